@@ -1,0 +1,122 @@
+//! `outboxd dispatcher`
+
+use std::sync::Arc;
+
+use anyhow::{anyhow, ensure};
+use prometheus_client::registry::Registry;
+use reqwest::{NoProxy, Proxy};
+
+use super::{
+    keys::KeyArgs,
+    process::{self, ServerArgs},
+};
+use crate::{
+    dispatch::{Config, Dispatcher, Retention},
+    resources::Span,
+    sink::{
+        Network,
+        egress::{Allowance, HostGlob, Policy, Range},
+    },
+    telemetry::{self, Readiness, traces::Traces},
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    keys: KeyArgs,
+
+    /// Let one namespace, or all, reach a network that is not public
+    #[arg(long, env = "OUTBOXD_ALLOW_NETWORK", value_name = "[NAMESPACE=]CIDR", value_delimiter = ',')]
+    allow_network: Vec<Allowance<Range>>,
+
+    /// Let one namespace, or all, reach the hosts that match a glob, whatever their addresses
+    #[arg(long, env = "OUTBOXD_ALLOW_HOST", value_name = "[NAMESPACE=]GLOB", value_delimiter = ',')]
+    allow_host: Vec<Allowance<HostGlob>>,
+
+    /// Treat a network as not public, for a cluster that uses public ranges inside
+    #[arg(long, env = "OUTBOXD_DENY_NETWORK", value_name = "CIDR", value_delimiter = ',')]
+    deny_network: Vec<Range>,
+
+    /// Send through HTTPS_PROXY and HTTP_PROXY, except to NO_PROXY. The proxy then resolves names, so it must keep
+    /// them from private addresses itself
+    #[arg(long, env = "OUTBOXD_PROXY_FROM_ENV", value_parser = clap::builder::BoolishValueParser::new())]
+    proxy_from_env: bool,
+
+    /// How long events and the records of their deliveries are kept
+    #[arg(long, env = "OUTBOXD_RETAIN", value_name = "DURATION", default_value = "7d")]
+    retain: Span,
+
+    /// The most records of successful deliveries that are kept
+    #[arg(long, env = "OUTBOXD_RETAIN_ROWS", value_name = "ROWS", default_value_t = 1_000_000, value_parser = clap::value_parser!(i64).range(0..))]
+    retain_rows: i64,
+
+    /// Drop pending and failed deliveries after this long [default: never]
+    #[arg(long, env = "OUTBOXD_RETAIN_UNDELIVERED", value_name = "DURATION")]
+    retain_undelivered: Option<Span>,
+
+    /// The most database connections for deliveries; up to 4 more are for leases and routing
+    #[arg(long, env = "OUTBOXD_DATABASE_CONNECTIONS", value_name = "COUNT", default_value_t = 8, value_parser = clap::value_parser!(u32).range(2..=1000))]
+    database_connections: u32,
+
+    #[command(flatten)]
+    server: ServerArgs,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    telemetry::start_logging(args.server.log_level);
+    let traces = Arc::new(
+        Traces::from_env().map_err(|error| anyhow!("the OTEL_EXPORTER_OTLP settings cannot be used: {error}"))?,
+    );
+    let result = super::block_on(serve(args, traces.clone()));
+    traces.flush();
+    result
+}
+
+async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
+    let stop = process::stop_on_signal()?;
+    let database = process::database("outboxd-dispatcher", args.database_connections)?;
+    let cluster = args.server.cluster().await?;
+    let egress = Policy {
+        allowed_networks: args.allow_network,
+        allowed_hosts: args.allow_host,
+        denied_networks: args.deny_network,
+        cluster_domain: cluster.domain.clone(),
+    };
+    let readiness = Readiness::starting();
+    let config = Config {
+        name: process::name(),
+        database,
+        cluster,
+        keys: args.keys.load().await?,
+        network: Arc::new(Network { egress, proxies: if args.proxy_from_env { proxies()? } else { Vec::new() } }),
+        retention: Retention {
+            events: args.retain.0,
+            delivered_rows: args.retain_rows,
+            undelivered: args.retain_undelivered.map(|span| span.0),
+        },
+        readiness: readiness.clone(),
+        traces,
+    };
+    let mut registry = Registry::default();
+    let dispatcher = Dispatcher::new(config, &mut registry);
+    args.server.serve_probes(&readiness, registry).await?;
+    dispatcher.run(stop).await;
+    Ok(())
+}
+
+fn proxies() -> anyhow::Result<Vec<Proxy>> {
+    let mut proxies = Vec::new();
+    for name in ["HTTPS_PROXY", "HTTP_PROXY"] {
+        let url = std::env::var(name).or_else(|_| std::env::var(name.to_lowercase())).unwrap_or_default();
+        if !url.is_empty() {
+            let proxy = if name == "HTTPS_PROXY" { Proxy::https(&url) } else { Proxy::http(&url) };
+            proxies.push(
+                proxy
+                    .map_err(|_| anyhow!("{name} is not a URL such as http://proxy.example.com:3128"))?
+                    .no_proxy(NoProxy::from_env()),
+            );
+        }
+    }
+    ensure!(!proxies.is_empty(), "--proxy-from-env needs HTTPS_PROXY or HTTP_PROXY to be set");
+    Ok(proxies)
+}

@@ -1,0 +1,28 @@
+//! `outboxd erase`
+
+use anyhow::ensure;
+
+use super::process;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The namespace to erase. Delete its resources first, or the operator writes their rows again
+    #[arg(value_parser = process::namespace)]
+    namespace: String,
+
+    /// Confirm that undelivered events are lost too
+    #[arg(long, env = "OUTBOXD_YES")]
+    yes: bool,
+}
+
+pub async fn run(Args { namespace, yes }: Args) -> anyhow::Result<()> {
+    ensure!(
+        yes,
+        "this removes every event and delivery of the namespace {namespace} for good, undelivered ones too; add --yes to go on"
+    );
+    let database = process::database("outboxd-erase", 1)?;
+    database.check_schema().await?;
+    let (subscriptions, events) = database.connect().await?.erase(&namespace).await?;
+    println!("erased the namespace {namespace}: events {events}, subscriptions {subscriptions}");
+    Ok(())
+}

@@ -1,0 +1,28 @@
+//! `outboxd migrate`
+
+use std::time::{Duration, Instant};
+
+use anyhow::bail;
+
+use super::process;
+use crate::store::migrate::VERSION;
+
+const WAIT_FOR_LOCKS: Duration = Duration::from_secs(120);
+
+pub async fn run() -> anyhow::Result<()> {
+    let database = process::database("outboxd-migrate", 1)?;
+    let started = Instant::now();
+    while let Err(error) = database.migrate().await {
+        if error.is_missing_privilege() {
+            bail!(
+                "{error}. Connect as the role that is to own the schema `outbox`; it needs CREATE on the database, or the schema made for it"
+            );
+        } else if !error.is_contention() || started.elapsed() > WAIT_FOR_LOCKS {
+            bail!("could not migrate: {error}");
+        }
+        eprintln!("another transaction holds a lock; trying again");
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+    println!("the outbox schema is at version {VERSION}");
+    Ok(())
+}

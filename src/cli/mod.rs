@@ -1,0 +1,67 @@
+//! The command line, one file per command.
+
+mod crds;
+mod dispatcher;
+mod erase;
+mod keys;
+mod migrate;
+mod operator;
+mod process;
+mod trial_secret;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Delivers a PostgreSQL transactional outbox to the subscriptions that a Kubernetes cluster declares.
+///
+/// The database comes from DATABASE_URL, and the cluster from KUBECONFIG or the pod.
+#[derive(Parser)]
+#[command(name = "outboxd", version, max_term_width = 120)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Create or upgrade the `outbox` schema
+    Migrate,
+    /// Sync subscriptions and their Secrets into the database
+    Operator(Box<operator::Args>),
+    /// Route and deliver events; run as many as you like
+    Dispatcher(Box<dispatcher::Args>),
+    /// Print the CustomResourceDefinitions
+    Crds(crds::Args),
+    /// Remove all that a namespace has stored: its events, deliveries, subscriptions and publishers
+    Erase(erase::Args),
+    /// Create the Secret of the chart's trial database, unless it exists
+    TrialSecret(trial_secret::Args),
+}
+
+pub fn main() -> ExitCode {
+    crate::sink::crypto().install_default().expect("no provider is installed before this one");
+    let result = match Cli::parse().command {
+        Command::Migrate => block_on(migrate::run()),
+        Command::Operator(args) => block_on(operator::run(*args)),
+        Command::Dispatcher(args) => dispatcher::run(*args),
+        Command::Crds(args) => crds::run(&args),
+        Command::Erase(args) => block_on(erase::run(args)),
+        Command::TrialSecret(args) => block_on(trial_secret::run(args)),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    // Filters and templates recurse through data that may be 128 levels deep. Unused stack costs no memory.
+    let runtime = tokio::runtime::Builder::new_multi_thread().thread_stack_size(8 << 20).enable_all().build()?;
+    let result = runtime.block_on(Box::pin(command));
+    runtime.shutdown_background();
+    result
+}

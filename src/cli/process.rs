@@ -1,0 +1,137 @@
+//! What the commands that reach a database or a cluster have in common.
+
+use std::net::SocketAddr;
+
+use anyhow::{Context, anyhow, bail};
+use prometheus_client::registry::Registry;
+use sqlx::postgres::PgConnectOptions;
+use tokio::{
+    net::TcpListener,
+    signal::unix::{SignalKind, signal},
+};
+use tokio_util::sync::CancellationToken;
+use tracing::level_filters::LevelFilter;
+
+use crate::{
+    cluster::Cluster,
+    store::Database,
+    telemetry::{self, Readiness},
+};
+
+const POD_NAMESPACE: &str = "/var/run/secrets/kubernetes.io/serviceaccount/namespace";
+
+#[derive(clap::Args)]
+pub struct ClusterArgs {
+    /// The namespace that outboxd is installed in [default: the pod's, else outboxd]
+    #[arg(long, env = "OUTBOXD_INSTALL_NAMESPACE", value_name = "NAMESPACE", value_parser = namespace)]
+    install_namespace: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct ServerArgs {
+    #[command(flatten)]
+    cluster: ClusterArgs,
+
+    /// Watch only these namespaces [default: all]
+    #[arg(long, env = "OUTBOXD_WATCH_NAMESPACE", value_name = "NAMESPACE", value_delimiter = ',', value_parser = namespace)]
+    watch_namespace: Vec<String>,
+
+    /// The cluster's DNS domain
+    #[arg(long, env = "OUTBOXD_CLUSTER_DOMAIN", value_name = "DOMAIN", default_value = "cluster.local")]
+    cluster_domain: String,
+
+    /// Serve /metrics, /healthz and /readyz here, such as 0.0.0.0:9090
+    #[arg(long, env = "OUTBOXD_METRICS_LISTEN", value_name = "ADDR")]
+    metrics_listen: Option<SocketAddr>,
+
+    /// error, warn, info or debug; logs are JSON unless they go to a terminal
+    #[arg(long, env = "OUTBOXD_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    pub log_level: LevelFilter,
+}
+
+pub fn namespace(text: &str) -> Result<String, &'static str> {
+    let name = text.trim();
+    let is_name = (1..=63).contains(&name.len()) && name.bytes().all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'-'));
+    is_name.then(|| name.to_owned()).ok_or("a namespace's name is 1 to 63 lower-case letters, digits and dashes")
+}
+
+impl ClusterArgs {
+    /// Reads the configuration, and makes no request.
+    pub async fn connect(&self) -> anyhow::Result<Cluster> {
+        // The library's own message can quote the kubeconfig, tokens included.
+        let mut config = kube::Config::infer()
+            .await
+            .map_err(|_| anyhow!("found no cluster: set KUBECONFIG to a valid kubeconfig, or run in a pod"))?;
+        // Callers retry by themselves, each with its own deadline.
+        config.default_retry = false;
+        let pods = || std::fs::read_to_string(POD_NAMESPACE).ok().and_then(|name| namespace(&name).ok());
+        Ok(Cluster {
+            client: config.try_into().map_err(|error| anyhow!("the kubeconfig cannot be used: {error}"))?,
+            install_namespace: self.install_namespace.clone().or_else(pods).unwrap_or_else(|| "outboxd".to_owned()),
+            scopes: vec![None],
+            domain: String::new(),
+        })
+    }
+}
+
+impl ServerArgs {
+    pub async fn cluster(&self) -> anyhow::Result<Cluster> {
+        let mut cluster = self.cluster.connect().await?;
+        if !self.watch_namespace.is_empty() {
+            cluster.scopes = self.watch_namespace.iter().cloned().map(Some).collect();
+            cluster.scopes.sort_unstable();
+            cluster.scopes.dedup();
+        }
+        cluster.domain = self.cluster_domain.trim_matches('.').to_ascii_lowercase();
+        Ok(cluster)
+    }
+
+    pub async fn serve_probes(&self, readiness: &Readiness, registry: Registry) -> anyhow::Result<()> {
+        let Some(address) = self.metrics_listen else { return Ok(()) };
+        let listener =
+            TcpListener::bind(address).await.map_err(|error| anyhow!("--metrics-listen {address}: {error}"))?;
+        tracing::info!(address = %listener.local_addr()?, "serving metrics and probes");
+        tokio::spawn(telemetry::serve(listener, readiness.clone(), registry));
+        Ok(())
+    }
+}
+
+pub fn database(application: &str, max_connections: u32) -> anyhow::Result<Database> {
+    let example = "such as postgres://outboxd:PASSWORD@db.example.com/shop";
+    let url = std::env::var("DATABASE_URL").ok().with_context(|| format!("set DATABASE_URL, {example}"))?;
+    if !["postgres://", "postgresql://"].iter().any(|scheme| url.trim().starts_with(scheme)) {
+        bail!("DATABASE_URL must be a PostgreSQL URL, {example}");
+    }
+    let options: PgConnectOptions = url.trim().parse().map_err(|error| {
+        anyhow!("DATABASE_URL cannot be read ({error}); percent-encode special characters in the password")
+    })?;
+    let application = options.get_application_name().unwrap_or(application).to_owned();
+    Ok(Database::new(&options.application_name(&application), max_connections))
+}
+
+/// The pod's or the machine's name.
+pub fn name() -> String {
+    let name = std::env::var("HOSTNAME").or_else(|_| std::fs::read_to_string("/etc/hostname")).unwrap_or_default();
+    Some(name.trim()).filter(|name| !name.is_empty()).unwrap_or("outboxd").to_owned()
+}
+
+/// Cancelled by SIGTERM or Ctrl-C. A second signal ends the process at once.
+pub fn stop_on_signal() -> anyhow::Result<CancellationToken> {
+    let stop = CancellationToken::new();
+    let (mut terminate, mut interrupt, signalled) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, stop.clone());
+    tokio::spawn(async move {
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+            if signalled.is_cancelled() {
+                std::process::exit(1);
+            }
+            tracing::info!("stopping");
+            signalled.cancel();
+        }
+    });
+    Ok(stop)
+}

@@ -1,0 +1,57 @@
+//! Kubernetes Events, which tell a resource's story in `kubectl describe`.
+
+use k8s_openapi::{api::core::v1::ObjectReference, apimachinery::pkg::apis::meta::v1::Condition};
+use kube::runtime::events::{Event, EventType, Recorder, Reporter};
+use tokio::sync::mpsc;
+
+use super::{Cluster, call};
+use crate::{event::text, patience::Patience, resources::Identity};
+
+/// Writes in the background. In a storm it drops Events rather than hold up the status, which says the same.
+#[derive(Clone)]
+pub struct Events(mpsc::Sender<(Event, ObjectReference)>);
+
+impl Events {
+    pub fn start(cluster: &Cluster, controller: &str, instance: &str) -> Self {
+        let reporter = Reporter { controller: controller.to_owned(), instance: Some(instance.to_owned()) };
+        let client = cluster.client.clone();
+        let (sender, mut receiver) = mpsc::channel(256);
+        tokio::spawn(async move {
+            let mut patience = Patience::with("write a Kubernetes Event");
+            while let Some((event, about)) = receiver.recv().await {
+                // A recorder folds Events with one reason into a series, and keeps only the first one's message.
+                if let Err(error) = call(Recorder::new(client.clone(), reporter.clone()).publish(&event, &about)).await
+                {
+                    patience.warn(error);
+                }
+            }
+        });
+        Self(sender)
+    }
+
+    pub fn condition_changed(&self, identity: &Identity, uid: &str, condition: &Condition) {
+        let is_good = condition.status == "True" && condition.reason != "Retrying";
+        let type_ = if is_good { EventType::Normal } else { EventType::Warning };
+        self.tell(identity, uid, type_, &condition.reason, &condition.message);
+    }
+
+    pub fn tell(&self, identity: &Identity, uid: &str, type_: EventType, reason: &str, note: &str) {
+        let resource = identity.kind.api_resource();
+        let about = ObjectReference {
+            api_version: Some(resource.api_version),
+            kind: Some(resource.kind),
+            namespace: Some(identity.namespace.clone()),
+            name: Some(identity.name.clone()),
+            uid: Some(uid.to_owned()),
+            ..Default::default()
+        };
+        let event = Event {
+            type_,
+            reason: reason.to_owned(),
+            note: Some(text::line(note, 1000)),
+            action: reason.to_owned(),
+            secondary: None,
+        };
+        self.0.try_send((event, about)).ok();
+    }
+}

@@ -1,0 +1,30 @@
+//! The name by which a database knows the install that owns it.
+
+use std::fmt;
+
+/// `<kube-system UID>/<install namespace>`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Install(String);
+
+impl Install {
+    pub fn new(cluster_uid: &str, namespace: &str) -> Self {
+        Self(format!("{cluster_uid}/{namespace}"))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn why_not_ours(owner: &str) -> String {
+        format!(
+            "the database belongs to another install of outboxd, so this one leaves it alone. If that one is gone, start \
+             the operator with --adopt-database {owner}"
+        )
+    }
+}
+
+impl fmt::Display for Install {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}

@@ -1,0 +1,162 @@
+//! The Kubernetes API, as the operator and the dispatcher both use it.
+
+mod events;
+mod install;
+
+use std::{fmt::Debug, time::Duration};
+
+use futures::{Stream, StreamExt};
+use k8s_openapi::{NamespaceResourceScope, api::core::v1::Namespace};
+use kube::{
+    Api, Client, Resource, ResourceExt,
+    api::{DynamicObject, Patch, PatchParams},
+    runtime::{WatchStreamExt, watcher},
+};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+pub use self::{events::Events, install::Install};
+use crate::{
+    patience::Patience,
+    resources::{Identity, Kind, Status},
+};
+
+const DEADLINE: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{}", describe(.0))]
+    Kube(#[from] kube::Error),
+    #[error("the Kubernetes API did not answer in time")]
+    TimedOut,
+}
+
+fn describe(error: &kube::Error) -> String {
+    match error {
+        kube::Error::Api(status) => format!("the Kubernetes API answered {}: {}", status.code, status.message),
+        _ => {
+            let root = std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source()).last();
+            format!("the Kubernetes API cannot be reached: {}", root.unwrap_or(error))
+        }
+    }
+}
+
+impl Error {
+    pub fn code(&self) -> Option<u16> {
+        match self {
+            Self::Kube(kube::Error::Api(status)) => Some(status.code),
+            _ => None,
+        }
+    }
+}
+
+/// The client has no time-out of its own.
+pub async fn call<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Error> {
+    Ok(tokio::time::timeout(DEADLINE, request).await.map_err(|_| Error::TimedOut)??)
+}
+
+/// One namespace, or with None all of them.
+pub type Scope = Option<String>;
+
+#[derive(Clone)]
+pub struct Cluster {
+    pub client: Client,
+    pub install_namespace: String,
+    pub scopes: Vec<Scope>,
+    /// The suffix of Services' DNS names.
+    pub domain: String,
+}
+
+impl Cluster {
+    pub fn watches(&self, namespace: &str) -> bool {
+        self.scopes.iter().any(|scope| scope.as_deref().is_none_or(|only| only == namespace))
+    }
+
+    /// Resources are read untyped and decoded one by one, so that one which cannot be decoded stops no watch.
+    pub fn subscriptions(&self, kind: Kind, namespace: Option<&str>) -> Api<DynamicObject> {
+        match namespace {
+            Some(namespace) => Api::namespaced_with(self.client.clone(), namespace, &kind.api_resource()),
+            None => Api::all_with(self.client.clone(), &kind.api_resource()),
+        }
+    }
+
+    pub fn api<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(
+        &self,
+        namespace: Option<&str>,
+    ) -> Api<K> {
+        namespace
+            .map_or_else(|| Api::all(self.client.clone()), |namespace| Api::namespaced(self.client.clone(), namespace))
+    }
+
+    pub async fn get(&self, identity: &Identity) -> Result<Option<DynamicObject>, Error> {
+        call(self.subscriptions(identity.kind, Some(&identity.namespace)).get_opt(&identity.name)).await
+    }
+
+    pub async fn install(&self) -> Result<Install, Error> {
+        let system = call(Api::<Namespace>::all(self.client.clone()).get_metadata("kube-system")).await?;
+        Ok(Install::new(&system.uid().unwrap_or_default(), &self.install_namespace))
+    }
+
+    /// Sets all the fields of the status that `manager` owns. The version keeps it from landing on a re-created resource.
+    pub async fn apply_status(
+        &self,
+        manager: &str,
+        identity: &Identity,
+        version: &str,
+        status: &impl Serialize,
+    ) -> Result<DynamicObject, Error> {
+        let resource = identity.kind.api_resource();
+        let patch = Patch::Apply(serde_json::json!({
+            "apiVersion": resource.api_version,
+            "kind": resource.kind,
+            "metadata": {"name": identity.name, "resourceVersion": version},
+            "status": status,
+        }));
+        let api = self.subscriptions(identity.kind, Some(&identity.namespace));
+        call(api.patch_status(&identity.name, &PatchParams::apply(manager).force(), &patch)).await
+    }
+}
+
+/// Watches for ever, and keeps of each object's metadata only what is small and no secret.
+pub fn watch<K>(api: Api<K>) -> impl Stream<Item = watcher::Event<K>> + Send + 'static
+where
+    K: Resource + Clone + DeserializeOwned + Debug + Send + 'static,
+{
+    let events = watcher(api, watcher::Config::default()).modify(|object| {
+        object.meta_mut().managed_fields = None;
+        object.annotations_mut().retain(|name, _| name.starts_with("outboxd.dev/"));
+    });
+    futures::stream::unfold(
+        (events.boxed(), Patience::with("watch the cluster")),
+        async |(mut events, mut patience)| {
+            loop {
+                match events.next().await? {
+                    Ok(watcher::Event::Init) => return Some((watcher::Event::Init, (events, patience))),
+                    Ok(event) => {
+                        patience.reset();
+                        return Some((event, (events, patience)));
+                    }
+                    Err(error) => patience.after(describe_watch(error)).await,
+                }
+            }
+        },
+    )
+}
+
+fn describe_watch(error: watcher::Error) -> String {
+    use watcher::Error::{InitialListFailed, WatchFailed, WatchStartFailed};
+    match error {
+        InitialListFailed(kube::Error::Api(status)) if status.code == 404 => {
+            "the CRDs are not installed; run `outboxd crds | kubectl apply -f -`".to_owned()
+        }
+        InitialListFailed(error) | WatchStartFailed(error) | WatchFailed(error) => describe(&error),
+        other => other.to_string(),
+    }
+}
+
+pub fn identity_of(kind: Kind, object: &DynamicObject) -> Identity {
+    Identity { kind, namespace: object.namespace().unwrap_or_default(), name: object.name_any() }
+}
+
+pub fn status_of(object: &DynamicObject) -> Status {
+    Status::deserialize(&object.data["status"]).unwrap_or_default()
+}

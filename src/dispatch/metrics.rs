@@ -1,0 +1,213 @@
+//! The dispatcher's metrics. A subscription's series exist on the replica that holds its lease, and go with it.
+
+use std::{
+    fmt,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use jiff::Timestamp;
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, EncodeMetric},
+    metrics::{
+        MetricType,
+        counter::{ConstCounter, Counter},
+        gauge::ConstGauge,
+        histogram::Histogram,
+    },
+    registry::Registry,
+};
+use tokio::sync::watch;
+
+use super::{
+    roster::{Member, Roster},
+    status,
+};
+use crate::{
+    event::retry::Next,
+    patience::Patience,
+    resources::State,
+    store::{Database, routing::Unrouted, standing::Standing},
+};
+
+const DURATION_BUCKETS: [f64; 9] = [0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 30.0, 120.0];
+const LAG_BUCKETS: [f64; 10] = [0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 600.0, 3600.0, 86_400.0];
+
+/// What one subscription's lanes count.
+#[derive(Default)]
+pub struct Meters {
+    succeeded: Counter,
+    unsuccessful: Counter,
+    throttled: Counter,
+    gave_up: Counter,
+    /// The request duration and the lag. Most of ten thousand subscriptions are idle, and go without.
+    histograms: OnceLock<[Histogram; 2]>,
+}
+
+impl Meters {
+    pub fn count_attempt(&self, next: Next, took: Duration, lag: Duration) {
+        let [durations, lags] =
+            self.histograms.get_or_init(|| [Histogram::new(DURATION_BUCKETS), Histogram::new(LAG_BUCKETS)]);
+        durations.observe(took.as_secs_f64());
+        match next {
+            Next::Done => {
+                lags.observe(lag.as_secs_f64());
+                self.succeeded.inc()
+            }
+            Next::Pause(_) => self.throttled.inc(),
+            Next::RetryIn(_) | Next::Suspend => self.unsuccessful.inc(),
+            Next::GiveUp => {
+                self.gave_up.inc();
+                self.unsuccessful.inc()
+            }
+        };
+    }
+}
+
+pub struct Metrics {
+    roster: Arc<Roster>,
+    /// Known only to the replica that routes.
+    inbox: watch::Sender<Option<Unrouted>>,
+}
+
+impl Metrics {
+    pub fn register(registry: &mut Registry, roster: Arc<Roster>) -> Arc<Self> {
+        let metrics = Arc::new(Self { roster, inbox: watch::Sender::new(None) });
+        registry.register_collector(Box::new(metrics.clone()));
+        metrics
+    }
+
+    pub async fn watch_inbox(&self, database: &Database) {
+        let mut patience = Patience::with("count unrouted events");
+        loop {
+            let unrouted = async { database.connect().await?.unrouted().await }.await;
+            self.inbox.send_replace(unrouted.map_err(|error| patience.warn(error)).ok());
+            tokio::time::sleep(Duration::from_secs(5)).await;
+        }
+    }
+
+    pub fn forget_inbox(&self) {
+        self.inbox.send_replace(None);
+    }
+}
+
+impl fmt::Debug for Metrics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Metrics")
+    }
+}
+
+type Row = (Arc<Member>, Arc<Standing>);
+type Label = Option<(&'static str, String)>;
+
+/// Encodes one metric, with the samples that `samples` gives for each subscription.
+fn family<M: EncodeMetric, S: IntoIterator<Item = (Label, M)>>(
+    encoder: &mut DescriptorEncoder,
+    rows: &[Row],
+    (name, help, type_): (&str, &str, MetricType),
+    samples: impl Fn(&Meters, &Standing) -> S,
+) -> fmt::Result {
+    let mut encoder = encoder.encode_descriptor(name, help, None, type_)?;
+    for (member, standing) in rows {
+        let identity = &member.lease.identity;
+        for (extra, sample) in samples(&member.meters, standing) {
+            let mut labels = vec![
+                ("namespace", &*identity.namespace),
+                ("kind", identity.kind.as_str()),
+                ("subscription", &*identity.name),
+            ];
+            labels.extend(extra.as_ref().map(|(name, value)| (*name, value.as_str())));
+            sample.encode(encoder.encode_family(&labels)?)?;
+        }
+    }
+    Ok(())
+}
+
+impl Collector for Metrics {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        use MetricType::{Counter, Gauge, Histogram};
+        let rows = self.roster.members().into_iter().filter_map(|member| {
+            let standing = member.standing.borrow().clone()?;
+            Some((member, standing))
+        });
+        let (deleted, live): (Vec<Row>, Vec<Row>) = rows.partition(|(_, standing)| standing.is_deleted);
+        let (out, now) = (&mut encoder, Timestamp::now());
+        let outcome = |outcome: &str, count: u64| (Some(("outcome", outcome.to_owned())), ConstCounter::new(count));
+        let count = |count: i64| [(None, ConstCounter::new(count.unsigned_abs()))];
+        let level = |level: i64| [(None, ConstGauge::new(level))];
+
+        family(out, &live, ("outboxd_attempts", "Requests made, by outcome.", Counter), |it, _| {
+            [
+                outcome("success", it.succeeded.get()),
+                outcome("failure", it.unsuccessful.get()),
+                outcome("throttled", it.throttled.get()),
+            ]
+        })?;
+        family(out, &live, ("outboxd_deliveries", "Deliveries that ended, by outcome.", Counter), |it, _| {
+            [outcome("delivered", it.succeeded.get()), outcome("failed", it.gave_up.get())]
+        })?;
+        family(out, &live, ("outboxd_dampened", "Events that dampen dropped.", Counter), |_, it| count(it.dampened))?;
+        family(out, &live, ("outboxd_filter_errors", "Events that a filter could not judge.", Counter), |_, it| {
+            count(it.filter_errors)
+        })?;
+        family(out, &live, ("outboxd_expired", "Undelivered events that were removed.", Counter), |_, it| {
+            count(it.expired)
+        })?;
+        family(out, &live, ("outboxd_queue_depth", "Pending deliveries.", Gauge), |_, it| level(it.pending))?;
+        family(
+            out,
+            &live,
+            ("outboxd_failed_deliveries", "Failed deliveries that can be requeued.", Gauge),
+            |_, it| level(it.failed),
+        )?;
+        family(
+            out,
+            &live,
+            ("outboxd_oldest_pending_age_seconds", "How long the oldest pending delivery has waited.", Gauge),
+            |_, it| level(it.oldest.map_or(0, |oldest| now.duration_since(oldest.to_jiff()).as_secs().max(0))),
+        )?;
+        family(
+            out,
+            &live,
+            ("outboxd_subscription_state", "1 for the state that a subscription is in.", Gauge),
+            |_, it| {
+                let state: State = status::diagnose(it, now).0;
+                [(Some(("state", format!("{state:?}"))), ConstGauge::new(1_i64))]
+            },
+        )?;
+        let histograms = [
+            ("outboxd_request_duration_seconds", "How long attempts took.", Histogram),
+            ("outboxd_delivery_lag_seconds", "From an event's publication to its delivery.", Histogram),
+        ];
+        for (index, descriptor) in histograms.into_iter().enumerate() {
+            family(out, &live, descriptor, |it, _| it.histograms.get().map(|both| (None, both[index].clone())))?;
+        }
+        family(
+            out,
+            &deleted,
+            ("outboxd_held_deliveries", "Undelivered events of a deleted resource.", Gauge),
+            |_, it| {
+                level(it.pending + it.failed).into_iter().filter(|_| it.pending + it.failed > 0).collect::<Vec<_>>()
+            },
+        )?;
+
+        if let Some(inbox) = &*self.inbox.borrow() {
+            let events = out.encode_descriptor(
+                "outboxd_unrouted_events",
+                "Committed events that are not routed yet.",
+                None,
+                Gauge,
+            )?;
+            ConstGauge::new(inbox.events).encode(events)?;
+            let age = out.encode_descriptor(
+                "outboxd_oldest_unrouted_age_seconds",
+                "The age of the oldest of them.",
+                None,
+                Gauge,
+            )?;
+            ConstGauge::new(inbox.oldest_age_seconds).encode(age)?;
+        }
+        Ok(())
+    }
+}

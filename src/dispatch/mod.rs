@@ -1,0 +1,68 @@
+//! The dispatcher: routes events, sends deliveries, prunes, and reports how it goes.
+//!
+//! A `session` keeps this replica alive in the database and leases its `share` of the subscriptions. Each of those has
+//! a `worker`, which runs a `lane` per destination. The oldest replica also runs the router and retention.
+
+mod feed;
+mod lane;
+mod memory;
+mod metrics;
+mod prune;
+mod report;
+mod roster;
+mod route;
+mod session;
+mod share;
+mod status;
+mod worker;
+
+use std::sync::Arc;
+
+use prometheus_client::registry::Registry;
+use tokio::sync::watch;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+
+pub use self::prune::Retention;
+use self::{memory::Memory, metrics::Metrics, roster::Roster};
+use crate::{
+    cluster::Cluster,
+    seal::Keyring,
+    sink::Network,
+    store::Database,
+    telemetry::{Readiness, traces::Traces},
+};
+
+pub struct Config {
+    /// The replica's name, for people.
+    pub name: String,
+    pub database: Database,
+    pub cluster: Cluster,
+    pub keys: watch::Receiver<Arc<Keyring>>,
+    pub network: Arc<Network>,
+    pub retention: Retention,
+    pub readiness: Readiness,
+    pub traces: Arc<Traces>,
+}
+
+pub struct Dispatcher {
+    config: Config,
+    /// For the heartbeat, the feed, the router and the leases, which must never queue behind deliveries.
+    control: Database,
+    roster: Arc<Roster>,
+    memory: Memory,
+    metrics: Arc<Metrics>,
+}
+
+impl Dispatcher {
+    pub fn new(config: Config, registry: &mut Registry) -> Arc<Self> {
+        let roster = Arc::new(Roster::default());
+        let metrics = Metrics::register(registry, roster.clone());
+        Arc::new(Self { control: config.database.sibling(4), roster, memory: Memory::new(), metrics, config })
+    }
+
+    /// Runs until `stop`, and then until all that is in flight has been recorded.
+    pub async fn run(self: Arc<Self>, stop: CancellationToken) {
+        let _reporter = AbortOnDropHandle::new(tokio::spawn(report::run(self.clone())));
+        session::run_each(&self, &stop).await;
+    }
+}

@@ -1,0 +1,181 @@
+//! Writes `status.delivery` for the subscriptions that this replica holds.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures::{StreamExt, stream};
+use jiff::Timestamp;
+use kube::{ResourceExt, api::DynamicObject, runtime::watcher};
+
+use super::{Dispatcher, status};
+use crate::{
+    cluster::{self, Events},
+    patience::Patience,
+    resources::{DELIVERING, Identity, Kind, Status},
+    store,
+};
+
+/// All replicas use one name, so that each replaces what another wrote.
+const MANAGER: &str = "outboxd-dispatcher";
+const TICK: Duration = Duration::from_millis(250);
+const WRITES_PER_TICK: usize = 20;
+/// How often a resource is written for its counts alone.
+const COUNTS_INTERVAL: Duration = Duration::from_secs(2);
+/// A backlog changes with time alone, as `deliver_after` passes.
+const BACKLOG_INTERVAL: Duration = Duration::from_secs(30);
+
+/// A resource as the API server last showed it.
+struct Seen {
+    uid: String,
+    version: String,
+    status: Status,
+}
+
+struct Reporter {
+    dispatcher: Arc<Dispatcher>,
+    events: Events,
+    seen: HashMap<Identity, Seen>,
+    /// The id of each subscription that has been read, and when its status was last written.
+    known: HashMap<Identity, (i64, Option<Instant>)>,
+    /// Those whose status may differ from their standing.
+    unsettled: HashSet<Identity>,
+    patience: Patience,
+}
+
+pub async fn run(dispatcher: Arc<Dispatcher>) {
+    let cluster = &dispatcher.config.cluster;
+    let scopes =
+        Kind::ALL.into_iter().flat_map(|kind| cluster.scopes.iter().map(move |scope| (kind, scope.as_deref())));
+    let mut watch = stream::select_all(scopes.map(|(kind, scope)| {
+        cluster::watch(cluster.subscriptions(kind, scope)).map(move |event| (kind, event)).boxed()
+    }));
+    let mut reporter = Reporter {
+        events: Events::start(cluster, MANAGER, &dispatcher.config.name),
+        dispatcher: dispatcher.clone(),
+        seen: HashMap::new(),
+        known: HashMap::new(),
+        unsettled: HashSet::new(),
+        patience: Patience::with("write a status"),
+    };
+    let (mut next_tick, mut backlogs_read) = (tokio::time::Instant::now(), Instant::now());
+    loop {
+        match tokio::time::timeout_at(next_tick, watch.next()).await {
+            Ok(Some((kind, watcher::Event::Apply(object) | watcher::Event::InitApply(object)))) => {
+                reporter.see(kind, &object)
+            }
+            Ok(Some((kind, watcher::Event::Delete(object)))) => reporter.forget(&cluster::identity_of(kind, &object)),
+            Ok(_) => {}
+            Err(_) => {
+                if backlogs_read.elapsed() > BACKLOG_INTERVAL {
+                    backlogs_read = Instant::now();
+                    reporter.mark_backlogs_stale();
+                }
+                if let Err(error) = reporter.read_standings().await {
+                    reporter.patience.warn(error);
+                }
+                reporter.write_statuses().await;
+                next_tick = tokio::time::Instant::now() + TICK;
+            }
+        }
+    }
+}
+
+impl Reporter {
+    fn see(&mut self, kind: Kind, object: &DynamicObject) {
+        let identity = cluster::identity_of(kind, object);
+        let (uid, version) = (object.uid().unwrap_or_default(), object.resource_version().unwrap_or_default());
+        if self.known.contains_key(&identity) {
+            self.unsettled.insert(identity.clone());
+        }
+        self.seen.insert(identity, Seen { uid, version, status: cluster::status_of(object) });
+    }
+
+    fn forget(&mut self, identity: &Identity) {
+        self.seen.remove(identity);
+    }
+
+    fn mark_backlogs_stale(&mut self) {
+        let roster = &self.dispatcher.roster;
+        self.known.retain(|_, (id, _)| roster.get(*id).is_some());
+        for member in roster.members() {
+            if member.standing.borrow().as_ref().is_some_and(|standing| standing.pending > 0) {
+                roster.mark_stale(member.lease.subscription);
+            }
+        }
+    }
+
+    async fn read_standings(&mut self) -> store::Result<()> {
+        let Dispatcher { roster, config, .. } = &*self.dispatcher;
+        let stale = roster.take_stale();
+        if stale.is_empty() {
+            return Ok(());
+        }
+        let standings = async { config.database.connect().await?.standings(&stale).await }.await;
+        for standing in standings.inspect_err(|_| stale.iter().for_each(|id| roster.mark_stale(*id)))? {
+            let Some(member) = roster.get(standing.id) else { continue };
+            let identity = &member.lease.identity;
+            self.known.entry(identity.clone()).or_default().0 = standing.id;
+            self.unsettled.insert(identity.clone());
+            member.standing.send_replace(Some(Arc::new(standing)));
+        }
+        Ok(())
+    }
+
+    /// The status to write, unless there is none, or it is not this replica's to write.
+    fn update_for(&self, identity: &Identity, now: Timestamp) -> Option<Status> {
+        let standing = self.dispatcher.roster.get(self.known.get(identity)?.0)?.standing.borrow().clone()?;
+        // Until the operator has written its part, a write of ours would only make that conflict.
+        let seen = self
+            .seen
+            .get(identity)
+            .filter(|seen| seen.uid == standing.uid && seen.status.observed_generation.is_some())?;
+        status::update(&standing, &seen.status, now)
+    }
+
+    async fn write_statuses(&mut self) {
+        if !self.dispatcher.roster.is_valid(Instant::now()) {
+            return;
+        }
+        let (now, mut due) = (Timestamp::now(), Vec::new());
+        for identity in std::mem::take(&mut self.unsettled) {
+            let Some(update) = self.update_for(&identity, now) else { continue };
+            let state = |status: &Status| status.delivery.as_ref().map(|delivery| delivery.state);
+            let (before, written_at) = (state(&self.seen[&identity].status), self.known[&identity].1);
+            if before != state(&update) || written_at.is_none_or(|at| at.elapsed() >= COUNTS_INTERVAL) {
+                // Changes of state first, then first statuses, then the counts that have waited longest.
+                due.push(((before == state(&update), before.is_none(), written_at), identity.clone(), update));
+            }
+            self.unsettled.insert(identity);
+        }
+        due.sort_unstable_by_key(|(rank, ..)| *rank);
+        due.truncate(WRITES_PER_TICK);
+
+        let cluster = &self.dispatcher.config.cluster;
+        let writes = due
+            .iter()
+            .map(|(_, identity, update)| cluster.apply_status(MANAGER, identity, &self.seen[identity].version, update));
+        for (written, ((is_same_state, is_first, _), identity, update)) in
+            futures::future::join_all(writes).await.into_iter().zip(due)
+        {
+            match written {
+                Ok(object) => {
+                    let condition =
+                        update.condition(DELIVERING).filter(|it| !(is_same_state || is_first && it.reason == "Idle"));
+                    if let Some(condition) = condition {
+                        tracing::info!(subscription = %identity, state = condition.reason, detail = condition.message, "the state changed");
+                        self.events.condition_changed(&identity, &self.seen[&identity].uid, condition);
+                    }
+                    self.known.entry(identity.clone()).and_modify(|(_, written_at)| *written_at = Some(Instant::now()));
+                    self.see(identity.kind, &object);
+                }
+                // The watch is about to bring the newer version, or the deletion.
+                Err(error) if error.code() == Some(409) => _ = self.unsettled.remove(&identity),
+                Err(error) if error.code() == Some(404) => self.forget(&identity),
+                Err(error) => self.patience.warn(error),
+            }
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! The router's copy of every route, and which of them care about a type.
+
+use std::{collections::HashMap, sync::Arc};
+
+use super::matching::Route;
+use crate::{
+    event::Event,
+    offload,
+    store::{self, Connection, routing::RouteRow},
+};
+
+/// Types are free text, so the cache is emptied when it holds this many references.
+const MAX_CACHED: usize = 100_000;
+
+pub struct Catalog {
+    /// The last change that it reflects.
+    seen: i64,
+    routes: HashMap<i64, Arc<Route>>,
+    by_type: HashMap<(String, String), Arc<[Arc<Route>]>>,
+    cached: usize,
+}
+
+impl Catalog {
+    pub async fn load(connection: &mut Connection) -> store::Result<Self> {
+        let seen = connection.last_change().await?;
+        let mut catalog = Self { seen, routes: HashMap::new(), by_type: HashMap::new(), cached: 0 };
+        catalog.insert(connection.routes(None).await?).await;
+        Ok(catalog)
+    }
+
+    /// While the turn is held, this makes the catalog exact.
+    pub async fn refresh(&mut self, connection: &mut Connection) -> store::Result<()> {
+        let changes = connection.changes_after(self.seen).await?;
+        self.seen = changes.last().map_or(self.seen, |change| change.seq);
+        let edited: Vec<i64> = changes.into_iter().flat_map(|change| change.edited).collect();
+        if !edited.is_empty() {
+            edited.iter().for_each(|id| _ = self.routes.remove(id));
+            self.insert(connection.routes(Some(&edited)).await?).await;
+        }
+        Ok(())
+    }
+
+    async fn insert(&mut self, rows: Vec<RouteRow>) {
+        let compile = || {
+            rows.into_iter()
+                .filter(|row| row.behind.is_none())
+                .map(|row| (row.id, Arc::new(Route::compile(row))))
+                .collect::<Vec<_>>()
+        };
+        self.routes.extend(offload::blocking(compile).await);
+        self.forget_types();
+    }
+
+    fn forget_types(&mut self) {
+        (self.by_type, self.cached) = (HashMap::new(), 0);
+    }
+
+    /// The routes that may want the event.
+    pub fn candidates(&mut self, event: &Event) -> Arc<[Arc<Route>]> {
+        if self.cached > MAX_CACHED {
+            self.forget_types();
+        }
+        let candidates = self.by_type.entry((event.namespace.clone(), event.type_.clone())).or_insert_with(|| {
+            let candidates: Arc<[_]> = self.routes.values().filter(|route| route.considers(event)).cloned().collect();
+            self.cached += 10 + candidates.len();
+            candidates
+        });
+        candidates.clone()
+    }
+}

@@ -1,0 +1,130 @@
+//! Where in the inbox unseen events can still turn up.
+//!
+//! Scanning the whole inbox would be correct, but it is full of deleted rows, which an open transaction anywhere keeps
+//! from being vacuumed. So the router looks only above the last number that it saw, and at the numbers that it skipped,
+//! each until every transaction that could have drawn it has ended.
+
+use crate::store::routing::Discovery;
+
+/// Beyond this the closest gaps are joined, which only costs looking at some numbers again.
+const MAX_GAPS: usize = 64;
+
+#[derive(Clone, Copy)]
+struct Gap {
+    low: i64,
+    high: i64,
+    /// Every transaction that could fill it has a lower id than this.
+    horizon: i64,
+}
+
+pub struct Gaps(Vec<Gap>);
+
+impl Gaps {
+    pub fn everything() -> Self {
+        Self(vec![Gap { low: 0, high: i64::MAX, horizon: i64::MAX }])
+    }
+
+    pub fn bounds(&self) -> (Vec<i64>, Vec<i64>) {
+        self.0.iter().map(|gap| (gap.low, gap.high)).unzip()
+    }
+
+    /// `is_cut_short` says that the search stopped at its limit, after the last event that it found.
+    pub fn absorb(&mut self, found: &Discovery, is_cut_short: bool) {
+        let searched_to = found.events.last().copied().filter(|_| is_cut_short).unwrap_or(i64::MAX);
+        let mut events = found.events.iter().copied().peekable();
+        let mut rest = Vec::new();
+        for mut gap in self.0.drain(..) {
+            while let Some(event) = events.next_if(|event| *event <= gap.high) {
+                rest.push(Gap { low: gap.low, high: event - 1, horizon: gap.horizon.min(found.next_xid) });
+                gap.low = event + 1;
+            }
+            rest.push(gap);
+        }
+        rest.retain(|gap| gap.low <= gap.high && (gap.horizon > found.oldest_xid || gap.high > searched_to));
+        self.0 = rest;
+    }
+
+    /// Must be called only while every event seen has left the inbox, or those between joined gaps are seen twice.
+    pub fn compact(&mut self) {
+        if self.0.len() <= MAX_GAPS {
+            return;
+        }
+        let mut distances: Vec<i64> = self.0.windows(2).map(|pair| pair[1].low - pair[0].high).collect();
+        let widest_joined = *distances.select_nth_unstable(self.0.len() - MAX_GAPS).1;
+        self.0.dedup_by(|next, gap| {
+            let joins = next.low - gap.high <= widest_joined && next.high != i64::MAX;
+            if joins {
+                *gap = Gap { low: gap.low, high: next.high, horizon: gap.horizon.max(next.horizon) };
+            }
+            joins
+        });
+    }
+
+    /// Whether a search would be slow until `compact` has been called.
+    pub fn is_crowded(&self) -> bool {
+        self.0.len() > 64 * MAX_GAPS
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::{BTreeMap, BTreeSet};
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// An inbox, with transactions that draw numbers and end in any order.
+    #[derive(Default)]
+    struct Model {
+        last_number: i64,
+        last_xid: i64,
+        running: BTreeMap<u8, (i64, Vec<i64>)>,
+        inbox: BTreeSet<i64>,
+    }
+
+    impl Model {
+        fn xid(&mut self) -> i64 {
+            self.last_xid += 1;
+            self.last_xid
+        }
+
+        fn route(&mut self, gaps: &mut Gaps, most: usize) {
+            let events: Vec<i64> =
+                gaps.0.iter().flat_map(|gap| self.inbox.range(gap.low..=gap.high)).copied().take(most).collect();
+            assert!(events.iter().eq(self.inbox.iter().take(most)), "a search sees what a full scan would");
+            self.inbox.retain(|event| !events.contains(event));
+            let oldest_xid = self.running.values().map(|(xid, _)| *xid).min().unwrap_or(self.last_xid + 1);
+            let is_cut_short = events.len() == most;
+            gaps.absorb(&Discovery { events, namespaces: Vec::new(), oldest_xid, next_xid: self.xid() }, is_cut_short);
+            gaps.compact();
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_commit_is_missed_and_every_gap_closes(steps in prop::collection::vec((0..9u8, 0..5u8), 0..1200)) {
+            let (mut model, mut gaps) = (Model::default(), Gaps::everything());
+            for (step, session) in steps {
+                match step {
+                    0..=4 => {
+                        let xid = model.xid();
+                        model.last_number += 1;
+                        model.running.entry(session).or_insert((xid, Vec::new())).1.push(model.last_number);
+                    }
+                    // Session 0 stays open to the end.
+                    5 | 6 if session > 0 => model.inbox.extend(model.running.remove(&session).unwrap_or_default().1),
+                    7 if session > 0 => _ = model.running.remove(&session),
+                    _ => model.route(&mut gaps, usize::from(session) + 1),
+                }
+                prop_assert!(gaps.0.len() <= MAX_GAPS + 1);
+            }
+            model.inbox.extend(std::mem::take(&mut model.running).into_values().flat_map(|(_, numbers)| numbers));
+            model.route(&mut gaps, usize::MAX);
+            model.route(&mut gaps, usize::MAX);
+            prop_assert_eq!(gaps.0.len(), 1);
+        }
+    }
+}

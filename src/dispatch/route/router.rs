@@ -1,0 +1,131 @@
+//! The loop that empties the inbox.
+
+use std::{
+    collections::HashMap,
+    convert::Infallible,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use uuid::Uuid;
+
+use super::{
+    catalog::Catalog,
+    gaps::Gaps,
+    matching::{Batch, Company},
+    waiting::Waiting,
+};
+use crate::{
+    dispatch::Dispatcher,
+    offload,
+    patience::{Patience, poll_interval},
+    store::{self, Connection},
+};
+
+/// Only numbers and namespaces are read, so a million events committed at once hide the next for a moment only.
+const DISCOVERY_PAGE: usize = 20_000;
+/// A batch is the time for which an event of another namespace may have to wait.
+const MAX_BATCH: usize = 500;
+/// So that edits do not pile up to be compiled while the turn is held.
+const REFRESH_WHEN_IDLE: Duration = Duration::from_millis(500);
+
+struct Router<'a> {
+    dispatcher: &'a Dispatcher,
+    session: Uuid,
+    connection: Connection,
+    catalog: Catalog,
+    gaps: Gaps,
+    waiting: Waiting,
+    batch_size: usize,
+}
+
+pub async fn run(dispatcher: Arc<Dispatcher>, session: Uuid) {
+    let mut patience = Patience::with("route events");
+    loop {
+        // After any error, nothing that it remembers is trusted.
+        let Err(error) = route(&dispatcher, session, &mut patience).await;
+        patience.after(error).await;
+    }
+}
+
+async fn route(dispatcher: &Dispatcher, session: Uuid, patience: &mut Patience) -> store::Result<Infallible> {
+    let mut connection = dispatcher.control.connect().await?;
+    let catalog = Catalog::load(&mut connection).await?;
+    let (gaps, waiting) = (Gaps::everything(), Waiting::default());
+    let mut router = Router { dispatcher, session, connection, catalog, gaps, waiting, batch_size: MAX_BATCH };
+    let (mut last_work, mut last_refresh) = (Instant::now(), Instant::now());
+    loop {
+        router.discover().await?;
+        if !router.waiting.is_empty() {
+            router.route_batch().await?;
+            (last_work, last_refresh) = (Instant::now(), Instant::now());
+            patience.reset();
+        } else if last_refresh.elapsed() > REFRESH_WHEN_IDLE {
+            router.catalog.refresh(&mut router.connection).await?;
+            last_refresh = Instant::now();
+        }
+        if router.waiting.is_empty() {
+            tokio::time::sleep(poll_interval(last_work)).await;
+        }
+    }
+}
+
+impl Router<'_> {
+    async fn discover(&mut self) -> store::Result<()> {
+        if self.waiting.is_empty() {
+            self.gaps.compact();
+        }
+        while !self.waiting.is_full() && !self.gaps.is_crowded() {
+            let (lows, highs) = self.gaps.bounds();
+            let found = self.connection.discover(&lows, &highs, DISCOVERY_PAGE).await?;
+            let is_cut_short = found.events.len() == DISCOVERY_PAGE;
+            self.gaps.absorb(&found, is_cut_short);
+            found
+                .namespaces
+                .into_iter()
+                .zip(found.events)
+                .for_each(|(namespace, event)| self.waiting.push(namespace, event));
+            if !is_cut_short {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    async fn route_batch(&mut self) -> store::Result<()> {
+        let next = self.waiting.peek(self.batch_size);
+        let numbers: Vec<i64> = next.iter().map(|(_, number)| *number).collect();
+        let events = self.connection.events_without_data(&numbers).await?;
+        let mut events: HashMap<_, _> = events.into_iter().map(|event| (event.number, event)).collect();
+
+        let mut turn = self.connection.take_turn().await?;
+        self.catalog.refresh(&mut turn).await?;
+        let mut batch = Batch::new(Company::Shared);
+        let mut taken = 0;
+        while taken < numbers.len() && !batch.is_full() {
+            // An event that is missing has been erased.
+            if let Some(event) = events.remove(&numbers[taken]) {
+                let routes = self.catalog.candidates(&event);
+                batch.push(event, i64::MAX, &routes);
+            }
+            taken += 1;
+        }
+        let matched = match batch.load_data(&mut turn).await? {
+            true => offload::blocking(|| batch.evaluate()).await,
+            false => batch.evaluate(),
+        };
+        let head = turn.add_to_journal(&matched.events).await?;
+        if !matched.costly.is_empty() {
+            turn.set_behind(&matched.costly, Some(head)).await?;
+            turn.mark_edited(&matched.costly).await?;
+        }
+        let queued = matched.write(&mut turn, Some(self.session)).await?;
+        turn.commit().await?;
+
+        queued.into_iter().for_each(|subscription| _ = self.dispatcher.roster.wake(subscription));
+        self.waiting.remove(&next[..taken]);
+        self.batch_size =
+            if taken < numbers.len() { taken + taken / 4 + 1 } else { (self.batch_size * 2).min(MAX_BATCH) };
+        Ok(())
+    }
+}

@@ -1,0 +1,94 @@
+//! The circuit breaker.
+
+use std::time::{Duration, Instant};
+
+use crate::resources::CircuitBreaker;
+
+const FIRST_PROBE: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub enum Breaker {
+    Closed { failures: i32, first_delivery: Option<i64> },
+    Open { interval: Duration, probe_at: Instant },
+}
+
+impl Breaker {
+    pub const CLOSED: Self = Self::Closed { failures: 0, first_delivery: None };
+
+    /// Open, and ready to probe.
+    pub fn probing(now: Instant) -> Self {
+        Self::Open { interval: FIRST_PROBE / 2, probe_at: now }
+    }
+
+    /// When the next probe may go, or None while it is closed.
+    pub fn probe_at(&self) -> Option<Instant> {
+        match self {
+            Self::Closed { .. } => None,
+            Self::Open { probe_at, .. } => Some(*probe_at),
+        }
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.probe_at().is_some()
+    }
+
+    pub fn observe(&mut self, delivery: i64, unhealthy: bool, policy: &CircuitBreaker, now: Instant) {
+        let open = |interval: Duration| {
+            let interval = interval.min(policy.max_probe_interval.0);
+            Self::Open { interval, probe_at: now + interval }
+        };
+        *self = match *self {
+            _ if !unhealthy || policy.failures == 0 => Self::CLOSED,
+            // A request from before it opened is no probe.
+            Self::Open { probe_at, .. } if now < probe_at => return,
+            Self::Open { interval, .. } => open(interval * 2),
+            Self::Closed { failures, first_delivery } => {
+                let failures = failures.saturating_add(1);
+                // One bad event must not stop the rest. Once a second has failed, no id is the first any more.
+                let is_alone = failures == 1 || first_delivery == Some(delivery);
+                if failures >= policy.failures && !is_alone {
+                    open(FIRST_PROBE)
+                } else {
+                    Self::Closed { failures, first_delivery: is_alone.then_some(delivery) }
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::resources::Span;
+
+    const POLICY: CircuitBreaker = CircuitBreaker { failures: 3, max_probe_interval: Span::seconds(3) };
+
+    fn after(attempts: &[(i64, bool)], policy: &CircuitBreaker) -> Breaker {
+        let mut breaker = Breaker::CLOSED;
+        for (delivery, unhealthy) in attempts {
+            breaker.observe(*delivery, *unhealthy, policy, Instant::now());
+        }
+        breaker
+    }
+
+    #[test]
+    fn opens_after_failures_in_a_row_over_more_than_one_delivery() {
+        assert!(after(&[(1, true), (2, true), (1, true)], &POLICY).is_open());
+        assert!(!after(&[(1, true); 9], &POLICY).is_open());
+        assert!(!after(&[(1, true), (2, true), (3, false), (4, true)], &POLICY).is_open());
+        assert!(!after(&[(1, true), (2, true), (3, true)], &CircuitBreaker { failures: 0, ..POLICY }).is_open());
+    }
+
+    #[test]
+    fn probes_ever_more_slowly_until_one_is_answered() {
+        let mut breaker = after(&[(1, true), (2, true), (3, true)], &POLICY);
+        let waits = [(); 3].map(|()| {
+            let now = breaker.probe_at().unwrap();
+            breaker.observe(1, true, &POLICY, now);
+            (breaker.probe_at().unwrap() - now).as_secs()
+        });
+        assert_eq!(waits, [2, 3, 3]);
+        breaker.observe(1, false, &POLICY, Instant::now());
+        assert!(!breaker.is_open());
+    }
+}

@@ -1,0 +1,123 @@
+//! Looking inside an event's data, which may be any JSON that PostgreSQL accepts.
+
+use std::{borrow::Cow, collections::HashMap};
+
+use serde::Deserialize;
+use serde_json::{Value, value::RawValue};
+
+use super::budget::Budget;
+
+pub const MAX_DEPTH: usize = 128;
+
+/// Why a filter or template has no answer for an event. It never quotes the data, since it ends up in the status.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum EvalError {
+    #[error("the data is nested deeper than {MAX_DEPTH} levels")]
+    TooDeep,
+    #[error("the data has a number out of range or half of a surrogate pair")]
+    Unreadable,
+    #[error("the filter needs too much processor time; simplify it")]
+    TooCostly,
+    #[error("{0}")]
+    Cel(String),
+}
+
+/// The data as text, once it is known to be shallow enough for recursion.
+pub fn checked(data: &[u8]) -> Result<&RawValue, EvalError> {
+    if is_deeper_than(data, MAX_DEPTH) {
+        return Err(EvalError::TooDeep);
+    }
+    serde_json::from_slice(data).map_err(|_| EvalError::Unreadable)
+}
+
+pub fn parse(data: &[u8]) -> Result<Value, EvalError> {
+    let mut deserializer = serde_json::Deserializer::from_str(checked(data)?.get());
+    // Its own limit is one level short of ours.
+    deserializer.disable_recursion_limit();
+    Value::deserialize(&mut deserializer).map_err(|_| EvalError::Unreadable)
+}
+
+fn is_deeper_than(json: &[u8], limit: usize) -> bool {
+    let mut lexer = JsonLexer::default();
+    let mut depth: usize = 0;
+    json.iter().any(|&byte| {
+        match (lexer, byte) {
+            (JsonLexer::Outside, b'[' | b'{') => depth += 1,
+            (JsonLexer::Outside, b']' | b'}') => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        lexer = lexer.after(byte);
+        depth > limit
+    })
+}
+
+/// Whether a place in JSON text is inside a string.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum JsonLexer {
+    #[default]
+    Outside,
+    InString,
+    AfterBackslash,
+}
+
+impl JsonLexer {
+    pub fn after(self, byte: u8) -> Self {
+        match (self, byte) {
+            (Self::Outside, b'"') | (Self::AfterBackslash, _) => Self::InString,
+            (Self::InString, b'"') => Self::Outside,
+            (Self::InString, b'\\') => Self::AfterBackslash,
+            (unchanged, _) => unchanged,
+        }
+    }
+}
+
+/// Whether `test` holds for the text of any scalar at the path. It reads the raw JSON, so `1.50` stays `1.50`.
+pub fn any_at(
+    json: &RawValue,
+    path: &[String],
+    budget: &Budget,
+    test: &impl Fn(&str) -> bool,
+) -> Result<bool, EvalError> {
+    let text = json.get();
+    match (text.as_bytes().first(), path.split_first()) {
+        (Some(b'['), _) => {
+            for element in read::<Vec<&RawValue>>(text)? {
+                if budget.is_spent() {
+                    return Err(EvalError::TooCostly);
+                } else if any_at(element, path, budget, test)? {
+                    return Ok(true);
+                }
+            }
+            Ok(false)
+        }
+        (Some(b'{'), Some((key, rest))) => read::<HashMap<Cow<str>, &RawValue>>(text)?
+            .get(key.as_str())
+            .map_or(Ok(false), |member| any_at(member, rest, budget, test)),
+        (Some(b'{' | b'n'), None) | (_, Some(_)) => Ok(false),
+        (Some(b'"'), None) => Ok(test(&read::<String>(text)?)),
+        (_, None) => Ok(test(text)),
+    }
+}
+
+fn read<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, EvalError> {
+    serde_json::from_str(text).map_err(|_| EvalError::Unreadable)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_depth_limit_is_exact_and_ignores_strings() {
+        let nested = |depth| format!("{}{}", "[".repeat(depth), "]".repeat(depth));
+        assert!(parse(nested(128).as_bytes()).is_ok());
+        assert_eq!(parse(nested(129).as_bytes()), Err(EvalError::TooDeep));
+        assert!(parse(format!(r#""\"{}""#, "[".repeat(200)).as_bytes()).is_ok());
+    }
+
+    #[test]
+    fn what_only_postgresql_accepts_is_an_error() {
+        assert_eq!(parse(b"1e999999"), Err(EvalError::Unreadable));
+        assert_eq!(parse(br#""\ud800""#), Err(EvalError::Unreadable));
+    }
+}

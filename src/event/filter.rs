@@ -1,0 +1,284 @@
+//! Whether a subscription wants an event, and in which lanes.
+
+use std::{cell::OnceCell, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use super::{
+    Event, OWN_PREFIX,
+    budget::Budget,
+    cel::{self, Expression},
+    data::{self, EvalError},
+    glob::GlobList,
+};
+use crate::resources::{Dampen, Globs, Match, Problem, Reason, Spec};
+
+pub const EVERY_NAMESPACE: &str = "*";
+/// The one lane of a subscription that has no channels.
+pub const SOLE_LANE: &str = "";
+
+/// The part of a spec that routing needs. It holds no secret, so it is stored in the clear.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Selection {
+    pub namespaces: Vec<String>,
+    pub matches: Option<Vec<Match>>,
+    pub dampen: Vec<Dampen>,
+}
+
+impl Selection {
+    /// `namespaces` are those that the subscription may read, which can be fewer than it asks for.
+    pub fn of(spec: &Spec, namespaces: Vec<String>) -> Self {
+        let common = spec.common();
+        Self { namespaces, matches: common.matches.clone(), dampen: common.dampen.clone() }
+    }
+}
+
+/// An event, with the readings of it that all filters share.
+pub struct Candidate<'a> {
+    pub event: &'a Event,
+    raw: OnceCell<Result<&'a RawValue, EvalError>>,
+    cel_event: OnceCell<Result<cel::Variable, EvalError>>,
+    cel_data: OnceCell<Result<cel::Variable, EvalError>>,
+}
+
+impl<'a> Candidate<'a> {
+    pub fn new(event: &'a Event) -> Self {
+        Self { event, raw: OnceCell::new(), cel_event: OnceCell::new(), cel_data: OnceCell::new() }
+    }
+
+    fn raw(&self) -> Result<&'a RawValue, EvalError> {
+        self.raw.get_or_init(|| data::checked(&self.event.data)).clone()
+    }
+
+    fn cel_event(&self) -> Result<&cel::Variable, EvalError> {
+        self.cel_event.get_or_init(|| cel::variable(self.event.attribute_map().into())).as_ref().map_err(Clone::clone)
+    }
+
+    fn cel_data(&self) -> Result<&cel::Variable, EvalError> {
+        self.cel_data.get_or_init(|| cel::variable(data::parse(&self.event.data)?)).as_ref().map_err(Clone::clone)
+    }
+}
+
+#[derive(Debug)]
+pub struct Filter {
+    pub namespaces: Vec<String>,
+    entries: Option<Vec<Entry>>,
+    dampers: Vec<(Option<GlobList>, Duration)>,
+}
+
+impl Filter {
+    pub fn compile(selection: &Selection) -> Result<Self, Problem> {
+        let dampers = selection.dampen.iter().enumerate().map(|(index, dampen)| {
+            Ok((globs(dampen.types.as_ref(), &format!("dampen[{index}].types"))?, dampen.window.0))
+        });
+        Ok(Self {
+            namespaces: selection.namespaces.clone(),
+            entries: entries(selection.matches.as_deref(), "matches")?,
+            dampers: dampers.collect::<Result<_, _>>()?,
+        })
+    }
+
+    /// Whether any event of this namespace and type could match. The answer can be cached.
+    pub fn considers(&self, namespace: &str, type_: &str) -> bool {
+        self.namespaces.iter().any(|source| source == namespace || source == EVERY_NAMESPACE)
+            && match &self.entries {
+                Some(entries) => entries.iter().any(|entry| entry.takes_type(type_)),
+                None => !type_.starts_with(OWN_PREFIX),
+            }
+    }
+
+    pub fn reads_data(&self) -> bool {
+        self.entries.iter().flatten().any(Entry::reads_data)
+    }
+
+    /// Parses what `lanes` will read, so that the size of the data does not count against a budget started afterwards.
+    pub fn warm(&self, candidate: &Candidate) {
+        if self.entries.iter().flatten().any(|entry| entry.cel.as_ref().is_some_and(|cel| cel.reads_data)) {
+            candidate.cel_data().ok();
+        }
+    }
+
+    /// The lanes in which the event is to be delivered; none if it does not match.
+    pub fn lanes(&self, candidate: &Candidate, budget: &Budget) -> Result<Vec<&str>, EvalError> {
+        let event = candidate.event;
+        let matched = self.considers(&event.namespace, &event.type_)
+            && self.entries.as_deref().map_or(Ok(true), |entries| any_matches(entries, candidate, budget))?;
+        Ok(if matched { vec![SOLE_LANE] } else { Vec::new() })
+    }
+
+    pub fn dampening_window(&self, type_: &str) -> Option<Duration> {
+        let applies = |types: &Option<GlobList>| types.as_ref().is_none_or(|types| types.matches(type_));
+        self.dampers.iter().find(|(types, _)| applies(types)).map(|(_, window)| *window)
+    }
+}
+
+/// An entry that cannot be evaluated does not hide another that matches.
+fn any_matches(entries: &[Entry], candidate: &Candidate, budget: &Budget) -> Result<bool, EvalError> {
+    let mut failure = None;
+    for entry in entries {
+        match entry.matches(candidate, budget) {
+            Ok(true) => return Ok(true),
+            Ok(false) => {}
+            Err(error) => failure = failure.filter(|first| *first == EvalError::TooCostly).or(Some(error)),
+        }
+    }
+    failure.map_or(Ok(false), Err)
+}
+
+#[derive(Debug)]
+struct Entry {
+    types: Option<GlobList>,
+    own_types: GlobList,
+    sources: Option<GlobList>,
+    subjects: Option<GlobList>,
+    excluded_subjects: Option<GlobList>,
+    data: Vec<(Vec<String>, GlobList)>,
+    cel: Option<Expression>,
+}
+
+fn invalid(field: &str, cause: String) -> Problem {
+    Reason::InvalidFilter.because(format!("spec.{field}: {cause}"))
+}
+
+fn globs(list: Option<&Globs>, field: &str) -> Result<Option<GlobList>, Problem> {
+    list.map(|list| GlobList::compile(&list.0).map_err(|cause| invalid(field, cause))).transpose()
+}
+
+fn entries(matches: Option<&[Match]>, field: &str) -> Result<Option<Vec<Entry>>, Problem> {
+    let compile = |(index, entry)| Entry::compile(entry, &format!("{field}[{index}]"));
+    matches.map(|matches| matches.iter().enumerate().map(compile).collect()).transpose()
+}
+
+impl Entry {
+    fn compile(spec: &Match, at: &str) -> Result<Self, Problem> {
+        let own_types = spec.types.iter().flat_map(|types| &types.0).filter(|glob| glob.starts_with(OWN_PREFIX));
+        let data = spec.data.iter().flatten().map(|(path, list)| {
+            let list = GlobList::compile(&list.0).map_err(|cause| invalid(&format!("{at}.data[{path:?}]"), cause))?;
+            Ok((path.split('.').map(str::to_owned).collect(), list))
+        });
+        let cel = spec.cel.as_deref().map(Expression::compile).transpose();
+        Ok(Self {
+            types: globs(spec.types.as_ref(), &format!("{at}.types"))?,
+            own_types: GlobList::compile(own_types).map_err(|cause| invalid(&format!("{at}.types"), cause))?,
+            sources: globs(spec.sources.as_ref(), &format!("{at}.sources"))?,
+            subjects: globs(spec.subjects.as_ref(), &format!("{at}.subjects"))?,
+            excluded_subjects: globs(spec.exclude_subjects.as_ref(), &format!("{at}.excludeSubjects"))?,
+            data: data.collect::<Result<_, _>>()?,
+            cel: cel.map_err(|cause| invalid(&format!("{at}.cel"), cause))?,
+        })
+    }
+
+    fn reads_data(&self) -> bool {
+        !self.data.is_empty() || self.cel.as_ref().is_some_and(|cel| cel.reads_data)
+    }
+
+    fn takes_type(&self, type_: &str) -> bool {
+        if type_.starts_with(OWN_PREFIX) {
+            self.own_types.matches(type_)
+        } else {
+            self.types.as_ref().is_none_or(|types| types.matches(type_))
+        }
+    }
+
+    fn matches(&self, candidate: &Candidate, budget: &Budget) -> Result<bool, EvalError> {
+        let event = candidate.event;
+        let has_subject = |list: &GlobList| event.subject.as_deref().is_some_and(|subject| list.matches(subject));
+        if !self.takes_type(&event.type_)
+            || self.sources.as_ref().is_some_and(|sources| !sources.matches(&event.source))
+            || self.subjects.as_ref().is_some_and(|subjects| !has_subject(subjects))
+            || self.excluded_subjects.as_ref().is_some_and(has_subject)
+        {
+            return Ok(false);
+        }
+        if (self.reads_data() || self.cel.is_some()) && budget.is_spent() {
+            return Err(EvalError::TooCostly);
+        }
+        for (path, list) in &self.data {
+            if !data::any_at(candidate.raw()?, path, budget, &|text| list.matches(text))? {
+                return Ok(false);
+            }
+        }
+        let Some(cel) = &self.cel else { return Ok(true) };
+        let data = cel.reads_data.then(|| candidate.cel_data()).transpose()?;
+        cel.evaluate(&**candidate.cel_event()?, data.map(|data| &**data), budget)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn compile(matches: &str) -> Result<Filter, Problem> {
+        let matches = serde_saphyr::from_str(matches).unwrap();
+        Filter::compile(&Selection { namespaces: vec!["shop".into()], matches, ..Selection::default() })
+    }
+
+    fn judge(matches: &str, event: &Event) -> Result<bool, EvalError> {
+        let budget = Budget::start(Duration::from_secs(5));
+        compile(matches).unwrap().lanes(&Candidate::new(event), &budget).map(|lanes| !lanes.is_empty())
+    }
+
+    #[test]
+    fn any_entry_and_all_of_its_fields_must_match() {
+        let event = Event::sample("order.created", "{}").about("orders/7");
+        for (matches, expected) in [
+            ("null", true),
+            ("[{types: [user.*]}, {types: [x, order.*]}]", true),
+            ("[{types: [order.*], sources: [/crm]}]", false),
+            ("[{subjects: [orders/*], excludeSubjects: ['*/7']}]", false),
+            ("[{cel: \"event.subject == 'orders/7' && event.outboxnamespace == 'shop'\"}]", true),
+        ] {
+            assert_eq!(judge(matches, &event), Ok(expected), "{matches}");
+        }
+        assert_eq!(judge("null", &Event { namespace: "other".into(), ..event }), Ok(false));
+    }
+
+    #[test]
+    fn an_absent_subject_matches_no_glob() {
+        let event = Event::sample("a", "{}");
+        assert_eq!(judge("[{subjects: ['*']}]", &event), Ok(false));
+        assert_eq!(judge("[{excludeSubjects: ['*']}]", &event), Ok(true));
+    }
+
+    #[test]
+    fn data_paths_match_scalars_as_written() {
+        let data = r#" {"a": {"b": "x\u00e9"}, "n": 1.50, "big": 123456789012345678901234567890, "ok": true,
+            "tags": ["p", ["q"]], "items": [{"sku": 1}, {"sku": 2}], "none": null, "odd": "\ud800"}"#;
+        let event = Event::sample("a", data);
+        for (paths, expected) in [
+            ("{a.b: [xé], n: ['1.50'], big: ['*7890'], ok: ['true']}", true),
+            ("{tags: [q], items.sku: ['2']}", true),
+            ("{a.b: [xé], n: ['1.5']}", false),
+            ("{none: ['*']}", false),
+            ("{a: ['*']}", false),
+            ("{a.b.c: ['*']}", false),
+            ("{missing: ['*']}", false),
+        ] {
+            assert_eq!(judge(&format!("[{{data: {paths}}}]"), &event), Ok(expected), "{paths}");
+        }
+    }
+
+    #[test]
+    fn own_events_must_be_asked_for_by_name() {
+        let event = Event::sample("outboxd.delivery.failed", "{}");
+        for (matches, expected) in
+            [("null", false), ("[{}]", false), ("[{types: ['*', 'out*']}]", false), ("[{types: [outboxd.*]}]", true)]
+        {
+            assert_eq!(judge(matches, &event), Ok(expected), "{matches}");
+        }
+    }
+
+    #[test]
+    fn an_error_counts_only_when_no_entry_matches() {
+        let event = Event::sample("a", "{}");
+        assert!(judge("[{cel: data.x > 1}]", &event).is_err());
+        assert_eq!(judge("[{cel: data.x > 1}, {types: [a]}]", &event), Ok(true));
+    }
+
+    #[test]
+    fn a_problem_names_its_field() {
+        assert!(compile("[{}, {subjects: ['[']}]").unwrap_err().message.starts_with("spec.matches[1].subjects: "));
+    }
+}

@@ -1,0 +1,107 @@
+//! Events, and every decision about them: filters, formats, signatures, retries. No I/O.
+
+pub mod breaker;
+pub mod budget;
+mod cel;
+pub mod dampen;
+pub mod data;
+pub mod filter;
+pub mod format;
+mod glob;
+pub mod pace;
+pub mod retry;
+pub mod signing;
+pub mod template;
+pub mod text;
+pub mod timeline;
+
+use bytes::Bytes;
+use jiff::Timestamp;
+use serde::{Serialize, Serializer, ser::SerializeMap};
+use serde_json::{Map, Value};
+use uuid::Uuid;
+
+/// The start of the types of outboxd's own events.
+pub const OWN_PREFIX: &str = "outboxd.";
+
+/// A stored CloudEvent.
+#[derive(Clone, Debug, Default)]
+pub struct Event {
+    pub number: i64,
+    /// The transaction that published it.
+    pub xid: i64,
+    pub created_at: Timestamp,
+    pub occurred_at: Timestamp,
+    pub deliver_after: Option<Timestamp>,
+    pub salt: Uuid,
+    pub namespace: String,
+    pub id: String,
+    pub source: String,
+    pub type_: String,
+    pub subject: Option<String>,
+    pub extensions: Map<String, Value>,
+    /// The length of the data, which is known even when `data` was not loaded.
+    pub size: i32,
+    pub data: Bytes,
+}
+
+impl Event {
+    pub fn extension(&self, name: &str) -> Option<&str> {
+        self.extensions.get(name)?.as_str()
+    }
+
+    pub fn attributes(&self) -> Attributes<'_> {
+        Attributes(self)
+    }
+
+    /// The attributes by their CloudEvents names, as filters and templates see them.
+    pub fn attribute_map(&self) -> Map<String, Value> {
+        match serde_json::to_value(self.attributes()) {
+            Ok(Value::Object(attributes)) => attributes,
+            _ => unreachable!("attributes serialize as a map"),
+        }
+    }
+}
+
+/// Serializes as a CloudEvent without its data.
+pub struct Attributes<'a>(&'a Event);
+
+impl Serialize for Attributes<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let event = self.0;
+        let mut map = serializer.serialize_map(None)?;
+        map.serialize_entry("specversion", "1.0")?;
+        map.serialize_entry("id", &event.id)?;
+        map.serialize_entry("source", &event.source)?;
+        map.serialize_entry("type", &event.type_)?;
+        map.serialize_entry("time", &event.occurred_at)?;
+        if let Some(subject) = &event.subject {
+            map.serialize_entry("subject", subject)?;
+        }
+        map.serialize_entry("datacontenttype", "application/json")?;
+        map.serialize_entry("outboxnamespace", &event.namespace)?;
+        for (name, value) in &event.extensions {
+            map.serialize_entry(name, value)?;
+        }
+        map.end()
+    }
+}
+
+#[cfg(test)]
+impl Event {
+    pub fn sample(type_: &str, data: &str) -> Self {
+        Self {
+            namespace: "shop".into(),
+            id: "1".into(),
+            source: "/shop".into(),
+            type_: type_.into(),
+            size: data.len() as i32,
+            data: Bytes::copy_from_slice(data.as_bytes()),
+            ..Self::default()
+        }
+    }
+
+    pub fn about(self, subject: &str) -> Self {
+        Self { subject: Some(subject.into()), ..self }
+    }
+}

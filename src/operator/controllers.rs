@@ -1,0 +1,118 @@
+//! One kube-runtime controller for each kind of resource and watched scope.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{StreamExt, channel::mpsc, future};
+use kube::{
+    api::DynamicObject,
+    runtime::{
+        Controller, Predicate, WatchStreamExt,
+        controller::{self, Action},
+        predicates,
+        reflector::{ObjectRef, Store, store::Writer},
+        watcher,
+    },
+};
+
+use super::{Operator, reconcile::reconcile};
+use crate::{
+    cluster::{self, Cluster, Scope},
+    resources::{Identity, Kind},
+};
+
+const CONCURRENCY: u16 = 16;
+const AFTER_ERROR: Duration = Duration::from_secs(2);
+
+type Key = ObjectRef<DynamicObject>;
+
+struct Watched {
+    kind: Kind,
+    scope: Scope,
+    store: Store<DynamicObject>,
+    trigger: mpsc::UnboundedSender<Key>,
+}
+
+/// The ends that `run` takes.
+pub struct Inlets(Vec<(Writer<DynamicObject>, mpsc::UnboundedReceiver<Key>)>);
+
+pub struct Controllers(Vec<Watched>);
+
+fn key(identity: &Identity) -> Key {
+    ObjectRef::new_with(&identity.name, identity.kind.api_resource()).within(&identity.namespace)
+}
+
+impl Controllers {
+    pub fn new(cluster: &Cluster) -> (Self, Inlets) {
+        let pairs =
+            Kind::ALL.into_iter().flat_map(|kind| cluster.scopes.iter().map(move |scope| (kind, scope.clone())));
+        let (watched, inlets) = pairs
+            .map(|(kind, scope)| {
+                let (writer, (trigger, triggered)) = (Writer::new(kind.api_resource()), mpsc::unbounded());
+                (Watched { kind, scope, store: writer.as_reader(), trigger }, (writer, triggered))
+            })
+            .unzip();
+        (Self(watched), Inlets(inlets))
+    }
+
+    fn watching(&self, identity: &Identity) -> Option<&Watched> {
+        self.0.iter().find(|watched| {
+            watched.kind == identity.kind && watched.scope.as_ref().is_none_or(|only| *only == identity.namespace)
+        })
+    }
+
+    /// Returns once every first list is complete.
+    pub async fn listed(&self) {
+        future::join_all(self.0.iter().map(|watched| watched.store.wait_until_ready())).await;
+    }
+
+    pub fn get(&self, identity: &Identity) -> Option<Arc<DynamicObject>> {
+        self.watching(identity)?.store.get(&key(identity))
+    }
+
+    pub fn all(&self) -> Vec<(Identity, Arc<DynamicObject>)> {
+        let objects =
+            self.0.iter().flat_map(|watched| watched.store.state().into_iter().map(|object| (watched.kind, object)));
+        objects.map(|(kind, object)| (cluster::identity_of(kind, &object), object)).collect()
+    }
+
+    pub fn reconcile(&self, identity: &Identity) {
+        self.watching(identity).map(|watched| watched.trigger.unbounded_send(key(identity)));
+    }
+
+    pub fn reconcile_all(&self) {
+        self.all().iter().for_each(|(identity, _)| self.reconcile(identity));
+    }
+}
+
+pub async fn run(operator: &Arc<Operator>, inlets: Inlets) {
+    let controllers = operator.controllers.0.iter().zip(inlets.0).map(|(watched, (writer, triggered))| {
+        let (kind, sweeper) = (watched.kind, operator.clone());
+        let changes = cluster::watch(operator.config.cluster.subscriptions(kind, watched.scope.as_deref()))
+            .map(Ok::<_, watcher::Error>)
+            .reflect(writer)
+            .inspect(move |event| {
+                if matches!(event, Ok(watcher::Event::Delete(_) | watcher::Event::InitDone)) {
+                    sweeper.audit_now.notify_one();
+                }
+            })
+            .applied_objects()
+            // A status write changes neither, so it starts no reconcile.
+            .predicate_filter(predicates::generation.combine(predicates::annotations), Default::default());
+        Controller::for_stream_with(changes, watched.store.clone(), kind.api_resource())
+            .reconcile_on(triggered)
+            .with_config(controller::Config::default().concurrency(CONCURRENCY))
+            .run(
+                move |object, operator: Arc<Operator>| async move {
+                    let reconciled = operator.metrics.count(kind, Box::pin(reconcile(&operator, kind, &object))).await;
+                    reconciled.map(|()| Action::await_change())
+                },
+                move |object, error, _| {
+                    tracing::warn!(subscription = %cluster::identity_of(kind, &object), %error, "could not reconcile; trying again");
+                    Action::requeue(AFTER_ERROR)
+                },
+                operator.clone(),
+            )
+            .for_each(|_| future::ready(()))
+    });
+    future::join_all(controllers).await;
+}

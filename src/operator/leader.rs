@@ -1,0 +1,53 @@
+//! Leader election by a Lease in the install namespace.
+
+use std::time::Duration;
+
+use kube_lease_manager::{LeaseManager, LeaseManagerBuilder, LeaseManagerError};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::Config;
+use crate::patience::Patience;
+
+const LEASE_NAME: &str = "outboxd-operator";
+const LEASE_SECONDS: u64 = 15;
+/// It is renewed when this much is left.
+const RENEW_SECONDS: u64 = 10;
+/// How often a replica that does not lead looks whether the Lease has been given up.
+const STANDBY_POLL: Duration = Duration::from_secs(2);
+
+/// Runs `lead` whenever this replica holds the Lease, until `stop`. In any doubt it steps down.
+pub async fn run<F: Future<Output = ()>>(config: &Config, stop: &CancellationToken, lead: impl Fn() -> F) {
+    let identity = format!("{}-{:08x}", config.name, rand::random::<u32>());
+    let mut patience = Patience::with("take part in the leader election");
+    while !stop.is_cancelled() {
+        let Some(elected) = stop.run_until_cancelled(stand(config, &identity)).await else { return };
+        let lease = match elected {
+            Ok(lease) => lease,
+            Err(error) => {
+                patience.after(error).await;
+                continue;
+            }
+        };
+        patience.reset();
+        tracing::info!("leading");
+        tokio::select! {
+            () = lead() => {}
+            _ = lease.changed() => tracing::warn!("could not keep the Lease; no longer leading"),
+            () = stop.cancelled() => drop(timeout(Duration::from_secs(2), lease.release()).await),
+        }
+    }
+}
+
+async fn stand(config: &Config, identity: &str) -> Result<LeaseManager, LeaseManagerError> {
+    let lease = LeaseManagerBuilder::new(config.cluster.client.clone(), LEASE_NAME)
+        .with_namespace(&config.cluster.install_namespace)
+        .with_identity(identity)
+        .with_duration(LEASE_SECONDS)
+        .with_grace(RENEW_SECONDS)
+        .build()
+        .await?;
+    // Left alone, the library would sleep until the holder's term runs out.
+    while !timeout(STANDBY_POLL, lease.changed()).await.unwrap_or(Ok(false))? {}
+    Ok(lease)
+}

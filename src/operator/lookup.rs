@@ -1,0 +1,186 @@
+//! Looks up what a spec refers to: Secrets, Services, and other namespaces' consent.
+
+use std::collections::{HashMap, hash_map::Entry};
+
+use k8s_openapi::api::core::v1::{Namespace, Secret, Service};
+use kube::{Api, ResourceExt};
+use url::Url;
+
+use super::{Operator, references::Reference};
+use crate::{
+    cluster::{Error, call},
+    event::filter::EVERY_NAMESPACE,
+    resources::{Identity, Problem, Reason, SecretRef, Spec},
+    seal::{LocalService, SecretValue},
+};
+
+const SHARE_WITH: &str = "outboxd.dev/share-with";
+/// A CA bundle of every public root is about a quarter of this.
+const MAX_SECRET_BYTES: usize = 512 << 10;
+
+#[derive(Clone, Copy)]
+pub struct Lookup<'a> {
+    pub operator: &'a Operator,
+    pub identity: &'a Identity,
+}
+
+impl Lookup<'_> {
+    pub async fn secret(&self, name: &str) -> Result<Option<Secret>, Error> {
+        let namespace = Some(self.identity.namespace.as_str());
+        self.operator.references.add(self.identity, Reference::to::<Secret>(namespace, name));
+        call(self.operator.config.cluster.api(namespace).get_opt(name)).await
+    }
+
+    pub async fn secret_values(&self, spec: &Spec) -> Result<(Vec<(SecretRef, SecretValue)>, Option<Problem>), Error> {
+        let (mut secrets, mut values, mut problem) = (HashMap::new(), Vec::new(), None);
+        for reference in spec.secret_refs() {
+            let secret = match secrets.entry(reference.name.clone()) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(unknown) => unknown.insert(self.secret(&reference.name).await?),
+            };
+            match value_of(secret.as_ref(), &reference) {
+                Ok(value) => values.push((reference, value)),
+                Err(fault) => problem = problem.or(Some(fault)),
+            }
+        }
+        Ok((values, problem))
+    }
+
+    /// The Services of the subscription's own namespace that its URLs name.
+    pub async fn services(&self, urls: &[Url]) -> Result<Vec<LocalService>, Error> {
+        let (cluster, namespace) = (&self.operator.config.cluster, self.identity.namespace.as_str());
+        let mut services = Vec::new();
+        for host in urls.iter().filter_map(Url::domain) {
+            let Some(name) = ServiceName::parse(host, namespace, &cluster.domain) else { continue };
+            self.operator.references.add(self.identity, Reference::to::<Service>(Some(namespace), name.service));
+            let service = call(cluster.api::<Service>(Some(namespace)).get_opt(name.service)).await?;
+            services.extend(service.and_then(|service| name.local_service(host, &service, &cluster.domain)));
+        }
+        Ok(services)
+    }
+
+    /// The namespaces whose events the subscription may have, of those that it asks for.
+    pub async fn sources(&self, spec: &Spec) -> Result<(Vec<String>, Option<Problem>), Error> {
+        let own = &self.identity.namespace;
+        let mut asked = spec.common().from_namespaces.clone().unwrap_or_else(|| vec![own.clone()]);
+        asked.sort_unstable();
+        asked.dedup();
+        if self.operator.config.global_namespaces.contains(own) {
+            return Ok((asked, None));
+        }
+        let (mut granted, mut problem) = (Vec::new(), None);
+        for source in asked {
+            if source == EVERY_NAMESPACE {
+                let fix = format!(
+                    "only a global namespace may say *; an admin can make this one with --global-namespace {own}"
+                );
+                problem = Some(Reason::NamespaceNotShared.because(format!("spec.fromNamespaces: {fix}")));
+            } else if source == *own || self.is_shared(&source).await? {
+                granted.push(source);
+            } else {
+                let fix = format!("its owner can consent with: kubectl annotate namespace {source} {SHARE_WITH}={own}");
+                problem.get_or_insert(
+                    Reason::NamespaceNotShared.because(format!("{source} does not share its events with {own}; {fix}")),
+                );
+            }
+        }
+        Ok((granted, problem))
+    }
+
+    async fn is_shared(&self, source: &str) -> Result<bool, Error> {
+        self.operator.references.add(self.identity, Reference::to::<Namespace>(None, source));
+        let namespace =
+            call(Api::<Namespace>::all(self.operator.config.cluster.client.clone()).get_metadata_opt(source)).await?;
+        let list = namespace.as_ref().and_then(|namespace| namespace.annotations().get(SHARE_WITH));
+        Ok(list.is_some_and(|list| {
+            list.split(',').map(str::trim).any(|name| name == EVERY_NAMESPACE || name == self.identity.namespace)
+        }))
+    }
+}
+
+pub fn value_of(secret: Option<&Secret>, reference: &SecretRef) -> Result<SecretValue, Problem> {
+    let SecretRef { name, key } = reference;
+    let secret = secret.ok_or_else(|| {
+        Reason::SecretNotFound
+            .because(format!("the Secret {name:?} does not exist; create it in this namespace, with the key {key:?}"))
+    })?;
+    if secret.type_.as_deref() == Some("kubernetes.io/service-account-token") {
+        return Err(Reason::InvalidSecret
+            .because(format!("the Secret {name:?} is a service account's token, which is never sent anywhere")));
+    }
+    let bytes = secret.data.as_ref().and_then(|data| data.get(key));
+    let bytes = bytes
+        .ok_or_else(|| Reason::SecretNotFound.because(format!("the Secret {name:?} has no key {key:?}; add it")))?;
+    match SecretValue::new(&bytes.0) {
+        value if value.expose().is_empty() => Err(Reason::InvalidSecret.because(format!("{reference} is empty"))),
+        value if value.expose().len() > MAX_SECRET_BYTES => {
+            Err(Reason::InvalidSecret.because(format!("{reference} is larger than 512 KiB")))
+        }
+        value => Ok(value),
+    }
+}
+
+/// A host that could name a Service of a namespace, or one pod behind a headless Service.
+#[derive(Debug, PartialEq)]
+struct ServiceName<'a> {
+    pod: Option<&'a str>,
+    service: &'a str,
+}
+
+impl<'a> ServiceName<'a> {
+    fn parse(host: &'a str, namespace: &str, cluster_domain: &str) -> Option<Self> {
+        let full = format!(".{namespace}.svc.{cluster_domain}");
+        let suffixes = [format!("{full}."), full, format!(".{namespace}.svc"), format!(".{namespace}")];
+        let (pod, service) = match suffixes.iter().find_map(|suffix| host.strip_suffix(suffix)) {
+            Some(labels) => labels.split_once('.').map_or((None, labels), |(pod, service)| (Some(pod), service)),
+            None => (None, host),
+        };
+        let is_label = |label: &str| !label.is_empty() && label.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'-');
+        (is_label(service) && pod.is_none_or(is_label)).then_some(Self { pod, service })
+    }
+
+    /// A Service that is an alias, or whose endpoints are written by hand, can point anywhere, and does not count.
+    fn local_service(&self, host: &str, service: &Service, cluster_domain: &str) -> Option<LocalService> {
+        let spec = service.spec.as_ref().filter(|spec| spec.type_.as_deref() != Some("ExternalName"))?;
+        spec.selector.as_ref().filter(|selector| !selector.is_empty())?;
+        let cluster_ips: Vec<_> =
+            spec.cluster_ips.iter().flatten().filter_map(|address| address.parse().ok()).collect();
+        let pod = self.pod.map(|pod| format!("{pod}.")).unwrap_or_default();
+        let full_name = format!("{pod}{}.{}.svc.{cluster_domain}", self.service, service.namespace()?);
+        (self.pod.is_none() || cluster_ips.is_empty()).then(|| LocalService {
+            host: host.to_owned(),
+            full_name,
+            cluster_ips,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_dns_name_of_a_service_in_the_namespace_is_recognised() {
+        let parse = |host| ServiceName::parse(host, "shop", "cluster.local");
+        for host in [
+            "billing",
+            "billing.shop",
+            "billing.shop.svc",
+            "billing.shop.svc.cluster.local",
+            "billing.shop.svc.cluster.local.",
+        ] {
+            assert_eq!(parse(host), Some(ServiceName { pod: None, service: "billing" }), "{host}");
+        }
+        assert_eq!(parse("db-0.db.shop.svc"), Some(ServiceName { pod: Some("db-0"), service: "db" }));
+        for host in [
+            "billing.crm",
+            "billing.crm.svc.cluster.local",
+            "example.com",
+            "a.b.c.shop",
+            "billing.",
+            "billing.shop.svc.evil.com",
+        ] {
+            assert_eq!(parse(host), None, "{host}");
+        }
+    }
+}

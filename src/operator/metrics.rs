@@ -1,0 +1,75 @@
+//! The operator's metrics, and its readiness once it has started.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use prometheus_client::{
+    metrics::{counter::Counter, family::Family, gauge::Gauge, histogram::Histogram},
+    registry::Registry,
+};
+
+use super::Config;
+use crate::{resources::Kind, store::leases::LEASE};
+
+pub struct Metrics {
+    reconciles: Family<[(&'static str, &'static str); 2], Counter>,
+    durations: Histogram,
+    leader: Gauge,
+    dispatchers: Gauge,
+}
+
+/// A term as the leader, which ends when this is dropped.
+pub struct Term(Gauge);
+
+impl Drop for Term {
+    fn drop(&mut self) {
+        self.0.set(0);
+    }
+}
+
+impl Metrics {
+    pub fn register(registry: &mut Registry) -> Arc<Self> {
+        let durations = Histogram::new([0.005, 0.025, 0.1, 0.5, 2.5, 10.0]);
+        let metrics =
+            Self { reconciles: Family::default(), durations, leader: Gauge::default(), dispatchers: Gauge::default() };
+        registry.register("outboxd_reconciles", "Reconciles, by outcome", metrics.reconciles.clone());
+        registry.register("outboxd_reconcile_duration_seconds", "How long reconciles took", metrics.durations.clone());
+        registry.register("outboxd_operator_leader", "1 on the operator that leads", metrics.leader.clone());
+        registry.register(
+            "outboxd_dispatchers_alive",
+            "Dispatchers that the database has lately heard from",
+            metrics.dispatchers.clone(),
+        );
+        Arc::new(metrics)
+    }
+
+    pub(super) fn begin_term(&self) -> Term {
+        self.leader.set(1);
+        Term(self.leader.clone())
+    }
+
+    pub(super) async fn count<T, E>(&self, kind: Kind, reconcile: impl Future<Output = Result<T, E>>) -> Result<T, E> {
+        let started = Instant::now();
+        let result = reconcile.await;
+        self.durations.observe(started.elapsed().as_secs_f64());
+        self.reconciles
+            .get_or_create(&[("kind", kind.as_str()), ("outcome", if result.is_ok() { "success" } else { "error" })])
+            .inc();
+        result
+    }
+
+    /// Runs on every replica, so that each is ready only while it reaches the database.
+    pub(super) async fn count_dispatchers(&self, config: &Config) {
+        loop {
+            let silences = async { config.database.connect().await?.silences().await }.await;
+            self.dispatchers.set(silences.iter().flatten().filter(|silence| **silence < LEASE).count() as i64);
+            match silences {
+                Ok(_) => config.readiness.ready(),
+                Err(error) => config.readiness.not_ready(format!("the database cannot be reached: {error}")),
+            }
+            tokio::time::sleep(Duration::from_secs(2)).await;
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! The operator: keeps `outbox.subscriptions` equal to what the cluster declares.
+
+mod audit;
+mod controllers;
+mod generated;
+pub mod install_secrets;
+mod leader;
+mod lookup;
+mod metrics;
+mod reconcile;
+mod references;
+mod watchdog;
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use tokio::sync::{Notify, watch};
+use tokio_util::sync::CancellationToken;
+
+pub use self::metrics::Metrics;
+use self::{controllers::Controllers, references::References};
+use crate::{
+    cluster::{self, Cluster, Events, Install},
+    patience::Patience,
+    resources::Identity,
+    seal::Keyring,
+    store::{self, Database},
+    telemetry::Readiness,
+};
+
+const MANAGER: &str = "outboxd-operator";
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Store(#[from] store::Error),
+    #[error("{0}")]
+    Cluster(#[from] cluster::Error),
+}
+
+pub struct Config {
+    /// The replica's name, for people.
+    pub name: String,
+    pub database: Database,
+    pub cluster: Cluster,
+    pub migrates: bool,
+    pub adopt_from: Option<String>,
+    pub global_namespaces: Vec<String>,
+    pub readiness: Readiness,
+}
+
+/// What lives for one term as the leader.
+struct Operator {
+    config: Arc<Config>,
+    install: Install,
+    keys: watch::Receiver<Arc<Keyring>>,
+    events: Events,
+    metrics: Arc<Metrics>,
+    controllers: Controllers,
+    references: References,
+    /// Each subscription's rows as they were last left, to tell when someone else has changed them.
+    fingerprints: Mutex<HashMap<Identity, i64>>,
+    /// A resource has been deleted.
+    audit_now: Notify,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: Arc<Metrics>, stop: CancellationToken) {
+    let config = Arc::new(config);
+    let started = Patience::with("start")
+        .until_ok(|| async { prepare(&config).await.inspect_err(|why| config.readiness.not_ready(why)) });
+    let Some(install) = stop.run_until_cancelled(started).await else { return };
+    config.readiness.ready();
+    let events = Events::start(&config.cluster, MANAGER, &config.name);
+
+    let lead = || async {
+        let (controllers, triggers) = Controllers::new(&config.cluster);
+        let operator = Arc::new(Operator {
+            config: config.clone(),
+            install: install.clone(),
+            keys: keys.clone(),
+            events: events.clone(),
+            metrics: metrics.clone(),
+            controllers,
+            references: References::default(),
+            fingerprints: Mutex::default(),
+            audit_now: Notify::new(),
+        });
+        let _term = metrics.begin_term();
+        tokio::select! {
+            () = controllers::run(&operator, triggers) => {}
+            () = references::follow(&operator) => {}
+            () = audit::run(&operator) => {}
+            () = watchdog::run(&operator) => {}
+            () = reseal_when_keys_change(&operator) => {}
+        }
+    };
+    tokio::select! {
+        () = leader::run(&config, &stop, lead) => {}
+        () = metrics.count_dispatchers(&config) => {}
+    }
+}
+
+/// Waits for nothing, so that the caller can say what is missing. Another install's database is not migrated.
+async fn prepare(config: &Config) -> Result<Install, Error> {
+    let install = config.cluster.install().await?;
+    let database = &config.database;
+    if let Err(outdated) = database.check_schema().await {
+        if !config.migrates || !matches!(outdated, store::Error::NotMigrated) {
+            return Err(outdated.into());
+        }
+        let owner = async { database.connect().await?.owner().await }.await.ok().flatten();
+        if owner.is_some_and(|owner| owner != install.as_str() && Some(&owner) != config.adopt_from.as_ref()) {
+            return Err(outdated.into());
+        }
+        database.migrate().await?;
+        tracing::info!(version = store::migrate::VERSION, "migrated the database");
+    }
+    let owner = database.connect().await?.claim(install.as_str(), config.adopt_from.as_deref()).await?;
+    if owner != install.as_str() {
+        tracing::error!("{}", Install::why_not_ours(&owner));
+    }
+    Ok(install)
+}
+
+async fn reseal_when_keys_change(operator: &Operator) {
+    let mut keys = operator.keys.clone();
+    keys.mark_unchanged();
+    while keys.changed().await.is_ok() {
+        operator.controllers.reconcile_all();
+    }
+    std::future::pending().await
+}
+
+impl Operator {
+    /// The other install that owns the database, if one does.
+    async fn rival(&self, connection: &mut store::Connection) -> store::Result<Option<String>> {
+        let owner = match connection.owner().await? {
+            Some(owner) => owner,
+            None => connection.claim(self.install.as_str(), None).await?,
+        };
+        Ok(Some(owner).filter(|owner| owner != self.install.as_str()))
+    }
+}

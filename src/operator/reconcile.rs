@@ -1,0 +1,278 @@
+//! Brings one subscription's row, and the operator's part of its status, up to date.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use jiff::Timestamp;
+use kube::{ResourceExt, api::DynamicObject, runtime::events::EventType};
+
+use super::{Error, MANAGER, Operator, generated, lock, lookup::Lookup};
+use crate::{
+    cluster::{self, Install},
+    event::{
+        filter::{Filter, Selection},
+        text,
+    },
+    offload,
+    resources::{DeletionPolicy, Identity, Kind, Problem, READY, Reason, Spec, Status},
+    seal::{Settings, SigningSecrets},
+    sink,
+    store::subscriptions::{Declared, Routing, Stored},
+};
+
+const RESUME: &str = "outboxd.dev/resume";
+const REQUEUE: &str = "outboxd.dev/requeue";
+const ROTATE: &str = "outboxd.dev/rotate";
+
+/// A valid spec, with all that could be looked up for it.
+struct Resolved {
+    settings: Settings,
+    selection: Selection,
+    /// Why nothing can be sent.
+    blocker: Option<Problem>,
+    /// Why it gets less than it asks for.
+    shortfall: Option<Problem>,
+}
+
+/// What the operator has to say about a resource.
+#[derive(Default)]
+struct Findings {
+    problem: Option<Problem>,
+    status: Status,
+}
+
+pub async fn reconcile(operator: &Operator, kind: Kind, object: &Arc<DynamicObject>) -> Result<(), Error> {
+    let identity = cluster::identity_of(kind, object);
+    let mut connection = operator.config.database.connect().await?;
+    let findings = match operator.rival(&mut connection).await? {
+        Some(owner) => Findings {
+            problem: Some(Reason::DatabaseOwnedElsewhere.because(Install::why_not_ours(&owner))),
+            ..Default::default()
+        },
+        None => {
+            let mut stored = connection.stored(&identity).await?;
+            // It was deleted and created again before the operator noticed.
+            let predecessor = stored
+                .as_ref()
+                .and_then(|stored| stored.declared.as_ref())
+                .filter(|it| Some(&it.uid) != object.metadata.uid.as_ref());
+            if let Some(predecessor) = predecessor.filter(|it| it.deletion_policy != DeletionPolicy::Hold) {
+                connection.let_go(&identity, Some(&predecessor.uid)).await?;
+                stored = connection.stored(&identity).await?;
+            }
+            drop(connection);
+            sync(&Lookup { operator, identity: &identity }, object, stored).await?
+        }
+    };
+    write_status(operator, &identity, object, findings).await
+}
+
+/// Finds every mistake that the spec alone shows.
+fn validate(kind: Kind, object: &DynamicObject) -> Result<Spec, Problem> {
+    let spec = kind
+        .decode(&object.data["spec"])
+        .map_err(|error| Reason::InvalidSpec.because(format!("the spec cannot be read: {error}")))?;
+    Filter::compile(&Selection::of(&spec, Vec::new()))?;
+    sink::check(&spec)?;
+    Ok(spec)
+}
+
+async fn sync(lookup: &Lookup<'_>, object: &Arc<DynamicObject>, stored: Option<Stored>) -> Result<Findings, Error> {
+    let Lookup { operator, identity } = *lookup;
+    let keyring = operator.keys.borrow().clone();
+    let before = stored.as_ref().and_then(|stored| stored.declared.clone());
+    let unsealed = before.as_ref().and_then(|before| keyring.unseal(identity, before.sealed.as_ref()?).ok());
+    let previous = unsealed.as_ref().map(|unsealed| &unsealed.settings);
+
+    let (kind, edited) = (identity.kind, object.clone());
+    let edit = offload::blocking(move || validate(kind, &edited)).await;
+    // After an invalid edit the last good spec stays in force, and still follows its Secrets.
+    let last_good = previous
+        .filter(|_| stored.as_ref().is_some_and(|stored| stored.selection.is_some()))
+        .map(|previous| previous.spec.clone());
+    let mut declared = Declared {
+        uid: object.uid().unwrap_or_default(),
+        generation: object.metadata.generation.unwrap_or_default(),
+        suspend: object.data["spec"]["suspend"] == true,
+        ..before.clone().unwrap_or_default()
+    };
+    let requests = take_requests(object, &mut declared.acted, before.is_some());
+
+    operator.references.forget(identity);
+    let mut findings = Findings { problem: edit.as_ref().err().cloned(), ..Default::default() };
+    let resolved = match edit.ok().or(last_good) {
+        Some(spec) => Some(resolve(lookup, object, spec, previous, &declared, requests.get(ROTATE)).await?),
+        None => None,
+    };
+    declared.problem = findings.problem.as_ref().map(ToString::to_string);
+    let mut is_revised = false;
+    if let Some(Resolved { settings, blocker, shortfall, .. }) = &resolved {
+        if !unsealed.as_ref().is_some_and(|unsealed| unsealed.is_current && unsealed.settings == *settings) {
+            declared.sealed = Some(keyring.seal(identity, settings));
+        }
+        is_revised = previous.is_none_or(|previous| !previous.sends_like(settings));
+        declared.problem = blocker.as_ref().map(ToString::to_string);
+        declared.deletion_policy = settings.spec.common().deletion_policy;
+        declared.has_generated |= settings.signing.generated.is_some();
+        findings.problem = findings.problem.or(blocker.clone()).or(shortfall.clone());
+        findings.status.endpoint = sink::host(settings);
+        findings.status.signing_secret_name = match settings.spec.generates_secret() {
+            true => Some(generated::name_for(&identity.name))
+                .filter(|_| declared.has_generated || is_lost(blocker.as_ref())),
+            false => settings.spec.signing_secret().map(|reference| reference.name.clone()),
+        };
+    }
+
+    let mut connection = operator.config.database.connect().await?;
+    let tell = |reason, note: &str| operator.events.tell(identity, &declared.uid, EventType::Normal, reason, note);
+    if let Some(stored) = &stored {
+        if requests.contains_key(REQUEUE) {
+            tell(
+                "Requeued",
+                &format!("failed deliveries queued again: {}", connection.requeue_failed(stored.id).await?),
+            );
+        }
+        if requests.contains_key(RESUME) {
+            connection.resume(stored.id).await?;
+            tell("Resumed", "any suspension by outboxd is lifted, and retries are due now");
+        }
+    }
+    let is_in_place = |stored: &Stored| {
+        let is_routed = |resolved: &Resolved| {
+            stored.selection.as_ref() == Some(&resolved.selection)
+                && stored.order_by == resolved.settings.spec.order_by()
+        };
+        stored.is_intact
+            && !stored.is_deleted
+            && before.as_ref() == Some(&declared)
+            && resolved.as_ref().is_none_or(is_routed)
+    };
+    let fingerprint = match stored.filter(is_in_place) {
+        Some(stored) => stored.fingerprint,
+        None => {
+            let created_at = object.metadata.creation_timestamp.as_ref().map_or_else(Timestamp::now, |time| time.0);
+            let routing = resolved.as_ref().map(|it| Routing {
+                selection: &it.selection,
+                order_by: it.settings.spec.order_by(),
+                created_at,
+            });
+            let fingerprint = connection.save(identity, &declared, routing, is_revised).await?;
+            tracing::info!(subscription = %identity, generation = declared.generation, "synced");
+            fingerprint
+        }
+    };
+    lock(&operator.fingerprints).insert(identity.clone(), fingerprint);
+    if resolved.zip(previous).is_some_and(|(now, before)| {
+        before.signing.current.is_some() && now.settings.signing.current != before.signing.current
+    }) {
+        tell("SigningSecretChanged", "requests are now signed with the new secret");
+    }
+    Ok(findings)
+}
+
+fn is_lost(problem: Option<&Problem>) -> bool {
+    problem.is_some_and(|problem| problem.reason == Reason::SigningSecretLost)
+}
+
+/// The annotations that have new values, which are noted as acted on. A new row has nothing to act on.
+fn take_requests(
+    object: &DynamicObject,
+    acted: &mut BTreeMap<String, String>,
+    has_row: bool,
+) -> BTreeMap<&'static str, String> {
+    let values =
+        [RESUME, REQUEUE, ROTATE].into_iter().filter_map(|name| Some((name, object.annotations().get(name)?.clone())));
+    values
+        .filter(|(name, value)| acted.insert((*name).to_owned(), value.clone()).as_ref() != Some(value) && has_row)
+        .collect()
+}
+
+async fn resolve(
+    lookup: &Lookup<'_>,
+    object: &DynamicObject,
+    spec: Spec,
+    previous: Option<&Settings>,
+    declared: &Declared,
+    rotate: Option<&String>,
+) -> Result<Resolved, Error> {
+    let (namespaces, shortfall) = lookup.sources(&spec).await?;
+    let (secrets, mut blocker) = lookup.secret_values(&spec).await?;
+    let mut signing: SigningSecrets = previous.map(|previous| previous.signing.clone()).unwrap_or_default();
+    let mut settings = Settings { spec, secrets, signing: SigningSecrets::default(), services: Vec::new() };
+
+    let secret = if settings.spec.generates_secret() {
+        let was_named =
+            cluster::status_of(object).signing_secret_name == Some(generated::name_for(&lookup.identity.name));
+        let history = generated::History {
+            sealed: signing.generated.as_ref(),
+            was_made: declared.has_generated || was_named,
+            rotate: rotate.map(String::as_str),
+        };
+        generated::ensure(lookup, object, history)
+            .await?
+            .inspect(|secret| signing.generated = Some(secret.clone()))
+            .map(Some)
+    } else {
+        settings.spec.signing_secret().map(|reference| settings.secret(reference).cloned()).transpose()
+    };
+    // While the secret is missing or unusable, the last one stays current, so that its successor gets a grace period.
+    settings.signing = signing.clone();
+    match secret {
+        Ok(secret) => settings.signing.advance(secret, settings.spec.rotation_grace(), Timestamp::now()),
+        Err(problem) => blocker = blocker.or(Some(problem)),
+    }
+    settings.services = lookup.services(&sink::urls(&settings)).await?;
+    blocker = blocker.or_else(|| sink::build(lookup.identity, &settings, &Arc::default()).err());
+    if blocker.is_some() {
+        settings.signing = signing;
+    }
+    Ok(Resolved { selection: Selection::of(&settings.spec, namespaces), settings, blocker, shortfall })
+}
+
+async fn write_status(
+    operator: &Operator,
+    identity: &Identity,
+    object: &DynamicObject,
+    findings: Findings,
+) -> Result<(), Error> {
+    let cluster = &operator.config.cluster;
+    let generation = object.metadata.generation.unwrap_or_default();
+    let Problem { reason, message } =
+        findings.problem.unwrap_or_else(|| Reason::Synced.because("events are routed by this generation"));
+    let mut latest = operator.controllers.get(identity);
+    // The dispatcher writes to the same resource, so a conflict is common.
+    for tries_left in (0..5).rev() {
+        let Some(current) = latest.filter(|latest| latest.uid() == object.uid()) else { break };
+        let before = cluster::status_of(&current);
+        let ready = before.next_condition(
+            READY,
+            Some(reason == Reason::Synced),
+            reason,
+            text::line(&message, 1024),
+            generation,
+            Timestamp::now(),
+        );
+        let status = Status {
+            observed_generation: Some(generation),
+            conditions: vec![ready.clone()],
+            ..findings.status.clone()
+        };
+        let was_ready = before.condition(READY).cloned();
+        if status == (Status { conditions: was_ready.clone().into_iter().collect(), delivery: None, ..before }) {
+            break;
+        }
+        match cluster.apply_status(MANAGER, identity, &current.resource_version().unwrap_or_default(), &status).await {
+            Ok(_) => {
+                if was_ready.as_ref() != Some(&ready) {
+                    operator.events.condition_changed(identity, &current.uid().unwrap_or_default(), &ready);
+                }
+                break;
+            }
+            Err(error) if error.code() == Some(404) => break,
+            Err(error) if error.code() == Some(409) && tries_left > 0 => {
+                latest = cluster.get(identity).await?.map(Arc::new)
+            }
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,105 @@
+//! Which subscriptions depend on which Secrets, Services and Namespaces.
+//!
+//! Those are watched as metadata, and nothing of them is kept: a change only has its dependents reconciled.
+
+use std::{
+    collections::{HashMap, HashSet},
+    fmt::Debug,
+    sync::Mutex,
+};
+
+use futures::{StreamExt, stream, stream::BoxStream};
+use k8s_openapi::api::core::v1::{Namespace, Secret, Service};
+use kube::{Api, Resource, ResourceExt, api::PartialObjectMeta, runtime::watcher::Event};
+
+use super::{Operator, lock};
+use crate::{cluster, resources::Identity};
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Reference {
+    kind: String,
+    namespace: Option<String>,
+    name: String,
+}
+
+impl Reference {
+    pub fn to<K: Resource<DynamicType = ()>>(namespace: Option<&str>, name: &str) -> Self {
+        Self { kind: K::kind(&()).into_owned(), namespace: namespace.map(str::to_owned), name: name.to_owned() }
+    }
+}
+
+#[derive(Default)]
+pub struct References(Mutex<Index>);
+
+#[derive(Default)]
+struct Index {
+    dependents: HashMap<Reference, HashSet<Identity>>,
+    dependencies: HashMap<Identity, Vec<Reference>>,
+}
+
+impl References {
+    /// Must come before the object is read, or a change in between would be missed.
+    pub fn add(&self, dependent: &Identity, reference: Reference) {
+        let mut index = lock(&self.0);
+        if index.dependents.entry(reference.clone()).or_default().insert(dependent.clone()) {
+            index.dependencies.entry(dependent.clone()).or_default().push(reference);
+        }
+    }
+
+    pub fn forget(&self, dependent: &Identity) {
+        let mut index = lock(&self.0);
+        for reference in index.dependencies.remove(dependent).unwrap_or_default() {
+            if index
+                .dependents
+                .get_mut(&reference)
+                .is_some_and(|dependents| dependents.remove(dependent) && dependents.is_empty())
+            {
+                index.dependents.remove(&reference);
+            }
+        }
+    }
+
+    fn affected_by(&self, news: &News) -> Vec<Identity> {
+        let index = lock(&self.0);
+        match news {
+            News::Changed(reference) => index.dependents.get(reference).into_iter().flatten().cloned().collect(),
+            News::Listed { kind } => {
+                let of_kind = index.dependents.iter().filter(|(reference, _)| reference.kind == *kind);
+                of_kind.flat_map(|(_, dependents)| dependents.iter().cloned()).collect()
+            }
+        }
+    }
+}
+
+enum News {
+    Changed(Reference),
+    /// A list does not say what was deleted while nobody watched.
+    Listed {
+        kind: String,
+    },
+}
+
+fn news<K>(api: Api<PartialObjectMeta<K>>) -> BoxStream<'static, News>
+where
+    K: Resource<DynamicType = ()> + Clone + Debug + Send + serde::de::DeserializeOwned + 'static,
+{
+    let news = cluster::watch(api).map(|event| match event {
+        Event::Apply(object) | Event::Delete(object) => {
+            Some(News::Changed(Reference::to::<K>(object.namespace().as_deref(), &object.name_any())))
+        }
+        Event::InitDone => Some(News::Listed { kind: K::kind(&()).into_owned() }),
+        Event::Init | Event::InitApply(_) => None,
+    });
+    news.filter_map(std::future::ready).boxed()
+}
+
+pub async fn follow(operator: &Operator) {
+    let cluster = &operator.config.cluster;
+    let scoped = cluster.scopes.iter().flat_map(|scope| {
+        [news::<Secret>(cluster.api(scope.as_deref())), news::<Service>(cluster.api(scope.as_deref()))]
+    });
+    let mut all = stream::select_all(scoped.chain([news::<Namespace>(Api::all(cluster.client.clone()))]));
+    while let Some(news) = all.next().await {
+        operator.references.affected_by(&news).iter().for_each(|dependent| operator.controllers.reconcile(dependent));
+    }
+}

@@ -1,0 +1,57 @@
+//! Waiting out a database or an API server that is away.
+
+use std::{
+    fmt::Display,
+    time::{Duration, Instant},
+};
+
+const REPEAT_WARNING: Duration = Duration::from_secs(30);
+
+/// Paces the tries at one task, and keeps an outage from filling the log.
+pub struct Patience {
+    task: &'static str,
+    failures: u32,
+    warned_at: Option<Instant>,
+}
+
+impl Patience {
+    pub fn with(task: &'static str) -> Self {
+        Self { task, failures: 0, warned_at: None }
+    }
+
+    pub fn warn(&mut self, error: impl Display) {
+        if self.warned_at.is_none_or(|warned_at| warned_at.elapsed() > REPEAT_WARNING) {
+            tracing::warn!(%error, "could not {}; trying again", self.task);
+            self.warned_at = Some(Instant::now());
+        }
+    }
+
+    /// Logs the failure, and returns the wait before the next try: from 50 ms, doubling to under two seconds.
+    pub fn after(&mut self, error: impl Display) -> tokio::time::Sleep {
+        self.warn(error);
+        self.failures += 1;
+        tokio::time::sleep(Duration::from_millis(25 << self.failures.min(6)))
+    }
+
+    pub fn reset(&mut self) {
+        self.failures = 0;
+    }
+
+    pub async fn until_ok<T, E: Display, F: Future<Output = Result<T, E>>>(
+        mut self,
+        mut attempt: impl FnMut() -> F,
+    ) -> T {
+        loop {
+            let wait = match attempt().await {
+                Ok(value) => return value,
+                Err(error) => self.after(error),
+            };
+            wait.await;
+        }
+    }
+}
+
+/// How long a poller sleeps: a millisecond while there is work, growing to 50 ms after a second without.
+pub fn poll_interval(last_work: Instant) -> Duration {
+    (last_work.elapsed() / 20).clamp(Duration::from_millis(1), Duration::from_millis(50))
+}

@@ -1,0 +1,132 @@
+//! What the operator hands to dispatchers through the database, and its encryption.
+
+mod keyring;
+
+use std::time::Duration;
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use jiff::Timestamp;
+use secrecy::{ExposeSecret, SecretSlice};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+pub use self::keyring::Keyring;
+use crate::resources::{Problem, Reason, SecretRef, Spec};
+
+/// Each costs a signature on every request.
+const MAX_RETIRED: usize = 3;
+
+/// A spec with all that the operator looked up for it: everything needed to send.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Settings {
+    pub spec: Spec,
+    pub secrets: Vec<(SecretRef, SecretValue)>,
+    pub signing: SigningSecrets,
+    pub services: Vec<LocalService>,
+}
+
+impl Settings {
+    /// Whether an attempt that failed with these would fare the same with the others.
+    pub fn sends_like(&self, other: &Self) -> bool {
+        (&self.spec, &self.secrets, &self.signing.current, &self.services)
+            == (&other.spec, &other.secrets, &other.signing.current, &other.services)
+    }
+
+    pub fn secret(&self, reference: &SecretRef) -> Result<&SecretValue, Problem> {
+        let found = self.secrets.iter().find(|(known, _)| known == reference);
+        found.map(|(_, value)| value).ok_or_else(|| Reason::SecretNotFound.because(format!("{reference} is missing")))
+    }
+}
+
+/// A Service of the subscription's own namespace that one of its URLs names.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LocalService {
+    /// The host as the URL spells it.
+    pub host: String,
+    pub full_name: String,
+    /// None for a headless Service, whose pods are found by DNS.
+    pub cluster_ips: Vec<std::net::IpAddr>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SigningSecrets {
+    pub current: Option<SecretValue>,
+    /// Earlier secrets, newest first, each with the time when it was replaced.
+    pub retired: Vec<(SecretValue, Timestamp)>,
+    /// The secret that the operator made, kept so that a lost Secret can be restored.
+    pub generated: Option<SecretValue>,
+}
+
+impl SigningSecrets {
+    pub fn advance(&mut self, secret: Option<SecretValue>, grace: Duration, now: Timestamp) {
+        if self.current != secret {
+            let replaced = std::mem::replace(&mut self.current, secret);
+            self.retired.splice(..0, replaced.map(|replaced| (replaced, now)));
+        }
+        let is_in_grace = |replaced_at: &Timestamp| now.duration_since(*replaced_at).unsigned_abs() < grace;
+        self.retired.retain(|(secret, replaced_at)| is_in_grace(replaced_at) && Some(secret) != self.current.as_ref());
+        self.retired.truncate(MAX_RETIRED);
+    }
+}
+
+/// Bytes from a Secret. `Debug` does not show them, and they are wiped when dropped.
+#[derive(Clone, Debug)]
+pub struct SecretValue(SecretSlice<u8>);
+
+impl SecretValue {
+    /// Drops the newline that `echo` and editors leave at the end.
+    pub fn new(bytes: &[u8]) -> Self {
+        let line = bytes.strip_suffix(b"\n").map(|line| line.strip_suffix(b"\r").unwrap_or(line));
+        Self(line.unwrap_or(bytes).to_vec().into())
+    }
+
+    pub fn expose(&self) -> &[u8] {
+        self.0.expose_secret()
+    }
+}
+
+impl PartialEq for SecretValue {
+    fn eq(&self, other: &Self) -> bool {
+        self.expose() == other.expose()
+    }
+}
+
+impl Serialize for SecretValue {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&BASE64_STANDARD.encode(self.expose()))
+    }
+}
+
+impl<'de> Deserialize<'de> for SecretValue {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let bytes = BASE64_STANDARD.decode(String::deserialize(deserializer)?).map_err(serde::de::Error::custom)?;
+        Ok(Self(bytes.into()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_one_trailing_newline_is_dropped() {
+        for (stored, used) in [("a\n", "a"), ("a\r\n", "a"), ("a\n\n", "a\n"), (" a ", " a ")] {
+            assert_eq!(SecretValue::new(stored.as_bytes()).expose(), used.as_bytes());
+        }
+    }
+
+    #[test]
+    fn a_replaced_secret_is_kept_for_the_grace_and_revoked_by_none() {
+        let mut secrets = SigningSecrets::default();
+        let mut retired_after = |secret: &str, grace, second| {
+            let now = Timestamp::from_second(second).unwrap();
+            secrets.advance(Some(SecretValue::new(secret.as_bytes())), Duration::from_secs(grace), now);
+            secrets.retired.iter().map(|(secret, _)| secret.expose()[0] as char).collect::<String>()
+        };
+        assert_eq!(retired_after("a", 10, 0), "");
+        assert_eq!(retired_after("b", 10, 1), "a");
+        assert_eq!(retired_after("c", 10, 5), "ba");
+        assert_eq!(retired_after("c", 10, 11), "b");
+        assert_eq!(retired_after("c", 0, 11), "");
+        assert_eq!(retired_after("c", 10, 12), "");
+    }
+}

@@ -1,0 +1,179 @@
+//! Bearer tokens by the OAuth 2.0 client credentials grant.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use http::{
+    HeaderMap, HeaderValue,
+    header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE},
+};
+use serde_json::Value;
+use tokio::{sync::Mutex, time::timeout_at};
+use url::form_urlencoded;
+
+use super::{
+    endpoint::{Deadline, Endpoint, Reply},
+    failure::Failure,
+    mask::Mask,
+};
+use crate::{resources::OAuth2, seal::SecretValue};
+
+const LONGEST_LIFE: Duration = Duration::from_secs(3600);
+/// The requests that were waiting for a failed fetch share its failure, rather than each asking again.
+const FAILURE_STANDS: Duration = Duration::from_millis(250);
+/// The only words of a token endpoint's reply that are shown.
+const ERROR_WORDS: [&str; 7] = [
+    "invalid_request",
+    "invalid_client",
+    "invalid_grant",
+    "unauthorized_client",
+    "unsupported_grant_type",
+    "invalid_scope",
+    "access_denied",
+];
+
+pub struct Token {
+    pub header: HeaderValue,
+    /// The subscription's secrets and this token.
+    pub mask: Mask,
+    renew_at: Instant,
+    expires_at: Instant,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Credentials {
+    Basic,
+    Form,
+}
+
+#[derive(Default)]
+struct State {
+    token: Option<Arc<Token>>,
+    failure: Option<(Failure, Instant)>,
+    accepted: Option<Credentials>,
+}
+
+pub struct TokenSource {
+    pub endpoint: Endpoint,
+    spec: OAuth2,
+    secret: SecretValue,
+    mask: Mask,
+    state: Mutex<State>,
+}
+
+impl TokenSource {
+    pub fn new(endpoint: Endpoint, spec: OAuth2, secret: SecretValue, mask: Mask) -> Self {
+        Self { endpoint, spec, secret, mask, state: Mutex::default() }
+    }
+
+    pub async fn token(&self, deadline: Deadline) -> Result<Arc<Token>, Failure> {
+        let describe = |failure| match failure {
+            Failure::Egress(_) => failure,
+            _ => Failure::Other(format!("no OAuth2 token from {}: {failure}", self.endpoint.host())),
+        };
+        let mut state = timeout_at(deadline.at, self.state.lock())
+            .await
+            .map_err(|_| describe(Failure::TimedOut(deadline.allowed)))?;
+        if let Some(token) = state.token.as_ref().filter(|token| Instant::now() < token.renew_at) {
+            return Ok(token.clone());
+        }
+        let failure = match state.failure.clone().filter(|(_, at)| at.elapsed() < FAILURE_STANDS) {
+            Some((failure, _)) => failure,
+            None => match self.fetch(&mut state.accepted, deadline).await {
+                Ok(token) => return Ok(state.token.insert(Arc::new(token)).clone()),
+                Err(failure) => state.failure.insert((failure, Instant::now())).0.clone(),
+            },
+        };
+        // Renewing early is what leaves time for a failure.
+        state.token.clone().filter(|token| Instant::now() < token.expires_at).ok_or_else(|| describe(failure))
+    }
+
+    /// Forgets a token that the endpoint refused, unless another request has already replaced it.
+    pub async fn discard(&self, refused: &Arc<Token>) {
+        self.state.lock().await.token.take_if(|token| Arc::ptr_eq(token, refused));
+    }
+
+    /// Servers differ in where they want the credentials, and some refuse both at once.
+    async fn fetch(&self, accepted: &mut Option<Credentials>, deadline: Deadline) -> Result<Token, Failure> {
+        let mut credentials = accepted.unwrap_or(Credentials::Basic);
+        let mut token = self.read(&self.ask(credentials, deadline).await?);
+        if token.is_err() && accepted.is_none() {
+            credentials = Credentials::Form;
+            token = self.read(&self.ask(credentials, deadline).await?).or(token);
+        }
+        if token.is_ok() {
+            *accepted = Some(credentials);
+        }
+        token
+    }
+
+    async fn ask(&self, credentials: Credentials, deadline: Deadline) -> Result<Reply, Failure> {
+        let encoded = |bytes| form_urlencoded::byte_serialize(bytes).collect::<String>();
+        let (id, secret) = (encoded(self.spec.client_id.as_bytes()), encoded(self.secret.expose()));
+        let scope = Some(self.spec.scopes.join(" ")).filter(|scope| !scope.is_empty());
+        let mut form = "grant_type=client_credentials".to_owned();
+        for (name, value) in [("scope", &scope), ("audience", &self.spec.audience)] {
+            form.extend(value.as_ref().map(|value| format!("&{name}={}", encoded(value.as_bytes()))));
+        }
+        let mut headers = HeaderMap::from_iter([
+            (CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded")),
+            (ACCEPT, HeaderValue::from_static("application/json")),
+        ]);
+        match credentials {
+            Credentials::Basic => {
+                let basic = format!("Basic {}", BASE64_STANDARD.encode(format!("{id}:{secret}")));
+                headers.extend(sensitive(&basic).map(|basic| (AUTHORIZATION, basic)));
+            }
+            Credentials::Form => form.push_str(&format!("&client_id={id}&client_secret={secret}")),
+        }
+        self.endpoint.post(headers, form.into(), deadline, true).await
+    }
+
+    fn read(&self, reply: &Reply) -> Result<Token, Failure> {
+        let body: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
+        let token = body["access_token"]
+            .as_str()
+            .filter(|token| !token.is_empty() && reply.status.is_success() && body["error"].is_null());
+        let Some((token, header)) = token.and_then(|token| Some((token, sensitive(&format!("Bearer {token}"))?)))
+        else {
+            let word = ERROR_WORDS.into_iter().find(|word| body["error"] == *word).unwrap_or("no access_token");
+            return Err(Failure::Other(format!("HTTP {} with {word}", reply.status.as_u16())));
+        };
+        let life = lifetime(&body["expires_in"]);
+        let expires_at = Instant::now() + life;
+        let mut mask = self.mask.clone();
+        mask.hide(token.as_bytes());
+        Ok(Token { header, mask, renew_at: expires_at - (life / 2).min(Duration::from_secs(60)), expires_at })
+    }
+}
+
+fn sensitive(text: &str) -> Option<HeaderValue> {
+    let mut value = HeaderValue::from_str(text).ok()?;
+    value.set_sensitive(true);
+    Some(value)
+}
+
+/// `expires_in` may be a number, a string, null or missing.
+fn lifetime(expires_in: &Value) -> Duration {
+    let seconds =
+        expires_in.as_f64().or_else(|| expires_in.as_str()?.trim().parse().ok()).filter(|seconds| *seconds > 0.0);
+    seconds
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
+        .map_or(LONGEST_LIFE, |life| life.min(LONGEST_LIFE))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn reads_every_form_of_expires_in() {
+        let forms = [json!(90), json!("90"), json!(90.5), json!(null), json!("soon"), json!(-1), json!(1e300)];
+        assert_eq!(forms.map(|form| lifetime(&form).as_secs()), [90, 90, 90, 3600, 3600, 3600, 3600]);
+    }
+}

@@ -1,0 +1,280 @@
+//! The sink of a WebhookSubscription.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU32, Ordering},
+};
+
+use bytes::Bytes;
+use futures::{FutureExt, future::BoxFuture};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header::AUTHORIZATION};
+use jiff::Timestamp;
+use url::Url;
+
+use super::{
+    Attempt, Limits, Network, Outcome, Parcel, SecondTry, Sink,
+    endpoint::{Deadline, Endpoint, Reply, holding, parse_url},
+    mask::Mask,
+    oauth2::TokenSource,
+    tls::TlsSettings,
+};
+use crate::{
+    event::{
+        Event,
+        filter::SOLE_LANE,
+        format::{self, Shape},
+        retry::Verdict,
+        signing::{Recipe, Signer},
+        template::TemplateError,
+    },
+    offload::Offload,
+    resources::{
+        Header, Identity, Problem, RESERVED_HEADERS, Reason, Retry, Scheme, Span, WebhookSubscriptionSpec as Spec,
+    },
+    seal::Settings,
+};
+
+const WEBHOOK_ID: HeaderName = HeaderName::from_static("webhook-id");
+const WEBHOOK_TIMESTAMP: HeaderName = HeaderName::from_static("webhook-timestamp");
+
+pub struct Webhook {
+    identity: Identity,
+    endpoint: Endpoint,
+    shape: Arc<Shape>,
+    signer: Option<Signer>,
+    headers: HeaderMap,
+    tokens: Option<TokenSource>,
+    mask: Mask,
+    timeout: Span,
+    retry: Retry,
+    limits: Limits,
+    offload: Offload,
+    /// A template can make a large body of a small event.
+    last_rendered: AtomicU32,
+}
+
+pub fn check(spec: &Spec) -> Result<(), Problem> {
+    if spec.url_secret_ref.is_none() {
+        literal_url(spec.url.as_deref().unwrap_or_default(), "url")?;
+    }
+    if let Some(oauth2) = &spec.oauth2 {
+        literal_url(&oauth2.token_url, "oauth2.tokenUrl")?;
+    }
+    let recipe = recipe(spec)?;
+    for header in &spec.headers {
+        header_name(header, spec, recipe.as_ref())?;
+        header.value.as_deref().map(|value| literal_value(header, value)).transpose()?;
+    }
+    Shape::of(spec).map(drop)
+}
+
+pub fn urls(spec: &Spec, settings: &Settings) -> Vec<Url> {
+    let token_url = spec.oauth2.as_ref().and_then(|oauth2| parse_url(oauth2.token_url.as_bytes()).ok());
+    url(spec, settings).into_iter().chain(token_url).collect()
+}
+
+fn literal_url(text: &str, field: &str) -> Result<Url, Problem> {
+    parse_url(text.as_bytes()).map_err(|fault| Reason::InvalidUrl.because(format!("spec.{field} {fault}")))
+}
+
+pub fn url(spec: &Spec, settings: &Settings) -> Result<Url, Problem> {
+    let Some(reference) = &spec.url_secret_ref else {
+        return literal_url(spec.url.as_deref().unwrap_or_default(), "url");
+    };
+    parse_url(settings.secret(reference)?.expose())
+        .map_err(|fault| Reason::InvalidSecret.because(format!("{reference} {fault}")))
+}
+
+fn recipe(spec: &Spec) -> Result<Option<Recipe>, Problem> {
+    match spec.scheme() {
+        Scheme::None => Ok(None),
+        Scheme::StandardWebhooks => Ok(Some(Recipe::standard())),
+        Scheme::Custom => {
+            let recipe = spec.signing.custom.as_ref().and_then(Recipe::custom);
+            let is_usable = |recipe: &Recipe| {
+                let names: Vec<&HeaderName> = recipe.headers().collect();
+                names.first() != names.get(1) && !names.iter().any(|name| is_taken(name, spec))
+            };
+            recipe.filter(is_usable).map(Some).ok_or_else(|| {
+                Reason::InvalidHeader
+                    .because("spec.signing.custom needs header names that nothing else in the request uses")
+            })
+        }
+    }
+}
+
+fn is_taken(name: &HeaderName, spec: &Spec) -> bool {
+    RESERVED_HEADERS.contains(&name.as_str())
+        || name.as_str().starts_with("ce-")
+        || (name == AUTHORIZATION && spec.oauth2.is_some())
+}
+
+fn header_name(header: &Header, spec: &Spec, recipe: Option<&Recipe>) -> Result<HeaderName, Problem> {
+    let is_free = |name: &HeaderName| {
+        !is_taken(name, spec) && !recipe.is_some_and(|recipe| recipe.headers().any(|own| own == name))
+    };
+    header.name.parse().ok().filter(is_free).ok_or_else(|| {
+        Reason::InvalidHeader
+            .because(format!("spec.headers: {:?} is no header name, or outboxd sets it; choose another", header.name))
+    })
+}
+
+fn literal_value(header: &Header, value: &str) -> Result<HeaderValue, Problem> {
+    HeaderValue::from_bytes(value.as_bytes()).map_err(|_| {
+        Reason::InvalidHeader.because(format!("spec.headers: the value of {:?} has a control character", header.name))
+    })
+}
+
+fn header_value(header: &Header, settings: &Settings) -> Result<HeaderValue, Problem> {
+    let Some(reference) = &header.secret_ref else {
+        return literal_value(header, header.value.as_deref().unwrap_or_default());
+    };
+    let mut value = HeaderValue::from_bytes(settings.secret(reference)?.expose()).map_err(|_| {
+        Reason::InvalidSecret
+            .because(format!("{reference} has a line break or another control character, which no header can carry"))
+    })?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+fn signer(recipe: Recipe, spec: &Spec, settings: &Settings) -> Result<Signer, Problem> {
+    let grace = spec.signing.rotation_grace.0;
+    let retired =
+        settings.signing.retired.iter().map(|(secret, at)| (secret.expose(), at.saturating_add(grace).unwrap_or(*at)));
+    let secret = settings.signing.current.as_ref().map_or(&[][..], |secret| secret.expose());
+    Signer::new(recipe, secret, retired).map_err(|fault| {
+        let place =
+            spec.signing.secret_ref.as_ref().map_or("the generated signing secret".to_owned(), ToString::to_string);
+        Reason::InvalidSecret.because(format!("{place} {fault}"))
+    })
+}
+
+impl Webhook {
+    pub fn new(identity: &Identity, spec: &Spec, settings: &Settings, network: &Arc<Network>) -> Result<Self, Problem> {
+        let recipe = recipe(spec)?;
+        let mut headers = HeaderMap::new();
+        for header in &spec.headers {
+            headers.append(header_name(header, spec, recipe.as_ref())?, header_value(header, settings)?);
+        }
+        let tls = TlsSettings::new(spec.tls.as_ref(), settings)?;
+        let endpoint = |url| Endpoint::new(url, &identity.namespace, &settings.services, tls.clone(), network);
+        let mask = Mask::of(settings);
+        let tokens = spec.oauth2.as_ref().map(|oauth2| {
+            let secret = settings.secret(&oauth2.client_secret_ref)?.clone();
+            Ok(TokenSource::new(
+                endpoint(literal_url(&oauth2.token_url, "oauth2.tokenUrl")?),
+                oauth2.clone(),
+                secret,
+                mask.clone(),
+            ))
+        });
+        Ok(Self {
+            identity: identity.clone(),
+            endpoint: endpoint(url(spec, settings)?),
+            shape: Arc::new(Shape::of(spec)?),
+            signer: recipe.map(|recipe| signer(recipe, spec, settings)).transpose()?,
+            headers,
+            tokens: tokens.transpose()?,
+            mask,
+            timeout: spec.common.timeout,
+            retry: spec.common.retry.clone(),
+            limits: Limits {
+                max_in_flight: spec.max_in_flight.max(1).unsigned_abs() as usize,
+                rate: spec.rate_limit,
+                breaker: spec.circuit_breaker,
+            },
+            offload: Offload::default(),
+            last_rendered: AtomicU32::new(0),
+        })
+    }
+
+    async fn render(&self, event: Event, mut headers: HeaderMap) -> Result<(HeaderMap, Bytes), TemplateError> {
+        let shape = self.shape.clone();
+        let render = move || shape.render(&event, &mut headers).map(|body| (headers, body));
+        if !self.shape.is_costly() {
+            return render();
+        }
+        let (headers, body) = self.offload.run(render).await?;
+        self.last_rendered.store(body.len().try_into().unwrap_or(u32::MAX), Ordering::Relaxed);
+        Ok((headers, body))
+    }
+
+    async fn attempt(self: Arc<Self>, parcel: Parcel) -> Outcome {
+        let Parcel { event, room, trace, second_try } = parcel;
+        let message_id = format::message_id(&self.identity, &event);
+        let (mut headers, body) = match self.render(event, self.headers.clone()).await {
+            Ok(request) => request,
+            Err(error) => {
+                let error = format!("the template failed: {error}");
+                return Outcome::Attempted(Attempt::without_reply(Verdict::Rejected { unhealthy: false }, error));
+            }
+        };
+
+        let deadline = Deadline::after(self.timeout.0);
+        let mut token = None;
+        if let Some(tokens) = &self.tokens {
+            match tokens.token(deadline).await {
+                Ok(fetched) => headers.insert(AUTHORIZATION, token.insert(fetched).header.clone()),
+                Err(failure) => return failure.outcome(second_try),
+            };
+        }
+        // Signed last, since receivers refuse an old timestamp.
+        let now = Timestamp::now();
+        if let Some(signer) = &self.signer {
+            signer.sign(&message_id, now, &body, &mut headers);
+        }
+        headers.insert(WEBHOOK_ID, message_id.try_into().expect("an id is ASCII"));
+        headers.insert(WEBHOOK_TIMESTAMP, now.as_second().into());
+        headers.extend(trace);
+
+        let reply = match self.endpoint.post(headers, holding(body, room), deadline, second_try.new_connection).await {
+            Ok(reply) => reply,
+            Err(failure) => return failure.outcome(second_try),
+        };
+        match (&self.tokens, &token) {
+            (Some(tokens), Some(token)) if reply.status == StatusCode::UNAUTHORIZED && !second_try.new_token => {
+                tokens.discard(token).await;
+                Outcome::Again(SecondTry { new_token: true, ..second_try })
+            }
+            _ => Outcome::Attempted(self.judge(&reply, token.as_ref().map_or(&self.mask, |token| &token.mask))),
+        }
+    }
+
+    fn judge(&self, reply: &Reply, mask: &Mask) -> Attempt {
+        let status = reply.status.as_u16();
+        let error = match (status, reply.status.canonical_reason()) {
+            (200..=299, _) => String::new(),
+            (300..=399, _) => format!("HTTP {status}: redirects are not followed; set the URL to where it leads"),
+            (_, Some(reason)) => format!("HTTP {status} {reason}"),
+            (_, None) => format!("HTTP {status}"),
+        };
+        Attempt {
+            verdict: Verdict::of_status(status, reply.retry_after, &self.retry),
+            status: Some(status),
+            error,
+            reply: mask.excerpt(&reply.body, reply.is_whole),
+        }
+    }
+}
+
+impl Sink for Webhook {
+    fn limits(&self) -> Limits {
+        self.limits
+    }
+
+    fn lanes(&self) -> Vec<String> {
+        vec![SOLE_LANE.to_owned()]
+    }
+
+    fn obstacle(&self) -> Option<String> {
+        self.endpoint.refusal().or_else(|| self.tokens.as_ref()?.endpoint.refusal()).map(ToString::to_string)
+    }
+
+    fn weight(&self, size: u32) -> u32 {
+        size.max(self.last_rendered.load(Ordering::Relaxed))
+    }
+
+    fn send(self: Arc<Self>, parcel: Parcel) -> BoxFuture<'static, Outcome> {
+        self.attempt(parcel).boxed()
+    }
+}

@@ -1,0 +1,84 @@
+//! Reading events.
+
+use bytes::Bytes;
+use sqlx::{FromRow, Row, postgres::PgRow, query, types::Json};
+
+use super::{Connection, Result, time};
+use crate::event::{Event, filter::EVERY_NAMESPACE};
+
+/// Every column but `data`, in the order that `from_row` reads them.
+macro_rules! select_events {
+    ($data:literal) => {
+        concat!(
+            "SELECT number, xid::text::bigint, salt, namespace, id, source, type, subject, extensions, octet_length(data), ",
+            $data,
+            ", created_at, occurred_at, deliver_after FROM outbox.read_events($1)"
+        )
+    };
+}
+
+impl FromRow<'_, PgRow> for Event {
+    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
+        let created_at = time(row, "created_at")?.unwrap_or_default();
+        Ok(Self {
+            number: row.try_get(0)?,
+            xid: row.try_get(1)?,
+            salt: row.try_get(2)?,
+            namespace: row.try_get(3)?,
+            id: row.try_get(4)?,
+            source: row.try_get(5)?,
+            type_: row.try_get(6)?,
+            subject: row.try_get(7)?,
+            extensions: row.try_get::<Option<Json<_>>, _>(8)?.map(|json| json.0).unwrap_or_default(),
+            size: row.try_get(9)?,
+            data: Bytes::copy_from_slice(row.try_get(10)?),
+            created_at,
+            occurred_at: time(row, "occurred_at")?.unwrap_or(created_at),
+            deliver_after: time(row, "deliver_after")?,
+        })
+    }
+}
+
+#[derive(Clone, Copy, FromRow)]
+pub struct JournalEntry {
+    pub seq: i64,
+    pub event: i64,
+}
+
+impl Connection {
+    /// In no particular order. An event that is no longer retained is left out.
+    pub async fn events(&mut self, numbers: &[i64]) -> Result<Vec<Event>> {
+        self.all(query(select_events!("data")).bind(numbers)).await
+    }
+
+    pub async fn events_without_data(&mut self, numbers: &[i64]) -> Result<Vec<Event>> {
+        self.all(query(select_events!("''::bytea")).bind(numbers)).await
+    }
+
+    pub async fn journal_head(&mut self) -> Result<i64> {
+        self.value(query("SELECT coalesce(max(seq), 0) FROM outbox.journal")).await
+    }
+
+    /// The first entries of some namespaces after a seq.
+    pub async fn journal_after(&mut self, seq: i64, namespaces: &[String], most: usize) -> Result<Vec<JournalEntry>> {
+        let statement = match namespaces.iter().any(|namespace| namespace == EVERY_NAMESPACE) {
+            true => query("SELECT seq, event FROM outbox.journal WHERE seq > $1 ORDER BY seq LIMIT $2")
+                .bind(seq)
+                .bind(most as i64),
+            false => query(
+                "SELECT page.* FROM unnest($3) AS source, LATERAL (
+                     SELECT seq, event FROM outbox.journal WHERE namespace = source AND seq > $1 ORDER BY seq LIMIT $2
+                 ) page ORDER BY seq LIMIT $2",
+            )
+            .bind(seq)
+            .bind(most as i64)
+            .bind(namespaces),
+        };
+        self.all(statement).await
+    }
+
+    /// The last seq that was routed before a time. No event published from then on comes before it.
+    pub async fn seq_before(&mut self, time: jiff::Timestamp) -> Result<i64> {
+        self.value(query("SELECT outbox.seq_before($1)").bind(jiff_sqlx::Timestamp::from(time))).await
+    }
+}

@@ -1,0 +1,126 @@
+//! Which dispatchers are alive, and which subscriptions each of them sends for.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use sqlx::{FromRow, query};
+use uuid::Uuid;
+
+use super::{Connection, Lenient, Result, known_kinds, queue::LaneHealth};
+use crate::resources::Identity;
+
+/// A dispatcher that has been silent this long is taken for dead.
+pub const LEASE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Default, FromRow)]
+pub struct Pulse {
+    /// The dispatchers that take work, oldest first.
+    pub peers: Vec<Uuid>,
+    pub has_unowned: bool,
+    pub owner: Option<String>,
+    /// Changes when the server restarts or another takes over.
+    pub server: String,
+}
+
+#[derive(FromRow)]
+pub struct Lease {
+    #[sqlx(rename = "id")]
+    pub subscription: i64,
+    pub fence: i64,
+    pub handed_over: bool,
+    #[sqlx(flatten)]
+    pub identity: Identity,
+}
+
+/// What the holder of a lease needs to know about its subscription.
+#[derive(FromRow)]
+pub struct Assignment {
+    pub sealed: Option<Vec<u8>>,
+    pub revision: i64,
+    pub has_problem: bool,
+    pub is_suspended: bool,
+    /// Its resource is deleted, and the backlog is not to be drained.
+    pub is_held: bool,
+    pub is_behind: bool,
+    pub failed_in_a_row: i32,
+    pub obstacle: Option<String>,
+    pub lanes: Lenient<BTreeMap<String, LaneHealth>>,
+}
+
+impl Connection {
+    pub async fn enlist(&mut self, dispatcher: Uuid, name: &str) -> Result<()> {
+        self.run(
+            query("INSERT INTO outbox.dispatchers (id, name) VALUES ($1, $2) ON CONFLICT DO NOTHING")
+                .bind(dispatcher)
+                .bind(name),
+        )
+        .await
+    }
+
+    /// Renews all of a dispatcher's leases. None means that it was taken for dead, and has lost them.
+    pub async fn beat(&mut self, dispatcher: Uuid, draining: bool) -> Result<Option<Pulse>> {
+        let statement = query(
+            "UPDATE outbox.dispatchers SET seen_at = now(), draining = $2 WHERE id = $1
+             RETURNING ARRAY(SELECT id FROM outbox.dispatchers WHERE NOT draining ORDER BY started_at, id) AS peers,
+                 EXISTS (SELECT FROM outbox.progress WHERE owner IS NULL) AS has_unowned,
+                 (SELECT install FROM outbox.owner) AS owner, date_part('epoch', pg_postmaster_start_time())::text AS server",
+        );
+        Ok(self.all(statement.bind(dispatcher).bind(draining)).await?.pop())
+    }
+
+    /// Removes dispatchers that have been silent for too long, which frees their leases. Returns their names.
+    pub async fn reap(&mut self) -> Result<Vec<String>> {
+        self.column(query("DELETE FROM outbox.dispatchers WHERE seen_at < now() - $1 RETURNING name").bind(LEASE)).await
+    }
+
+    pub async fn retire(&mut self, dispatcher: Uuid) -> Result<()> {
+        self.run(query("DELETE FROM outbox.dispatchers WHERE id = $1").bind(dispatcher)).await
+    }
+
+    /// How long each dispatcher has been silent.
+    pub async fn silences(&mut self) -> Result<Vec<Duration>> {
+        let seconds = self.column(query("SELECT date_part('epoch', now() - seen_at) FROM outbox.dispatchers")).await?;
+        Ok(seconds.into_iter().map(|seconds| Duration::try_from_secs_f64(seconds).unwrap_or_default()).collect())
+    }
+
+    pub async fn count_subscriptions(&mut self) -> Result<i64> {
+        self.value(query("SELECT count(*) FROM outbox.routes WHERE kind = ANY ($1)").bind(known_kinds())).await
+    }
+
+    pub async fn acquire(&mut self, dispatcher: Uuid, most: usize) -> Result<Vec<Lease>> {
+        let statement = query(
+            "WITH free AS MATERIALIZED (
+                 SELECT id, handed_over, kind, namespace, name FROM outbox.progress JOIN outbox.routes USING (id)
+                 WHERE owner IS NULL AND kind = ANY ($3) LIMIT $2 FOR NO KEY UPDATE OF progress SKIP LOCKED
+             )
+             UPDATE outbox.progress p SET owner = $1, fence = fence + 1, handed_over = false FROM free WHERE p.id = free.id
+             RETURNING free.*, p.fence",
+        );
+        self.all(statement.bind(dispatcher).bind(most as i64).bind(known_kinds())).await
+    }
+
+    /// Gives up every lease but those in `keep`. That includes any whose acquisition was never heard of.
+    pub async fn release_others(&mut self, dispatcher: Uuid, keep: &[i64]) -> Result<()> {
+        let statement = query(
+            "UPDATE outbox.progress SET owner = NULL, handed_over = true WHERE owner = $1 AND id NOT IN (SELECT unnest($2))",
+        );
+        self.run(statement.bind(dispatcher).bind(keep)).await
+    }
+
+    /// None if the lease has moved on, or the subscription is gone.
+    pub async fn assignment(&mut self, lease: &Lease) -> Result<Option<Assignment>> {
+        let statement = query(
+            "SELECT s.sealed, coalesce(s.revision, 0) AS revision, s.problem IS NOT NULL AS has_problem,
+                 s.suspend IS TRUE OR p.suspension IS NOT NULL AS is_suspended,
+                 s.deleted_at IS NOT NULL AND s.deletion_policy <> 'Drain' AS is_held,
+                 r.behind IS NOT NULL AS is_behind, p.failed_in_a_row, p.obstacle, p.lanes
+             FROM outbox.routes r JOIN outbox.progress p USING (id) LEFT JOIN outbox.subscriptions s USING (id)
+             WHERE r.id = $1 AND p.fence = $2 AND p.owner IS NOT NULL",
+        );
+        Ok(self.all(statement.bind(lease.subscription).bind(lease.fence)).await?.pop())
+    }
+
+    pub async fn set_obstacle(&mut self, lease: &Lease, obstacle: Option<&str>) -> Result<()> {
+        let statement = query("UPDATE outbox.progress SET obstacle = $3 WHERE id = $1 AND fence = $2");
+        self.run(statement.bind(lease.subscription).bind(lease.fence).bind(obstacle)).await
+    }
+}

@@ -1,0 +1,222 @@
+-- What applications touch: the events, and the functions that publish them.
+
+CREATE TABLE outbox.events (
+    -- Defaults are evaluated in column order. The router relies on a transaction having its id before it draws a number.
+    xid           xid8 NOT NULL DEFAULT pg_current_xact_id(),
+    number        bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    created_at    timestamptz NOT NULL DEFAULT clock_timestamp(),
+    occurred_at   timestamptz,
+    deliver_after timestamptz,
+    -- Goes into `webhook-id`, which a publisher must not control and a restored database must not reuse.
+    salt          uuid NOT NULL DEFAULT gen_random_uuid(),
+    namespace     text COLLATE "C" NOT NULL,
+    id            text COLLATE "C" NOT NULL,
+    source        text COLLATE "C" NOT NULL,
+    type          text COLLATE "C" NOT NULL,
+    subject       text COLLATE "C",
+    extensions    jsonb,
+    -- Bytes, so that nothing rewrites them. Read them with convert_from(data, 'UTF8').
+    data          bytea NOT NULL,
+    CONSTRAINT events_identity UNIQUE (id, source, namespace)
+) WITH (autovacuum_vacuum_scale_factor = 0.05);
+
+DO $$
+BEGIN
+    ALTER TABLE outbox.events ALTER data SET COMPRESSION lz4;
+EXCEPTION WHEN feature_not_supported THEN
+    NULL; -- A server built without lz4 keeps its slower default.
+END $$;
+
+-- Events that are committed but not routed. Rows are consumed rather than read by a cursor, because numbers commit
+-- out of order. Truncating on vacuum would take a lock that publishers wait for.
+CREATE TABLE outbox.inbox (
+    event     bigint PRIMARY KEY,
+    namespace text COLLATE "C" NOT NULL
+) WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 5000, vacuum_truncate = false);
+
+CREATE TABLE outbox.publishers (
+    namespace text COLLATE "C",
+    role      text COLLATE "C",
+    PRIMARY KEY (namespace, role)
+);
+
+CREATE FUNCTION outbox.refuse(problem text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    RAISE invalid_parameter_value USING MESSAGE = 'outbox: ' || problem;
+END $$;
+
+CREATE FUNCTION outbox.check_namespace(namespace text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF namespace IS NULL OR length(namespace) > 63 OR namespace COLLATE "C" !~ '^[a-z0-9]([-a-z0-9]*[a-z0-9])?$' THEN
+        PERFORM outbox.refuse('namespace must name a Kubernetes namespace: 1 to 63 lower-case letters, digits and "-"');
+    END IF;
+END $$;
+
+CREATE FUNCTION outbox.check_attribute(name text, value text, max_bytes integer) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF value = '' THEN
+        PERFORM outbox.refuse(format('%s is empty; give it a value', name));
+    ELSIF octet_length(value) > max_bytes THEN
+        PERFORM outbox.refuse(format('%s is %s bytes; the limit is %s bytes', name, octet_length(value), max_bytes));
+    ELSIF value COLLATE "C" ~ E'[\\x01-\\x1f\\x7f-\\x9f]' THEN
+        PERFORM outbox.refuse(format('%s has a control character, such as a newline or a tab; remove it', name));
+    END IF;
+END $$;
+
+-- Returns the extensions without those that are null, which CloudEvents counts as unset.
+CREATE FUNCTION outbox.checked_extensions(extensions jsonb) RETURNS jsonb LANGUAGE plpgsql AS $$
+DECLARE
+    name  text;
+    value jsonb;
+BEGIN
+    IF extensions = 'null' THEN
+        RETURN NULL;
+    ELSIF jsonb_typeof(extensions) <> 'object' THEN
+        PERFORM outbox.refuse('extensions must be a JSON object, such as {"partitionkey": "7"}');
+    ELSIF octet_length(extensions::text) > 4096 THEN
+        PERFORM outbox.refuse(format('extensions is %s bytes; the limit is 4096 bytes', octet_length(extensions::text)));
+    END IF;
+    FOR name, value IN SELECT * FROM jsonb_each(extensions) LOOP
+        IF name COLLATE "C" !~ '^[a-z0-9]+$' OR length(name) > 64 THEN
+            PERFORM outbox.refuse(format('the extension name %s must be 1 to 64 lower-case letters and digits', to_json(name)));
+        ELSIF name IN ('specversion', 'id', 'source', 'type', 'subject', 'time', 'data', 'datacontenttype', 'outboxnamespace') THEN
+            PERFORM outbox.refuse(format('the extension name "%s" is reserved; choose another', name));
+        ELSIF name IN ('partitionkey', 'traceparent', 'dataschema') AND value <> 'null'
+            AND (jsonb_typeof(value) <> 'string' OR value = '""') THEN
+            PERFORM outbox.refuse(format('the extension "%s" must be a string that is not empty', name));
+        ELSIF (CASE jsonb_typeof(value)
+            WHEN 'number' THEN value::text !~ '^-?[0-9]+$' OR value::numeric NOT BETWEEN -2147483648 AND 2147483647
+            ELSE jsonb_typeof(value) IN ('object', 'array')
+        END) THEN
+            PERFORM outbox.refuse(format('the extension "%s" must be a string, a boolean or a 32-bit integer', name));
+        END IF;
+    END LOOP;
+    RETURN nullif(jsonb_strip_nulls(extensions), '{}');
+END $$;
+
+CREATE FUNCTION outbox.publish(
+    namespace text, type text, data text, subject text DEFAULT NULL, source text DEFAULT NULL, id text DEFAULT NULL,
+    extensions jsonb DEFAULT NULL, occurred_at timestamptz DEFAULT NULL, deliver_after timestamptz DEFAULT NULL
+) RETURNS text LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+#variable_conflict use_variable
+DECLARE
+    -- In here current_user is the schema's owner, and SET ROLE shows only in the setting.
+    caller  name := coalesce(nullif(current_setting('role'), 'none'), session_user);
+    bytes   bytea := convert_to(data, 'UTF8');
+    salt    uuid := gen_random_uuid();
+    parsed  json;
+    earlier record;
+BEGIN
+    IF pg_has_role(caller, current_user, 'USAGE') THEN
+        PERFORM outbox.check_namespace(namespace);
+    ELSIF NOT EXISTS (
+        SELECT FROM outbox.publishers p
+        WHERE p.namespace = namespace AND (p.role = caller OR pg_has_role(caller, to_regrole(quote_ident(p.role)), 'USAGE'))
+    ) THEN
+        PERFORM outbox.check_namespace(namespace);
+        RAISE insufficient_privilege USING
+            MESSAGE = format('outbox: the role %I may not publish to the namespace "%s"', caller, namespace),
+            HINT = format('As the owner of the schema, run: SELECT outbox.grant_publisher(%L, %L);', caller, namespace);
+    END IF;
+
+    -- One expression clears a good event. Only a bad one pays for finding out what is wrong with it.
+    IF octet_length(type) NOT BETWEEN 1 AND 256 OR octet_length(id) NOT BETWEEN 1 AND 256
+        OR octet_length(source) NOT BETWEEN 1 AND 1024 OR octet_length(subject) NOT BETWEEN 1 AND 2048
+        OR concat(type, id, source, subject) COLLATE "C" ~ E'[\\x01-\\x1f\\x7f-\\x9f]'
+    THEN
+        PERFORM outbox.check_attribute('type', type, 256), outbox.check_attribute('id', id, 256),
+            outbox.check_attribute('source', source, 1024), outbox.check_attribute('subject', subject, 2048);
+    ELSIF type IS NULL THEN
+        PERFORM outbox.refuse('type is NULL; give one, such as ''order.created''');
+    ELSIF starts_with(type, 'outboxd.') THEN
+        PERFORM outbox.refuse('types that start with "outboxd." are reserved for outboxd''s own events; choose another');
+    ELSIF bytes IS NULL THEN
+        PERFORM outbox.refuse('data is NULL; for an event without data pass ''null'' or ''{}''');
+    ELSIF octet_length(bytes) > 1048576 THEN
+        PERFORM outbox.refuse(format(
+            'data is %s bytes; the limit is 1 MiB (1048576 bytes). Publish a reference to it instead', octet_length(bytes)));
+    ELSIF occurred_at NOT BETWEEN '0001-01-02Z' AND '9999-01-01Z' OR deliver_after NOT BETWEEN '0001-01-02Z' AND '9999-01-01Z' THEN
+        PERFORM outbox.refuse('occurred_at and deliver_after must lie between the years 1 and 9998');
+    END IF;
+
+    DECLARE
+        cause text;
+    BEGIN
+        parsed := data::json;
+    EXCEPTION
+        WHEN invalid_text_representation THEN
+            GET STACKED DIAGNOSTICS cause = PG_EXCEPTION_DETAIL;
+            RAISE invalid_text_representation USING MESSAGE = 'outbox: data is not valid JSON', DETAIL = left(cause, 200);
+        WHEN statement_too_complex THEN
+            PERFORM outbox.refuse('data is nested too deeply for PostgreSQL, whose limit is about 10,000 levels; flatten it');
+    END;
+
+    IF extensions IS NOT NULL THEN
+        extensions := outbox.checked_extensions(extensions);
+    END IF;
+    source := coalesce(source, '/' || namespace);
+    id := coalesce(id, salt::text);
+
+    WITH stored AS (
+        INSERT INTO outbox.events AS e (occurred_at, deliver_after, salt, namespace, id, source, type, subject, extensions, data)
+        VALUES (occurred_at, deliver_after, salt, namespace, id, source, type, subject, extensions, bytes)
+        ON CONFLICT ON CONSTRAINT events_identity DO NOTHING
+        RETURNING e.number
+    )
+    INSERT INTO outbox.inbox SELECT stored.number, namespace FROM stored;
+
+    IF NOT FOUND THEN
+        SELECT e.type, e.subject INTO earlier FROM outbox.events e
+        WHERE e.id = id AND e.source = source AND e.namespace = namespace;
+        IF FOUND AND (earlier.type, earlier.subject) IS DISTINCT FROM (type, subject) THEN
+            RAISE unique_violation USING
+                MESSAGE = format('outbox: the id %s was already published from this source with another type or subject', to_json(id)),
+                HINT = 'Give each event an id of its own, or leave id out.';
+        END IF;
+    END IF;
+    RETURN id;
+END $$;
+
+CREATE FUNCTION outbox.publish(
+    namespace text, type text, data json, subject text DEFAULT NULL, source text DEFAULT NULL, id text DEFAULT NULL,
+    extensions jsonb DEFAULT NULL, occurred_at timestamptz DEFAULT NULL, deliver_after timestamptz DEFAULT NULL
+) RETURNS text LANGUAGE sql
+RETURN outbox.publish(namespace, type, data::text, subject, source, id, extensions, occurred_at, deliver_after);
+
+CREATE FUNCTION outbox.publish(
+    namespace text, type text, data jsonb, subject text DEFAULT NULL, source text DEFAULT NULL, id text DEFAULT NULL,
+    extensions jsonb DEFAULT NULL, occurred_at timestamptz DEFAULT NULL, deliver_after timestamptz DEFAULT NULL
+) RETURNS text LANGUAGE sql
+RETURN outbox.publish(namespace, type, data::text, subject, source, id, extensions, occurred_at, deliver_after);
+
+CREATE FUNCTION outbox.publish_functions() RETURNS text LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT string_agg(oid::regprocedure::text, ', ') FROM pg_proc WHERE pronamespace = 'outbox'::regnamespace AND proname = 'publish'
+$$;
+
+CREATE FUNCTION outbox.grant_publisher(role text, namespace text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM outbox.check_namespace(namespace);
+    IF NOT EXISTS (SELECT FROM pg_catalog.pg_roles WHERE rolname::text = role) THEN
+        RAISE undefined_object USING MESSAGE = format('outbox: there is no role %s; create it first', to_json(role));
+    END IF;
+    INSERT INTO outbox.publishers VALUES (namespace, role) ON CONFLICT DO NOTHING;
+    EXECUTE format('GRANT USAGE ON SCHEMA outbox TO %I', role);
+    EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO %I', outbox.publish_functions(), role);
+END $$;
+
+CREATE FUNCTION outbox.revoke_publisher(role text, namespace text) RETURNS void LANGUAGE plpgsql AS $$
+#variable_conflict use_variable
+BEGIN
+    DELETE FROM outbox.publishers p WHERE p.namespace = namespace AND p.role = role;
+    IF NOT FOUND THEN
+        RAISE WARNING 'outbox: the role % was no publisher to the namespace %', to_json(role), to_json(namespace);
+    ELSIF NOT EXISTS (SELECT FROM outbox.publishers p WHERE p.role = role)
+        -- The role may be gone, or be the owner, who must keep its own rights.
+        AND to_regrole(quote_ident(role)) <> (SELECT nspowner FROM pg_catalog.pg_namespace WHERE nspname = 'outbox')
+    THEN
+        EXECUTE format('REVOKE EXECUTE ON FUNCTION %s FROM %I', outbox.publish_functions(), role);
+        EXECUTE format('REVOKE USAGE ON SCHEMA outbox FROM %I', role);
+    END IF;
+END $$;
+
+REVOKE ALL ON ALL FUNCTIONS IN SCHEMA outbox FROM PUBLIC;

@@ -1,0 +1,129 @@
+-- Removing what is no longer needed, a batch at a time, while the counters stay equal to the rows.
+
+-- Removes the deliveries of some events: the delivered ones that finished before `delivered_before`, and the pending
+-- and failed ones created before `undelivered_before`. Returns the subscriptions that lost an undelivered one.
+CREATE FUNCTION outbox.remove_deliveries(events bigint[], delivered_before timestamptz, undelivered_before timestamptz)
+RETURNS bigint[] LANGUAGE plpgsql AS $$
+DECLARE
+    tally   record;
+    touched bigint[] := '{}';
+BEGIN
+    IF undelivered_before IS NOT NULL THEN
+        -- Recording locks a subscription's progress before its queue rows. The same order here avoids a deadlock.
+        PERFORM FROM outbox.progress WHERE id = ANY (ARRAY(
+            SELECT subscription FROM outbox.queue WHERE event = ANY (events)
+            UNION SELECT subscription FROM outbox.history WHERE event = ANY (events)
+        )) ORDER BY id FOR NO KEY UPDATE;
+    END IF;
+    FOR tally IN
+        WITH pending AS (
+            DELETE FROM outbox.queue
+            WHERE undelivered_before IS NOT NULL AND event = ANY (events) AND since < undelivered_before
+            RETURNING subscription, id, 'pending' AS status
+        ), finished AS (
+            DELETE FROM outbox.history WHERE event = ANY (events)
+                AND CASE WHEN failed THEN created_at < undelivered_before ELSE finished_at < delivered_before END
+            RETURNING subscription, id, CASE WHEN failed THEN 'failed' ELSE 'delivered' END AS status
+        ), removed AS (
+            SELECT * FROM pending UNION ALL SELECT * FROM finished
+        ), attempts AS (
+            DELETE FROM outbox.setbacks WHERE delivery = ANY (ARRAY(SELECT id FROM removed))
+        )
+        SELECT subscription, count(*) FILTER (WHERE status = 'pending') AS pending,
+            count(*) FILTER (WHERE status = 'failed') AS failed, count(*) FILTER (WHERE status = 'delivered') AS delivered
+        FROM removed GROUP BY subscription ORDER BY subscription
+    LOOP
+        UPDATE outbox.progress p SET finished = p.finished + tally.pending, failed = p.failed - tally.failed,
+            retained = p.retained - tally.delivered, expired = p.expired + tally.pending + tally.failed
+        WHERE p.id = tally.subscription;
+        IF tally.pending + tally.failed > 0 THEN
+            touched := touched || tally.subscription;
+        END IF;
+    END LOOP;
+    RETURN touched;
+END $$;
+
+-- Takes the journal rows after a cursor that are older than `older_than`, removes their expired deliveries, and then
+-- the expired events that nothing refers to. `last_seq` is NULL when there were none.
+CREATE FUNCTION outbox.prune_journal(
+    after_seq bigint, most integer, older_than interval, retain interval, retain_undelivered interval,
+    OUT last_seq bigint, OUT touched bigint[]
+) LANGUAGE plpgsql AS $$
+DECLARE
+    -- A subscription that is catching up has yet to see what comes after its place.
+    unread  bigint := (SELECT min(behind) FROM outbox.routes WHERE behind IS NOT NULL);
+    seqs    bigint[];
+    numbers bigint[];
+BEGIN
+    SELECT array_agg(seq), array_agg(event), max(seq) INTO seqs, numbers, last_seq
+    FROM (SELECT * FROM outbox.journal WHERE seq > after_seq ORDER BY seq LIMIT most) page
+    WHERE routed_at < now() - older_than;
+    touched := outbox.remove_deliveries(numbers, now() - retain, now() - retain_undelivered);
+
+    WITH expired AS (
+        DELETE FROM outbox.journal j
+        WHERE j.seq = ANY (seqs) AND j.routed_at < now() - retain AND (unread IS NULL OR j.seq <= unread)
+            AND (SELECT 1 FROM outbox.queue WHERE event = j.event LIMIT 1) IS NULL
+            AND (SELECT 1 FROM outbox.history WHERE event = j.event LIMIT 1) IS NULL
+        RETURNING j.event
+    )
+    DELETE FROM outbox.events WHERE number = ANY (ARRAY(SELECT event FROM expired));
+END $$;
+CREATE INDEX routes_behind ON outbox.routes (behind) WHERE behind IS NOT NULL;
+
+-- Removes the delivered rows of the oldest events after a cursor, and returns the last event, or NULL at the end.
+CREATE FUNCTION outbox.prune_history(after_event bigint, most integer) RETURNS bigint LANGUAGE plpgsql AS $$
+DECLARE
+    numbers bigint[] := ARRAY(SELECT event FROM outbox.history WHERE event > after_event AND NOT failed ORDER BY event LIMIT most);
+BEGIN
+    PERFORM outbox.remove_deliveries(numbers, 'infinity', NULL);
+    RETURN numbers[cardinality(numbers)];
+END $$;
+
+-- Removes some rows of a subscription that is gone. Returns whether there may be more to do.
+CREATE FUNCTION outbox.prune_discarded(most integer) RETURNS boolean LANGUAGE plpgsql AS $$
+DECLARE
+    gone bigint := (SELECT min(subscription) FROM outbox.discarded);
+    ids  bigint[];
+BEGIN
+    IF gone IS NULL THEN
+        RETURN false;
+    END IF;
+    WITH pending AS (
+        DELETE FROM outbox.queue WHERE ctid = ANY (ARRAY(SELECT ctid FROM outbox.queue WHERE subscription = gone LIMIT most))
+        RETURNING id
+    ), finished AS (
+        DELETE FROM outbox.history WHERE ctid = ANY (ARRAY(SELECT ctid FROM outbox.history WHERE subscription = gone LIMIT most))
+        RETURNING id
+    )
+    SELECT ARRAY(SELECT id FROM pending UNION ALL SELECT id FROM finished) INTO ids;
+    DELETE FROM outbox.setbacks WHERE delivery = ANY (ids);
+    IF cardinality(ids) = 0 THEN
+        DELETE FROM outbox.dampers WHERE subscription = gone;
+        DELETE FROM outbox.discarded WHERE subscription = gone;
+    END IF;
+    RETURN true;
+END $$;
+
+-- Removes some events of a namespace with their deliveries, also those to other namespaces. The caller holds outbox.turn.
+CREATE FUNCTION outbox.erase_events(of_namespace text, most integer, OUT erased integer, OUT touched bigint[])
+LANGUAGE plpgsql AS $$
+DECLARE
+    numbers bigint[];
+BEGIN
+    WITH routed AS (
+        DELETE FROM outbox.journal WHERE seq = ANY (ARRAY(SELECT seq FROM outbox.journal WHERE namespace = of_namespace LIMIT most))
+        RETURNING event
+    ), unrouted AS (
+        DELETE FROM outbox.inbox WHERE event = ANY (ARRAY(SELECT event FROM outbox.inbox WHERE namespace = of_namespace LIMIT most))
+        RETURNING event
+    )
+    SELECT ARRAY(SELECT event FROM routed UNION ALL SELECT event FROM unrouted) INTO numbers;
+    touched := outbox.remove_deliveries(numbers, 'infinity', 'infinity');
+    DELETE FROM outbox.events WHERE number = ANY (numbers);
+    erased := cardinality(numbers);
+END $$;
+
+SELECT outbox.pin_plans('erase_events', 'remove_deliveries', 'prune_journal', 'prune_history', 'prune_discarded');
+
+REVOKE ALL ON ALL FUNCTIONS IN SCHEMA outbox FROM PUBLIC;

@@ -1,0 +1,105 @@
+//! Removing what is no longer needed, a batch at a time.
+
+use std::time::Duration;
+
+use sqlx::query;
+
+use super::{Connection, Result};
+
+pub const BATCH: i64 = 500;
+
+impl Connection {
+    /// One batch of the journal rows after `after` that are older than `older_than`. Returns the last seq, if any.
+    pub async fn prune_journal(
+        &mut self,
+        after: i64,
+        older_than: Duration,
+        retain: Duration,
+        retain_undelivered: Option<Duration>,
+    ) -> Result<Option<i64>> {
+        let statement = query("SELECT * FROM outbox.prune_journal($1, $2, $3, $4, $5)").bind(after).bind(BATCH as i32);
+        let (last_seq, touched): (Option<i64>, Vec<i64>) =
+            self.one(statement.bind(older_than).bind(retain).bind(retain_undelivered)).await?;
+        if !touched.is_empty() {
+            self.tell_edited(&touched).await?;
+        }
+        Ok(last_seq)
+    }
+
+    pub async fn delivered_rows(&mut self) -> Result<i64> {
+        self.value(query("SELECT coalesce(sum(retained), 0)::bigint FROM outbox.progress")).await
+    }
+
+    /// One batch of at most about `excess` delivered rows. Returns the last event whose rows went, if any.
+    pub async fn prune_history(&mut self, after_event: i64, excess: i64) -> Result<Option<i64>> {
+        self.value(query("SELECT outbox.prune_history($1, $2)").bind(after_event).bind(excess.min(BATCH) as i32)).await
+    }
+
+    /// Returns whether there may be more.
+    pub async fn prune_discarded(&mut self) -> Result<bool> {
+        self.value(query("SELECT outbox.prune_discarded($1)").bind(BATCH as i32)).await
+    }
+
+    /// Returns whether there may be more. A damper outlives its window for as long as its events could still be routed.
+    pub async fn prune_notes(&mut self, retain: Duration) -> Result<bool> {
+        let statement = query(
+            "WITH news AS (
+                 DELETE FROM outbox.changes WHERE seq = ANY (ARRAY(SELECT seq FROM outbox.changes ORDER BY seq LIMIT $1))
+                     AND at < now() - interval '2 minutes' RETURNING 1
+             ), dampers AS (
+                 DELETE FROM outbox.dampers WHERE ctid = ANY (ARRAY(
+                     SELECT ctid FROM outbox.dampers WHERE expires_at < now() - $2 LIMIT $1
+                 )) RETURNING 1
+             )
+             SELECT greatest((SELECT count(*) FROM news), (SELECT count(*) FROM dampers)) = $1",
+        );
+        self.value(statement.bind(BATCH).bind(retain)).await
+    }
+
+    /// Forgets subscriptions that were deleted longer ago than events are kept, and have nothing left to send.
+    pub async fn forget_deleted(&mut self, retain: Duration) -> Result<()> {
+        let forgettable = || {
+            query(
+                "SELECT id FROM outbox.subscriptions s JOIN outbox.routes r USING (id) JOIN outbox.progress p USING (id)
+                 WHERE s.deleted_at < now() - $1 AND r.queued = p.finished AND p.failed = 0 AND r.behind IS NULL
+                     AND s.deleted_at < coalesce((
+                         SELECT created_at FROM outbox.events WHERE number = (SELECT min(event) FROM outbox.inbox)
+                     ), 'infinity')",
+            )
+            .bind(retain)
+        };
+        if self.rows(forgettable()).await?.is_empty() {
+            return Ok(());
+        }
+        let mut turn = self.take_turn().await?;
+        let ids: Vec<i64> = turn.column(forgettable()).await?;
+        turn.discard(&ids).await?;
+        turn.commit().await
+    }
+
+    /// Removes all that a namespace has stored, and returns how many subscriptions and events that was.
+    pub async fn erase(&mut self, namespace: &str) -> Result<(usize, usize)> {
+        let grants = query("SELECT outbox.revoke_publisher(role, $1) FROM outbox.publishers WHERE namespace = $1");
+        self.run(query("SELECT outbox.check_namespace($1)").bind(namespace)).await?;
+        self.run(grants.bind(namespace)).await?;
+        let mut turn = self.take_turn().await?;
+        let subscriptions: Vec<i64> =
+            turn.column(query("SELECT id FROM outbox.routes WHERE namespace = $1").bind(namespace)).await?;
+        turn.discard(&subscriptions).await?;
+        turn.commit().await?;
+        while self.prune_discarded().await? {}
+
+        let mut events = 0;
+        loop {
+            let mut turn = self.take_turn().await?;
+            let (erased, touched): (i32, Vec<i64>) =
+                turn.one(query("SELECT * FROM outbox.erase_events($1, $2)").bind(namespace).bind(BATCH as i32)).await?;
+            turn.mark_edited(&touched).await?;
+            turn.commit().await?;
+            if erased == 0 {
+                return Ok((subscriptions.len(), events));
+            }
+            events += erased.unsigned_abs() as usize;
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! From the inbox to the journal and the queue.
+
+use std::collections::HashMap;
+
+use jiff::Timestamp;
+use jiff_sqlx::Timestamp as SqlTime;
+use sqlx::{FromRow, query, types::Json};
+use uuid::Uuid;
+
+use super::{Connection, Error, Lenient, Result, Turn};
+use crate::{
+    event::{
+        Event,
+        dampen::{self, Dampers},
+        timeline::Timeline,
+    },
+    resources::{Failure, OrderBy},
+};
+
+#[derive(FromRow)]
+pub struct Discovery {
+    /// In ascending order, and beside them their namespaces.
+    pub events: Vec<i64>,
+    pub namespaces: Vec<String>,
+    pub oldest_xid: i64,
+    pub next_xid: i64,
+}
+
+#[derive(Clone, FromRow)]
+pub struct RouteRow {
+    pub id: i64,
+    pub timeline: Lenient<Timeline>,
+    pub order_by: Option<OrderBy>,
+    pub behind: Option<i64>,
+}
+
+/// Deliveries to queue, as the columns that `outbox.enqueue` takes.
+#[derive(Default)]
+pub struct NewDeliveries {
+    pub subscriptions: Vec<i64>,
+    lanes: Vec<String>,
+    events: Vec<i64>,
+    sizes: Vec<i32>,
+    sinces: Vec<SqlTime>,
+    order_bys: Vec<Option<OrderBy>>,
+}
+
+impl NewDeliveries {
+    pub fn push(&mut self, subscription: i64, order_by: Option<OrderBy>, lane: &str, event: &Event) {
+        self.subscriptions.push(subscription);
+        self.lanes.push(lane.to_owned());
+        self.events.push(event.number);
+        self.sizes.push(event.size);
+        self.sinces.push(event.deliver_after.unwrap_or(Timestamp::MIN).max(event.created_at).into());
+        self.order_bys.push(order_by);
+    }
+}
+
+/// What routing has left out for one subscription.
+#[derive(Default)]
+pub struct Skipped {
+    pub dampened: i64,
+    pub filter_errors: i64,
+    pub last_filter_error: Option<Failure>,
+}
+
+#[derive(FromRow)]
+pub struct Unrouted {
+    pub events: i64,
+    pub oldest_age_seconds: f64,
+}
+
+impl Connection {
+    pub async fn discover(&mut self, lows: &[i64], highs: &[i64], most: usize) -> Result<Discovery> {
+        self.one(query("SELECT * FROM outbox.discover($1, $2, $3)").bind(lows).bind(highs).bind(most as i32)).await
+    }
+
+    /// With None, every route. Those of kinds that this release does not know are routed all the same.
+    pub async fn routes(&mut self, ids: Option<&[i64]>) -> Result<Vec<RouteRow>> {
+        self.all(match ids {
+            Some(ids) => {
+                query("SELECT id, timeline, order_by, behind FROM outbox.routes WHERE id = ANY ($1)").bind(ids)
+            }
+            None => query("SELECT id, timeline, order_by, behind FROM outbox.routes"),
+        })
+        .await
+    }
+
+    pub async fn unrouted(&mut self) -> Result<Unrouted> {
+        self.one(query(
+            "SELECT count(*) AS events, coalesce(date_part('epoch', now() - (
+                 SELECT created_at FROM outbox.events WHERE number = min(event)
+             )), 0) AS oldest_age_seconds FROM outbox.inbox",
+        ))
+        .await
+    }
+}
+
+impl Turn<'_> {
+    /// Returns the journal's last seq before these events.
+    pub async fn add_to_journal(&mut self, events: &[Event]) -> Result<i64> {
+        let (numbers, namespaces): (Vec<i64>, Vec<&str>) =
+            events.iter().map(|event| (event.number, &*event.namespace)).unzip();
+        let head: Option<i64> =
+            self.value(query("SELECT outbox.add_to_journal($1, $2)").bind(numbers).bind(namespaces)).await?;
+        head.ok_or(Error::Overtaken)
+    }
+
+    pub async fn enqueue(&mut self, origin: Option<Uuid>, new: &NewDeliveries) -> Result<()> {
+        if new.events.is_empty() {
+            return Ok(());
+        }
+        let statement = query("SELECT outbox.enqueue($1, $2, $3, $4, $5, $6, $7, false)")
+            .bind(origin)
+            .bind(&new.subscriptions)
+            .bind(&new.lanes)
+            .bind(&new.events)
+            .bind(&new.sizes)
+            .bind(&new.sinces)
+            .bind(&new.order_bys);
+        self.run(statement).await
+    }
+
+    /// Sets how far subscriptions have read the journal by themselves; None hands them back to the router.
+    pub async fn set_behind(&mut self, ids: &[i64], behind: Option<i64>) -> Result<()> {
+        self.run(query("UPDATE outbox.routes SET behind = $2 WHERE id = ANY ($1)").bind(ids).bind(behind)).await
+    }
+
+    pub async fn count_skipped(&mut self, skipped: &HashMap<i64, Skipped>) -> Result<()> {
+        for (id, skipped) in skipped {
+            let statement = query(
+                "UPDATE outbox.routes SET dampened = dampened + $2, filter_errors = filter_errors + $3,
+                     last_filter_error = coalesce($4, last_filter_error) WHERE id = $1",
+            );
+            let last_error = skipped.last_filter_error.as_ref().map(Json);
+            self.run(statement.bind(id).bind(skipped.dampened).bind(skipped.filter_errors).bind(last_error)).await?;
+        }
+        if !skipped.is_empty() {
+            let ids: Vec<i64> = skipped.keys().copied().collect();
+            self.run(query("INSERT INTO outbox.changes (queued) VALUES ($1)").bind(ids)).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn dampers(&mut self, keys: &[dampen::Key]) -> Result<Dampers> {
+        if keys.is_empty() {
+            return Ok(Dampers::default());
+        }
+        let (subscriptions, hashes): (Vec<i64>, Vec<Uuid>) = keys.iter().copied().unzip();
+        let statement = query(
+            "SELECT subscription, key, taken_at FROM unnest($1::bigint[], $2::uuid[]) AS wanted (subscription, key)
+             JOIN outbox.dampers USING (subscription, key)",
+        );
+        let rows: Vec<(i64, Uuid, SqlTime)> = self.all(statement.bind(subscriptions).bind(hashes)).await?;
+        let last_taken =
+            rows.into_iter().map(|(subscription, key, taken)| ((subscription, key), taken.to_jiff())).collect();
+        Ok(Dampers { last_taken, renewed: HashMap::new() })
+    }
+
+    pub async fn save_dampers(&mut self, dampers: &Dampers) -> Result<()> {
+        if dampers.renewed.is_empty() {
+            return Ok(());
+        }
+        let (subscriptions, hashes, taken, expiries): (Vec<i64>, Vec<Uuid>, Vec<SqlTime>, Vec<SqlTime>) =
+            (dampers.renewed.iter())
+                .map(|(key, expires)| (key.0, key.1, SqlTime::from(dampers.last_taken[key]), SqlTime::from(*expires)))
+                .collect();
+        let statement = query(
+            "INSERT INTO outbox.dampers SELECT * FROM unnest($1::bigint[], $2::uuid[], $3::timestamptz[], $4::timestamptz[])
+             ON CONFLICT (subscription, key) DO UPDATE SET taken_at = excluded.taken_at, expires_at = excluded.expires_at",
+        );
+        self.run(statement.bind(subscriptions).bind(hashes).bind(taken).bind(expiries)).await
+    }
+}

@@ -1,0 +1,265 @@
+//! The operator's side of a subscription: writing what a resource says, and letting go of it.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use sqlx::{FromRow, query, types::Json};
+
+use super::{Connection, Lenient, Result, Turn, known_kinds, routing::RouteRow};
+use crate::{
+    event::{
+        filter::Selection,
+        timeline::{Now, Timeline},
+    },
+    resources::{DeletionPolicy, Identity, OrderBy},
+};
+
+/// Changes whenever anything that the operator wrote does.
+macro_rules! fingerprint {
+    () => {
+        "hashtextextended(concat(s, r.timeline, r.order_by, EXISTS (SELECT FROM outbox.progress p WHERE p.id = r.id)), 0) AS fingerprint"
+    };
+}
+
+/// A row of `outbox.subscriptions`, as the operator decides it.
+#[derive(Clone, Default, PartialEq)]
+pub struct Declared {
+    pub uid: String,
+    pub generation: i64,
+    pub sealed: Option<Vec<u8>>,
+    pub problem: Option<String>,
+    pub suspend: bool,
+    pub deletion_policy: DeletionPolicy,
+    pub acted: BTreeMap<String, String>,
+    pub has_generated: bool,
+}
+
+/// What is stored under an identity. Its row in `outbox.subscriptions` may be missing.
+pub struct Stored {
+    pub id: i64,
+    pub fingerprint: i64,
+    pub declared: Option<Declared>,
+    pub is_deleted: bool,
+    /// Whether the rest of its rows are as the operator left them.
+    pub is_intact: bool,
+    pub selection: Option<Selection>,
+    pub order_by: Option<OrderBy>,
+}
+
+impl FromRow<'_, sqlx::postgres::PgRow> for Stored {
+    fn from_row(row: &sqlx::postgres::PgRow) -> sqlx::Result<Self> {
+        use sqlx::Row;
+        let deletion_policy: sqlx::Result<DeletionPolicy> = row.try_get("deletion_policy");
+        let declared = row.try_get::<Option<String>, _>("uid")?.map(|uid| {
+            Ok::<_, sqlx::Error>(Declared {
+                uid,
+                generation: row.try_get("generation")?,
+                sealed: row.try_get("sealed")?,
+                problem: row.try_get("problem")?,
+                suspend: row.try_get("suspend")?,
+                deletion_policy: *deletion_policy.as_ref().unwrap_or(&DeletionPolicy::Hold),
+                acted: row.try_get::<Lenient<_>, _>("acted")?.0,
+                has_generated: row.try_get("has_generated")?,
+            })
+        });
+        Ok(Self {
+            id: row.try_get("id")?,
+            fingerprint: row.try_get("fingerprint")?,
+            declared: declared.transpose()?,
+            is_deleted: row.try_get("is_deleted")?,
+            is_intact: row.try_get::<bool, _>("is_intact")? && deletion_policy.is_ok(),
+            selection: row.try_get::<Lenient<Timeline>, _>("timeline")?.0.current().cloned(),
+            order_by: row.try_get("order_by")?,
+        })
+    }
+}
+
+/// What routing needs of a valid spec.
+pub struct Routing<'a> {
+    pub selection: &'a Selection,
+    pub order_by: Option<OrderBy>,
+    pub created_at: Timestamp,
+}
+
+#[derive(FromRow)]
+pub struct Listed {
+    #[sqlx(flatten)]
+    pub identity: Identity,
+    pub uid: Option<String>,
+    pub fingerprint: i64,
+}
+
+impl Connection {
+    pub async fn stored(&mut self, identity: &Identity) -> Result<Option<Stored>> {
+        let statement = query(concat!(
+            "SELECT id, r.timeline, r.order_by, s.uid, s.generation, s.sealed, s.problem, s.suspend, s.deletion_policy, s.acted,
+                 s.has_generated, s.deleted_at IS NOT NULL AS is_deleted,
+                 (s.namespace, s.kind, s.name) IS NOT DISTINCT FROM ($1, $2, $3) AND p.id IS NOT NULL AS is_intact, ",
+            fingerprint!(),
+            " FROM outbox.routes r LEFT JOIN outbox.subscriptions s USING (id) LEFT JOIN outbox.progress p USING (id)
+             WHERE (r.namespace, r.kind, r.name) = ($1, $2, $3)"
+        ));
+        Ok(self.all(statement.bind(&identity.namespace).bind(identity.kind.as_str()).bind(&identity.name)).await?.pop())
+    }
+
+    /// Every subscription that is not known to be deleted.
+    pub async fn list_subscriptions(&mut self) -> Result<Vec<Listed>> {
+        let statement = query(concat!(
+            "SELECT r.kind, r.namespace, r.name, s.uid, ",
+            fingerprint!(),
+            " FROM outbox.routes r LEFT JOIN outbox.subscriptions s USING (id) WHERE s.deleted_at IS NULL AND r.kind = ANY ($1)"
+        ));
+        self.all(statement.bind(known_kinds())).await
+    }
+
+    /// `routing` is None while there is no valid spec. `is_revised` makes the retries due. Returns the fingerprint.
+    pub async fn save(
+        &mut self,
+        identity: &Identity,
+        declared: &Declared,
+        routing: Option<Routing<'_>>,
+        is_revised: bool,
+    ) -> Result<i64> {
+        let mut turn = self.take_turn().await?;
+        let before = turn.stored(identity).await?;
+        // The boundary is taken before anything is written.
+        let route = turn.routes(Some(before.as_ref().map(|before| before.id).as_slice())).await?.pop();
+        let now = turn.now(route.as_ref()).await?;
+        let id = match &before {
+            Some(before) => before.id,
+            None => {
+                let statement =
+                    query("INSERT INTO outbox.routes (namespace, kind, name) VALUES ($1, $2, $3) RETURNING id");
+                turn.value(statement.bind(&identity.namespace).bind(identity.kind.as_str()).bind(&identity.name))
+                    .await?
+            }
+        };
+        let was = before.and_then(|before| before.declared);
+        if let Some(routing) = routing {
+            let was_held = was.as_ref().is_none_or(|was| was.deletion_policy == DeletionPolicy::Hold);
+            turn.route_by(id, route, routing, was_held, now).await?;
+        }
+        turn.write_declared(id, declared, is_revised).await?;
+        if was.is_some_and(|was| was.suspend != declared.suspend) {
+            let type_ =
+                if declared.suspend { "outboxd.subscription.suspended" } else { "outboxd.subscription.resumed" };
+            turn.run(
+                query(r#"SELECT outbox.announce($1, $2, '{"reason": "spec.suspend was changed"}')"#)
+                    .bind(id)
+                    .bind(type_),
+            )
+            .await?;
+        }
+        turn.mark_edited(&[id]).await?;
+        let saved = turn.stored(identity).await?.ok_or(sqlx::Error::RowNotFound)?;
+        turn.commit().await.map(|()| saved.fingerprint)
+    }
+
+    /// Applies the deletion policy, unless the row has meanwhile passed to a resource with another uid.
+    pub async fn let_go(&mut self, identity: &Identity, uid: Option<&str>) -> Result<Option<DeletionPolicy>> {
+        let mut turn = self.take_turn().await?;
+        let is_meant = |stored: &Stored| {
+            !stored.is_deleted && stored.declared.as_ref().map(|declared| declared.uid.as_str()) == uid
+        };
+        let Some(Stored { id, declared, .. }) = turn.stored(identity).await?.filter(is_meant) else {
+            return turn.commit().await.map(|()| None);
+        };
+        let declared = declared.unwrap_or_default();
+        if declared.deletion_policy == DeletionPolicy::Purge {
+            turn.discard(&[id]).await?;
+        } else {
+            let route = turn.routes(Some(&[id])).await?.pop();
+            let now = turn.now(route.as_ref()).await?;
+            let mut timeline = route.map(|route| route.timeline.0).unwrap_or_default();
+            if timeline.current().is_some() {
+                timeline.change(None, now);
+            }
+            turn.run(query("UPDATE outbox.routes SET timeline = $2 WHERE id = $1").bind(id).bind(Json(timeline)))
+                .await?;
+            turn.write_declared(id, &declared, false).await?;
+            turn.run(query("UPDATE outbox.subscriptions SET deleted_at = now() WHERE id = $1").bind(id)).await?;
+            turn.mark_edited(&[id]).await?;
+        }
+        turn.commit().await.map(|()| Some(declared.deletion_policy))
+    }
+
+    /// Lifts a suspension that the dispatcher imposed, and makes the retries due.
+    pub async fn resume(&mut self, id: i64) -> Result<()> {
+        let mut turn = self.take_turn().await?;
+        let statement = query(
+            r#"WITH before AS (SELECT suspension FROM outbox.progress WHERE id = $1 FOR NO KEY UPDATE),
+                lifted AS (UPDATE outbox.progress SET suspension = NULL, suspensions = 0, failed_in_a_row = 0 FROM before WHERE id = $1),
+                revised AS (UPDATE outbox.subscriptions SET revision = revision + 1 WHERE id = $1)
+            SELECT outbox.announce($1, 'outboxd.subscription.resumed', '{"reason": "it was resumed"}') FROM before
+            WHERE suspension IS NOT NULL"#,
+        );
+        turn.run(statement.bind(id)).await?;
+        turn.mark_edited(&[id]).await?;
+        turn.commit().await
+    }
+}
+
+impl Turn<'_> {
+    async fn now(&mut self, route: Option<&RouteRow>) -> Result<Now> {
+        let boundary = self.one(query("SELECT * FROM outbox.boundary()")).await?;
+        let first_unrouted = match route {
+            Some(RouteRow { behind: None, .. }) => self.value(query("SELECT min(event) FROM outbox.inbox")).await?,
+            _ => Some(0),
+        };
+        Ok(Now { boundary, head: self.journal_head().await?, first_unrouted })
+    }
+
+    async fn route_by(
+        &mut self,
+        id: i64,
+        route: Option<RouteRow>,
+        routing: Routing<'_>,
+        was_held: bool,
+        now: Now,
+    ) -> Result<()> {
+        let (mut timeline, behind) = route.map(|route| (route.timeline.0, route.behind)).unwrap_or_default();
+        let (selection, place) = (routing.selection, behind.unwrap_or(now.head));
+        let back_to = match timeline.current() {
+            Some(current) if current == selection => None,
+            Some(_) => {
+                timeline.change(Some(selection.clone()), now);
+                None
+            }
+            None if was_held && !timeline.0.is_empty() => timeline.continue_held(selection.clone(), place),
+            None => {
+                timeline.begin(selection.clone(), routing.created_at, now, place);
+                Some(self.seq_before(routing.created_at).await?)
+            }
+        };
+        let behind = match back_to {
+            Some(seq) if !self.journal_after(seq, &selection.namespaces, 1).await?.is_empty() => Some(seq.min(place)),
+            _ => behind,
+        };
+        let statement = query("UPDATE outbox.routes SET timeline = $2, order_by = $3, behind = $4 WHERE id = $1");
+        self.run(statement.bind(id).bind(Json(timeline)).bind(routing.order_by).bind(behind)).await
+    }
+
+    async fn write_declared(&mut self, id: i64, declared: &Declared, is_revised: bool) -> Result<()> {
+        let statement = query(include_str!("queries/write_declared.sql"))
+            .bind(id)
+            .bind(&declared.uid)
+            .bind(declared.generation)
+            .bind(&declared.sealed)
+            .bind(&declared.problem)
+            .bind(declared.suspend)
+            .bind(declared.deletion_policy)
+            .bind(Json(&declared.acted))
+            .bind(is_revised)
+            .bind(declared.has_generated);
+        self.run(statement).await
+    }
+
+    /// Forgets subscriptions at once. Their deliveries are removed afterwards, in batches.
+    pub async fn discard(&mut self, ids: &[i64]) -> Result<()> {
+        let statement = query(
+            "WITH gone AS (DELETE FROM outbox.routes WHERE id = ANY ($1) RETURNING id) INSERT INTO outbox.discarded SELECT id FROM gone",
+        );
+        self.run(statement.bind(ids)).await?;
+        self.mark_edited(ids).await
+    }
+}

@@ -1,0 +1,24 @@
+//! Logs, probes, metrics and traces.
+
+mod probes;
+pub mod traces;
+
+use std::io::IsTerminal;
+
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+
+pub use self::probes::{Readiness, serve};
+
+/// Libraries stay silent at every level: they quote URLs, headers and whole replies, Secrets among them.
+pub fn start_logging(level: LevelFilter) {
+    let format = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let format = match std::io::stderr().is_terminal() {
+        true => format.boxed(),
+        false => format.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry()
+        .with(format)
+        .with(Targets::new().with_target(env!("CARGO_CRATE_NAME"), level))
+        .init();
+}

@@ -1,0 +1,49 @@
+//! `/healthz`, `/readyz` and `/metrics`.
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    http::{StatusCode, header::CONTENT_TYPE},
+    routing::get,
+};
+use prometheus_client::{encoding::text::encode, registry::Registry};
+use tokio::{net::TcpListener, sync::watch};
+
+use crate::offload;
+
+/// Whether the process can do its work, and if not, why.
+#[derive(Clone)]
+pub struct Readiness(watch::Sender<Option<String>>);
+
+impl Readiness {
+    pub fn starting() -> Self {
+        Self(watch::Sender::new(Some("starting".to_owned())))
+    }
+
+    pub fn ready(&self) {
+        self.0.send_replace(None);
+    }
+
+    pub fn not_ready(&self, why: impl ToString) {
+        self.0.send_replace(Some(why.to_string()));
+    }
+}
+
+pub async fn serve(listener: TcpListener, readiness: Readiness, registry: Registry) -> std::io::Result<()> {
+    let registry = Arc::new(registry);
+    let readyz = async move || match readiness.0.borrow().clone() {
+        None => (StatusCode::OK, "ok\n".to_owned()),
+        Some(why) => (StatusCode::SERVICE_UNAVAILABLE, why + "\n"),
+    };
+    let metrics = async move || {
+        let text = offload::blocking(move || {
+            let mut text = String::new();
+            encode(&mut text, &registry).map(|()| text).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
+        });
+        text.await.map(|text| ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text))
+    };
+    let routes =
+        Router::new().route("/healthz", get("ok\n")).route("/readyz", get(readyz)).route("/metrics", get(metrics));
+    axum::serve(listener, routes).await
+}
