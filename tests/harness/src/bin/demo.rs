@@ -1,0 +1,110 @@
+//! `make demo`: the whole story, on real servers.
+
+use std::path::Path;
+
+use harness::{Install, Postgres, Receiver, Servers};
+use serde_json::json;
+
+const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples");
+
+#[tokio::main]
+async fn main() -> anyhow::Result<()> {
+    let arguments: Vec<String> = std::env::args().collect();
+    let [_, outboxd, rest @ ..] = &arguments[..] else { anyhow::bail!("usage: demo PATH-OF-OUTBOXD [--keep]") };
+
+    step("Starting etcd, kube-apiserver, PostgreSQL, the operator and a dispatcher on loopback");
+    let servers = Servers::start(Path::new(outboxd));
+    let install = Install::create(&servers, "shop").await;
+    let _processes = (install.operator().await, install.start(&["dispatcher"]).await);
+    let (billing, crm) = (service(&install, "billing").await, service(&install, "crm").await);
+    let table = || kubectl(&install, &["get", "webhooksubscriptions"]);
+
+    step("Two teams subscribe. Each has a Service in the namespace, and the CRM's endpoint is down");
+    crm.answer_with(503);
+    for example in ["billing.yaml", "crm.yaml"] {
+        println!("$ kubectl apply -f examples/{example}");
+        print!("{}", install.kubectl(&["apply", "-f", &format!("{EXAMPLES}/{example}")])?);
+    }
+    kubectl(&install, &["wait", "--for=condition=Ready", "webhooksubscriptions", "--all"])?;
+    for name in ["billing", "crm"] {
+        install.webhook(name).delivery(json!({"state": "Idle"})).await;
+    }
+    table()?;
+
+    step("The shop commits an order with its event, and rolls another back");
+    install.sql("CREATE TABLE orders (id integer PRIMARY KEY, total integer)").await;
+    for (id, end) in [(7, "COMMIT"), (8, "ROLLBACK")] {
+        let insert = format!("INSERT INTO orders VALUES ({id}, 120)");
+        let publish = format!(
+            r#"SELECT outbox.publish('shop', 'order.created', '{{"id": {id}, "total": 120}}', subject => 'orders/{id}')"#
+        );
+        println!("BEGIN;\n  {insert};\n  {publish};\n{end};");
+        Postgres::psql(&install.database_url, &["BEGIN", &insert, &publish, end])?;
+    }
+
+    step("Billing gets the committed one, signed. The CRM's delivery is retried");
+    let request = &billing.receives(1).await[0];
+    println!("POST {}", request.uri);
+    for name in ["content-type", "webhook-id", "webhook-timestamp", "webhook-signature"] {
+        println!("{name}: {}", request.header(name));
+    }
+    println!("\n{}\n", String::from_utf8_lossy(&request.body));
+    install.webhook("billing").delivery(json!({"delivered": 1})).await;
+    let failing = install.webhook("crm").delivery(json!({"state": "Retrying"})).await;
+    table()?;
+    println!("crm's last failure: {}", failing["lastFailure"]["message"]);
+
+    step("The CRM comes back, and loses nothing");
+    crm.answer_with(200);
+    install.webhook("crm").delivery(json!({"state": "Healthy", "delivered": 1, "pending": 0})).await;
+    table()?;
+    anyhow::ensure!(billing.requests().len() == 1, "billing should have got the one committed event, once");
+
+    if rest.iter().any(|flag| flag == "--keep") {
+        keep(&install, [("billing", &billing), ("crm", &crm)]).await?;
+    }
+    step("Stopping everything");
+    Ok(())
+}
+
+fn step(title: &str) {
+    println!("\n== {title}\n");
+}
+
+fn kubectl(install: &Install, arguments: &[&str]) -> anyhow::Result<()> {
+    println!("$ kubectl {}", arguments.join(" "));
+    print!("{}", install.kubectl(arguments)?);
+    Ok(())
+}
+
+/// There are no pods here, so the receiver listens on the Service's own address, which is on loopback.
+async fn service(install: &Install, name: &str) -> Receiver {
+    let spec = json!({"selector": {"app": name}, "ports": [{"port": 8080}]});
+    let service =
+        install.apply(json!({"apiVersion": "v1", "kind": "Service", "metadata": {"name": name}, "spec": spec})).await;
+    Receiver::start_at(&format!(
+        "{}:8080",
+        service.expect("a Service can be made").data["spec"]["clusterIP"].as_str().unwrap_or_default()
+    ))
+    .await
+}
+
+async fn keep(install: &Install, receivers: [(&'static str, &Receiver); 2]) -> anyhow::Result<()> {
+    step("It is yours to play with from another terminal, until you press Ctrl-C here");
+    let path = std::env::var("PATH")?;
+    let script = format!(
+        "export KUBECONFIG='{}' DATABASE_URL='{}' PATH='{path}'\nkubectl config set-context --current --namespace shop >/dev/null\n",
+        install.cluster.kubeconfig.display(),
+        install.database_url,
+    );
+    println!("  . {}", install.scratch.write("env.sh", script).display());
+    println!(r#"  psql "$DATABASE_URL" -c "SELECT outbox.publish('shop', 'order.paid', '{{\"id\": 7}}')""#);
+    println!(
+        "  kubectl get whs --watch\n\nWhat the receivers get is printed below. The logs are in {}",
+        install.scratch.path("").display()
+    );
+    for (name, receiver) in receivers {
+        receiver.answer(move |request| async move { println!("{name} got {}", request.json()) });
+    }
+    Ok(tokio::signal::ctrl_c().await?)
+}

@@ -1,0 +1,23 @@
+//! Real servers on loopback, for outboxd's tests, demo and benchmark.
+//!
+//! Everything that it starts ends with the process that started it, even if that one is killed.
+
+mod cluster;
+mod install;
+mod postgres;
+mod process;
+mod proxy;
+mod receiver;
+mod subscription;
+mod wait;
+
+pub use self::{
+    cluster::Cluster,
+    install::{Install, Servers},
+    postgres::Postgres,
+    process::{Process, Scratch, free_port, output_of},
+    proxy::Proxy,
+    receiver::{Receiver, Request},
+    subscription::Subscription,
+    wait::{eventually, eventually_within},
+};

@@ -1,0 +1,37 @@
+//! Waiting for a condition.
+
+use std::{
+    fmt::Display,
+    time::{Duration, Instant},
+};
+
+/// Long, since it only matters when a test fails or the machine is very busy.
+const PATIENCE: Duration = Duration::from_secs(90);
+const POLL: Duration = Duration::from_millis(50);
+
+/// Tries until `probe` succeeds. The last error is the panic's message, so it should say what was seen instead.
+pub async fn eventually<T, E: Display>(probe: impl AsyncFnMut() -> Result<T, E>) -> T {
+    eventually_within(PATIENCE, probe).await
+}
+
+pub async fn eventually_within<T, E: Display>(patience: Duration, mut probe: impl AsyncFnMut() -> Result<T, E>) -> T {
+    let started = Instant::now();
+    loop {
+        match probe().await {
+            Ok(value) => return value,
+            Err(error) => assert!(started.elapsed() < patience, "gave up waiting: {error}"),
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}
+
+pub(crate) fn blocking<T, E: Display>(mut probe: impl FnMut() -> Result<T, E>) -> T {
+    let started = Instant::now();
+    loop {
+        match probe() {
+            Ok(value) => return value,
+            Err(error) => assert!(started.elapsed() < PATIENCE, "gave up waiting: {error}"),
+        }
+        std::thread::sleep(4 * POLL);
+    }
+}

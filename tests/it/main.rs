@@ -1,0 +1,30 @@
+//! outboxd as its users meet it: the real binary, against a real PostgreSQL and a real kube-apiserver.
+//!
+//! The servers are shared. Each test has a database, a namespace and processes of its own.
+
+mod chart;
+
+use std::{
+    path::Path,
+    sync::{
+        LazyLock,
+        atomic::{AtomicU32, Ordering},
+    },
+};
+
+use harness::{Install, Servers};
+
+const OUTBOXD: &str = env!("CARGO_BIN_EXE_outboxd");
+
+static SERVERS: LazyLock<Servers> = LazyLock::new(|| Servers::start(Path::new(OUTBOXD)));
+
+/// A name that suits a namespace, a database and a role.
+fn unique_name() -> String {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    format!("shop{}", NEXT.fetch_add(1, Ordering::Relaxed))
+}
+
+/// A migrated database and a namespace, with nothing running yet.
+async fn install() -> Install {
+    Install::create(&SERVERS, &unique_name()).await
+}

@@ -1,0 +1,61 @@
+#!/usr/bin/env bash
+# Runs a command with the programs that it needs on PATH, having installed from conda-forge those that are missing.
+#
+#   tests/tools.sh GROUP[,GROUP...] COMMAND...
+set -euo pipefail
+
+# Each group is a list of PROGRAM=PACKAGE.
+declare -A groups=(
+  [servers]="etcd=etcd kube-apiserver=kubernetes-server=1.34 kubectl=kubernetes-client=1.34"
+  [postgres]="initdb=postgresql=${POSTGRES_VERSION:-18} pgbench=postgresql=${POSTGRES_VERSION:-18}"
+  [drivers]="node=nodejs npm=nodejs python3=python"
+  [lint]="shellcheck=shellcheck"
+)
+
+# PostgreSQL will not run as root, so root's copy goes where another user can read it.
+if [[ $EUID == 0 ]]; then cache=/var/cache; else cache=${XDG_CACHE_HOME:-$HOME/.cache}; fi
+export OUTBOXD_TOOLS=${OUTBOXD_TOOLS:-$cache/outboxd-tools}
+
+install() {
+  local prefix=$1 installer
+  shift
+  installer=$(command -v micromamba || command -v mamba || command -v conda) || {
+    echo "missing: $*. Put these on PATH, or install micromamba, mamba or conda to have them fetched." >&2
+    exit 1
+  }
+  echo "installing $* into $prefix" >&2
+  rm -rf "$prefix"
+  (umask 022 && "$installer" create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge "$@" >&2)
+}
+
+provide() {
+  local prefix=$OUTBOXD_TOOLS/$1 tool missing=()
+  for tool in ${groups[$1]}; do
+    command -v "${tool%%=*}" >/dev/null || missing+=("${tool#*=}")
+  done
+  if [[ $1 == postgres && -n ${POSTGRES_VERSION:-} ]]; then
+    missing=("postgresql=$POSTGRES_VERSION")
+    prefix+=$POSTGRES_VERSION
+  fi
+  ((${#missing[@]})) || return 0
+  if [[ $(cat "$prefix/installed" 2>/dev/null) != "${missing[*]}" ]]; then
+    install "$prefix" "${missing[@]}"
+    echo "${missing[*]}" >"$prefix/installed"
+  fi
+  PATH=$prefix/bin:$PATH
+}
+
+# The client libraries that publish() is tried from.
+provide_drivers() {
+  local libraries=$OUTBOXD_TOOLS/libraries
+  [[ -d $libraries/python/psycopg ]] || python3 -m pip install --quiet --root-user-action ignore --target "$libraries/python" 'psycopg[binary]>=3,<4' >&2
+  [[ -d $libraries/node_modules/pg ]] || npm install --silent --prefix "$libraries" pg@8 >&2
+  export PYTHONPATH=$libraries/python NODE_PATH=$libraries/node_modules
+}
+
+for group in ${1//,/ }; do
+  provide "$group"
+  if [[ $group == drivers ]]; then provide_drivers; fi
+done
+shift
+exec "$@"
