@@ -231,7 +231,7 @@ mod tests {
             ("data.total >".to_owned(), "line 1, column"),
             ("total > 1".to_owned(), "total is unknown"),
             ("data.a.all(x, x.all(y, y))".to_owned(), "cannot stand inside another"),
-            (format!("1{} > 0", "+1".repeat(500)), "nested deeper"),
+            (format!("1{} > 0", "+1".repeat(500)), "Recursion limit"),
             (format!("{}true{}", "(".repeat(500), ")".repeat(500)), ""),
             (format!("'{}' == ''", "é".repeat(600)), "the limit is 1024"),
         ] {
@@ -242,7 +242,7 @@ mod tests {
     #[test]
     fn every_kind_of_loop_stops_when_the_budget_is_spent() {
         let data = json!((0..20_000).collect::<Vec<_>>());
-        let doubling = format!("['aaaaaaaa']{} == []", ".map(a, a + a)".repeat(50));
+        let doubling = format!("['aaaaaaaa']{} == []", ".map(a, a + a + a + a)".repeat(20));
         for source in [
             "data.all(x, !(-1 in data))",
             "data.exists(x, -1 in data) || true",

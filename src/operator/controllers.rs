@@ -88,7 +88,7 @@ pub async fn run(operator: &Arc<Operator>, inlets: Inlets) {
     let controllers = operator.controllers.0.iter().zip(inlets.0).map(|(watched, (writer, triggered))| {
         let (kind, sweeper) = (watched.kind, operator.clone());
         let changes = cluster::watch(operator.config.cluster.subscriptions(kind, watched.scope.as_deref()))
-            .map(Ok::<_, watcher::Error>)
+            .map(Ok)
             .reflect(writer)
             .inspect(move |event| {
                 if matches!(event, Ok(watcher::Event::Delete(_) | watcher::Event::InitDone)) {

@@ -2,7 +2,28 @@
 //!
 //! The servers are shared. Each test has a database, a namespace and processes of its own.
 
+mod admission;
 mod chart;
+mod control;
+mod deletion;
+mod delivery;
+mod egress;
+mod isolation;
+mod model;
+mod oauth2;
+mod observability;
+mod operator;
+mod ordering;
+mod outages;
+mod publishing;
+mod replicas;
+mod retention;
+mod routing;
+mod secrecy;
+mod signing;
+mod tenancy;
+mod tls;
+mod world;
 
 use std::{
     path::Path,

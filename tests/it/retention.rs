@@ -1,0 +1,108 @@
+//! What is removed, and what never is.
+
+use harness::{Receiver, output_of};
+use serde_json::json;
+
+use crate::world::*;
+
+const EVENTS: &str = "SELECT count(*) FROM outbox.events";
+
+#[tokio::test]
+async fn retain_removes_what_is_delivered_and_nothing_else_and_the_counts_survive() {
+    let world = World::of(crate::install().await, &["--retain=1s"]).await;
+    world.receiver.answer_by(|request| if request.number() == 1 { 400 } else { 200 });
+    let hook = world.hook_with(json!({"retry": quickly(2), "matches": [{"types": ["order.*"]}]})).await;
+    let paused = Receiver::start().await;
+    let waiting =
+        world.subscribe("waiting", to(&paused, json!({"suspend": true, "matches": [{"types": ["wait"]}]}))).await;
+    world.publish_with("'wait', '7'").await;
+    world.publish_with("'unwanted', '0'").await;
+    world.publish(1..=1200).await;
+    hook.drained().await;
+
+    world.counts(EVENTS, 2).await;
+    hook.delivery(json!({"delivered": 1199, "failed": 1})).await;
+    world.assert_counters().await;
+
+    world.receiver.answer_with(200);
+    hook.annotate("outboxd.dev/requeue", "1").await;
+    waiting.edit(json!({"suspend": false})).await;
+    assert_eq!(paused.receives(1).await[0].number(), 7);
+    hook.delivery(json!({"delivered": 1200})).await;
+    hook.delete().await;
+    let rows = ["events", "journal", "history", "setbacks"]
+        .map(|table| format!("(SELECT count(*) FROM outbox.{table})"))
+        .join(" + ");
+    world.counts(&format!("SELECT {rows}"), 0).await;
+    world.counts("SELECT count(*) FROM outbox.routes", 1).await;
+}
+
+#[tokio::test]
+async fn retain_rows_keeps_the_newest_delivered_rows() {
+    let world = World::of(crate::install().await, &["--retain-rows=100"]).await;
+    let hook = world.hook_with(json!({})).await;
+    world.publish(1..=2700).await;
+    hook.drained().await;
+
+    world.counts("SELECT count(*) FROM outbox.history", 100).await;
+    assert!(world.count("SELECT min(event) FROM outbox.history").await > 2000);
+    hook.delivery(json!({"delivered": 2700})).await;
+    world.assert_counters().await;
+}
+
+#[tokio::test]
+async fn retain_undelivered_drops_and_counts_what_has_waited_too_long() {
+    let world = World::of(crate::install().await, &["--retain-undelivered=2s"]).await;
+    world.receiver.answer_by(|request| [400, 503, 200][request.number() as usize - 1]);
+    let hook = world.hook_with(json!({"orderBy": "All", "retry": {"initialDelay": "1h", "onStatus": [503]}})).await;
+    world.publish(1..=2).await;
+    world.publish_with("'t', '3', deliver_after => now() + interval '6s'").await;
+
+    hook.delivery(json!({"delivered": 1, "pending": 0, "failed": 0})).await;
+    has_metric(
+        &world.dispatcher,
+        &format!(
+            r#"outboxd_expired_total{{namespace="{}",kind="WebhookSubscription",subscription="hook"}} 2"#,
+            world.namespace
+        ),
+    )
+    .await;
+    world.assert_counters().await;
+}
+
+#[tokio::test]
+async fn erase_removes_all_that_a_namespace_has_stored_and_nothing_of_another() {
+    let (mut install, gone) = (crate::install().await, "forgetme");
+    install.add_namespace(gone).await;
+    let (operator, dispatcher) =
+        (install.start(&["operator", "--global-namespace", &install.namespace]).await, install.dispatcher(&[]).await);
+    let world = World { operator, dispatcher, receiver: Receiver::start().await, install };
+    world.receiver.answer_with(500);
+    let theirs = world.hook().in_namespace(gone);
+    theirs.set(to(&world.receiver, json!({"retry": quickly(1), "dampen": [{"window": "1ms"}]}))).await;
+    let ours = world.hook_with(json!({"fromNamespaces": ["*"], "suspend": true})).await;
+    world
+        .sql(&format!(
+            "SELECT outbox.grant_publisher(current_user::text, '{gone}'), outbox.publish('{gone}', 't', '\"{gone}\"')"
+        ))
+        .await;
+    world.publish(1..=1).await;
+    theirs.delivery(json!({"failed": 1})).await;
+    ours.delivery(json!({"pending": 2})).await;
+    theirs.delete().await;
+
+    assert!(output_of(&mut world.command(&["erase", gone])).unwrap_err().to_string().contains("add --yes"));
+    world.counts("SELECT count(deleted_at) FROM outbox.subscriptions", 1).await;
+    assert!(output_of(&mut world.command(&["erase", gone, "--yes"])).unwrap().contains("events 2, subscriptions 1"));
+    assert!(!output_of(std::process::Command::new("pg_dump").arg(&world.database_url)).unwrap().contains(gone));
+    ours.delivery(json!({"pending": 1})).await;
+    assert_eq!(
+        world
+            .count(&format!(
+                "SELECT ({EVENTS}) + (SELECT count(*) FROM outbox.attempts) + (SELECT count(*) FROM outbox.dampers)"
+            ))
+            .await,
+        1
+    );
+    world.assert_counters().await;
+}
