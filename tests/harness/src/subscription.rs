@@ -9,15 +9,15 @@ const API_VERSION: &str = "outboxd.dev/v1";
 
 pub struct Subscription<'a> {
     install: &'a Install,
-    pub kind: &'static str,
+    pub kind: String,
     pub namespace: String,
     pub name: String,
 }
 
 impl Install {
     /// A handle on a resource, which need not exist.
-    pub fn resource(&self, kind: &'static str, name: &str) -> Subscription<'_> {
-        Subscription { install: self, kind, namespace: self.namespace.clone(), name: name.to_owned() }
+    pub fn resource(&self, kind: &str, name: &str) -> Subscription<'_> {
+        Subscription { install: self, kind: kind.to_owned(), namespace: self.namespace.clone(), name: name.to_owned() }
     }
 
     pub fn webhook(&self, name: &str) -> Subscription<'_> {
@@ -45,7 +45,7 @@ fn covers(actual: &Value, expected: &Value) -> bool {
 
 impl Subscription<'_> {
     fn api(&self) -> kube::Api<DynamicObject> {
-        self.install.api(API_VERSION, self.kind, &self.namespace)
+        self.install.api(API_VERSION, &self.kind, &self.namespace)
     }
 
     pub fn in_namespace(self, namespace: &str) -> Self {
