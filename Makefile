@@ -4,17 +4,32 @@ export RUST_TEST_THREADS ?= 4
 TOOLS := tests/tools.sh
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: help demo test bench lint generate verify
+IMAGE ?= localhost/outboxd
+GENERATED := crds charts/outboxd/files/crds charts/outboxd/Chart.yaml deploy
+
+.PHONY: help demo test test-alerts test-package e2e bench image lint generate verify
 
 help: ## List the targets
-	@grep -hE '^[a-z0-9-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "  make %-10s %s\n", $$1, $$2}'
+	@grep -hE '^[a-z0-9-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "  make %-13s %s\n", $$1, $$2}'
 
 demo: ## See it work, on real servers on loopback; KEEP=1 leaves them up
 	cargo build --locked
 	@$(TOOLS) servers,postgres $(TARGET)/debug/demo $(TARGET)/debug/outboxd $(if $(KEEP),--keep)
 
-test: ## Run every test, against real servers; T=word runs those whose names have the word
-	$(TOOLS) servers,postgres,drivers cargo test --locked --no-fail-fast -- $(T)
+test: ## Run the tests, against real servers; T=word runs those whose names have the word
+	$(TOOLS) servers,postgres,drivers,helm,lua cargo test --locked --no-fail-fast -- $(T)
+
+test-alerts: ## Test the alert rules and the dashboard's queries; needs promtool on PATH
+	$(TOOLS) helm tests/chart/alerts.sh
+
+test-package: ## Install from Git and from the packaged crate, and render the packaged chart, outside the checkout
+	$(TOOLS) helm tests/package.sh
+
+e2e: ## Install, upgrade and uninstall in real pods; needs root and the programs of tests/e2e/run.sh
+	$(TOOLS) servers,postgres,helm,node tests/e2e/run.sh $(TARGET)/e2e
+
+image: ## Build the image; IMAGE=repository[:tag] names it, PUSH=1 pushes it
+	scripts/image.sh $(IMAGE) $(if $(PUSH),push)
 
 bench: ## Measure speed and memory beside baselines; B=word runs the scenarios whose names have the word
 	cargo build --locked --release
@@ -23,11 +38,14 @@ bench: ## Measure speed and memory beside baselines; B=word runs the scenarios w
 lint: ## Run rustfmt, clippy and shellcheck
 	cargo fmt --all --check
 	cargo clippy --locked --all-targets -- --deny warnings
+	rustfmt --check --edition 2024 tests/e2e/receiver.rs
+	clippy-driver --edition 2024 --deny warnings --emit metadata --out-dir $(TARGET)/e2e tests/e2e/receiver.rs
 	$(TOOLS) lint shellcheck .ci/run $$(git ls-files '*.sh')
 
-generate: ## Write crds/ from the Rust types
+generate: ## Write crds/ from the Rust types, the chart's CRDs from those, and deploy/ from the chart
 	cargo build --locked
 	$(TARGET)/debug/outboxd crds --dir crds
+	$(TOOLS) helm scripts/generate.sh
 
 verify: generate ## Fail if a generated file is out of date
-	@test -z "$$(git status --porcelain crds)" || { git status --short crds; echo 'run `make generate`, and commit the result'; exit 1; }
+	@test -z "$$(git status --porcelain $(GENERATED))" || { git status --short $(GENERATED); echo 'run `make generate`, and commit the result'; exit 1; }

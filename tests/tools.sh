@@ -2,6 +2,8 @@
 # Runs a command with the programs that it needs on PATH, having installed from conda-forge those that are missing.
 #
 #   tests/tools.sh GROUP[,GROUP...] COMMAND...
+#
+# POSTGRES_VERSION and HELM_VERSION ask for those versions, whatever is on PATH.
 set -euo pipefail
 
 # Each group is a list of PROGRAM=PACKAGE.
@@ -9,6 +11,10 @@ declare -A groups=(
   [servers]="etcd=etcd kube-apiserver=kubernetes-server=1.34 kubectl=kubernetes-client=1.34"
   [postgres]="initdb=postgresql=${POSTGRES_VERSION:-18} pgbench=postgresql=${POSTGRES_VERSION:-18}"
   [drivers]="node=nodejs npm=nodejs python3=python"
+  [helm]="helm=kubernetes-helm=${HELM_VERSION:-4}"
+  [lua]="lua=lua=5.1"
+  [node]="kubelet=kubernetes-node=1.34 kube-proxy=kubernetes-node=1.34 kube-scheduler=kubernetes-server=1.34
+    kube-controller-manager=kubernetes-server=1.34 coredns=coredns"
   [lint]="shellcheck=shellcheck"
 )
 
@@ -36,6 +42,10 @@ provide() {
   if [[ $1 == postgres && -n ${POSTGRES_VERSION:-} ]]; then
     missing=("postgresql=$POSTGRES_VERSION")
     prefix+=$POSTGRES_VERSION
+  fi
+  if [[ $1 == helm && -n ${HELM_VERSION:-} ]]; then
+    missing=("kubernetes-helm=$HELM_VERSION")
+    prefix+=$HELM_VERSION
   fi
   ((${#missing[@]})) || return 0
   if [[ $(cat "$prefix/installed" 2>/dev/null) != "${missing[*]}" ]]; then

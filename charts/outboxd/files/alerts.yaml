@@ -1,0 +1,59 @@
+# The chart fills in $RELEASE, the label matchers of its series, and $BACKLOG_AGE.
+# A subscription's series move between dispatchers, so each rule drops the pod's labels.
+groups:
+  - name: outboxd
+    rules:
+      - alert: OutboxdBacklogStuck
+        expr: max by (namespace, kind, subscription) (outboxd_oldest_pending_age_seconds{$RELEASE}) > $BACKLOG_AGE
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Events have waited too long to be delivered.
+          description: >-
+            {{ $labels.namespace }}/{{ $labels.subscription }} has had a delivery pending for
+            {{ $value | humanizeDuration }}. Its Delivering condition says why.
+
+      - alert: OutboxdDeliveriesFailed
+        expr: max by (namespace, kind, subscription) (outboxd_failed_deliveries{$RELEASE}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Deliveries have run out of attempts.
+          description: >-
+            {{ $labels.namespace }}/{{ $labels.subscription }} has {{ $value }} failed deliveries. Fix the cause, then give
+            the annotation outboxd.dev/requeue a new value.
+
+      - alert: OutboxdCircuitOpen
+        expr: max by (namespace, kind, subscription) (outboxd_subscription_state{$RELEASE, state="CircuitOpen"}) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: An endpoint is down.
+          description: >-
+            The endpoint of {{ $labels.namespace }}/{{ $labels.subscription }} fails every request. Events are kept, and
+            sent when it recovers.
+
+      - alert: OutboxdNoDispatcher
+        expr: max by (job, namespace) (outboxd_dispatchers_alive{$RELEASE}) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Nothing is being delivered.
+          description: No dispatcher is alive, or the operator cannot reach the database.
+
+      - alert: OutboxdRoutingStalled
+        expr: max by (job, namespace) (outboxd_oldest_unrouted_age_seconds{$RELEASE}) > 60
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Committed events are not reaching their subscriptions' queues.
+          description: The oldest unrouted event is {{ $value | humanizeDuration }} old.
+
+      # The operator is what counts dispatchers, so without it OutboxdNoDispatcher cannot fire.
+      - alert: OutboxdNoOperator
+        expr: absent(outboxd_operator_leader{$RELEASE}) or max by (job) (outboxd_operator_leader{$RELEASE}) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No operator is leading.
+          description: Changes to subscriptions and Secrets take no effect, and nothing is watching the dispatchers.

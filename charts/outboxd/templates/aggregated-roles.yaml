@@ -1,0 +1,17 @@
+{{- if .Values.aggregatedRoles.enabled }}
+{{- /* Kubernetes itself adds view to edit, and edit to admin. Nobody gets to write a status. */}}
+{{- range $role, $verbs := dict "view" "get, list, watch" "edit" "get, list, watch, create, update, patch, delete, deletecollection" }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: outboxd-{{ $role }}
+  labels:
+    {{- include "outboxd.labels" $ | nindent 4 }}
+    rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
+rules:
+  - apiGroups: [outboxd.dev]
+    resources: {{ include "outboxd.subscriptions" $ }}
+    verbs: [{{ $verbs }}]
+{{- end }}
+{{- end }}

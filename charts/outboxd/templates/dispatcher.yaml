@@ -1,0 +1,16 @@
+{{- $args := list }}
+{{- $env := list }}
+{{- with .Values.dispatcher }}
+{{- range .allowNetworks }}{{ $args = append $args (printf "--allow-network=%s" .) }}{{ end }}
+{{- range .allowHosts }}{{ $args = append $args (printf "--allow-host=%s" .) }}{{ end }}
+{{- range .denyNetworks }}{{ $args = append $args (printf "--deny-network=%s" .) }}{{ end }}
+{{- if .proxyFromEnv }}{{ $args = append $args "--proxy-from-env" }}{{ end }}
+{{- with .slackApiUrl }}{{ $args = append $args (printf "--slack-api-url=%s" .) }}{{ end }}
+{{- $args = append $args (printf "--retain=%s" .retain) }}
+{{- $args = append $args (printf "--retain-rows=%d" (int64 .retainRows)) }}
+{{- with .retainUndelivered }}{{ $args = append $args (printf "--retain-undelivered=%s" .) }}{{ end }}
+{{- $args = append $args (printf "--database-connections=%d" (int64 .databaseConnections)) }}
+{{- with .otlpEndpoint }}{{ $env = append $env (dict "name" "OTEL_EXPORTER_OTLP_ENDPOINT" "value" .) }}{{ end }}
+{{- end }}
+
+{{- include "outboxd.workload" (dict "root" . "component" "dispatcher" "args" $args "env" $env "mountsKey" true) }}

@@ -1,0 +1,26 @@
+{{- if .Values.networkPolicy.enabled }}
+{{- range $component := list "operator" "dispatcher" }}
+{{- $egress := get $.Values.networkPolicy (printf "%sEgress" $component) }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  {{- include "outboxd.metadata" (list $ (printf "outboxd-%s" $component)) | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels:
+      {{- include "outboxd.selector" $component | nindent 6 }}
+  policyTypes: [Ingress{{ if $egress }}, Egress{{ end }}]
+  ingress:
+    - ports:
+        - {protocol: TCP, port: 9090}
+      {{- with $.Values.networkPolicy.metricsFrom }}
+      from:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+  {{- with $egress }}
+  egress:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
+{{- end }}
+{{- end }}
