@@ -1,0 +1,344 @@
+#!/usr/bin/env bash
+# The life of an install, in real pods. It runs under cluster.sh, and each step starts where the one before ended.
+set -euo pipefail
+shopt -s inherit_errexit
+here=$(dirname "$0")
+# shellcheck source=tests/e2e/wait.sh
+source "$here/wait.sh"
+
+: "${CLUSTER_LOGS:?run this with make e2e, which gives it a cluster of its own}"
+scratch=$(mktemp -d -p /run)
+database=outboxd-postgres-0
+audited_before=0
+
+equal() {
+  [[ $1 == "$2" ]] || { echo "expected \"$2\", got \"$1\"" >&2 && return 1; }
+}
+
+sql() {
+  kubectl -n outboxd exec -i "$database" -- psql --quiet --no-align --tuples-only --set=ON_ERROR_STOP=1 <<<"$1"
+}
+
+release() {
+  helm "$1" outboxd charts/outboxd --namespace outboxd --set image.tag=e2e "${@:2}" >"$scratch/notes"
+}
+
+# Takes a subscription of the namespace shop, a JSON path in its status, and the value to wait for.
+shows() {
+  kubectl -n shop wait --timeout=3m "whs/$1" --for="jsonpath={.status.$2}=$3" >/dev/null
+}
+
+subscribe() {
+  kubectl apply -f - >/dev/null <<END
+{"apiVersion": "outboxd.dev/v1", "kind": "WebhookSubscription", "metadata": {"name": "$1", "namespace": "shop"},
+ "spec": {"url": "$2", "matches": [{"types": ["probe"]}]}}
+END
+}
+
+requests() {
+  kubectl -n shop logs deployment/billing
+}
+
+pods() {
+  kubectl -n outboxd get pods --selector="app.kubernetes.io/component=$1" --output=name
+}
+
+has_no_pods() {
+  equal "$(pods operator && pods dispatcher)" ""
+}
+
+logged() {
+  kubectl -n outboxd logs --selector="app.kubernetes.io/component=$1" --container="$1" --tail=-1 | grep "${@:2}"
+}
+
+nothing_was_refused_by_rbac() {
+  local audited
+  audited=$(tail -n +$((audited_before + 1)) "$CLUSTER_LOGS/audit.log")
+  grep -q outboxd-dispatcher <<<"$audited"
+  equal "$(grep '"authorization.k8s.io/decision":"forbid"' <<<"$audited")" ""
+  equal "$(logged operator -i forbidden || logged dispatcher -i forbidden)" ""
+}
+
+# Helm takes the roles from pods that are still stopping, so what they ask meanwhile is not held against them.
+uninstall() {
+  nothing_was_refused_by_rbac
+  helm uninstall outboxd --namespace outboxd --wait --timeout=2m >/dev/null
+  kubectl -n outboxd wait --for=delete pods --selector=app.kubernetes.io/name=outboxd --timeout=2m >/dev/null
+  audited_before=$(wc -l <"$CLUSTER_LOGS/audit.log")
+}
+
+scale() {
+  kubectl -n outboxd scale deployment "outboxd-$1" --replicas="$2" >/dev/null
+}
+
+place_order() {
+  sql "CALL place_order()"
+}
+
+received_orders() {
+  requests | sed -n 's/.*"data":{"order":\([0-9]*\)}.*/\1/p' | sort -n
+}
+
+every_order_arrived() {
+  diff <(sql "SELECT id FROM orders ORDER BY id") <(received_orders | uniq)
+}
+
+has_received() {
+  (($(received_orders | wc -l) >= $1))
+}
+
+orders_flow() {
+  eventually has_received $(($(received_orders | wc -l) + 50))
+}
+
+create_orders() {
+  sql "CREATE TABLE orders (id bigint GENERATED ALWAYS AS IDENTITY (START $1));
+    CREATE PROCEDURE place_order() LANGUAGE sql AS \$\$
+      WITH placed AS (INSERT INTO orders DEFAULT VALUES RETURNING id)
+      SELECT outbox.publish('shop', 'order.created', format('{\"order\":%s}', id)) FROM placed \$\$"
+}
+
+last_request_is_signed() {
+  local id timestamp signature body key
+  read -r id timestamp signature body < <(requests | tail -1)
+  key=$(kubectl -n shop get secret billing-signing -o 'jsonpath={.data.secret}' | base64 -d | cut -d_ -f2 | base64 -d |
+    od -An -v -tx1 | tr -d ' \n')
+  equal "$signature" \
+    "v1,$(printf %s "$id.$timestamp.$body" | openssl dgst -sha256 -mac HMAC -macopt "hexkey:$key" -binary | base64)"
+}
+
+the_image_is_under_30_mb() {
+  local size
+  size=$(stat --format=%s "$CLUSTER_LOGS/../images/outboxd.tar")
+  echo "  $size bytes, uncompressed"
+  ((size < 30000000))
+}
+
+one_install_and_one_apply_deliver_a_signed_event() {
+  mkdir /run/disk
+  kubectl apply -f "$here/fixtures.yaml" >/dev/null
+  kubectl apply -f deploy/namespace.yaml >/dev/null
+  release install --wait
+  grep -q 'TRIAL DATABASE' "$scratch/notes"
+  kubectl apply -f examples/billing.yaml >/dev/null
+  sql "SELECT outbox.publish('shop', 'order.created', '{\"total\": 12}')" >/dev/null
+  shows billing delivery.delivered 1
+  shows billing delivery.state Healthy
+  last_request_is_signed
+  kubectl -n shop get whs | sed 's/^/  /'
+  kubectl -n shop describe whs billing | grep 'Normal *Synced' >/dev/null
+}
+
+a_service_is_reached_by_each_of_its_names_and_others_are_refused() {
+  local host
+  for host in billing.shop billing.shop.svc billing.shop.svc.cluster.local; do
+    subscribe "$host" "http://$host:8080/"
+  done
+  kubectl create namespace other >/dev/null
+  kubectl -n other create service clusterip billing --tcp=8080 >/dev/null
+  subscribe foreign http://billing.other.svc:8080/
+  sql "SELECT outbox.publish('shop', 'probe', '{}')" >/dev/null
+  for host in billing.shop billing.shop.svc billing.shop.svc.cluster.local; do
+    shows "$host" delivery.delivered 1
+  done
+  shows foreign delivery.state Blocked
+  kubectl -n shop get whs foreign -o yaml | grep -e --allow- >/dev/null
+}
+
+the_built_in_roles_cover_subscriptions() {
+  local role
+  for role in view edit admin; do
+    kubectl -n shop create rolebinding $role --clusterrole=$role --user=$role >/dev/null
+    eventually kubectl -n shop auth can-i list webhooksubscriptions.outboxd.dev --as=$role
+  done
+  kubectl -n shop auth can-i --quiet create webhooksubscriptions.outboxd.dev --as=edit
+  kubectl -n shop auth can-i --quiet delete webhooksubscriptions.outboxd.dev --as=admin
+  equal "$(kubectl -n shop auth can-i create webhooksubscriptions.outboxd.dev --as=view)" no
+}
+
+an_upgrade_and_deleted_pods_lose_nothing_from_a_stream() {
+  local stream pod
+  create_orders 1
+  sql "CREATE TABLE closed ()"
+  sql "DO \$\$ BEGIN FOR n IN 1..30000 LOOP
+    EXIT WHEN EXISTS (SELECT FROM closed); CALL place_order(); COMMIT; PERFORM pg_sleep(0.02);
+  END LOOP; END \$\$" &
+  stream=$!
+  orders_flow
+  release upgrade --set logLevel=debug --wait
+  orders_flow
+  # Both in turn, since only one of them has the subscription.
+  for pod in $(pods dispatcher) $(pods operator); do
+    kubectl -n outboxd delete "$pod" --ignore-not-found >/dev/null
+    orders_flow
+  done
+  sql "INSERT INTO closed DEFAULT VALUES"
+  wait $stream
+  eventually every_order_arrived
+  echo "  $(sql "SELECT count(*) FROM orders") events, $(received_orders | uniq -d | wc -l) of them repeated"
+  equal "$(received_orders | uniq -d)" ""
+}
+
+the_status_says_when_no_dispatcher_is_alive() {
+  release upgrade --set dispatcher.replicas=0
+  shows billing delivery.state Unknown
+}
+
+a_reinstall_resumes_the_backlog() {
+  for _ in {1..20}; do place_order; done
+  uninstall
+  release install --wait
+  eventually every_order_arrived
+  shows billing delivery.state Healthy
+  last_request_is_signed
+}
+
+a_lost_sealing_key_is_replaced_and_delivery_goes_on() {
+  release upgrade --set operator.replicas=0,dispatcher.replicas=0
+  eventually has_no_pods
+  kubectl -n outboxd delete secret outboxd-sealing-key >/dev/null
+  place_order
+  release upgrade --wait
+  eventually every_order_arrived
+  last_request_is_signed
+}
+
+# Takes a name, and options for `openssl req`.
+certificate() {
+  openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj "/CN=$1" \
+    -keyout "$scratch/$1.key" -out "$scratch/$1.crt" "${@:2}" 2>/dev/null
+}
+
+secret() {
+  kubectl -n outboxd create secret generic "$@" >/dev/null
+}
+
+an_own_database_is_reached_over_tls_only_with_its_ca() {
+  local password image values
+  password=$(openssl rand -hex 16)
+  certificate ca
+  certificate stranger
+  certificate server -CA "$scratch/ca.crt" -CAkey "$scratch/ca.key" -addext basicConstraints=CA:FALSE \
+    -addext subjectAltName=DNS:shop-db-rw.outboxd
+  secret shop-db-server --from-file=tls.crt="$scratch/server.crt" --from-file=tls.key="$scratch/server.key"
+  secret shop-db-ca --from-file=ca.crt="$scratch/ca.crt"
+  secret stranger-ca --from-file=ca.crt="$scratch/stranger.crt"
+  secret shop-db-admin --from-literal=password="$(openssl rand -hex 16)"
+  secret outboxd-database --from-literal=uri="postgresql://outboxd:$password@shop-db-rw.outboxd:5432/shop"
+  secret outboxd-key --from-literal=key="$(openssl rand -base64 32)"
+  image=$(kubectl -n outboxd get pod $database -o 'jsonpath={.spec.containers[0].image}')
+  sed "s|POSTGRES_IMAGE|$image|" "$here/tls-database.yaml" | kubectl apply -f - >/dev/null
+  kubectl -n outboxd wait --for=condition=Ready pod/shop-db --timeout=2m >/dev/null
+  database=shop-db
+  sql "CREATE ROLE outboxd LOGIN PASSWORD '$password'; CREATE SCHEMA outbox AUTHORIZATION outboxd"
+
+  values='database.existingSecret=outboxd-database,sealingKey.existingSecret=outboxd-key,watchNamespaces={shop}'
+  uninstall
+  release install --set "$values,database.tls.caSecret=stranger-ca"
+  eventually logged operator UnknownIssuer
+  release upgrade --set "$values,database.tls.caSecret=shop-db-ca" --wait
+  equal "$(sql "SELECT bool_and(ssl) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE usename = 'outboxd'")" t
+
+  create_orders 1000000
+  an_order_arrives
+}
+
+an_order_arrives() {
+  local expected=$(($(received_orders | wc -l) + 1))
+  place_order
+  eventually has_received $expected
+  last_request_is_signed
+}
+
+# Three pods each say so once for each change.
+has_seen_key_changes() {
+  equal "$({ logged operator 'keys have changed' && logged dispatcher 'keys have changed'; } | wc -l)" $(($1 * 3))
+}
+
+the_sealing_key_is_rotated_without_a_restart() {
+  local old new keys changes=0
+  old=$(kubectl -n outboxd get secret outboxd-key -o 'jsonpath={.data.key}' | base64 -d)
+  new=$(openssl rand -base64 32)
+  for keys in "$old,$new" "$new,$old" "$new"; do
+    kubectl -n outboxd patch secret outboxd-key --patch-file=/dev/stdin <<<"stringData: {key: '$keys'}" >/dev/null
+    eventually has_seen_key_changes $((++changes))
+    an_order_arrives
+  done
+}
+
+# Stops outboxd, runs a command, and starts it again.
+while_stopped() {
+  scale operator 0
+  scale dispatcher 0
+  eventually has_no_pods
+  "$@"
+  scale operator 1
+  scale dispatcher 2
+}
+
+back_up_with_a_backlog() {
+  place_order
+  kubectl -n outboxd exec $database -- pg_dump --clean --if-exists >"$scratch/backup.sql"
+}
+
+restore() {
+  sql "$(<"$scratch/backup.sql")" >/dev/null
+}
+
+a_restored_backlog_is_sent_again_under_the_same_id() {
+  local before
+  before=$(received_orders | wc -l)
+  while_stopped back_up_with_a_backlog
+  eventually has_received $((before + 1))
+  while_stopped restore
+  eventually has_received $((before + 2))
+  equal "$(requests | tail -2 | cut -d' ' -f1 | uniq | wc -l)" 1
+  an_order_arrives
+}
+
+the_database_of_another_cluster_is_left_alone_until_it_is_adopted() {
+  local before
+  before=$(received_orders | wc -l)
+  while_stopped sql "UPDATE outbox.owner SET install = 'old-cluster/outboxd'; CALL place_order()"
+  shows billing 'conditions[?(@.type=="Ready")].reason' DatabaseOwnedElsewhere
+  eventually logged dispatcher 'adopt-database old-cluster/outboxd'
+  equal "$(received_orders | wc -l)" "$before"
+  release upgrade --reset-then-reuse-values --set operator.adoptDatabase=old-cluster/outboxd --wait
+  eventually has_received $((before + 1))
+  last_request_is_signed
+}
+
+namespaces_are_deleted_without_hanging() {
+  kubectl delete namespace shop outboxd --timeout=2m >/dev/null
+}
+
+report() {
+  kubectl get pods,whs --all-namespaces
+  kubectl -n outboxd get events | tail -20
+  kubectl -n outboxd logs --selector=app.kubernetes.io/name=outboxd --prefix --tail=20
+  echo "FAILED. The cluster's own logs are in $CLUSTER_LOGS"
+}
+
+steps=(
+  the_image_is_under_30_mb
+  one_install_and_one_apply_deliver_a_signed_event
+  a_service_is_reached_by_each_of_its_names_and_others_are_refused
+  the_built_in_roles_cover_subscriptions
+  an_upgrade_and_deleted_pods_lose_nothing_from_a_stream
+  the_status_says_when_no_dispatcher_is_alive
+  a_reinstall_resumes_the_backlog
+  a_lost_sealing_key_is_replaced_and_delivery_goes_on
+  an_own_database_is_reached_over_tls_only_with_its_ca
+  the_sealing_key_is_rotated_without_a_restart
+  a_restored_backlog_is_sent_again_under_the_same_id
+  the_database_of_another_cluster_is_left_alone_until_it_is_adopted
+  nothing_was_refused_by_rbac
+  namespaces_are_deleted_without_hanging
+)
+trap 'set +e; report' EXIT
+for step in "${steps[@]}"; do
+  echo "[${SECONDS}s] ${step//_/ }"
+  $step
+done
+trap - EXIT
+echo "${#steps[@]} passed, 0 failed"
