@@ -3,6 +3,721 @@
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  name: slackroutes.outboxd.dev
+spec:
+  group: outboxd.dev
+  names:
+    categories:
+    - outboxd
+    kind: SlackRoute
+    plural: slackroutes
+    shortNames:
+    - slr
+    singular: slackroute
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.mode
+      name: Mode
+      type: string
+    - jsonPath: .status.channels
+      name: Channels
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.delivery.state
+      name: State
+      type: string
+    - jsonPath: .status.delivery.delivered
+      name: Delivered
+      type: integer
+    - jsonPath: .status.delivery.pending
+      name: Pending
+      type: integer
+    - jsonPath: .status.delivery.failed
+      name: Failed
+      type: integer
+    - jsonPath: .status.delivery.lastDeliveryTime
+      name: Last Delivery
+      type: date
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Delivering")].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1
+    schema:
+      openAPIV3Schema:
+        description: Posts the events of a namespace in Slack channels, in order and at Slack's pace.
+        properties:
+          spec:
+            description: Which events to post, in which channels, and how they look.
+            properties:
+              botTokenSecretRef:
+                description: >-
+                  A Slack app's bot token, which starts with `xoxb-` and can post in any channel
+                  that the app is in. Set this or `webhookUrlSecretRef`.
+                nullable: true
+                properties:
+                  key:
+                    description: The key in that Secret. A newline at the end of its value is ignored.
+                    maxLength: 253
+                    minLength: 1
+                    pattern: ^[-._a-zA-Z0-9]+$
+                    type: string
+                  name:
+                    description: The name of a Secret in the resource's own namespace.
+                    maxLength: 253
+                    minLength: 1
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                required:
+                - key
+                - name
+                type: object
+              channel:
+                description: "Where events go that match no route: a name such as `\"#orders\"`, or an id, which a private channel needs. Leave it out, and those events are not posted."
+                maxLength: 81
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: write one channel's name, such as "#orders", or its id, such as C0123456789
+                  rule: self.matches('^#?[^#@<>,\\s\\x00-\\x1f]+$')
+              dampen:
+                description: "Quiets repeats: of the events with the same type and subject, at most one per window is delivered. The first entry whose `types` match applies."
+                items:
+                  properties:
+                    types:
+                      description: Globs for the types to quiet. Leave it out for every type.
+                      items:
+                        maxLength: 512
+                        minLength: 1
+                        type: string
+                      maxItems: 64
+                      nullable: true
+                      type: array
+                      x-kubernetes-validations:
+                      - message: "an empty list matches nothing: add a glob, or leave the field out"
+                        rule: size(self) > 0
+                    window:
+                      description: >-
+                        How long after a delivered event others with its type and subject are dropped,
+                        such as `1h`.
+                      maxLength: 32
+                      type: string
+                      x-kubernetes-validations:
+                      - message: write a duration as whole numbers with units, such as 500ms, 10s, 1h30m or 7d
+                        rule: self.matches('^([0-9]+(ms|s|m|h|d))+$')
+                  required:
+                  - window
+                  type: object
+                maxItems: 16
+                type: array
+              deletionPolicy:
+                default: Hold
+                description: >-
+                  What happens to undelivered events when the resource is deleted. `Hold` keeps
+                  them for a resource of the same name, which also gets the events that it missed.
+                  `Drain` sends them with the last settings. `Purge` drops them.
+                enum:
+                - Hold
+                - Drain
+                - Purge
+                type: string
+              fromNamespaces:
+                description: >-
+                  The namespaces whose events to deliver, in place of the resource's own. Another
+                  namespace must consent with the annotation `outboxd.dev/share-with`, unless the
+                  admin made this one global, which may also say `*`.
+                items:
+                  maxLength: 63
+                  type: string
+                maxItems: 64
+                nullable: true
+                type: array
+                x-kubernetes-validations:
+                - message: name at least one namespace, or leave fromNamespaces out for the resource's own
+                  rule: size(self) > 0
+                - message: each item must be the name of a namespace, or *
+                  rule: self.all(n, n == '*' || n.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$'))
+              iconEmoji:
+                description: >-
+                  An emoji to post under, such as `":package:"`. What holds for `username` holds
+                  for this too.
+                maxLength: 128
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: write an emoji's name between colons, such as ":package:"
+                  rule: self.matches('^:\\S+:$')
+              matches:
+                description: "Which events to deliver: those that match any entry. Leave it out for every event of the namespace."
+                items:
+                  description: One way for an event to match. Every field that is set must agree.
+                  properties:
+                    cel:
+                      description: >-
+                        A CEL expression over `event` (its attributes) and `data` that must be true,
+                        such as `data.total > 100`. At most 1,024 characters, with no macro such as
+                        `exists` inside another. An evaluation error is no match, and is counted in
+                        `status.delivery.filterErrors`.
+                      maxLength: 1024
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    data:
+                      additionalProperties:
+                        items:
+                          maxLength: 512
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                        type: array
+                        x-kubernetes-validations:
+                        - message: "an empty list matches nothing: add a glob, or leave the field out"
+                          rule: size(self) > 0
+                      description: "Dotted paths into the event's data, each with globs of which one must match, such as `{customer.tier: [gold]}`. Numbers and booleans match as their JSON text, and an array if any element does."
+                      maxProperties: 16
+                      nullable: true
+                      type: object
+                      x-kubernetes-validations:
+                      - message: name at least one path, or leave data out
+                        rule: size(self) > 0
+                    excludeSubjects:
+                      description: Globs for subjects to leave out, even if `subjects` matches them.
+                      items:
+                        maxLength: 512
+                        minLength: 1
+                        type: string
+                      maxItems: 64
+                      nullable: true
+                      type: array
+                      x-kubernetes-validations:
+                      - message: "an empty list matches nothing: add a glob, or leave the field out"
+                        rule: size(self) > 0
+                    sources:
+                      description: Globs for the event's source; one must match.
+                      items:
+                        maxLength: 512
+                        minLength: 1
+                        type: string
+                      maxItems: 64
+                      nullable: true
+                      type: array
+                      x-kubernetes-validations:
+                      - message: "an empty list matches nothing: add a glob, or leave the field out"
+                        rule: size(self) > 0
+                    subjects:
+                      description: >-
+                        Globs for the event's subject; one must match. An event without a subject
+                        matches none.
+                      items:
+                        maxLength: 512
+                        minLength: 1
+                        type: string
+                      maxItems: 64
+                      nullable: true
+                      type: array
+                      x-kubernetes-validations:
+                      - message: "an empty list matches nothing: add a glob, or leave the field out"
+                        rule: size(self) > 0
+                    types:
+                      description: >-
+                        Globs for the event's type, such as `order.*`; one must match. `*` also crosses
+                        `.`, `/` and `:`, and `\` escapes. outboxd's own events match only a glob that
+                        starts with `outboxd.`.
+                      items:
+                        maxLength: 512
+                        minLength: 1
+                        type: string
+                      maxItems: 64
+                      nullable: true
+                      type: array
+                      x-kubernetes-validations:
+                      - message: "an empty list matches nothing: add a glob, or leave the field out"
+                        rule: size(self) > 0
+                  type: object
+                maxItems: 32
+                nullable: true
+                type: array
+                x-kubernetes-validations:
+                - message: "an empty list matches nothing: add an entry, or leave matches out for every event"
+                  rule: size(self) > 0
+              retry:
+                default:
+                  maxAttempts: 20
+                  initialDelay: 1s
+                  maxDelay: 6h
+                  backoff: Exponential
+                description: >-
+                  When to try again after a failed attempt. The defaults keep trying for about a
+                  day and a half.
+                properties:
+                  backoff:
+                    default: Exponential
+                    description: "`Exponential` doubles the wait after each attempt. `Fixed` always waits `initialDelay`."
+                    enum:
+                    - Exponential
+                    - Fixed
+                    type: string
+                  initialDelay:
+                    default: 1s
+                    description: The wait after the first failed attempt. Every wait is varied by up to 20%.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a duration as whole numbers with units, such as 500ms, 10s, 1h30m or 7d
+                      rule: self.matches('^([0-9]+(ms|s|m|h|d))+$')
+                  maxAttempts:
+                    default: 20
+                    description: How many attempts a delivery gets, the first included, before it ends `failed`.
+                    format: int32
+                    maximum: 10000.0
+                    minimum: 1.0
+                    type: integer
+                  maxDelay:
+                    default: 6h
+                    description: The longest wait that `Exponential` grows to.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a duration as whole numbers with units, such as 500ms, 10s, 1h30m or 7d
+                      rule: self.matches('^([0-9]+(ms|s|m|h|d))+$')
+                  onStatus:
+                    description: >-
+                      The only HTTP statuses to retry; any other fails the delivery at once. Network
+                      errors are always retried. Leave it out to retry every status.
+                    items:
+                      format: int32
+                      maximum: 599.0
+                      minimum: 300.0
+                      type: integer
+                    maxItems: 300
+                    nullable: true
+                    type: array
+                    x-kubernetes-validations:
+                    - message: list at least one status, or leave onStatus out to retry every status
+                      rule: size(self) > 0
+                type: object
+              routes:
+                description: >-
+                  Sends an event that passed `matches` to the channel of every route that it
+                  matches, once for each channel.
+                items:
+                  properties:
+                    channel:
+                      description: A name such as `"#orders"`, or an id, which a private channel needs.
+                      maxLength: 81
+                      type: string
+                      x-kubernetes-validations:
+                      - message: write one channel's name, such as "#orders", or its id, such as C0123456789
+                        rule: self.matches('^#?[^#@<>,\\s\\x00-\\x1f]+$')
+                    matches:
+                      description: "Which events take this route: those that match any entry. Leave it out for all."
+                      items:
+                        description: One way for an event to match. Every field that is set must agree.
+                        properties:
+                          cel:
+                            description: >-
+                              A CEL expression over `event` (its attributes) and `data` that must be true,
+                              such as `data.total > 100`. At most 1,024 characters, with no macro such as
+                              `exists` inside another. An evaluation error is no match, and is counted in
+                              `status.delivery.filterErrors`.
+                            maxLength: 1024
+                            minLength: 1
+                            nullable: true
+                            type: string
+                          data:
+                            additionalProperties:
+                              items:
+                                maxLength: 512
+                                minLength: 1
+                                type: string
+                              maxItems: 64
+                              type: array
+                              x-kubernetes-validations:
+                              - message: "an empty list matches nothing: add a glob, or leave the field out"
+                                rule: size(self) > 0
+                            description: "Dotted paths into the event's data, each with globs of which one must match, such as `{customer.tier: [gold]}`. Numbers and booleans match as their JSON text, and an array if any element does."
+                            maxProperties: 16
+                            nullable: true
+                            type: object
+                            x-kubernetes-validations:
+                            - message: name at least one path, or leave data out
+                              rule: size(self) > 0
+                          excludeSubjects:
+                            description: Globs for subjects to leave out, even if `subjects` matches them.
+                            items:
+                              maxLength: 512
+                              minLength: 1
+                              type: string
+                            maxItems: 64
+                            nullable: true
+                            type: array
+                            x-kubernetes-validations:
+                            - message: "an empty list matches nothing: add a glob, or leave the field out"
+                              rule: size(self) > 0
+                          sources:
+                            description: Globs for the event's source; one must match.
+                            items:
+                              maxLength: 512
+                              minLength: 1
+                              type: string
+                            maxItems: 64
+                            nullable: true
+                            type: array
+                            x-kubernetes-validations:
+                            - message: "an empty list matches nothing: add a glob, or leave the field out"
+                              rule: size(self) > 0
+                          subjects:
+                            description: >-
+                              Globs for the event's subject; one must match. An event without a subject
+                              matches none.
+                            items:
+                              maxLength: 512
+                              minLength: 1
+                              type: string
+                            maxItems: 64
+                            nullable: true
+                            type: array
+                            x-kubernetes-validations:
+                            - message: "an empty list matches nothing: add a glob, or leave the field out"
+                              rule: size(self) > 0
+                          types:
+                            description: >-
+                              Globs for the event's type, such as `order.*`; one must match. `*` also crosses
+                              `.`, `/` and `:`, and `\` escapes. outboxd's own events match only a glob that
+                              starts with `outboxd.`.
+                            items:
+                              maxLength: 512
+                              minLength: 1
+                              type: string
+                            maxItems: 64
+                            nullable: true
+                            type: array
+                            x-kubernetes-validations:
+                            - message: "an empty list matches nothing: add a glob, or leave the field out"
+                              rule: size(self) > 0
+                        type: object
+                      maxItems: 16
+                      nullable: true
+                      type: array
+                      x-kubernetes-validations:
+                      - message: "an empty list matches nothing: add an entry, or leave matches out for every event"
+                        rule: size(self) > 0
+                    name:
+                      description: What to call the route in messages about it.
+                      maxLength: 128
+                      minLength: 1
+                      nullable: true
+                      type: string
+                  required:
+                  - channel
+                  type: object
+                maxItems: 50
+                nullable: true
+                type: array
+                x-kubernetes-validations:
+                - message: add a route, or leave routes out
+                  rule: size(self) > 0
+              suspend:
+                default: false
+                description: >-
+                  Stops sending. Events are still collected, and are sent when this is false
+                  again.
+                type: boolean
+              suspendAfterFailures:
+                description: >-
+                  Suspends sending after this many deliveries in a row have ended `failed`, until
+                  the annotation `outboxd.dev/resume` gets a new value. Leave it out to never
+                  suspend.
+                format: int32
+                maximum: 1000000.0
+                minimum: 1.0
+                nullable: true
+                type: integer
+              template:
+                description: >-
+                  Your own message. Leave it out for a header, the subject, the first fields of
+                  the data and a context line.
+                nullable: true
+                properties:
+                  blocks:
+                    description: >-
+                      A minijinja template that renders a JSON array of Block Kit blocks. Text that
+                      is too long for Slack is cut.
+                    maxLength: 16384
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  text:
+                    description: >-
+                      A minijinja template over `event` and `data`, in Slack's mrkdwn. Alone it is
+                      the whole message; beside `blocks` it is what notifications show. Values cannot
+                      mention anyone or make links; write `<!here>` yourself for that.
+                    maxLength: 16384
+                    minLength: 1
+                    nullable: true
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: set text or blocks, or leave template out for the default message
+                  rule: has(self.text) || has(self.blocks)
+              threadBy:
+                description: >-
+                  Posts later events with the same `Subject`, `Source` or `PartitionKey` as
+                  replies to the first, in each channel. Leave it out for no threads.
+                enum:
+                - Subject
+                - Source
+                - PartitionKey
+                - null
+                nullable: true
+                type: string
+              timeout:
+                default: 10s
+                description: >-
+                  How long one attempt may take, from looking up the host to reading the reply.
+                  At most `2m`.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: write a duration from 1ms to 2m, such as 10s
+                  rule: >-
+                    self.matches('^([0-9]{1,6}(ms|s|m))+$') && duration(self) > duration('0s') &&
+                    duration(self) <= duration('2m')
+              username:
+                description: >-
+                  The name to post under, in place of the app's. It needs the scope
+                  `chat:write.customize`, and of incoming webhooks only legacy ones honour it.
+                maxLength: 80
+                minLength: 1
+                nullable: true
+                type: string
+              webhookUrlSecretRef:
+                description: >-
+                  The URL of an incoming webhook, which posts in the one channel that it was made
+                  for.
+                nullable: true
+                properties:
+                  key:
+                    description: The key in that Secret. A newline at the end of its value is ignored.
+                    maxLength: 253
+                    minLength: 1
+                    pattern: ^[-._a-zA-Z0-9]+$
+                    type: string
+                  name:
+                    description: The name of a Secret in the resource's own namespace.
+                    maxLength: 253
+                    minLength: 1
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                required:
+                - key
+                - name
+                type: object
+            type: object
+            x-kubernetes-validations:
+            - message: set exactly one of botTokenSecretRef and webhookUrlSecretRef
+              rule: has(self.botTokenSecretRef) != has(self.webhookUrlSecretRef)
+            - message: "a bot token needs somewhere to post: set channel or routes. In YAML, put quotes around a #name"
+              rule: "!has(self.botTokenSecretRef) || has(self.channel) || has(self.routes)"
+            - message: "an incoming webhook is bound to its own channel: remove channel and routes, or use botTokenSecretRef"
+              rule: "!has(self.webhookUrlSecretRef) || !(has(self.channel) || has(self.routes))"
+            - message: "an incoming webhook cannot reply in threads: remove threadBy, or use botTokenSecretRef"
+              rule: "!has(self.webhookUrlSecretRef) || !has(self.threadBy)"
+          status:
+            description: Whether the spec is in force, and how delivery is going.
+            nullable: true
+            properties:
+              channels:
+                description: The channels that a bot posts in, joined by commas.
+                nullable: true
+                type: string
+              conditions:
+                description: "`Ready` says whether the spec is in force, and if not what to fix. `Delivering` says whether the far end takes what is sent."
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              delivery:
+                description: How delivery is going. The counts are a few seconds old.
+                nullable: true
+                properties:
+                  dampened:
+                    description: How many events `dampen` has dropped.
+                    format: int64
+                    nullable: true
+                    type: integer
+                  delivered:
+                    description: How many deliveries have ever succeeded.
+                    format: int64
+                    type: integer
+                  failed:
+                    description: >-
+                      How many have run out of attempts. A new value in the annotation
+                      `outboxd.dev/requeue` sends them again.
+                    format: int64
+                    type: integer
+                  filterErrors:
+                    description: How many events did not match because a filter could not be evaluated for them.
+                    format: int64
+                    nullable: true
+                    type: integer
+                  lastDeliveryTime:
+                    description: When a delivery last succeeded.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  lastFailure:
+                    description: The last attempt that did not succeed.
+                    nullable: true
+                    properties:
+                      message:
+                        description: What went wrong.
+                        type: string
+                      statusCode:
+                        description: The reply's HTTP status, if there was a reply.
+                        format: int32
+                        nullable: true
+                        type: integer
+                      time:
+                        description: When it happened.
+                        format: date-time
+                        type: string
+                    required:
+                    - message
+                    - time
+                    type: object
+                  lastFilterError:
+                    description: The last of those.
+                    nullable: true
+                    properties:
+                      message:
+                        description: What went wrong.
+                        type: string
+                      statusCode:
+                        description: The reply's HTTP status, if there was a reply.
+                        format: int32
+                        nullable: true
+                        type: integer
+                      time:
+                        description: When it happened.
+                        format: date-time
+                        type: string
+                    required:
+                    - message
+                    - time
+                    type: object
+                  oldestPendingTime:
+                    description: >-
+                      Since when the oldest pending delivery has been waiting. Those that
+                      `deliver_after` holds are left out.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  pending:
+                    description: How many are waiting or being sent.
+                    format: int64
+                    type: integer
+                  state:
+                    description: "`Idle`: nothing was sent yet. `Healthy`: all is well. `Retrying`: a delivery waits for another attempt. `Failing`: the last delivery ended `failed`. `CircuitOpen`: the endpoint is down and is being probed. `Suspended`: sending is stopped. `Blocked`: a Secret is missing, or the address is refused. `Unknown`: no dispatcher is running."
+                    enum:
+                    - Idle
+                    - Healthy
+                    - Retrying
+                    - Failing
+                    - CircuitOpen
+                    - Suspended
+                    - Blocked
+                    - Unknown
+                    type: string
+                  suspensions:
+                    description: How often outboxd has suspended sending since it was last resumed.
+                    format: int32
+                    type: integer
+                required:
+                - delivered
+                - failed
+                - pending
+                - state
+                - suspensions
+                type: object
+              mode:
+                description: "`Bot` or `Webhook`."
+                nullable: true
+                type: string
+              observedGeneration:
+                description: The generation of the spec that the operator last looked at.
+                format: int64
+                nullable: true
+                type: integer
+            type: object
+        required:
+        - spec
+        title: SlackRoute
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+# Generated by `outboxd crds`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
   name: webhooksubscriptions.outboxd.dev
 spec:
   group: outboxd.dev

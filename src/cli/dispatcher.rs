@@ -14,7 +14,7 @@ use crate::{
     dispatch::{Config, Dispatcher, Retention},
     resources::Span,
     sink::{
-        Network,
+        self, Network,
         egress::{Allowance, HostGlob, Policy, Range},
     },
     telemetry::{self, Readiness, traces::Traces},
@@ -41,6 +41,10 @@ pub struct Args {
     /// them from private addresses itself
     #[arg(long, env = "OUTBOXD_PROXY_FROM_ENV", value_parser = clap::builder::BoolishValueParser::new())]
     proxy_from_env: bool,
+
+    /// Where Slack's Web API is
+    #[arg(long, env = "OUTBOXD_SLACK_API_URL", value_name = "URL", default_value = sink::SLACK_API_URL, value_parser = api_url)]
+    slack_api_url: url::Url,
 
     /// How long events and the records of their deliveries are kept
     #[arg(long, env = "OUTBOXD_RETAIN", value_name = "DURATION", default_value = "7d")]
@@ -88,7 +92,11 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
         database,
         cluster,
         keys: args.keys.load().await?,
-        network: Arc::new(Network { egress, proxies: if args.proxy_from_env { proxies()? } else { Vec::new() } }),
+        network: Arc::new(Network {
+            egress,
+            slack_api_url: Some(args.slack_api_url),
+            proxies: if args.proxy_from_env { proxies()? } else { Vec::new() },
+        }),
         retention: Retention {
             events: args.retain.0,
             delivered_rows: args.retain_rows,
@@ -102,6 +110,10 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
     args.server.serve_probes(&readiness, registry).await?;
     dispatcher.run(stop).await;
     Ok(())
+}
+
+fn api_url(text: &str) -> Result<url::Url, String> {
+    sink::parse_url(text.as_bytes()).map_err(|fault| format!("it {fault}"))
 }
 
 fn proxies() -> anyhow::Result<Vec<Proxy>> {

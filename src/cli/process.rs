@@ -64,6 +64,13 @@ impl ClusterArgs {
             .map_err(|_| anyhow!("found no cluster: set KUBECONFIG to a valid kubeconfig, or run in a pod"))?;
         // Callers retry by themselves, each with its own deadline.
         config.default_retry = false;
+        // The environment's proxy is meant for deliveries. The kubeconfig's own proxy-url still counts.
+        let is_from_env = |proxy: &mut http::Uri| {
+            ["HTTPS_PROXY", "https_proxy"].into_iter().any(|name| {
+                std::env::var(name).is_ok_and(|url| url.parse::<http::Uri>().is_ok_and(|url| url == *proxy))
+            })
+        };
+        config.proxy_url.take_if(is_from_env);
         let pods = || std::fs::read_to_string(POD_NAMESPACE).ok().and_then(|name| namespace(&name).ok());
         Ok(Cluster {
             client: config.try_into().map_err(|error| anyhow!("the kubeconfig cannot be used: {error}"))?,

@@ -2,9 +2,13 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, atomic::AtomicI32},
+    sync::{
+        Arc,
+        atomic::{AtomicI32, Ordering},
+    },
 };
 
+use futures::FutureExt;
 use tokio::{sync::watch, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
@@ -16,7 +20,7 @@ use super::{
 };
 use crate::{
     patience::Patience,
-    resources::Spec,
+    resources::{SOLE_LANE, Spec},
     seal::Keyring,
     sink::{self, Sink},
     store::{self, leases::Assignment},
@@ -33,7 +37,7 @@ struct Worker {
     crew: Arc<Crew>,
     opened: Option<Opened>,
     setup: watch::Sender<Option<Arc<Setup>>>,
-    lanes: JoinSet<()>,
+    lanes: JoinSet<String>,
     lane_stops: HashMap<String, CancellationToken>,
     catch_up: JoinSet<()>,
     is_first_reading: bool,
@@ -41,7 +45,7 @@ struct Worker {
 
 /// Returns when it has been stopped and all is recorded, or when the lease turns out to be lost.
 pub async fn run(dispatcher: Arc<Dispatcher>, member: Arc<Member>) {
-    let mut keys = dispatcher.config.keys.clone();
+    let (mut keys, mut queued) = (dispatcher.config.keys.clone(), member.queued.subscribe());
     let mut worker = Worker {
         crew: Arc::new(Crew { dispatcher, member: member.clone(), failed_in_a_row: AtomicI32::new(0) }),
         opened: None,
@@ -52,23 +56,35 @@ pub async fn run(dispatcher: Arc<Dispatcher>, member: Arc<Member>) {
         is_first_reading: true,
     };
     let mut patience = Patience::with("read a subscription");
+    let mut must_reread = true;
     while !member.stop.is_cancelled() {
-        let keyring = keys.borrow_and_update().clone();
-        match Box::pin(worker.reread(&keyring)).await {
-            Ok(true) => patience.reset(),
-            Ok(false) => return,
-            Err(error) => {
-                patience.after(error).await;
-                continue;
+        let keyring = keys.borrow().clone();
+        let refresh = Box::pin(async {
+            if must_reread {
+                worker.reread(&keyring).await?;
             }
+            worker.reroute(must_reread).await
+        });
+        if let Some(Err(error)) = member.stop.run_until_cancelled(refresh).await {
+            patience.after(error).await;
+            continue;
         }
+        patience.reset();
+        must_reread = true;
+        let has_channels = worker.spec_with_channels().is_some();
         tokio::select! {
             () = member.stop.cancelled() => {}
             () = member.edited.notified() => {}
             Ok(()) = keys.changed() => {}
             Some(_) = worker.catch_up.join_next() => {}
-            // A lane that ends unasked has lost the lease, or has crashed.
-            Some(_) = worker.lanes.join_next() => member.stop.cancel(),
+            // Events from before an edit can still be routed to a channel that it removed.
+            Ok(()) = queued.changed(), if has_channels => must_reread = false,
+            Some(ended) = worker.lanes.join_next() => {
+                // A lane that ends unasked has lost the lease, or has crashed.
+                if !ended.is_ok_and(|name| worker.lane_stops.remove(&name).is_some_and(|stop| stop.is_cancelled())) {
+                    member.stop.cancel();
+                }
+            }
         }
     }
     worker.catch_up.abort_all();
@@ -76,37 +92,62 @@ pub async fn run(dispatcher: Arc<Dispatcher>, member: Arc<Member>) {
 }
 
 impl Worker {
-    /// Returns false if the lease is lost.
-    async fn reread(&mut self, keyring: &Keyring) -> store::Result<bool> {
-        let Crew { dispatcher, member, .. } = &*self.crew.clone();
+    /// Stops the worker if the lease is lost.
+    async fn reread(&mut self, keyring: &Keyring) -> store::Result<()> {
+        let Crew { dispatcher, member, failed_in_a_row } = &*self.crew.clone();
         let mut connection = dispatcher.config.database.connect().await?;
-        let Some(assignment) = connection.assignment(&member.lease).await? else { return Ok(false) };
+        let Some(assignment) = connection.assignment(&member.lease).await? else {
+            member.stop.cancel();
+            return Ok(());
+        };
         let obstacle = self.open(&assignment, keyring).err();
         if obstacle != assignment.obstacle {
             connection.set_obstacle(&member.lease, obstacle.as_deref()).await?;
         }
-        if std::mem::take(&mut self.is_first_reading) {
-            self.crew.failed_in_a_row.store(assignment.failed_in_a_row, std::sync::atomic::Ordering::Relaxed);
+        // A resume starts the count anew.
+        if std::mem::take(&mut self.is_first_reading) || assignment.is_suspended {
+            failed_in_a_row
+                .store(if assignment.is_suspended { 0 } else { assignment.failed_in_a_row }, Ordering::Relaxed);
         }
         if assignment.is_behind && self.catch_up.is_empty() {
             self.catch_up.spawn(route::catch_up(dispatcher.clone(), member.lease.subscription));
         }
 
+        let lanes = self.opened.as_ref().map(|opened| opened.spec.lanes());
+        let has_left = |name: &String| lanes.as_ref().is_some_and(|lanes| !lanes.contains(name));
+        self.lane_stops.iter().filter(|(name, _)| has_left(name)).for_each(|(_, stop)| stop.cancel());
         let sends = obstacle.is_none() && !assignment.is_suspended && !assignment.is_held;
         let setup = self.opened.as_ref().filter(|_| sends).map(|Opened { spec, sink, .. }| {
             Arc::new(Setup { spec: spec.clone(), sink: sink.clone(), revision: assignment.revision })
         });
-        self.setup.send_replace(setup.clone());
-        for name in setup.iter().flat_map(|setup| setup.sink.lanes()) {
+        self.setup.send_replace(setup);
+        for name in lanes.into_iter().flatten().filter(|_| sends) {
             self.lane_stops.entry(name.clone()).or_insert_with(|| {
                 let stop = member.stop.child_token();
                 let health = assignment.lanes.0.get(&name).cloned().unwrap_or_default();
-                self.lanes.spawn(lane::run(self.crew.clone(), name, health, self.setup.subscribe(), stop.clone()));
+                let lane = lane::run(self.crew.clone(), name.clone(), health, self.setup.subscribe(), stop.clone());
+                self.lanes.spawn(lane.map(|()| name));
                 stop
             });
         }
         dispatcher.roster.mark_stale(member.lease.subscription);
-        Ok(true)
+        Ok(())
+    }
+
+    fn spec_with_channels(&self) -> Option<Arc<Spec>> {
+        self.opened.as_ref().map(|opened| opened.spec.clone()).filter(|spec| spec.lanes() != [SOLE_LANE])
+    }
+
+    /// Waits for a later call while a lane that has left may still have a request in flight.
+    async fn reroute(&self, with_failed: bool) -> store::Result<()> {
+        let Crew { dispatcher, member, .. } = &*self.crew;
+        if let Some(spec) =
+            self.spec_with_channels().filter(|_| !self.lane_stops.values().any(CancellationToken::is_cancelled))
+        {
+            route::reroute(&dispatcher.config.database, member.lease.subscription, spec, with_failed).await?;
+            dispatcher.roster.mark_stale(member.lease.subscription);
+        }
+        Ok(())
     }
 
     /// Brings the sink up to date. The error says why this dispatcher cannot send.

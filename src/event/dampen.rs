@@ -3,7 +3,6 @@
 use std::{collections::HashMap, time::Duration};
 
 use jiff::Timestamp;
-use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
 use super::Event;
@@ -12,9 +11,7 @@ use super::Event;
 pub type Key = (i64, Uuid);
 
 pub fn key(subscription: i64, event: &Event) -> Key {
-    let subject = event.subject.as_deref().unwrap_or_default();
-    let digest: [u8; 32] = Sha256::digest(format!("{}\n{}\n{subject}", event.namespace, event.type_)).into();
-    (subscription, Uuid::from_bytes(std::array::from_fn(|index| digest[index])))
+    (subscription, event.key(&[&event.type_, event.subject.as_deref().unwrap_or_default()]))
 }
 
 /// Goes by when events were published, so that the result does not depend on when they are routed.

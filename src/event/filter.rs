@@ -12,11 +12,9 @@ use super::{
     data::{self, EvalError},
     glob::GlobList,
 };
-use crate::resources::{Dampen, Globs, Match, Problem, Reason, Spec};
+use crate::resources::{ChannelRoute, Dampen, Globs, Match, Problem, Reason, SOLE_LANE, Spec, canonical_channel};
 
 pub const EVERY_NAMESPACE: &str = "*";
-/// The one lane of a subscription that has no channels.
-pub const SOLE_LANE: &str = "";
 
 /// The part of a spec that routing needs. It holds no secret, so it is stored in the clear.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -25,13 +23,35 @@ pub struct Selection {
     pub namespaces: Vec<String>,
     pub matches: Option<Vec<Match>>,
     pub dampen: Vec<Dampen>,
+    /// None sends every match down the sole lane.
+    pub fork: Option<Fork>,
+}
+
+/// How matching events are spread over lanes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Fork {
+    routes: Vec<ChannelRoute>,
+    fallback: Option<String>,
+}
+
+/// A filter's answer for one event. What could not be evaluated counts as no match.
+#[derive(Default)]
+pub struct Choice<'a> {
+    pub lanes: Vec<&'a str>,
+    pub error: Option<EvalError>,
 }
 
 impl Selection {
     /// `namespaces` are those that the subscription may read, which can be fewer than it asks for.
     pub fn of(spec: &Spec, namespaces: Vec<String>) -> Self {
         let common = spec.common();
-        Self { namespaces, matches: common.matches.clone(), dampen: common.dampen.clone() }
+        let fork = match spec {
+            Spec::Webhook(_) => None,
+            Spec::Slack(spec) => {
+                Some(Fork { routes: spec.routes.clone().unwrap_or_default(), fallback: spec.fallback() })
+            }
+        };
+        Self { namespaces, matches: common.matches.clone(), dampen: common.dampen.clone(), fork }
     }
 }
 
@@ -65,6 +85,8 @@ impl<'a> Candidate<'a> {
 pub struct Filter {
     pub namespaces: Vec<String>,
     entries: Option<Vec<Entry>>,
+    branches: Vec<(Option<Vec<Entry>>, String)>,
+    fallback: Option<String>,
     dampers: Vec<(Option<GlobList>, Duration)>,
 }
 
@@ -73,39 +95,82 @@ impl Filter {
         let dampers = selection.dampen.iter().enumerate().map(|(index, dampen)| {
             Ok((globs(dampen.types.as_ref(), &format!("dampen[{index}].types"))?, dampen.window.0))
         });
+        let branches = selection.fork.iter().flat_map(|fork| fork.routes.iter().enumerate()).map(|(index, route)| {
+            let name = route.name.as_ref().map_or(index.to_string(), |name| format!("{name:?}"));
+            Ok((
+                entries(route.matches.as_deref(), &format!("routes[{name}].matches"))?,
+                canonical_channel(&route.channel),
+            ))
+        });
         Ok(Self {
             namespaces: selection.namespaces.clone(),
             entries: entries(selection.matches.as_deref(), "matches")?,
+            branches: branches.collect::<Result<_, _>>()?,
+            fallback: selection.fork.as_ref().map_or(Some(SOLE_LANE.to_owned()), |fork| fork.fallback.clone()),
             dampers: dampers.collect::<Result<_, _>>()?,
         })
+    }
+
+    fn branch_entries(&self) -> impl Iterator<Item = &Entry> {
+        self.branches.iter().flat_map(|(entries, _)| entries.iter().flatten())
+    }
+
+    fn all_entries(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().flatten().chain(self.branch_entries())
     }
 
     /// Whether any event of this namespace and type could match. The answer can be cached.
     pub fn considers(&self, namespace: &str, type_: &str) -> bool {
         self.namespaces.iter().any(|source| source == namespace || source == EVERY_NAMESPACE)
             && match &self.entries {
-                Some(entries) => entries.iter().any(|entry| entry.takes_type(type_)),
-                None => !type_.starts_with(OWN_PREFIX),
+                Some(entries) => entries.iter().any(|entry| entry.takes_type(type_, false)),
+                None => {
+                    !type_.starts_with(OWN_PREFIX) || self.branch_entries().any(|entry| entry.takes_type(type_, false))
+                }
             }
     }
 
     pub fn reads_data(&self) -> bool {
-        self.entries.iter().flatten().any(Entry::reads_data)
+        self.all_entries().any(Entry::reads_data)
     }
 
-    /// Parses what `lanes` will read, so that the size of the data does not count against a budget started afterwards.
+    /// Parses what `choose` will read, so that the size of the data does not count against a budget started afterwards.
     pub fn warm(&self, candidate: &Candidate) {
-        if self.entries.iter().flatten().any(|entry| entry.cel.as_ref().is_some_and(|cel| cel.reads_data)) {
+        if self.all_entries().any(|entry| entry.cel.as_ref().is_some_and(|cel| cel.reads_data)) {
             candidate.cel_data().ok();
         }
     }
 
     /// The lanes in which the event is to be delivered; none if it does not match.
-    pub fn lanes(&self, candidate: &Candidate, budget: &Budget) -> Result<Vec<&str>, EvalError> {
-        let event = candidate.event;
-        let matched = self.considers(&event.namespace, &event.type_)
-            && self.entries.as_deref().map_or(Ok(true), |entries| any_matches(entries, candidate, budget))?;
-        Ok(if matched { vec![SOLE_LANE] } else { Vec::new() })
+    pub fn choose(&self, candidate: &Candidate, budget: &Budget) -> Choice<'_> {
+        if !self.considers(&candidate.event.namespace, &candidate.event.type_) {
+            return Choice::default();
+        }
+        match self.entries.as_deref().map_or(Ok(true), |entries| any_matches(entries, candidate, budget, false)) {
+            Ok(true) => self.branch(candidate, budget),
+            unmatched => Choice { lanes: Vec::new(), error: unmatched.err() },
+        }
+    }
+
+    /// The lanes of an event that has passed `matches`.
+    pub fn branch(&self, candidate: &Candidate, budget: &Budget) -> Choice<'_> {
+        // One of outboxd's own events has to be asked for by name, either in `matches` or by the route.
+        let is_invited = self.entries.is_some() || !candidate.event.is_own();
+        let mut choice = Choice::default();
+        for (entries, lane) in &self.branches {
+            match entries
+                .as_deref()
+                .map_or(Ok(is_invited), |entries| any_matches(entries, candidate, budget, is_invited))
+            {
+                Ok(true) if !choice.lanes.contains(&lane.as_str()) => choice.lanes.push(lane),
+                Ok(_) => {}
+                Err(error) => choice.error = Some(error),
+            }
+        }
+        if choice.lanes.is_empty() && is_invited {
+            choice.lanes.extend(self.fallback.as_deref());
+        }
+        choice
     }
 
     pub fn dampening_window(&self, type_: &str) -> Option<Duration> {
@@ -115,10 +180,10 @@ impl Filter {
 }
 
 /// An entry that cannot be evaluated does not hide another that matches.
-fn any_matches(entries: &[Entry], candidate: &Candidate, budget: &Budget) -> Result<bool, EvalError> {
+fn any_matches(entries: &[Entry], candidate: &Candidate, budget: &Budget, is_invited: bool) -> Result<bool, EvalError> {
     let mut failure = None;
     for entry in entries {
-        match entry.matches(candidate, budget) {
+        match entry.matches(candidate, budget, is_invited) {
             Ok(true) => return Ok(true),
             Ok(false) => {}
             Err(error) => failure = failure.filter(|first| *first == EvalError::TooCostly).or(Some(error)),
@@ -174,18 +239,18 @@ impl Entry {
         !self.data.is_empty() || self.cel.as_ref().is_some_and(|cel| cel.reads_data)
     }
 
-    fn takes_type(&self, type_: &str) -> bool {
-        if type_.starts_with(OWN_PREFIX) {
+    fn takes_type(&self, type_: &str, is_invited: bool) -> bool {
+        if type_.starts_with(OWN_PREFIX) && !is_invited {
             self.own_types.matches(type_)
         } else {
             self.types.as_ref().is_none_or(|types| types.matches(type_))
         }
     }
 
-    fn matches(&self, candidate: &Candidate, budget: &Budget) -> Result<bool, EvalError> {
+    fn matches(&self, candidate: &Candidate, budget: &Budget, is_invited: bool) -> Result<bool, EvalError> {
         let event = candidate.event;
         let has_subject = |list: &GlobList| event.subject.as_deref().is_some_and(|subject| list.matches(subject));
-        if !self.takes_type(&event.type_)
+        if !self.takes_type(&event.type_, is_invited)
             || self.sources.as_ref().is_some_and(|sources| !sources.matches(&event.source))
             || self.subjects.as_ref().is_some_and(|subjects| !has_subject(subjects))
             || self.excluded_subjects.as_ref().is_some_and(has_subject)
@@ -217,7 +282,9 @@ mod tests {
 
     fn judge(matches: &str, event: &Event) -> Result<bool, EvalError> {
         let budget = Budget::start(Duration::from_secs(5));
-        compile(matches).unwrap().lanes(&Candidate::new(event), &budget).map(|lanes| !lanes.is_empty())
+        let filter = compile(matches).unwrap();
+        let choice = filter.choose(&Candidate::new(event), &budget);
+        choice.error.map_or(Ok(!choice.lanes.is_empty()), Err)
     }
 
     #[test]
@@ -275,6 +342,34 @@ mod tests {
         let event = Event::sample("a", "{}");
         assert!(judge("[{cel: data.x > 1}]", &event).is_err());
         assert_eq!(judge("[{cel: data.x > 1}, {types: [a]}]", &event), Ok(true));
+    }
+
+    fn channels(spec: &str, type_: &str) -> String {
+        let spec = crate::resources::Kind::SlackRoute.decode(&serde_saphyr::from_str(spec).unwrap()).unwrap();
+        let filter = Filter::compile(&Selection::of(&spec, vec!["shop".into()])).unwrap();
+        filter
+            .choose(&Candidate::new(&Event::sample(type_, "{}")), &Budget::start(Duration::from_secs(5)))
+            .lanes
+            .join(" ")
+    }
+
+    #[test]
+    fn an_event_takes_every_matching_route_once_per_channel_or_else_the_fallback() {
+        let spec = "{channel: rest, matches: [{types: [a*, b]}], routes: [{channel: x, matches: [{types: [a*]}]},
+            {channel: '#X', matches: [{types: [aa]}]}, {channel: why, matches: [{types: [aa, c]}]}, {channel: z, matches: [{cel: data.no}]}]}";
+        assert_eq!(["a", "aa", "b", "c"].map(|type_| channels(spec, type_)), ["#x", "#x #why", "#rest", ""]);
+    }
+
+    #[test]
+    fn an_own_event_reaches_a_channel_if_the_prefilter_or_the_route_names_it() {
+        let routes =
+            "channel: rest, routes: [{channel: all}, {channel: ops, matches: [{types: [outboxd.delivery.*]}]}]";
+        assert_eq!(channels(&format!("{{{routes}}}"), "outboxd.delivery.failed"), "#ops");
+        assert_eq!(channels(&format!("{{{routes}}}"), "outboxd.circuit.opened"), "");
+        assert_eq!(
+            channels(&format!("{{matches: [{{types: [outboxd.*]}}], {routes}}}"), "outboxd.circuit.opened"),
+            "#all"
+        );
     }
 
     #[test]

@@ -11,6 +11,7 @@ mod glob;
 pub mod pace;
 pub mod retry;
 pub mod signing;
+pub mod slack;
 pub mod template;
 pub mod text;
 pub mod timeline;
@@ -19,6 +20,7 @@ use bytes::Bytes;
 use jiff::Timestamp;
 use serde::{Serialize, Serializer, ser::SerializeMap};
 use serde_json::{Map, Value};
+use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
 /// The start of the types of outboxd's own events.
@@ -46,6 +48,16 @@ pub struct Event {
 }
 
 impl Event {
+    pub fn is_own(&self) -> bool {
+        self.type_.starts_with(OWN_PREFIX)
+    }
+
+    /// A short key that is the same for the events of a namespace that agree in these attributes.
+    pub fn key(&self, attributes: &[&str]) -> Uuid {
+        let digest: [u8; 32] = Sha256::digest(format!("{}\n{}", self.namespace, attributes.join("\n"))).into();
+        Uuid::from_bytes(std::array::from_fn(|index| digest[index]))
+    }
+
     pub fn extension(&self, name: &str) -> Option<&str> {
         self.extensions.get(name)?.as_str()
     }

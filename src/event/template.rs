@@ -8,6 +8,7 @@ use serde::de::IgnoredAny;
 use super::{
     Event,
     data::{self, EvalError, JsonLexer},
+    slack::mrkdwn,
     text,
 };
 
@@ -33,12 +34,18 @@ pub enum TemplateError {
     TooLarge,
     #[error("the output is not JSON, from its line {line}, column {column}")]
     NotJson { line: usize, column: usize },
+    #[error(r#"the output must be an array of blocks, each with a "type""#)]
+    NotBlocks,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Escape {
     /// Inside a string a value becomes part of it; outside, one JSON value.
     Json,
+    /// Slack's markup.
+    Mrkdwn,
+    /// JSON for Slack. A value is always text, so that data cannot add an element that mentions someone.
+    Blocks,
     Markup,
     Form,
     None,
@@ -87,7 +94,12 @@ impl Template {
         // The engine finds a misspelt filter only by running into it. Other errors may be the sample's fault.
         let sample = Event { data: "{}".into(), ..Event::default() };
         match template.run(&sample, serde_json::json!({}), &mut Output::new(escape)) {
-            Err(error) if is_about_the_source(&error) => Err(engine_error(&error)),
+            Err(error) if is_about_the_source(&error) => return Err(engine_error(&error)),
+            _ => {}
+        }
+        // Without statements, the shape of the output does not depend on the event.
+        match template.render(&sample) {
+            Err(error @ TemplateError::NotJson { .. }) if !source.contains("{%") => Err(error),
             _ => Ok(template),
         }
     }
@@ -100,7 +112,7 @@ impl Template {
             return Err(TemplateError::TooLarge);
         }
         ran.map_err(|error| engine_error(&error))?;
-        if self.escape == Escape::Json {
+        if matches!(self.escape, Escape::Json | Escape::Blocks) {
             // Reads a series of values, so that JSON Lines pass too.
             let mut values = serde_json::Deserializer::from_slice(&output.bytes).into_iter::<IgnoredAny>();
             if let Some(error) = values.find_map(Result::err) {
@@ -151,15 +163,20 @@ impl Output {
     }
 
     fn escaped(&self, value: &Value, text: &str) -> io::Result<String> {
+        let string_part = |text: &str| serde_json::to_string(text).map(|quoted| quoted[1..quoted.len() - 1].to_owned());
+        // What `tojson` made. One whole value cannot reach beyond its place.
+        let is_json = || value.is_safe() && serde_json::from_str::<IgnoredAny>(text).is_ok();
         Ok(match (self.escape, self.lexer) {
-            (Escape::Json, JsonLexer::InString) => {
-                let quoted = serde_json::to_string(text)?;
-                quoted[1..quoted.len() - 1].to_owned()
+            (Escape::Json | Escape::Blocks, JsonLexer::AfterBackslash) => return Err(io::ErrorKind::InvalidData.into()),
+            (Escape::Json, JsonLexer::InString) => string_part(text)?,
+            (Escape::Json, JsonLexer::Outside) if is_json() => text.to_owned(),
+            (Escape::Json, JsonLexer::Outside) => serde_json::to_string(value)?,
+            (Escape::Mrkdwn, _) => mrkdwn::escape_after(&self.bytes, text),
+            (Escape::Blocks, JsonLexer::InString) => string_part(&mrkdwn::escape_after(&self.bytes, text))?,
+            (Escape::Blocks, JsonLexer::Outside) => {
+                let decoded = serde_json::from_str::<Value>(text).ok().filter(|_| is_json());
+                serde_json::to_string(&mrkdwn::escape(&decoded.as_ref().map_or(text.to_owned(), plain)))?
             }
-            (Escape::Json, JsonLexer::AfterBackslash) => return Err(io::ErrorKind::InvalidData.into()),
-            // What `tojson` made. One whole value cannot reach beyond its place.
-            (Escape::Json, _) if value.is_safe() && serde_json::from_str::<IgnoredAny>(text).is_ok() => text.to_owned(),
-            (Escape::Json, _) => serde_json::to_string(value)?,
             (Escape::Markup, _) => [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("\"", "&quot;"), ("'", "&#39;")]
                 .iter()
                 .fold(text.to_owned(), |text, (special, entity)| text.replace(special, entity)),
@@ -228,11 +245,8 @@ mod tests {
 
     #[test]
     fn mistakes_are_found_when_compiling_with_their_line() {
-        for source in ["{\n{{ data. }}", "{\n{{ order.id }}", "{\n{{ data | shout }}"] {
-            assert!(
-                Template::compile(source, Escape::Json).err().unwrap().to_string().starts_with("line 2: "),
-                "{source}"
-            );
+        for source in ["{\n{{ data. }}", "{\n{{ order.id }}", "{\n{{ data | shout }}", "{\n\"a\" {{ data }}}"] {
+            assert!(Template::compile(source, Escape::Json).err().unwrap().to_string().contains("line 2"), "{source}");
         }
     }
 
@@ -243,7 +257,10 @@ mod tests {
             assert!(render(source, Escape::None, json!("x")).unwrap_err().to_string().contains("too much work"));
         }
         assert_eq!(render("{{ data * 3000000 }}", Escape::None, json!("x")), Err(TemplateError::TooLarge));
-        assert!(matches!(render("{\"a\": }", Escape::Json, json!(0)), Err(TemplateError::NotJson { line: 1, .. })));
+        assert!(matches!(
+            render("{% if true %}{\"a\": }{% endif %}", Escape::Json, json!(0)),
+            Err(TemplateError::NotJson { line: 1, .. })
+        ));
     }
 
     proptest! {

@@ -76,7 +76,9 @@ impl Controllers {
     }
 
     pub fn reconcile(&self, identity: &Identity) {
-        self.watching(identity).map(|watched| watched.trigger.unbounded_send(key(identity)));
+        if let Some(watched) = self.watching(identity) {
+            watched.trigger.unbounded_send(key(identity)).ok();
+        }
     }
 
     pub fn reconcile_all(&self) {

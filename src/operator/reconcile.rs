@@ -109,12 +109,13 @@ async fn sync(lookup: &Lookup<'_>, object: &Arc<DynamicObject>, stored: Option<S
         if !unsealed.as_ref().is_some_and(|unsealed| unsealed.is_current && unsealed.settings == *settings) {
             declared.sealed = Some(keyring.seal(identity, settings));
         }
-        is_revised = previous.is_none_or(|previous| !previous.sends_like(settings));
+        is_revised = before.as_ref().is_none_or(|before| before.uid != declared.uid)
+            || previous.is_none_or(|previous| !previous.sends_like(settings));
         declared.problem = blocker.as_ref().map(ToString::to_string);
         declared.deletion_policy = settings.spec.common().deletion_policy;
         declared.has_generated |= settings.signing.generated.is_some();
         findings.problem = findings.problem.or(blocker.clone()).or(shortfall.clone());
-        findings.status.endpoint = sink::host(settings);
+        findings.status = sink::describe(settings);
         findings.status.signing_secret_name = match settings.spec.generates_secret() {
             true => Some(generated::name_for(&identity.name))
                 .filter(|_| declared.has_generated || is_lost(blocker.as_ref())),
@@ -217,7 +218,10 @@ async fn resolve(
     // While the secret is missing or unusable, the last one stays current, so that its successor gets a grace period.
     settings.signing = signing.clone();
     match secret {
-        Ok(secret) => settings.signing.advance(secret, settings.spec.rotation_grace(), Timestamp::now()),
+        Ok(secret) => {
+            let grace = settings.spec.signing().map(|signing| signing.rotation_grace.0);
+            settings.signing.advance(secret, grace.unwrap_or_default(), Timestamp::now());
+        }
         Err(problem) => blocker = blocker.or(Some(problem)),
     }
     settings.services = lookup.services(&sink::urls(&settings)).await?;

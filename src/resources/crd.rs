@@ -1,4 +1,4 @@
-//! The columns of `kubectl get` that every kind of subscription has, after its own.
+//! What every kind of subscription adds to its derived CRD.
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
     CustomResourceColumnDefinition, CustomResourceDefinition,
@@ -7,6 +7,7 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
 const ALWAYS: Option<i32> = None;
 const WIDE: Option<i32> = Some(1);
 
+/// The columns of `kubectl get`, after the kind's own.
 const COLUMNS: [(&str, &str, &str, Option<i32>); 9] = [
     ("Ready", "string", r#".status.conditions[?(@.type=="Ready")].status"#, ALWAYS),
     ("State", "string", ".status.delivery.state", ALWAYS),
@@ -19,8 +20,13 @@ const COLUMNS: [(&str, &str, &str, Option<i32>); 9] = [
     ("Message", "string", r#".status.conditions[?(@.type=="Delivering")].message"#, WIDE),
 ];
 
-pub fn append_to(mut crd: CustomResourceDefinition) -> CustomResourceDefinition {
+/// `foreign` are the fields of the shared status that this kind never has.
+pub fn finish(mut crd: CustomResourceDefinition, foreign: &[&str]) -> CustomResourceDefinition {
     for version in &mut crd.spec.versions {
+        let root = version.schema.as_mut().and_then(|schema| schema.open_api_v3_schema.as_mut());
+        if let Some(fields) = root.and_then(|root| root.properties.as_mut()?.get_mut("status")?.properties.as_mut()) {
+            fields.retain(|name, _| !foreign.contains(&name.as_str()));
+        }
         version.additional_printer_columns.get_or_insert_default().extend(COLUMNS.map(
             |(name, type_, json_path, priority)| CustomResourceColumnDefinition {
                 name: name.to_owned(),

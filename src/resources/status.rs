@@ -26,6 +26,14 @@ pub struct Status {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub signing_secret_name: Option<String>,
 
+    /// `Bot` or `Webhook`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mode: Option<String>,
+
+    /// The channels that a bot posts in, joined by commas.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub channels: Option<String>,
+
     /// `Ready` says whether the spec is in force, and if not what to fix. `Delivering` says whether the far end takes
     /// what is sent.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

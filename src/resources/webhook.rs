@@ -108,8 +108,8 @@ impl WebhookSubscriptionSpec {
         self.signing.scheme.unwrap_or(implied)
     }
 
-    pub fn generates_secret(&self) -> bool {
-        self.scheme() != Scheme::None && self.signing.secret_ref.is_none()
+    pub fn is_signed(&self) -> bool {
+        self.scheme() != Scheme::None
     }
 
     pub fn secret_refs(&self) -> Vec<SecretRef> {

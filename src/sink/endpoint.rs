@@ -33,6 +33,7 @@ tokio::task_local! {
 pub struct Network {
     pub egress: Policy,
     pub proxies: Vec<Proxy>,
+    pub slack_api_url: Option<Url>,
 }
 
 /// The end of an attempt's time.

@@ -6,6 +6,7 @@ mod failure;
 mod mask;
 mod oauth2;
 mod resolver;
+mod slack;
 mod tls;
 mod webhook;
 
@@ -14,19 +15,21 @@ use std::sync::Arc;
 use futures::future::BoxFuture;
 use http::HeaderMap;
 use url::Url;
+use uuid::Uuid;
 
-pub use self::{endpoint::Network, tls::crypto};
+pub use self::{
+    endpoint::{Network, parse_url},
+    slack::API_URL as SLACK_API_URL,
+    tls::crypto,
+};
 use crate::{
-    event::{Event, retry::Verdict},
-    resources::{CircuitBreaker, Identity, Problem, RateLimit, Spec},
+    event::{Event, retry::Verdict, template::TemplateError},
+    resources::{CircuitBreaker, Identity, Problem, RateLimit, Reason, SecretRef, Spec, Status},
     seal::Settings,
 };
 
 pub trait Sink: Send + Sync {
     fn limits(&self) -> Limits;
-
-    /// The parts that are sent independently of each other.
-    fn lanes(&self) -> Vec<String>;
 
     /// Why nothing can be sent, if that is known without trying.
     fn obstacle(&self) -> Option<String>;
@@ -34,6 +37,16 @@ pub trait Sink: Send + Sync {
     /// The bytes of memory that sending an event with this much data takes.
     fn weight(&self, size: u32) -> u32 {
         size
+    }
+
+    /// Whether it wants to be reminded of earlier deliveries. Each is then recorded before the next is prepared.
+    fn keeps_memos(&self) -> bool {
+        false
+    }
+
+    /// The key under which a delivery's memo is kept, and looked up for later events of its lane.
+    fn memo_key(&self, _event: &Event) -> Option<Uuid> {
+        None
     }
 
     fn send(self: Arc<Self>, parcel: Parcel) -> BoxFuture<'static, Outcome>;
@@ -48,7 +61,9 @@ pub struct Limits {
 }
 
 pub struct Parcel {
+    pub lane: String,
     pub event: Event,
+    pub memo: Option<String>,
     /// Its share of the dispatcher's memory, to be dropped as soon as the body is written.
     pub room: Box<dyn Send>,
     pub trace: HeaderMap,
@@ -60,6 +75,8 @@ pub struct Parcel {
 pub struct SecondTry {
     pub new_connection: bool,
     pub new_token: bool,
+    pub plain: bool,
+    pub unthreaded: bool,
 }
 
 pub enum Outcome {
@@ -70,6 +87,15 @@ pub enum Outcome {
     Again(SecondTry),
 }
 
+impl Outcome {
+    fn unrenderable(error: &TemplateError) -> Self {
+        Self::Attempted(Attempt::without_reply(
+            Verdict::Rejected { unhealthy: false },
+            format!("the template failed: {error}"),
+        ))
+    }
+}
+
 pub struct Attempt {
     pub verdict: Verdict,
     pub status: Option<u16>,
@@ -77,11 +103,12 @@ pub struct Attempt {
     pub error: String,
     /// The start of the reply, with secrets masked.
     pub reply: Option<String>,
+    pub memo: Option<String>,
 }
 
 impl Attempt {
     pub fn without_reply(verdict: Verdict, error: String) -> Self {
-        Self { verdict, status: None, error, reply: None }
+        Self { verdict, status: None, error, reply: None, memo: None }
     }
 }
 
@@ -89,6 +116,7 @@ impl Attempt {
 pub fn check(spec: &Spec) -> Result<(), Problem> {
     match spec {
         Spec::Webhook(spec) => webhook::check(spec),
+        Spec::Slack(spec) => slack::check(spec),
     }
 }
 
@@ -96,18 +124,32 @@ pub fn check(spec: &Spec) -> Result<(), Problem> {
 pub fn urls(settings: &Settings) -> Vec<Url> {
     match &settings.spec {
         Spec::Webhook(spec) => webhook::urls(spec, settings),
+        Spec::Slack(spec) => slack::url(spec, settings).into_iter().flatten().collect(),
     }
 }
 
-/// The host that deliveries go to, for the status.
-pub fn host(settings: &Settings) -> Option<String> {
+/// The fields of the status that say where deliveries go.
+pub fn describe(settings: &Settings) -> Status {
     match &settings.spec {
-        Spec::Webhook(spec) => webhook::url(spec, settings).ok()?.host_str().map(str::to_owned),
+        Spec::Webhook(spec) => {
+            let endpoint = webhook::url(spec, settings).ok().and_then(|url| url.host_str().map(str::to_owned));
+            Status { endpoint, ..Status::default() }
+        }
+        Spec::Slack(spec) if spec.bot_token_secret_ref.is_some() => {
+            Status { mode: Some("Bot".to_owned()), channels: Some(spec.lanes().join(",")), ..Status::default() }
+        }
+        Spec::Slack(_) => Status { mode: Some("Webhook".to_owned()), ..Status::default() },
     }
+}
+
+fn secret_url(reference: &SecretRef, settings: &Settings) -> Result<Url, Problem> {
+    parse_url(settings.secret(reference)?.expose())
+        .map_err(|fault| Reason::InvalidSecret.because(format!("{reference} {fault}")))
 }
 
 pub fn build(identity: &Identity, settings: &Settings, network: &Arc<Network>) -> Result<Arc<dyn Sink>, Problem> {
     Ok(match &settings.spec {
         Spec::Webhook(spec) => Arc::new(webhook::Webhook::new(identity, spec, settings, network)?),
+        Spec::Slack(spec) => Arc::new(slack::Slack::new(identity, spec, settings, network)?),
     })
 }

@@ -21,7 +21,6 @@ use super::{
 use crate::{
     event::{
         Event,
-        filter::SOLE_LANE,
         format::{self, Shape},
         retry::Verdict,
         signing::{Recipe, Signer},
@@ -78,11 +77,10 @@ fn literal_url(text: &str, field: &str) -> Result<Url, Problem> {
 }
 
 pub fn url(spec: &Spec, settings: &Settings) -> Result<Url, Problem> {
-    let Some(reference) = &spec.url_secret_ref else {
-        return literal_url(spec.url.as_deref().unwrap_or_default(), "url");
-    };
-    parse_url(settings.secret(reference)?.expose())
-        .map_err(|fault| Reason::InvalidSecret.because(format!("{reference} {fault}")))
+    match &spec.url_secret_ref {
+        Some(reference) => super::secret_url(reference, settings),
+        None => literal_url(spec.url.as_deref().unwrap_or_default(), "url"),
+    }
 }
 
 fn recipe(spec: &Spec) -> Result<Option<Recipe>, Problem> {
@@ -200,14 +198,11 @@ impl Webhook {
     }
 
     async fn attempt(self: Arc<Self>, parcel: Parcel) -> Outcome {
-        let Parcel { event, room, trace, second_try } = parcel;
+        let Parcel { event, room, trace, second_try, .. } = parcel;
         let message_id = format::message_id(&self.identity, &event);
         let (mut headers, body) = match self.render(event, self.headers.clone()).await {
             Ok(request) => request,
-            Err(error) => {
-                let error = format!("the template failed: {error}");
-                return Outcome::Attempted(Attempt::without_reply(Verdict::Rejected { unhealthy: false }, error));
-            }
+            Err(error) => return Outcome::unrenderable(&error),
         };
 
         let deadline = Deadline::after(self.timeout.0);
@@ -253,6 +248,7 @@ impl Webhook {
             status: Some(status),
             error,
             reply: mask.excerpt(&reply.body, reply.is_whole),
+            memo: None,
         }
     }
 }
@@ -260,10 +256,6 @@ impl Webhook {
 impl Sink for Webhook {
     fn limits(&self) -> Limits {
         self.limits
-    }
-
-    fn lanes(&self) -> Vec<String> {
-        vec![SOLE_LANE.to_owned()]
     }
 
     fn obstacle(&self) -> Option<String> {

@@ -7,12 +7,13 @@ use sqlx::{
 
 use super::{Database, Error, Result};
 
-const MIGRATIONS: [(i64, &str, &str); 5] = [
+const MIGRATIONS: [(i64, &str, &str); 6] = [
     (1, "publishing", include_str!("migrations/0001_publishing.sql")),
     (2, "subscriptions", include_str!("migrations/0002_subscriptions.sql")),
     (3, "routing", include_str!("migrations/0003_routing.sql")),
     (4, "sending", include_str!("migrations/0004_sending.sql")),
     (5, "retention", include_str!("migrations/0005_retention.sql")),
+    (6, "channels", include_str!("migrations/0006_channels.sql")),
 ];
 pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 

@@ -10,6 +10,7 @@ pub mod queue;
 pub mod retention;
 pub mod routing;
 pub mod standing;
+mod strays;
 pub mod subscriptions;
 
 use sqlx::{FromRow, Row, postgres::PgRow};

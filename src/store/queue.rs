@@ -1,9 +1,12 @@
 //! One lane's pending deliveries: finding those to send, and recording how it went.
 
+use std::collections::BTreeMap;
+
 use jiff::Timestamp;
 use jiff_sqlx::Timestamp as SqlTime;
 use serde::{Deserialize, Serialize};
 use sqlx::{FromRow, Postgres, postgres::PgArguments, query, query::Query, types::Json};
+use uuid::Uuid;
 
 use super::{Connection, Result};
 use crate::resources::{Failure, OrderBy};
@@ -106,6 +109,8 @@ pub struct Report {
     pub setbacks: Vec<Setback>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub announcements: Vec<Announcement>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub memos: BTreeMap<Uuid, String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub suspension: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -134,6 +139,11 @@ impl Connection {
 
     pub async fn list_probe(&mut self, lane: &LaneId) -> Result<Vec<Ticket>> {
         self.all(lane.query("SELECT * FROM outbox.list_probe($1, $2)")).await
+    }
+
+    pub async fn memo(&mut self, lane: &LaneId, key: Uuid) -> Result<Option<String>> {
+        let statement = lane.query("SELECT memo FROM outbox.memos WHERE subscription = $1 AND lane = $2 AND key = $3");
+        Ok(self.column(statement.bind(key)).await?.pop())
     }
 
     /// Returns false, having recorded nothing, if the lease has moved on. Repeating a call does no harm.

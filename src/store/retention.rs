@@ -50,8 +50,11 @@ impl Connection {
                  DELETE FROM outbox.dampers WHERE ctid = ANY (ARRAY(
                      SELECT ctid FROM outbox.dampers WHERE expires_at < now() - $2 LIMIT $1
                  )) RETURNING 1
+             ), memos AS (
+                 DELETE FROM outbox.memos WHERE ctid = ANY (ARRAY(SELECT ctid FROM outbox.memos WHERE used_at < now() - $2 LIMIT $1))
+                 RETURNING 1
              )
-             SELECT greatest((SELECT count(*) FROM news), (SELECT count(*) FROM dampers)) = $1",
+             SELECT greatest((SELECT count(*) FROM news), (SELECT count(*) FROM dampers), (SELECT count(*) FROM memos)) = $1",
         );
         self.value(statement.bind(BATCH).bind(retain)).await
     }

@@ -21,6 +21,7 @@ mod retention;
 mod routing;
 mod secrecy;
 mod signing;
+mod slack;
 mod tenancy;
 mod tls;
 mod world;

@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
-    sync::{Arc, Mutex},
+    sync::Mutex,
     time::Duration,
 };
 
@@ -47,9 +47,10 @@ struct Published {
 
 /// Fails a fifth of all requests, and takes a moment over each.
 async fn flaky(seed: u64) -> Receiver {
-    let (receiver, random) = (Receiver::start().await, Arc::new(Mutex::new(StdRng::seed_from_u64(seed))));
+    let (receiver, random) = (Receiver::start().await, Mutex::new(StdRng::seed_from_u64(seed)));
     receiver.answer(move |_| {
-        let (pause, fails) = (random.lock().unwrap().random_range(0..8), random.lock().unwrap().random_bool(0.2));
+        let mut random = random.lock().unwrap();
+        let (pause, fails) = (random.random_range(0..8), random.random_bool(0.2));
         async move {
             tokio::time::sleep(Duration::from_millis(pause)).await;
             if fails { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::OK }

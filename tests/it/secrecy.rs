@@ -4,7 +4,7 @@ use std::process::Command;
 
 use axum::http::StatusCode;
 use base64::{Engine, prelude::BASE64_STANDARD};
-use harness::{Receiver, free_port, output_of};
+use harness::{Receiver, Slack, free_port, output_of};
 use serde_json::json;
 
 use crate::world::*;
@@ -17,7 +17,12 @@ async fn echo(status: StatusCode) -> Receiver {
     let receiver = Receiver::start().await;
     receiver.answer(move |request| async move {
         let headers: Vec<_> = ["authorization", "x-key"].map(|name| request.header(name).to_owned()).into();
-        (status, format!("{} {headers:?} whsec_{MARKER}sign", request.uri))
+        let signing_secret = if request.headers.contains_key("webhook-signature") {
+            format!("whsec_{MARKER}sign")
+        } else {
+            String::new()
+        };
+        (status, format!("{} {headers:?} {signing_secret}", request.uri))
     });
     receiver
 }
@@ -26,7 +31,8 @@ async fn echo(status: StatusCode) -> Receiver {
 async fn a_marker_planted_in_every_kind_of_secret_is_found_nowhere() {
     let install = crate::install().await;
     let operator = install.start(&["operator", "--log-level=trace"]).await;
-    let dispatcher = install.dispatcher(&["--log-level=trace"]).await;
+    let slack = Slack::start(&["#ok"]).await;
+    let dispatcher = install.dispatcher(&["--log-level=trace", &slack.api_flag()]).await;
     let (accepting, failing, hanging, tokens) = (
         echo(StatusCode::OK).await,
         echo(StatusCode::BAD_GATEWAY).await,
@@ -71,6 +77,23 @@ async fn a_marker_planted_in_every_kind_of_secret_is_found_nowhere() {
             let ending = if index == 0 && name != "token" { "delivered" } else { "failed" };
             outcomes.push((install.subscribe(&format!("{name}{index}"), spec).await, json!({"delivery": {ending: 1}})));
         }
+    }
+    install.secret("slack", json!({"token": Slack::TOKEN, "url": slack.webhook_url("#missing")})).await;
+    let from = |name: &str, key: &str| json!({"name": name, "key": key});
+    for (index, (mut spec, ending)) in [
+        (json!({"botTokenSecretRef": from("slack", "token"), "channel": "#ok"}), "delivered"),
+        (json!({"botTokenSecretRef": key("client"), "channel": "#ok"}), "failed"),
+        (json!({"webhookUrlSecretRef": from("slack", "url")}), "failed"),
+        (json!({"webhookUrlSecretRef": from("url1", "url")}), "failed"),
+        (json!({"webhookUrlSecretRef": from("url3", "url")}), "failed"),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let route = install.resource("SlackRoute", &format!("slack{index}"));
+        spec["retry"] = quickly(1);
+        route.set(spec).await;
+        outcomes.push((route, json!({"delivery": {ending: 1}})));
     }
     let refused = install.subscribe("refused", json!({"url": format!("http://[::1]:1/{MARKER}path")})).await;
     outcomes.push((refused, json!({"delivery": {"state": "Blocked"}})));

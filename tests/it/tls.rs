@@ -85,7 +85,7 @@ async fn a_name_that_does_not_resolve_is_a_dns_failure() {
     let world = world().await;
     // A label this long is refused by the resolver itself, so no query leaves the machine.
     let hook = world
-        .subscribe("hook", json!({"url": format!("https://{}.invalid", "x".repeat(70)), "retry": quickly(1)}))
+        .subscribe("hook", json!({"url": format!("http://{}.invalid", "x".repeat(70)), "retry": quickly(1)}))
         .await;
     world.publish(1..=1).await;
 

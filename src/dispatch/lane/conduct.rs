@@ -10,6 +10,7 @@ use std::{
 
 use jiff::Timestamp;
 use serde_json::json;
+use uuid::Uuid;
 
 use super::{Crew, Job, Setup};
 use crate::{
@@ -30,6 +31,7 @@ const RETRY_REFUSED: Duration = Duration::from_secs(2);
 pub struct Sent {
     pub job: Job,
     pub setup: Arc<Setup>,
+    pub memo_key: Option<Uuid>,
     pub started_at: Timestamp,
     pub took: Duration,
 }
@@ -232,6 +234,7 @@ impl Conduct {
         if next == Next::Done {
             (self.health.last_ending, self.health.error) = (Some(Ending::Delivered), None);
             crew.failed_in_a_row.store(0, Ordering::Relaxed);
+            self.report.memos.extend(sent.memo_key.zip(attempt.memo));
             self.report.successes.push(Success { delivery, started_at, duration_ms, status_code, reply });
         } else {
             let error = text::line(&attempt.error, 512);

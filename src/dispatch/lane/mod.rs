@@ -32,7 +32,7 @@ use crate::{
     resources::Spec,
     sink::{Attempt, Outcome, Parcel, SecondTry, Sink},
     store::{
-        self,
+        self, Database,
         queue::{LaneHealth, LaneId, Ticket},
     },
 };
@@ -66,9 +66,12 @@ struct Job {
     second_try: SecondTry,
 }
 
+/// An event, with the memo that its sink has kept for it.
+type Cargo = (Event, Option<String>);
+
 enum Done {
     Listed(store::Result<Found>),
-    Loaded(Vec<(Job, Room)>, store::Result<Vec<Event>>),
+    Loaded(Vec<(Job, Room)>, store::Result<Vec<Cargo>>),
     HasRoom(i64, Room),
     Sent(Sent, Outcome),
     /// The results are stored, unless the lease was lost.
@@ -88,7 +91,7 @@ struct Lane {
     /// Every delivery from when it is listed until it is recorded, so that none is listed twice.
     held: HashSet<i64>,
     listed: VecDeque<Job>,
-    loaded: VecDeque<(Job, Event, Room)>,
+    loaded: VecDeque<(Job, Cargo, Room)>,
     /// Room that was waited for, and the delivery that it is for.
     awaited: Option<(i64, Room)>,
     work: FuturesUnordered<BoxFuture<'static, Done>>,
@@ -205,13 +208,16 @@ impl Lane {
             if let Err(next_slot) = self.conduct.take_slot(setup, started) {
                 return Some(next_slot);
             }
-            let (job, event, room) = self.loaded.pop_front()?;
+            let (job, (event, memo), room) = self.loaded.pop_front()?;
             let Crew { dispatcher, member, .. } = &*self.crew;
             let (span, trace) =
                 dispatcher.config.traces.attempt(&member.lease.identity, &event, job.ticket.attempts + 1);
+            let memo_key = setup.sink.memo_key(&event);
+            let mut sent =
+                Sent { job, setup: setup.clone(), memo_key, started_at: Timestamp::now(), took: Duration::ZERO };
+            let (lane, room) = (self.id.name.clone(), Box::new(room));
             let sending =
-                setup.sink.clone().send(Parcel { event, room: Box::new(room), trace, second_try: job.second_try });
-            let mut sent = Sent { job, setup: setup.clone(), started_at: Timestamp::now(), took: Duration::ZERO };
+                setup.sink.clone().send(Parcel { lane, event, memo, room, trace, second_try: job.second_try });
             self.in_flight += 1;
             self.work.push(Box::pin(async move {
                 let outcome = sending.await;
@@ -235,7 +241,12 @@ impl Lane {
         let is_probing = self.conduct.is_probing();
         let wants_list = if is_probing { self.held.is_empty() } else { self.listed.len() < BATCH };
         let chores = self.conduct.chores(setup);
-        if self.loaded.len() <= ahead / 2 && chores.is_empty() && self.load(setup, ahead - self.loaded.len()) {
+        let awaits_memo = setup.sink.keeps_memos() && self.in_flight + self.unrecorded > 0;
+        if self.loaded.len() <= ahead / 2
+            && chores.is_empty()
+            && !awaits_memo
+            && self.load(setup, ahead - self.loaded.len())
+        {
             return None;
         }
         if !wants_list && chores.is_empty() {
@@ -269,11 +280,11 @@ impl Lane {
         if batch.is_empty() {
             return false;
         }
-        let database = self.crew.dispatcher.config.database.clone();
+        let (database, id, sink) = (self.crew.dispatcher.config.database.clone(), self.id.clone(), setup.sink.clone());
         self.start_reading(async move {
             let numbers: Vec<i64> = batch.iter().map(|(job, _)| job.ticket.event).collect();
-            let events = paced(async { database.connect().await?.events(&numbers).await }).await;
-            Done::Loaded(batch, events)
+            let cargo = paced(load_cargo(&database, &id, &*sink, &numbers)).await;
+            Done::Loaded(batch, cargo)
         });
         true
     }
@@ -354,11 +365,11 @@ impl Lane {
         result.ok().filter(|_| !self.is_read_stale)
     }
 
-    fn pair_up(&mut self, batch: Vec<(Job, Room)>, events: Vec<Event>) {
+    fn pair_up(&mut self, batch: Vec<(Job, Room)>, events: Vec<Cargo>) {
         // A replay can put one event in a batch twice.
         let mut wanted: HashMap<i64, usize> = HashMap::with_capacity(batch.len());
         batch.iter().for_each(|(job, _)| *wanted.entry(job.ticket.event).or_default() += 1);
-        let mut events: HashMap<i64, Event> = events.into_iter().map(|event| (event.number, event)).collect();
+        let mut events: HashMap<i64, Cargo> = events.into_iter().map(|cargo| (cargo.0.number, cargo)).collect();
         for (job, room) in batch {
             let number = job.ticket.event;
             let event = if wanted[&number] > 1 { events.get(&number).cloned() } else { events.remove(&number) };
@@ -370,7 +381,7 @@ impl Lane {
                         "the event is no longer retained".to_owned(),
                     );
                     self.settle(
-                        Sent { job, setup, started_at: Timestamp::now(), took: Duration::ZERO },
+                        Sent { job, setup, memo_key: None, started_at: Timestamp::now(), took: Duration::ZERO },
                         Outcome::Attempted(gone),
                     );
                 }
@@ -397,6 +408,17 @@ impl Lane {
             self.start_over();
         }
     }
+}
+
+async fn load_cargo(database: &Database, lane: &LaneId, sink: &dyn Sink, numbers: &[i64]) -> store::Result<Vec<Cargo>> {
+    let mut connection = database.connect().await?;
+    let mut cargo: Vec<Cargo> = connection.events(numbers).await?.into_iter().map(|event| (event, None)).collect();
+    for (event, memo) in &mut cargo {
+        if let Some(key) = sink.memo_key(event) {
+            *memo = connection.memo(lane, key).await?;
+        }
+    }
+    Ok(cargo)
 }
 
 /// Keeps a failing read from being retried in a tight loop.

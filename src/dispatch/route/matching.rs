@@ -15,7 +15,7 @@ use crate::{
         budget::Budget,
         dampen,
         data::EvalError,
-        filter::{Candidate, Filter},
+        filter::{Candidate, Choice, Filter},
         timeline::Timeline,
     },
     resources::{Failure, OrderBy, whole_seconds},
@@ -172,24 +172,20 @@ impl Batch {
                 let candidate = &candidates[place];
                 let Some(filter) = route.filter_for(candidate.event, self.seqs[place]) else { continue };
                 is_costly |= shared.is_spent() || (route.reads_data && candidate.event.size > LARGEST_IN_COMPANY);
-                let lanes = match is_shared {
+                let Choice { lanes, error } = match is_shared {
                     true if is_costly => break,
-                    true => filter.lanes(candidate, &shared),
-                    false => {
-                        filter.warm(candidate);
-                        filter.lanes(candidate, &Budget::start(ALONE))
-                    }
+                    true => filter.choose(candidate, &shared),
+                    false => filter.choose(candidate, &full_budget(filter, candidate)),
                 };
-                match lanes {
-                    Ok(lanes) if lanes.is_empty() => {}
-                    Ok(lanes) => {
-                        let (lanes, window) = (
-                            lanes.into_iter().map(str::to_owned).collect(),
-                            filter.dampening_window(&candidate.event.type_),
-                        );
-                        hits.push(Hit { route: route.clone(), event: place, lanes, window });
-                    }
-                    Err(error) => note_error(&mut skipped, candidate.event, &error),
+                if let Some(error) = error {
+                    note_error(&mut skipped, candidate.event, &error);
+                }
+                if !lanes.is_empty() {
+                    let (lanes, window) = (
+                        lanes.into_iter().map(str::to_owned).collect(),
+                        filter.dampening_window(&candidate.event.type_),
+                    );
+                    hits.push(Hit { route: route.clone(), event: place, lanes, window });
                 }
             }
             if is_costly || shared.is_spent() {
@@ -204,6 +200,12 @@ impl Batch {
         drop(candidates);
         Matched { events: self.events, hits: all_hits, skipped: all_skipped, costly }
     }
+}
+
+/// What a filter gets for one event when nobody waits for it.
+pub fn full_budget(filter: &Filter, candidate: &Candidate) -> Budget {
+    filter.warm(candidate);
+    Budget::start(ALONE)
 }
 
 fn note_error(skipped: &mut Skipped, event: &Event, error: &EvalError) {

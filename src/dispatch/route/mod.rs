@@ -8,6 +8,7 @@ mod catch_up;
 mod gaps;
 mod matching;
 mod router;
+mod strays;
 mod waiting;
 
-pub use self::{catch_up::run as catch_up, router::run};
+pub use self::{catch_up::run as catch_up, router::run, strays::reroute};

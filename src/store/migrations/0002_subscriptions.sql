@@ -110,12 +110,12 @@ BEGIN
     next_xid := pg_current_xact_id()::text::bigint;
 END $$;
 
--- Publishes one of outboxd's own events about a subscription.
-CREATE FUNCTION outbox.announce(subscription bigint, type text, data jsonb) RETURNS void LANGUAGE sql AS $$
+-- Publishes one of outboxd's own events about a subscription. `json` keeps the order of the fields, for Slack to show.
+CREATE FUNCTION outbox.announce(subscription bigint, type text, data json) RETURNS void LANGUAGE sql AS $$
     WITH stored AS (
         INSERT INTO outbox.events (namespace, id, source, type, subject, data)
         SELECT r.namespace, gen_random_uuid()::text, '/outboxd', announce.type, r.kind || '/' || r.name,
-            convert_to((jsonb_build_object('kind', r.kind, 'name', r.name) || jsonb_strip_nulls(announce.data))::text, 'UTF8')
+            convert_to(json_strip_nulls(announce.data)::text, 'UTF8')
         FROM outbox.routes r WHERE r.id = announce.subscription
         RETURNING number, namespace
     )

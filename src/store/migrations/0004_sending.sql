@@ -31,6 +31,17 @@ CREATE TABLE outbox.setbacks (
     PRIMARY KEY (delivery, started_at)
 ) WITH (autovacuum_vacuum_scale_factor = 0.05);
 
+-- What a sink wants to know again when it sends the next event with a key: the first message of a Slack thread.
+CREATE TABLE outbox.memos (
+    subscription bigint REFERENCES outbox.routes ON DELETE CASCADE,
+    lane         text COLLATE "C",
+    key          uuid,
+    memo         text NOT NULL,
+    used_at      timestamptz NOT NULL DEFAULT now(),
+    PRIMARY KEY (subscription, lane, key)
+);
+CREATE INDEX memos_use ON outbox.memos (used_at);
+
 -- For people with psql.
 CREATE VIEW outbox.deliveries AS
 SELECT d.id, r.namespace, r.kind, r.name, d.lane, d.status, d.attempts, d.event, e.id AS event_id, e.type, e.subject,
@@ -172,9 +183,9 @@ BEGIN
     DELETE FROM outbox.queue WHERE subscription = for_subscription AND lane = for_lane AND id = q.id;
     INSERT INTO outbox.history (subscription, id, event, created_at, attempts, status_code, failed, lane)
     VALUES (q.subscription, q.id, q.event, q.created_at, q.attempts + cost, attempt.status_code, true, q.lane);
-    PERFORM outbox.announce(for_subscription, 'outboxd.delivery.failed', jsonb_build_object(
-        'error', attempt.error, 'status_code', attempt.status_code, 'attempts', q.attempts + cost, 'channel', nullif(q.lane, ''),
-        'delivery_id', q.id, 'event_id', e.id, 'event_type', e.type, 'event_subject', e.subject))
+    PERFORM outbox.announce(for_subscription, 'outboxd.delivery.failed', json_build_object(
+        'error', attempt.error, 'event_type', e.type, 'event_subject', e.subject, 'channel', nullif(q.lane, ''),
+        'attempts', q.attempts + cost, 'event_id', e.id, 'delivery_id', q.id, 'status_code', attempt.status_code))
     FROM outbox.events e WHERE e.number = q.event AND NOT starts_with(e.type, 'outboxd.');
     RETURN 'failed';
 END $$;
@@ -211,13 +222,18 @@ BEGIN
         SELECT count(*) INTO gave_up FROM jsonb_array_elements(report -> 'setbacks') AS setback
         WHERE outbox.record_setback(for_subscription, for_lane, setback) = 'failed';
     END IF;
+    IF report ? 'memos' THEN
+        INSERT INTO outbox.memos (subscription, lane, key, memo)
+        SELECT for_subscription, for_lane, key::uuid, value FROM jsonb_each_text(report -> 'memos')
+        ON CONFLICT (subscription, lane, key) DO UPDATE SET memo = excluded.memo, used_at = now();
+    END IF;
     IF report ? 'announcements' THEN
-        PERFORM outbox.announce(for_subscription, news ->> 'type', news -> 'data')
+        PERFORM outbox.announce(for_subscription, news ->> 'type', (news -> 'data')::json)
         FROM jsonb_array_elements(report -> 'announcements') AS news;
     END IF;
     suspends := report ? 'suspension' AND NOT was_suspended;
     IF suspends THEN
-        PERFORM outbox.announce(for_subscription, 'outboxd.subscription.suspended', jsonb_build_object('reason', report -> 'suspension'));
+        PERFORM outbox.announce(for_subscription, 'outboxd.subscription.suspended', json_build_object('reason', report -> 'suspension'));
     END IF;
 
     UPDATE outbox.progress SET

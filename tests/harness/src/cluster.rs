@@ -61,6 +61,8 @@ impl Cluster {
             .write("crds.yaml", output_of(Command::new(outboxd).arg("crds")).expect("outboxd prints its CRDs"));
         cluster.kubectl(&["apply", "-f", &crds.to_string_lossy()]).expect("the API server takes the CRDs");
         wait::blocking(|| cluster.kubectl(&["wait", "--for=condition=Established", "crd", "--all"]));
+        // kubectl has remembered the kinds from before.
+        wait::blocking(|| cluster.kubectl(&["api-resources"]).and_then(|_| cluster.kubectl(&["get", "outboxd"])));
         cluster
     }
 

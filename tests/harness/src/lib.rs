@@ -2,12 +2,14 @@
 //!
 //! Everything that it starts ends with the process that started it, even if that one is killed.
 
+pub mod block_kit;
 mod cluster;
 mod install;
 mod postgres;
 mod process;
 mod proxy;
 mod receiver;
+mod slack;
 mod subscription;
 mod wait;
 
@@ -18,6 +20,7 @@ pub use self::{
     process::{Process, Scratch, free_port, output_of},
     proxy::Proxy,
     receiver::{Receiver, Request},
+    slack::{Message, Slack},
     subscription::Subscription,
     wait::{eventually, eventually_within},
 };

@@ -6,7 +6,7 @@ use std::{
 };
 
 /// Long, since it only matters when a test fails or the machine is very busy.
-const PATIENCE: Duration = Duration::from_secs(90);
+const PATIENCE: Duration = Duration::from_secs(80);
 const POLL: Duration = Duration::from_millis(50);
 
 /// Tries until `probe` succeeds. The last error is the panic's message, so it should say what was seen instead.

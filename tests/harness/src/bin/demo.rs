@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use harness::{Install, Postgres, Receiver, Servers};
+use harness::{Install, Postgres, Receiver, Servers, Slack};
 use serde_json::json;
 
 const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples");
@@ -15,15 +15,18 @@ async fn main() -> anyhow::Result<()> {
     step("Starting etcd, kube-apiserver, PostgreSQL, the operator and a dispatcher on loopback");
     let servers = Servers::start(Path::new(outboxd));
     let install = Install::create(&servers, "shop").await;
-    let _processes = (install.operator().await, install.start(&["dispatcher"]).await);
+    let slack = Slack::start(&["#orders", "#sales", "#finance"]).await;
+    let _processes = (
+        install.operator().await,
+        install.start(&["dispatcher", "--allow-network=127.0.0.1", &slack.api_flag()]).await,
+    );
     let (billing, crm) = (service(&install, "billing").await, service(&install, "crm").await);
     let table = || kubectl(&install, &["get", "webhooksubscriptions"]);
 
     step("Two teams subscribe. Each has a Service in the namespace, and the CRM's endpoint is down");
     crm.answer_with(503);
     for example in ["billing.yaml", "crm.yaml"] {
-        println!("$ kubectl apply -f examples/{example}");
-        print!("{}", install.kubectl(&["apply", "-f", &format!("{EXAMPLES}/{example}")])?);
+        apply(&install, example)?;
     }
     kubectl(&install, &["wait", "--for=condition=Ready", "webhooksubscriptions", "--all"])?;
     for name in ["billing", "crm"] {
@@ -60,6 +63,18 @@ async fn main() -> anyhow::Result<()> {
     table()?;
     anyhow::ensure!(billing.requests().len() == 1, "billing should have got the one committed event, once");
 
+    step("The team also wants its orders in Slack, which is a strict fake here");
+    install.secret("slack", json!({"token": Slack::TOKEN})).await;
+    apply(&install, "slack-orders.yaml")?;
+    let route = install.resource("SlackRoute", "orders");
+    route.ready().await;
+    let publish = r#"SELECT outbox.publish('shop', 'order.created', '{"id": 9, "total": 4200, "customer": "Tools & Co"}', subject => 'orders/9')"#;
+    println!("{publish};");
+    install.sql(publish).await;
+    print_message("#sales", &slack.shows("#sales", 1).await[0].payload);
+    route.delivery(json!({"state": "Healthy", "pending": 0})).await;
+    kubectl(&install, &["get", "slackroutes"])?;
+
     if rest.iter().any(|flag| flag == "--keep") {
         keep(&install, [("billing", &billing), ("crm", &crm)]).await?;
     }
@@ -69,6 +84,29 @@ async fn main() -> anyhow::Result<()> {
 
 fn step(title: &str) {
     println!("\n== {title}\n");
+}
+
+fn apply(install: &Install, example: &str) -> anyhow::Result<()> {
+    println!("$ kubectl apply -f examples/{example}");
+    print!("{}", install.kubectl(&["apply", "-f", &format!("{EXAMPLES}/{example}")])?);
+    Ok(())
+}
+
+/// Roughly as Slack would draw it.
+fn print_message(channel: &str, message: &serde_json::Value) {
+    println!("\n{channel}");
+    for block in message["blocks"].as_array().into_iter().flatten() {
+        let lists = ["fields", "elements"].into_iter().filter_map(|name| block[name].as_array()).flatten();
+        let texts: Vec<&str> =
+            [&block["text"]].into_iter().chain(lists).filter_map(|object| object["text"].as_str()).collect();
+        let line = texts.join("    ").replace("*\n", ": ").replace(['*', '`'], "");
+        let line = match (line.split_once("<!date"), line.rsplit_once('|')) {
+            (Some((before, _)), Some((_, date))) => format!("{before}{}", date.replace('>', "")),
+            _ => line,
+        };
+        println!("  │ {}", line.replace("&amp;", "&"));
+    }
+    println!();
 }
 
 fn kubectl(install: &Install, arguments: &[&str]) -> anyhow::Result<()> {

@@ -1,0 +1,70 @@
+//! Making a message fit Block Kit's limits.
+
+use serde_json::{Map, Value};
+
+use super::{Message, mrkdwn};
+
+const MAX_BLOCKS: usize = 50;
+const MAX_FALLBACK: usize = 4000;
+const MAX_TEXT: usize = 3000;
+/// All blocks together, as JSON. Slack does not document its limit, which users meet from about 11,000.
+const MAX_TOTAL: usize = 10_500;
+/// Slack refuses an empty text.
+const NOTHING: &str = "–";
+
+pub fn fit(mut message: Message) -> Message {
+    message.text = mrkdwn::cut(&message.text, MAX_FALLBACK);
+    message.blocks.truncate(MAX_BLOCKS);
+    let is_too_long =
+        |blocks: &[Value]| blocks.iter().map(|block| mrkdwn::length(&block.to_string()) + 1).sum::<usize>() > MAX_TOTAL;
+    // The longest texts give way first, and after them the last blocks.
+    for longest in [MAX_TEXT, 2000, 1000, 500, 250, 120] {
+        let mut blocks = message.blocks.clone();
+        blocks.iter_mut().for_each(|block| fit_within(block, longest));
+        if !is_too_long(&blocks) || longest == 120 {
+            message.blocks = blocks;
+            break;
+        }
+    }
+    while is_too_long(&message.blocks) {
+        message.blocks.pop();
+    }
+    message
+}
+
+fn fit_within(json: &mut Value, longest: usize) {
+    match json {
+        Value::Array(items) => items.iter_mut().for_each(|item| fit_within(item, longest)),
+        Value::Object(object) => fit_object(object, longest),
+        _ => {}
+    }
+}
+
+fn fit_object(object: &mut Map<String, Value>, longest: usize) {
+    let type_ = object.get("type").and_then(Value::as_str).unwrap_or_default().to_owned();
+    if type_ == "mrkdwn" {
+        // Otherwise Slack turns a bare @name or #name in the data into a mention.
+        object.insert("verbatim".to_owned(), true.into());
+    }
+    for (name, value) in object {
+        let (most_items, longest_here) = match (type_.as_str(), name.as_str()) {
+            ("header", "text") => (usize::MAX, 150),
+            ("button", "text") => (usize::MAX, 75),
+            ("section", "fields") => (10, 2000),
+            ("context", "elements") => (10, MAX_TEXT),
+            _ => (usize::MAX, MAX_TEXT),
+        };
+        match value {
+            Value::String(url) if name.ends_with("url") => *url = mrkdwn::unescape(url),
+            Value::String(text) if name == "text" && text.trim().is_empty() && type_ != "text" => {
+                NOTHING.clone_into(text)
+            }
+            Value::String(text) if name == "text" || name == "alt_text" => *text = mrkdwn::cut(text, longest),
+            Value::Array(items) => {
+                items.truncate(most_items);
+                fit_within(value, longest.min(longest_here));
+            }
+            _ => fit_within(value, longest.min(longest_here)),
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Slack's markup: keeping text from being read as it, and cutting it without breaking it.
+
+const ENTITIES: [(&str, &str); 3] = [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;")];
+/// What Slack acts on even without `<`: a bare broadcast, and a link in a `markdown` block. An invisible space parts them.
+const TRIGGERS: [(&str, &str); 4] = [
+    ("@here", "@\u{200b}here"),
+    ("@channel", "@\u{200b}channel"),
+    ("@everyone", "@\u{200b}everyone"),
+    ("](", "]\u{200b}("),
+];
+
+/// Text that mentions nobody and makes no link that hides its target.
+pub fn escape(text: &str) -> String {
+    ENTITIES.iter().chain(&TRIGGERS).fold(text.to_owned(), |text, (special, plain)| text.replace(special, plain))
+}
+
+/// Escapes a value that follows `before`, in which the author may have opened a link for it, as in `<{{ url }}|open>`.
+pub fn escape_after(before: &[u8], text: &str) -> String {
+    let line = before.iter().rev().take(2048).find(|byte| matches!(byte, b'<' | b'>' | b'|' | b'\n' | b'"'));
+    if line != Some(&b'<') {
+        return escape(text);
+    }
+    let target = escape(text).replace('|', "%7C");
+    match target.as_bytes().first() {
+        Some(sigil @ (b'!' | b'@' | b'#')) if before.ends_with(b"<") => format!("%{sigil:02X}{}", &target[1..]),
+        _ => target,
+    }
+}
+
+/// For the fields that Slack does not decode, such as a button's URL.
+pub fn unescape(text: &str) -> String {
+    ENTITIES.iter().rev().fold(text.to_owned(), |text, (special, entity)| text.replace(entity, special))
+}
+
+/// In UTF-16 units, which is never less than Slack's count.
+pub fn length(text: &str) -> usize {
+    text.encode_utf16().count()
+}
+
+/// At most `most` long, with an ellipsis if cut, and never cut inside a character, an entity or `<…>`.
+pub fn cut(text: &str, most: usize) -> String {
+    if length(text) <= most {
+        return text.to_owned();
+    }
+    let mut used = 0;
+    let is_beyond = |c: char| {
+        used += c.len_utf16();
+        used >= most
+    };
+    let mut kept = &text[..text.find(is_beyond).unwrap_or(text.len())];
+    if let Some(open) = kept.rfind(['<', '>']).filter(|at| kept[*at..].starts_with('<') && text[*at..].contains('>')) {
+        kept = &kept[..open];
+    }
+    if let Some(open) = kept.rfind('&').filter(|at| {
+        ENTITIES.iter().any(|(_, entity)| text[*at..].starts_with(entity) && kept.len() - at < entity.len())
+    }) {
+        kept = &kept[..open];
+    }
+    format!("{kept}…")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cut_never_lands_inside_an_escape_a_link_or_a_character() {
+        let cuts = [("ab&amp;cd", 6), ("ab&amp;cd", 8), ("a <@U123> b", 8), ("a😀😀b", 4), ("abc", 3)]
+            .map(|(text, most)| cut(text, most));
+        assert_eq!(cuts, ["ab…", "ab&amp;…", "a …", "a😀…", "abc"]);
+    }
+}

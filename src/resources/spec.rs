@@ -1,0 +1,66 @@
+//! What the operator and the dispatcher need to know of a spec, whatever its kind.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Common, OrderBy, SecretRef, Signing, SlackRouteSpec, WebhookSubscriptionSpec};
+
+/// The one lane of a subscription that has no channels.
+pub const SOLE_LANE: &str = "";
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub enum Spec {
+    Webhook(Box<WebhookSubscriptionSpec>),
+    Slack(Box<SlackRouteSpec>),
+}
+
+impl Spec {
+    pub fn common(&self) -> &Common {
+        match self {
+            Self::Webhook(spec) => &spec.common,
+            Self::Slack(spec) => &spec.common,
+        }
+    }
+
+    /// The parts that are sent independently of each other.
+    pub fn lanes(&self) -> Vec<String> {
+        match self {
+            Self::Webhook(_) => vec![SOLE_LANE.to_owned()],
+            Self::Slack(spec) => spec.lanes(),
+        }
+    }
+
+    /// The order within each lane.
+    pub fn order_by(&self) -> Option<OrderBy> {
+        match self {
+            Self::Webhook(spec) => spec.order_by,
+            Self::Slack(_) => Some(OrderBy::All),
+        }
+    }
+
+    /// Every key of a Secret that the spec names.
+    pub fn secret_refs(&self) -> Vec<SecretRef> {
+        match self {
+            Self::Webhook(spec) => spec.secret_refs(),
+            Self::Slack(spec) => {
+                spec.bot_token_secret_ref.iter().chain(&spec.webhook_url_secret_ref).cloned().collect()
+            }
+        }
+    }
+
+    /// How requests are signed, if they are.
+    pub fn signing(&self) -> Option<&Signing> {
+        match self {
+            Self::Webhook(spec) => spec.is_signed().then_some(&spec.signing),
+            Self::Slack(_) => None,
+        }
+    }
+
+    /// Whether the operator has to make a signing secret.
+    pub fn generates_secret(&self) -> bool {
+        self.signing().is_some_and(|signing| signing.secret_ref.is_none())
+    }
+
+    pub fn signing_secret(&self) -> Option<&SecretRef> {
+        self.signing()?.secret_ref.as_ref()
+    }
+}

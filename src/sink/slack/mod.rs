@@ -1,0 +1,182 @@
+//! The sink of a SlackRoute.
+
+mod answer;
+
+use std::sync::Arc;
+
+use futures::{FutureExt, future::BoxFuture};
+use http::{
+    HeaderMap, HeaderValue,
+    header::{AUTHORIZATION, CONTENT_TYPE},
+};
+use serde_json::{Value, json};
+use url::Url;
+use uuid::Uuid;
+
+use self::answer::Answer;
+use super::{
+    Attempt, Limits, Network, Outcome, Parcel, SecondTry, Sink,
+    endpoint::{Deadline, Endpoint, holding, parse_url},
+    mask::Mask,
+    tls::TlsSettings,
+};
+use crate::{
+    event::{
+        Event,
+        retry::Verdict,
+        slack::{Composer, Message},
+    },
+    offload::Offload,
+    resources::{CircuitBreaker, Identity, Problem, RateLimit, Reason, SlackRouteSpec as Spec, Span, ThreadBy},
+    seal::Settings,
+};
+
+pub const API_URL: &str = "https://slack.com/api";
+
+pub struct Slack {
+    spec: Spec,
+    endpoint: Endpoint,
+    headers: HeaderMap,
+    composer: Arc<Composer>,
+    mask: Mask,
+    offload: Offload,
+}
+
+pub fn check(spec: &Spec) -> Result<(), Problem> {
+    Composer::new(spec.template.as_ref()).map(drop)
+}
+
+/// The incoming webhook's URL, if the route has one.
+pub fn url(spec: &Spec, settings: &Settings) -> Result<Option<Url>, Problem> {
+    spec.webhook_url_secret_ref.as_ref().map(|reference| super::secret_url(reference, settings)).transpose()
+}
+
+fn bearer(spec: &Spec, settings: &Settings) -> Result<Option<HeaderValue>, Problem> {
+    let Some(reference) = &spec.bot_token_secret_ref else { return Ok(None) };
+    let token = settings.secret(reference)?.expose();
+    let header = HeaderValue::from_bytes(&[b"Bearer ", token].concat()).ok();
+    let mut header = header.filter(|_| token.iter().all(u8::is_ascii_graphic) && !token.starts_with(b"http")).ok_or_else(|| {
+        Reason::InvalidSecret.because(format!("{reference} is not a bot token, which is one word that starts with xoxb-; a URL goes in webhookUrlSecretRef"))
+    })?;
+    header.set_sensitive(true);
+    Ok(Some(header))
+}
+
+impl Slack {
+    pub fn new(identity: &Identity, spec: &Spec, settings: &Settings, network: &Arc<Network>) -> Result<Self, Problem> {
+        let api = network.slack_api_url.as_ref().map_or(API_URL, Url::as_str).trim_end_matches('/');
+        let post_message = || {
+            parse_url(format!("{api}/chat.postMessage").as_bytes())
+                .map_err(|fault| Reason::InvalidUrl.because(format!("--slack-api-url {fault}")))
+        };
+        let url = url(spec, settings)?.map_or_else(post_message, Ok)?;
+        let mut headers =
+            HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json;charset=utf-8"))]);
+        headers.extend(bearer(spec, settings)?.map(|bearer| (AUTHORIZATION, bearer)));
+        Ok(Self {
+            endpoint: Endpoint::new(url, &identity.namespace, &settings.services, TlsSettings::default(), network),
+            headers,
+            composer: Arc::new(Composer::new(spec.template.as_ref())?),
+            mask: Mask::of(settings),
+            offload: Offload::default(),
+            spec: spec.clone(),
+        })
+    }
+
+    fn is_bot(&self) -> bool {
+        self.spec.bot_token_secret_ref.is_some()
+    }
+
+    /// `thread` is the channel's id and the first message's `ts`.
+    fn payload(&self, message: Message, channel: &str, thread: Option<(&str, &str)>) -> Value {
+        let mut payload = json!({"text": message.text, "unfurl_links": false, "unfurl_media": false});
+        let optional = [
+            ("channel", self.is_bot().then(|| thread.map_or(channel, |(id, _)| id).into())),
+            ("thread_ts", thread.map(|(_, ts)| ts.into())),
+            ("blocks", Some(message.blocks).filter(|blocks| !blocks.is_empty()).map(Value::from)),
+            ("username", self.spec.username.as_deref().map(Value::from)),
+            ("icon_emoji", self.spec.icon_emoji.as_deref().map(Value::from)),
+        ];
+        optional
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value?)))
+            .for_each(|(name, value)| payload[name] = value);
+        payload
+    }
+
+    async fn attempt(self: Arc<Self>, parcel: Parcel) -> Outcome {
+        let Parcel { lane, event, room, memo, second_try, .. } = parcel;
+        let composer = self.composer.clone();
+        let mut message = match self.offload.run(move || composer.compose(&event)).await {
+            Ok(message) => message,
+            Err(error) => return Outcome::unrenderable(&error),
+        };
+        if second_try.plain {
+            message.blocks.clear();
+        }
+        let thread = memo.as_deref().and_then(|memo| memo.split_once(' ')).filter(|_| !second_try.unthreaded);
+        let body = holding(self.payload(message, &lane, thread).to_string().into(), room);
+
+        let deadline = Deadline::after(self.spec.common.timeout.0);
+        let reply = match self.endpoint.post(self.headers.clone(), body, deadline, second_try.new_connection).await {
+            Ok(reply) => reply,
+            Err(failure) => return failure.outcome(second_try),
+        };
+        let (mut verdict, mut error, mut kept) = (Verdict::Delivered, String::new(), None);
+        match answer::read(&reply, self.is_bot(), &lane, &self.spec.common.retry) {
+            // A reply's own ts must never become the thread's.
+            Answer::Posted(posted) => {
+                kept = if thread.is_some() { memo } else { posted.map(|(id, ts)| format!("{id} {ts}")) }
+            }
+            Answer::ThreadIsGone if thread.is_some() => {
+                return Outcome::Again(SecondTry { unthreaded: true, ..second_try });
+            }
+            Answer::Unacceptable(_) if !second_try.plain => {
+                return Outcome::Again(SecondTry { plain: true, ..second_try });
+            }
+            Answer::Unacceptable(why) => {
+                (verdict, error) =
+                    (Verdict::Rejected { unhealthy: false }, format!("{why}, also to the message as plain text"))
+            }
+            Answer::ThreadIsGone => {
+                (verdict, error) =
+                    (Verdict::Rejected { unhealthy: false }, "Slack refused a thread that was not named".to_owned())
+            }
+            Answer::Other(judged, why) => (verdict, error) = (judged, why),
+        }
+        let excerpt = self.mask.excerpt(&reply.body, reply.is_whole);
+        Outcome::Attempted(Attempt { verdict, status: Some(reply.status.as_u16()), error, reply: excerpt, memo: kept })
+    }
+}
+
+impl Sink for Slack {
+    fn limits(&self) -> Limits {
+        Limits {
+            max_in_flight: 1,
+            rate: Some(RateLimit { requests: 1, per: Span::seconds(1) }),
+            breaker: CircuitBreaker::default(),
+        }
+    }
+
+    fn obstacle(&self) -> Option<String> {
+        self.endpoint.refusal().map(ToString::to_string)
+    }
+
+    fn keeps_memos(&self) -> bool {
+        self.spec.thread_by.is_some()
+    }
+
+    fn memo_key(&self, event: &Event) -> Option<Uuid> {
+        let thread_by = self.spec.thread_by?;
+        let value = match thread_by {
+            ThreadBy::Subject => event.subject.as_deref()?,
+            ThreadBy::Source => &event.source,
+            ThreadBy::PartitionKey => event.extension("partitionkey")?,
+        };
+        Some(event.key(&[&format!("{thread_by:?}"), value]))
+    }
+
+    fn send(self: Arc<Self>, parcel: Parcel) -> BoxFuture<'static, Outcome> {
+        self.attempt(parcel).boxed()
+    }
+}
