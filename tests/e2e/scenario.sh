@@ -43,12 +43,8 @@ pods() {
   kubectl -n outboxd get pods --selector="app.kubernetes.io/component=$1" --output=name
 }
 
-has_no_pods() {
-  equal "$(pods operator && pods dispatcher)" ""
-}
-
 logged() {
-  kubectl -n outboxd logs --selector="app.kubernetes.io/component=$1" --container="$1" --tail=-1 | grep "${@:2}"
+  kubectl -n outboxd logs --selector="app.kubernetes.io/component=$1" --container="$1" --tail=-1 2>&1 | grep "${@:2}"
 }
 
 nothing_was_refused_by_rbac() {
@@ -59,7 +55,7 @@ nothing_was_refused_by_rbac() {
   equal "$(logged operator -i forbidden || logged dispatcher -i forbidden)" ""
 }
 
-# Helm takes the roles from pods that are still stopping, so what they ask meanwhile is not held against them.
+# Helm takes the roles from pods that are still stopping, so an operator may be refused when it gives up its Lease.
 uninstall() {
   nothing_was_refused_by_rbac
   helm uninstall outboxd --namespace outboxd --wait --timeout=2m >/dev/null
@@ -67,8 +63,13 @@ uninstall() {
   audited_before=$(wc -l <"$CLUSTER_LOGS/audit.log")
 }
 
-scale() {
-  kubectl -n outboxd scale deployment "outboxd-$1" --replicas="$2" >/dev/null
+# Stops outboxd, runs a command, and starts it again.
+while_stopped() {
+  release upgrade --reset-then-reuse-values --set operator.replicas=0,dispatcher.replicas=0
+  kubectl -n outboxd wait --for=delete pods --selector 'app.kubernetes.io/component in (operator, dispatcher)' \
+    --timeout=3m >/dev/null
+  "$@"
+  helm rollback outboxd --namespace outboxd >/dev/null
 }
 
 place_order() {
@@ -194,11 +195,8 @@ a_reinstall_resumes_the_backlog() {
 }
 
 a_lost_sealing_key_is_replaced_and_delivery_goes_on() {
-  release upgrade --set operator.replicas=0,dispatcher.replicas=0
-  eventually has_no_pods
-  kubectl -n outboxd delete secret outboxd-sealing-key >/dev/null
+  while_stopped kubectl -n outboxd delete secret outboxd-sealing-key >/dev/null
   place_order
-  release upgrade --wait
   eventually every_order_arrived
   last_request_is_signed
 }
@@ -264,16 +262,6 @@ the_sealing_key_is_rotated_without_a_restart() {
     eventually has_seen_key_changes $((++changes))
     an_order_arrives
   done
-}
-
-# Stops outboxd, runs a command, and starts it again.
-while_stopped() {
-  scale operator 0
-  scale dispatcher 0
-  eventually has_no_pods
-  "$@"
-  scale operator 1
-  scale dispatcher 2
 }
 
 back_up_with_a_backlog() {
