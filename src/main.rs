@@ -1,7 +1,8 @@
 //! outboxd delivers a PostgreSQL transactional outbox to the subscriptions that a Kubernetes cluster declares.
 //!
-//! Imports point one way: `cli` → `operator`, `dispatch` → `sink`, `store`, `cluster` → `event`, `seal`, `resources`.
+//! Imports point one way: `cli` → `api`, `operator`, `dispatch` → `sink`, `store`, `cluster` → `event`, `seal`, `resources`.
 
+mod api;
 mod cli;
 mod cluster;
 mod dispatch;

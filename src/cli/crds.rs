@@ -1,6 +1,6 @@
 //! `outboxd crds`
 
-use std::{io::Write, path::PathBuf};
+use std::path::PathBuf;
 
 use anyhow::anyhow;
 
@@ -23,10 +23,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
                 let path = dir.join(format!("{}.yaml", kind.api_resource().plural));
                 std::fs::write(&path, yaml).map_err(|error| anyhow!("{}: {error}", path.display()))?;
             }
-            None => match std::io::stdout().write_all(yaml.as_bytes()) {
-                Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => break,
-                written => written?,
-            },
+            None => super::client::output::print(yaml.trim_end()),
         }
     }
     Ok(())

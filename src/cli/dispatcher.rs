@@ -1,6 +1,6 @@
 //! `outboxd dispatcher`
 
-use std::sync::Arc;
+use std::{net::SocketAddr, path::PathBuf, sync::Arc};
 
 use anyhow::{anyhow, ensure};
 use prometheus_client::registry::Registry;
@@ -11,6 +11,7 @@ use super::{
     process::{self, ServerArgs},
 };
 use crate::{
+    api::{self, Listener, TlsFiles},
     dispatch::{Config, Dispatcher, Retention},
     resources::Span,
     sink::{
@@ -24,6 +25,18 @@ use crate::{
 pub struct Args {
     #[command(flatten)]
     keys: KeyArgs,
+
+    /// Serve the HTTP API here, such as 0.0.0.0:8080
+    #[arg(long, env = "OUTBOXD_LISTEN", value_name = "ADDR")]
+    listen: Option<SocketAddr>,
+
+    /// Serve it over TLS, with this PEM certificate chain, which is read again when it is renewed
+    #[arg(long, env = "OUTBOXD_TLS_CERT_FILE", value_name = "FILE", requires_all = ["tls_key_file", "listen"])]
+    tls_cert_file: Option<PathBuf>,
+
+    /// The certificate's PEM key
+    #[arg(long, env = "OUTBOXD_TLS_KEY_FILE", value_name = "FILE", requires = "tls_cert_file")]
+    tls_key_file: Option<PathBuf>,
 
     /// Let one namespace, or all, reach a network that is not public
     #[arg(long, env = "OUTBOXD_ALLOW_NETWORK", value_name = "[NAMESPACE=]CIDR", value_delimiter = ',')]
@@ -58,7 +71,7 @@ pub struct Args {
     #[arg(long, env = "OUTBOXD_RETAIN_UNDELIVERED", value_name = "DURATION")]
     retain_undelivered: Option<Span>,
 
-    /// The most database connections for deliveries; up to 4 more are for leases and routing
+    /// The most database connections for deliveries; up to 4 more are for leases and routing, and 8 for the API
     #[arg(long, env = "OUTBOXD_DATABASE_CONNECTIONS", value_name = "COUNT", default_value_t = 8, value_parser = clap::value_parser!(u32).range(2..=1000))]
     database_connections: u32,
 
@@ -105,10 +118,22 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
         readiness: readiness.clone(),
         traces,
     };
+    let tls = args.tls_cert_file.zip(args.tls_key_file).map(|(certificate, key)| TlsFiles { certificate, key });
+    let api = match args.listen {
+        Some(address) => {
+            let (database, client) = (config.database.clone(), config.cluster.client.clone());
+            let config = api::Config { database, client, readiness: readiness.clone(), stop: stop.clone() };
+            Some(tokio::spawn(api::serve(Listener::bind(address, tls).await?, config)))
+        }
+        None => None,
+    };
     let mut registry = Registry::default();
     let dispatcher = Dispatcher::new(config, &mut registry);
     args.server.serve_probes(&readiness, registry).await?;
     dispatcher.run(stop).await;
+    if let Some(api) = api {
+        api.await??;
+    }
     Ok(())
 }
 

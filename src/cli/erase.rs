@@ -7,7 +7,7 @@ use super::process;
 #[derive(clap::Args)]
 pub struct Args {
     /// The namespace to erase. Delete its resources first, or the operator writes their rows again
-    #[arg(value_parser = process::namespace)]
+    #[arg(value_parser = crate::resources::namespace_name)]
     namespace: String,
 
     /// Confirm that undelivered events are lost too

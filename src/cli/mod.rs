@@ -1,5 +1,6 @@
 //! The command line, one file per command.
 
+mod client;
 mod crds;
 mod dispatcher;
 mod erase;
@@ -11,11 +12,12 @@ mod trial_secret;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Delivers a PostgreSQL transactional outbox to the subscriptions that a Kubernetes cluster declares.
 ///
-/// The database comes from DATABASE_URL, and the cluster from KUBECONFIG or the pod.
+/// The servers take the database from DATABASE_URL, and the cluster from KUBECONFIG or the pod. The other commands follow
+/// kubectl's habits, and also run as `kubectl outboxd`.
 #[derive(Parser)]
 #[command(name = "outboxd", version, max_term_width = 120)]
 struct Cli {
@@ -25,6 +27,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    #[command(flatten)]
+    Client(Box<client::Command>),
     /// Create or upgrade the `outbox` schema
     Migrate,
     /// Sync subscriptions and their Secrets into the database
@@ -37,11 +41,20 @@ enum Command {
     Erase(erase::Args),
     /// Create the Secret of the chart's trial database, unless it exists
     TrialSecret(trial_secret::Args),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
 }
 
 pub fn main() -> ExitCode {
     crate::sink::crypto().install_default().expect("no provider is installed before this one");
     let result = match Cli::parse().command {
+        Command::Client(command) => block_on(client::run(*command)),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "outboxd", &mut script);
+            client::output::print(&String::from_utf8_lossy(&script));
+            Ok(())
+        }
         Command::Migrate => block_on(migrate::run()),
         Command::Operator(args) => block_on(operator::run(*args)),
         Command::Dispatcher(args) => dispatcher::run(*args),
@@ -52,8 +65,8 @@ pub fn main() -> ExitCode {
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error}");
-            ExitCode::FAILURE
+            eprintln!("error: {}", client::output::harmless(&error.to_string()));
+            error.downcast_ref::<client::Failure>().map_or(ExitCode::FAILURE, client::Failure::exit_code)
         }
     }
 }

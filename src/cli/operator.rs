@@ -25,7 +25,7 @@ pub struct Args {
     no_migrate: bool,
 
     /// Namespaces whose subscriptions may read every namespace's events
-    #[arg(long, env = "OUTBOXD_GLOBAL_NAMESPACE", value_name = "NAMESPACE", value_delimiter = ',', value_parser = process::namespace)]
+    #[arg(long, env = "OUTBOXD_GLOBAL_NAMESPACE", value_name = "NAMESPACE", value_delimiter = ',', value_parser = crate::resources::namespace_name)]
     global_namespace: Vec<String>,
 
     /// Take over a database from the install that owns it now, which the log and each resource's status name

@@ -14,6 +14,7 @@ use tracing::level_filters::LevelFilter;
 
 use crate::{
     cluster::Cluster,
+    resources::namespace_name,
     store::Database,
     telemetry::{self, Readiness},
 };
@@ -23,7 +24,7 @@ const POD_NAMESPACE: &str = "/var/run/secrets/kubernetes.io/serviceaccount/names
 #[derive(clap::Args)]
 pub struct ClusterArgs {
     /// The namespace that outboxd is installed in [default: the pod's, else outboxd]
-    #[arg(long, env = "OUTBOXD_INSTALL_NAMESPACE", value_name = "NAMESPACE", value_parser = namespace)]
+    #[arg(long, env = "OUTBOXD_INSTALL_NAMESPACE", value_name = "NAMESPACE", value_parser = namespace_name)]
     install_namespace: Option<String>,
 }
 
@@ -33,7 +34,7 @@ pub struct ServerArgs {
     cluster: ClusterArgs,
 
     /// Watch only these namespaces [default: all]
-    #[arg(long, env = "OUTBOXD_WATCH_NAMESPACE", value_name = "NAMESPACE", value_delimiter = ',', value_parser = namespace)]
+    #[arg(long, env = "OUTBOXD_WATCH_NAMESPACE", value_name = "NAMESPACE", value_delimiter = ',', value_parser = namespace_name)]
     watch_namespace: Vec<String>,
 
     /// The cluster's DNS domain
@@ -47,12 +48,6 @@ pub struct ServerArgs {
     /// error, warn, info or debug; logs are JSON unless they go to a terminal
     #[arg(long, env = "OUTBOXD_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     pub log_level: LevelFilter,
-}
-
-pub fn namespace(text: &str) -> Result<String, &'static str> {
-    let name = text.trim();
-    let is_name = (1..=63).contains(&name.len()) && name.bytes().all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'-'));
-    is_name.then(|| name.to_owned()).ok_or("a namespace's name is 1 to 63 lower-case letters, digits and dashes")
 }
 
 impl ClusterArgs {
@@ -71,7 +66,7 @@ impl ClusterArgs {
             })
         };
         config.proxy_url.take_if(is_from_env);
-        let pods = || std::fs::read_to_string(POD_NAMESPACE).ok().and_then(|name| namespace(&name).ok());
+        let pods = || std::fs::read_to_string(POD_NAMESPACE).ok().and_then(|name| namespace_name(&name).ok());
         Ok(Cluster {
             client: config.try_into().map_err(|error| anyhow!("the kubeconfig cannot be used: {error}"))?,
             install_namespace: self.install_namespace.clone().or_else(pods).unwrap_or_else(|| "outboxd".to_owned()),

@@ -20,14 +20,10 @@ use prometheus_client::{
 };
 use tokio::sync::watch;
 
-use super::{
-    roster::{Member, Roster},
-    status,
-};
+use super::roster::{Member, Roster};
 use crate::{
     event::retry::Next,
     patience::Patience,
-    resources::State,
     store::{Database, routing::Unrouted, standing::Standing},
 };
 
@@ -81,7 +77,7 @@ impl Metrics {
     pub async fn watch_inbox(&self, database: &Database) {
         let mut patience = Patience::with("count unrouted events");
         loop {
-            let unrouted = async { database.connect().await?.unrouted().await }.await;
+            let unrouted = async { database.connect().await?.unrouted(None).await }.await;
             self.inbox.send_replace(unrouted.map_err(|error| patience.warn(error)).ok());
             tokio::time::sleep(Duration::from_secs(5)).await;
         }
@@ -172,7 +168,7 @@ impl Collector for Metrics {
             &live,
             ("outboxd_subscription_state", "1 for the state that a subscription is in.", Gauge),
             |_, it| {
-                let state: State = status::diagnose(it, now).0;
+                let (state, _) = it.diagnose(now);
                 [(Some(("state", format!("{state:?}"))), ConstGauge::new(1_i64))]
             },
         )?;

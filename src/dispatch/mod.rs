@@ -4,6 +4,7 @@
 //! a `worker`, which runs a `lane` per destination. The oldest replica also runs the router and retention.
 
 mod feed;
+mod in_flight;
 mod lane;
 mod memory;
 mod metrics;
@@ -63,6 +64,7 @@ impl Dispatcher {
     /// Runs until `stop`, and then until all that is in flight has been recorded.
     pub async fn run(self: Arc<Self>, stop: CancellationToken) {
         let _reporter = AbortOnDropHandle::new(tokio::spawn(report::run(self.clone())));
+        let _in_flight = AbortOnDropHandle::new(tokio::spawn(in_flight::run(self.clone())));
         session::run_each(&self, &stop).await;
     }
 }

@@ -21,8 +21,16 @@ pub struct Member {
     /// Finish what is in flight, and hand the lease over.
     pub stop: CancellationToken,
     pub meters: Meters,
+    /// The deliveries whose requests are open, and since when.
+    open: Mutex<HashMap<i64, Instant>>,
     /// As last read for the status.
     pub standing: watch::Sender<Option<Arc<Standing>>>,
+}
+
+impl Member {
+    pub fn open_requests(&self) -> MutexGuard<'_, HashMap<i64, Instant>> {
+        lock(&self.open)
+    }
 }
 
 #[derive(Default)]
@@ -44,6 +52,7 @@ impl Roster {
             edited: Notify::new(),
             stop: CancellationToken::new(),
             meters: Meters::default(),
+            open: Mutex::default(),
             standing: watch::Sender::new(None),
         });
         lock(&self.members).insert(member.lease.subscription, member.clone());

@@ -3,47 +3,13 @@
 use jiff::Timestamp;
 
 use crate::{
-    resources::{DELIVERING, Delivery, State, Status, whole_seconds},
-    store::{
-        queue::{Ending, LaneHealth},
-        standing::Standing,
-    },
+    resources::{DELIVERING, Delivery, Status, whole_seconds},
+    store::standing::Standing,
 };
-
-/// The state, and a sentence for the person on call.
-pub fn diagnose(standing: &Standing, now: Timestamp) -> (State, String) {
-    let lanes = || standing.lanes.0.values();
-    let last_error = standing.last_failure.0.as_ref().map_or("", |failure| &failure.message);
-    let error_of = |lane: &LaneHealth| lane.error.clone().unwrap_or_else(|| last_error.to_owned());
-    let refusal = lanes().find_map(|lane| lane.refusal.as_ref()).filter(|_| standing.pending > 0);
-
-    if standing.suspend {
-        (State::Suspended, "spec.suspend is true; events are collected, and sent when it is false".to_owned())
-    } else if let Some(why) = &standing.suspension {
-        (State::Suspended, format!("{why}; to resume, give the annotation outboxd.dev/resume a new value"))
-    } else if let Some(why) = standing.problem.as_ref().or(standing.obstacle.as_ref()).or(refusal) {
-        (State::Blocked, why.clone())
-    } else if let Some(lane) = lanes().find(|lane| lane.circuit_open) {
-        (State::CircuitOpen, format!("{}; probing with one delivery at a time", error_of(lane)))
-    } else if let Some(lane) = lanes().find(|lane| lane.last_ending == Some(Ending::Failed) && standing.failed > 0) {
-        let fix = "to send the failed again, give the annotation outboxd.dev/requeue a new value";
-        (State::Failing, format!("{}; {fix}", error_of(lane)))
-    } else if let Some(until) =
-        lanes().filter_map(|lane| lane.paused_until).find(|until| *until > now && standing.pending > 0)
-    {
-        (State::Retrying, format!("{last_error}; paused until {:.0}, as it asked", until))
-    } else if standing.retrying {
-        (State::Retrying, format!("{last_error}; trying again"))
-    } else if standing.delivered > 0 {
-        (State::Healthy, "deliveries succeed".to_owned())
-    } else {
-        (State::Idle, "nothing has been delivered yet".to_owned())
-    }
-}
 
 /// The fields that the dispatcher owns, or None if `current` has them already.
 pub fn update(standing: &Standing, current: &Status, now: Timestamp) -> Option<Status> {
-    let (state, message) = diagnose(standing, now);
+    let (state, message) = standing.diagnose(now);
     let time = |time: Option<jiff_sqlx::Timestamp>| time.map(|time| whole_seconds(time.to_jiff()));
     let unless_zero = |count: i64| Some(count).filter(|count| *count > 0);
     let delivery = Some(Delivery {
@@ -71,6 +37,7 @@ pub fn update(standing: &Standing, current: &Status, now: Timestamp) -> Option<S
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::{resources::State, store::queue::Ending};
 
     #[test]
     fn the_gravest_fact_decides_the_state() {
@@ -90,7 +57,7 @@ mod tests {
         ];
         for (expected, step) in steps {
             step(&mut standing);
-            assert_eq!(diagnose(&standing, Timestamp::now()).0, expected);
+            assert_eq!(standing.diagnose(Timestamp::now()).0, expected);
         }
     }
 

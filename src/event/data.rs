@@ -37,7 +37,7 @@ pub fn parse(data: &[u8]) -> Result<Value, EvalError> {
     Value::deserialize(&mut deserializer).map_err(|_| EvalError::Unreadable)
 }
 
-fn is_deeper_than(json: &[u8], limit: usize) -> bool {
+pub fn is_deeper_than(json: &[u8], limit: usize) -> bool {
     let mut lexer = JsonLexer::default();
     let mut depth: usize = 0;
     json.iter().any(|&byte| {

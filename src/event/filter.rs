@@ -12,9 +12,13 @@ use super::{
     data::{self, EvalError},
     glob::GlobList,
 };
-use crate::resources::{ChannelRoute, Dampen, Globs, Match, Problem, Reason, SOLE_LANE, Spec, canonical_channel};
+use crate::resources::{
+    ChannelRoute, Dampen, Globs, Match, Problem, Reason, SOLE_LANE, Spec, canonical_channel, channels,
+};
 
 pub const EVERY_NAMESPACE: &str = "*";
+/// Beyond it the event does not match, and an error is counted.
+const FULL_BUDGET: Duration = Duration::from_millis(100);
 
 /// The part of a spec that routing needs. It holds no secret, so it is stored in the clear.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -53,6 +57,10 @@ impl Selection {
         };
         Self { namespaces, matches: common.matches.clone(), dampen: common.dampen.clone(), fork }
     }
+
+    pub fn lanes(&self) -> Vec<String> {
+        self.fork.as_ref().map_or(vec![SOLE_LANE.to_owned()], |fork| channels(&fork.routes, fork.fallback.clone()))
+    }
 }
 
 /// An event, with the readings of it that all filters share.
@@ -69,7 +77,7 @@ impl<'a> Candidate<'a> {
     }
 
     fn raw(&self) -> Result<&'a RawValue, EvalError> {
-        self.raw.get_or_init(|| data::checked(&self.event.data)).clone()
+        self.raw.get_or_init(|| data::checked(self.event.json())).clone()
     }
 
     fn cel_event(&self) -> Result<&cel::Variable, EvalError> {
@@ -77,7 +85,7 @@ impl<'a> Candidate<'a> {
     }
 
     fn cel_data(&self) -> Result<&cel::Variable, EvalError> {
-        self.cel_data.get_or_init(|| cel::variable(data::parse(&self.event.data)?)).as_ref().map_err(Clone::clone)
+        self.cel_data.get_or_init(|| cel::variable(data::parse(self.event.json())?)).as_ref().map_err(Clone::clone)
     }
 }
 
@@ -134,11 +142,12 @@ impl Filter {
         self.all_entries().any(Entry::reads_data)
     }
 
-    /// Parses what `choose` will read, so that the size of the data does not count against a budget started afterwards.
-    pub fn warm(&self, candidate: &Candidate) {
+    /// What it may use for one event when nobody waits for it. Parsing the data comes first, and does not count.
+    pub fn full_budget(&self, candidate: &Candidate) -> Budget {
         if self.all_entries().any(|entry| entry.cel.as_ref().is_some_and(|cel| cel.reads_data)) {
             candidate.cel_data().ok();
         }
+        Budget::start(FULL_BUDGET)
     }
 
     /// The lanes in which the event is to be delivered; none if it does not match.
@@ -173,6 +182,28 @@ impl Filter {
         choice
     }
 
+    /// For an event that gets no lane: the field that turned it away, in each entry.
+    pub fn why_not(&self, candidate: &Candidate) -> String {
+        let (event, budget) = (candidate.event, self.full_budget(candidate));
+        if !self.namespaces.iter().any(|source| *source == event.namespace || source == EVERY_NAMESPACE) {
+            return format!("spec.fromNamespaces does not include {}", event.namespace);
+        }
+        let objections = self.entries.iter().flatten().enumerate().map(|(index, entry)| {
+            match entry.objection(candidate, &budget, false) {
+                Ok(Some(objection)) => Some(format!("spec.matches[{index}].{objection}")),
+                Err(error) => Some(format!("spec.matches[{index}] cannot be evaluated: {error}")),
+                Ok(None) => None,
+            }
+        });
+        match objections.collect::<Option<Vec<_>>>().filter(|objections| !objections.is_empty()) {
+            Some(objections) => objections.join("; "),
+            None if event.is_own() && self.entries.is_none() => {
+                "outboxd's own events match only a type glob that starts with outboxd.".to_owned()
+            }
+            None => "it matches none of spec.routes, and there is no spec.channel".to_owned(),
+        }
+    }
+
     pub fn dampening_window(&self, type_: &str) -> Option<Duration> {
         let applies = |types: &Option<GlobList>| types.as_ref().is_none_or(|types| types.matches(type_));
         self.dampers.iter().find(|(types, _)| applies(types)).map(|(_, window)| *window)
@@ -183,9 +214,9 @@ impl Filter {
 fn any_matches(entries: &[Entry], candidate: &Candidate, budget: &Budget, is_invited: bool) -> Result<bool, EvalError> {
     let mut failure = None;
     for entry in entries {
-        match entry.matches(candidate, budget, is_invited) {
-            Ok(true) => return Ok(true),
-            Ok(false) => {}
+        match entry.objection(candidate, budget, is_invited) {
+            Ok(None) => return Ok(true),
+            Ok(Some(_)) => {}
             Err(error) => failure = failure.filter(|first| *first == EvalError::TooCostly).or(Some(error)),
         }
     }
@@ -247,28 +278,53 @@ impl Entry {
         }
     }
 
-    fn matches(&self, candidate: &Candidate, budget: &Budget, is_invited: bool) -> Result<bool, EvalError> {
+    /// None if the event matches.
+    fn objection(
+        &self,
+        candidate: &Candidate,
+        budget: &Budget,
+        is_invited: bool,
+    ) -> Result<Option<Objection<'_>>, EvalError> {
         let event = candidate.event;
         let has_subject = |list: &GlobList| event.subject.as_deref().is_some_and(|subject| list.matches(subject));
-        if !self.takes_type(&event.type_, is_invited)
-            || self.sources.as_ref().is_some_and(|sources| !sources.matches(&event.source))
-            || self.subjects.as_ref().is_some_and(|subjects| !has_subject(subjects))
-            || self.excluded_subjects.as_ref().is_some_and(has_subject)
-        {
-            return Ok(false);
-        }
-        if (self.reads_data() || self.cel.is_some()) && budget.is_spent() {
+        if !self.takes_type(&event.type_, is_invited) {
+            return Ok(Some(Objection::Types));
+        } else if self.sources.as_ref().is_some_and(|sources| !sources.matches(&event.source)) {
+            return Ok(Some(Objection::Sources));
+        } else if self.subjects.as_ref().is_some_and(|subjects| !has_subject(subjects)) {
+            return Ok(Some(Objection::Subjects));
+        } else if self.excluded_subjects.as_ref().is_some_and(has_subject) {
+            return Ok(Some(Objection::Excluded));
+        } else if (self.reads_data() || self.cel.is_some()) && budget.is_spent() {
             return Err(EvalError::TooCostly);
         }
         for (path, list) in &self.data {
             if !data::any_at(candidate.raw()?, path, budget, &|text| list.matches(text))? {
-                return Ok(false);
+                return Ok(Some(Objection::Data(path)));
             }
         }
-        let Some(cel) = &self.cel else { return Ok(true) };
+        let Some(cel) = &self.cel else { return Ok(None) };
         let data = cel.reads_data.then(|| candidate.cel_data()).transpose()?;
-        cel.evaluate(&**candidate.cel_event()?, data.map(|data| &**data), budget)
+        let is_true = cel.evaluate(&**candidate.cel_event()?, data.map(|data| &**data), budget)?;
+        Ok((!is_true).then_some(Objection::Cel))
     }
+}
+
+/// The first field of an entry that an event fails.
+#[derive(Debug, thiserror::Error)]
+enum Objection<'a> {
+    #[error("types does not match the type")]
+    Types,
+    #[error("sources does not match the source")]
+    Sources,
+    #[error("subjects does not match the subject")]
+    Subjects,
+    #[error("excludeSubjects excludes the subject")]
+    Excluded,
+    #[error("data does not match at {}", .0.join("."))]
+    Data(&'a [String]),
+    #[error("cel is false")]
+    Cel,
 }
 
 #[cfg(test)]
@@ -344,7 +400,7 @@ mod tests {
         assert_eq!(judge("[{cel: data.x > 1}, {types: [a]}]", &event), Ok(true));
     }
 
-    fn channels(spec: &str, type_: &str) -> String {
+    fn chosen(spec: &str, type_: &str) -> String {
         let spec = crate::resources::Kind::SlackRoute.decode(&serde_saphyr::from_str(spec).unwrap()).unwrap();
         let filter = Filter::compile(&Selection::of(&spec, vec!["shop".into()])).unwrap();
         filter
@@ -357,17 +413,17 @@ mod tests {
     fn an_event_takes_every_matching_route_once_per_channel_or_else_the_fallback() {
         let spec = "{channel: rest, matches: [{types: [a*, b]}], routes: [{channel: x, matches: [{types: [a*]}]},
             {channel: '#X', matches: [{types: [aa]}]}, {channel: why, matches: [{types: [aa, c]}]}, {channel: z, matches: [{cel: data.no}]}]}";
-        assert_eq!(["a", "aa", "b", "c"].map(|type_| channels(spec, type_)), ["#x", "#x #why", "#rest", ""]);
+        assert_eq!(["a", "aa", "b", "c"].map(|type_| chosen(spec, type_)), ["#x", "#x #why", "#rest", ""]);
     }
 
     #[test]
     fn an_own_event_reaches_a_channel_if_the_prefilter_or_the_route_names_it() {
         let routes =
             "channel: rest, routes: [{channel: all}, {channel: ops, matches: [{types: [outboxd.delivery.*]}]}]";
-        assert_eq!(channels(&format!("{{{routes}}}"), "outboxd.delivery.failed"), "#ops");
-        assert_eq!(channels(&format!("{{{routes}}}"), "outboxd.circuit.opened"), "");
+        assert_eq!(chosen(&format!("{{{routes}}}"), "outboxd.delivery.failed"), "#ops");
+        assert_eq!(chosen(&format!("{{{routes}}}"), "outboxd.circuit.opened"), "");
         assert_eq!(
-            channels(&format!("{{matches: [{{types: [outboxd.*]}}], {routes}}}"), "outboxd.circuit.opened"),
+            chosen(&format!("{{matches: [{{types: [outboxd.*]}}], {routes}}}"), "outboxd.circuit.opened"),
             "#all"
         );
     }

@@ -1,5 +1,6 @@
 //! An event as the body and headers of a request.
 
+use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
@@ -13,12 +14,19 @@ use super::{
 use crate::resources::{Format, Identity, Problem, Reason, WebhookSubscriptionSpec};
 
 const CE_HEADER_ESCAPES: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
-const JSON: HeaderValue = HeaderValue::from_static("application/json");
 
 /// The `webhook-id`: the same on every attempt, and not under the publisher's control.
 pub fn message_id(subscription: &Identity, event: &Event) -> String {
     let digest = Sha256::new().chain_update(subscription.to_string()).chain_update(event.salt).finalize();
     format!("msg_{}", hex::encode(&digest[..16]))
+}
+
+/// Adds the headers that let a receiver drop duplicates and stale requests. The id must be ASCII.
+pub fn identify(message_id: String, now: jiff::Timestamp, headers: &mut HeaderMap) {
+    const WEBHOOK_ID: HeaderName = HeaderName::from_static("webhook-id");
+    const WEBHOOK_TIMESTAMP: HeaderName = HeaderName::from_static("webhook-timestamp");
+    headers.insert(WEBHOOK_ID, message_id.try_into().expect("an id is ASCII"));
+    headers.insert(WEBHOOK_TIMESTAMP, now.as_second().into());
 }
 
 pub enum Shape {
@@ -53,29 +61,40 @@ impl Shape {
     }
 
     pub fn render(&self, event: &Event, headers: &mut HeaderMap) -> Result<Bytes, TemplateError> {
+        let data = || (event.data_content_type().and_then(|name| name.try_into().ok()), event.data.clone());
         let (content_type, body) = match self {
-            Self::CloudEvents => (HeaderValue::from_static("application/cloudevents+json"), structured(event)),
+            Self::CloudEvents => {
+                (Some(HeaderValue::from_static("application/cloudevents+json")), structured(event).into())
+            }
             Self::CloudEventsBinary => {
                 headers.extend(ce_headers(event));
-                (JSON, event.data.clone())
+                data()
             }
-            Self::Data => (JSON, event.data.clone()),
-            Self::Template { template, content_type } => (content_type.clone(), template.render(event)?.into()),
+            Self::Data => data(),
+            Self::Template { template, content_type } => (Some(content_type.clone()), template.render(event)?.into()),
         };
-        headers.insert(CONTENT_TYPE, content_type);
+        headers.extend(content_type.map(|content_type| (CONTENT_TYPE, content_type)));
         Ok(body)
     }
 }
 
-/// The data is spliced in as bytes: it is never parsed, so no depth or number is too much.
-fn structured(event: &Event) -> Bytes {
+/// The event in the JSON format. JSON data is spliced in as bytes: it is never parsed, so no depth or number is too much.
+pub fn structured(event: &Event) -> Vec<u8> {
     let mut body = Vec::with_capacity(event.data.len() + 320);
     serde_json::to_writer(&mut body, &event.attributes()).expect("a Vec takes every write");
     body.pop();
-    body.extend_from_slice(br#","data":"#);
-    body.extend_from_slice(&event.data);
+    let is_text = event.content_type.as_deref().is_some_and(|name| name.starts_with("text/") || name.contains("xml"));
+    if event.has_json() {
+        body.extend_from_slice(br#","data":"#);
+        body.extend_from_slice(&event.data);
+    } else if event.size > 0 {
+        body.extend(match std::str::from_utf8(&event.data).ok().filter(|_| is_text) {
+            Some(text) => format!(r#","data":{}"#, Value::from(text)).into_bytes(),
+            None => format!(r#","data_base64":"{}""#, BASE64_STANDARD.encode(&event.data)).into_bytes(),
+        });
+    }
     body.push(b'}');
-    body.into()
+    body
 }
 
 fn ce_headers(event: &Event) -> impl Iterator<Item = (HeaderName, HeaderValue)> {

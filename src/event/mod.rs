@@ -7,7 +7,8 @@ pub mod dampen;
 pub mod data;
 pub mod filter;
 pub mod format;
-mod glob;
+pub mod glob;
+pub mod inbound;
 pub mod pace;
 pub mod retry;
 pub mod signing;
@@ -42,12 +43,32 @@ pub struct Event {
     pub type_: String,
     pub subject: Option<String>,
     pub extensions: Map<String, Value>,
+    /// None for `application/json`, and for an event without data.
+    pub content_type: Option<String>,
     /// The length of the data, which is known even when `data` was not loaded.
     pub size: i32,
     pub data: Bytes,
 }
 
+fn is_json_type(content_type: &str) -> bool {
+    let essence = content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+    essence.ends_with("/json") || essence.ends_with("+json")
+}
+
 impl Event {
+    pub fn has_json(&self) -> bool {
+        self.size > 0 && self.content_type.as_deref().is_none_or(is_json_type)
+    }
+
+    /// The data as filters and templates see it, which is `null` unless it is JSON.
+    pub fn json(&self) -> &[u8] {
+        if self.has_json() { &self.data } else { b"null" }
+    }
+
+    pub fn data_content_type(&self) -> Option<&str> {
+        self.content_type.as_deref().or((self.size > 0).then_some("application/json"))
+    }
+
     pub fn is_own(&self) -> bool {
         self.type_.starts_with(OWN_PREFIX)
     }
@@ -90,7 +111,9 @@ impl Serialize for Attributes<'_> {
         if let Some(subject) = &event.subject {
             map.serialize_entry("subject", subject)?;
         }
-        map.serialize_entry("datacontenttype", "application/json")?;
+        if let Some(content_type) = event.data_content_type() {
+            map.serialize_entry("datacontenttype", content_type)?;
+        }
         map.serialize_entry("outboxnamespace", &event.namespace)?;
         for (name, value) in &event.extensions {
             map.serialize_entry(name, value)?;

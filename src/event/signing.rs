@@ -133,6 +133,31 @@ impl Signer {
     }
 }
 
+/// Why a request's Standard Webhooks signature is not good.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum Forgery {
+    #[error("a webhook-id, webhook-timestamp or webhook-signature header is missing")]
+    Unsigned,
+    #[error("the timestamp is more than 5 minutes off")]
+    Stale,
+    #[error("no signature matches the secret")]
+    Mismatch,
+}
+
+impl Signer {
+    /// For a signer of the standard recipe.
+    pub fn verify(&self, headers: &HeaderMap, body: &[u8], now: Timestamp) -> Result<(), Forgery> {
+        let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).ok_or(Forgery::Unsigned);
+        let (id, time, signatures) =
+            (header("webhook-id")?, header("webhook-timestamp")?, header("webhook-signature")?);
+        time.parse::<i64>().ok().filter(|second| second.abs_diff(now.as_second()) <= 300).ok_or(Forgery::Stale)?;
+        let mac = self.keys[0].0.clone().chain_update(format!("{id}.{time}.")).chain_update(body);
+        let mut digests =
+            signatures.split(' ').filter_map(|signature| BASE64_STANDARD.decode(signature.strip_prefix("v1,")?).ok());
+        digests.any(|digest| mac.clone().verify_slice(&digest).is_ok()).then_some(()).ok_or(Forgery::Mismatch)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -92,7 +92,7 @@ impl Template {
         }
         let template = Self { engine, escape, reads_data };
         // The engine finds a misspelt filter only by running into it. Other errors may be the sample's fault.
-        let sample = Event { data: "{}".into(), ..Event::default() };
+        let sample = Event::default();
         match template.run(&sample, serde_json::json!({}), &mut Output::new(escape)) {
             Err(error) if is_about_the_source(&error) => return Err(engine_error(&error)),
             _ => {}
@@ -105,7 +105,7 @@ impl Template {
     }
 
     pub fn render(&self, event: &Event) -> Result<Vec<u8>, TemplateError> {
-        let data = if self.reads_data { data::parse(&event.data)? } else { serde_json::Value::Null };
+        let data = if self.reads_data { data::parse(event.json())? } else { serde_json::Value::Null };
         let mut output = Output::new(self.escape);
         let ran = self.run(event, data, &mut output);
         if output.bytes.len() > MAX_OUTPUT {

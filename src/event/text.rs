@@ -5,10 +5,15 @@ pub fn cut(text: &str, max_bytes: usize) -> &str {
     &text[..text.floor_char_boundary(max_bytes)]
 }
 
+/// A control character, or one that reorders the text around it.
+pub fn is_unprintable(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// The text as one short line that cannot drive a terminal.
 pub fn line(text: &str, max_bytes: usize) -> String {
     let kept = cut(text, max_bytes);
-    let mut line: String = kept.chars().map(|c| if c.is_control() { ' ' } else { c }).collect();
+    let mut line: String = kept.chars().map(|c| if is_unprintable(c) { ' ' } else { c }).collect();
     if kept.len() < text.len() {
         line.push('…');
     }

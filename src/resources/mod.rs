@@ -3,6 +3,7 @@
 mod common;
 mod crd;
 mod duration;
+pub mod manifest;
 mod matches;
 mod problem;
 mod slack;
@@ -39,6 +40,21 @@ impl Kind {
         Self::ALL.into_iter().find(|kind| kind.as_str() == name)
     }
 
+    /// Splits `<kind>/<name>`, in which the kind is spelt as kubectl would take it, or may be left out.
+    pub fn split(reference: &str) -> Result<(Option<Self>, &str), String> {
+        let Some((spelling, name)) = reference.split_once('/') else { return Ok((None, reference)) };
+        let kind = match spelling.to_ascii_lowercase().trim_end_matches(".outboxd.dev") {
+            "webhooksubscription" | "webhooksubscriptions" | "whs" => Self::WebhookSubscription,
+            "slackroute" | "slackroutes" | "slr" => Self::SlackRoute,
+            _ => {
+                return Err(format!(
+                    "{spelling:?} is no kind of subscription; write webhooksubscriptions or slackroutes"
+                ));
+            }
+        };
+        Ok((Some(kind), name))
+    }
+
     pub fn api_resource(self) -> ApiResource {
         match self {
             Self::WebhookSubscription => WebhookSubscription::api_resource(),
@@ -73,4 +89,20 @@ impl fmt::Display for Identity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}/{}", self.kind.as_str(), self.namespace, self.name)
     }
+}
+
+impl Identity {
+    /// `<kind>/<name>`, as the API writes it.
+    pub fn reference(&self) -> String {
+        format!("{}/{}", self.kind.as_str(), self.name)
+    }
+}
+
+pub fn namespace_name(text: &str) -> Result<String, &'static str> {
+    let name = text.trim();
+    let is_label =
+        name.bytes().all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'-')) && name.trim_matches('-') == name;
+    (is_label && (1..=63).contains(&name.len()))
+        .then(|| name.to_owned())
+        .ok_or("a namespace's name is 1 to 63 lower-case letters, digits and dashes")
 }

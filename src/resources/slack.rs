@@ -107,14 +107,19 @@ impl SlackRouteSpec {
     }
 
     pub fn lanes(&self) -> Vec<String> {
-        let mut lanes = Vec::new();
-        for lane in self.routes.iter().flatten().map(|route| canonical_channel(&route.channel)).chain(self.fallback()) {
-            if !lanes.contains(&lane) {
-                lanes.push(lane);
-            }
-        }
-        lanes
+        channels(self.routes.as_deref().unwrap_or_default(), self.fallback())
     }
+}
+
+/// Each once, in the order of the spec.
+pub fn channels(routes: &[ChannelRoute], fallback: Option<String>) -> Vec<String> {
+    let mut seen = std::collections::HashSet::new();
+    routes
+        .iter()
+        .map(|route| canonical_channel(&route.channel))
+        .chain(fallback)
+        .filter(|lane| seen.insert(lane.clone()))
+        .collect()
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -21,6 +21,14 @@ impl Spec {
         }
     }
 
+    /// As a manifest has it.
+    pub fn to_json(&self) -> serde_json::Value {
+        match self {
+            Self::Webhook(spec) => serde_json::json!(spec),
+            Self::Slack(spec) => serde_json::json!(spec),
+        }
+    }
+
     /// The parts that are sent independently of each other.
     pub fn lanes(&self) -> Vec<String> {
         match self {

@@ -9,6 +9,8 @@ use std::{
 use globset::{GlobBuilder, GlobMatcher};
 use ipnet::IpNet;
 
+use crate::resources::namespace_name;
+
 fn networks<const N: usize>(ranges: [&str; N]) -> [IpNet; N] {
     ranges.map(|range| range.parse().expect("a literal range"))
 }
@@ -89,9 +91,7 @@ impl<T: FromStr<Err = String>> FromStr for Allowance<T> {
     fn from_str(text: &str) -> Result<Self, String> {
         let (namespace, value) =
             text.split_once('=').map_or((None, text), |(namespace, value)| (Some(namespace.trim()), value));
-        let is_name =
-            |name: &str| !name.is_empty() && name.bytes().all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'-'));
-        if namespace.is_some_and(|namespace| !is_name(namespace)) {
+        if namespace.is_some_and(|namespace| namespace_name(namespace).is_err()) {
             return Err("before = write the name of one namespace, or leave both out for all".to_owned());
         }
         Ok(Self { namespace: namespace.map(str::to_owned), value: value.trim().parse()? })

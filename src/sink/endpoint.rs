@@ -59,7 +59,7 @@ pub struct Reply {
 
 /// Has clients of its own: a pooled connection skips the guard, so it must never serve another subscription.
 pub struct Endpoint {
-    url: Url,
+    pub url: Url,
     refusal: Option<Refusal>,
     resolver: Arc<GuardedResolver>,
     proxies: Vec<Proxy>,

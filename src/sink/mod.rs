@@ -5,6 +5,7 @@ mod endpoint;
 mod failure;
 mod mask;
 mod oauth2;
+pub mod preview;
 mod resolver;
 mod slack;
 mod tls;
@@ -12,6 +13,7 @@ mod webhook;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures::future::BoxFuture;
 use http::HeaderMap;
 use url::Url;
@@ -48,6 +50,9 @@ pub trait Sink: Send + Sync {
     fn memo_key(&self, _event: &Event) -> Option<Uuid> {
         None
     }
+
+    /// The request that `send` would make, but for what needs the network. It may take a while.
+    fn draft(&self, lane: &str, event: &Event) -> Result<(Url, HeaderMap, Bytes), TemplateError>;
 
     fn send(self: Arc<Self>, parcel: Parcel) -> BoxFuture<'static, Outcome>;
 }

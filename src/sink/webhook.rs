@@ -33,9 +33,6 @@ use crate::{
     seal::Settings,
 };
 
-const WEBHOOK_ID: HeaderName = HeaderName::from_static("webhook-id");
-const WEBHOOK_TIMESTAMP: HeaderName = HeaderName::from_static("webhook-timestamp");
-
 pub struct Webhook {
     identity: Identity,
     endpoint: Endpoint,
@@ -214,12 +211,7 @@ impl Webhook {
             };
         }
         // Signed last, since receivers refuse an old timestamp.
-        let now = Timestamp::now();
-        if let Some(signer) = &self.signer {
-            signer.sign(&message_id, now, &body, &mut headers);
-        }
-        headers.insert(WEBHOOK_ID, message_id.try_into().expect("an id is ASCII"));
-        headers.insert(WEBHOOK_TIMESTAMP, now.as_second().into());
+        self.stamp(message_id, &body, &mut headers);
         headers.extend(trace);
 
         let reply = match self.endpoint.post(headers, holding(body, room), deadline, second_try.new_connection).await {
@@ -233,6 +225,14 @@ impl Webhook {
             }
             _ => Outcome::Attempted(self.judge(&reply, token.as_ref().map_or(&self.mask, |token| &token.mask))),
         }
+    }
+
+    fn stamp(&self, message_id: String, body: &[u8], headers: &mut HeaderMap) {
+        let now = Timestamp::now();
+        if let Some(signer) = &self.signer {
+            signer.sign(&message_id, now, body, headers);
+        }
+        format::identify(message_id, now, headers);
     }
 
     fn judge(&self, reply: &Reply, mask: &Mask) -> Attempt {
@@ -264,6 +264,15 @@ impl Sink for Webhook {
 
     fn weight(&self, size: u32) -> u32 {
         size.max(self.last_rendered.load(Ordering::Relaxed))
+    }
+
+    fn draft(&self, _: &str, event: &Event) -> Result<(Url, HeaderMap, Bytes), TemplateError> {
+        let mut headers = self.headers.clone();
+        let body = self.shape.render(event, &mut headers)?;
+        headers
+            .extend(self.tokens.as_ref().map(|_| (AUTHORIZATION, HeaderValue::from_static("Bearer <oauth2 token>"))));
+        self.stamp(format::message_id(&self.identity, event), &body, &mut headers);
+        Ok((self.endpoint.url.clone(), headers, body))
     }
 
     fn send(self: Arc<Self>, parcel: Parcel) -> BoxFuture<'static, Outcome> {

@@ -119,6 +119,26 @@ impl Connection {
         .await?;
         Ok(Turn(self))
     }
+
+    /// Its statements are planned for their values, and are ended by the server before our own deadline.
+    pub async fn begin_reading(&mut self) -> Result<Reading<'_>> {
+        self.in_transaction = true;
+        self.run(sqlx::raw_sql(
+            "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
+             SET LOCAL idle_in_transaction_session_timeout = '5s';
+             SET LOCAL statement_timeout = '7s';
+             SET LOCAL plan_cache_mode = force_custom_plan;
+             SET LOCAL jit = off",
+        ))
+        .await?;
+        Ok(Reading(self))
+    }
+
+    async fn commit(&mut self) -> Result<()> {
+        self.run(sqlx::raw_sql("COMMIT")).await?;
+        self.in_transaction = false;
+        Ok(())
+    }
 }
 
 /// Proof that no one else is routing, queueing or changing a route. Without `commit`, the connection must be dropped.
@@ -126,9 +146,7 @@ pub struct Turn<'a>(&'a mut Connection);
 
 impl Turn<'_> {
     pub async fn commit(self) -> Result<()> {
-        self.0.run(sqlx::raw_sql("COMMIT")).await?;
-        self.0.in_transaction = false;
-        Ok(())
+        self.0.commit().await
     }
 }
 
@@ -141,6 +159,29 @@ impl Deref for Turn<'_> {
 }
 
 impl DerefMut for Turn<'_> {
+    fn deref_mut(&mut self) -> &mut Connection {
+        self.0
+    }
+}
+
+/// A read-only transaction, for statements that must agree with each other. Without `end`, the connection must be dropped.
+pub struct Reading<'a>(&'a mut Connection);
+
+impl Reading<'_> {
+    pub async fn end(self) -> Result<()> {
+        self.0.commit().await
+    }
+}
+
+impl Deref for Reading<'_> {
+    type Target = Connection;
+
+    fn deref(&self) -> &Connection {
+        self.0
+    }
+}
+
+impl DerefMut for Reading<'_> {
     fn deref_mut(&mut self) -> &mut Connection {
         self.0
     }

@@ -12,7 +12,7 @@ macro_rules! select_events {
         concat!(
             "SELECT number, xid::text::bigint, salt, namespace, id, source, type, subject, extensions, octet_length(data), ",
             $data,
-            ", created_at, occurred_at, deliver_after FROM outbox.read_events($1)"
+            ", content_type, created_at, occurred_at, deliver_after FROM outbox.read_events($1)"
         )
     };
 }
@@ -32,6 +32,7 @@ impl FromRow<'_, PgRow> for Event {
             extensions: row.try_get::<Option<Json<_>>, _>(8)?.map(|json| json.0).unwrap_or_default(),
             size: row.try_get(9)?,
             data: Bytes::copy_from_slice(row.try_get(10)?),
+            content_type: row.try_get(11)?,
             created_at,
             occurred_at: time(row, "occurred_at")?.unwrap_or(created_at),
             deliver_after: time(row, "deliver_after")?,
@@ -45,7 +46,49 @@ pub struct JournalEntry {
     pub event: i64,
 }
 
+#[derive(serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
+pub struct SeenType {
+    #[serde(rename = "type")]
+    pub type_: String,
+    /// To within a minute.
+    pub last_seen_at: jiff::Timestamp,
+}
+
 impl Connection {
+    /// The events with an id: in a namespace, or in other namespaces with a delivery to it; or with None anywhere.
+    pub async fn numbers_of(&mut self, id: &str, namespace: Option<&str>) -> Result<Vec<i64>> {
+        let statement = query(
+            "SELECT number FROM outbox.events e WHERE id = $1 AND ($2::text IS NULL OR namespace = $2 OR $2 IN (
+                 SELECT (SELECT r.namespace FROM outbox.routes r WHERE r.id = subscription) FROM (
+                     SELECT subscription FROM outbox.queue WHERE event = e.number
+                     UNION SELECT subscription FROM outbox.history WHERE event = e.number
+                 ) takers
+             )) LIMIT 100",
+        );
+        self.column(statement.bind(id).bind(namespace)).await
+    }
+
+    pub async fn unrouted_of(&mut self, numbers: &[i64]) -> Result<Vec<i64>> {
+        self.column(query("SELECT event FROM outbox.inbox WHERE event = ANY ($1)").bind(numbers)).await
+    }
+
+    pub async fn seen_types(&mut self, namespace: &str) -> Result<Vec<SeenType>> {
+        let statement =
+            query("SELECT type, seen_at FROM outbox.seen_types WHERE namespace = $1 ORDER BY type LIMIT 1000");
+        let rows: Vec<(String, jiff_sqlx::Timestamp)> = self.all(statement.bind(namespace)).await?;
+        Ok(rows.into_iter().map(|(type_, seen_at)| SeenType { type_, last_seen_at: seen_at.to_jiff() }).collect())
+    }
+
+    /// The last entries of a namespace before a seq, newest first.
+    pub async fn journal_before(&mut self, seq: i64, namespace: &str, most: usize) -> Result<Vec<JournalEntry>> {
+        // Written as a range so that only journal_namespace gives the order, and the primary key is no candidate.
+        let statement = query(
+            "SELECT seq, event FROM outbox.journal WHERE (namespace, seq) < ($2, $1) AND namespace >= $2
+             ORDER BY namespace DESC, seq DESC LIMIT $3",
+        );
+        self.all(statement.bind(seq).bind(namespace).bind(most as i64)).await
+    }
+
     /// In no particular order. An event that is no longer retained is left out.
     pub async fn events(&mut self, numbers: &[i64]) -> Result<Vec<Event>> {
         self.all(query(select_events!("data")).bind(numbers)).await
@@ -67,7 +110,8 @@ impl Connection {
                 .bind(most as i64),
             false => query(
                 "SELECT page.* FROM unnest($3) AS source, LATERAL (
-                     SELECT seq, event FROM outbox.journal WHERE namespace = source AND seq > $1 ORDER BY seq LIMIT $2
+                     SELECT seq, event FROM outbox.journal WHERE (namespace, seq) > (source, $1) AND namespace <= source
+                     ORDER BY namespace, seq LIMIT $2
                  ) page ORDER BY seq LIMIT $2",
             )
             .bind(seq)

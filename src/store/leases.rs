@@ -119,6 +119,18 @@ impl Connection {
         Ok(self.all(statement.bind(lease.subscription).bind(lease.fence)).await?.pop())
     }
 
+    /// Each entry is a subscription with its lease's fence, and its open deliveries.
+    pub async fn note_in_flight(&mut self, entries: &[((i64, i64), &[i64])]) -> Result<()> {
+        let statement = query(
+            "INSERT INTO outbox.in_flight
+             SELECT p.id, p.fence, ARRAY(SELECT jsonb_array_elements(entry -> 1)::bigint)
+             FROM jsonb_array_elements($1) AS entry JOIN outbox.progress p
+                 ON p.id = (entry -> 0 -> 0)::bigint AND p.fence = (entry -> 0 -> 1)::bigint
+             ON CONFLICT (subscription) DO UPDATE SET fence = excluded.fence, deliveries = excluded.deliveries",
+        );
+        self.run(statement.bind(sqlx::types::Json(entries))).await
+    }
+
     pub async fn set_obstacle(&mut self, lease: &Lease, obstacle: Option<&str>) -> Result<()> {
         let statement = query("UPDATE outbox.progress SET obstacle = $3 WHERE id = $1 AND fence = $2");
         self.run(statement.bind(lease.subscription).bind(lease.fence).bind(obstacle)).await

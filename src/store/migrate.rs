@@ -2,18 +2,19 @@
 
 use sqlx::{
     Connection as _, Executor, SqlSafeStr,
-    migrate::{MigrateError, Migration, MigrationType, Migrator},
+    migrate::{Migration, MigrationType, Migrator},
 };
 
 use super::{Database, Error, Result};
 
-const MIGRATIONS: [(i64, &str, &str); 6] = [
+const MIGRATIONS: [(i64, &str, &str); 7] = [
     (1, "publishing", include_str!("migrations/0001_publishing.sql")),
     (2, "subscriptions", include_str!("migrations/0002_subscriptions.sql")),
     (3, "routing", include_str!("migrations/0003_routing.sql")),
     (4, "sending", include_str!("migrations/0004_sending.sql")),
     (5, "retention", include_str!("migrations/0005_retention.sql")),
     (6, "channels", include_str!("migrations/0006_channels.sql")),
+    (7, "api", include_str!("migrations/0007_api.sql")),
 ];
 pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 
@@ -53,29 +54,8 @@ impl Database {
         connection.close().await.ok();
         match found.map_err(Error::from) {
             Ok(Some(_)) => Ok(()),
-            Err(error) if error.sql_state().as_deref() != Some("42P01") => Err(error),
+            Err(error) if !error.is_missing_table() => Err(error),
             _ => Err(Error::NotMigrated),
         }
-    }
-}
-
-impl Error {
-    fn sql_state(&self) -> Option<String> {
-        match self {
-            Self::Sql(error)
-            | Self::Migration(MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _)) => {
-                Some(error.as_database_error()?.code()?.into_owned())
-            }
-            _ => None,
-        }
-    }
-
-    /// Whether a lock could not be had, which another try may cure.
-    pub fn is_contention(&self) -> bool {
-        matches!(self.sql_state().as_deref(), Some("55P03" | "40P01"))
-    }
-
-    pub fn is_missing_privilege(&self) -> bool {
-        self.sql_state().as_deref() == Some("42501")
     }
 }

@@ -2,39 +2,29 @@
 
 pub mod changes;
 mod connection;
+pub mod deliveries;
+mod error;
 pub mod events;
 pub mod leases;
 pub mod migrate;
 pub mod owner;
+mod publish;
 pub mod queue;
 pub mod retention;
 pub mod routing;
+pub mod scope;
+pub mod search;
 pub mod standing;
 mod strays;
 pub mod subscriptions;
 
 use sqlx::{FromRow, Row, postgres::PgRow};
 
-pub use self::connection::{Connection, Database, Turn};
+pub use self::{
+    connection::{Connection, Database, Turn},
+    error::{Error, Result},
+};
 use crate::resources::{Identity, Kind};
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("{0}")]
-    Sql(#[from] sqlx::Error),
-    #[error("the database did not answer in time")]
-    TimedOut,
-    #[error("{0}")]
-    Migration(#[from] sqlx::migrate::MigrateError),
-    #[error(
-        "the outbox schema is missing or older than this program; run `outboxd migrate`, or wait for the operator to"
-    )]
-    NotMigrated,
-    #[error("another dispatcher routed the same events")]
-    Overtaken,
-}
-
-pub type Result<T> = std::result::Result<T, Error>;
 
 impl FromRow<'_, PgRow> for Identity {
     fn from_row(row: &PgRow) -> sqlx::Result<Self> {

@@ -173,21 +173,4 @@ impl Connection {
         }
         Ok(())
     }
-
-    /// Requeues all that has failed so far, and returns how many.
-    pub async fn requeue_failed(&mut self, subscription: i64) -> Result<i64> {
-        let (mut after, mut requeued) = (0_i64, 0);
-        loop {
-            let page = query(
-                "SELECT id FROM outbox.history WHERE subscription = $1 AND failed AND id > $2 ORDER BY id LIMIT $3",
-            );
-            let ids: Vec<i64> = self.column(page.bind(subscription).bind(after).bind(BATCH)).await?;
-            let Some(last) = ids.last() else { return Ok(requeued) };
-            after = *last;
-            let mut turn = self.take_turn().await?;
-            requeued += turn.value::<i64>(query("SELECT outbox.requeue($1, $2)").bind(subscription).bind(&ids)).await?;
-            turn.mark_edited(&[subscription]).await?;
-            turn.commit().await?;
-        }
-    }
 }

@@ -50,6 +50,10 @@ impl Connection {
                  DELETE FROM outbox.dampers WHERE ctid = ANY (ARRAY(
                      SELECT ctid FROM outbox.dampers WHERE expires_at < now() - $2 LIMIT $1
                  )) RETURNING 1
+             ), types AS (
+                 DELETE FROM outbox.seen_types WHERE ctid = ANY (ARRAY(
+                     SELECT ctid FROM outbox.seen_types WHERE seen_at < now() - $2 - interval '1 minute' LIMIT $1
+                 ))
              ), memos AS (
                  DELETE FROM outbox.memos WHERE ctid = ANY (ARRAY(SELECT ctid FROM outbox.memos WHERE used_at < now() - $2 LIMIT $1))
                  RETURNING 1
@@ -100,6 +104,7 @@ impl Connection {
             turn.mark_edited(&touched).await?;
             turn.commit().await?;
             if erased == 0 {
+                self.run(query("DELETE FROM outbox.seen_types WHERE namespace = $1").bind(namespace)).await?;
                 return Ok((subscriptions.len(), events));
             }
             events += erased.unsigned_abs() as usize;

@@ -43,9 +43,15 @@ pub struct NewDeliveries {
     sizes: Vec<i32>,
     sinces: Vec<SqlTime>,
     order_bys: Vec<Option<OrderBy>>,
+    are_repeats: bool,
 }
 
 impl NewDeliveries {
+    /// For deliveries that someone asked for, which keep no order and count as waiting from now.
+    pub fn repeats() -> Self {
+        Self { are_repeats: true, ..Self::default() }
+    }
+
     pub fn push(&mut self, subscription: i64, order_by: Option<OrderBy>, lane: &str, event: &Event) {
         self.subscriptions.push(subscription);
         self.lanes.push(lane.to_owned());
@@ -86,13 +92,14 @@ impl Connection {
         .await
     }
 
-    pub async fn unrouted(&mut self) -> Result<Unrouted> {
-        self.one(query(
+    /// Of one namespace, or of all.
+    pub async fn unrouted(&mut self, namespace: Option<&str>) -> Result<Unrouted> {
+        let statement = query(
             "SELECT count(*) AS events, coalesce(date_part('epoch', now() - (
                  SELECT created_at FROM outbox.events WHERE number = min(event)
-             )), 0) AS oldest_age_seconds FROM outbox.inbox",
-        ))
-        .await
+             )), 0) AS oldest_age_seconds FROM outbox.inbox WHERE $1::text IS NULL OR namespace = $1",
+        );
+        self.one(statement.bind(namespace)).await
     }
 }
 
@@ -110,15 +117,29 @@ impl Turn<'_> {
         if new.events.is_empty() {
             return Ok(());
         }
-        let statement = query("SELECT outbox.enqueue($1, $2, $3, $4, $5, $6, $7, false)")
+        let statement = query("SELECT outbox.enqueue($1, $2, $3, $4, $5, $6, $7, $8)")
             .bind(origin)
             .bind(&new.subscriptions)
             .bind(&new.lanes)
             .bind(&new.events)
             .bind(&new.sizes)
             .bind(&new.sinces)
-            .bind(&new.order_bys);
+            .bind(&new.order_bys)
+            .bind(new.are_repeats);
         self.run(statement).await
+    }
+
+    /// Notes namespaces' types as seen now. No pair may come twice.
+    pub async fn note_types(&mut self, seen: Vec<(String, String)>) -> Result<()> {
+        if seen.is_empty() {
+            return Ok(());
+        }
+        let (namespaces, types): (Vec<String>, Vec<String>) = seen.into_iter().unzip();
+        let statement = query(
+            "INSERT INTO outbox.seen_types (namespace, type) SELECT * FROM unnest($1::text[], $2::text[])
+             ON CONFLICT (namespace, type) DO UPDATE SET seen_at = now()",
+        );
+        self.run(statement.bind(namespaces).bind(types)).await
     }
 
     /// Sets how far subscriptions have read the journal by themselves; None hands them back to the router.

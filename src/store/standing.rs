@@ -2,11 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use jiff::Timestamp;
 use jiff_sqlx::Timestamp as SqlTime;
 use sqlx::{FromRow, query};
 
-use super::{Connection, Lenient, Result, queue::LaneHealth};
-use crate::resources::Failure;
+use super::{
+    Connection, Lenient, Result,
+    queue::{Ending, LaneHealth},
+};
+use crate::resources::{Failure, State};
 
 #[derive(Clone, Default, FromRow)]
 pub struct Standing {
@@ -14,6 +18,8 @@ pub struct Standing {
     pub uid: String,
     pub generation: i64,
     pub is_deleted: bool,
+    /// Deleted, and not being drained.
+    pub is_held: bool,
     pub suspend: bool,
     pub problem: Option<String>,
     pub obstacle: Option<String>,
@@ -33,10 +39,44 @@ pub struct Standing {
     pub lanes: Lenient<BTreeMap<String, LaneHealth>>,
 }
 
+impl Standing {
+    /// The state, and a sentence for the person on call.
+    pub fn diagnose(&self, now: Timestamp) -> (State, String) {
+        let lanes = || self.lanes.0.values();
+        let last_error = self.last_failure.0.as_ref().map_or("", |failure| &failure.message);
+        let error_of = |lane: &LaneHealth| lane.error.clone().unwrap_or_else(|| last_error.to_owned());
+        let refusal = lanes().find_map(|lane| lane.refusal.as_ref()).filter(|_| self.pending > 0);
+
+        if self.suspend {
+            (State::Suspended, "spec.suspend is true; events are collected, and sent when it is false".to_owned())
+        } else if let Some(why) = &self.suspension {
+            (State::Suspended, format!("{why}; to resume, give the annotation outboxd.dev/resume a new value"))
+        } else if let Some(why) = self.problem.as_ref().or(self.obstacle.as_ref()).or(refusal) {
+            (State::Blocked, why.clone())
+        } else if let Some(lane) = lanes().find(|lane| lane.circuit_open) {
+            (State::CircuitOpen, format!("{}; probing with one delivery at a time", error_of(lane)))
+        } else if let Some(lane) = lanes().find(|lane| lane.last_ending == Some(Ending::Failed) && self.failed > 0) {
+            let fix = "to send the failed again, give the annotation outboxd.dev/requeue a new value";
+            (State::Failing, format!("{}; {fix}", error_of(lane)))
+        } else if let Some(until) =
+            lanes().filter_map(|lane| lane.paused_until).find(|until| *until > now && self.pending > 0)
+        {
+            (State::Retrying, format!("{last_error}; paused until {:.0}, as it asked", until))
+        } else if self.retrying {
+            (State::Retrying, format!("{last_error}; trying again"))
+        } else if self.delivered > 0 {
+            (State::Healthy, "deliveries succeed".to_owned())
+        } else {
+            (State::Idle, "nothing has been delivered yet".to_owned())
+        }
+    }
+}
+
 impl Connection {
     pub async fn standings(&mut self, ids: &[i64]) -> Result<Vec<Standing>> {
         let statement = query(
             "SELECT id, s.uid, s.generation, s.deleted_at IS NOT NULL AS is_deleted, s.suspend, s.problem, p.obstacle,
+                 s.deleted_at IS NOT NULL AND s.deletion_policy <> 'Drain' AS is_held,
                  p.suspension, p.suspensions, p.delivered, r.queued - p.finished AS pending, p.failed, p.expired, r.dampened,
                  r.filter_errors, b.retrying, b.oldest, p.last_delivery_at, p.last_failure, r.last_filter_error, p.lanes
              FROM outbox.routes r JOIN outbox.progress p USING (id) JOIN outbox.subscriptions s USING (id),

@@ -21,6 +21,10 @@ impl Readiness {
         Self(watch::Sender::new(Some("starting".to_owned())))
     }
 
+    pub fn why_not(&self) -> Option<String> {
+        self.0.borrow().clone()
+    }
+
     pub fn ready(&self) {
         self.0.send_replace(None);
     }
@@ -32,7 +36,7 @@ impl Readiness {
 
 pub async fn serve(listener: TcpListener, readiness: Readiness, registry: Registry) -> std::io::Result<()> {
     let registry = Arc::new(registry);
-    let readyz = async move || match readiness.0.borrow().clone() {
+    let readyz = async move || match readiness.why_not() {
         None => (StatusCode::OK, "ok\n".to_owned()),
         Some(why) => (StatusCode::SERVICE_UNAVAILABLE, why + "\n"),
     };

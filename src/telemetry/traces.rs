@@ -56,7 +56,7 @@ impl Traces {
         if let Some((_, tracer)) = &self.0 {
             let span = tracer.span_builder("deliver").with_kind(SpanKind::Client).with_attributes([
                 KeyValue::new("k8s.namespace.name", subscription.namespace.clone()),
-                KeyValue::new("outboxd.subscription", format!("{}/{}", subscription.kind.as_str(), subscription.name)),
+                KeyValue::new("outboxd.subscription", subscription.reference()),
                 KeyValue::new("outboxd.attempt", i64::from(number)),
                 KeyValue::new("cloudevents.event_id", event.id.clone()),
                 KeyValue::new("cloudevents.event_type", event.type_.clone()),

@@ -218,6 +218,7 @@ impl Lane {
             let (lane, room) = (self.id.name.clone(), Box::new(room));
             let sending =
                 setup.sink.clone().send(Parcel { lane, event, memo, room, trace, second_try: job.second_try });
+            member.open_requests().insert(job.ticket.id, started);
             self.in_flight += 1;
             self.work.push(Box::pin(async move {
                 let outcome = sending.await;
@@ -339,6 +340,7 @@ impl Lane {
             }
             Done::Sent(sent, outcome) => {
                 self.in_flight -= 1;
+                self.crew.member.open_requests().remove(&sent.job.ticket.id);
                 self.settle(sent, outcome);
             }
             Done::Recorded { settled, has_lease } => {

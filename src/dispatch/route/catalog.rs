@@ -1,6 +1,10 @@
 //! The router's copy of every route, and which of them care about a type.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use super::matching::Route;
 use crate::{
@@ -11,6 +15,8 @@ use crate::{
 
 /// Types are free text, so the cache is emptied when it holds this many references.
 const MAX_CACHED: usize = 100_000;
+/// It is also emptied this often, so that a type in use is noted as seen again.
+const CACHED_FOR: Duration = Duration::from_secs(60);
 
 pub struct Catalog {
     /// The last change that it reflects.
@@ -18,18 +24,31 @@ pub struct Catalog {
     routes: HashMap<i64, Arc<Route>>,
     by_type: HashMap<(String, String), Arc<[Arc<Route>]>>,
     cached: usize,
+    cached_since: Instant,
+    /// The namespaces and types that have entered the cache since they were last taken.
+    pub newly_seen: Vec<(String, String)>,
 }
 
 impl Catalog {
     pub async fn load(connection: &mut Connection) -> store::Result<Self> {
         let seen = connection.last_change().await?;
-        let mut catalog = Self { seen, routes: HashMap::new(), by_type: HashMap::new(), cached: 0 };
+        let mut catalog = Self {
+            seen,
+            routes: HashMap::new(),
+            by_type: HashMap::new(),
+            cached: 0,
+            cached_since: Instant::now(),
+            newly_seen: Vec::new(),
+        };
         catalog.insert(connection.routes(None).await?).await;
         Ok(catalog)
     }
 
     /// While the turn is held, this makes the catalog exact.
     pub async fn refresh(&mut self, connection: &mut Connection) -> store::Result<()> {
+        if self.cached > MAX_CACHED || self.cached_since.elapsed() > CACHED_FOR {
+            self.forget_types();
+        }
         let changes = connection.changes_after(self.seen).await?;
         self.seen = changes.last().map_or(self.seen, |change| change.seq);
         let edited: Vec<i64> = changes.into_iter().flat_map(|change| change.edited).collect();
@@ -52,16 +71,14 @@ impl Catalog {
     }
 
     fn forget_types(&mut self) {
-        (self.by_type, self.cached) = (HashMap::new(), 0);
+        (self.by_type, self.cached, self.cached_since) = (HashMap::new(), 0, Instant::now());
     }
 
     /// The routes that may want the event.
     pub fn candidates(&mut self, event: &Event) -> Arc<[Arc<Route>]> {
-        if self.cached > MAX_CACHED {
-            self.forget_types();
-        }
         let candidates = self.by_type.entry((event.namespace.clone(), event.type_.clone())).or_insert_with(|| {
             let candidates: Arc<[_]> = self.routes.values().filter(|route| route.considers(event)).cloned().collect();
+            self.newly_seen.push((event.namespace.clone(), event.type_.clone()));
             self.cached += 10 + candidates.len();
             candidates
         });

@@ -30,8 +30,6 @@ const IN_COMPANY: Duration = Duration::from_millis(2);
 const PER_EVENT: Duration = Duration::from_micros(25);
 /// Larger data is not parsed while others wait.
 const LARGEST_IN_COMPANY: i32 = 64 << 10;
-/// What a filter may use for one event. Beyond it the event does not match, and an error is counted.
-const ALONE: Duration = Duration::from_millis(100);
 /// The limits of a batch, unless its first event alone is beyond them.
 const MAX_DATA: usize = 1 << 20;
 const MAX_EFFORT: usize = 5000;
@@ -175,7 +173,7 @@ impl Batch {
                 let Choice { lanes, error } = match is_shared {
                     true if is_costly => break,
                     true => filter.choose(candidate, &shared),
-                    false => filter.choose(candidate, &full_budget(filter, candidate)),
+                    false => filter.choose(candidate, &filter.full_budget(candidate)),
                 };
                 if let Some(error) = error {
                     note_error(&mut skipped, candidate.event, &error);
@@ -200,12 +198,6 @@ impl Batch {
         drop(candidates);
         Matched { events: self.events, hits: all_hits, skipped: all_skipped, costly }
     }
-}
-
-/// What a filter gets for one event when nobody waits for it.
-pub fn full_budget(filter: &Filter, candidate: &Candidate) -> Budget {
-    filter.warm(candidate);
-    Budget::start(ALONE)
 }
 
 fn note_error(skipped: &mut Skipped, event: &Event, error: &EvalError) {

@@ -115,6 +115,7 @@ impl Router<'_> {
             false => batch.evaluate(),
         };
         let head = turn.add_to_journal(&matched.events).await?;
+        turn.note_types(std::mem::take(&mut self.catalog.newly_seen)).await?;
         if !matched.costly.is_empty() {
             turn.set_behind(&matched.costly, Some(head)).await?;
             turn.mark_edited(&matched.costly).await?;

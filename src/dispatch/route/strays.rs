@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use super::matching::full_budget;
 use crate::{
     event::filter::{Candidate, Filter, Selection},
     offload::{self, Offload},
@@ -37,7 +36,7 @@ pub async fn reroute(database: &Database, subscription: i64, spec: Arc<Spec>, wi
                 let candidate = Candidate::new(event.as_ref()?);
                 Some(
                     filter
-                        .branch(&candidate, &full_budget(&filter, &candidate))
+                        .branch(&candidate, &filter.full_budget(&candidate))
                         .lanes
                         .into_iter()
                         .map(str::to_owned)

@@ -21,7 +21,7 @@ impl Summary {
     fn of(event: &Event) -> Self {
         let mut summary =
             Self { title: title(&event.type_), subject: event.subject.clone(), size: None, fields: Vec::new() };
-        match data::parse(&event.data) {
+        match data::parse(event.json()) {
             Ok(Value::Object(mut members)) => {
                 if let (Some(Value::String(bucket)), Some(Value::String(key))) =
                     (members.get("bucket"), members.get("key"))

@@ -34,7 +34,7 @@ impl Composer {
             text: compile("text", spec.and_then(|spec| spec.text.as_ref()), Escape::Mrkdwn)?,
             blocks: compile("blocks", spec.and_then(|spec| spec.blocks.as_ref()), Escape::Blocks)?,
         };
-        match composer.compose(&Event { data: "{}".into(), ..Event::default() }) {
+        match composer.compose(&Event::default()) {
             Err(error @ TemplateError::NotBlocks) => Err(invalid("blocks", error)),
             _ => Ok(composer),
         }

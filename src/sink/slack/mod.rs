@@ -4,6 +4,7 @@ mod answer;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
 use http::{
     HeaderMap, HeaderValue,
@@ -25,6 +26,7 @@ use crate::{
         Event,
         retry::Verdict,
         slack::{Composer, Message},
+        template::TemplateError,
     },
     offload::Offload,
     resources::{CircuitBreaker, Identity, Problem, RateLimit, Reason, SlackRouteSpec as Spec, Span, ThreadBy},
@@ -174,6 +176,11 @@ impl Sink for Slack {
             ThreadBy::PartitionKey => event.extension("partitionkey")?,
         };
         Some(event.key(&[&format!("{thread_by:?}"), value]))
+    }
+
+    fn draft(&self, lane: &str, event: &Event) -> Result<(Url, HeaderMap, Bytes), TemplateError> {
+        let payload = self.payload(self.composer.compose(event)?, lane, None);
+        Ok((self.endpoint.url.clone(), self.headers.clone(), payload.to_string().into()))
     }
 
     fn send(self: Arc<Self>, parcel: Parcel) -> BoxFuture<'static, Outcome> {

@@ -15,6 +15,8 @@ CREATE TABLE outbox.events (
     type          text COLLATE "C" NOT NULL,
     subject       text COLLATE "C",
     extensions    jsonb,
+    -- NULL for application/json. Other types come by HTTP only.
+    content_type  text,
     -- Bytes, so that nothing rewrites them. Read them with convert_from(data, 'UTF8').
     data          bytea NOT NULL,
     CONSTRAINT events_identity UNIQUE (id, source, namespace)

@@ -110,8 +110,8 @@ BEGIN
     next_xid := pg_current_xact_id()::text::bigint;
 END $$;
 
--- Publishes one of outboxd's own events about a subscription. `json` keeps the order of the fields, for Slack to show.
-CREATE FUNCTION outbox.announce(subscription bigint, type text, data json) RETURNS void LANGUAGE sql AS $$
+-- Publishes one of outboxd's own events about a subscription, and returns its number. `json` keeps the order of the fields, for Slack to show.
+CREATE FUNCTION outbox.announce(subscription bigint, type text, data json) RETURNS bigint LANGUAGE sql AS $$
     WITH stored AS (
         INSERT INTO outbox.events (namespace, id, source, type, subject, data)
         SELECT r.namespace, gen_random_uuid()::text, '/outboxd', announce.type, r.kind || '/' || r.name,
@@ -119,7 +119,7 @@ CREATE FUNCTION outbox.announce(subscription bigint, type text, data json) RETUR
         FROM outbox.routes r WHERE r.id = announce.subscription
         RETURNING number, namespace
     )
-    INSERT INTO outbox.inbox SELECT number, namespace FROM stored
+    INSERT INTO outbox.inbox SELECT number, namespace FROM stored RETURNING event
 $$;
 
 REVOKE ALL ON ALL FUNCTIONS IN SCHEMA outbox FROM PUBLIC;

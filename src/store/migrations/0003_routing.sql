@@ -130,7 +130,8 @@ DECLARE
     woken bigint[] := '{}';
 BEGIN
     INSERT INTO outbox.queue (subscription, lane, event, size, since, due_at, order_key, repeated)
-    SELECT d.subscription, d.lane, d.event, d.size, d.since, CASE WHEN d.since > clock_timestamp() THEN d.since END,
+    SELECT d.subscription, d.lane, d.event, d.size, CASE WHEN enqueue.repeated THEN greatest(d.since, now()) ELSE d.since END,
+        CASE WHEN d.since > clock_timestamp() THEN d.since END,
         CASE WHEN d.order_by IS NOT NULL THEN outbox.order_key(d.order_by, d.event) END, enqueue.repeated
     FROM unnest(subscriptions, lanes, events, sizes, sinces, order_bys) AS d (subscription, lane, event, size, since, order_by);
 

@@ -8,11 +8,16 @@ CREATE TABLE outbox.history (
     created_at   timestamptz NOT NULL,
     finished_at  timestamptz NOT NULL DEFAULT now(),
     started_at   timestamptz,
+    -- With type, source and subject, a copy from the event, so that a search need not join a million rows.
+    occurred_at  timestamptz,
     duration_ms  integer,
     attempts     integer NOT NULL,
     status_code  smallint,
     failed       boolean NOT NULL,
     lane         text COLLATE "C" NOT NULL,
+    type         text COLLATE "C",
+    source       text COLLATE "C",
+    subject      text COLLATE "C",
     reply        text,
     PRIMARY KEY (subscription, id),
     CONSTRAINT delivered_has_attempt CHECK (failed OR started_at IS NOT NULL)
@@ -157,6 +162,11 @@ BEGIN
     END IF;
 END $$;
 
+CREATE FUNCTION outbox.attributes_of(event bigint) RETURNS TABLE (occurred_at timestamptz, type text, source text, subject text)
+LANGUAGE sql STABLE AS $$
+    SELECT coalesce(occurred_at, created_at), type, source, subject FROM outbox.events WHERE number = event LIMIT 1
+$$;
+
 -- Records one attempt that did not succeed, and returns 'failed' or 'pending', or NULL if there was nothing to do:
 -- the delivery was purged, or this is the repeat of a call whose answer was lost.
 CREATE FUNCTION outbox.record_setback(for_subscription bigint, for_lane text, setback jsonb) RETURNS text
@@ -181,8 +191,9 @@ BEGIN
     END IF;
 
     DELETE FROM outbox.queue WHERE subscription = for_subscription AND lane = for_lane AND id = q.id;
-    INSERT INTO outbox.history (subscription, id, event, created_at, attempts, status_code, failed, lane)
-    VALUES (q.subscription, q.id, q.event, q.created_at, q.attempts + cost, attempt.status_code, true, q.lane);
+    INSERT INTO outbox.history (subscription, id, event, created_at, attempts, status_code, failed, lane, occurred_at, type, source, subject)
+    SELECT q.subscription, q.id, q.event, q.created_at, q.attempts + cost, attempt.status_code, true, q.lane, about.*
+    FROM (SELECT) one LEFT JOIN outbox.attributes_of(q.event) about ON true;
     PERFORM outbox.announce(for_subscription, 'outboxd.delivery.failed', json_build_object(
         'error', attempt.error, 'event_type', e.type, 'event_subject', e.subject, 'channel', nullif(q.lane, ''),
         'attempts', q.attempts + cost, 'event_id', e.id, 'delivery_id', q.id, 'status_code', attempt.status_code))
@@ -213,9 +224,13 @@ BEGIN
         -- width_bucket is a binary search: it finds the row's place in the arrays with no join for the planner to get wrong.
         RETURNING id, event, created_at, attempts, width_bucket(id, ids) AS i
     )
-    INSERT INTO outbox.history (subscription, id, event, created_at, started_at, duration_ms, attempts, status_code, failed, lane, reply)
-    SELECT for_subscription, id, event, created_at, starts[i], durations_ms[i], attempts + 1, status_codes[i], false, for_lane, replies[i]
-    FROM sent;
+    INSERT INTO outbox.history (
+        subscription, id, event, created_at, started_at, duration_ms, attempts, status_code, failed, lane, reply,
+        occurred_at, type, source, subject
+    )
+    SELECT for_subscription, id, event, created_at, starts[i], durations_ms[i], attempts + 1, status_codes[i], false, for_lane,
+        replies[i], about.*
+    FROM sent LEFT JOIN LATERAL outbox.attributes_of(event) about ON true;
     GET DIAGNOSTICS succeeded = ROW_COUNT;
 
     IF report ? 'setbacks' THEN

@@ -1,0 +1,129 @@
+//! Listing deliveries, and looking at one.
+
+use axum::{Json, extract::State};
+use jiff::Timestamp;
+use serde::Deserialize;
+
+use super::{
+    Shared,
+    access::{Allowed, GetDeliveries, ListDeliveries},
+    events::cloud_event,
+    explain,
+    extract::{Params, Segments, moment, page_size},
+    model::{DeliveriesQuery, Delivery, DeliveryDetail, DeliveryPage, DeliveryWithEvent, Order, Sort},
+    problem::{Problem, Result},
+};
+use crate::{
+    resources::Kind,
+    store::{Connection, scope::Member, search::Search},
+};
+
+#[derive(Deserialize)]
+pub struct DeliveryPath {
+    pub id: i64,
+}
+
+/// The subscriptions that `<kind>/<name>` or a bare name stands for: one, or across namespaces one in each.
+pub async fn named(connection: &mut Connection, namespace: Option<&str>, reference: &str) -> Result<Vec<Member>> {
+    let (kind, name) = Kind::split(reference).map_err(Problem::bad_request)?;
+    let mut members = connection.scope(namespace, Some(name).filter(|name| !name.contains('\0')).or(Some(""))).await?;
+    members.retain(|member| kind.is_none_or(|kind| member.identity.kind == kind));
+    match members.first() {
+        None => Err(Problem::not_found(format!(
+            "there is no subscription {reference:?} in {}",
+            namespace.unwrap_or("any namespace")
+        ))),
+        Some(first) if members.iter().any(|member| member.identity.kind != first.identity.kind) => {
+            Err(Problem::bad_request(format!(
+                "more than one kind of subscription is called {name:?}; write whs/{name} or slr/{name}"
+            )))
+        }
+        Some(_) => Ok(members),
+    }
+}
+
+pub fn among(members: &[Member]) -> Search {
+    let in_flight = members.iter().flat_map(|member| member.in_flight.iter().copied()).collect();
+    Search { subscriptions: members.iter().map(|member| member.id).collect(), in_flight, ..Search::default() }
+}
+
+/// Another namespace's delivery is as unknown as one that does not exist.
+pub async fn find(connection: &mut Connection, namespace: &str, id: i64) -> Result<Delivery> {
+    let mut reading = connection.begin_reading().await?;
+    let search = Search { id: Some(id), ..among(&reading.scope(Some(namespace), None).await?) };
+    let found = reading.search(&search, Sort::Id, Order::Desc, 1, 0).await?.pop();
+    reading.end().await?;
+    found.ok_or_else(|| Problem::not_found(format!("there is no delivery {id} in {namespace}")))
+}
+
+/// List deliveries
+///
+/// Needs `list deliveries`. The rows have the events' attributes, and not their data.
+#[utoipa::path(get, path = "/v1/namespaces/{namespace}/deliveries", params(DeliveriesQuery), responses((status = 200, description = "A page", body = DeliveryPage)))]
+pub async fn list_deliveries(
+    State(api): Shared,
+    allowed: Allowed<ListDeliveries>,
+    Params(query): Params<DeliveriesQuery>,
+) -> Result<Json<DeliveryPage>> {
+    let (since, until) = (moment("since", query.since.as_deref())?, moment("until", query.until.as_deref())?);
+    let (limit, offset) = (page_size(query.limit), query.offset.unwrap_or_default().into());
+    let (sort, order, status) = (query.sort.unwrap_or_default(), query.order.unwrap_or_default(), query.status);
+    let mut connection = api.database.connect().await?;
+    let members = match &query.subscription {
+        Some(reference) => named(&mut connection, allowed.scope.as_deref(), reference).await?,
+        None => connection.scope(allowed.scope.as_deref(), None).await?,
+    };
+    let events = match &query.event_id {
+        Some(id) => Some(connection.numbers_of(id, allowed.scope.as_deref()).await?),
+        None => None,
+    };
+    let search = Search {
+        status,
+        events,
+        type_: query.type_,
+        source: query.source,
+        subject: query.subject,
+        since,
+        until,
+        ..among(&members)
+    };
+
+    let mut reading = connection.begin_reading().await?;
+    let counts = reading.count(&search).await?;
+    let total = counts.of(status);
+    let rows = if offset < total { reading.search(&search, sort, order, limit, offset).await? } else { Vec::new() };
+    reading.end().await?;
+    let delivery_enabled = members.iter().any(|member| member.is_enabled);
+    let delivery_active = members.iter().any(|member| member.is_enabled && member.is_served);
+    Ok(Json(DeliveryPage {
+        rows,
+        counts,
+        total,
+        limit,
+        offset,
+        sort,
+        order,
+        status,
+        delivery_enabled,
+        delivery_active,
+    }))
+}
+
+/// Get a delivery
+///
+/// With its event and its attempts. Needs `get deliveries`.
+#[utoipa::path(get, path = "/v1/namespaces/{namespace}/deliveries/{id}", responses((status = 200, description = "The delivery", body = DeliveryWithEvent)))]
+pub async fn get_delivery(
+    State(api): Shared,
+    allowed: Allowed<GetDeliveries>,
+    Segments(path): Segments<DeliveryPath>,
+) -> Result<Json<DeliveryWithEvent>> {
+    let mut connection = api.database.connect().await?;
+    let delivery = find(&mut connection, allowed.namespace(), path.id).await?;
+    let event = connection.events(&[delivery.event_number]).await?.first().map(cloud_event);
+    let (history, waiting_for) = (
+        connection.attempts(&delivery).await?,
+        explain::waiting_for(&mut connection, &delivery, Timestamp::now()).await?,
+    );
+    Ok(Json(DeliveryWithEvent { detail: DeliveryDetail { delivery, waiting_for, history }, event }))
+}

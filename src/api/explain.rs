@@ -1,0 +1,162 @@
+//! "Where is my event?"
+
+use std::collections::HashMap;
+
+use axum::{Json, extract::State};
+use jiff::Timestamp;
+use serde::Deserialize;
+
+use super::{
+    Shared,
+    access::{Allowed, ListDeliveries, ListEvents},
+    deliveries::among,
+    events::cloud_event,
+    extract::Segments,
+    model::{Delivery, DeliveryStatus, ExplainedEvent, Explanation, Fate, Order, Sort},
+    problem::{Problem, Result},
+};
+use crate::{
+    event::{
+        Event,
+        filter::{Candidate, Filter},
+    },
+    resources::{Span, State as Health},
+    store::{self, Connection, routing::RouteRow, search::Search},
+};
+
+const MAX_EVENTS: usize = 5;
+const MAX_DELIVERIES: i64 = 2000;
+
+#[derive(Deserialize)]
+pub struct EventPath {
+    event_id: String,
+}
+
+/// Explain an event
+///
+/// For each subscription of the namespace: when the event was delivered, what it waits for, or what turned it away. Needs
+/// `list events` and `list deliveries`.
+#[utoipa::path(get, path = "/v1/namespaces/{namespace}/events/{event_id}", responses((status = 200, description = "Its fates", body = Explanation)))]
+pub async fn explain(
+    State(api): Shared,
+    allowed: Allowed<ListEvents>,
+    _: Allowed<ListDeliveries>,
+    Segments(path): Segments<EventPath>,
+) -> Result<Json<Explanation>> {
+    let (mut connection, namespace) = (api.database.connect().await?, allowed.namespace());
+    let mut numbers = connection.numbers_of(&path.event_id, Some(namespace)).await?;
+    numbers.truncate(MAX_EVENTS);
+    let members = connection.scope(Some(namespace), None).await?;
+    let search = Search { events: Some(numbers.clone()), ..among(&members) };
+    let routes: HashMap<i64, RouteRow> =
+        connection.routes(Some(&search.subscriptions)).await?.into_iter().map(|route| (route.id, route)).collect();
+    let mut reading = connection.begin_reading().await?;
+    let (deliveries, unrouted) =
+        (reading.search(&search, Sort::Id, Order::Asc, MAX_DELIVERIES, 0).await?, reading.unrouted_of(&numbers).await?);
+    reading.end().await?;
+
+    let mut explained = Vec::new();
+    for event in connection.events(&numbers).await? {
+        let (mut fates, mut without) = (Vec::new(), Vec::new());
+        for member in &members {
+            let (subscription, before) = (member.identity.reference(), fates.len());
+            for delivery in
+                deliveries.iter().filter(|it| it.event_number == event.number && it.subscription_id == member.id)
+            {
+                let explanation = describe(delivery, waiting_for(&mut connection, delivery, Timestamp::now()).await?);
+                fates.push(Fate { subscription: subscription.clone(), delivery: Some(delivery.clone()), explanation });
+            }
+            without.extend(
+                routes.get(&member.id).filter(|_| fates.len() == before).map(|route| (subscription, route.clone())),
+            );
+        }
+        let (json, published_at, is_unrouted) =
+            (cloud_event(&event), event.created_at, unrouted.contains(&event.number));
+        let judge = move || {
+            let candidate = Candidate::new(&event);
+            let fate = |(subscription, route)| Fate {
+                subscription,
+                delivery: None,
+                explanation: why_none(&route, &candidate, is_unrouted),
+            };
+            without.into_iter().map(fate).collect::<Vec<_>>()
+        };
+        fates.extend(api.offload.run(judge).await);
+        explained.push(ExplainedEvent { event: json, published_at, subscriptions: fates });
+    }
+    if explained.is_empty() {
+        let causes = "its transaction was rolled back or is still open, it went to another namespace, or retention has removed it";
+        return Err(Problem::not_found(format!("{namespace} has no event with the id {:?}: {causes}", path.event_id)));
+    }
+    Ok(Json(Explanation { events: explained }))
+}
+
+fn describe(delivery: &Delivery, waiting_for: Option<String>) -> String {
+    let (attempts, error) = (delivery.attempts, delivery.last_error.as_deref().unwrap_or_default());
+    match delivery.status {
+        DeliveryStatus::Delivered => {
+            format!("delivered at {:.3}, on attempt {attempts}", delivery.delivered_at.unwrap_or_default())
+        }
+        DeliveryStatus::Failed => format!("failed on attempt {attempts}: {error}"),
+        DeliveryStatus::Pending | DeliveryStatus::InProgress => {
+            format!("waiting for {}", waiting_for.unwrap_or_default())
+        }
+    }
+}
+
+/// What keeps a delivery from being finished, to follow the words "waiting for".
+pub async fn waiting_for(
+    connection: &mut Connection,
+    delivery: &Delivery,
+    now: Timestamp,
+) -> store::Result<Option<String>> {
+    match delivery.status {
+        DeliveryStatus::Pending => {}
+        DeliveryStatus::InProgress => return Ok(Some("the endpoint's answer".to_owned())),
+        DeliveryStatus::Delivered | DeliveryStatus::Failed => return Ok(None),
+    }
+    let mut standing = connection.standings(&[delivery.subscription_id]).await?.pop().unwrap_or_default();
+    standing.lanes.0.retain(|lane, _| lane == delivery.channel.as_deref().unwrap_or_default());
+    let paused_until = standing.lanes.0.values().find_map(|lane| lane.paused_until).filter(|until| *until > now);
+    let (due, ahead) = (delivery.next_attempt_at.filter(|due| *due > now), connection.ahead_in_line(delivery).await?);
+    Ok(Some(match (standing.diagnose(now), paused_until, due, &delivery.last_error, ahead) {
+        _ if standing.is_held => {
+            "a resource of this name: the subscription is deleted, and its backlog is held".to_owned()
+        }
+        ((Health::Suspended, why), ..) => format!("the subscription to be resumed: {why}"),
+        ((Health::Blocked, why), ..) => format!("a fix: {why}"),
+        (_, Some(until), ..) => format!("the end of the pause that the far end asked for, at {until:.0}"),
+        (_, _, Some(due), Some(error), _) => format!("its retry at {due:.0}, after: {error}"),
+        (_, _, Some(due), None, _) => format!("its deliver_after, at {due:.0}"),
+        (.., Some(ahead)) => format!("delivery {ahead}, which is before it in line"),
+        ((Health::CircuitOpen, why), ..) => format!("the circuit to close: {why}"),
+        _ => format!("its turn among {} pending", standing.pending),
+    }))
+}
+
+/// Why a subscription has no delivery of an event.
+fn why_none(route: &RouteRow, candidate: &Candidate, is_unrouted: bool) -> String {
+    let (timeline, event): (_, &Event) = (&route.timeline.0, candidate.event);
+    let then = timeline.period_of(event, i64::MAX).and_then(|period| timeline.0[period].selection.as_ref());
+    let Some(Ok(filter)) = then.or(timeline.current()).map(Filter::compile) else {
+        return "not routed: the subscription is deleted, or has no valid spec".to_owned();
+    };
+    let is_match = !filter.choose(candidate, &filter.full_budget(candidate)).lanes.is_empty();
+    match (then, is_match) {
+        (Some(_), false) => format!("filtered out: {}", filter.why_not(candidate)),
+        (None, false) => format!(
+            "published before the present filter, which would not take it either: {}",
+            filter.why_not(candidate)
+        ),
+        (None, true) => {
+            "published before the subscription or its present filter existed; replay would send it".to_owned()
+        }
+        _ if is_unrouted || route.behind.is_some() => "waiting to be routed".to_owned(),
+        _ => match filter.dampening_window(&event.type_) {
+            Some(window) => {
+                format!("matched, so it was dampened (one per {}), or its record was purged or pruned", Span(window))
+            }
+            None => "matched, and the record of its delivery has since been purged or pruned".to_owned(),
+        },
+    }
+}

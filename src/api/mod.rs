@@ -1,0 +1,115 @@
+//! The HTTP API, which every dispatcher can serve.
+
+mod access;
+mod actions;
+mod committer;
+mod deliveries;
+mod events;
+mod explain;
+mod extract;
+mod listener;
+pub mod model;
+mod openapi;
+mod overview;
+mod preview;
+mod problem;
+mod publish;
+mod replay;
+mod reviews;
+mod stream;
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    http::{HeaderValue, StatusCode, header},
+    middleware::map_response,
+    response::Response,
+    routing::{delete, get, post},
+};
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+pub use self::listener::{Listener, TlsFiles};
+use self::{committer::Committer, problem::Problem, reviews::Reviews, stream::Streams};
+use crate::{offload::Offload, store::Database, telemetry::Readiness};
+
+pub struct Config {
+    pub database: Database,
+    pub client: kube::Client,
+    /// A dispatcher that is not ready may not even own the database, so it serves nothing from it.
+    pub readiness: Readiness,
+    pub stop: CancellationToken,
+}
+
+struct Api {
+    /// A pool of its own, so that a slow list delays no delivery.
+    database: Database,
+    readiness: Readiness,
+    stop: CancellationToken,
+    reviews: Reviews,
+    committer: Committer,
+    streams: Streams,
+    /// The bytes of request bodies that may be in memory.
+    body_room: Arc<Semaphore>,
+    unzipping: Offload,
+    /// For callers' filters and templates.
+    offload: Offload,
+}
+
+type Shared = axum::extract::State<Arc<Api>>;
+
+/// Serves until `stop`, and then until the requests under way are answered.
+pub async fn serve(listener: Listener, config: Config) -> std::io::Result<()> {
+    let Config { database, client, readiness, stop } = config;
+    let api = Api {
+        committer: Committer::start(database.sibling(committer::CONNECTIONS)),
+        streams: Streams::start(database.sibling(2)),
+        database: database.sibling(3),
+        reviews: Reviews::new(client),
+        body_room: Arc::new(Semaphore::new(extract::BODY_ROOM)),
+        unzipping: Offload::default(),
+        offload: Offload::default(),
+        stop: stop.clone(),
+        readiness,
+    };
+    let namespaced = Router::new()
+        .route("/events", post(publish::publish).get(events::list_events))
+        .route("/events/{event_id}", get(explain::explain))
+        .route("/event-types", get(events::event_types))
+        .route("/deliveries/requeue", post(actions::requeue_many))
+        .route("/deliveries/{id}", get(deliveries::get_delivery))
+        .route("/deliveries/{id}/requeue", post(actions::requeue_one))
+        .route("/{kind}/{name}/resume", post(actions::resume))
+        .route("/{kind}/{name}/replay", post(replay::replay))
+        .route("/{kind}/{name}/test", post(actions::test))
+        .route("/{kind}/{name}/deliveries", delete(actions::purge))
+        .route("/preview", post(preview::preview));
+    let anywhere = Router::new()
+        .route("/stream", get(stream::stream))
+        .route("/deliveries", get(deliveries::list_deliveries))
+        .route("/subscriptions", get(overview::overview));
+    let routes = Router::new()
+        .route("/v1", get(openapi::discovery))
+        .route("/v1/openapi.json", get(openapi::document))
+        .nest("/v1/namespaces/{namespace}", namespaced.merge(anywhere.clone()))
+        .nest("/v1", anywhere)
+        .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route; /v1/openapi.json lists them"))
+        .method_not_allowed_fallback(async || {
+            Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
+        })
+        .layer(map_response(keep_private))
+        .with_state(Arc::new(api));
+    let serving = axum::serve(listener, routes).with_graceful_shutdown(stop.clone().cancelled_owned());
+    tokio::select! {
+        served = serving.into_future() => served,
+        // A client that sends or reads nothing must not keep the process.
+        () = async { stop.cancelled().await; tokio::time::sleep(std::time::Duration::from_secs(10)).await } => Ok(()),
+    }
+}
+
+async fn keep_private(mut response: Response) -> Response {
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+}

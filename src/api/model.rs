@@ -1,0 +1,309 @@
+//! The bodies and query strings of the API, shared with the command line. Doc comments go into the OpenAPI document.
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use utoipa::{IntoParams, ToSchema};
+
+pub use crate::store::{
+    deliveries::{AttemptRecord, Delivery, DeliveryStatus},
+    events::SeenType,
+    search::{Counts, Order, Sort},
+};
+
+pub const MAX_REQUEUE_IDS: usize = 500;
+/// In place of a kind in a path, for a name that only one kind has.
+pub const ANY_KIND: &str = "subscriptions";
+
+/// An error, as RFC 9457 has it.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct ProblemDetails {
+    pub title: String,
+    pub status: u16,
+    /// The cause, and what to do.
+    pub detail: String,
+}
+
+#[derive(Default, Serialize, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct PublishQuery {
+    /// Makes the whole body the data of one event of this type.
+    #[serde(rename = "type")]
+    pub type_: Option<String>,
+    /// With `type`.
+    pub subject: Option<String>,
+    /// With `type`. By default `/<namespace>`.
+    pub source: Option<String>,
+    /// With `type`. By default the header `Idempotency-Key`, or else a UUID.
+    pub id: Option<String>,
+    /// With `type`.
+    pub partitionkey: Option<String>,
+    /// Nothing of this request is sent before this time.
+    #[param(format = DateTime)]
+    pub deliver_after: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Published {
+    pub ids: Vec<String>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct StreamQuery {
+    /// Globs, joined by commas. outboxd's own events match only one that starts with `outboxd.`.
+    pub types: Option<String>,
+    /// A glob.
+    pub source: Option<String>,
+    /// A glob.
+    pub subject: Option<String>,
+    /// Start after this `seq`; 0 is the oldest retained event. `Last-Event-ID` takes precedence. By default, start now.
+    pub since_seq: Option<i64>,
+}
+
+#[derive(Default, Serialize, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct EventsQuery {
+    /// Globs, joined by commas.
+    pub types: Option<String>,
+    /// A glob.
+    pub source: Option<String>,
+    /// A glob.
+    pub subject: Option<String>,
+    /// The `next_before_seq` of the page before.
+    pub before_seq: Option<i64>,
+    /// 50 by default, and at most 500.
+    pub limit: Option<i64>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct JournalRow {
+    pub seq: i64,
+    /// A CloudEvent in the JSON format.
+    #[schema(value_type = Object)]
+    pub event: Box<RawValue>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct EventPage {
+    /// Newest first.
+    pub rows: Vec<JournalRow>,
+    /// Null at the end. A page can be short, or empty, and still have more after it.
+    pub next_before_seq: Option<i64>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct EventTypes {
+    pub rows: Vec<SeenType>,
+}
+
+#[derive(Default, Serialize, Deserialize, IntoParams, clap::Args)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct DeliveriesQuery {
+    /// `<kind>/<name>`, or a name that is unique
+    #[arg(long, short)]
+    pub subscription: Option<String>,
+    /// Only those in this status
+    #[arg(long)]
+    #[param(inline)]
+    pub status: Option<DeliveryStatus>,
+    /// Only those of this event
+    #[arg(long)]
+    pub event_id: Option<String>,
+    /// The event's type, in which `*` stands for any text
+    #[serde(rename = "type")]
+    #[arg(long = "type", value_name = "TYPE")]
+    pub type_: Option<String>,
+    /// The event's source, likewise
+    #[arg(long)]
+    pub source: Option<String>,
+    /// The event's subject, likewise
+    #[arg(long)]
+    pub subject: Option<String>,
+    /// Events that occurred from then on: an RFC 3339 time, or an age such as `2h`
+    #[arg(long)]
+    pub since: Option<String>,
+    /// Events that occurred before then
+    #[arg(long)]
+    pub until: Option<String>,
+    /// By default `id`
+    #[arg(long)]
+    #[param(inline)]
+    pub sort: Option<Sort>,
+    /// By default `desc`
+    #[arg(long)]
+    #[param(inline)]
+    pub order: Option<Order>,
+    /// 50 by default, and at most 500
+    #[arg(long)]
+    pub limit: Option<i64>,
+    /// How many rows to skip
+    #[arg(long)]
+    pub offset: Option<u32>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct DeliveryPage {
+    pub rows: Vec<Delivery>,
+    /// Of the rows that match every filter but `status`.
+    pub counts: Counts,
+    /// Of the rows that match every filter.
+    pub total: i64,
+    pub limit: i64,
+    pub offset: i64,
+    pub sort: Sort,
+    pub order: Order,
+    pub status: Option<DeliveryStatus>,
+    /// Some subscription in scope is not suspended.
+    pub delivery_enabled: bool,
+    /// That, and a dispatcher is sending for it.
+    pub delivery_active: bool,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct DeliveryDetail {
+    #[serde(flatten)]
+    pub delivery: Delivery,
+    /// What keeps a pending delivery from being sent.
+    pub waiting_for: Option<String>,
+    /// Oldest first; the last 1,000.
+    pub history: Vec<AttemptRecord>,
+}
+
+/// Apart from the rest, since data can be too much for a reader that has to buffer it.
+#[derive(Serialize, ToSchema)]
+pub struct DeliveryWithEvent {
+    #[serde(flatten)]
+    pub detail: DeliveryDetail,
+    /// A CloudEvent in the JSON format.
+    #[schema(value_type = Option<Object>)]
+    pub event: Option<Box<RawValue>>,
+}
+
+/// Give one of the two.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RequeueRequest {
+    /// At most 500.
+    pub ids: Option<Vec<i64>>,
+    /// `<kind>/<name>`, or a name that is unique.
+    pub subscription: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Requeued {
+    pub requeued: i64,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Resumed {
+    /// Whether outboxd had suspended it.
+    pub resumed: bool,
+    /// `spec.suspend` is true, which only an edit can change.
+    pub suspended_by_spec: bool,
+}
+
+#[derive(Serialize, Deserialize, ToSchema, clap::Args)]
+#[serde(deny_unknown_fields)]
+pub struct ReplayRequest {
+    /// Events that were published from then on: an RFC 3339 time, or an age such as `2h`
+    #[arg(long)]
+    pub since: String,
+    /// And before then. By default, now
+    #[arg(long)]
+    pub until: Option<String>,
+    /// Only count them
+    #[serde(default)]
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Replayed {
+    /// Deliveries, of which an event can make one for each Slack channel.
+    pub replayed: usize,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct TestQueued {
+    pub event_id: String,
+    pub delivery_ids: Vec<i64>,
+}
+
+#[derive(Serialize, Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct PurgeQuery {
+    /// `pending`, `failed` or `delivered`. By default the first two.
+    #[param(inline)]
+    pub status: Option<DeliveryStatus>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Purged {
+    pub purged: i64,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct PreviewBody {
+    /// A WebhookSubscription or SlackRoute, as an object or as YAML in a string.
+    #[schema(value_type = Object)]
+    pub manifest: serde_json::Value,
+    /// A CloudEvent in the JSON format, of which only `type` is required.
+    #[schema(value_type = Object)]
+    pub event: Box<RawValue>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct SubscriptionRow {
+    pub namespace: String,
+    /// `<kind>/<name>`.
+    pub subscription: String,
+    /// As in the resource's status, or `Held` for the backlog of one that is deleted.
+    pub state: String,
+    pub message: String,
+    pub delivered: i64,
+    pub pending: i64,
+    pub failed: i64,
+    pub oldest_pending_at: Option<Timestamp>,
+    pub last_delivery_at: Option<Timestamp>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Overview {
+    pub rows: Vec<SubscriptionRow>,
+    /// How many are alive.
+    pub dispatchers: usize,
+    /// Events in scope that are committed and not yet routed.
+    pub unrouted: i64,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Explanation {
+    /// More than one if several sources have used the id.
+    pub events: Vec<ExplainedEvent>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct ExplainedEvent {
+    /// A CloudEvent in the JSON format.
+    #[schema(value_type = Object)]
+    pub event: Box<RawValue>,
+    pub published_at: Timestamp,
+    pub subscriptions: Vec<Fate>,
+}
+
+/// What became of an event at one subscription.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Fate {
+    /// `<kind>/<name>`.
+    pub subscription: String,
+    pub delivery: Option<Delivery>,
+    /// When it was delivered, what it waits for, why it failed, or what turned it away.
+    pub explanation: String,
+}

@@ -1,0 +1,112 @@
+//! The API's description of itself.
+
+use std::sync::LazyLock;
+
+use axum::Json;
+use serde_json::{Value, json};
+use utoipa::OpenApi;
+
+use super::{
+    actions, deliveries, events, explain, extract,
+    model::{ANY_KIND, MAX_REQUEUE_IDS, ProblemDetails},
+    overview, preview, publish, replay, stream,
+};
+use crate::{
+    event::inbound,
+    resources::{Format, Kind, Scheme},
+};
+
+const NAMESPACED: &str = "/v1/namespaces/{namespace}";
+const ALSO_CLUSTER_WIDE: [&str; 3] = ["/stream", "/deliveries", "/subscriptions"];
+
+#[derive(OpenApi)]
+#[openapi(
+    paths(
+        discovery,
+        document,
+        publish::publish,
+        events::list_events,
+        explain::explain,
+        events::event_types,
+        stream::stream,
+        overview::overview,
+        deliveries::list_deliveries,
+        deliveries::get_delivery,
+        actions::requeue_one,
+        actions::requeue_many,
+        actions::resume,
+        replay::replay,
+        actions::test,
+        actions::purge,
+        preview::preview,
+    ),
+    components(schemas(ProblemDetails))
+)]
+struct Handlers;
+
+/// Formats, signing schemes and limits
+#[utoipa::path(get, path = "/v1", responses((status = 200, description = "What this release can do", body = Object)))]
+pub async fn discovery() -> Json<Value> {
+    Json(json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "formats": schemars::schema_for!(Format).get("enum"),
+        "signing_schemes": schemars::schema_for!(Scheme).get("enum"),
+        "limits": {
+            "data_bytes": inbound::MAX_DATA,
+            "body_bytes": extract::MAX_BODY,
+            "batch_events": inbound::MAX_BATCH,
+            "json_depth": inbound::MAX_DEPTH,
+            "page_rows": extract::page_size(Some(i64::MAX)),
+            "requeue_ids": MAX_REQUEUE_IDS,
+            "streams": stream::MAX_STREAMS,
+        },
+    }))
+}
+
+/// This document
+#[utoipa::path(get, path = "/v1/openapi.json", responses((status = 200, description = "OpenAPI 3.1", body = Object)))]
+pub async fn document() -> Json<&'static Value> {
+    static DOCUMENT: LazyLock<Value> = LazyLock::new(complete);
+    Json(&DOCUMENT)
+}
+
+/// Adds what is the same for every handler: the token, the errors and the path's parameters.
+fn complete() -> Value {
+    let mut document = json!(Handlers::openapi());
+    document["components"]["securitySchemes"] = json!({
+        "bearer": {"type": "http", "scheme": "bearer", "description": "A Kubernetes token, best one with the audience outboxd"},
+        "access_token": {"type": "apiKey", "in": "query", "name": "access_token", "description": "Only one with the audience outboxd"},
+    });
+    for route in ALSO_CLUSTER_WIDE {
+        let mut item = document["paths"][format!("{NAMESPACED}{route}")].clone();
+        item["get"]["operationId"] =
+            format!("{}_everywhere", item["get"]["operationId"].as_str().unwrap_or_default()).into();
+        document["paths"][format!("/v1{route}")] = item;
+    }
+    let problem = json!({"description": "Why not", "content": {"application/problem+json": {"schema": {"$ref": "#/components/schemas/ProblemDetails"}}}});
+    for (path, item) in document["paths"].as_object_mut().into_iter().flatten() {
+        for operation in item.as_object_mut().into_iter().flat_map(|item| item.values_mut()) {
+            operation["responses"]["default"] = problem.clone();
+            if !matches!(path.as_str(), "/v1" | "/v1/openapi.json") {
+                operation["security"] = json!([{"bearer": []}, {"access_token": []}]);
+            }
+        }
+        item["parameters"] = path
+            .split('/')
+            .filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'))
+            .map(path_parameter)
+            .collect();
+    }
+    document
+}
+
+fn path_parameter(name: &str) -> Value {
+    let schema = match name {
+        "id" => json!({"type": "integer", "format": "int64"}),
+        "kind" => {
+            json!({"type": "string", "enum": Kind::ALL.map(|kind| kind.api_resource().plural).into_iter().chain([ANY_KIND.to_owned()]).collect::<Vec<_>>()})
+        }
+        _ => json!({"type": "string"}),
+    };
+    json!({"name": name, "in": "path", "required": true, "schema": schema})
+}

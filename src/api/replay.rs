@@ -1,0 +1,144 @@
+//! Queueing retained events again.
+
+use std::{ops::Range, sync::Arc};
+
+use axum::{Json, extract::State};
+use jiff::Timestamp;
+
+use super::{
+    Api, Shared,
+    access::{Allowed, UpdateDeliveries},
+    actions::{SubscriptionPath, to_the_end},
+    extract::{Input, Segments, moment},
+    model::{ReplayRequest, Replayed},
+    problem::{Problem, Result},
+};
+use crate::{
+    event::{
+        Event,
+        filter::{Candidate, Filter, Selection},
+    },
+    offload::{self, Offload},
+    store::{Connection, routing::NewDeliveries, scope::Member},
+};
+
+const PAGE: usize = 500;
+/// Of data, for a filter that reads it.
+const CHUNK_BYTES: usize = 1 << 20;
+
+/// What a subscription selects now.
+pub async fn selection_of(connection: &mut Connection, member: &Member) -> Result<Selection> {
+    let route = connection.routes(Some(&[member.id])).await?.pop();
+    let selection = route.and_then(|route| route.timeline.0.current().cloned());
+    selection.ok_or_else(|| {
+        Problem::conflict(format!("{} is deleted, or has never had a valid spec", member.identity.reference()))
+    })
+}
+
+/// Replay events
+///
+/// Queues the retained events of a time range that the subscription's present filter matches, with their `webhook-id`s
+/// unchanged, and without order or dampening. Needs `update deliveries`.
+#[utoipa::path(post, path = "/v1/namespaces/{namespace}/{kind}/{name}/replay", request_body = ReplayRequest, responses((status = 200, description = "How many", body = Replayed)))]
+pub async fn replay(
+    State(api): Shared,
+    allowed: Allowed<UpdateDeliveries>,
+    Segments(path): Segments<SubscriptionPath>,
+    Input(request): Input<ReplayRequest>,
+) -> Result<Json<Replayed>> {
+    let since = moment("since", Some(&request.since))?.unwrap_or_default();
+    let range = since..moment("until", request.until.as_deref())?.unwrap_or(Timestamp::MAX);
+    if range.is_empty() {
+        return Err(Problem::bad_request("since must be before until"));
+    }
+    let mut connection = api.database.connect().await?;
+    let member = path.find(&mut connection, allowed.namespace()).await?;
+    let selection = selection_of(&mut connection, &member).await?;
+    let seqs = connection.seq_before(since).await?..connection.journal_head().await?;
+    drop(connection);
+    let filter = offload::blocking(move || Filter::compile(&selection)).await.map_err(Problem::conflict)?;
+    let replay = Replay {
+        api,
+        subscription: member.id,
+        filter: Arc::new(filter),
+        range,
+        is_dry: request.dry_run,
+        offload: Offload::default(),
+    };
+    to_the_end(replay.run(seqs)).await.map(|replayed| Json(Replayed { replayed }))
+}
+
+struct Replay {
+    api: Arc<Api>,
+    subscription: i64,
+    filter: Arc<Filter>,
+    range: Range<Timestamp>,
+    is_dry: bool,
+    offload: Offload,
+}
+
+impl Replay {
+    /// Goes through the journal after the range's start and up to its end.
+    async fn run(self, seqs: Range<i64>) -> Result<usize> {
+        let (mut after, mut replayed) = (seqs.start, 0);
+        loop {
+            let mut connection = self.api.database.connect().await?;
+            let mut entries = connection.journal_after(after, &self.filter.namespaces, PAGE).await?;
+            entries.retain(|entry| entry.seq <= seqs.end);
+            let Some(last) = entries.last() else { return Ok(replayed) };
+            after = last.seq;
+            let mut events =
+                connection.events_without_data(&entries.iter().map(|entry| entry.event).collect::<Vec<_>>()).await?;
+            drop(connection);
+            events.retain(|event| {
+                self.range.contains(&event.created_at) && self.filter.considers(&event.namespace, &event.type_)
+            });
+            events.sort_unstable_by_key(|event| event.number);
+            while !events.is_empty() {
+                let mut bytes = 0;
+                let fits = events.iter().take_while(|event| {
+                    let has_room = bytes < CHUNK_BYTES;
+                    bytes += event.size.unsigned_abs() as usize;
+                    has_room
+                });
+                let count = fits.count();
+                replayed += self.queue(events.drain(..count).collect()).await?;
+            }
+        }
+    }
+
+    async fn queue(&self, mut events: Vec<Event>) -> Result<usize> {
+        if self.filter.reads_data() {
+            events = self
+                .api
+                .database
+                .connect()
+                .await?
+                .events(&events.iter().map(|event| event.number).collect::<Vec<_>>())
+                .await?;
+        }
+        let (filter, subscription) = (self.filter.clone(), self.subscription);
+        let choose = move || {
+            let mut deliveries = NewDeliveries::repeats();
+            for (event, candidate) in events.iter().map(|event| (event, Candidate::new(event))) {
+                filter
+                    .choose(&candidate, &filter.full_budget(&candidate))
+                    .lanes
+                    .iter()
+                    .for_each(|lane| deliveries.push(subscription, None, lane, event));
+            }
+            deliveries
+        };
+        let deliveries = self.offload.run(choose).await;
+        if !self.is_dry {
+            let mut connection = self.api.database.connect().await?;
+            let mut turn = connection.take_turn().await?;
+            if turn.routes(Some(&[subscription])).await?.is_empty() {
+                return Err(Problem::conflict("the subscription was purged during the replay"));
+            }
+            turn.enqueue(None, &deliveries).await?;
+            turn.commit().await?;
+        }
+        Ok(deliveries.subscriptions.len())
+    }
+}

@@ -1,0 +1,177 @@
+//! Server-sent events. Each stream reads the journal at its reader's pace, so a slow one holds only a page.
+
+use std::{
+    convert::Infallible,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use axum::{
+    body::Body,
+    extract::State,
+    http::HeaderMap,
+    response::{IntoResponse, Response},
+};
+use bytes::Bytes;
+use tokio::{
+    sync::{Semaphore, mpsc, watch},
+    time::{interval_at, sleep, timeout},
+};
+
+use super::{
+    Api, Shared,
+    access::{Allowed, WatchEvents},
+    events::Sieve,
+    extract::Params,
+    model::StreamQuery,
+    problem::{Problem, Result},
+};
+use crate::{
+    event::{filter::EVERY_NAMESPACE, format},
+    patience::{Patience, poll_interval},
+    store::Database,
+};
+
+pub const MAX_STREAMS: usize = 256;
+/// A reader that takes nothing for this long is dropped. It can resume where it was.
+pub const SLOW_READER: Duration = Duration::from_secs(30);
+const KEEPALIVE: Duration = Duration::from_secs(15);
+const RECHECK: Duration = Duration::from_secs(5);
+const PAGE: usize = 500;
+const PAGE_BYTES: usize = 128 << 10;
+
+pub struct Streams {
+    database: Database,
+    /// The journal's last seq, which is polled once for all streams, and only while there are any.
+    head: watch::Sender<i64>,
+    room: Arc<Semaphore>,
+}
+
+impl Streams {
+    pub fn start(database: Database) -> Self {
+        let streams = Self {
+            database: database.clone(),
+            head: watch::Sender::new(0),
+            room: Arc::new(Semaphore::new(MAX_STREAMS)),
+        };
+        let head = streams.head.clone();
+        tokio::spawn(async move {
+            let (mut last_news, mut patience) = (Instant::now(), Patience::with("follow the journal"));
+            loop {
+                sleep(poll_interval(last_news).max(Duration::from_millis(10))).await;
+                if head.is_closed() {
+                    continue;
+                }
+                match async { database.connect().await?.journal_head().await }.await {
+                    Ok(seq) if head.send_if_modified(|known| std::mem::replace(known, seq) != seq) => {
+                        last_news = Instant::now()
+                    }
+                    Ok(_) => patience.reset(),
+                    Err(error) => patience.after(error).await,
+                }
+            }
+        });
+        streams
+    }
+}
+
+/// Follow events
+///
+/// Each message's `data` is a CloudEvent on one line, and its `id` is the `seq` to resume from. A `: keepalive` comes
+/// every 15 seconds. Needs `watch events`.
+#[utoipa::path(
+    get,
+    path = "/v1/namespaces/{namespace}/stream",
+    params(StreamQuery, ("Last-Event-ID" = Option<i64>, Header, description = "Start after this `seq`")),
+    responses((status = 200, description = "An endless stream", content_type = "text/event-stream", body = String))
+)]
+pub async fn stream(
+    State(api): Shared,
+    allowed: Allowed<WatchEvents>,
+    Params(query): Params<StreamQuery>,
+    headers: HeaderMap,
+) -> Result<Response> {
+    let sieve = Sieve::new(query.types, query.source, query.subject, true)?;
+    let last_id = headers
+        .get("last-event-id")
+        .filter(|id| !id.is_empty())
+        .map(|id| id.to_str().ok().and_then(|id| id.trim().parse().ok()));
+    let resume = last_id
+        .map(|id| id.ok_or(Problem::bad_request("Last-Event-ID must be an id that this stream has sent")))
+        .transpose()?;
+    let room = api
+        .streams
+        .room
+        .clone()
+        .try_acquire_owned()
+        .map_err(|_| Problem::unavailable("this dispatcher has all the streams that it takes; try again"))?;
+    let head = api.streams.database.connect().await?.journal_head().await?;
+    let after = resume.or(query.since_seq).unwrap_or(head).clamp(0, head);
+
+    let (sender, mut receiver) = mpsc::channel(1);
+    // With an id from the start, even a reader that has had no event yet resumes without a gap.
+    sender.try_send(Bytes::from(format!("retry: 1000\nid: {after}\n\n"))).ok();
+    tokio::spawn(async move {
+        let _room = room;
+        tokio::select! {
+            _ = follow(&api, allowed.scope.as_deref().unwrap_or(EVERY_NAMESPACE), &sieve, after, &sender) => {}
+            () = while_allowed(&api, &allowed) => {}
+            () = keep_alive(&sender) => {}
+            () = sender.closed() => {}
+            () = api.stop.cancelled() => {}
+        }
+    });
+    let body = futures::stream::poll_fn(move |context| {
+        receiver.poll_recv(context).map(|chunk| chunk.map(Ok::<_, Infallible>))
+    });
+    Ok(([("content-type", "text/event-stream"), ("x-accel-buffering", "no")], Body::from_stream(body)).into_response())
+}
+
+async fn while_allowed(api: &Api, allowed: &Allowed<WatchEvents>) {
+    while allowed.check(api).await.is_ok() && api.readiness.why_not().is_none() {
+        sleep(RECHECK).await;
+    }
+}
+
+async fn keep_alive(sender: &mpsc::Sender<Bytes>) {
+    let mut ticks = interval_at(tokio::time::Instant::now() + KEEPALIVE, KEEPALIVE);
+    loop {
+        ticks.tick().await;
+        sender.try_send(Bytes::from_static(b": keepalive\n\n")).ok();
+    }
+}
+
+/// Returns only on an error, after which the reader reconnects.
+async fn follow(
+    api: &Api,
+    namespace: &str,
+    sieve: &Sieve,
+    mut after: i64,
+    sender: &mpsc::Sender<Bytes>,
+) -> Option<Infallible> {
+    let (mut head, namespaces) = (api.streams.head.subscribe(), [namespace.to_owned()]);
+    loop {
+        let room = timeout(SLOW_READER, sender.reserve()).await.ok()?.ok()?;
+        head.mark_unchanged();
+        let mut connection = api.streams.database.connect().await.ok()?;
+        let entries = connection.journal_after(after, &namespaces, PAGE).await.ok()?;
+        if entries.is_empty() {
+            drop((connection, room));
+            head.changed().await.ok()?;
+            continue;
+        }
+        let (events, used) = sieve.load(&mut connection, &entries, PAGE, PAGE_BYTES).await.ok()?;
+        after = entries[used - 1].seq;
+        let mut chunk = Vec::new();
+        for (seq, event) in events {
+            // In JSON a line break can only stand between values, where a space does as well.
+            let line = format::structured(&event)
+                .into_iter()
+                .map(|byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte });
+            chunk.extend(format!("id: {seq}\ndata: ").bytes().chain(line).chain(*b"\n\n"));
+        }
+        if !chunk.is_empty() {
+            room.send(chunk.into());
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! A client of the HTTP API.
+
+use std::time::{Duration, Instant};
+
+use anyhow::anyhow;
+use reqwest::{Certificate, Method, RequestBuilder, Response};
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::sync::Mutex;
+
+use super::{
+    Failure,
+    target::{Scope, Target},
+    tunnel,
+};
+use crate::api::model::{ProblemDetails, StreamQuery};
+
+/// Half the life of a token that is requested for a ServiceAccount.
+const RENEW_TOKEN: Duration = Duration::from_secs(300);
+/// Three keepalives.
+const SILENT_STREAM: Duration = Duration::from_secs(45);
+
+pub struct Api {
+    http: reqwest::Client,
+    base: url::Url,
+    /// None for all.
+    pub namespace: Option<String>,
+    target: Target,
+    service_account: Option<String>,
+    token: Mutex<(SecretString, Instant)>,
+}
+
+/// An answer, both understood and as it came.
+pub struct Answer<T> {
+    pub value: T,
+    pub json: String,
+}
+
+impl Api {
+    pub async fn of_scope(scope: &Scope) -> anyhow::Result<Self> {
+        let api = Self::connect(&scope.target).await?;
+        Ok(Self { namespace: api.namespace.filter(|_| !scope.all_namespaces), ..api })
+    }
+
+    pub async fn connect(target: &Target) -> anyhow::Result<Self> {
+        let mut http = reqwest::Client::builder()
+            .connect_timeout(Duration::from_secs(10))
+            .redirect(reqwest::redirect::Policy::none());
+        let (base, service_account) = match &target.server {
+            Some(server) => (server.clone(), None),
+            None => {
+                let tunnel = tunnel::open(target.client().await?, target.install_namespace.clone()).await?;
+                // The API server vouches for the pod, whose certificate is not for 127.0.0.1.
+                http = http.no_proxy().tls_danger_accept_invalid_certs(true);
+                (tunnel.url, tunnel.service_account)
+            }
+        };
+        if let Some(path) = &target.certificate_authority {
+            let bundle = std::fs::read(path).map_err(|error| anyhow!("{}: {error}", path.display()))?;
+            http = http.tls_certs_only(Certificate::from_pem_bundle(&bundle)?);
+        } else if base.scheme() == "http" {
+            http = http.tls_certs_only([]);
+        }
+        anyhow::ensure!(matches!(base.scheme(), "http" | "https"), "--server must start with http:// or https://");
+        let token = Mutex::new((target.token(service_account.as_deref()).await?, Instant::now()));
+        Ok(Self {
+            http: http.build()?,
+            base,
+            namespace: Some(target.namespace().await),
+            target: target.clone(),
+            service_account,
+            token,
+        })
+    }
+
+    pub fn request(&self, method: Method, path: &[&str]) -> RequestBuilder {
+        let mut url = self.base.clone();
+        if let Ok(mut segments) = url.path_segments_mut() {
+            segments
+                .pop_if_empty()
+                .push("v1")
+                .extend(self.namespace.iter().flat_map(|namespace| ["namespaces", namespace]))
+                .extend(path);
+        }
+        self.http.request(method, url)
+    }
+
+    async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
+        let mut token = self.token.lock().await;
+        if token.1.elapsed() > RENEW_TOKEN {
+            *token = (self.target.token(self.service_account.as_deref()).await?, Instant::now());
+        }
+        let response = request.bearer_auth(token.0.expose_secret()).send().await.map_err(unreachable)?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        let detail = response
+            .json::<ProblemDetails>()
+            .await
+            .map_or(format!("the server answered {status}; is it outboxd's API?"), |problem| problem.detail);
+        Err(Failure::of_status(status.as_u16(), detail).into())
+    }
+
+    pub async fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<Answer<T>> {
+        let json = self.send(request).await?.text().await.map_err(unreachable)?;
+        Ok(Answer {
+            value: serde_json::from_str(&json).map_err(|error| anyhow!("the answer cannot be read: {error}"))?,
+            json,
+        })
+    }
+
+    pub async fn get<T: DeserializeOwned>(&self, path: &[&str], query: &impl Serialize) -> anyhow::Result<Answer<T>> {
+        self.call(self.request(Method::GET, path).query(query).timeout(Duration::from_secs(60))).await
+    }
+
+    pub async fn post<T: DeserializeOwned>(&self, path: &[&str], body: &impl Serialize) -> anyhow::Result<Answer<T>> {
+        self.call(self.request(Method::POST, path).json(body)).await
+    }
+
+    /// Hands over each event's seq and JSON, for ever, and reconnects without a gap.
+    pub async fn follow(&self, mut query: StreamQuery, mut on_event: impl AsyncFnMut(i64, &str)) -> anyhow::Result<()> {
+        let mut has_connected = false;
+        loop {
+            match self.send(self.request(Method::GET, &["stream"]).query(&query)).await {
+                Ok(mut response) => {
+                    if !std::mem::replace(&mut has_connected, true) {
+                        eprintln!("following {}; Ctrl-C stops", self.namespace.as_deref().unwrap_or("all namespaces"));
+                    }
+                    let mut unread = Vec::new();
+                    while let Ok(Ok(Some(chunk))) = tokio::time::timeout(SILENT_STREAM, response.chunk()).await {
+                        unread.extend_from_slice(&chunk);
+                        while let Some(end) = unread.windows(2).position(|pair| pair == b"\n\n") {
+                            let message = String::from_utf8_lossy(&unread[..end]).into_owned();
+                            unread.drain(..end + 2);
+                            let field = |name| message.lines().find_map(|line| line.strip_prefix(name));
+                            query.since_seq = field("id: ").and_then(|id| id.parse().ok()).or(query.since_seq);
+                            if let Some(json) = field("data: ") {
+                                on_event(query.since_seq.unwrap_or_default(), json).await;
+                            }
+                        }
+                    }
+                }
+                Err(error) if has_connected && is_passing(&error) => eprintln!("{error}; reconnecting"),
+                Err(error) => return Err(error),
+            }
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+    }
+}
+
+pub fn is_passing(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(Failure::Unavailable(_)))
+}
+
+pub fn root_cause(error: reqwest::Error) -> String {
+    anyhow::Error::from(error.without_url()).root_cause().to_string()
+}
+
+fn unreachable(error: reqwest::Error) -> Failure {
+    Failure::Unavailable(format!("outboxd's API cannot be reached: {}", root_cause(error)))
+}

@@ -1,0 +1,163 @@
+//! `outboxd events` and `outboxd tail`
+
+use jiff::Timestamp;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::{
+    api::Api,
+    output::{Format, Output, age, or_dash, print},
+    target::{Scope, Target},
+};
+use crate::{
+    api::model::{EventPage, EventsQuery, StreamQuery},
+    event::text,
+};
+
+#[derive(clap::Args)]
+pub struct Sieve {
+    /// Only types that match one of these globs, joined by commas
+    #[arg(long, short, alias = "type", value_name = "GLOBS")]
+    types: Option<String>,
+
+    /// Only sources that match this glob
+    #[arg(long, value_name = "GLOB")]
+    source: Option<String>,
+
+    /// Only subjects that match this glob
+    #[arg(long, value_name = "GLOB")]
+    subject: Option<String>,
+}
+
+impl Sieve {
+    pub fn stream(self, since_seq: Option<i64>) -> StreamQuery {
+        StreamQuery { types: self.types, source: self.source, subject: self.subject, since_seq }
+    }
+}
+
+/// What is shown of a CloudEvent.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Shown {
+    pub id: String,
+    #[serde(rename = "type")]
+    pub type_: String,
+    pub source: String,
+    pub subject: Option<String>,
+    pub outboxnamespace: String,
+    time: Option<Timestamp>,
+    data: Option<Box<RawValue>>,
+    data_base64: Option<String>,
+}
+
+impl Shown {
+    pub fn of(json: &str) -> Self {
+        serde_json::from_str(json).unwrap_or_default()
+    }
+
+    pub fn data(&self) -> String {
+        or_dash(
+            self.data
+                .as_ref()
+                .map(ToString::to_string)
+                .or(self.data_base64.as_ref().map(|encoded| format!("base64:{encoded}"))),
+        )
+    }
+
+    pub fn title(&self) -> String {
+        text::line(format!("{} {}", self.type_, self.subject.as_deref().unwrap_or_default()).trim_end(), 400)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct ListArgs {
+    #[command(flatten)]
+    sieve: Sieve,
+
+    /// How many to show
+    #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..))]
+    limit: u32,
+
+    /// Only those before this seq
+    #[arg(long, value_name = "SEQ")]
+    before_seq: Option<i64>,
+
+    #[command(flatten)]
+    output: Output,
+
+    #[command(flatten)]
+    target: Target,
+}
+
+pub async fn list(args: ListArgs) -> anyhow::Result<()> {
+    let (api, Sieve { types, source, subject }) = (Api::connect(&args.target).await?, args.sieve);
+    let mut query = EventsQuery { types, source, subject, before_seq: args.before_seq, limit: None };
+    let mut rows = Vec::new();
+    loop {
+        query.limit = Some(i64::from(args.limit) - rows.len() as i64);
+        let page: EventPage = api.get(&["events"], &query).await?.value;
+        rows.extend(page.rows);
+        query.before_seq = page.next_before_seq;
+        if query.before_seq.is_none() || rows.len() >= args.limit as usize {
+            break;
+        }
+    }
+    let page = EventPage { rows, next_before_seq: query.before_seq };
+    args.output.show(&serde_json::to_string(&page)?, || {
+        if page.rows.is_empty() {
+            eprintln!("No events found in {}.", api.namespace.as_deref().unwrap_or_default());
+            return String::new();
+        }
+        let rows = page.rows.iter().map(|row| {
+            let event = Shown::of(row.event.get());
+            [
+                row.seq.to_string(),
+                age(event.time),
+                event.type_.clone(),
+                or_dash(event.subject.as_ref()),
+                event.id.clone(),
+                event.source.clone(),
+                event.data(),
+            ]
+        });
+        args.output.table(["SEQ", "AGE", "TYPE", "SUBJECT", "ID", "SOURCE", "DATA"], 2, rows)
+    })
+}
+
+#[derive(clap::Args)]
+pub struct TailArgs {
+    #[command(flatten)]
+    sieve: Sieve,
+
+    /// Start after this seq; 0 is the oldest retained event [default: now]
+    #[arg(long, value_name = "SEQ")]
+    since_seq: Option<i64>,
+
+    #[command(flatten)]
+    output: Output,
+
+    #[command(flatten)]
+    scope: Scope,
+}
+
+pub async fn tail(args: TailArgs) -> anyhow::Result<()> {
+    let (api, output) = (Api::of_scope(&args.scope).await?, args.output);
+    api.follow(args.sieve.stream(args.since_seq), async |seq, json| {
+        if output.output == Some(Format::Yaml) {
+            print("---");
+        }
+        let line = || {
+            let event = Shown::of(json);
+            let place = if api.namespace.is_none() { format!("{} ", event.outboxnamespace) } else { String::new() };
+            let data = text::line(&event.data(), if output.is_wide() { usize::MAX } else { 200 });
+            format!(
+                "{seq}  {:.0}  {place}{}  {}  {data}",
+                event.time.unwrap_or_default(),
+                event.title(),
+                text::line(&event.id, 256)
+            )
+        };
+        output.show(json, line).unwrap_or_else(|error| eprintln!("event {seq}: {error}"));
+    })
+    .await
+}

@@ -1,0 +1,58 @@
+//! `outboxd explain`
+
+use super::{
+    api::{Answer, Api},
+    deliveries::destination,
+    events::Shown,
+    output::{Output, short},
+    target::Target,
+};
+use crate::{
+    api::model::{DeliveryStatus, ExplainedEvent, Explanation},
+    event::text,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The id that publishing returned
+    event_id: String,
+
+    #[command(flatten)]
+    output: Output,
+
+    #[command(flatten)]
+    target: Target,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let api = Api::connect(&args.target).await?;
+    let Answer::<Explanation> { value, json } = api.get(&["events", &args.event_id], &()).await?;
+    let namespace = api.namespace.unwrap_or_default();
+    args.output
+        .show(&json, || value.events.iter().map(|event| tell(event, &namespace)).collect::<Vec<_>>().join("\n\n"))
+}
+
+fn tell(explained: &ExplainedEvent, namespace: &str) -> String {
+    let event = Shown::of(explained.event.get());
+    let mut lines = vec![format!(
+        "{}, published at {:.3} from {}\n",
+        event.title(),
+        explained.published_at,
+        text::line(&event.source, 1024)
+    )];
+    for fate in &explained.subscriptions {
+        let name = fate
+            .delivery
+            .as_ref()
+            .map_or(short(None, &fate.subscription), |it| format!("{} (delivery {})", destination(it, false), it.id));
+        lines.push(format!("{}\n    {}", text::line(&name, 400), text::line(&fate.explanation, 2000)));
+        let failed = fate.delivery.as_ref().filter(|delivery| delivery.status == DeliveryStatus::Failed);
+        lines.extend(
+            failed.map(|delivery| format!("    to send it again: outboxd requeue -n {namespace} {}", delivery.id)),
+        );
+    }
+    if explained.subscriptions.is_empty() {
+        lines.push(format!("{namespace} has no subscriptions."));
+    }
+    lines.join("\n")
+}

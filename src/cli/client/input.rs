@@ -1,0 +1,56 @@
+//! Reading users' files, as they come.
+
+use std::{io::Read, path::Path};
+
+use anyhow::{anyhow, bail, ensure};
+use serde_json::value::RawValue;
+
+/// A file, or with `-` standard input. UTF-16 is what Windows PowerShell's `>` writes.
+pub fn read_text(path: &Path) -> anyhow::Result<String> {
+    let mut bytes = Vec::new();
+    let read = match path.as_os_str() == "-" {
+        true => std::io::stdin().read_to_end(&mut bytes),
+        false => std::fs::File::open(path).and_then(|mut file| file.read_to_end(&mut bytes)),
+    };
+    read.map_err(|error| anyhow!("{}: {error}", path.display()))?;
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        String::from_utf16(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
+    };
+    let text = match bytes[..] {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes),
+        [0x1f, 0x8b, ..] => bail!("{} is gzipped; unzip it, or pipe it through zcat", path.display()),
+        _ => String::from_utf8(bytes).ok(),
+    };
+    let text = text.ok_or_else(|| anyhow!("{} is neither UTF-8 nor UTF-16; save it as UTF-8", path.display()))?;
+    Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').to_owned())
+}
+
+/// One JSON value, the items of one array, or a series of values such as JSON Lines.
+pub fn json_values(text: &str, splits_array: bool) -> anyhow::Result<Vec<&RawValue>> {
+    let values: Result<Vec<&RawValue>, _> = serde_json::Deserializer::from_str(text).into_iter().collect();
+    let values = values.map_err(|error| anyhow!("the input is not JSON: {error}"))?;
+    ensure!(!values.is_empty(), "the input is empty");
+    Ok(match values[..] {
+        [array] if splits_array && array.get().starts_with('[') => serde_json::from_str(array.get())?,
+        _ => values,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_an_array_and_lines_are_all_read() {
+        let read = |text, splits| {
+            json_values(text, splits).unwrap().iter().map(|value| value.get()).collect::<Vec<_>>().join("|")
+        };
+        assert_eq!(read(" {\n \"a\": 1.50\n}\n", true), "{\n \"a\": 1.50\n}");
+        assert_eq!(
+            [read("[1, [2]]", true), read("[1, [2]]", false), read("[1]\r\n\r\n[2]", true)],
+            ["1|[2]", "[1, [2]]", "[1]|[2]"]
+        );
+        assert!(json_values("{}\n{oops}", true).unwrap_err().to_string().contains("line 2"));
+    }
+}

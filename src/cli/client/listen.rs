@@ -1,0 +1,122 @@
+//! `outboxd listen`
+
+use std::{io::Write, net::SocketAddr, os::unix::fs::OpenOptionsExt, sync::Arc, time::Duration};
+
+use anyhow::anyhow;
+use axum::{
+    Router,
+    extract::DefaultBodyLimit,
+    http::{HeaderMap, HeaderValue, StatusCode, Uri, header::CONTENT_TYPE},
+};
+use bytes::Bytes;
+use jiff::Timestamp;
+use secrecy::{ExposeSecret, SecretString};
+use sha2::{Digest, Sha256};
+
+use super::{
+    api::{Api, root_cause},
+    events::{Shown, Sieve},
+    output::print,
+    subscriptions,
+    target::Target,
+};
+use crate::event::{
+    format,
+    signing::{self, Recipe, Signer},
+    text,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to receive
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", conflicts_with = "forward_to")]
+    address: SocketAddr,
+
+    /// Receive nothing, and instead POST the namespace's events to this URL, signed, as they are published
+    #[arg(long, value_name = "URL")]
+    forward_to: Option<url::Url>,
+
+    /// The Standard Webhooks secret to verify or sign with [default: verify nothing, or sign with a new one]
+    #[arg(long, env = "OUTBOXD_SECRET", hide_env_values = true)]
+    secret: Option<SecretString>,
+
+    /// Take the secret from this WebhookSubscription
+    #[arg(long, value_name = "NAME", conflicts_with = "secret")]
+    secret_of: Option<String>,
+
+    #[command(flatten, next_help_heading = "With --forward-to")]
+    sieve: Sieve,
+
+    #[command(flatten)]
+    target: Target,
+}
+
+fn signer(secret: &[u8]) -> anyhow::Result<Signer> {
+    Signer::new(Recipe::standard(), secret.trim_ascii(), std::iter::empty())
+        .map_err(|fault| anyhow!("the secret {fault}"))
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let signer = match (&args.secret, &args.secret_of) {
+        (Some(secret), _) => Some(signer(secret.expose_secret().as_bytes())?),
+        (_, Some(name)) => Some(signer(subscriptions::signing_secret(&args.target, name).await?.expose())?),
+        _ => None,
+    };
+    match args.forward_to {
+        Some(url) => {
+            forward(&Api::connect(&args.target).await?, args.sieve, url, signer.map_or_else(new_signer, Ok)?).await
+        }
+        None => receive(args.address, signer).await,
+    }
+}
+
+/// The secret goes into a file that only this user can read, and not onto the screen.
+fn new_signer() -> anyhow::Result<Signer> {
+    let (secret, path) = (
+        signing::standard_secret(rand::random()),
+        std::env::temp_dir().join(format!("outboxd-secret-{:08x}", rand::random::<u32>())),
+    );
+    std::fs::File::options().write(true).create_new(true).mode(0o600).open(&path)?.write_all(secret.as_bytes())?;
+    eprintln!("signing with a new secret, which is in {}", path.display());
+    signer(secret.as_bytes())
+}
+
+async fn receive(address: SocketAddr, signer: Option<Signer>) -> anyhow::Result<()> {
+    let listener =
+        tokio::net::TcpListener::bind(address).await.map_err(|error| anyhow!("--address {address}: {error}"))?;
+    eprintln!("listening on http://{}; Ctrl-C stops", listener.local_addr()?);
+    let signer = Arc::new(signer);
+    let show = async move |uri: Uri, headers: HeaderMap, body: Bytes| {
+        let (status, verdict) =
+            match signer.as_ref().as_ref().map(|signer| signer.verify(&headers, &body, Timestamp::now())) {
+                Some(Ok(())) => (StatusCode::NO_CONTENT, "signature valid".to_owned()),
+                Some(Err(forgery)) => (StatusCode::UNAUTHORIZED, format!("SIGNATURE INVALID: {forgery}")),
+                None => (StatusCode::NO_CONTENT, "signature not checked: give --secret or --secret-of".to_owned()),
+            };
+        let id = headers.get("webhook-id").and_then(|id| id.to_str().ok()).unwrap_or("-");
+        let heading = text::line(&format!("{:.0}  {}  {id}  {verdict}", Timestamp::now(), uri.path()), 1024);
+        print(&format!("{heading}\n{}\n", text::line(&String::from_utf8_lossy(&body), 64 << 10)));
+        status
+    };
+    Ok(axum::serve(listener, Router::new().fallback(show).layer(DefaultBodyLimit::max(4 << 20))).await?)
+}
+
+/// Each event is sent once, in order. It is for development, so nothing is retried.
+async fn forward(api: &Api, sieve: Sieve, url: url::Url, signer: Signer) -> anyhow::Result<()> {
+    let client = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(120));
+    let client = if url.scheme() == "http" { client.tls_certs_only([]) } else { client }.build()?;
+    api.follow(sieve.stream(None), async |seq, json| {
+        let (now, id) = (Timestamp::now(), format!("msg_{}", hex::encode(&Sha256::digest(json)[..16])));
+        let mut headers =
+            HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/cloudevents+json"))]);
+        signer.sign(&id, now, json.as_bytes(), &mut headers);
+        format::identify(id, now, &mut headers);
+        let answer = client.post(url.clone()).headers(headers).body(json.to_owned()).send().await;
+        print(&format!(
+            "{seq}  {}  ->  {}",
+            Shown::of(json).title(),
+            answer.map_or_else(root_cause, |answer| answer.status().to_string())
+        ));
+    })
+    .await
+}

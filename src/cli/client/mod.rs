@@ -1,0 +1,119 @@
+//! The commands for people, which talk to the HTTP API or to the cluster.
+
+mod actions;
+mod api;
+mod deliveries;
+mod events;
+mod explain;
+mod input;
+mod listen;
+pub mod output;
+mod preview;
+mod publish;
+mod status;
+mod subscriptions;
+mod target;
+mod tunnel;
+
+use std::process::ExitCode;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Show how every subscription is doing, worst first
+    Status(status::Args),
+    /// Say what became of an event at each subscription
+    Explain(explain::Args),
+    /// Publish events from the command line, a file or standard input
+    Publish(publish::Args),
+    /// List events, newest first
+    Events(events::ListArgs),
+    /// Print events as they are published
+    Tail(events::TailArgs),
+    /// List deliveries, or show one with its attempts
+    Deliveries(deliveries::Args),
+    /// Send failed deliveries again
+    Requeue(actions::RequeueArgs),
+    /// Send a subscription the events of a time range again
+    Replay(actions::ReplayArgs),
+    /// Lift a suspension by outboxd, and retry now
+    Resume(actions::Args),
+    /// Send a subscription a test event, and wait for the answer
+    Test(actions::TestArgs),
+    /// Remove a subscription's backlog for good
+    Purge(actions::PurgeArgs),
+    /// Show what a manifest would do with an event, offline
+    Preview(preview::Args),
+    /// Receive webhooks and print them, or forward a namespace's events to a local program
+    Listen(listen::Args),
+    /// Create, list and delete subscriptions, and rotate their secrets
+    #[command(subcommand)]
+    Subscriptions(subscriptions::Command),
+}
+
+pub async fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Status(args) => status::run(args).await,
+        Command::Explain(args) => explain::run(args).await,
+        Command::Publish(args) => publish::run(args).await,
+        Command::Events(args) => events::list(args).await,
+        Command::Tail(args) => events::tail(args).await,
+        Command::Deliveries(args) => deliveries::run(args).await,
+        Command::Requeue(args) => actions::requeue(args).await,
+        Command::Replay(args) => actions::replay(args).await,
+        Command::Resume(args) => actions::resume(args).await,
+        Command::Test(args) => actions::test(args).await,
+        Command::Purge(args) => actions::purge(args).await,
+        Command::Preview(args) => preview::run(args).await,
+        Command::Listen(args) => listen::run(args).await,
+        Command::Subscriptions(command) => subscriptions::run(command).await,
+    }
+}
+
+/// The errors that a script can tell apart. Any other exits with 1, and wrong usage with 2.
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    /// The command worked, and its news is bad.
+    #[error("{0}")]
+    BadNews(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    NotAllowed(String),
+    /// Trying again may help.
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl Failure {
+    pub fn of_status(status: u16, message: String) -> Self {
+        match status {
+            401 | 403 => Self::NotAllowed(message),
+            404 => Self::NotFound(message),
+            429 | 500.. => Self::Unavailable(message),
+            _ => Self::Refused(message),
+        }
+    }
+
+    pub fn exit_code(&self) -> ExitCode {
+        ExitCode::from(match self {
+            Self::Refused(_) => 1,
+            Self::BadNews(_) => 3,
+            Self::NotFound(_) => 4,
+            Self::NotAllowed(_) => 5,
+            Self::Unavailable(_) => 6,
+        })
+    }
+}
+
+impl From<crate::cluster::Error> for Failure {
+    fn from(error: crate::cluster::Error) -> Self {
+        Self::of_status(error.code().unwrap_or(503), error.to_string())
+    }
+}
+
+/// A call to the Kubernetes API, with an error that has its exit code.
+async fn kube_call<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Failure> {
+    Ok(crate::cluster::call(request).await?)
+}

@@ -1,0 +1,126 @@
+//! What the commands print. Events and replies are other people's text, so all of it passes through here.
+
+use std::io::{IsTerminal, Write};
+
+use comfy_table::{Table, presets::NOTHING};
+use jiff::Timestamp;
+
+use crate::event::text;
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Format {
+    Json,
+    Yaml,
+    /// The table, with more columns and nothing cut
+    Wide,
+}
+
+#[derive(clap::Args, Clone, Copy)]
+pub struct Output {
+    /// The output's form [default: for people]
+    #[arg(long, short, env = "OUTBOXD_OUTPUT", value_name = "FORMAT")]
+    pub output: Option<Format>,
+}
+
+impl Output {
+    pub fn is_wide(self) -> bool {
+        self.output == Some(Format::Wide)
+    }
+
+    /// Prints the JSON if that or YAML was asked for, and otherwise what `for_people` makes.
+    pub fn show(self, json: &str, for_people: impl FnOnce() -> String) -> anyhow::Result<()> {
+        print(&match self.output {
+            Some(Format::Json) => harmless_json(json),
+            Some(Format::Yaml) => {
+                let value: serde_json::Value = serde_json::from_str(json)
+                    .map_err(|error| anyhow::anyhow!("this cannot be written as YAML ({error}); use -o json"))?;
+                harmless(serde_saphyr::to_string(&value)?.trim_end())
+            }
+            Some(Format::Wide) | None => for_people(),
+        });
+        Ok(())
+    }
+
+    /// Like kubectl's. The last `extra` columns show only with `-o wide`.
+    pub fn table<const N: usize>(
+        self,
+        header: [&str; N],
+        extra: usize,
+        rows: impl IntoIterator<Item = [String; N]>,
+    ) -> String {
+        let (columns, longest) = if self.is_wide() { (N, 4096) } else { (N - extra, 72) };
+        let mut table = Table::new();
+        table.load_style(NOTHING).set_header(header[..columns].to_vec());
+        table.add_rows(
+            rows.into_iter().map(|row| row[..columns].iter().map(|cell| text::line(cell, longest)).collect::<Vec<_>>()),
+        );
+        table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 3)));
+        table.trim_fmt()
+    }
+}
+
+/// Ends the process quietly when the reader has gone, as `head` does.
+pub fn print(text: &str) {
+    if !text.is_empty() && writeln!(std::io::stdout(), "{text}").is_err() {
+        std::process::exit(0);
+    }
+}
+
+/// Lines that cannot drive a terminal.
+pub fn harmless(text: &str) -> String {
+    text.chars().map(|c| if c != '\n' && text::is_unprintable(c) { ' ' } else { c }).collect()
+}
+
+/// The same JSON on one line, with nothing that could drive a terminal. Such a character is either a space between
+/// values or inside a string, where it can be escaped.
+pub fn harmless_json(json: &str) -> String {
+    let mut line = String::with_capacity(json.len());
+    for c in json.chars() {
+        match c {
+            '\n' | '\r' | '\t' => line.push(' '),
+            _ if text::is_unprintable(c) => line.push_str(&format!("\\u{:04x}", u32::from(c))),
+            _ => line.push(c),
+        }
+    }
+    line
+}
+
+/// In red, on a terminal that wants colour.
+pub fn alarming(text: &str) -> String {
+    let is_plain =
+        !std::io::stdout().is_terminal() || std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
+    if is_plain { text.to_owned() } else { format!("\x1b[31m{text}\x1b[0m") }
+}
+
+/// As kubectl shows an age; a time to come is `in 5m`.
+pub fn age(time: Option<Timestamp>) -> String {
+    let Some(seconds) = time.map(|time| Timestamp::now().duration_since(time).as_secs()) else { return "-".to_owned() };
+    let amount = match seconds.abs() {
+        seconds @ ..120 => format!("{seconds}s"),
+        seconds @ ..7200 => format!("{}m", seconds / 60),
+        seconds @ ..172_800 => format!("{}h", seconds / 3600),
+        seconds => format!("{}d", seconds / 86_400),
+    };
+    if seconds < 0 { format!("in {amount}") } else { amount }
+}
+
+pub fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or("-".to_owned(), |value| value.to_string())
+}
+
+/// `<kind>/<name>` with the kind's short name, after the namespace if one is given.
+pub fn short(namespace: Option<&str>, reference: &str) -> String {
+    let reference = reference.replacen("WebhookSubscription/", "whs/", 1).replacen("SlackRoute/", "slr/", 1);
+    namespace.map_or(reference.clone(), |namespace| format!("{namespace} {reference}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn json_stays_the_same_json_and_cannot_drive_a_terminal() {
+        let json = "{\r\n\"a\": \"\u{9b}2J\u{7f}\u{202e}\\u001b\"}";
+        assert_eq!(harmless_json(json), r#"{  "a": "\u009b2J\u007f\u202e\u001b"}"#);
+    }
+}

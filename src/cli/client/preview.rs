@@ -1,0 +1,92 @@
+//! `outboxd preview`
+
+use std::path::PathBuf;
+
+use anyhow::{anyhow, ensure};
+use serde_json::{Value, value::RawValue};
+
+use super::{
+    Failure, input,
+    output::{Output, harmless},
+};
+use crate::{
+    event::inbound,
+    resources::manifest,
+    sink::preview::{Preview, PreviewRequest, preview},
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A YAML or JSON file with one or more subscriptions
+    manifest: PathBuf,
+
+    /// A file with a CloudEvent in JSON, of which only `type` is required; - is standard input
+    event: PathBuf,
+
+    /// Take the file as the data of an event of this type
+    #[arg(long = "type", value_name = "TYPE")]
+    type_: Option<String>,
+
+    /// With --type, the event's subject
+    #[arg(long, requires = "type_")]
+    subject: Option<String>,
+
+    #[command(flatten)]
+    output: Output,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let in_file = |path: &PathBuf, error: &dyn std::fmt::Display| anyhow!("{}: {error}", path.display());
+    let manifests = manifest::subscriptions_in(&input::read_text(&args.manifest)?)
+        .map_err(|problem| in_file(&args.manifest, &problem))?;
+    let text = input::read_text(&args.event)?;
+    let values = input::json_values(&text, args.type_.is_none()).map_err(|error| in_file(&args.event, &error))?;
+    ensure!(values.len() == 1, "{} has {} JSON values; give one event", args.event.display(), values.len());
+    let event = match &args.type_ {
+        Some(type_) => RawValue::from_string(format!(
+            r#"{{"type":{},"subject":{},"data":{}}}"#,
+            Value::from(&**type_),
+            Value::from(args.subject.clone()),
+            values[0]
+        ))?,
+        None => values[0].to_owned(),
+    };
+
+    let mut is_matched = false;
+    for manifest in &manifests {
+        let name = format!(
+            "{}/{}",
+            manifest["kind"].as_str().unwrap_or_default(),
+            manifest["metadata"]["name"].as_str().unwrap_or_default()
+        );
+        let namespace = manifest["metadata"]["namespace"].as_str().unwrap_or("default");
+        let event = inbound::sample(namespace, &event).map_err(|refusal| {
+            in_file(&args.event, &format!("{refusal}; if the file is only the data, give --type"))
+        })?;
+        let preview = preview(manifest, namespace, &event).map_err(|problem| anyhow!("{name}: {problem}"))?;
+        is_matched |= preview.matches && preview.requests.iter().all(|request| request.error.is_none());
+        args.output.show(&serde_json::to_string(&preview)?, || harmless(&tell(&name, &preview)))?;
+    }
+    ensure!(is_matched, Failure::BadNews("the event would not be sent".to_owned()));
+    Ok(())
+}
+
+fn tell(name: &str, preview: &Preview) -> String {
+    if let Some(reason) = &preview.reason {
+        return format!("{name} does not match: {reason}");
+    }
+    let requests = preview.requests.iter().map(|PreviewRequest { channel, url, headers, body, error }| {
+        let heading =
+            channel.as_ref().map_or(format!("{name} matches"), |channel| format!("{name} posts in {channel}"));
+        let headers: String = headers.iter().map(|(name, value)| format!("{name}: {value}\n")).collect();
+        // A Slack message is read more easily unfolded. A webhook's body is shown to the byte.
+        let unfolded = channel
+            .as_ref()
+            .and_then(|_| serde_json::to_string_pretty(&serde_json::from_str::<Value>(body).ok()?).ok());
+        match error {
+            Some(error) => format!("{heading}, but its template fails: {error}"),
+            None => format!("{heading}:\n\nPOST {url}\n{headers}\n{}", unfolded.as_ref().unwrap_or(body)),
+        }
+    });
+    requests.collect::<Vec<_>>().join("\n\n")
+}

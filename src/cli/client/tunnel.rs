@@ -1,0 +1,132 @@
+//! Reaching a dispatcher through the Kubernetes API. The service proxy would strip the token, so it is a port-forward.
+
+use k8s_openapi::api::core::v1::Pod;
+use kube::{Api, ResourceExt, api::ListParams};
+use tokio::net::{TcpListener, TcpStream};
+
+use super::{Failure, kube_call};
+
+const DISPATCHERS: &str = "app.kubernetes.io/name=outboxd,app.kubernetes.io/component=dispatcher";
+const PORT_NAME: &str = "api";
+/// The chart puts these on the pods.
+const SCHEME: &str = "outboxd.dev/api-scheme";
+const SERVICE_ACCOUNT: &str = "outboxd.dev/cli-service-account";
+
+pub struct Tunnel {
+    pub url: url::Url,
+    /// As `NAMESPACE/NAME`.
+    pub service_account: Option<String>,
+}
+
+fn api_port(pod: &Pod) -> Option<u16> {
+    let is_ready = pod
+        .status
+        .as_ref()?
+        .conditions
+        .as_ref()?
+        .iter()
+        .any(|condition| condition.type_ == "Ready" && condition.status == "True");
+    let mut ports = pod.spec.as_ref()?.containers.iter().flat_map(|container| container.ports.iter().flatten());
+    let port = ports.find(|port| port.name.as_deref() == Some(PORT_NAME))?.container_port.try_into().ok();
+    port.filter(|_| is_ready && pod.metadata.deletion_timestamp.is_none())
+}
+
+async fn dispatchers(pods: &Api<Pod>) -> Result<Vec<Pod>, Failure> {
+    Ok(kube_call(pods.list(&ListParams::default().labels(DISPATCHERS))).await?.items)
+}
+
+async fn ready_pod(pods: &Api<Pod>) -> Result<(Pod, u16), Failure> {
+    let ready = dispatchers(pods).await?.into_iter().find_map(|pod| api_port(&pod).map(|port| (pod, port)));
+    ready.ok_or_else(|| {
+        Failure::Unavailable(
+            "no dispatcher pod with the API is ready; look at the pods of the install namespace".to_owned(),
+        )
+    })
+}
+
+/// Anyone can label a pod, and the token goes to it. So one found elsewhere counts only if its ServiceAccount may review
+/// tokens, which only an admin can have granted.
+async fn find_install(client: &kube::Client) -> Result<String, Failure> {
+    use k8s_openapi::api::authorization::v1::{ResourceAttributes, SubjectAccessReview, SubjectAccessReviewSpec};
+    let usual = dispatchers(&Api::namespaced(client.clone(), "outboxd")).await;
+    if usual.as_ref().is_ok_and(|pods| !pods.is_empty()) {
+        return Ok("outboxd".to_owned());
+    }
+    let Ok(everywhere) = dispatchers(&Api::all(client.clone())).await else {
+        return usual.map(|_| "outboxd".to_owned());
+    };
+    let mut installs = Vec::new();
+    for pod in everywhere {
+        let (namespace, account) = (
+            pod.namespace().unwrap_or_default(),
+            pod.spec.and_then(|spec| spec.service_account_name).unwrap_or_default(),
+        );
+        let [group, resource, verb] =
+            ["authentication.k8s.io", "tokenreviews", "create"].map(|word| Some(word.to_owned()));
+        let resource_attributes = Some(ResourceAttributes { group, resource, verb, ..Default::default() });
+        let spec = SubjectAccessReviewSpec {
+            user: Some(format!("system:serviceaccount:{namespace}:{account}")),
+            resource_attributes,
+            ..Default::default()
+        };
+        let review = kube_call(
+            Api::all(client.clone()).create(&Default::default(), &SubjectAccessReview { spec, ..Default::default() }),
+        )
+        .await;
+        if review.is_ok_and(|review| review.status.is_some_and(|status| status.allowed))
+            && !installs.contains(&namespace)
+        {
+            installs.push(namespace);
+        }
+    }
+    match &installs[..] {
+        [only] => Ok(only.clone()),
+        [] => Err(Failure::Unavailable(
+            "found no dispatcher pod; say where outboxd is with --install-namespace, or give --server".to_owned(),
+        )),
+        _ => Err(Failure::Refused(format!(
+            "outboxd is installed in {}; choose with --install-namespace",
+            installs.join(" and ")
+        ))),
+    }
+}
+
+/// Listens on loopback for as long as the process lives. Each connection goes to a pod that is ready at that moment.
+pub async fn open(client: kube::Client, install_namespace: Option<String>) -> anyhow::Result<Tunnel> {
+    let no_right = |failure| match failure {
+        Failure::NotAllowed(why) => Failure::NotAllowed(format!(
+            "{why}. Ask an admin to bind you to the Role outboxd-connect, or give --server"
+        )),
+        other => other,
+    };
+    let namespace = match install_namespace {
+        Some(namespace) => namespace,
+        None => find_install(&client).await.map_err(no_right)?,
+    };
+    let pods = Api::<Pod>::namespaced(client, &namespace);
+    let (pod, _) = ready_pod(&pods).await.map_err(no_right)?;
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let scheme = if pod.annotations().get(SCHEME).is_some_and(|scheme| scheme == "https") { "https" } else { "http" };
+    let url = format!("{scheme}://{}", listener.local_addr()?).parse()?;
+    tokio::spawn(async move {
+        while let Ok((local, _)) = listener.accept().await {
+            let pods = pods.clone();
+            tokio::spawn(async move {
+                forward(&pods, local).await.inspect_err(|error| eprintln!("the port-forward failed: {error}"))
+            });
+        }
+    });
+    Ok(Tunnel {
+        url,
+        service_account: pod.annotations().get(SERVICE_ACCOUNT).map(|name| format!("{namespace}/{name}")),
+    })
+}
+
+async fn forward(pods: &Api<Pod>, mut local: TcpStream) -> Result<(), Failure> {
+    let (pod, port) = ready_pod(pods).await?;
+    let mut forwarder = kube_call(pods.portforward(&pod.name_any(), &[port])).await?;
+    if let Some(mut remote) = forwarder.take_stream(port) {
+        tokio::io::copy_bidirectional(&mut local, &mut remote).await.ok();
+    }
+    Ok(())
+}

@@ -1,0 +1,425 @@
+//! Events as they come over HTTP. The limits are those of `outbox.publish()`.
+
+use std::{borrow::Cow, collections::HashMap};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use bytes::Bytes;
+use http::HeaderMap;
+use jiff::Timestamp;
+use percent_encoding::percent_decode;
+use serde_json::{Value, value::RawValue};
+use uuid::Uuid;
+
+use super::{Event, OWN_PREFIX, data, is_json_type, text};
+
+pub const MAX_DATA: usize = 1 << 20;
+pub const MAX_BATCH: usize = 1000;
+/// Well within what PostgreSQL and receivers' parsers can take.
+pub const MAX_DEPTH: usize = 1000;
+const MAX_EXTENSIONS: usize = 4096;
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("{0}")]
+    Unsupported(String),
+}
+
+use Refusal::{Invalid, TooLarge, Unsupported};
+
+impl Refusal {
+    fn in_event(self, index: usize) -> Self {
+        let placed = |message| format!("event {} of the batch: {message}", index + 1);
+        match self {
+            Invalid(message) => Invalid(placed(message)),
+            TooLarge(message) => TooLarge(placed(message)),
+            Unsupported(message) => Unsupported(placed(message)),
+        }
+    }
+}
+
+/// The attributes for a body that is only data.
+#[derive(Default)]
+pub struct Plain {
+    pub type_: Option<String>,
+    pub subject: Option<String>,
+    pub source: Option<String>,
+    pub id: Option<String>,
+    pub partition_key: Option<String>,
+}
+
+/// Reads a request in any mode. The events are complete but for what the database adds.
+pub fn read(namespace: &str, headers: &HeaderMap, plain: Plain, body: Bytes) -> Result<Vec<Event>, Refusal> {
+    let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
+    let content_type = header("content-type");
+    let essence = content_type.and_then(|full| full.split(';').next()).unwrap_or_default().trim().to_ascii_lowercase();
+    let mut events = match essence.as_str() {
+        // With a type in the query, the body is data whatever it is.
+        _ if plain.type_.is_some() => vec![of_plain(namespace, plain, header("idempotency-key"), content_type, body)?],
+        "application/cloudevents+json" => vec![structured(namespace, json(&utf8_json(content_type, body)?, 1)?)?],
+        "application/cloudevents-batch+json" => batch(namespace, json(&utf8_json(content_type, body)?, 2)?)?,
+        other if other.starts_with("application/cloudevents") => {
+            return Err(Unsupported("send CloudEvents in the JSON format".to_owned()));
+        }
+        _ if headers.keys().any(|name| name.as_str().starts_with("ce-")) => {
+            vec![binary(namespace, headers, content_type, body)?]
+        }
+        _ => {
+            return Err(Invalid(
+                "the event has no type: add ?type=… to the URL, or send a CloudEvent with ce- headers or as application/cloudevents+json".to_owned(),
+            ));
+        }
+    };
+    if let Some(traceparent) = header("traceparent").filter(|value| (1..=128).contains(&value.len())) {
+        events.iter_mut().for_each(|event| _ = event.extensions.entry("traceparent").or_insert(traceparent.into()));
+    }
+    Ok(events)
+}
+
+pub fn random_id() -> String {
+    random_uuid().to_string()
+}
+
+fn random_uuid() -> Uuid {
+    uuid::Builder::from_random_bytes(rand::random()).into_uuid()
+}
+
+fn blank(namespace: &str) -> Event {
+    let now = Timestamp::now();
+    Event {
+        namespace: namespace.to_owned(),
+        salt: random_uuid(),
+        created_at: now,
+        occurred_at: now,
+        ..Event::default()
+    }
+}
+
+fn of_plain(
+    namespace: &str,
+    plain: Plain,
+    key: Option<&str>,
+    content_type: Option<&str>,
+    body: Bytes,
+) -> Result<Event, Refusal> {
+    // The header's standard puts the key in quotes, and most clients do not.
+    let key = key.map(|key| key.trim_matches('"').to_owned());
+    if key.is_some() && plain.id.is_some() && key != plain.id {
+        return Err(Invalid("?id= and Idempotency-Key both set the event's id; give one".to_owned()));
+    }
+    let event = Event {
+        id: plain.id.or(key).unwrap_or_else(random_id),
+        source: plain.source.unwrap_or_else(|| format!("/{namespace}")),
+        type_: plain.type_.unwrap_or_default(),
+        subject: plain.subject,
+        extensions: plain.partition_key.map(|key| ("partitionkey".to_owned(), key.into())).into_iter().collect(),
+        ..blank(namespace)
+    };
+    // `curl -d` calls everything a form.
+    let is_curls_default = content_type == Some("application/x-www-form-urlencoded")
+        && matches!(body.trim_ascii_start().first(), Some(b'{' | b'['));
+    let content_type = content_type.filter(|_| !is_curls_default).unwrap_or("application/json");
+    checked(with_data(event, Some(content_type), body)?)
+}
+
+fn binary(namespace: &str, headers: &HeaderMap, content_type: Option<&str>, body: Bytes) -> Result<Event, Refusal> {
+    if headers.contains_key("ce-datacontenttype") && content_type.is_none() {
+        return Err(Invalid(
+            "in binary mode the data's type goes in Content-Type, not in ce-datacontenttype".to_owned(),
+        ));
+    }
+    let mut attributes = Vec::new();
+    for (name, value) in
+        headers.iter().filter_map(|(name, value)| Some((name.as_str().strip_prefix("ce-")?, value.as_bytes())))
+    {
+        let unquoted =
+            value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).map_or(Cow::Borrowed(value), |inner| {
+                let mut bytes = inner.iter().copied();
+                std::iter::from_fn(|| {
+                    bytes.next().and_then(|byte| if byte == b'\\' { bytes.next() } else { Some(byte) })
+                })
+                .collect()
+            });
+        // Some SDKs encode nothing, and send what is not ASCII as Latin-1.
+        let text = percent_decode(&unquoted)
+            .decode_utf8()
+            .map_or_else(|_| unquoted.iter().copied().map(char::from).collect(), Cow::into_owned);
+        attributes.push((name.to_owned(), text.into()));
+    }
+    let (event, _) = with_attributes(namespace, attributes)?;
+    checked(with_data(event, content_type, body)?)
+}
+
+fn batch(namespace: &str, json: &RawValue) -> Result<Vec<Event>, Refusal> {
+    let items: Vec<&RawValue> =
+        serde_json::from_str(json.get()).map_err(|_| Invalid("a batch is a JSON array of CloudEvents".to_owned()))?;
+    if items.len() > MAX_BATCH {
+        return Err(TooLarge(format!("the batch has {} events; the limit is {MAX_BATCH}", items.len())));
+    }
+    items
+        .into_iter()
+        .enumerate()
+        .map(|(index, item)| structured(namespace, item).map_err(|refusal| refusal.in_event(index)))
+        .collect()
+}
+
+/// Reads one CloudEvent in the JSON format.
+pub fn structured(namespace: &str, json: &RawValue) -> Result<Event, Refusal> {
+    checked(unchecked(namespace, json, &[])?)
+}
+
+/// Reads a CloudEvent that is not going to be published, so may be one of outboxd's own, and may leave out `specversion`,
+/// `id` and `source`.
+pub fn sample(namespace: &str, json: &RawValue) -> Result<Event, Refusal> {
+    unchecked(namespace, json, &[("specversion", "1.0"), ("id", "sample"), ("source", &format!("/{namespace}"))])
+}
+
+fn unchecked(namespace: &str, json: &RawValue, defaults: &[(&str, &str)]) -> Result<Event, Refusal> {
+    let members: Result<HashMap<String, &RawValue>, _> = serde_json::from_str(json.get());
+    let mut members = members.map_err(|_| {
+        Invalid("a CloudEvent is a JSON object; for several, use application/cloudevents-batch+json".to_owned())
+    })?;
+    let (data, encoded) =
+        (members.remove("data"), members.remove("data_base64").filter(|encoded| encoded.get() != "null"));
+    let given = members
+        .into_iter()
+        .map(|(name, value)| (name, serde_json::from_str(value.get()).unwrap_or_else(|_| Value::Array(Vec::new()))));
+    let attributes = defaults.iter().map(|(name, value)| ((*name).to_owned(), (*value).into())).chain(given);
+    let (event, content_type) = with_attributes(namespace, attributes)?;
+    let (content_type, string) =
+        (content_type.as_deref(), |json: &RawValue| serde_json::from_str::<String>(json.get()).ok());
+    match (data, encoded) {
+        // The JavaScript SDK sends binary data both ways.
+        (_, Some(encoded)) if data.is_none_or(|data| !data.get().starts_with('"')) => {
+            let bytes = string(encoded)
+                .and_then(|text| BASE64_STANDARD.decode(text).ok())
+                .ok_or_else(|| Invalid("data_base64 is not base64".to_owned()))?;
+            with_data(event, content_type.or(Some("application/octet-stream")), bytes.into())
+        }
+        (Some(_), Some(_)) => Err(Invalid("give data or data_base64, not both".to_owned())),
+        (Some(data), None) => {
+            let text = content_type.filter(|content_type| !is_json_type(content_type)).and_then(|_| string(data));
+            with_data(
+                event,
+                content_type.or(Some("application/json")),
+                text.unwrap_or_else(|| data.get().to_owned()).into(),
+            )
+        }
+        (None, _) => with_data(event, content_type, Bytes::new()),
+    }
+}
+
+/// Returns the event without data, and its `datacontenttype`.
+fn with_attributes(
+    namespace: &str,
+    attributes: impl IntoIterator<Item = (String, Value)>,
+) -> Result<(Event, Option<String>), Refusal> {
+    let mut event = blank(namespace);
+    event.extensions =
+        attributes.into_iter().filter(|(name, value)| !value.is_null() && name != "outboxnamespace").collect();
+    let mut take = |name: &str| match event.extensions.shift_remove(name) {
+        Some(Value::String(text)) => Ok(Some(text)),
+        None => Ok(None),
+        Some(_) => Err(Invalid(format!("{name} must be a string"))),
+    };
+    let mut require = |name: &str| take(name)?.ok_or_else(|| Invalid(format!("the CloudEvent has no {name}")));
+    if require("specversion")? != "1.0" {
+        return Err(Invalid(r#"specversion must be "1.0""#.to_owned()));
+    }
+    (event.id, event.source, event.type_) = (require("id")?, require("source")?, require("type")?);
+    let (subject, content_type, time) = (take("subject")?, take("datacontenttype")?, take("time")?);
+    event.subject = subject;
+    event.occurred_at = time.map_or(Ok(event.occurred_at), |time| parse_time("time", &time))?;
+    Ok((event, content_type))
+}
+
+pub fn parse_time(name: &str, text: &str) -> Result<Timestamp, Refusal> {
+    // In a query string, an unescaped + arrives as a space.
+    let time = text.parse().or_else(|_| text.replace(' ', "+").parse::<Timestamp>()).ok();
+    time.filter(|time| (-62_135_510_400..=253_370_764_800).contains(&time.as_second())).ok_or_else(|| {
+        Invalid(format!("{name} must be an RFC 3339 time between the years 1 and 9998, such as 2030-01-31T12:00:00Z"))
+    })
+}
+
+fn with_data(mut event: Event, content_type: Option<&str>, mut data: Bytes) -> Result<Event, Refusal> {
+    // The Python SDK names no type for JSON.
+    let is_json = content_type.map_or_else(|| json(&data, 0).is_ok(), is_json_type);
+    if is_json && !data.is_empty() {
+        data = utf8_json(content_type, data)?;
+        json(&data, 0)?;
+    }
+    if data.len() > MAX_DATA {
+        return Err(TooLarge(format!(
+            "data is {} bytes; the limit is 1 MiB ({MAX_DATA} bytes). Publish a reference to it instead",
+            data.len()
+        )));
+    }
+    if content_type.is_some_and(|name| {
+        name.len() > 256 || !name.contains('/') || !name.bytes().all(|byte| matches!(byte, b' '..=b'~'))
+    }) {
+        return Err(Invalid(
+            "the content type must be a media type, such as text/plain, of at most 256 characters".to_owned(),
+        ));
+    }
+    let guessed = (!is_json && !data.is_empty()).then_some("application/octet-stream");
+    event.content_type = content_type.or(guessed).filter(|name| *name != "application/json").map(str::to_owned);
+    (event.size, event.data) = (data.len() as i32, data);
+    Ok(event)
+}
+
+/// Without a byte order mark, which is no part of JSON.
+fn utf8_json(content_type: Option<&str>, body: Bytes) -> Result<Bytes, Refusal> {
+    let declared = content_type.unwrap_or_default().to_ascii_lowercase();
+    let is_other =
+        declared.split_once("charset=").is_some_and(|(_, name)| !name.trim_start_matches('"').starts_with("utf-8"));
+    if (is_other && !body.is_ascii()) || body.starts_with(b"\xff\xfe") || body.starts_with(b"\xfe\xff") {
+        return Err(Unsupported("JSON must be in UTF-8".to_owned()));
+    }
+    Ok(if body.starts_with("\u{feff}".as_bytes()) { body.slice(3..) } else { body })
+}
+
+/// `envelope` is how many of the levels are not the data's own.
+fn json(bytes: &[u8], envelope: usize) -> Result<&RawValue, Refusal> {
+    if data::is_deeper_than(bytes, MAX_DEPTH + envelope) {
+        return Err(Invalid(format!("the JSON is nested deeper than {MAX_DEPTH} levels; flatten it")));
+    }
+    serde_json::from_slice(bytes).map_err(|error| Invalid(format!("the body is not valid JSON: {error}")))
+}
+
+fn checked(event: Event) -> Result<Event, Refusal> {
+    let attributes = [
+        ("type", Some(&event.type_), 256),
+        ("id", Some(&event.id), 256),
+        ("source", Some(&event.source), 1024),
+        ("subject", event.subject.as_ref(), 2048),
+    ];
+    for (name, value, limit) in attributes {
+        match value {
+            Some(value) if value.is_empty() => return Err(Invalid(format!("{name} is empty; give it a value"))),
+            Some(value) if value.len() > limit => {
+                return Err(Invalid(format!("{name} is {} bytes; the limit is {limit} bytes", value.len())));
+            }
+            Some(value) if value.contains(char::is_control) => {
+                return Err(Invalid(format!("{name} has a control character, such as a newline or a tab; remove it")));
+            }
+            _ => {}
+        }
+    }
+    if event.type_.starts_with(OWN_PREFIX) {
+        return Err(Invalid(format!(
+            "types that start with {OWN_PREFIX:?} are reserved for outboxd's own events; choose another"
+        )));
+    }
+    for (name, value) in &event.extensions {
+        let is_name = (1..=64).contains(&name.len())
+            && name != "data"
+            && name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit());
+        let fault = match value {
+            _ if !is_name => "needs a name of 1 to 64 lower-case letters and digits",
+            Value::String(text) if text.contains('\0') => "has a NUL character",
+            Value::String(text) if !text.is_empty() => continue,
+            _ if ["partitionkey", "traceparent", "dataschema"].contains(&name.as_str()) => {
+                "must be a string that is not empty"
+            }
+            Value::String(_) | Value::Bool(_) => continue,
+            Value::Number(number) if number.as_i64().is_some_and(|number| i32::try_from(number).is_ok()) => continue,
+            _ => "must be a string, a boolean or a 32-bit integer",
+        };
+        return Err(Invalid(format!("the extension {:?} {fault}", text::cut(name, 80))));
+    }
+    if !event.extensions.is_empty()
+        && serde_json::to_vec(&event.extensions).is_ok_and(|json| json.len() > MAX_EXTENSIONS)
+    {
+        return Err(TooLarge(format!("the extensions are larger than {MAX_EXTENSIONS} bytes")));
+    }
+    Ok(event)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const STRUCTURED: (&str, &str) = ("content-type", "application/cloudevents+json; charset=utf-8");
+
+    fn post(headers: &[(&str, &str)], type_: Option<&str>, body: impl Into<Bytes>) -> Result<Event, Refusal> {
+        let headers = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
+        read("shop", &headers, Plain { type_: type_.map(str::to_owned), ..Plain::default() }, body.into())
+            .map(|mut events| events.remove(0))
+    }
+
+    fn cloud_event(rest: &str) -> Result<Event, Refusal> {
+        post(&[STRUCTURED], None, format!(r#"{{"specversion": "1.0", "id": "1", "source": "/s", "type": "t"{rest}}}"#))
+    }
+
+    #[test]
+    fn data_keeps_its_bytes_and_its_type() {
+        for (rest, content_type, data) in [
+            (r#", "data": {"z":1e999999,  "a": "\ud800"}"#, None, r#"{"z":1e999999,  "a": "\ud800"}"#),
+            (r#", "data": null, "subject": null"#, None, "null"),
+            ("", None, ""),
+            (r#", "datacontenttype": "text/csv", "data": "a,\"b\"""#, Some("text/csv"), "a,\"b\""),
+            (r#", "data_base64": "AAE=""#, Some("application/octet-stream"), "\0\u{1}"),
+        ] {
+            let event = cloud_event(rest).unwrap();
+            assert_eq!((event.content_type.as_deref(), &*event.data), (content_type, data.as_bytes()), "{rest}");
+        }
+        assert_eq!(
+            post(&[("content-type", "application/x-www-form-urlencoded")], Some("t"), "{}").unwrap().content_type,
+            None
+        );
+        assert_eq!(post(&[], Some("t"), "\u{feff}[1]\r\n").unwrap().data, "[1]\r\n");
+    }
+
+    #[test]
+    fn binary_headers_are_unquoted_and_then_decoded_once() {
+        let required = [("ce-specversion", "1.0"), ("ce-id", "1"), ("ce-source", "/s"), ("ce-type", "t")];
+        let event = post(
+            &[&required[..], &[("ce-subject", r#""a \"b\" %C3%A9 %2541 100%""#), ("ce-tries", "3")]].concat(),
+            None,
+            "{}",
+        )
+        .unwrap();
+        assert_eq!(
+            (event.subject.as_deref(), event.extension("tries"), event.content_type.as_deref()),
+            (Some("a \"b\" é %41 100%"), Some("3"), None)
+        );
+    }
+
+    #[test]
+    fn a_refusal_names_its_cause() {
+        for (refused, cause) in [
+            (post(&[], None, "{}"), "add ?type="),
+            (post(&[], Some("t"), "{\n  'a'"), "line 2"),
+            (post(&[], Some("t"), "[".repeat(100_000)), "deeper than 1000"),
+            (post(&[], Some("t"), format!("\"{}\"", "x".repeat(MAX_DATA))), "the limit is 1 MiB"),
+            (post(&[], Some("t"), &b"\xff\xfe1\0"[..]), "UTF-8"),
+            (post(&[], Some("outboxd.x"), "1"), "reserved"),
+            (post(&[], Some("a\nb"), "1"), "control character"),
+            (post(&[STRUCTURED], None, "[]"), "cloudevents-batch"),
+            (post(&[("ce-specversion", "1.0")], None, ""), "has no id"),
+            (cloud_event(r#", "time": "yesterday""#), "RFC 3339"),
+            (cloud_event(r#", "My": 1"#), "lower-case"),
+            (cloud_event(r#", "n": 1.5"#), "32-bit"),
+            (cloud_event(r#", "n": "\u0000""#), "NUL"),
+            (cloud_event(r#", "data": "a", "data_base64": "YQ==""#), "not both"),
+        ] {
+            assert!(refused.unwrap_err().to_string().contains(cause), "{cause}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn what_is_sent_as_a_structured_event_reads_back_the_same(data: Vec<u8>, content_type in "text/plain|image/png", subject in "\\PC{1,9}") {
+            let event = Event { size: data.len() as i32, data: data.into(), content_type: Some(content_type), ..Event::sample("t", "").about(&subject) };
+            let read_back = post(&[STRUCTURED], None, crate::event::format::structured(&event)).unwrap();
+            prop_assert_eq!((&read_back.data, read_back.attribute_map()), (&event.data, event.attribute_map()));
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! Looking deliveries up, and acting on them, for people.
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use sqlx::{query, types::Json};
+use utoipa::ToSchema;
+
+use super::{Connection, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+#[value(rename_all = "snake_case")]
+pub enum DeliveryStatus {
+    Pending,
+    InProgress,
+    Delivered,
+    Failed,
+}
+
+impl DeliveryStatus {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Pending => "pending",
+            Self::InProgress => "in_progress",
+            Self::Delivered => "delivered",
+            Self::Failed => "failed",
+        }
+    }
+}
+
+/// One event on its way to one subscription, or to one Slack channel.
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+pub struct Delivery {
+    pub id: i64,
+    /// The subscription's namespace.
+    pub namespace: String,
+    /// `<kind>/<name>`.
+    pub subscription: String,
+    pub channel: Option<String>,
+    pub status: DeliveryStatus,
+    pub attempts: i32,
+    pub event_id: Option<String>,
+    #[serde(rename = "type")]
+    pub type_: Option<String>,
+    pub source: Option<String>,
+    pub subject: Option<String>,
+    pub occurred_at: Option<Timestamp>,
+    pub created_at: Timestamp,
+    /// The earliest that a pending delivery may be sent.
+    pub next_attempt_at: Option<Timestamp>,
+    pub delivered_at: Option<Timestamp>,
+    /// Of the last attempt.
+    pub status_code: Option<i16>,
+    /// Of the last attempt, unless it succeeded.
+    pub last_error: Option<String>,
+    #[serde(skip_serializing, default)]
+    #[schema(ignore)]
+    pub subscription_id: i64,
+    #[serde(skip_serializing, default)]
+    #[schema(ignore)]
+    pub event_number: i64,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct AttemptRecord {
+    pub started_at: Timestamp,
+    pub duration_ms: i32,
+    pub status_code: Option<i16>,
+    /// Null for the attempt that succeeded.
+    pub error: Option<String>,
+    /// The first 1 KiB of the reply, with secrets masked.
+    pub reply: Option<String>,
+}
+
+const PURGE_BATCH: i32 = 2000;
+
+impl Connection {
+    pub async fn attempts(&mut self, delivery: &Delivery) -> Result<Vec<AttemptRecord>> {
+        let statement = query(
+            "SELECT to_jsonb(attempt) FROM (
+                 SELECT started_at, duration_ms, status_code, error, reply FROM outbox.setbacks WHERE delivery = $2
+                 UNION ALL
+                 SELECT started_at, duration_ms, status_code, NULL, reply FROM outbox.history WHERE subscription = $1 AND id = $2 AND NOT failed
+                 ORDER BY started_at DESC LIMIT 1000
+             ) attempt ORDER BY started_at",
+        );
+        let rows: Vec<Json<_>> = self.column(statement.bind(delivery.subscription_id).bind(delivery.id)).await?;
+        Ok(rows.into_iter().map(|row| row.0).collect())
+    }
+
+    /// The delivery that a pending one waits for because of `orderBy`.
+    pub async fn ahead_in_line(&mut self, delivery: &Delivery) -> Result<Option<i64>> {
+        let statement = query(
+            "SELECT first.id FROM outbox.queue q, LATERAL (
+                 SELECT id FROM outbox.queue earlier
+                 WHERE earlier.subscription = q.subscription AND earlier.lane = q.lane AND earlier.order_key BETWEEN q.order_key AND q.order_key
+                     AND outbox.holds_back(earlier)
+                 ORDER BY earlier.order_key, earlier.id LIMIT 1
+             ) first WHERE q.subscription = $1 AND q.lane = $2 AND q.id = $3 AND first.id < q.id",
+        );
+        let lane = delivery.channel.as_deref().unwrap_or_default();
+        Ok(self.column(statement.bind(delivery.subscription_id).bind(lane).bind(delivery.id)).await?.pop())
+    }
+
+    /// Requeues those of `ids` that are failed and belong to one of the subscriptions, and returns how many.
+    pub async fn requeue(&mut self, subscriptions: &[i64], ids: &[i64]) -> Result<i64> {
+        let owners = query(
+            "SELECT id FROM outbox.progress p WHERE id = ANY ($1) AND failed > 0
+                 AND EXISTS (SELECT FROM outbox.history WHERE subscription = p.id AND id = ANY ($2) AND failed)",
+        );
+        let owners: Vec<i64> = self.column(owners.bind(subscriptions).bind(ids)).await?;
+        let mut turn = self.take_turn().await?;
+        let statement = query("SELECT coalesce(sum(outbox.requeue(owner, $2)), 0)::bigint FROM unnest($1) AS owner");
+        let requeued = turn.value(statement.bind(&owners).bind(ids)).await?;
+        turn.mark_edited(&owners).await?;
+        turn.commit().await.map(|()| requeued)
+    }
+
+    /// Requeues all that has failed so far, and returns how many.
+    pub async fn requeue_failed(&mut self, subscription: i64) -> Result<i64> {
+        let (mut after, mut requeued) = (0_i64, 0);
+        loop {
+            let page = query(
+                "SELECT id FROM outbox.history WHERE subscription = $1 AND failed AND id > $2 ORDER BY id LIMIT 1000",
+            );
+            let ids: Vec<i64> = self.column(page.bind(subscription).bind(after)).await?;
+            let Some(last) = ids.last() else { return Ok(requeued) };
+            after = *last;
+            requeued += self.requeue(&[subscription], &ids).await?;
+        }
+    }
+
+    /// Removes the deliveries that exist now and have one of the statuses, and returns how many. A deleted
+    /// subscription that has nothing undelivered left is forgotten.
+    pub async fn purge(&mut self, subscription: i64, statuses: &[DeliveryStatus]) -> Result<i64> {
+        let last_id: i64 = self.value(query("SELECT last_value FROM outbox.queue_id_seq")).await?;
+        let mut purged = 0;
+        for status in statuses {
+            let mut removed = PURGE_BATCH;
+            while removed == PURGE_BATCH {
+                let mut turn = self.take_turn().await?;
+                let statement = query("SELECT outbox.purge($1, $2, $3, $4)").bind(subscription).bind(status.as_str());
+                removed = turn.value(statement.bind(last_id).bind(PURGE_BATCH)).await?;
+                turn.mark_edited(&[subscription]).await?;
+                turn.commit().await?;
+                purged += i64::from(removed);
+            }
+        }
+        let mut turn = self.take_turn().await?;
+        let is_spent = query(
+            "SELECT id FROM outbox.subscriptions s JOIN outbox.routes r USING (id) JOIN outbox.progress p USING (id)
+             WHERE id = $1 AND $2 AND s.deleted_at IS NOT NULL AND r.queued = p.finished AND p.failed = 0",
+        );
+        let spent: Vec<i64> =
+            turn.column(is_spent.bind(subscription).bind(statuses.contains(&DeliveryStatus::Pending))).await?;
+        if !spent.is_empty() {
+            turn.discard(&spent).await?;
+        }
+        turn.commit().await.map(|()| purged)
+    }
+}

@@ -1,0 +1,47 @@
+//! Storing events that did not come through `outbox.publish()`.
+
+use jiff_sqlx::Timestamp as SqlTime;
+use sqlx::{query, types::Json};
+
+use super::{Connection, Result, routing::NewDeliveries};
+use crate::event::Event;
+
+impl Connection {
+    /// All or none. An event that is stored already is left as it is.
+    pub async fn publish(&mut self, events: &[&Event]) -> Result<()> {
+        fn column<'a, T>(events: &[&'a Event], field: impl Fn(&'a Event) -> T) -> Vec<T> {
+            events.iter().copied().map(field).collect()
+        }
+        let statement = query("SELECT outbox.publish_checked($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)")
+            .bind(column(events, |event| event.salt))
+            .bind(column(events, |event| &*event.namespace))
+            .bind(column(events, |event| &*event.id))
+            .bind(column(events, |event| &*event.source))
+            .bind(column(events, |event| &*event.type_))
+            .bind(column(events, |event| event.subject.as_deref()))
+            .bind(column(events, |event| Some(Json(&event.extensions)).filter(|json| !json.is_empty())))
+            .bind(column(events, |event| event.content_type.as_deref()))
+            .bind(column(events, |event| &*event.data))
+            .bind(column(events, |event| SqlTime::from(event.occurred_at)))
+            .bind(column(events, |event| event.deliver_after.map(SqlTime::from)));
+        self.run(statement).await
+    }
+
+    /// Queues a new `outboxd.test` event for one subscription alone. Returns the event's id and the deliveries' ids.
+    pub async fn send_test(&mut self, subscription: i64, lanes: &[String]) -> Result<(String, Vec<i64>)> {
+        let mut turn = self.take_turn().await?;
+        let message = r#"{"message": "This is a test. Nothing has happened."}"#;
+        let number = turn
+            .value(query("SELECT outbox.announce($1, 'outboxd.test', $2::json)").bind(subscription).bind(message))
+            .await?;
+        let events = turn.events_without_data(&[number]).await?;
+        // Out of the inbox at once, so that the router gives it to no one else.
+        turn.add_to_journal(&events).await?;
+        let event = events.into_iter().next().ok_or(sqlx::Error::RowNotFound)?;
+        let mut deliveries = NewDeliveries::repeats();
+        lanes.iter().for_each(|lane| deliveries.push(subscription, None, lane, &event));
+        turn.enqueue(None, &deliveries).await?;
+        let ids = turn.column(query("SELECT id FROM outbox.queue WHERE event = $1 ORDER BY id").bind(number)).await?;
+        turn.commit().await.map(|()| (event.id, ids))
+    }
+}

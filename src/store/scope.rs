@@ -1,0 +1,34 @@
+//! The subscriptions that a request is about.
+
+use sqlx::{FromRow, query};
+
+use super::{Connection, Result, known_kinds, leases::LEASE};
+use crate::resources::Identity;
+
+#[derive(Clone, FromRow)]
+pub struct Member {
+    pub id: i64,
+    #[sqlx(flatten)]
+    pub identity: Identity,
+    /// Neither suspended nor held after its deletion.
+    pub is_enabled: bool,
+    /// A live dispatcher holds its lease.
+    pub is_served: bool,
+    pub in_flight: Vec<i64>,
+}
+
+impl Connection {
+    /// Of one namespace or of all, and with one name or any. Those that are deleted but not yet forgotten are included.
+    pub async fn scope(&mut self, namespace: Option<&str>, name: Option<&str>) -> Result<Vec<Member>> {
+        let statement = query(
+            "SELECT r.id, r.kind, r.namespace, r.name, d.id IS NOT NULL AS is_served, coalesce(f.deliveries, '{}') AS in_flight,
+                 s.suspend IS FALSE AND p.suspension IS NULL AND (s.deleted_at IS NULL OR s.deletion_policy = 'Drain') AS is_enabled
+             FROM outbox.routes r JOIN outbox.progress p USING (id) LEFT JOIN outbox.subscriptions s USING (id)
+             LEFT JOIN outbox.dispatchers d ON d.id = p.owner AND d.seen_at > now() - $4
+             LEFT JOIN outbox.in_flight f ON f.subscription = r.id AND f.fence = p.fence AND d.id IS NOT NULL
+             WHERE ($1::text IS NULL OR r.namespace = $1) AND ($2::text IS NULL OR r.name = $2) AND r.kind = ANY ($3)
+             ORDER BY r.namespace, r.name, r.kind",
+        );
+        self.all(statement.bind(namespace).bind(name).bind(known_kinds()).bind(LEASE)).await
+    }
+}

@@ -1,0 +1,225 @@
+//! Lists of deliveries, sorted and filtered.
+//!
+//! Each of the three sources gives only its own first rows. In id order those come straight from the primary keys.
+//! Other orders and filters scan the history, which has the event's attributes so that no join is needed: an index for
+//! each would cost every delivery.
+
+use jiff::Timestamp;
+use jiff_sqlx::Timestamp as SqlTime;
+use serde::{Deserialize, Serialize};
+use sqlx::{AssertSqlSafe, Postgres, postgres::PgArguments, query, query::Query, types::Json};
+use utoipa::ToSchema;
+
+use super::{
+    Connection, Result,
+    deliveries::{Delivery, DeliveryStatus},
+};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+#[value(rename_all = "snake_case")]
+pub enum Sort {
+    #[default]
+    Id,
+    OccurredAt,
+    CreatedAt,
+    NextAttemptAt,
+    DeliveredAt,
+    Attempts,
+    Status,
+    Type,
+    Source,
+    Subject,
+}
+
+impl Sort {
+    /// Ids are given out as deliveries are created, so they stand in for that time.
+    fn column(self) -> &'static str {
+        match self {
+            Self::Id | Self::CreatedAt => "id",
+            Self::OccurredAt => "occurred_at",
+            Self::NextAttemptAt => "next_attempt_at",
+            Self::DeliveredAt => "delivered_at",
+            Self::Attempts => "attempts",
+            Self::Status => "status",
+            Self::Type => "type",
+            Self::Source => "source",
+            Self::Subject => "subject",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Order {
+    Asc,
+    #[default]
+    Desc,
+}
+
+#[derive(Default)]
+pub struct Search {
+    pub subscriptions: Vec<i64>,
+    pub in_flight: Vec<i64>,
+    pub status: Option<DeliveryStatus>,
+    pub id: Option<i64>,
+    /// Event numbers.
+    pub events: Option<Vec<i64>>,
+    /// In these three, `*` stands for any text.
+    pub type_: Option<String>,
+    pub source: Option<String>,
+    pub subject: Option<String>,
+    /// Of the event's time: from `since`, and before `until`.
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
+pub struct Counts {
+    pub pending: i64,
+    pub in_progress: i64,
+    pub delivered: i64,
+    pub failed: i64,
+}
+
+impl Counts {
+    pub fn of(self, status: Option<DeliveryStatus>) -> i64 {
+        match status {
+            None => self.pending + self.in_progress + self.delivered + self.failed,
+            Some(DeliveryStatus::Pending) => self.pending,
+            Some(DeliveryStatus::InProgress) => self.in_progress,
+            Some(DeliveryStatus::Delivered) => self.delivered,
+            Some(DeliveryStatus::Failed) => self.failed,
+        }
+    }
+}
+
+/// The planner drops the join when no attribute is used.
+const QUEUED: &str = "(
+    SELECT subscription, q.id, event, lane, q.created_at, attempts, NULL::smallint AS status_code,
+        CASE WHEN q.id = ANY ($2) THEN 'in_progress' ELSE 'pending' END AS status,
+        coalesce(due_at, since) AS next_attempt_at, NULL::timestamptz AS delivered_at,
+        coalesce(e.occurred_at, e.created_at) AS occurred_at, e.type, e.source, e.subject
+    FROM outbox.queue q LEFT JOIN outbox.events e ON e.number = event
+) AS source";
+
+fn finished(failed: bool) -> String {
+    let (test, status, delivered_at) =
+        if failed { ("failed", "failed", "NULL::timestamptz") } else { ("NOT failed", "delivered", "finished_at") };
+    format!(
+        "(SELECT subscription, id, event, lane, created_at, attempts, status_code, '{status}'::text AS status,
+             NULL::timestamptz AS next_attempt_at, {delivered_at} AS delivered_at, occurred_at, type, source, subject
+         FROM outbox.history WHERE {test}) AS source"
+    )
+}
+
+/// Statements are planned for their values, so the tests that do not apply cost nothing.
+const FILTERS: &str = "($3::bigint IS NULL OR id = $3) AND ($4::bigint[] IS NULL OR event = ANY ($4))
+    AND ($5::text IS NULL OR type LIKE $5) AND ($6::text IS NULL OR source.source LIKE $6) AND ($7::text IS NULL OR subject LIKE $7)
+    AND ($8::timestamptz IS NULL OR occurred_at >= $8) AND ($9::timestamptz IS NULL OR occurred_at < $9)";
+
+impl Search {
+    pub fn is_filtered(&self) -> bool {
+        self.id.is_some()
+            || self.events.is_some()
+            || [&self.type_, &self.source, &self.subject].iter().any(|it| it.is_some())
+            || self.since.or(self.until).is_some()
+    }
+
+    /// `sql` is made of this file's constants only.
+    fn bound(&self, sql: String) -> Query<'_, Postgres, PgArguments> {
+        let like = |text: &Option<String>| {
+            text.as_ref()
+                .map(|text| text.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_").replace('*', "%"))
+        };
+        let statement =
+            query(AssertSqlSafe(sql)).bind(&self.subscriptions).bind(&self.in_flight).bind(self.id).bind(&self.events);
+        let statement = statement.bind(like(&self.type_)).bind(like(&self.source)).bind(like(&self.subject));
+        statement.bind(self.since.map(SqlTime::from)).bind(self.until.map(SqlTime::from))
+    }
+
+    fn page_sql(&self, sort: Sort, order: Order) -> String {
+        use DeliveryStatus::{Delivered, Failed, InProgress, Pending};
+        let direction = if order == Order::Asc { "ASC" } else { "DESC" };
+        let by_key = format!("{} {direction} NULLS LAST, id {direction}", sort.column());
+        let wanted = [Pending, InProgress, Delivered, Failed]
+            .into_iter()
+            .filter(|status| self.status.is_none_or(|only| only == *status));
+        let sources = wanted.map(|status| {
+            let (source, each_lane, test) = match status {
+                Pending => (QUEUED.to_owned(), ", outbox.busy_lanes(owner) AS busy", "AND lane = busy AND id <> ALL ($2)"),
+                InProgress => (QUEUED.to_owned(), ", outbox.busy_lanes(owner) AS busy", "AND lane = busy AND id = ANY ($2)"),
+                Delivered | Failed => (finished(status == Failed), "", ""),
+            };
+            let is_constant = match sort {
+                Sort::Id | Sort::CreatedAt | Sort::Status => true,
+                Sort::NextAttemptAt => matches!(status, Delivered | Failed),
+                Sort::DeliveredAt => status != Delivered,
+                _ => false,
+            };
+            let by_id = format!("id {direction}");
+            // A scan of one table can use several cores, and a walk of each subscription's index cannot.
+            if each_lane.is_empty() && (!is_constant || (self.is_filtered() && self.id.is_none())) {
+                return format!("(SELECT * FROM {source} WHERE subscription = ANY ($1) AND {FILTERS} ORDER BY {by_key} LIMIT $10 + $11)");
+            }
+            format!(
+                "(SELECT first.* FROM unnest($1) AS owner{each_lane}, LATERAL (
+                     SELECT * FROM {source} WHERE subscription = owner {test} AND {FILTERS} ORDER BY {} LIMIT $10 + $11
+                 ) first)",
+                if is_constant { &by_id } else { &by_key }
+            )
+        });
+        format!(
+            "SELECT to_jsonb(page) || jsonb_build_object(
+                 'namespace', r.namespace, 'subscription', r.kind || '/' || r.name, 'subscription_id', r.id, 'event_number', page.event,
+                 'channel', nullif(lane, ''), 'event_id', (SELECT e.id FROM outbox.events e WHERE e.number = page.event),
+                 'status_code', coalesce(page.status_code, last.status_code), 'last_error', last.error)
+             FROM (SELECT *, row_number() OVER () AS place FROM (SELECT * FROM ({}) every ORDER BY {by_key} LIMIT $10 OFFSET $11) sorted) page
+             JOIN outbox.routes r ON r.id = page.subscription
+             LEFT JOIN LATERAL (
+                 SELECT * FROM outbox.setbacks WHERE delivery = page.id AND page.status <> 'delivered' ORDER BY started_at DESC LIMIT 1
+             ) last ON true
+             ORDER BY place",
+            sources.collect::<Vec<_>>().join(" UNION ALL ")
+        )
+    }
+}
+
+impl Connection {
+    /// The connection must be inside `begin_reading`.
+    pub async fn search(
+        &mut self,
+        search: &Search,
+        sort: Sort,
+        order: Order,
+        limit: i64,
+        offset: i64,
+    ) -> Result<Vec<Delivery>> {
+        let rows: Vec<Json<Delivery>> =
+            self.column(search.bound(search.page_sql(sort, order)).bind(limit).bind(offset)).await?;
+        Ok(rows.into_iter().map(|row| row.0).collect())
+    }
+
+    /// Leaves the search's status aside. Without filters it reads the counters, and not the rows.
+    pub async fn count(&mut self, search: &Search) -> Result<Counts> {
+        let count = |source: &str, test: &str| {
+            format!("(SELECT count(*) FROM {source} WHERE subscription = ANY ($1) {test} AND {FILTERS})")
+        };
+        let in_progress = format!(
+            "(SELECT count(*) FROM unnest($1) AS owner, outbox.busy_lanes(owner) AS busy, LATERAL (
+                 SELECT FROM {QUEUED} WHERE subscription = owner AND lane = busy AND id = ANY ($2) AND {FILTERS} OFFSET 0
+             ) flying WHERE cardinality($2) > 0)"
+        );
+        let totals = match search.is_filtered() {
+            true => format!("SELECT {}, {}, {}", count(QUEUED, ""), count(&finished(false), ""), count(&finished(true), "")),
+            false => "SELECT coalesce(sum(queued - finished), 0)::bigint, coalesce(sum(retained), 0)::bigint, coalesce(sum(failed), 0)::bigint
+                FROM outbox.routes JOIN outbox.progress USING (id) WHERE id = ANY ($1)"
+                .to_owned(),
+        };
+        self.one(search.bound(format!(
+            "SELECT queued - in_progress AS pending, in_progress, delivered, failed
+             FROM ({totals}) AS totals (queued, delivered, failed), {in_progress} AS open (in_progress)"
+        )))
+        .await
+    }
+}
