@@ -1,6 +1,6 @@
 //! "Where is my event?"
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use axum::{Json, extract::State};
 use jiff::Timestamp;
@@ -72,16 +72,12 @@ pub async fn explain(
         }
         let (json, published_at, is_unrouted) =
             (cloud_event(&event), event.created_at, unrouted.contains(&event.number));
-        let judge = move || {
-            let candidate = Candidate::new(&event);
-            let fate = |(subscription, route)| Fate {
-                subscription,
-                delivery: None,
-                explanation: why_none(&route, &candidate, is_unrouted),
-            };
-            without.into_iter().map(fate).collect::<Vec<_>>()
-        };
-        fates.extend(api.offload.run(judge).await);
+        let event = Arc::new(event);
+        for (subscription, route) in without {
+            let event = event.clone();
+            let explanation = api.offload.run(move || why_none(&route, &Candidate::new(&event), is_unrouted)).await;
+            fates.push(Fate { subscription, delivery: None, explanation });
+        }
         explained.push(ExplainedEvent { event: json, published_at, subscriptions: fates });
     }
     if explained.is_empty() {
@@ -137,7 +133,7 @@ pub async fn waiting_for(
 /// Why a subscription has no delivery of an event.
 fn why_none(route: &RouteRow, candidate: &Candidate, is_unrouted: bool) -> String {
     let (timeline, event): (_, &Event) = (&route.timeline.0, candidate.event);
-    let then = timeline.period_of(event, i64::MAX).and_then(|period| timeline.0[period].selection.as_ref());
+    let then = timeline.periods_of(event).find_map(|period| timeline.0[period].selection.as_ref());
     let Some(Ok(filter)) = then.or(timeline.current()).map(Filter::compile) else {
         return "not routed: the subscription is deleted, or has no valid spec".to_owned();
     };

@@ -1,6 +1,6 @@
 //! Queueing retained events again.
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use axum::{Json, extract::State};
 use jiff::Timestamp;
@@ -16,6 +16,7 @@ use super::{
 use crate::{
     event::{
         Event,
+        budget::Budget,
         filter::{Candidate, Filter, Selection},
     },
     offload::{self, Offload},
@@ -25,6 +26,8 @@ use crate::{
 const PAGE: usize = 500;
 /// Of data, for a filter that reads it.
 const CHUNK_BYTES: usize = 1 << 20;
+/// Costly work of every kind takes turns on one thread.
+const SLICE: Duration = Duration::from_millis(25);
 
 /// What a subscription selects now.
 pub async fn selection_of(connection: &mut Connection, member: &Member) -> Result<Selection> {
@@ -117,19 +120,27 @@ impl Replay {
                 .events(&events.iter().map(|event| event.number).collect::<Vec<_>>())
                 .await?;
         }
-        let (filter, subscription) = (self.filter.clone(), self.subscription);
-        let choose = move || {
-            let mut deliveries = NewDeliveries::repeats();
-            for (event, candidate) in events.iter().map(|event| (event, Candidate::new(event))) {
-                filter
-                    .choose(&candidate, &filter.full_budget(&candidate))
-                    .lanes
-                    .iter()
-                    .for_each(|lane| deliveries.push(subscription, None, lane, event));
-            }
-            deliveries
-        };
-        let deliveries = self.offload.run(choose).await;
+        let subscription = self.subscription;
+        let (mut deliveries, mut left) = (NewDeliveries::repeats(), events.into_iter());
+        while left.len() > 0 {
+            let filter = self.filter.clone();
+            let choose = move || {
+                let slice = Budget::start(SLICE);
+                for event in left.by_ref() {
+                    let candidate = Candidate::new(&event);
+                    filter
+                        .choose(&candidate, &filter.full_budget(&candidate))
+                        .lanes
+                        .iter()
+                        .for_each(|lane| deliveries.push(subscription, None, lane, &event));
+                    if slice.is_spent() {
+                        break;
+                    }
+                }
+                (deliveries, left)
+            };
+            (deliveries, left) = self.offload.run(choose).await;
+        }
         if !self.is_dry {
             let mut connection = self.api.database.connect().await?;
             let mut turn = connection.take_turn().await?;

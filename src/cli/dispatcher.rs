@@ -71,7 +71,7 @@ pub struct Args {
     #[arg(long, env = "OUTBOXD_RETAIN_UNDELIVERED", value_name = "DURATION")]
     retain_undelivered: Option<Span>,
 
-    /// The most database connections for deliveries; up to 4 more are for leases and routing, and 8 for the API
+    /// The most database connections for deliveries; up to 5 more are for leases and routing, and 8 for the API
     #[arg(long, env = "OUTBOXD_DATABASE_CONNECTIONS", value_name = "COUNT", default_value_t = 8, value_parser = clap::value_parser!(u32).range(2..=1000))]
     database_connections: u32,
 

@@ -40,9 +40,10 @@ impl Memory {
 }
 
 /// The room for one event, given back when dropped.
-pub struct Room(
-    #[expect(dead_code, reason = "held for its Drop")] (OwnedSemaphorePermit, Option<OwnedSemaphorePermit>),
-);
+pub struct Room {
+    pub weight: u32,
+    _permits: (OwnedSemaphorePermit, Option<OwnedSemaphorePermit>),
+}
 
 /// One lane's access to memory.
 #[derive(Clone)]
@@ -60,7 +61,7 @@ impl Allowance {
         take(&self.own)
             .map(|own| (own, None))
             .or_else(|| Some((take(&self.pool_limit)?, Some(take(&self.pool)?))))
-            .map(Room)
+            .map(|_permits| Room { weight, _permits })
     }
 
     /// Never waits for the pool, which others may keep for minutes.
@@ -69,9 +70,9 @@ impl Allowance {
         let acquire =
             async |from: Arc<Semaphore>, permits| from.acquire_many_owned(permits).await.expect("never closed");
         if bytes <= OWN {
-            return Room((acquire(self.own, bytes).await, None));
+            return Room { weight, _permits: (acquire(self.own, bytes).await, None) };
         }
-        Room((acquire(self.reserve_limit, 1).await, Some(acquire(self.reserve, bytes).await)))
+        Room { weight, _permits: (acquire(self.reserve_limit, 1).await, Some(acquire(self.reserve, bytes).await)) }
     }
 }
 

@@ -49,6 +49,8 @@ pub struct Dispatcher {
     config: Config,
     /// For the heartbeat, the feed, the router and the leases, which must never queue behind deliveries.
     control: Database,
+    /// For lanes whose endpoints are timing out. They are in no hurry, and many may report at once.
+    for_silent: Database,
     roster: Arc<Roster>,
     memory: Memory,
     metrics: Arc<Metrics>,
@@ -58,7 +60,14 @@ impl Dispatcher {
     pub fn new(config: Config, registry: &mut Registry) -> Arc<Self> {
         let roster = Arc::new(Roster::default());
         let metrics = Metrics::register(registry, roster.clone());
-        Arc::new(Self { control: config.database.sibling(4), roster, memory: Memory::new(), metrics, config })
+        Arc::new(Self {
+            control: config.database.sibling(4),
+            for_silent: config.database.sibling(1),
+            roster,
+            memory: Memory::new(),
+            metrics,
+            config,
+        })
     }
 
     /// Runs until `stop`, and then until all that is in flight has been recorded.

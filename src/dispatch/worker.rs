@@ -118,7 +118,12 @@ impl Worker {
         self.lane_stops.iter().filter(|(name, _)| has_left(name)).for_each(|(_, stop)| stop.cancel());
         let sends = obstacle.is_none() && !assignment.is_suspended && !assignment.is_held;
         let setup = self.opened.as_ref().filter(|_| sends).map(|Opened { spec, sink, .. }| {
-            Arc::new(Setup { spec: spec.clone(), sink: sink.clone(), revision: assignment.revision })
+            Arc::new(Setup {
+                spec: spec.clone(),
+                sink: sink.clone(),
+                revision: assignment.revision,
+                order_changes: assignment.order_changes,
+            })
         });
         self.setup.send_replace(setup);
         for name in lanes.into_iter().flatten().filter(|_| sends) {

@@ -24,6 +24,8 @@ const MAX_BYTES: usize = 1024;
 const MAX_DEPTH: usize = 64;
 /// A variable that is true while there is budget left. No expression can spell it.
 const WITHIN_BUDGET: &str = "@within_budget";
+/// One that is never bound, so that reading it is an error.
+const SPENT: &str = "@spent";
 const GLOBALS: [&str; 13] = [
     "event",
     "data",
@@ -101,7 +103,7 @@ impl Expression {
     }
 }
 
-/// Refuses what is too deep, unknown or a nested loop, and makes each loop look at the budget.
+/// Refuses what is too deep, unknown or a nested loop, and has the budget looked at wherever work can add up.
 fn prepare(node: &mut IdedExpr, enclosing: Option<&[String]>, depth: usize) -> Result<(), String> {
     if depth > MAX_DEPTH {
         return Err(format!("it is nested deeper than {MAX_DEPTH} levels"));
@@ -128,7 +130,25 @@ fn prepare(node: &mut IdedExpr, enclosing: Option<&[String]>, depth: usize) -> R
         Expr::Select(select) => vec![&mut select.operand],
         Expr::Ident(_) | Expr::Literal(_) | Expr::Unspecified => Vec::new(),
     };
-    children.into_iter().try_for_each(|child| prepare(child, enclosing, depth + 1))
+    children.into_iter().try_for_each(|child| prepare(child, enclosing, depth + 1))?;
+    // Whatever is large, and so costly to add or to copy, is reached through a variable. A pattern is costly by itself.
+    let can_cost = match &node.expr {
+        Expr::Ident(name) => name == "data" || name == "event" || enclosing.is_some_and(|bound| bound[0] == *name),
+        Expr::Call(call) => call.func_name == "matches",
+        _ => false,
+    };
+    if can_cost {
+        *node = call(operators::CONDITIONAL, vec![ident(WITHIN_BUDGET), std::mem::take(node), ident(SPENT)]);
+    }
+    Ok(())
+}
+
+fn ident(name: &str) -> IdedExpr {
+    IdedExpr { id: 0, expr: Expr::Ident(name.to_owned()) }
+}
+
+fn call(name: &str, args: Vec<IdedExpr>) -> IdedExpr {
+    IdedExpr { id: 0, expr: Expr::Call(CallExpr { func_name: name.to_owned(), target: None, args }) }
 }
 
 fn parts_of(entry: &mut IdedEntryExpr) -> Vec<&mut IdedExpr> {
@@ -141,16 +161,14 @@ fn parts_of(entry: &mut IdedEntryExpr) -> Vec<&mut IdedExpr> {
 /// The library runs `map` and `filter` in linear time only while their condition is a literal and their step has at
 /// most one guard, so for those the check goes into that guard.
 fn stop_when_spent(each: &mut ComprehensionExpr) {
-    let node = |expr| IdedExpr { id: 0, expr };
-    let within_budget = || node(Expr::Ident(WITHIN_BUDGET.to_owned()));
-    let call = |name: &str, args| node(Expr::Call(CallExpr { func_name: name.to_owned(), target: None, args }));
-    let guard = |test: &mut IdedExpr| *test = call(operators::LOGICAL_AND, vec![within_budget(), std::mem::take(test)]);
+    let guard =
+        |test: &mut IdedExpr| *test = call(operators::LOGICAL_AND, vec![ident(WITHIN_BUDGET), std::mem::take(test)]);
 
     match (&each.loop_cond.expr, &mut each.loop_step.expr) {
         (Expr::Literal(_), Expr::Call(step)) if step.func_name == operators::CONDITIONAL => guard(&mut step.args[0]),
         (Expr::Literal(_), _) => {
-            let (step, unchanged) = (std::mem::take(&mut each.loop_step), node(Expr::Ident(each.accu_var.clone())));
-            each.loop_step = call(operators::CONDITIONAL, vec![within_budget(), step, unchanged]);
+            let (step, unchanged) = (std::mem::take(&mut each.loop_step), ident(&each.accu_var));
+            each.loop_step = call(operators::CONDITIONAL, vec![ident(WITHIN_BUDGET), step, unchanged]);
         }
         _ => guard(&mut each.loop_cond),
     }
@@ -243,7 +261,16 @@ mod tests {
     fn every_kind_of_loop_stops_when_the_budget_is_spent() {
         let data = json!((0..20_000).collect::<Vec<_>>());
         let doubling = format!("['aaaaaaaa']{} == []", ".map(a, a + a + a + a)".repeat(20));
+        let sum = |terms: usize| vec!["a"; terms].join("+");
+        let last_step = format!(
+            "['aaaaaaaaaaaaaaaa']{}.map(a, {}) == []",
+            format!(".map(a, {})", sum(16)).repeat(4),
+            vec![format!("({})", sum(20)); 18].join("+")
+        );
+        let patterns = vec![r"'a'.matches('\\pL{90}')"; 20].join("||");
         for source in [
+            &last_step,
+            &patterns,
             "data.all(x, !(-1 in data))",
             "data.exists(x, -1 in data) || true",
             "data.exists_one(x, -1 in data)",

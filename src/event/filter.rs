@@ -138,6 +138,10 @@ impl Filter {
             }
     }
 
+    pub fn computes(&self) -> bool {
+        self.all_entries().any(|entry| entry.reads_data() || entry.cel.is_some())
+    }
+
     pub fn reads_data(&self) -> bool {
         self.all_entries().any(Entry::reads_data)
     }

@@ -52,16 +52,12 @@ pub struct Now {
 pub struct Timeline(pub Vec<Period>);
 
 impl Timeline {
-    /// The index of the period that routes the event. `seq` is its place in the journal, or `i64::MAX` if it has none yet.
-    pub fn period_of(&self, event: &Event, seq: i64) -> Option<usize> {
-        let began_before = |period: &Period| period.start.precedes(event);
-        let reaches_back = |period: &Period| period.since.is_some_and(|since| event.created_at >= since);
-        let index = match self.0.iter().rposition(began_before) {
-            Some(index) if self.0[index].selection.is_some() => index,
-            gap => gap.map_or(0, |index| index + 1),
-        };
-        let period = self.0.get(index)?;
-        ((began_before(period) || reaches_back(period)) && seq > period.routed_through).then_some(index)
+    /// The indexes of the periods that may route the event: the one in which it was committed, and after it those of later
+    /// resources that reach back to it.
+    pub fn periods_of(&self, event: &Event) -> impl Iterator<Item = usize> {
+        let own = self.0.iter().rposition(|period| period.start.precedes(event));
+        let reaches_back = |index: &usize| self.0[*index].since.is_some_and(|since| event.created_at >= since);
+        own.into_iter().chain((own.map_or(0, |own| own + 1)..self.0.len()).filter(reaches_back))
     }
 
     pub fn current(&self) -> Option<&Selection> {
@@ -104,6 +100,14 @@ mod tests {
     use super::*;
 
     const UNROUTED: i64 = i64::MAX;
+
+    impl Timeline {
+        /// The first period that has a filter and has not routed the event yet.
+        fn period_of(&self, event: &Event, seq: i64) -> Option<usize> {
+            self.periods_of(event)
+                .find(|index| self.0[*index].selection.is_some() && seq > self.0[*index].routed_through)
+        }
+    }
 
     fn now(last_event: i64, running: &[i64], head: i64) -> Now {
         let boundary = Boundary { last_event, running: running.to_vec(), unseen_xid: 500, next_xid: 503 };
@@ -150,13 +154,13 @@ mod tests {
     }
 
     #[test]
-    fn a_resource_created_after_a_drained_one_takes_nothing_of_its_predecessor() {
+    fn a_resource_created_after_a_drained_one_reaches_back_only_to_its_creation() {
         let mut timeline = created_at_event_10();
         timeline.change(None, now(20, &[], 20));
         timeline.begin(Selection::default(), Timestamp::from_second(300).unwrap(), now(30, &[], 30), 30);
         let period = |number, second| timeline.period_of(&event(number, 1, second), number);
         assert_eq!(
-            [period(20, 300), period(21, 299), period(22, 300), period(31, 301)],
+            [period(20, 299), period(21, 299), period(22, 300), period(31, 301)],
             [None, None, Some(2), Some(2)]
         );
     }

@@ -9,6 +9,8 @@ const EXCERPT_BYTES: usize = 1024;
 const MASK: &str = "[masked]";
 /// A shorter part of a secret, such as `v1` or `Bearer`, is no secret, and masking it would garble the reply.
 const SHORTEST_PART: usize = 8;
+/// Every reply is searched for each.
+const MOST_PARTS: usize = 16;
 
 #[derive(Clone, Default)]
 pub struct Mask {
@@ -33,7 +35,12 @@ impl Mask {
     pub fn hide(&mut self, secret: &[u8]) {
         let secret = String::from_utf8_lossy(secret);
         let parts = secret.split([' ', '\n', '/', '?', '&', '=', ';']).chain(secret.strip_prefix("whsec_"));
-        for text in parts.filter(|part| part.len() >= SHORTEST_PART).chain([&*secret]).filter(|text| text.len() > 1) {
+        for text in parts
+            .filter(|part| part.len() >= SHORTEST_PART)
+            .take(MOST_PARTS)
+            .chain([&*secret])
+            .filter(|text| text.len() > 1)
+        {
             let json = serde_json::to_string(text).unwrap_or_default();
             let json = &json[1..json.len() - 1];
             self.needles.extend([

@@ -71,6 +71,8 @@ pub struct Parcel {
     pub memo: Option<String>,
     /// Its share of the dispatcher's memory, to be dropped as soon as the body is written.
     pub room: Box<dyn Send>,
+    /// The weight that the room is for.
+    pub weight: u32,
     pub trace: HeaderMap,
     pub second_try: SecondTry,
 }

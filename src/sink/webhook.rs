@@ -33,6 +33,9 @@ use crate::{
     seal::Settings,
 };
 
+/// By how much a template's body may be larger than the room that was taken for it.
+const TEMPLATE_SLACK: usize = 4096;
+
 pub struct Webhook {
     identity: Identity,
     endpoint: Endpoint,
@@ -46,7 +49,7 @@ pub struct Webhook {
     limits: Limits,
     offload: Offload,
     /// A template can make a large body of a small event.
-    last_rendered: AtomicU32,
+    largest_rendered: AtomicU32,
 }
 
 pub fn check(spec: &Spec) -> Result<(), Problem> {
@@ -179,7 +182,7 @@ impl Webhook {
                 breaker: spec.circuit_breaker,
             },
             offload: Offload::default(),
-            last_rendered: AtomicU32::new(0),
+            largest_rendered: AtomicU32::new(0),
         })
     }
 
@@ -190,17 +193,22 @@ impl Webhook {
             return render();
         }
         let (headers, body) = self.offload.run(render).await?;
-        self.last_rendered.store(body.len().try_into().unwrap_or(u32::MAX), Ordering::Relaxed);
+        self.largest_rendered.fetch_max(body.len().try_into().unwrap_or(u32::MAX), Ordering::Relaxed);
         Ok((headers, body))
     }
 
     async fn attempt(self: Arc<Self>, parcel: Parcel) -> Outcome {
-        let Parcel { event, room, trace, second_try, .. } = parcel;
+        let Parcel { event, room, weight, trace, second_try, .. } = parcel;
         let message_id = format::message_id(&self.identity, &event);
         let (mut headers, body) = match self.render(event, self.headers.clone()).await {
             Ok(request) => request,
             Err(error) => return Outcome::unrenderable(&error),
         };
+
+        if self.shape.is_costly() && body.len() > weight as usize + TEMPLATE_SLACK {
+            // It comes back with room for what it has turned out to need.
+            return Outcome::Again(second_try);
+        }
 
         let deadline = Deadline::after(self.timeout.0);
         let mut token = None;
@@ -263,7 +271,7 @@ impl Sink for Webhook {
     }
 
     fn weight(&self, size: u32) -> u32 {
-        size.max(self.last_rendered.load(Ordering::Relaxed))
+        size.max(self.largest_rendered.load(Ordering::Relaxed))
     }
 
     fn draft(&self, _: &str, event: &Event) -> Result<(Url, HeaderMap, Bytes), TemplateError> {

@@ -65,9 +65,9 @@ pub struct LaneHealth {
     pub paused_until: Option<Timestamp>,
     /// When the rate limit allows the next request.
     pub next_slot: Option<Timestamp>,
-    /// The revision that the retries were last made due for, and the order that the rows are keyed by.
+    /// The revision that the retries were last made due for, and the change of order that the rows are keyed for.
     pub revision: i64,
-    pub order_by: Option<OrderBy>,
+    pub order_changes: i32,
 }
 
 pub struct Success {

@@ -81,6 +81,13 @@ pub struct Routing<'a> {
     pub created_at: Timestamp,
 }
 
+/// What was stored under an identity before a resource is saved.
+struct Predecessor {
+    was_held: bool,
+    /// The resource has another uid, so the one before was deleted, even if nobody saw that.
+    is_successor: bool,
+}
+
 #[derive(FromRow)]
 pub struct Listed {
     #[sqlx(flatten)]
@@ -137,7 +144,8 @@ impl Connection {
         let was = before.and_then(|before| before.declared);
         if let Some(routing) = routing {
             let was_held = was.as_ref().is_none_or(|was| was.deletion_policy == DeletionPolicy::Hold);
-            turn.route_by(id, route, routing, was_held, now).await?;
+            let is_successor = was.as_ref().is_some_and(|was| was.uid != declared.uid);
+            turn.route_by(id, route, routing, Predecessor { was_held, is_successor }, now).await?;
         }
         turn.write_declared(id, declared, is_revised).await?;
         if was.is_some_and(|was| was.suspend != declared.suspend) {
@@ -214,19 +222,19 @@ impl Turn<'_> {
         id: i64,
         route: Option<RouteRow>,
         routing: Routing<'_>,
-        was_held: bool,
+        before: Predecessor,
         now: Now,
     ) -> Result<()> {
         let (mut timeline, behind) = route.map(|route| (route.timeline.0, route.behind)).unwrap_or_default();
         let (selection, place) = (routing.selection, behind.unwrap_or(now.head));
         let back_to = match timeline.current() {
             Some(current) if current == selection => None,
-            Some(_) => {
+            Some(_) if !before.is_successor => {
                 timeline.change(Some(selection.clone()), now);
                 None
             }
-            None if was_held && !timeline.0.is_empty() => timeline.continue_held(selection.clone(), place),
-            None => {
+            None if before.was_held && !timeline.0.is_empty() => timeline.continue_held(selection.clone(), place),
+            _ => {
                 timeline.begin(selection.clone(), routing.created_at, now, place);
                 Some(self.seq_before(routing.created_at).await?)
             }
@@ -235,7 +243,11 @@ impl Turn<'_> {
             Some(seq) if !self.journal_after(seq, &selection.namespaces, 1).await?.is_empty() => Some(seq.min(place)),
             _ => behind,
         };
-        let statement = query("UPDATE outbox.routes SET timeline = $2, order_by = $3, behind = $4 WHERE id = $1");
+        let statement = query(
+            "UPDATE outbox.routes SET timeline = $2, order_by = $3, behind = $4,
+                 order_changes = order_changes + (order_by IS DISTINCT FROM $3)::integer
+             WHERE id = $1",
+        );
         self.run(statement.bind(id).bind(Json(timeline)).bind(routing.order_by).bind(behind)).await
     }
 

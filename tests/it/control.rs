@@ -203,3 +203,17 @@ async fn rate_limit_and_max_in_flight_hold_across_replicas_and_a_handover() {
         ) spans WHERE span < '490ms'";
     assert_eq!(world.count(crowded).await, 0);
 }
+
+#[tokio::test]
+async fn an_event_that_cannot_be_rendered_does_not_close_the_breaker() {
+    let world = world().await;
+    world.receiver.answer_with(503);
+    let fields = json!({"format": "Template", "template": {"body": "{{ 6 // data }}"}, "circuitBreaker": {"failures": 2}, "retry": in_an_hour()});
+    let hook = world.hook_with(fields).await;
+    world.publish(1..=2).await;
+    hook.delivery(json!({"state": "CircuitOpen"})).await;
+
+    world.publish(0..=0).await;
+    hook.delivery(json!({"state": "CircuitOpen", "failed": 1})).await;
+    assert_eq!(world.receiver.requests().len(), 2);
+}

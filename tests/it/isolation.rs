@@ -84,10 +84,28 @@ async fn a_namespace_is_not_routed_after_its_neighbours_backlog() {
     let mut world = world().await;
     world.hook_with(json!({})).await;
     world.dispatcher.stop().await;
-    world.sql("SELECT count(outbox.publish('neighbour', 't', '0')) FROM generate_series(1, 25000)").await;
+    // Every other one is a repeat, which leaves a gap in the numbers.
+    world
+        .sql(
+            "SELECT count(outbox.publish('neighbour', 't', '0', id => (n / 2)::text)) FROM generate_series(1, 50000) n",
+        )
+        .await;
     world.publish(1..=1).await;
 
     let _dispatcher = world.install.dispatcher(&[]).await;
     world.receiver.receives(1).await;
     assert!(world.count(&format!("SELECT seq FROM outbox.journal WHERE namespace = '{}'", world.namespace)).await <= 2);
+}
+
+#[tokio::test]
+async fn bodies_that_a_template_blows_up_wait_for_room_and_all_arrive() {
+    let world = world().await;
+    let template = json!({"body": "{{ 'x' * 1000000 }}", "contentType": "text/plain"});
+    let spec = json!({"format": "Template", "template": template, "maxInFlight": 1000, "signing": {"scheme": "None"}});
+    let hook = world.hook_with(spec).await;
+    world.receiver.answer(async |_| tokio::time::sleep(Duration::from_millis(20)).await);
+    world.publish(1..=40).await;
+
+    hook.delivery(json!({"delivered": 40})).await;
+    assert_eq!(world.count("SELECT count(*) FROM outbox.attempts").await, 40, "waiting for room is no attempt");
 }

@@ -86,3 +86,20 @@ async fn an_event_that_deliver_after_holds_keeps_its_place_in_line() {
     hook.drained().await;
     assert_eq!(numbers(&world.receiver.requests()), [1, 2, 3]);
 }
+
+#[tokio::test]
+async fn order_that_was_turned_off_and_on_again_while_suspended_holds_for_all_the_backlog() {
+    let world = world().await;
+    let hook = world.hook_with(json!({"orderBy": "All"})).await;
+    world.publish(1..=1).await;
+    hook.drained().await;
+    hook.edit(json!({"suspend": true, "orderBy": null})).await;
+    hook.delivery(json!({"state": "Suspended"})).await;
+    world.publish(2..=40).await;
+    hook.delivery(json!({"pending": 39})).await;
+
+    world.receiver.answer(async |_| tokio::time::sleep(std::time::Duration::from_millis(5)).await);
+    hook.edit(json!({"suspend": false, "orderBy": "All"})).await;
+    hook.drained().await;
+    assert_eq!((numbers(&world.receiver.requests()), world.receiver.most_open()), (all(1..=40), 1));
+}

@@ -106,3 +106,19 @@ async fn erase_removes_all_that_a_namespace_has_stored_and_nothing_of_another() 
     );
     world.assert_counters().await;
 }
+
+#[tokio::test]
+async fn a_subscription_that_is_behind_keeps_only_its_own_namespaces_events() {
+    let install = crate::install().await;
+    let mut operator = install.operator().await;
+    install.subscribe("hook", json!({"url": "http://127.0.0.1:1"})).await;
+    operator.stop().await;
+    // No dispatcher of this release takes a kind that it does not know, so it stays behind.
+    install.sql("UPDATE outbox.routes SET behind = 0, kind = 'FromALaterRelease'").await;
+    install.publish(1..=3).await;
+    install.sql("SELECT outbox.publish('other', 't', '0')").await;
+
+    let _dispatcher = install.dispatcher(&["--retain=1s"]).await;
+    install.counts(&format!("{EVENTS} WHERE namespace = 'other'"), 0).await;
+    assert_eq!(install.count(EVENTS).await, 3);
+}

@@ -121,3 +121,23 @@ async fn deliver_after_holds_an_event_until_its_time_and_out_of_the_oldest_pendi
         "SELECT count(*) FROM outbox.history JOIN outbox.events ON number = event WHERE started_at < deliver_after";
     assert_eq!(world.count(early).await, 0);
 }
+
+#[tokio::test]
+async fn a_resource_replaced_while_the_operator_was_down_gets_its_own_events_since_and_none_twice() {
+    for policy in ["Hold", "Drain"] {
+        let mut world = world().await;
+        let spec = |types| json!({"matches": [{"types": types}], "deletionPolicy": policy});
+        world.hook_with(spec(["old", "both"])).await;
+        world.operator.stop().await;
+        world.hook().delete().await;
+        world.hook().apply(to(&world.receiver, spec(["new", "both"]))).await;
+        world.publish_with("'new', '1'").await;
+        world.publish_with("'both', '2'").await;
+        world.hook().drained().await;
+
+        let _operator = world.install.operator().await;
+        world.hook().ready().await;
+        world.hook().drained().await;
+        assert_eq!(world.receiver.numbers(), [1, 2], "{policy}");
+    }
+}

@@ -253,3 +253,21 @@ async fn the_on_call_example_reports_a_failed_delivery() {
     );
     assert!(harness::block_kit::markup(&message).iter().eq(["<!here>"]), "{message}");
 }
+
+#[tokio::test]
+async fn a_channel_that_was_just_added_loses_none_of_its_first_messages() {
+    let (world, _slack) = workspace(&[]).await;
+    let route = route(&world, bot(json!({"channel": "#a", "suspend": true}))).await;
+    world.sql("CREATE FUNCTION mute() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.edited := ARRAY[]::bigint[]; RETURN NEW; END'").await;
+    route.delivery(json!({"state": "Suspended"})).await;
+    // The worker never hears of this edit, while a router that starts afresh does.
+    world.sql("CREATE TRIGGER mute BEFORE INSERT ON outbox.changes FOR EACH ROW EXECUTE FUNCTION mute()").await;
+    route.edit(json!({"routes": [{"channel": "#a"}, {"channel": "#new"}]})).await;
+    world.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND query LIKE '%outbox.discover%' AND pid <> pg_backend_pid()").await;
+    harness::eventually(async || {
+        world.publish(1..=1).await;
+        let queued = world.count("SELECT count(*) FROM outbox.queue WHERE lane = '#new'").await;
+        (queued >= 10).then_some(()).ok_or("messages for #new to stay queued")
+    })
+    .await;
+}

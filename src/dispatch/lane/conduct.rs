@@ -28,6 +28,8 @@ use crate::{
 /// A refused name may come to point elsewhere.
 const RETRY_REFUSED: Duration = Duration::from_secs(2);
 
+const LONGEST_SPREAD: Duration = Duration::from_millis(500);
+
 pub struct Sent {
     pub job: Job,
     pub setup: Arc<Setup>,
@@ -53,7 +55,8 @@ pub enum Gate {
 pub struct Chores {
     /// Make the retries due, for this revision.
     pub hasten: Option<i64>,
-    pub rekey: Option<Option<OrderBy>>,
+    /// Give the rows the keys of this order, for this change of it.
+    pub rekey: Option<(Option<OrderBy>, i32)>,
 }
 
 impl Chores {
@@ -81,6 +84,9 @@ pub struct Conduct {
     halted_at: Option<i64>,
     revision: Option<i64>,
     owes_hasten: bool,
+    /// While the endpoint is timing out: when the next request may start. Otherwise all of its requests would end and
+    /// start again in the same instant, and every other subscription would feel the burst.
+    next_after_silence: Option<Instant>,
     /// The last owner died, and may have sent a request that it did not record.
     owes_interval: bool,
     report: Report,
@@ -112,6 +118,7 @@ impl Conduct {
             halted_at: None,
             revision: None,
             owes_hasten: false,
+            next_after_silence: None,
             owes_interval: !was_handed_over,
             report: Report::default(),
             settled: Vec::new(),
@@ -129,6 +136,7 @@ impl Conduct {
         // Someone has changed something, so what went wrong before deserves another try at once.
         if self.revision.replace(setup.revision).unwrap_or(self.health.revision) != setup.revision {
             let before = self.health.clone();
+            self.next_after_silence = None;
             (self.held_until, self.health.paused_until, self.health.refusal) = (now, None, None);
             self.breaker = if self.breaker.is_open() && limits.breaker.failures > 0 {
                 Breaker::probing(now)
@@ -151,6 +159,11 @@ impl Conduct {
         self.breaker.is_open() || self.health.refusal.is_some()
     }
 
+    /// Whether the last request timed out.
+    pub fn is_silent(&self) -> bool {
+        self.next_after_silence.is_some()
+    }
+
     /// Whether the endpoint takes deliveries as fast as they come.
     pub fn is_flowing(&self, setup: &Setup) -> bool {
         let is_slowed = setup.sink.limits().rate.is_some_and(|rate| pace::interval(&rate) > Duration::from_millis(10));
@@ -170,10 +183,18 @@ impl Conduct {
 
     /// Counts a request against the rate limit, or says when one may go.
     pub fn take_slot(&mut self, setup: &Setup, now: Instant) -> Result<(), Instant> {
-        let Some(rate) = setup.sink.limits().rate else { return Ok(()) };
-        if now < self.next_slot {
-            return Err(self.next_slot);
+        let (limits, allowed_at) =
+            (setup.sink.limits(), self.next_after_silence.map_or(self.next_slot, |next| next.max(self.next_slot)));
+        if now < allowed_at {
+            return Err(allowed_at);
         }
+        if let Some(next) = &mut self.next_after_silence {
+            *next = now
+                + (setup.spec.common().timeout.0 / limits.max_in_flight as u32)
+                    .min(LONGEST_SPREAD)
+                    .mul_f64(rand::random_range(0.5..1.0));
+        }
+        let Some(rate) = limits.rate else { return Ok(()) };
         self.next_slot = pace::next_slot(&rate, self.next_slot, now);
         self.health.next_slot = time_in(self.next_slot.saturating_duration_since(now));
         Ok(())
@@ -182,7 +203,8 @@ impl Conduct {
     pub fn chores(&self, setup: &Setup) -> Chores {
         Chores {
             hasten: Some(setup.revision).filter(|revision| self.owes_hasten || *revision != self.health.revision),
-            rekey: Some(setup.spec.order_by()).filter(|order_by| *order_by != self.health.order_by),
+            rekey: Some((setup.spec.order_by(), setup.order_changes))
+                .filter(|_| setup.order_changes != self.health.order_changes),
         }
     }
 
@@ -190,8 +212,8 @@ impl Conduct {
         if let Some(revision) = chores.hasten {
             (self.health.revision, self.owes_hasten) = (revision, false);
         }
-        if let Some(order_by) = chores.rekey {
-            self.health.order_by = order_by;
+        if let Some((_, order_changes)) = chores.rekey {
+            self.health.order_changes = order_changes;
             self.note(true);
         }
     }
@@ -219,7 +241,10 @@ impl Conduct {
         };
         let lag = Duration::from_millis(ticket.age_ms.max(0).unsigned_abs()) + (now - sent.job.listed_at);
         crew.member.meters.count_attempt(next, sent.took, lag);
-        if is_current {
+        // An event that could not even be rendered says nothing about the endpoint.
+        if is_current && (attempt.status.is_some() || attempt.verdict.is_unhealthy()) {
+            let is_silent = attempt.status.is_none() && sent.took >= common.timeout.0;
+            self.next_after_silence = is_silent.then(|| self.next_after_silence.unwrap_or(now));
             self.health.refusal = None;
             self.breaker.observe(ticket.id, attempt.verdict.is_unhealthy(), &sent.setup.sink.limits().breaker, now);
         }

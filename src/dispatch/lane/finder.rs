@@ -97,7 +97,7 @@ impl Search {
     pub async fn run(self, database: Database, lane: LaneId) -> store::Result<Found> {
         let mut connection = database.connect().await?;
         let mut found = Found { chores: self.chores, ..Found::default() };
-        if let Some(order_by) = self.chores.rekey {
+        if let Some((order_by, _)) = self.chores.rekey {
             connection.rekey(&lane, order_by).await?;
         }
         if self.chores.hasten.is_some() {

@@ -57,6 +57,7 @@ pub struct Setup {
     pub spec: Arc<Spec>,
     pub sink: Arc<dyn Sink>,
     pub revision: i64,
+    pub order_changes: i32,
 }
 
 #[derive(Clone, Copy)]
@@ -175,6 +176,11 @@ impl Lane {
         self.start_over();
     }
 
+    fn database(&self) -> Database {
+        let dispatcher = &self.crew.dispatcher;
+        if self.conduct.is_silent() { dispatcher.for_silent.clone() } else { dispatcher.config.database.clone() }
+    }
+
     /// Forgets all that is not yet sent, which frees its memory and lets the queue be read afresh.
     fn start_over(&mut self) {
         for job in self.listed.drain(..).chain(self.loaded.drain(..).map(|(job, ..)| job)) {
@@ -215,9 +221,9 @@ impl Lane {
             let memo_key = setup.sink.memo_key(&event);
             let mut sent =
                 Sent { job, setup: setup.clone(), memo_key, started_at: Timestamp::now(), took: Duration::ZERO };
-            let (lane, room) = (self.id.name.clone(), Box::new(room));
+            let (lane, weight, room) = (self.id.name.clone(), room.weight, Box::new(room));
             let sending =
-                setup.sink.clone().send(Parcel { lane, event, memo, room, trace, second_try: job.second_try });
+                setup.sink.clone().send(Parcel { lane, event, memo, room, weight, trace, second_try: job.second_try });
             member.open_requests().insert(job.ticket.id, started);
             self.in_flight += 1;
             self.work.push(Box::pin(async move {
@@ -237,10 +243,11 @@ impl Lane {
             return None;
         }
         // Events are loaded ahead only for an endpoint that is taking them.
-        let ahead =
-            if self.conduct.is_flowing(setup) { BATCH.max(slots) } else { slots.saturating_sub(self.in_flight) };
+        let is_flowing = self.conduct.is_flowing(setup);
+        let ahead = if is_flowing { BATCH.max(slots) } else { slots.saturating_sub(self.in_flight) };
         let is_probing = self.conduct.is_probing();
-        let wants_list = if is_probing { self.held.is_empty() } else { self.listed.len() < BATCH };
+        let wants_list =
+            if is_probing { self.held.is_empty() } else { self.listed.len() < if is_flowing { BATCH } else { ahead } };
         let chores = self.conduct.chores(setup);
         let awaits_memo = setup.sink.keeps_memos() && self.in_flight + self.unrecorded > 0;
         if self.loaded.len() <= ahead / 2
@@ -256,7 +263,7 @@ impl Lane {
         let Some(search) = self.finder.next_search(chores, is_probing, &self.held, now) else {
             return self.finder.due_at;
         };
-        let (database, id) = (self.crew.dispatcher.config.database.clone(), self.id.clone());
+        let (database, id) = (self.database(), self.id.clone());
         self.start_reading(async move { Done::Listed(paced(search.run(database, id)).await) });
         None
     }
@@ -281,7 +288,7 @@ impl Lane {
         if batch.is_empty() {
             return false;
         }
-        let (database, id, sink) = (self.crew.dispatcher.config.database.clone(), self.id.clone(), setup.sink.clone());
+        let (database, id, sink) = (self.database(), self.id.clone(), setup.sink.clone());
         self.start_reading(async move {
             let numbers: Vec<i64> = batch.iter().map(|(job, _)| job.ticket.event).collect();
             let cargo = paced(load_cargo(&database, &id, &*sink, &numbers)).await;
@@ -303,12 +310,10 @@ impl Lane {
             return Some(waiting_since + LINGER);
         }
         let (report, settled) = self.conduct.take_report(&self.crew.failed_in_a_row);
-        let (crew, id) = (self.crew.clone(), self.id.clone());
+        let (crew, database, id) = (self.crew.clone(), self.database(), self.id.clone());
         self.is_recording = true;
         self.work.push(Box::pin(async move {
-            let record = || async {
-                crew.dispatcher.config.database.connect().await?.record(&id, crew.member.lease.fence, &report).await
-            };
+            let record = || async { database.connect().await?.record(&id, crew.member.lease.fence, &report).await };
             let has_lease = Patience::with("record deliveries").until_ok(record).await;
             if report.suspension.is_some() {
                 crew.member.edited.notify_one();

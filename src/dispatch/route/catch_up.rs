@@ -76,9 +76,11 @@ impl Reader<'_> {
             }) {
                 return turn.commit().await.map(|()| false);
             }
+            let stopped_at = matched.stopped_at;
             matched.write(&mut turn, None).await?;
-            place = page.through;
-            let has_rejoined = may_rejoin(self.costly_at) && rejoin(&mut turn, &route, place).await?;
+            place = stopped_at.unwrap_or(page.through);
+            let has_rejoined =
+                stopped_at.is_none() && may_rejoin(self.costly_at) && rejoin(&mut turn, &route, place).await?;
             turn.set_behind(&[subscription], Some(place).filter(|_| !has_rejoined)).await?;
             turn.commit().await?;
             if has_rejoined {

@@ -60,9 +60,10 @@ impl Gaps {
         });
     }
 
-    /// Whether a search would be slow until `compact` has been called.
+    /// Whether a search would be too slow until `compact` has been called. The gaps that one search opens close in the
+    /// next, unless a transaction stays open, so this is well above a page.
     pub fn is_crowded(&self) -> bool {
-        self.0.len() > 64 * MAX_GAPS
+        self.0.len() > 100_000
     }
 }
 

@@ -28,6 +28,8 @@ use crate::{
 /// What a route may use of a batch while others wait: this, and `PER_EVENT` for each event.
 const IN_COMPANY: Duration = Duration::from_millis(2);
 const PER_EVENT: Duration = Duration::from_micros(25);
+/// For all routes together. Alone too, since costly work of every kind takes turns on one thread.
+const WHOLE_BATCH: Duration = Duration::from_millis(25);
 /// Larger data is not parsed while others wait.
 const LARGEST_IN_COMPANY: i32 = 64 << 10;
 /// The limits of a batch, unless its first event alone is beyond them.
@@ -43,6 +45,8 @@ pub struct Route {
     /// It has a filter that this release cannot compile. Its events wait in the journal for one that can.
     pub is_unreadable: bool,
     reads_data: bool,
+    /// It does more than compare attributes with globs.
+    computes: bool,
 }
 
 impl Route {
@@ -52,7 +56,8 @@ impl Route {
         let filters: Result<Vec<Option<Filter>>, _> = filters.collect();
         let (is_unreadable, filters) = (filters.is_err(), filters.unwrap_or_default());
         let reads_data = filters.iter().flatten().any(Filter::reads_data);
-        Self { id: row.id, timeline, order_by: row.order_by, filters, is_unreadable, reads_data }
+        let computes = filters.iter().flatten().any(Filter::computes);
+        Self { id: row.id, timeline, order_by: row.order_by, filters, is_unreadable, reads_data, computes }
     }
 
     /// Depends on the event's namespace and type alone.
@@ -69,11 +74,31 @@ impl Route {
         namespaces
     }
 
-    fn filter_for(&self, event: &Event, seq: i64) -> Option<&Filter> {
-        self.filters
-            .get(self.timeline.period_of(event, seq)?)?
-            .as_ref()
-            .filter(|filter| filter.considers(&event.namespace, &event.type_))
+    /// The first of the event's filters to match it decides, unless it has routed the event before. `seq` is the event's
+    /// place in the journal.
+    fn choose<'a>(
+        &'a self,
+        candidate: &Candidate,
+        seq: i64,
+        shared: Option<&Budget>,
+    ) -> (Choice<'a>, Option<Duration>) {
+        let (event, mut error) = (candidate.event, None);
+        for period in self.timeline.periods_of(event) {
+            let Some(filter) = self.filters.get(period).and_then(Option::as_ref) else { continue };
+            let is_routed = seq <= self.timeline.0[period].routed_through;
+            let choice = match shared {
+                _ if !filter.considers(&event.namespace, &event.type_) => continue,
+                Some(budget) => filter.choose(candidate, budget),
+                None => filter.choose(candidate, &filter.full_budget(candidate)),
+            };
+            match (choice.lanes.is_empty(), is_routed) {
+                (false, false) => return (choice, filter.dampening_window(&event.type_)),
+                (false, true) => break,
+                (true, false) => error = choice.error,
+                (true, true) => {}
+            }
+        }
+        (Choice { lanes: Vec::new(), error }, None)
     }
 }
 
@@ -102,12 +127,15 @@ struct Hit {
     window: Option<Duration>,
 }
 
+#[derive(Default)]
 pub struct Matched {
     pub events: Vec<Event>,
     hits: Vec<Hit>,
     skipped: HashMap<i64, Skipped>,
     /// Routes that are too costly for company. In a shared batch, nothing was matched for them.
     pub costly: Vec<i64>,
+    /// The seq after which a batch that is alone ran out of time. The rest of it is still to be matched.
+    pub stopped_at: Option<i64>,
 }
 
 impl Batch {
@@ -144,10 +172,10 @@ impl Batch {
         self.seqs.push(seq);
     }
 
-    /// Returns whether any filter reads data.
+    /// Returns whether matching may take long enough to need a thread of its own.
     pub async fn load_data(&mut self, connection: &mut Connection) -> store::Result<bool> {
         if self.needs_data.is_empty() {
-            return Ok(false);
+            return Ok(self.wanted.values().any(|(route, _)| route.computes));
         }
         let numbers: Vec<i64> = self.needs_data.iter().map(|place| self.events[*place].number).collect();
         let mut data: HashMap<_, _> =
@@ -161,42 +189,47 @@ impl Batch {
 
     pub fn evaluate(self) -> Matched {
         let candidates: Vec<Candidate> = self.events.iter().map(Candidate::new).collect();
-        let (mut all_hits, mut all_skipped, mut costly) = (Vec::new(), HashMap::new(), Vec::new());
-        let is_shared = self.company == Company::Shared;
+        let mut matched = Matched::default();
+        let (is_shared, whole) = (self.company == Company::Shared, Budget::start(WHOLE_BATCH));
         for (route, places) in self.wanted.values() {
-            let shared = Budget::start(IN_COMPANY + PER_EVENT * places.len() as u32);
-            let (mut hits, mut skipped, mut is_costly) = (Vec::new(), Skipped::default(), route.is_unreadable);
+            let own = Budget::start(IN_COMPANY + PER_EVENT * places.len() as u32);
+            let (mut hits, mut skipped) = (Vec::new(), Skipped::default());
+            let mut is_costly = route.is_unreadable || (is_shared && route.computes && whole.is_spent());
             for &place in places {
                 let candidate = &candidates[place];
-                let Some(filter) = route.filter_for(candidate.event, self.seqs[place]) else { continue };
-                is_costly |= shared.is_spent() || (route.reads_data && candidate.event.size > LARGEST_IN_COMPANY);
-                let Choice { lanes, error } = match is_shared {
-                    true if is_costly => break,
-                    true => filter.choose(candidate, &shared),
-                    false => filter.choose(candidate, &filter.full_budget(candidate)),
-                };
+                is_costly |= own.is_spent() || (route.reads_data && candidate.event.size > LARGEST_IN_COMPANY);
+                if is_shared && is_costly {
+                    break;
+                }
+                let (Choice { lanes, error }, window) =
+                    route.choose(candidate, self.seqs[place], is_shared.then_some(&own));
                 if let Some(error) = error {
                     note_error(&mut skipped, candidate.event, &error);
                 }
                 if !lanes.is_empty() {
-                    let (lanes, window) = (
-                        lanes.into_iter().map(str::to_owned).collect(),
-                        filter.dampening_window(&candidate.event.type_),
-                    );
-                    hits.push(Hit { route: route.clone(), event: place, lanes, window });
+                    hits.push(Hit {
+                        route: route.clone(),
+                        event: place,
+                        lanes: lanes.into_iter().map(str::to_owned).collect(),
+                        window,
+                    });
+                }
+                if !is_shared && whole.is_spent() {
+                    matched.stopped_at = Some(self.seqs[place]);
+                    break;
                 }
             }
-            if is_costly || shared.is_spent() {
-                costly.push(route.id);
+            if is_costly || own.is_spent() {
+                matched.costly.push(route.id);
                 if is_shared {
                     continue;
                 }
             }
-            all_hits.append(&mut hits);
-            all_skipped.extend((skipped.filter_errors > 0).then_some((route.id, skipped)));
+            matched.hits.append(&mut hits);
+            matched.skipped.extend((skipped.filter_errors > 0).then_some((route.id, skipped)));
         }
         drop(candidates);
-        Matched { events: self.events, hits: all_hits, skipped: all_skipped, costly }
+        Matched { events: self.events, ..matched }
     }
 }
 

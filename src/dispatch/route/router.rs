@@ -53,9 +53,14 @@ async fn route(dispatcher: &Dispatcher, session: Uuid, patience: &mut Patience) 
     let catalog = Catalog::load(&mut connection).await?;
     let (gaps, waiting) = (Gaps::everything(), Waiting::default());
     let mut router = Router { dispatcher, session, connection, catalog, gaps, waiting, batch_size: MAX_BATCH };
-    let (mut last_work, mut last_refresh) = (Instant::now(), Instant::now());
+    let [mut last_work, mut last_refresh, mut next_search] = [Instant::now(); 3];
     loop {
-        router.discover().await?;
+        // With many gaps a search is slow, and must leave time for routing.
+        if router.waiting.is_empty() || Instant::now() > next_search {
+            let started = Instant::now();
+            router.discover().await?;
+            next_search = Instant::now() + started.elapsed();
+        }
         if !router.waiting.is_empty() {
             router.route_batch().await?;
             (last_work, last_refresh) = (Instant::now(), Instant::now());

@@ -41,7 +41,9 @@ fn remedy(word: &str) -> Option<&'static str> {
 pub fn read(reply: &Reply, is_bot: bool, channel: &str, retry: &Retry) -> Answer {
     let (body, status) = (String::from_utf8_lossy(&reply.body), reply.status.as_u16());
     let json: Value = if is_bot { serde_json::from_str(&body).unwrap_or_default() } else { Value::Null };
-    if json["ok"] == true || (!is_bot && body.trim() == "ok" && reply.status.is_success()) {
+    // A success echoes the message, and can be longer than what is read. Trying again would post it twice.
+    let is_cut_success = !reply.is_whole && body.starts_with(r#"{"ok":true"#);
+    if json["ok"] == true || is_cut_success || (!is_bot && body.trim() == "ok" && reply.status.is_success()) {
         let text = |name: &str| {
             json[name].as_str().filter(|text| text.bytes().all(|byte| byte.is_ascii_graphic())).map(str::to_owned)
         };

@@ -9,6 +9,8 @@ CREATE TABLE outbox.routes (
     -- Its filters, each with the point in commit order from which it applies.
     timeline          jsonb NOT NULL DEFAULT '[]',
     order_by          text,
+    -- After each change, the queue's rows need new keys, even if a later change has undone it.
+    order_changes     integer NOT NULL DEFAULT 0,
     -- While set, the router skips this subscription, which reads the journal by itself from after this seq.
     behind            bigint,
     queued            bigint NOT NULL DEFAULT 0,

@@ -82,9 +82,10 @@ RETURN q.lane = '' OR q.since <= now();
 
 CREATE FUNCTION outbox.is_next(q outbox.queue) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
+    -- Written as a range so that only queue_order gives the order, and the primary key is no candidate.
     PERFORM FROM outbox.queue earlier
-    WHERE earlier.subscription = q.subscription AND earlier.lane = q.lane AND earlier.order_key = q.order_key
-        AND earlier.id < q.id AND outbox.holds_back(earlier)
+    WHERE earlier.subscription = q.subscription AND earlier.lane = q.lane AND earlier.order_key >= q.order_key
+        AND (earlier.order_key, earlier.id) < (q.order_key, q.id) AND outbox.holds_back(earlier)
     ORDER BY earlier.order_key DESC, earlier.id DESC LIMIT 1;
     RETURN NOT FOUND;
 END $$;
@@ -147,12 +148,14 @@ CREATE FUNCTION outbox.list_probe(for_subscription bigint, for_lane text) RETURN
 LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN QUERY
-    -- Of the untried, only the first are looked at: a long line behind one key must not be read for every probe.
-    SELECT (outbox.ticket_for(q)).* FROM (
-        SELECT untried AS q FROM outbox.queue untried
+    -- Of the untried, only the oldest and the newest are looked at: a long line behind one key must not be read each time.
+    WITH untried AS NOT MATERIALIZED (
+        SELECT id, queue AS q FROM outbox.queue
         WHERE subscription = for_subscription AND lane = for_lane AND attempts <= forgiven AND (due_at IS NULL OR due_at <= now())
-        ORDER BY id LIMIT 1000
-    ) first WHERE (q).order_key IS NULL OR outbox.is_next(q) LIMIT 1;
+    )
+    SELECT (outbox.ticket_for(q)).* FROM (
+        (SELECT q FROM untried ORDER BY id LIMIT 1000) UNION ALL (SELECT q FROM untried ORDER BY id DESC LIMIT 1000)
+    ) ends WHERE (q).order_key IS NULL OR outbox.is_next(q) LIMIT 1;
     IF NOT FOUND THEN
         RETURN QUERY
         SELECT (outbox.ticket_for(q)).* FROM outbox.queue q
@@ -219,8 +222,13 @@ BEGIN
         RETURN false;
     END IF;
 
+    -- Each row is looked up by its whole key. With `id = ANY`, a planner that believes the queue to be short reads all of
+    -- the lane. Whatever else moves a row that is in flight holds the same lock on progress.
     WITH sent AS (
-        DELETE FROM outbox.queue WHERE subscription = for_subscription AND lane = for_lane AND id = ANY (ids)
+        DELETE FROM outbox.queue WHERE ctid = ANY (ARRAY(
+            SELECT (SELECT ctid FROM outbox.queue WHERE subscription = for_subscription AND lane = for_lane AND id = wanted)
+            FROM unnest(ids) AS wanted
+        ))
         -- width_bucket is a binary search: it finds the row's place in the arrays with no join for the planner to get wrong.
         RETURNING id, event, created_at, attempts, width_bucket(id, ids) AS i
     )
@@ -271,8 +279,8 @@ CREATE FUNCTION outbox.hasten(for_subscription bigint, for_lane text, most integ
 DECLARE
     hastened integer;
 BEGIN
-    UPDATE outbox.queue SET due_at = now() WHERE subscription = for_subscription AND lane = for_lane AND id = ANY (ARRAY(
-        SELECT id FROM outbox.queue
+    UPDATE outbox.queue SET due_at = now() WHERE ctid = ANY (ARRAY(
+        SELECT ctid FROM outbox.queue
         WHERE subscription = for_subscription AND lane = for_lane AND due_at > now() AND since <= now()
         ORDER BY due_at LIMIT most
     ));
@@ -284,15 +292,17 @@ END $$;
 CREATE FUNCTION outbox.rekey(for_subscription bigint, for_lane text, order_by text, after_id bigint, most integer)
 RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
-    ids bigint[] := ARRAY(
-        SELECT id FROM outbox.queue WHERE subscription = for_subscription AND lane = for_lane AND id > after_id
-        ORDER BY id LIMIT most
-    );
+    places  tid[];
+    last_id bigint;
 BEGIN
+    PERFORM FROM outbox.progress WHERE id = for_subscription FOR NO KEY UPDATE;
+    SELECT array_agg(ctid), max(id) INTO places, last_id FROM (
+        SELECT ctid, id FROM outbox.queue WHERE subscription = for_subscription AND lane = for_lane AND id > after_id
+        ORDER BY id LIMIT most
+    ) page;
     UPDATE outbox.queue SET order_key = outbox.order_key(order_by, event)
-    WHERE subscription = for_subscription AND lane = for_lane AND id = ANY (ids) AND NOT repeated
-        AND order_key IS DISTINCT FROM outbox.order_key(order_by, event);
-    RETURN ids[cardinality(ids)];
+    WHERE ctid = ANY (places) AND NOT repeated AND order_key IS DISTINCT FROM outbox.order_key(order_by, event);
+    RETURN last_id;
 END $$;
 
 -- Turns failed deliveries into pending ones, due now, and returns how many.
@@ -302,7 +312,10 @@ DECLARE
 BEGIN
     PERFORM FROM outbox.progress WHERE id = for_subscription FOR NO KEY UPDATE;
     WITH revived AS (
-        DELETE FROM outbox.history WHERE subscription = for_subscription AND id = ANY (ids) AND failed RETURNING *
+        DELETE FROM outbox.history WHERE ctid = ANY (ARRAY(
+            SELECT (SELECT ctid FROM outbox.history WHERE subscription = for_subscription AND id = wanted AND failed)
+            FROM unnest(ids) AS wanted
+        )) RETURNING *
     )
     INSERT INTO outbox.queue (subscription, id, event, created_at, since, due_at, size, attempts, forgiven, repeated, lane)
     SELECT subscription, id, event, created_at, now(), now(),

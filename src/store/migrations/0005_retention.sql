@@ -50,8 +50,14 @@ CREATE FUNCTION outbox.prune_journal(
     OUT last_seq bigint, OUT touched bigint[]
 ) LANGUAGE plpgsql AS $$
 DECLARE
-    -- A subscription that is catching up has yet to see what comes after its place.
-    unread  bigint := (SELECT min(behind) FROM outbox.routes WHERE behind IS NOT NULL);
+    -- By namespace, or for '*', the seq after which a subscription that is catching up has yet to look.
+    unread  jsonb := (
+        SELECT jsonb_object_agg(source, place) FROM (
+            SELECT source #>> '{}' AS source, min(behind) AS place
+            FROM outbox.routes, jsonb_path_query(timeline, '$[*].selection.namespaces[*]') AS source
+            WHERE behind IS NOT NULL GROUP BY 1
+        ) places
+    );
     seqs    bigint[];
     numbers bigint[];
 BEGIN
@@ -62,7 +68,8 @@ BEGIN
 
     WITH expired AS (
         DELETE FROM outbox.journal j
-        WHERE j.seq = ANY (seqs) AND j.routed_at < now() - retain AND (unread IS NULL OR j.seq <= unread)
+        WHERE j.seq = ANY (seqs) AND j.routed_at < now() - retain
+            AND j.seq <= least((unread -> j.namespace)::bigint, (unread -> '*')::bigint, j.seq)
             AND (SELECT 1 FROM outbox.queue WHERE event = j.event LIMIT 1) IS NULL
             AND (SELECT 1 FROM outbox.history WHERE event = j.event LIMIT 1) IS NULL
         RETURNING j.event
