@@ -19,6 +19,16 @@ spec:
 apiVersion: v1
 kind: ServiceAccount
 metadata:
+  name: outboxd-cli
+  namespace: "outboxd"
+  labels:
+    app.kubernetes.io/part-of: outboxd
+    app.kubernetes.io/instance: "outboxd"
+automountServiceAccountToken: false
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
   name: outboxd-dispatcher
   namespace: "outboxd"
   labels:
@@ -56,6 +66,55 @@ metadata:
     app.kubernetes.io/instance: "outboxd"
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
+  - apiGroups: [outboxd.dev]
+    resources: [webhooksubscriptions, slackroutes]
+    verbs: [get, list, watch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: outboxd-publisher
+  labels:
+    app.kubernetes.io/part-of: outboxd
+    app.kubernetes.io/instance: "outboxd"
+rules:
+  - apiGroups: [outboxd.dev]
+    resources: [events]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: outboxd-viewer
+  labels:
+    app.kubernetes.io/part-of: outboxd
+    app.kubernetes.io/instance: "outboxd"
+rules:
+  - apiGroups: [outboxd.dev]
+    resources: [events]
+    verbs: [list, watch]
+  - apiGroups: [outboxd.dev]
+    resources: [deliveries]
+    verbs: [get, list]
+  - apiGroups: [outboxd.dev]
+    resources: [webhooksubscriptions, slackroutes]
+    verbs: [get, list, watch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: outboxd-operator
+  labels:
+    app.kubernetes.io/part-of: outboxd
+    app.kubernetes.io/instance: "outboxd"
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+rules:
+  - apiGroups: [outboxd.dev]
+    resources: [events]
+    verbs: [create, list, watch]
+  - apiGroups: [outboxd.dev]
+    resources: [deliveries]
+    verbs: [get, list, update, delete]
   - apiGroups: [outboxd.dev]
     resources: [webhooksubscriptions, slackroutes]
     verbs: [get, list, watch]
@@ -128,6 +187,36 @@ rules:
     verbs: [create]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: outboxd:outboxd:dispatcher:reviews
+  labels:
+    app.kubernetes.io/part-of: outboxd
+    app.kubernetes.io/instance: "outboxd"
+rules:
+  - apiGroups: [authentication.k8s.io]
+    resources: [tokenreviews]
+    verbs: [create]
+  - apiGroups: [authorization.k8s.io]
+    resources: [subjectaccessreviews]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: outboxd:outboxd:cli:api
+  labels:
+    app.kubernetes.io/part-of: outboxd
+    app.kubernetes.io/instance: "outboxd"
+rules:
+  - apiGroups: [outboxd.dev]
+    resources: [events]
+    verbs: [create, list, watch]
+  - apiGroups: [outboxd.dev]
+    resources: [deliveries]
+    verbs: [get, list, update, delete]
+---
+apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
 metadata:
   name: outboxd:outboxd:operator:namespaces
@@ -190,6 +279,54 @@ subjects:
   - kind: ServiceAccount
     name: outboxd-dispatcher
     namespace: "outboxd"
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: outboxd:outboxd:dispatcher:reviews
+  labels:
+    app.kubernetes.io/part-of: outboxd
+    app.kubernetes.io/instance: "outboxd"
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: ClusterRole
+  name: outboxd:outboxd:dispatcher:reviews
+subjects:
+  - kind: ServiceAccount
+    name: outboxd-dispatcher
+    namespace: "outboxd"
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: outboxd:outboxd:cli:api
+  labels:
+    app.kubernetes.io/part-of: outboxd
+    app.kubernetes.io/instance: "outboxd"
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: ClusterRole
+  name: outboxd:outboxd:cli:api
+subjects:
+  - kind: ServiceAccount
+    name: outboxd-cli
+    namespace: "outboxd"
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: outboxd-connect
+  namespace: "outboxd"
+  labels:
+    app.kubernetes.io/part-of: outboxd
+    app.kubernetes.io/instance: "outboxd"
+rules:
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [list]
+  - apiGroups: [""]
+    resources: [pods/portforward]
+    verbs: [get, create]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -232,6 +369,22 @@ subjects:
     name: outboxd-operator
     namespace: "outboxd"
 ---
+apiVersion: v1
+kind: Service
+metadata:
+  name: outboxd
+  namespace: "outboxd"
+  labels:
+    app.kubernetes.io/part-of: outboxd
+    app.kubernetes.io/instance: "outboxd"
+spec:
+  type: ClusterIP
+  selector:
+    app.kubernetes.io/name: outboxd
+    app.kubernetes.io/component: dispatcher
+  ports:
+    - {name: api, port: 8080, targetPort: api, appProtocol: http}
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -260,6 +413,8 @@ spec:
         app.kubernetes.io/part-of: outboxd
       annotations:
         kubectl.kubernetes.io/default-container: dispatcher
+        outboxd.dev/api-scheme: http
+        outboxd.dev/cli-service-account: outboxd-cli
     spec:
       serviceAccountName: outboxd-dispatcher
       enableServiceLinks: false
@@ -303,6 +458,7 @@ spec:
             - --cluster-domain=cluster.local
             - --log-level=info
             - --sealing-key-file=/etc/outboxd/sealing/key
+            - --listen=0.0.0.0:8080
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
             allowPrivilegeEscalation: false
@@ -324,6 +480,10 @@ spec:
                   key: "uri"
           ports:
             - {name: metrics, containerPort: 9090}
+            - {name: api, containerPort: 8080}
+          lifecycle:
+            preStop:
+              sleep: {seconds: 3}
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 5

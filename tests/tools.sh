@@ -10,7 +10,7 @@ set -euo pipefail
 declare -A groups=(
   [servers]="etcd=etcd kube-apiserver=kubernetes-server=1.34 kubectl=kubernetes-client=1.34"
   [postgres]="initdb=postgresql=${POSTGRES_VERSION:-18} pgbench=postgresql=${POSTGRES_VERSION:-18}"
-  [drivers]="node=nodejs npm=nodejs python3=python"
+  [drivers]="node=nodejs npm=nodejs python3=python curl=curl"
   [helm]="helm=kubernetes-helm=${HELM_VERSION:-4}"
   [lua]="lua=lua=5.1"
   [node]="kubelet=kubernetes-node=1.34 kube-proxy=kubernetes-node=1.34 kube-scheduler=kubernetes-server=1.34
@@ -55,11 +55,14 @@ provide() {
   PATH=$prefix/bin:$PATH
 }
 
-# The client libraries that publish() is tried from.
+# The client libraries that publish() and the API are tried from.
 provide_drivers() {
   local libraries=$OUTBOXD_TOOLS/libraries
-  [[ -d $libraries/python/psycopg ]] || python3 -m pip install --quiet --root-user-action ignore --target "$libraries/python" 'psycopg[binary]>=3,<4' >&2
-  [[ -d $libraries/node_modules/pg ]] || npm install --silent --prefix "$libraries" pg@8 >&2
+  [[ -d $libraries/python/psycopg && -d $libraries/python/cloudevents ]] ||
+    python3 -m pip install --quiet --root-user-action ignore --upgrade --target "$libraries/python" \
+      'psycopg[binary]>=3,<4' 'cloudevents>=1.11,<2' >&2
+  [[ -d $libraries/node_modules/pg && -d $libraries/node_modules/eventsource ]] ||
+    npm install --silent --prefix "$libraries" pg@8 eventsource@3 >&2
   export PYTHONPATH=$libraries/python NODE_PATH=$libraries/node_modules
 }
 

@@ -120,7 +120,7 @@ dispatcher:
   retainRows: 1000000
   # Drops pending and failed deliveries after this long, such as 30d. Empty means never.
   retainUndelivered: ""
-  # Each replica's connections for deliveries. It uses up to 4 more for leases and routing.
+  # Each replica's connections for deliveries. It uses up to 5 more for leases and routing, and 8 for the API.
   databaseConnections: 8
   # A collector that takes traces by OTLP over HTTP, such as http://otel-collector.monitoring:4318.
   otlpEndpoint: ""
@@ -156,7 +156,30 @@ dispatcher:
   extraVolumes: []
   extraVolumeMounts: []
 
-# The roles and bindings of the two ServiceAccounts.
+# The HTTP API, which the dispatchers serve behind the Service `outboxd`. The command line needs it too.
+api:
+  enabled: true
+  service:
+    type: ClusterIP
+    port: 8080
+    annotations: {}
+  # A kubernetes.io/tls Secret to serve HTTPS with. Without one, tokens cross the pod network in the clear.
+  tlsSecret: ""
+  ingress:
+    # Setting it creates an Ingress.
+    host: ""
+    className: ""
+    annotations: {}
+    # A kubernetes.io/tls Secret for that host.
+    tlsSecret: ""
+  # Who may find a dispatcher and port-forward to it, as the command line does: RBAC subjects, such as
+  # {kind: Group, name: developers}. RBAC cannot limit that right to some pods, so it covers the release's namespace.
+  connectSubjects: []
+  # The ServiceAccount outboxd-cli, with every right in the API. The command line uses it for an admin whose kubeconfig
+  # has a client certificate and no token.
+  cliServiceAccount: true
+
+# The roles and bindings of the ServiceAccounts.
 rbac:
   enabled: true
 
@@ -169,15 +192,18 @@ crds:
 # the release, so it stays as the CRDs do.
 admissionPolicy:
   enabled: true
-# Adds subscriptions to the built-in view, edit and admin roles.
+# Adds subscriptions to the built-in view, edit and admin roles, and makes the API's roles: outboxd-publisher,
+# outboxd-viewer and outboxd-operator.
 aggregatedRoles:
   enabled: true
 
-# Closes the operator and the dispatcher to everything but scrapes.
+# Closes the operator and the dispatcher to everything but scrapes and the API.
 networkPolicy:
   enabled: false
   # The peers that may scrape. Empty means any.
   metricsFrom: []
+  # The peers that may reach the API. Empty means any.
+  apiFrom: []
   # Egress rules for each. Empty leaves egress open; a list must allow DNS, the API server and the database.
   operatorEgress: []
   dispatcherEgress: []

@@ -62,8 +62,15 @@ dispatcher:
   databaseConnections: 16
   otlpEndpoint: http://collector.monitoring:4318
 
+api:
+  service: {type: NodePort, port: 443, annotations: {team: platform}}
+  tlsSecret: api-tls
+  ingress: {host: events.example.com, className: nginx, annotations: {team: platform}, tlsSecret: events-tls}
+  connectSubjects: [{kind: Group, name: developers}]
+  cliServiceAccount: false
 networkPolicy:
   enabled: true
+  apiFrom: [{namespaceSelector: {}}]
   metricsFrom: [{podSelector: {}}]
   operatorEgress: [{ports: [{port: 443}]}]
   dispatcherEgress: [{ports: [{port: 443}]}]

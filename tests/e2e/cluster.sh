@@ -22,7 +22,7 @@ address=10.88.0.1
 pods=10.88.0.0/24
 # All state is in memory, and goes with the mount namespace.
 state=/run/cluster
-export KUBECONFIG=$state/kubeconfig KUBECACHEDIR=$state/cache
+export KUBECONFIG=$state/kubeconfig KUBECACHEDIR=$state/cache CLIENT_CA=$state/clients
 
 daemon() {
   "$@" >"$home/logs/$1.log" 2>&1 &
@@ -62,6 +62,7 @@ start_control_plane() {
   token=$(openssl rand -hex 16)
   echo "$token,admin,admin,system:masters" >$state/tokens.csv
   openssl genrsa -out $state/accounts.key
+  openssl req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=clients -keyout "$CLIENT_CA.key" -out "$CLIENT_CA.crt" 2>/dev/null
   # What outboxd asks is recorded, so that a refusal shows even after its pod and log are gone.
   cat >$state/audit.yaml <<END
 apiVersion: audit.k8s.io/v1
@@ -86,7 +87,7 @@ END
     --authorization-mode=RBAC --token-auth-file=$state/tokens.csv --service-cluster-ip-range=10.89.0.0/24 \
     --service-account-issuer=https://kubernetes.default.svc --service-account-key-file=$state/accounts.key \
     --service-account-signing-key-file=$state/accounts.key --kubelet-preferred-address-types=InternalIP \
-    --enable-admission-plugins=OwnerReferencesPermissionEnforcement \
+    --enable-admission-plugins=OwnerReferencesPermissionEnforcement --client-ca-file="$CLIENT_CA.crt" \
     --audit-policy-file=$state/audit.yaml --audit-log-path="$home/logs/audit.log"
   eventually kubectl get --raw=/readyz
   daemon kube-controller-manager --kubeconfig="$KUBECONFIG" --leader-elect=false --secure-port=0 \

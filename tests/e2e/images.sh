@@ -34,6 +34,7 @@ pack() {
 
 BUILDER=buildah scripts/image.sh localhost/outboxd:e2e
 export_image outboxd localhost/outboxd:e2e
+install -D -t "$archives/bin" "${CARGO_TARGET_DIR:-target}/$(rustc --print host-tuple)"/release/{outboxd,kubectl-outboxd}
 
 add pause /bin/sleep
 pack pause localhost/pause:e2e --entrypoint='["/bin/sleep", "infinity"]' --user=65535

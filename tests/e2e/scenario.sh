@@ -155,6 +155,60 @@ the_built_in_roles_cover_subscriptions() {
   kubectl -n shop auth can-i --quiet create webhooksubscriptions.outboxd.dev --as=edit
   kubectl -n shop auth can-i --quiet delete webhooksubscriptions.outboxd.dev --as=admin
   equal "$(kubectl -n shop auth can-i create webhooksubscriptions.outboxd.dev --as=view)" no
+  equal "$(kubectl -n shop auth can-i list events.outboxd.dev --as=view 2>/dev/null)" no
+}
+
+# Runs a command of the plugin that must exit with the given code, shows what it printed, and keeps that in $said.
+cli() {
+  local code=0
+  said=$(PATH=$CLUSTER_LOGS/../images/bin:$PATH kubectl outboxd "${@:2}" 2>&1) || code=$?
+  printf '$ kubectl outboxd %s\n%s\n' "${*:2}" "$said" | sed 's/^/  /'
+  equal $code "$1"
+}
+
+# Takes a file's name, and options for `kubectl config set-credentials`.
+kubeconfig_for() {
+  kubectl config view --flatten --minify >"$scratch/$1"
+  KUBECONFIG=$scratch/$1 kubectl config set-credentials "$1" "${@:2}" >/dev/null
+  KUBECONFIG=$scratch/$1 kubectl config set-context --current --user="$1" --namespace=shop >/dev/null
+}
+
+a_failed_delivery_is_found_explained_and_requeued_from_the_command_line() {
+  local said event delivery
+  cli 0 subscriptions create -n shop crm --url http://billing:8080/ --types 'lead.*'
+  kubectl -n shop patch whs crm --type=merge -p '{"spec": {"url": "http://billing:1/", "timeout": "1s", "retry": {"maxAttempts": 1}}}' >/dev/null
+  shows crm observedGeneration 2
+  cli 0 publish -n shop lead.created '{"name": "Tools & Co"}' --subject leads/7
+  event=$said
+  shows crm delivery.state Failing
+
+  # From here on it is a team's member, with the chart's roles and nothing else.
+  kubectl -n shop create serviceaccount member >/dev/null
+  kubectl -n shop create rolebinding member --clusterrole=outboxd-operator --serviceaccount=shop:member >/dev/null
+  kubeconfig_for member --token="$(kubectl -n shop create token member)"
+  kubectl -n outboxd create rolebinding member --role=outboxd-connect --serviceaccount=shop:member >/dev/null
+  KUBECONFIG=$scratch/member cli 3 status
+  grep -q 'whs/crm *Failing' <<<"$said"
+  KUBECONFIG=$scratch/member cli 0 deliveries --status failed
+  delivery=$(awk '$2 == "whs/crm" {print $1}' <<<"$said")
+  KUBECONFIG=$scratch/member cli 0 explain "$event"
+  grep -q "outboxd requeue -n shop $delivery" <<<"$said"
+  KUBECONFIG=$scratch/member cli 5 events -n other
+
+  kubectl -n shop patch whs crm --type=merge -p '{"spec": {"url": "http://billing:8080/"}}' >/dev/null
+  shows crm observedGeneration 3
+  KUBECONFIG=$scratch/member cli 0 requeue "$delivery"
+  shows crm delivery.delivered 1
+  KUBECONFIG=$scratch/member cli 0 deliveries "$delivery"
+  KUBECONFIG=$scratch/member cli 0 test crm
+}
+
+an_admin_with_only_a_client_certificate_needs_no_flag() {
+  local said
+  certificate admin -CA "$CLIENT_CA.crt" -CAkey "$CLIENT_CA.key" -addext basicConstraints=CA:FALSE
+  kubectl create clusterrolebinding certificate-admin --clusterrole=cluster-admin --user=admin >/dev/null
+  kubeconfig_for certified --client-certificate="$scratch/admin.crt" --client-key="$scratch/admin.key"
+  KUBECONFIG=$scratch/certified cli 0 deliveries --all-namespaces --limit 2
 }
 
 an_upgrade_and_deleted_pods_lose_nothing_from_a_stream() {
@@ -312,6 +366,8 @@ steps=(
   one_install_and_one_apply_deliver_a_signed_event
   a_service_is_reached_by_each_of_its_names_and_others_are_refused
   the_built_in_roles_cover_subscriptions
+  a_failed_delivery_is_found_explained_and_requeued_from_the_command_line
+  an_admin_with_only_a_client_certificate_needs_no_flag
   an_upgrade_and_deleted_pods_lose_nothing_from_a_stream
   the_status_says_when_no_dispatcher_is_alive
   a_reinstall_resumes_the_backlog

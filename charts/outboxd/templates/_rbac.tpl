@@ -61,6 +61,34 @@ subjects:
   verbs: [get]
 {{- end }}
 
+{{/* The API asks Kubernetes who a token is, and what it may do. */}}
+{{- define "outboxd.rules.dispatcher.reviews" -}}
+- apiGroups: [authentication.k8s.io]
+  resources: [tokenreviews]
+  verbs: [create]
+- apiGroups: [authorization.k8s.io]
+  resources: [subjectaccessreviews]
+  verbs: [create]
+{{- end }}
+
+{{/* The rights in the API of one of its roles. Takes the role's name. */}}
+{{- define "outboxd.rules.api" -}}
+{{- $events := dict "publisher" "create" "viewer" "list, watch" "operator" "create, list, watch" }}
+{{- $deliveries := dict "viewer" "get, list" "operator" "get, list, update, delete" -}}
+- apiGroups: [outboxd.dev]
+  resources: [events]
+  verbs: [{{ get $events . }}]
+{{- with get $deliveries . }}
+- apiGroups: [outboxd.dev]
+  resources: [deliveries]
+  verbs: [{{ . }}]
+{{- end }}
+{{- end }}
+
+{{- define "outboxd.rules.cli.api" -}}
+{{ include "outboxd.rules.api" "operator" }}
+{{- end }}
+
 {{/* In each watched namespace. It writes the Secrets of generated signing secrets. */}}
 {{- define "outboxd.rules.operator.subscriptions" -}}
 - apiGroups: [outboxd.dev]

@@ -4,6 +4,7 @@ A component's ServiceAccount, Deployment and PodDisruptionBudget. Takes a dict:
   args        its own flags
   env         its own variables
   mountsKey   whether it reads the sealing key from a file
+  servesApi   whether it serves the HTTP API
   initArgs    if given, outboxd is first run with these
 */}}
 {{- define "outboxd.workload" -}}
@@ -32,6 +33,18 @@ A component's ServiceAccount, Deployment and PodDisruptionBudget. Takes a dict:
 {{- $volumes = append $volumes (dict "name" "sealing-key" "secret" $secret) }}
 {{- $mounts = append $mounts (dict "name" "sealing-key" "mountPath" "/etc/outboxd/sealing" "readOnly" true) }}
 {{- $args = append $args "--sealing-key-file=/etc/outboxd/sealing/key" }}
+{{- end }}
+{{- $annotations := dict "kubectl.kubernetes.io/default-container" .component }}
+{{- if .servesApi }}
+{{- $args = append $args (printf "--listen=%s:8080" (ternary "[::]" "0.0.0.0" $values.ipv6)) }}
+{{- /* The command line reads these two. */}}
+{{- $_ := set $annotations "outboxd.dev/api-scheme" (ternary "http" "https" (empty $values.api.tlsSecret)) }}
+{{- if $values.api.cliServiceAccount }}{{ $_ = set $annotations "outboxd.dev/cli-service-account" "outboxd-cli" }}{{ end }}
+{{- with $values.api.tlsSecret }}
+{{- $volumes = append $volumes (dict "name" "api-tls" "secret" (dict "secretName" .)) }}
+{{- $mounts = append $mounts (dict "name" "api-tls" "mountPath" "/etc/outboxd/api" "readOnly" true) }}
+{{- $args = concat $args (list "--tls-cert-file=/etc/outboxd/api/tls.crt" "--tls-key-file=/etc/outboxd/api/tls.key") }}
+{{- end }}
 {{- end }}
 {{- if $tls.caSecret }}
 {{- /* Only the certificate: CloudNativePG keeps the CA's private key in the same Secret. */}}
@@ -71,7 +84,7 @@ spec:
       labels:
         {{- merge (fromYaml $selector) $own.podLabels (include "outboxd.labels" $root | fromYaml) | toYaml | nindent 8 }}
       annotations:
-        {{- merge (dict "kubectl.kubernetes.io/default-container" .component) $own.podAnnotations | toYaml | nindent 8 }}
+        {{- merge $annotations $own.podAnnotations | toYaml | nindent 8 }}
     spec:
       serviceAccountName: {{ $name }}
       {{- /* A Service called outboxd-something would set OUTBOXD_ variables, which are read as flags. */}}
@@ -119,6 +132,13 @@ spec:
             {{- end }}
           ports:
             - {name: metrics, containerPort: 9090}
+            {{- if .servesApi }}
+            - {name: api, containerPort: 8080}
+          {{- /* The Service needs a moment to stop sending requests here. */}}
+          lifecycle:
+            preStop:
+              sleep: {seconds: 3}
+            {{- end }}
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 5

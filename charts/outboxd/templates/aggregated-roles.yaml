@@ -14,4 +14,24 @@ rules:
     resources: {{ include "outboxd.subscriptions" $ }}
     verbs: [{{ $verbs }}]
 {{- end }}
+{{- /* Events hold data, so `view` gets none of these. Whoever may edit subscriptions could receive it anyway. */}}
+{{- range $role := list "publisher" "viewer" "operator" }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: outboxd-{{ $role }}
+  labels:
+    {{- include "outboxd.labels" $ | nindent 4 }}
+    {{- if eq $role "operator" }}
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+    {{- end }}
+rules:
+  {{- include "outboxd.rules.api" $role | nindent 2 }}
+  {{- if ne $role "publisher" }}
+  - apiGroups: [outboxd.dev]
+    resources: {{ include "outboxd.subscriptions" $ }}
+    verbs: [get, list, watch]
+  {{- end }}
+{{- end }}
 {{- end }}

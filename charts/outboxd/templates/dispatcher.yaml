@@ -13,4 +13,4 @@
 {{- with .otlpEndpoint }}{{ $env = append $env (dict "name" "OTEL_EXPORTER_OTLP_ENDPOINT" "value" .) }}{{ end }}
 {{- end }}
 
-{{- include "outboxd.workload" (dict "root" . "component" "dispatcher" "args" $args "env" $env "mountsKey" true) }}
+{{- include "outboxd.workload" (dict "root" . "component" "dispatcher" "args" $args "env" $env "mountsKey" true "servesApi" .Values.api.enabled) }}

@@ -18,6 +18,14 @@ spec:
       from:
         {{- toYaml . | nindent 8 }}
       {{- end }}
+    {{- if and $.Values.api.enabled (eq $component "dispatcher") }}
+    - ports:
+        - {protocol: TCP, port: 8080}
+      {{- with $.Values.networkPolicy.apiFrom }}
+      from:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+    {{- end }}
   {{- with $egress }}
   egress:
     {{- toYaml . | nindent 4 }}

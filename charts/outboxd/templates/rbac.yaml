@@ -6,4 +6,12 @@
 {{- end }}
 {{- end }}
 {{- include "outboxd.grant" (dict "root" . "component" "operator" "purpose" "install" "namespace" .Release.Namespace) }}
+{{- if .Values.api.enabled }}
+{{- include "outboxd.grant" (dict "root" . "component" "dispatcher" "purpose" "reviews") }}
+{{- if .Values.api.cliServiceAccount }}
+{{- range .Values.watchNamespaces | default (list "") }}
+{{- include "outboxd.grant" (dict "root" $ "component" "cli" "purpose" "api" "namespace" .) }}
+{{- end }}
+{{- end }}
+{{- end }}
 {{- end }}

@@ -53,6 +53,8 @@ spec:
             - name: POSTGRES_PASSWORD
               valueFrom:
                 secretKeyRef: {name: outboxd-postgres, key: password}
+            {{- /* The image would trust loopback, which is where a port-forward comes from. */}}
+            - {name: POSTGRES_INITDB_ARGS, value: --auth-host=scram-sha-256}
             {{- /* Below the volume's root, which PostgreSQL's user does not own. */}}
             - {name: PGDATA, value: /var/lib/postgresql/pgdata}
             {{- /* For a bare `psql` under `kubectl exec`. */}}

@@ -14,7 +14,8 @@ pub struct Cluster {
     _processes: [Process; 2],
     pub port: u16,
     pub kubeconfig: PathBuf,
-    token: String,
+    /// The admin's.
+    pub token: String,
     scratch: Scratch,
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Everything that it starts ends with the process that started it, even if that one is killed.
 
+mod api;
 pub mod block_kit;
 mod cluster;
 mod install;
@@ -14,6 +15,7 @@ mod subscription;
 mod wait;
 
 pub use self::{
+    api::{Api, Caller},
     cluster::Cluster,
     install::{Install, Servers},
     postgres::Postgres,

@@ -30,7 +30,11 @@ fn containers(install: &Install, manifests: &str, component: &str) -> Vec<Comman
         let mut command = Command::new(OUTBOXD);
         // The harness picks a loopback port for the probes.
         for argument in arguments.iter().filter(|argument| !argument.starts_with("--metrics-listen")) {
-            command.arg(argument.replace("/etc/outboxd/sealing/key", &key_file.to_string_lossy()));
+            command.arg(
+                argument
+                    .replace("--listen=0.0.0.0:8080", &format!("--listen=127.0.0.1:{}", harness::free_port()))
+                    .replace("/etc/outboxd/sealing/key", &key_file.to_string_lossy()),
+            );
         }
         command.env_clear().env("KUBECONFIG", &kubeconfig).env("DATABASE_URL", &install.database_url);
         command

@@ -88,6 +88,7 @@ fn every_value_changes_what_is_rendered() {
         },
         "dispatcher": {"podDisruptionBudget": {"enabled": false}},
         "operator": {"replicas": 2, "podDisruptionBudget": {"enabled": false}},
+        "api": {"enabled": false},
         "rbac": {"enabled": false}, "admissionPolicy": {"enabled": false}, "aggregatedRoles": {"enabled": false},
     });
     let samples = [full, rest].map(|values| (render(&values).expect("the values are valid"), values));

@@ -33,6 +33,9 @@ async fn main() -> anyhow::Result<ExitCode> {
     if is_chosen("latency isolation") {
         bench.latency().await?;
     }
+    if is_chosen("search") {
+        bench.search().await?;
+    }
     if is_chosen("memory") {
         bench.large_events().await?;
     }

@@ -72,14 +72,81 @@ impl Bench {
             plain.push(rate("INSERT INTO plain (type, data) VALUES ('order.created', :data)")?);
             ours.push(rate("SELECT outbox.publish('publish', 'order.created', :data)")?);
         }
+        let plain = median(plain);
         self.table.row(
             "publish(), 16 clients",
             median(ours),
             "/s",
-            Some(("plain INSERT", median(plain))),
+            Some(("plain INSERT", plain)),
+            Goal::RatioAtLeast(0.5),
+        );
+        self.settle(&install)?;
+
+        // Here a dispatcher also routes what is published, on the same cores.
+        let (_dispatcher, api) = install.api_dispatcher(&[]).await;
+        let (request, until) = (api.as_admin(&install), Instant::now() + Duration::from_secs(8));
+        let client = async || {
+            let mut published = 0;
+            while Instant::now() < until {
+                let post = request
+                    .post("/events?type=order.created")
+                    .header("content-type", "application/json")
+                    .body(payload.clone());
+                post.send().await?.error_for_status()?.bytes().await?;
+                published += 1;
+            }
+            anyhow::Ok(f64::from(published) / 8.0)
+        };
+        let rate = futures::future::try_join_all((0..64).map(|_| client())).await?.into_iter().sum();
+        self.table.row(
+            "Publish over HTTP, 64 clients",
+            rate,
+            "/s",
+            Some(("plain INSERT", plain)),
             Goal::RatioAtLeast(0.5),
         );
         self.settle(&install)
+    }
+
+    /// The history is written directly, since sending a million events would take most of the run.
+    pub async fn search(&mut self) -> anyhow::Result<()> {
+        let install = Install::create(&self.servers, "search").await;
+        let (_operator, (_dispatcher, api)) = (install.operator().await, install.api_dispatcher(&[]).await);
+        install.subscribe("hook", json!({"url": "http://127.0.0.1:1"})).await;
+        let fill = |first: u32, last: u32| {
+            format!(
+                "INSERT INTO outbox.history (subscription, id, event, created_at, started_at, occurred_at, duration_ms, attempts, failed, lane, type, source, subject)
+                 SELECT r.id, n, n, now(), now(), now() - n * interval '1s', 1, 1, n % 1000 = 0, '', 'order.' || n % 9, '/shop', 'orders/' || n
+                 FROM outbox.routes r, generate_series({first}, {last}) n;
+                 UPDATE outbox.progress SET retained = {last} - {last} / 1000, failed = {last} / 1000"
+            )
+        };
+        let request = api.as_admin(&install);
+        let time = async |query: &str| {
+            let mut times = Vec::new();
+            for _ in 0..5 {
+                let started = Instant::now();
+                request.get(&format!("/deliveries{query}")).send().await?.error_for_status()?.bytes().await?;
+                times.push(started.elapsed().as_secs_f64() * 1000.0);
+            }
+            anyhow::Ok(median(times))
+        };
+        install.sql(&fill(1, 1000)).await;
+        let small = time("").await?;
+        install.sql(&fill(1001, 1_000_000)).await;
+        self.settle(&install)?;
+        let (baseline, near) = (Some(("with 1,000 rows", small)), Goal::Near { ratio: 2.0, distance: 10.0 });
+        self.table.row("First page of deliveries, 1,000,000 in the history", time("").await?, " ms", baseline, near);
+        self.table.row("  of the failed ones", time("?status=failed").await?, " ms", baseline, near);
+        self.table.row("  sorted by subject", time("?sort=subject").await?, " ms", None, Goal::AtMost(1000.0));
+        self.table.row(
+            "  searched by subject",
+            time("?subject=orders/77777").await?,
+            " ms",
+            None,
+            Goal::AtMost(1000.0),
+        );
+        Ok(())
     }
 
     pub async fn drain(&mut self) -> anyhow::Result<()> {
@@ -123,10 +190,11 @@ impl Bench {
         let hanging = Receiver::start().await;
         hanging.hang();
         for index in 0..100 {
-            let types = if index == 0 { json!(["timed", "bulk"]) } else { json!(["timed"]) };
+            let types = if index == 0 { json!(["stuck", "bulk"]) } else { json!(["stuck"]) };
             let spec = json!({"url": hanging.url(), "matches": [{"types": types}], "circuitBreaker": {"failures": 0}});
             install.subscribe(&format!("hanging{index}"), spec).await;
         }
+        install.publish_series("stuck", 1, 200, &format!("'{payload}'")).await;
         install.publish_series("bulk", 1, 500_000, &format!("'{payload}'")).await;
         until_zero(&install, "SELECT count(*) FROM (SELECT FROM outbox.inbox LIMIT 1) unrouted").await;
         self.settle(&install)?;
