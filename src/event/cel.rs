@@ -261,11 +261,11 @@ mod tests {
     fn every_kind_of_loop_stops_when_the_budget_is_spent() {
         let data = json!((0..20_000).collect::<Vec<_>>());
         let doubling = format!("['aaaaaaaa']{} == []", ".map(a, a + a + a + a)".repeat(20));
-        let sum = |terms: usize| vec!["a"; terms].join("+");
+        let sum = |term: &str, terms: usize| format!("({})", vec![term; terms].join("+"));
         let last_step = format!(
             "['aaaaaaaaaaaaaaaa']{}.map(a, {}) == []",
-            format!(".map(a, {})", sum(16)).repeat(4),
-            vec![format!("({})", sum(20)); 18].join("+")
+            format!(".map(a, {})", sum("a", 16)).repeat(4),
+            sum(&sum(&sum("a", 7), 7), 7)
         );
         let patterns = vec![r"'a'.matches('\\pL{90}')"; 20].join("||");
         for source in [

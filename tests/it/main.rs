@@ -3,6 +3,7 @@
 //! The servers are shared. Each test has a database, a namespace and processes of its own.
 
 mod admission;
+mod api;
 mod chart;
 mod control;
 mod deletion;
