@@ -23,7 +23,7 @@ use std::sync::Arc;
 use axum::{
     Router,
     http::{HeaderValue, StatusCode, header},
-    middleware::map_response,
+    middleware::{from_fn, map_response},
     response::Response,
     routing::{delete, get, post},
 };
@@ -86,7 +86,7 @@ pub async fn serve(listener: Listener, config: Config) -> std::io::Result<()> {
         .route("/{kind}/{name}/deliveries", delete(actions::purge))
         .route("/preview", post(preview::preview));
     let anywhere = Router::new()
-        .route("/stream", get(stream::stream))
+        .route("/stream", get(stream::stream).layer(from_fn(stream::keep_event_sources)))
         .route("/deliveries", get(deliveries::list_deliveries))
         .route("/subscriptions", get(overview::overview));
     let routes = Router::new()

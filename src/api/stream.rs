@@ -8,8 +8,9 @@ use std::{
 
 use axum::{
     body::Body,
-    extract::State,
-    http::HeaderMap,
+    extract::{Request, State},
+    http::{HeaderMap, StatusCode, header},
+    middleware::Next,
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
@@ -127,6 +128,19 @@ pub async fn stream(
     Ok(([("content-type", "text/event-stream"), ("x-accel-buffering", "no")], Body::from_stream(body)).into_response())
 }
 
+/// An EventSource gives up for good on any status but 200, and tries again after a stream that ends.
+pub async fn keep_event_sources(request: Request, next: Next) -> Response {
+    let headers = request.headers();
+    let is_reconnecting = headers.contains_key("last-event-id")
+        && headers.get(header::ACCEPT).is_some_and(|accept| accept == "text/event-stream");
+    let response = next.run(request).await;
+    if is_reconnecting && matches!(response.status(), StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS) {
+        // No blank line follows, since one without an id may make the client forget its place.
+        return ([(header::CONTENT_TYPE, "text/event-stream")], ": unavailable\nretry: 1000\n").into_response();
+    }
+    response
+}
+
 async fn while_allowed(api: &Api, allowed: &Allowed<WatchEvents>) {
     while allowed.check(api).await.is_ok() && api.readiness.why_not().is_none() {
         sleep(RECHECK).await;
@@ -151,7 +165,8 @@ async fn follow(
 ) -> Option<Infallible> {
     let (mut head, namespaces) = (api.streams.head.subscribe(), [namespace.to_owned()]);
     loop {
-        let room = timeout(SLOW_READER, sender.reserve()).await.ok()?.ok()?;
+        let room = timeout(SLOW_READER, sender.reserve()).await;
+        let room = room.inspect_err(|_| tracing::info!(namespace, "dropped a stream that nobody reads")).ok()?.ok()?;
         head.mark_unchanged();
         let mut connection = api.streams.database.connect().await.ok()?;
         let entries = connection.journal_after(after, &namespaces, PAGE).await.ok()?;

@@ -15,7 +15,6 @@ use std::fmt;
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use kube::{CustomResourceExt, api::ApiResource};
-use serde::Deserialize;
 
 pub use self::{common::*, duration::*, matches::*, problem::*, slack::*, spec::*, status::*, webhook::*};
 
@@ -69,10 +68,10 @@ impl Kind {
         }
     }
 
-    pub fn decode(self, spec: &serde_json::Value) -> serde_json::Result<Spec> {
+    pub fn decode(self, spec: &serde_json::Value) -> Result<Spec, serde_path_to_error::Error<serde_json::Error>> {
         match self {
-            Self::WebhookSubscription => Deserialize::deserialize(spec).map(Spec::Webhook),
-            Self::SlackRoute => Deserialize::deserialize(spec).map(Spec::Slack),
+            Self::WebhookSubscription => serde_path_to_error::deserialize(spec).map(Spec::Webhook),
+            Self::SlackRoute => serde_path_to_error::deserialize(spec).map(Spec::Slack),
         }
     }
 }

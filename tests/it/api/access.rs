@@ -154,6 +154,11 @@ async fn without_the_api_server_nobody_gets_in() {
 
     let response = api.as_admin(&install).get("/events").send().await.unwrap();
     assert_eq!((response.status().as_u16(), response.headers()["retry-after"].to_str().unwrap()), (503, "1"));
+    let reconnect =
+        api.as_admin(&install).get("/stream").header("last-event-id", 0).header("accept", "text/event-stream");
+    let response = reconnect.send().await.unwrap();
+    assert_eq!(response.status(), 200, "an EventSource must not be made to give up");
+    assert_eq!(response.text().await.unwrap(), ": unavailable\nretry: 1000\n");
     proxy.restore();
     ok(api.as_admin(&install).get("/events")).await;
 }

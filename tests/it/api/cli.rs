@@ -153,5 +153,8 @@ async fn preview_and_completions_need_no_cluster_and_run_as_a_kubectl_plugin() {
 
     assert!(run(preview("order.created"), 0).await.contains("POST http://crm:8080/events"));
     assert!(run(preview("order.paid"), 3).await.contains("does not match: spec.matches[0].types"));
+    let quoted = scratch.write("quoted.yaml", "kind: WebhookSubscription\nspec: {url: 'http://crm', maxInFlight: '5'}");
+    let refusal = run(plugin(&["preview", quoted.to_str().unwrap(), order.to_str().unwrap(), "--type=a"]), 1).await;
+    assert!(refusal.contains("maxInFlight: invalid type"), "{refusal}");
     assert!(harness::output_of(&mut plugin(&["completions", "bash"])).unwrap().contains("rotate-secret"));
 }

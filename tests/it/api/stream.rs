@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use harness::{Process, eventually};
+use harness::Process;
 use reqwest::Response;
 
 use super::*;
@@ -104,11 +104,7 @@ async fn a_reader_that_takes_nothing_is_dropped_and_holds_up_no_other() {
     world.publish_series("big", 1, 30, "to_json(repeat('x', 1000000))").await;
     world.publish_with("'small', '1'").await;
     read_until(&mut lively, "\"data\":1}").await;
-    drop(lively);
 
-    // A stream that is open keeps the journal's head being polled.
-    let polls = "SELECT count(*) FROM pg_stat_activity
-        WHERE datname = current_database() AND query LIKE 'SELECT coalesce(max(seq), 0) FROM outbox.journal' AND query_start > now() - interval '2s'";
-    eventually(async || (world.count(polls).await == 0).then_some(()).ok_or("the stream to be dropped")).await;
+    world.dispatcher.logs("dropped a stream that nobody reads").await;
     assert!(stuck.bytes().await.ok().is_none_or(|read| read.len() < 30_000_000));
 }
