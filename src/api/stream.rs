@@ -165,8 +165,7 @@ async fn follow(
 ) -> Option<Infallible> {
     let (mut head, namespaces) = (api.streams.head.subscribe(), [namespace.to_owned()]);
     loop {
-        let room = timeout(SLOW_READER, sender.reserve()).await;
-        let room = room.inspect_err(|_| tracing::info!(namespace, "dropped a stream that nobody reads")).ok()?.ok()?;
+        let room = timeout(SLOW_READER, sender.reserve()).await.ok()?.ok()?;
         head.mark_unchanged();
         let mut connection = api.streams.database.connect().await.ok()?;
         let entries = connection.journal_after(after, &namespaces, PAGE).await.ok()?;

@@ -68,7 +68,7 @@ async fn a_status_outside_on_status_fails_at_once_and_requeue_gives_a_fresh_allo
     );
 
     hook.annotate("outboxd.dev/requeue", "1").await;
-    world.counts("SELECT sum(attempts) FROM outbox.deliveries WHERE status = 'failed'", 6).await;
+    world.counts("SELECT coalesce(sum(attempts), 0) FROM outbox.deliveries WHERE status = 'failed'", 6).await;
     world.receiver.answer_with(200);
     hook.edit(json!({"timeout": "9s"})).await;
     assert_eq!(

@@ -1,9 +1,14 @@
 //! Server-sent events.
 
-use std::process::Command;
+use std::{process::Command, time::Duration};
 
-use harness::Process;
+use harness::{Process, eventually};
 use reqwest::Response;
+use rustix::net::sockopt;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
 
 use super::*;
 use crate::world::*;
@@ -16,7 +21,7 @@ fn numbers_in(text: &str) -> Vec<i64> {
 async fn read_until(response: &mut Response, text: &str) -> String {
     let mut read = String::new();
     while !read.contains(text) {
-        let chunk = tokio::time::timeout(std::time::Duration::from_secs(60), response.chunk()).await.unwrap().unwrap();
+        let chunk = tokio::time::timeout(Duration::from_secs(60), response.chunk()).await.unwrap().unwrap();
         read += std::str::from_utf8(&chunk.unwrap_or_else(|| panic!("the stream ended after {read:?}"))).unwrap();
     }
     read
@@ -93,18 +98,32 @@ async fn a_stream_ends_when_its_right_is_withdrawn() {
     assert_eq!(stream.status(), 200);
 
     world.kubectl(&["delete", "rolebinding/reader"]).unwrap();
-    tokio::time::timeout(std::time::Duration::from_secs(60), stream.bytes()).await.unwrap().unwrap();
+    tokio::time::timeout(Duration::from_secs(60), stream.bytes()).await.unwrap().unwrap();
 }
 
 #[tokio::test]
 async fn a_reader_that_takes_nothing_is_dropped_and_holds_up_no_other() {
     let (world, admin) = served().await;
-    let (stuck, mut lively) =
-        (admin.get("/stream").send().await.unwrap(), admin.get("/stream?types=small").send().await.unwrap());
+    let mut stuck = TcpStream::connect(("127.0.0.1", admin.api.port)).await.unwrap();
+    // By its probes it learns that the other end is gone, without reading.
+    sockopt::set_socket_keepalive(&stuck, true).unwrap();
+    sockopt::set_tcp_keepidle(&stuck, Duration::from_secs(2)).unwrap();
+    let request = format!(
+        "GET {} HTTP/1.1\r\nhost: outboxd\r\nauthorization: Bearer {}\r\n\r\n",
+        admin.url("/stream"),
+        admin.token
+    );
+    stuck.write_all(request.as_bytes()).await.unwrap();
+    let mut status = [0; 12];
+    stuck.read_exact(&mut status).await.unwrap();
+    assert_eq!(&status, b"HTTP/1.1 200");
+
+    let mut lively = admin.get("/stream?types=small").send().await.unwrap();
     world.publish_series("big", 1, 30, "to_json(repeat('x', 1000000))").await;
     world.publish_with("'small', '1'").await;
     read_until(&mut lively, "\"data\":1}").await;
 
-    world.dispatcher.logs("dropped a stream that nobody reads").await;
-    assert!(stuck.bytes().await.ok().is_none_or(|read| read.len() < 30_000_000));
+    eventually(async || stuck.take_error().unwrap().ok_or("the stream to be dropped")).await;
+    world.publish_with("'small', '2'").await;
+    read_until(&mut lively, "\"data\":2}").await;
 }
