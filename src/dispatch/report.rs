@@ -22,6 +22,8 @@ use crate::{
 const MANAGER: &str = "outboxd-dispatcher";
 const TICK: Duration = Duration::from_millis(250);
 const WRITES_PER_TICK: usize = 20;
+/// Of those, for a failure that has only happened again. An outage of many endpoints must not flood the API server.
+const REPEATS_PER_TICK: usize = 1;
 /// How often a resource is written for its counts alone.
 const COUNTS_INTERVAL: Duration = Duration::from_secs(2);
 /// A backlog changes with time alone, as `deliver_after` passes.
@@ -151,6 +153,12 @@ impl Reporter {
             self.unsettled.insert(identity);
         }
         due.sort_unstable_by_key(|(rank, ..)| *rank);
+        let mut repeats = 0;
+        due.retain(|(_, identity, update)| {
+            let is_repeat = status::only_repeats_failure(update, &self.seen[identity].status);
+            repeats += usize::from(is_repeat);
+            !is_repeat || repeats <= REPEATS_PER_TICK
+        });
         due.truncate(WRITES_PER_TICK);
 
         let cluster = &self.dispatcher.config.cluster;

@@ -34,10 +34,21 @@ pub fn update(standing: &Standing, current: &Status, now: Timestamp) -> Option<S
     })
 }
 
+/// Whether an update has a later failure to tell, but the same state, message and counts.
+pub fn only_repeats_failure(update: &Status, current: &Status) -> bool {
+    let apart_from_failure =
+        |status: &Status| status.delivery.clone().map(|delivery| Delivery { last_failure: None, ..delivery });
+    apart_from_failure(update) == apart_from_failure(current)
+        && update.condition(DELIVERING) == current.condition(DELIVERING)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{resources::State, store::queue::Ending};
+    use crate::{
+        resources::{Failure, State},
+        store::queue::Ending,
+    };
 
     #[test]
     fn the_gravest_fact_decides_the_state() {
@@ -59,6 +70,20 @@ mod tests {
             step(&mut standing);
             assert_eq!(standing.diagnose(Timestamp::now()).0, expected);
         }
+    }
+
+    #[test]
+    fn a_failure_is_a_repeat_only_while_nothing_else_changes() {
+        let status = |second, message: &str, pending| {
+            let mut standing = Standing { retrying: true, pending, ..Standing::default() };
+            let time = whole_seconds(Timestamp::from_second(second).unwrap());
+            standing.last_failure.0 = Some(Failure { time, status_code: None, message: message.to_owned() });
+            update(&standing, &Status::default(), Timestamp::UNIX_EPOCH).unwrap()
+        };
+        let current = status(1, "timed out", 5);
+        assert!(only_repeats_failure(&status(2, "timed out", 5), &current));
+        assert!(!only_repeats_failure(&status(2, "refused", 5), &current));
+        assert!(!only_repeats_failure(&status(2, "timed out", 6), &current));
     }
 
     #[test]
