@@ -20,6 +20,7 @@ use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 pub use self::metrics::Metrics;
+pub use self::reconcile::check_spec;
 use self::{controllers::Controllers, references::References};
 use crate::{
     cluster::{self, Cluster, Events, Install},

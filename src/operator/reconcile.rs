@@ -67,12 +67,16 @@ pub async fn reconcile(operator: &Operator, kind: Kind, object: &Arc<DynamicObje
 }
 
 /// Finds every mistake that the spec alone shows.
+pub fn check_spec(spec: &Spec) -> Result<(), Problem> {
+    Filter::compile(&Selection::of(spec, Vec::new()))?;
+    sink::check(spec)
+}
+
 fn validate(kind: Kind, object: &DynamicObject) -> Result<Spec, Problem> {
     let spec = kind
         .decode(&object.data["spec"])
         .map_err(|error| Reason::InvalidSpec.because(format!("the spec cannot be read: {error}")))?;
-    Filter::compile(&Selection::of(&spec, Vec::new()))?;
-    sink::check(&spec)?;
+    check_spec(&spec)?;
     Ok(spec)
 }
 

@@ -17,10 +17,9 @@ use super::{
 };
 use crate::{
     cluster,
-    event::filter::{Filter, Selection},
+    operator::check_spec,
     resources::{Kind, READY, SecretRef, Status},
     seal::SecretValue,
-    sink,
 };
 
 const WAIT: Duration = Duration::from_secs(20);
@@ -185,9 +184,7 @@ async fn create(args: CreateArgs) -> anyhow::Result<()> {
         }
     };
     let (spec, namespace) = (pruned(spec).unwrap_or_default(), target.namespace().await);
-    let decoded = kind.decode(&spec)?;
-    Filter::compile(&Selection::of(&decoded, Vec::new()))?;
-    sink::check(&decoded)?;
+    check_spec(&kind.decode(&spec)?)?;
     let manifest = json!({"apiVersion": kind.api_resource().api_version, "kind": kind.as_str(), "metadata": {"name": name, "namespace": namespace}, "spec": spec});
     let reference = short(None, &format!("{}/{name}", kind.as_str()));
     if dry_run {
