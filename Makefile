@@ -17,7 +17,7 @@ demo: ## See it work, on real servers on loopback; KEEP=1 leaves them up
 	@$(TOOLS) servers,postgres $(TARGET)/debug/demo $(TARGET)/debug/outboxd $(if $(KEEP),--keep)
 
 test: ## Run the tests, against real servers; T=word runs those whose names have the word
-	$(TOOLS) servers,postgres,drivers,helm,lua cargo test --locked --no-fail-fast -- $(T)
+	$(TOOLS) servers,postgres,drivers,helm,lua,minio,mysql cargo test --locked --no-fail-fast -- $(T)
 
 test-alerts: ## Test the alert rules and the dashboard's queries; needs promtool on PATH
 	$(TOOLS) helm tests/chart/alerts.sh
@@ -35,12 +35,14 @@ bench: ## Measure speed and memory beside baselines; B=word runs the scenarios w
 	cargo build --locked --release
 	@$(TOOLS) servers,postgres $(TARGET)/release/bench $(TARGET)/release/outboxd $(B)
 
-lint: ## Run rustfmt, clippy and shellcheck
+lint: ## Run rustfmt, clippy, shellcheck and ruff
 	cargo fmt --all --check
 	cargo clippy --locked --all-targets -- --deny warnings
+	for feature in sign publish; do cargo clippy --locked --package outboxd --no-default-features --features $$feature -- --deny warnings || exit; done
 	rustfmt --check --edition 2024 tests/e2e/receiver.rs
 	clippy-driver --edition 2024 --deny warnings --emit metadata --out-dir $(TARGET)/e2e tests/e2e/receiver.rs
 	$(TOOLS) lint shellcheck .ci/run $$(git ls-files '*.sh')
+	$(TOOLS) lint ruff check --no-cache --line-length 120 tests
 
 generate: ## Write crds/ from the Rust types, the chart's CRDs from those, and deploy/ from the chart
 	cargo build --locked

@@ -52,6 +52,10 @@ spec:
       name: Message
       priority: 1
       type: string
+    - jsonPath: .status.hint
+      name: Hint
+      priority: 1
+      type: string
     name: v1
     schema:
       openAPIV3Schema:
@@ -695,6 +699,12 @@ spec:
                 - state
                 - suspensions
                 type: object
+              hint:
+                description: >-
+                  The type globs that match no type which is declared or has been seen, and so
+                  may be misspelt.
+                nullable: true
+                type: string
               mode:
                 description: "`Bot` or `Webhook`."
                 nullable: true

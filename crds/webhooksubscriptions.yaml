@@ -49,6 +49,10 @@ spec:
       name: Message
       priority: 1
       type: string
+    - jsonPath: .status.hint
+      name: Hint
+      priority: 1
+      type: string
     name: v1
     schema:
       openAPIV3Schema:
@@ -132,12 +136,18 @@ spec:
                 description: >-
                   The request's shape. `CloudEvents` is the whole event as JSON.
                   `CloudEventsBinary` is the data, with the attributes in `ce-` headers. `Data` is the data alone.
-                  `Template` is what `template` renders.
+                  `Template` is what `template` renders. `DeltaGlider`, `S3Orchestrator`, `Sloppy`,
+                  `Zero` and `DocStore` are the body, headers and signature of that system.
                 enum:
                 - CloudEvents
                 - CloudEventsBinary
                 - Data
                 - Template
+                - DeltaGlider
+                - S3Orchestrator
+                - Sloppy
+                - Zero
+                - DocStore
                 type: string
               fromNamespaces:
                 description: >-
@@ -470,8 +480,8 @@ spec:
                 default:
                   rotationGrace: 1d
                 description: >-
-                  How requests are signed. By default with Standard Webhooks, and a secret that
-                  the operator generates.
+                  How requests are signed. By default as the format has it, which for the first
+                  four is Standard Webhooks, with a secret that the operator generates.
                 properties:
                   custom:
                     description: >-
@@ -699,6 +709,10 @@ spec:
               rule: has(self.url) != has(self.urlSecretRef)
             - message: "format: Template and template go together: set both or neither"
               rule: (self.format == 'Template') == has(self.template)
+            - message: "format: DeltaGlider is unsigned: remove signing.secretRef, or set signing.scheme"
+              rule: >-
+                self.format != 'DeltaGlider' || !has(self.signing.secretRef) ||
+                has(self.signing.scheme) || has(self.signing.custom)
             - message: "oauth2 sets the Authorization header: remove it from headers"
               rule: "!has(self.oauth2) || !has(self.headers) || self.headers.all(h, h.name.lowerAscii() != 'authorization')"
           status:
@@ -863,6 +877,12 @@ spec:
                 description: >-
                   The host that deliveries go to. The rest of a URL may hold a token, and is
                   never shown.
+                nullable: true
+                type: string
+              hint:
+                description: >-
+                  The type globs that match no type which is declared or has been seen, and so
+                  may be misspelt.
                 nullable: true
                 type: string
               observedGeneration:

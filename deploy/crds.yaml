@@ -3,6 +3,183 @@
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  name: eventtypes.outboxd.dev
+spec:
+  group: outboxd.dev
+  names:
+    categories:
+    - outboxd
+    kind: EventType
+    plural: eventtypes
+    singular: eventtype
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.type
+      name: Type
+      type: string
+    - jsonPath: .spec.version
+      name: Version
+      type: string
+    - jsonPath: .spec.onInvalid
+      name: On Invalid
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.lastMismatch.time
+      name: Last Mismatch
+      type: date
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .spec.description
+      name: Description
+      priority: 1
+      type: string
+    name: v1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          Describes one type of event of a namespace, and has its data checked against a
+          JSON Schema.
+        properties:
+          spec:
+            description: A type of event, and what its data must look like.
+            properties:
+              description:
+                description: What such an event means.
+                maxLength: 4096
+                nullable: true
+                type: string
+              example:
+                description: Data that fits the schema, for people to look at and to preview with.
+                x-kubernetes-preserve-unknown-fields: true
+              onInvalid:
+                default: Reject
+                description: >-
+                  What becomes of data that does not fit. With `Reject` the HTTP API refuses it,
+                  and an event that was published by SQL becomes a failed delivery. With `Warn` it
+                  is delivered. Either way `status.lastMismatch` tells of it.
+                enum:
+                - Reject
+                - Warn
+                type: string
+              schema:
+                description: "A JSON Schema for the data, of draft 2020-12 unless `$schema` names another, and at most 64 KiB. A `$ref` must point inside it: nothing is ever fetched. Leave it out, and any data passes."
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              type:
+                description: >-
+                  The events' type, such as `order.created`. It is no glob, and a namespace has
+                  one EventType for it.
+                maxLength: 256
+                minLength: 1
+                type: string
+                x-kubernetes-validations:
+                - message: "types that start with outboxd. are outboxd's own: choose another"
+                  rule: "!self.startsWith('outboxd.')"
+                - message: take line breaks and other control characters out of the type
+                  rule: "!self.matches('[\\\\x00-\\\\x1f\\\\x7f]')"
+              version:
+                description: >-
+                  The schema's version, such as `2` or `v1.1`. It is for people, and changes
+                  nothing.
+                maxLength: 64
+                nullable: true
+                x-kubernetes-int-or-string: true
+            required:
+            - type
+            type: object
+          status:
+            description: Whether the schema is in force, and whether events fit it.
+            nullable: true
+            properties:
+              conditions:
+                description: "`Ready` says whether events that are published from now on are checked by this spec, and if not what to fix."
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              lastMismatch:
+                description: The last data that did not fit this spec. It is a few seconds old.
+                nullable: true
+                properties:
+                  message:
+                    description: Where in the data, and what is wrong there.
+                    type: string
+                  time:
+                    description: When it was checked.
+                    format: date-time
+                    type: string
+                required:
+                - message
+                - time
+                type: object
+              observedGeneration:
+                description: The generation of the spec that the operator last looked at.
+                format: int64
+                nullable: true
+                type: integer
+            type: object
+        required:
+        - spec
+        title: EventType
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+# Generated by `outboxd crds`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
   name: slackroutes.outboxd.dev
 spec:
   group: outboxd.dev
@@ -50,6 +227,10 @@ spec:
       type: string
     - jsonPath: .status.conditions[?(@.type=="Delivering")].message
       name: Message
+      priority: 1
+      type: string
+    - jsonPath: .status.hint
+      name: Hint
       priority: 1
       type: string
     name: v1
@@ -695,6 +876,12 @@ spec:
                 - state
                 - suspensions
                 type: object
+              hint:
+                description: >-
+                  The type globs that match no type which is declared or has been seen, and so
+                  may be misspelt.
+                nullable: true
+                type: string
               mode:
                 description: "`Bot` or `Webhook`."
                 nullable: true
@@ -762,6 +949,10 @@ spec:
       type: string
     - jsonPath: .status.conditions[?(@.type=="Delivering")].message
       name: Message
+      priority: 1
+      type: string
+    - jsonPath: .status.hint
+      name: Hint
       priority: 1
       type: string
     name: v1
@@ -847,12 +1038,18 @@ spec:
                 description: >-
                   The request's shape. `CloudEvents` is the whole event as JSON.
                   `CloudEventsBinary` is the data, with the attributes in `ce-` headers. `Data` is the data alone.
-                  `Template` is what `template` renders.
+                  `Template` is what `template` renders. `DeltaGlider`, `S3Orchestrator`, `Sloppy`,
+                  `Zero` and `DocStore` are the body, headers and signature of that system.
                 enum:
                 - CloudEvents
                 - CloudEventsBinary
                 - Data
                 - Template
+                - DeltaGlider
+                - S3Orchestrator
+                - Sloppy
+                - Zero
+                - DocStore
                 type: string
               fromNamespaces:
                 description: >-
@@ -1185,8 +1382,8 @@ spec:
                 default:
                   rotationGrace: 1d
                 description: >-
-                  How requests are signed. By default with Standard Webhooks, and a secret that
-                  the operator generates.
+                  How requests are signed. By default as the format has it, which for the first
+                  four is Standard Webhooks, with a secret that the operator generates.
                 properties:
                   custom:
                     description: >-
@@ -1414,6 +1611,10 @@ spec:
               rule: has(self.url) != has(self.urlSecretRef)
             - message: "format: Template and template go together: set both or neither"
               rule: (self.format == 'Template') == has(self.template)
+            - message: "format: DeltaGlider is unsigned: remove signing.secretRef, or set signing.scheme"
+              rule: >-
+                self.format != 'DeltaGlider' || !has(self.signing.secretRef) ||
+                has(self.signing.scheme) || has(self.signing.custom)
             - message: "oauth2 sets the Authorization header: remove it from headers"
               rule: "!has(self.oauth2) || !has(self.headers) || self.headers.all(h, h.name.lowerAscii() != 'authorization')"
           status:
@@ -1578,6 +1779,12 @@ spec:
                 description: >-
                   The host that deliveries go to. The rest of a URL may hold a token, and is
                   never shown.
+                nullable: true
+                type: string
+              hint:
+                description: >-
+                  The type globs that match no type which is declared or has been seen, and so
+                  may be misspelt.
                 nullable: true
                 type: string
               observedGeneration:

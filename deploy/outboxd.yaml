@@ -54,7 +54,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes]
+    resources: [webhooksubscriptions, slackroutes, eventtypes]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -67,7 +67,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes]
+    resources: [webhooksubscriptions, slackroutes, eventtypes]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -97,7 +97,7 @@ rules:
     resources: [deliveries]
     verbs: [get, list]
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes]
+    resources: [webhooksubscriptions, slackroutes, eventtypes]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -116,7 +116,7 @@ rules:
     resources: [deliveries]
     verbs: [get, list, update, delete]
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes]
+    resources: [webhooksubscriptions, slackroutes, eventtypes]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -142,6 +142,12 @@ rules:
   - apiGroups: [outboxd.dev]
     resources: [webhooksubscriptions, slackroutes]
     verbs: [get, list, watch]
+  - apiGroups: [outboxd.dev]
+    resources: [eventtypes]
+    verbs: [list, watch]
+  - apiGroups: [outboxd.dev]
+    resources: [eventtypes/status]
+    verbs: [patch]
   - apiGroups: [outboxd.dev]
     resources: [webhooksubscriptions/status, slackroutes/status]
     verbs: [patch]

@@ -1,16 +1,21 @@
 //! outboxd delivers a PostgreSQL transactional outbox to the subscriptions that a Kubernetes cluster declares.
 //!
-//! Imports point one way: `cli` → `api`, `operator`, `dispatch` → `sink`, `store`, `cluster` → `event`, `seal`, `resources`.
+//! Imports point one way: `cli` → `api`, `operator`, `dispatch`, `import`, `relay` → `schemas` → `sink`, `store`,
+//! `cluster` → `event`, `seal`, `resources`.
 
 mod api;
+mod batch;
 mod cli;
 mod cluster;
 mod dispatch;
 mod event;
+mod import;
 mod offload;
 mod operator;
 mod patience;
+mod relay;
 mod resources;
+mod schemas;
 mod seal;
 mod sink;
 mod store;

@@ -7,6 +7,7 @@ use tokio::sync::{Mutex, Semaphore};
 use crate::event::budget::Budget;
 
 const CHEAP: Duration = Duration::from_millis(2);
+const SLICE: Duration = Duration::from_millis(25);
 
 /// All costly work in the process shares one thread, which bounds its memory and leaves the other cores alone.
 static COSTLY: Semaphore = Semaphore::const_new(1);
@@ -28,6 +29,28 @@ impl Offload {
         .await;
         *was_costly = is_costly;
         result
+    }
+
+    /// Takes items until they end or it is another's turn, and returns what `job` made of them.
+    pub async fn slice<I: Send + 'static, T: Send + 'static>(
+        &self,
+        items: &mut std::vec::IntoIter<I>,
+        mut job: impl FnMut(I) -> Option<T> + Send + 'static,
+    ) -> Vec<T> {
+        let (mut left, mut results) = (std::mem::take(items), Vec::new());
+        let work = move || {
+            let slice = Budget::start(SLICE);
+            for item in left.by_ref() {
+                results.extend(job(item));
+                if slice.is_spent() {
+                    break;
+                }
+            }
+            (left, results)
+        };
+        let (left, results) = self.run(work).await;
+        *items = left;
+        results
     }
 }
 

@@ -12,10 +12,12 @@ declare -A groups=(
   [postgres]="initdb=postgresql=${POSTGRES_VERSION:-18} pgbench=postgresql=${POSTGRES_VERSION:-18}"
   [drivers]="node=nodejs npm=nodejs python3=python curl=curl"
   [helm]="helm=kubernetes-helm=${HELM_VERSION:-4}"
+  [minio]="minio=minio-server"
+  [mysql]="mysqld=mysql-server"
   [lua]="lua=lua=5.1"
   [node]="kubelet=kubernetes-node=1.34 kube-proxy=kubernetes-node=1.34 kube-scheduler=kubernetes-server=1.34
     kube-controller-manager=kubernetes-server=1.34 coredns=coredns"
-  [lint]="shellcheck=shellcheck"
+  [lint]="shellcheck=shellcheck ruff=ruff"
 )
 
 # PostgreSQL will not run as root, so root's copy goes where another user can read it.

@@ -9,7 +9,7 @@ use super::{
     Shared,
     access::{Allowed, ListEvents},
     extract::{Params, page_size},
-    model::{EventPage, EventTypes, EventsQuery, JournalRow},
+    model::{EventPage, EventsQuery, JournalRow},
     problem::{Problem, Result},
 };
 use crate::{
@@ -123,12 +123,4 @@ pub async fn list_events(
         (before, scanned) = (entries[used - 1].seq, scanned + used);
     }
     Ok(Json(EventPage { rows, next_before_seq: Some(before) }))
-}
-
-/// List event types
-///
-/// The types that were seen while events are retained, up to 1,000. Needs `list events`.
-#[utoipa::path(get, path = "/v1/namespaces/{namespace}/event-types", responses((status = 200, description = "By name", body = EventTypes)))]
-pub async fn event_types(State(api): Shared, allowed: Allowed<ListEvents>) -> Result<Json<EventTypes>> {
-    Ok(Json(EventTypes { rows: api.database.connect().await?.seen_types(allowed.namespace()).await? }))
 }

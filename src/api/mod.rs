@@ -4,6 +4,7 @@ mod access;
 mod actions;
 mod committer;
 mod deliveries;
+mod event_types;
 mod events;
 mod explain;
 mod extract;
@@ -30,13 +31,18 @@ use axum::{
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-pub use self::listener::{Listener, TlsFiles};
 use self::{committer::Committer, problem::Problem, reviews::Reviews, stream::Streams};
-use crate::{offload::Offload, store::Database, telemetry::Readiness};
+pub use self::{
+    listener::{Listener, TlsFiles},
+    publish::SkippedRecords,
+};
+use crate::{offload::Offload, schemas::Schemas, store::Database, telemetry::Readiness};
 
 pub struct Config {
     pub database: Database,
     pub client: kube::Client,
+    pub schemas: Arc<Schemas>,
+    pub skipped_records: SkippedRecords,
     /// A dispatcher that is not ready may not even own the database, so it serves nothing from it.
     pub readiness: Readiness,
     pub stop: CancellationToken,
@@ -48,6 +54,8 @@ struct Api {
     readiness: Readiness,
     stop: CancellationToken,
     reviews: Reviews,
+    schemas: Arc<Schemas>,
+    skipped_records: SkippedRecords,
     committer: Committer,
     streams: Streams,
     /// The bytes of request bodies that may be in memory.
@@ -61,7 +69,7 @@ type Shared = axum::extract::State<Arc<Api>>;
 
 /// Serves until `stop`, and then until the requests under way are answered.
 pub async fn serve(listener: Listener, config: Config) -> std::io::Result<()> {
-    let Config { database, client, readiness, stop } = config;
+    let Config { database, client, schemas, skipped_records, readiness, stop } = config;
     let api = Api {
         committer: Committer::start(database.sibling(committer::CONNECTIONS)),
         streams: Streams::start(database.sibling(2)),
@@ -72,11 +80,13 @@ pub async fn serve(listener: Listener, config: Config) -> std::io::Result<()> {
         offload: Offload::default(),
         stop: stop.clone(),
         readiness,
+        schemas,
+        skipped_records,
     };
     let namespaced = Router::new()
         .route("/events", post(publish::publish).get(events::list_events))
         .route("/events/{event_id}", get(explain::explain))
-        .route("/event-types", get(events::event_types))
+        .route("/event-types", get(event_types::event_types))
         .route("/deliveries/requeue", post(actions::requeue_many))
         .route("/deliveries/{id}", get(deliveries::get_delivery))
         .route("/deliveries/{id}/requeue", post(actions::requeue_one))

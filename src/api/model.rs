@@ -7,7 +7,6 @@ use utoipa::{IntoParams, ToSchema};
 
 pub use crate::store::{
     deliveries::{AttemptRecord, Delivery, DeliveryStatus},
-    events::SeenType,
     search::{Counts, Order, Sort},
 };
 
@@ -33,7 +32,7 @@ pub struct PublishQuery {
     pub type_: Option<String>,
     /// With `type`.
     pub subject: Option<String>,
-    /// With `type`. By default `/<namespace>`.
+    /// With `type`, by default `/<namespace>`. With another product's envelope, in place of its own.
     pub source: Option<String>,
     /// With `type`. By default the header `Idempotency-Key`, or else a UUID.
     pub id: Option<String>,
@@ -47,6 +46,9 @@ pub struct PublishQuery {
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Published {
     pub ids: Vec<String>,
+    /// Data that was taken though it does not fit its EventType, and records of a bucket notification that were skipped.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize, IntoParams)]
@@ -97,7 +99,25 @@ pub struct EventPage {
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct EventTypes {
-    pub rows: Vec<SeenType>,
+    pub rows: Vec<EventTypeRow>,
+}
+
+/// All but the first two fields are those of the type's EventType, and null if it has none.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub struct EventTypeRow {
+    #[serde(rename = "type")]
+    pub type_: String,
+    /// To within a minute. Null if no such event is retained.
+    pub last_seen_at: Option<Timestamp>,
+    pub name: Option<String>,
+    /// A string or a number.
+    pub version: Option<serde_json::Value>,
+    pub description: Option<String>,
+    pub schema: Option<serde_json::Value>,
+    pub example: Option<serde_json::Value>,
+    pub on_invalid: Option<crate::resources::OnInvalid>,
+    pub last_mismatch: Option<String>,
+    pub last_mismatch_at: Option<Timestamp>,
 }
 
 #[derive(Default, Serialize, Deserialize, IntoParams, clap::Args)]

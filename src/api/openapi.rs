@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use utoipa::OpenApi;
 
 use super::{
-    actions, deliveries, events, explain, extract,
+    actions, deliveries, event_types, events, explain, extract,
     model::{ANY_KIND, MAX_REQUEUE_IDS, ProblemDetails},
     overview, preview, publish, replay, stream,
 };
@@ -27,7 +27,7 @@ const ALSO_CLUSTER_WIDE: [&str; 3] = ["/stream", "/deliveries", "/subscriptions"
         publish::publish,
         events::list_events,
         explain::explain,
-        events::event_types,
+        event_types::event_types,
         stream::stream,
         overview::overview,
         deliveries::list_deliveries,

@@ -1,6 +1,10 @@
 //! `POST …/events`
 
 use axum::{Json, extract::State, http::StatusCode};
+use prometheus_client::{
+    metrics::{counter::Counter, family::Family},
+    registry::Registry,
+};
 
 use super::{
     Shared,
@@ -9,12 +13,29 @@ use super::{
     model::{PublishQuery, Published},
     problem::{Problem, Result},
 };
-use crate::event::inbound::{self, Plain};
+use crate::{
+    event::inbound::{self, Inbound, Plain},
+    resources::OnInvalid,
+    schemas::Stage,
+};
+
+#[derive(Default)]
+pub struct SkippedRecords(Family<[(&'static str, String); 1], Counter>);
+
+impl SkippedRecords {
+    pub fn register(registry: &mut Registry) -> Self {
+        let help = "Records of bucket notifications that could never be accepted";
+        let skipped = Self::default();
+        registry.register("outboxd_skipped_records", help, skipped.0.clone());
+        skipped
+    }
+}
 
 /// Publish events
 ///
-/// Takes a CloudEvent in structured or binary mode, a batch, or any body with `?type=`. It answers after the commit, and
-/// a batch is all or nothing. A repeat of a source and id does nothing. Needs `create events`.
+/// Takes a CloudEvent in structured or binary mode, a batch, any body with `?type=`, or the webhook of DeltaGlider, Zero,
+/// S3 or MinIO. It answers after the commit, and a batch is all or nothing. A repeat of a source and id does nothing. Data
+/// that its EventType rejects is a 422. Needs `create events`.
 #[utoipa::path(
     post,
     path = "/v1/namespaces/{namespace}/events",
@@ -29,21 +50,31 @@ pub async fn publish(
     body: Body,
 ) -> Result<(StatusCode, Json<Published>)> {
     let PublishQuery { type_, subject, source, id, partitionkey, deliver_after } = query;
-    if type_.is_none() && [&subject, &source, &id, &partitionkey].iter().any(|given| given.is_some()) {
-        return Err(Problem::bad_request(
-            "subject, source, id and partitionkey in the URL go with ?type=; a CloudEvent has its own",
-        ));
-    }
     let deliver_after = deliver_after.map(|text| inbound::parse_time("deliver_after", &text)).transpose()?;
     let Body { headers, bytes, room: _room } = body;
-    let mut events = inbound::read(
+    let Inbound { mut events, skipped, cannot_be_refused } = inbound::read(
         allowed.namespace(),
         &headers,
         Plain { type_, subject, source, id, partition_key: partitionkey },
         bytes,
     )?;
+    if let Some(first) = skipped.first() {
+        tracing::warn!(namespace = allowed.namespace(), skipped = skipped.len(), "of a bucket notification, {first}");
+        api.skipped_records
+            .0
+            .get_or_create(&[("namespace", allowed.namespace().to_owned())])
+            .inc_by(skipped.len() as u64);
+    }
+    let mut warnings = skipped;
+    for (place, objection) in api.schemas.check(&events, Stage::Publishing).await? {
+        let message = if events.len() > 1 { inbound::in_batch(place, &objection.message) } else { objection.message };
+        if objection.on_invalid == OnInvalid::Reject && !cannot_be_refused {
+            return Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, message));
+        }
+        warnings.push(message);
+    }
     events.iter_mut().for_each(|event| event.deliver_after = deliver_after);
     let ids = events.iter().map(|event| event.id.clone()).collect();
     api.committer.publish(events).await?;
-    Ok((StatusCode::ACCEPTED, Json(Published { ids })))
+    Ok((StatusCode::ACCEPTED, Json(Published { ids, warnings })))
 }

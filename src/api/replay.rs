@@ -1,6 +1,6 @@
 //! Queueing retained events again.
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{ops::Range, sync::Arc};
 
 use axum::{Json, extract::State};
 use jiff::Timestamp;
@@ -14,9 +14,9 @@ use super::{
     problem::{Problem, Result},
 };
 use crate::{
+    batch,
     event::{
         Event,
-        budget::Budget,
         filter::{Candidate, Filter, Selection},
     },
     offload::{self, Offload},
@@ -26,8 +26,6 @@ use crate::{
 const PAGE: usize = 500;
 /// Of data, for a filter that reads it.
 const CHUNK_BYTES: usize = 1 << 20;
-/// Costly work of every kind takes turns on one thread.
-const SLICE: Duration = Duration::from_millis(25);
 
 /// What a subscription selects now.
 pub async fn selection_of(connection: &mut Connection, member: &Member) -> Result<Selection> {
@@ -98,13 +96,7 @@ impl Replay {
             });
             events.sort_unstable_by_key(|event| event.number);
             while !events.is_empty() {
-                let mut bytes = 0;
-                let fits = events.iter().take_while(|event| {
-                    let has_room = bytes < CHUNK_BYTES;
-                    bytes += event.size.unsigned_abs() as usize;
-                    has_room
-                });
-                let count = fits.count();
+                let count = batch::fitting(events.iter().map(|event| event.size.unsigned_abs() as usize), CHUNK_BYTES);
                 replayed += self.queue(events.drain(..count).collect()).await?;
             }
         }
@@ -124,22 +116,16 @@ impl Replay {
         let (mut deliveries, mut left) = (NewDeliveries::repeats(), events.into_iter());
         while left.len() > 0 {
             let filter = self.filter.clone();
-            let choose = move || {
-                let slice = Budget::start(SLICE);
-                for event in left.by_ref() {
-                    let candidate = Candidate::new(&event);
-                    filter
-                        .choose(&candidate, &filter.full_budget(&candidate))
-                        .lanes
-                        .iter()
-                        .for_each(|lane| deliveries.push(subscription, None, lane, &event));
-                    if slice.is_spent() {
-                        break;
-                    }
-                }
-                (deliveries, left)
+            let choose = move |event: Event| {
+                let candidate = Candidate::new(&event);
+                let lanes = filter.choose(&candidate, &filter.full_budget(&candidate)).lanes;
+                let lanes: Vec<String> = lanes.into_iter().map(str::to_owned).collect();
+                drop(candidate);
+                Some((event, lanes))
             };
-            (deliveries, left) = self.offload.run(choose).await;
+            for (event, lanes) in self.offload.slice(&mut left, choose).await {
+                lanes.iter().for_each(|lane| deliveries.push(subscription, None, lane, &event));
+            }
         }
         if !self.is_dry {
             let mut connection = self.api.database.connect().await?;

@@ -11,9 +11,10 @@ use super::{
     process::{self, ServerArgs},
 };
 use crate::{
-    api::{self, Listener, TlsFiles},
+    api::{self, Listener, SkippedRecords, TlsFiles},
     dispatch::{Config, Dispatcher, Retention},
     resources::Span,
+    schemas::Schemas,
     sink::{
         self, Network,
         egress::{Allowance, HostGlob, Policy, Range},
@@ -71,7 +72,7 @@ pub struct Args {
     #[arg(long, env = "OUTBOXD_RETAIN_UNDELIVERED", value_name = "DURATION")]
     retain_undelivered: Option<Span>,
 
-    /// The most database connections for deliveries; up to 5 more are for leases and routing, and 8 for the API
+    /// The most database connections for deliveries; up to 6 more are for leases, routing and schemas, and 8 for the API
     #[arg(long, env = "OUTBOXD_DATABASE_CONNECTIONS", value_name = "COUNT", default_value_t = 8, value_parser = clap::value_parser!(u32).range(2..=1000))]
     database_connections: u32,
 
@@ -80,7 +81,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    telemetry::start_logging(args.server.log_level);
+    telemetry::start_logging(args.server.telemetry.log_level);
     let traces = Arc::new(
         Traces::from_env().map_err(|error| anyhow!("the OTEL_EXPORTER_OTLP settings cannot be used: {error}"))?,
     );
@@ -100,8 +101,10 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
         cluster_domain: cluster.domain.clone(),
     };
     let readiness = Readiness::starting();
+    let mut registry = Registry::default();
     let config = Config {
-        name: process::name(),
+        name: process::name().into(),
+        schemas: Schemas::new(&database, &mut registry),
         database,
         cluster,
         keys: args.keys.load().await?,
@@ -121,15 +124,20 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
     let tls = args.tls_cert_file.zip(args.tls_key_file).map(|(certificate, key)| TlsFiles { certificate, key });
     let api = match args.listen {
         Some(address) => {
-            let (database, client) = (config.database.clone(), config.cluster.client.clone());
-            let config = api::Config { database, client, readiness: readiness.clone(), stop: stop.clone() };
+            let config = api::Config {
+                database: config.database.clone(),
+                client: config.cluster.client.clone(),
+                schemas: config.schemas.clone(),
+                skipped_records: SkippedRecords::register(&mut registry),
+                readiness: readiness.clone(),
+                stop: stop.clone(),
+            };
             Some(tokio::spawn(api::serve(Listener::bind(address, tls).await?, config)))
         }
         None => None,
     };
-    let mut registry = Registry::default();
     let dispatcher = Dispatcher::new(config, &mut registry);
-    args.server.serve_probes(&readiness, registry).await?;
+    args.server.telemetry.serve_probes(&readiness, registry).await?;
     dispatcher.run(stop).await;
     if let Some(api) = api {
         api.await??;

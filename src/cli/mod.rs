@@ -4,10 +4,12 @@ mod client;
 mod crds;
 mod dispatcher;
 mod erase;
+mod import;
 mod keys;
 mod migrate;
 mod operator;
 mod process;
+mod signature;
 mod trial_secret;
 
 use std::process::ExitCode;
@@ -29,6 +31,12 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Client(Box<client::Command>),
+    /// Turn another outbox's configuration into manifests
+    Import(Box<import::Args>),
+    /// Print the headers that sign a body
+    Sign(Box<signature::SignArgs>),
+    /// Check a request's signature, and say why if it does not match
+    Verify(Box<signature::VerifyArgs>),
     /// Create or upgrade the `outbox` schema
     Migrate,
     /// Sync subscriptions and their Secrets into the database
@@ -55,6 +63,9 @@ pub fn main() -> ExitCode {
             client::output::print(&String::from_utf8_lossy(&script));
             Ok(())
         }
+        Command::Import(args) => import::run(*args),
+        Command::Sign(args) => signature::sign(*args),
+        Command::Verify(args) => signature::verify(*args),
         Command::Migrate => block_on(migrate::run()),
         Command::Operator(args) => block_on(operator::run(*args)),
         Command::Dispatcher(args) => dispatcher::run(*args),

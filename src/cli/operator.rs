@@ -37,7 +37,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    telemetry::start_logging(args.server.log_level);
+    telemetry::start_logging(args.server.telemetry.log_level);
     let stop = process::stop_on_signal()?;
     let config = Config {
         name: process::name(),
@@ -50,7 +50,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     };
     let mut registry = Registry::default();
     let metrics = Metrics::register(&mut registry);
-    args.server.serve_probes(&config.readiness, registry).await?;
+    args.server.telemetry.serve_probes(&config.readiness, registry).await?;
     let keys = match args.sealing_key_secret {
         Some(name) => stop.run_until_cancelled(keys::from_secret(config.cluster.clone(), name)).await,
         None => Some(args.keys.load().await?),

@@ -41,6 +41,12 @@ pub struct ServerArgs {
     #[arg(long, env = "OUTBOXD_CLUSTER_DOMAIN", value_name = "DOMAIN", default_value = "cluster.local")]
     cluster_domain: String,
 
+    #[command(flatten)]
+    pub telemetry: TelemetryArgs,
+}
+
+#[derive(clap::Args)]
+pub struct TelemetryArgs {
     /// Serve /metrics, /healthz and /readyz here, such as 0.0.0.0:9090
     #[arg(long, env = "OUTBOXD_METRICS_LISTEN", value_name = "ADDR")]
     metrics_listen: Option<SocketAddr>,
@@ -87,7 +93,9 @@ impl ServerArgs {
         cluster.domain = self.cluster_domain.trim_matches('.').to_ascii_lowercase();
         Ok(cluster)
     }
+}
 
+impl TelemetryArgs {
     pub async fn serve_probes(&self, readiness: &Readiness, registry: Registry) -> anyhow::Result<()> {
         let Some(address) = self.metrics_listen else { return Ok(()) };
         let listener =

@@ -9,7 +9,7 @@ use futures::{Stream, StreamExt};
 use k8s_openapi::{NamespaceResourceScope, api::core::v1::Namespace};
 use kube::{
     Api, Client, Resource, ResourceExt,
-    api::{DynamicObject, Patch, PatchParams},
+    api::{ApiResource, DynamicObject, Patch, PatchParams},
     runtime::{WatchStreamExt, watcher},
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -72,11 +72,15 @@ impl Cluster {
     }
 
     /// Resources are read untyped and decoded one by one, so that one which cannot be decoded stops no watch.
-    pub fn subscriptions(&self, kind: Kind, namespace: Option<&str>) -> Api<DynamicObject> {
+    pub fn untyped(&self, resource: &ApiResource, namespace: Option<&str>) -> Api<DynamicObject> {
         match namespace {
-            Some(namespace) => Api::namespaced_with(self.client.clone(), namespace, &kind.api_resource()),
-            None => Api::all_with(self.client.clone(), &kind.api_resource()),
+            Some(namespace) => Api::namespaced_with(self.client.clone(), namespace, resource),
+            None => Api::all_with(self.client.clone(), resource),
         }
+    }
+
+    pub fn subscriptions(&self, kind: Kind, namespace: Option<&str>) -> Api<DynamicObject> {
+        self.untyped(&kind.api_resource(), namespace)
     }
 
     pub fn api<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(
@@ -104,15 +108,26 @@ impl Cluster {
         version: &str,
         status: &impl Serialize,
     ) -> Result<DynamicObject, Error> {
-        let resource = identity.kind.api_resource();
+        let Identity { kind, namespace, name } = identity;
+        self.apply_status_of(manager, &kind.api_resource(), (namespace, name), version, status).await
+    }
+
+    pub async fn apply_status_of(
+        &self,
+        manager: &str,
+        resource: &ApiResource,
+        (namespace, name): (&str, &str),
+        version: &str,
+        status: &impl Serialize,
+    ) -> Result<DynamicObject, Error> {
         let patch = Patch::Apply(serde_json::json!({
             "apiVersion": resource.api_version,
             "kind": resource.kind,
-            "metadata": {"name": identity.name, "resourceVersion": version},
+            "metadata": {"name": name, "resourceVersion": version},
             "status": status,
         }));
-        let api = self.subscriptions(identity.kind, Some(&identity.namespace));
-        call(api.patch_status(&identity.name, &PatchParams::apply(manager).force(), &patch)).await
+        let api = self.untyped(resource, Some(namespace));
+        call(api.patch_status(name, &PatchParams::apply(manager).force(), &patch)).await
     }
 }
 

@@ -27,6 +27,7 @@ pub use self::prune::Retention;
 use self::{memory::Memory, metrics::Metrics, roster::Roster};
 use crate::{
     cluster::Cluster,
+    schemas::Schemas,
     seal::Keyring,
     sink::Network,
     store::Database,
@@ -35,7 +36,8 @@ use crate::{
 
 pub struct Config {
     /// The replica's name, for people.
-    pub name: String,
+    pub name: Arc<str>,
+    pub schemas: Arc<Schemas>,
     pub database: Database,
     pub cluster: Cluster,
     pub keys: watch::Receiver<Arc<Keyring>>,

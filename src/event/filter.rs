@@ -58,6 +58,13 @@ impl Selection {
         Self { namespaces, matches: common.matches.clone(), dampen: common.dampen.clone(), fork }
     }
 
+    /// Each once.
+    pub fn type_globs(&self) -> Vec<String> {
+        let routes = self.fork.iter().flat_map(|fork| &fork.routes).map(|route| &route.matches);
+        let lists = [&self.matches].into_iter().chain(routes).flatten().flatten().flat_map(|entry| &entry.types);
+        lists.flat_map(|globs| globs.0.clone()).collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+    }
+
     pub fn lanes(&self) -> Vec<String> {
         self.fork.as_ref().map_or(vec![SOLE_LANE.to_owned()], |fork| channels(&fork.routes, fork.fallback.clone()))
     }

@@ -1,5 +1,7 @@
 //! An event as the body and headers of a request.
 
+use std::borrow::Cow;
+
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
@@ -8,7 +10,8 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::{
-    Event,
+    Attributes, Event,
+    dialect::{Dialect, Facts},
     template::{Escape, Template, TemplateError},
 };
 use crate::resources::{Format, Identity, Problem, Reason, WebhookSubscriptionSpec};
@@ -22,7 +25,7 @@ pub fn message_id(subscription: &Identity, event: &Event) -> String {
 }
 
 /// Adds the headers that let a receiver drop duplicates and stale requests. The id must be ASCII.
-pub fn identify(message_id: String, now: jiff::Timestamp, headers: &mut HeaderMap) {
+pub fn identify(message_id: &str, now: jiff::Timestamp, headers: &mut HeaderMap) {
     const WEBHOOK_ID: HeaderName = HeaderName::from_static("webhook-id");
     const WEBHOOK_TIMESTAMP: HeaderName = HeaderName::from_static("webhook-timestamp");
     headers.insert(WEBHOOK_ID, message_id.try_into().expect("an id is ASCII"));
@@ -34,6 +37,7 @@ pub enum Shape {
     CloudEventsBinary,
     Data,
     Template { template: Box<Template>, content_type: HeaderValue },
+    Dialect(&'static Dialect),
 }
 
 impl Shape {
@@ -52,6 +56,7 @@ impl Shape {
                     content_type: spec.content_type.parse().map_err(|_| invalid(".contentType is not a media type"))?,
                 }
             }
+            other => Dialect::of(other).map_or(Self::CloudEvents, Self::Dialect),
         })
     }
 
@@ -60,7 +65,8 @@ impl Shape {
         matches!(self, Self::Template { .. })
     }
 
-    pub fn render(&self, event: &Event, headers: &mut HeaderMap) -> Result<Bytes, TemplateError> {
+    pub fn render(&self, facts: &Facts, headers: &mut HeaderMap) -> Result<Bytes, TemplateError> {
+        let event = facts.event;
         let data = || (event.data_content_type().and_then(|name| name.try_into().ok()), event.data.clone());
         let (content_type, body) = match self {
             Self::CloudEvents => {
@@ -72,29 +78,49 @@ impl Shape {
             }
             Self::Data => data(),
             Self::Template { template, content_type } => (Some(content_type.clone()), template.render(event)?.into()),
+            Self::Dialect(dialect) => dialect.render(facts, headers),
         };
         headers.extend(content_type.map(|content_type| (CONTENT_TYPE, content_type)));
         Ok(body)
     }
 }
 
-/// The event in the JSON format. JSON data is spliced in as bytes: it is never parsed, so no depth or number is too much.
+/// The event in the JSON format.
 pub fn structured(event: &Event) -> Vec<u8> {
+    with_data(event, event.attributes())
+}
+
+pub fn structured_without_extensions(event: &Event) -> Vec<u8> {
+    with_data(event, event.attributes().without_extensions())
+}
+
+fn with_data(event: &Event, attributes: Attributes) -> Vec<u8> {
     let mut body = Vec::with_capacity(event.data.len() + 320);
-    serde_json::to_writer(&mut body, &event.attributes()).expect("a Vec takes every write");
-    body.pop();
-    let is_text = event.content_type.as_deref().is_some_and(|name| name.starts_with("text/") || name.contains("xml"));
-    if event.has_json() {
-        body.extend_from_slice(br#","data":"#);
-        body.extend_from_slice(&event.data);
-    } else if event.size > 0 {
-        body.extend(match std::str::from_utf8(&event.data).ok().filter(|_| is_text) {
-            Some(text) => format!(r#","data":{}"#, Value::from(text)).into_bytes(),
-            None => format!(r#","data_base64":"{}""#, BASE64_STANDARD.encode(&event.data)).into_bytes(),
-        });
+    serde_json::to_writer(&mut body, &attributes).expect("a Vec takes every write");
+    let (member, data) = data_as_json(event);
+    if event.size > 0 { with_member(body, member, &data) } else { body }
+}
+
+/// The data as a JSON value, and the member of a CloudEvent that would hold it. Text is a string, and so is the base64
+/// of anything else.
+pub fn data_as_json(event: &Event) -> (&'static str, Cow<'_, [u8]>) {
+    if event.has_json() || event.size == 0 {
+        return ("data", event.json().into());
     }
-    body.push(b'}');
-    body
+    let is_text = event.content_type.as_deref().is_some_and(|name| name.starts_with("text/") || name.contains("xml"));
+    match std::str::from_utf8(&event.data).ok().filter(|_| is_text) {
+        Some(text) => ("data", Value::from(text).to_string().into_bytes().into()),
+        None => ("data_base64", format!("\"{}\"", BASE64_STANDARD.encode(&event.data)).into_bytes().into()),
+    }
+}
+
+/// Adds to a JSON object that is not empty. The value is spliced in as bytes, so no depth or number is too much.
+pub fn with_member(mut object: Vec<u8>, name: &str, json: &[u8]) -> Vec<u8> {
+    object.pop();
+    for part in [b",\"", name.as_bytes(), b"\":", json, b"}"] {
+        object.extend_from_slice(part);
+    }
+    object
 }
 
 fn ce_headers(event: &Event) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
@@ -110,7 +136,7 @@ fn ce_headers(event: &Event) -> impl Iterator<Item = (HeaderName, HeaderValue)> 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::resources::Kind;
+    use crate::{event::dialect::Occasion, resources::Kind};
 
     const DATA: &str = r#"{"z": 1e999999, "a": "\u0000"}"#;
 
@@ -118,7 +144,8 @@ mod tests {
         let mut event = Event::sample("order.created", DATA).about("é \"100%\"");
         event.extensions.insert("tries".into(), 3.into());
         let mut headers = HeaderMap::new();
-        let body = shape.render(&event, &mut headers).unwrap();
+        let facts = Facts { event: &event, occasion: &Occasion::sample(), message_id: "", now: event.created_at };
+        let body = shape.render(&facts, &mut headers).unwrap();
         (headers, body)
     }
 

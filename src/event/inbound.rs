@@ -10,12 +10,14 @@ use percent_encoding::percent_decode;
 use serde_json::{Value, value::RawValue};
 use uuid::Uuid;
 
-use super::{Event, OWN_PREFIX, data, is_json_type, text};
+use super::{Event, OWN_PREFIX, data, envelope, is_json_type, text};
 
 pub const MAX_DATA: usize = 1 << 20;
 pub const MAX_BATCH: usize = 1000;
 /// Well within what PostgreSQL and receivers' parsers can take.
 pub const MAX_DEPTH: usize = 1000;
+const MAX_SOURCE: usize = 1024;
+pub const MAX_SUBJECT: usize = 2048;
 const MAX_EXTENSIONS: usize = 4096;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -30,9 +32,13 @@ pub enum Refusal {
 
 use Refusal::{Invalid, TooLarge, Unsupported};
 
+pub fn in_batch(index: usize, message: &str) -> String {
+    format!("event {} of the batch: {message}", index + 1)
+}
+
 impl Refusal {
     fn in_event(self, index: usize) -> Self {
-        let placed = |message| format!("event {} of the batch: {message}", index + 1);
+        let placed = |message: String| in_batch(index, &message);
         match self {
             Invalid(message) => Invalid(placed(message)),
             TooLarge(message) => TooLarge(placed(message)),
@@ -51,32 +57,69 @@ pub struct Plain {
     pub partition_key: Option<String>,
 }
 
+/// What a request brings.
+#[derive(Debug, Default)]
+pub struct Inbound {
+    pub events: Vec<Event>,
+    /// Why each of the parts that made no event did not.
+    pub skipped: Vec<String>,
+    /// A refusal would stop its sender for good.
+    pub cannot_be_refused: bool,
+}
+
+impl From<Vec<Event>> for Inbound {
+    fn from(events: Vec<Event>) -> Self {
+        Self { events, ..Self::default() }
+    }
+}
+
 /// Reads a request in any mode. The events are complete but for what the database adds.
-pub fn read(namespace: &str, headers: &HeaderMap, plain: Plain, body: Bytes) -> Result<Vec<Event>, Refusal> {
+pub fn read(namespace: &str, headers: &HeaderMap, plain: Plain, body: Bytes) -> Result<Inbound, Refusal> {
     let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
     let content_type = header("content-type");
     let essence = content_type.and_then(|full| full.split(';').next()).unwrap_or_default().trim().to_ascii_lowercase();
-    let mut events = match essence.as_str() {
+    let is_cloud_event =
+        essence.starts_with("application/cloudevents") || headers.keys().any(|name| name.as_str().starts_with("ce-"));
+    let has_attributes = [&plain.subject, &plain.id, &plain.partition_key].iter().any(|given| given.is_some());
+    let mut inbound: Inbound = match essence.as_str() {
         // With a type in the query, the body is data whatever it is.
-        _ if plain.type_.is_some() => vec![of_plain(namespace, plain, header("idempotency-key"), content_type, body)?],
-        "application/cloudevents+json" => vec![structured(namespace, json(&utf8_json(content_type, body)?, 1)?)?],
-        "application/cloudevents-batch+json" => batch(namespace, json(&utf8_json(content_type, body)?, 2)?)?,
+        _ if plain.type_.is_some() => {
+            vec![of_plain(namespace, plain, header("idempotency-key"), content_type, body)?].into()
+        }
+        _ if has_attributes || (is_cloud_event && plain.source.is_some()) => {
+            return Err(Invalid(
+                "subject, source, id and partitionkey in the URL go with ?type=; a CloudEvent has its own".to_owned(),
+            ));
+        }
+        "application/cloudevents+json" => {
+            vec![structured(namespace, json(&utf8_json(content_type, body)?, 1)?)?].into()
+        }
+        "application/cloudevents-batch+json" => batch(namespace, json(&utf8_json(content_type, body)?, 2)?)?.into(),
         other if other.starts_with("application/cloudevents") => {
             return Err(Unsupported("send CloudEvents in the JSON format".to_owned()));
         }
-        _ if headers.keys().any(|name| name.as_str().starts_with("ce-")) => {
-            vec![binary(namespace, headers, content_type, body)?]
-        }
-        _ => {
-            return Err(Invalid(
-                "the event has no type: add ?type=… to the URL, or send a CloudEvent with ce- headers or as application/cloudevents+json".to_owned(),
-            ));
-        }
+        _ if is_cloud_event => vec![binary(namespace, headers, content_type, body)?].into(),
+        _ => enveloped(namespace, plain.source.as_deref(), &utf8_json(content_type, body)?)?,
     };
     if let Some(traceparent) = header("traceparent").filter(|value| (1..=128).contains(&value.len())) {
-        events.iter_mut().for_each(|event| _ = event.extensions.entry("traceparent").or_insert(traceparent.into()));
+        inbound
+            .events
+            .iter_mut()
+            .for_each(|event| _ = event.extensions.entry("traceparent").or_insert(traceparent.into()));
     }
-    Ok(events)
+    Ok(inbound)
+}
+
+fn enveloped(namespace: &str, source: Option<&str>, body: &[u8]) -> Result<Inbound, Refusal> {
+    // A mistake in the URL is the sender's to mend, and must not have its records skipped.
+    check_attribute("source", source, MAX_SOURCE)?;
+    json(body, 2).ok().and_then(|json| envelope::read(namespace, source, json)).unwrap_or_else(|| {
+        Err(Invalid(
+            "the event has no type: add ?type=… to the URL, or send a CloudEvent with ce- headers or as \
+             application/cloudevents+json, or the JSON of DeltaGlider, Zero, S3 or MinIO"
+                .to_owned(),
+        ))
+    })
 }
 
 pub fn random_id() -> String {
@@ -87,7 +130,7 @@ fn random_uuid() -> Uuid {
     uuid::Builder::from_random_bytes(rand::random()).into_uuid()
 }
 
-fn blank(namespace: &str) -> Event {
+pub(super) fn blank(namespace: &str) -> Event {
     let now = Timestamp::now();
     Event {
         namespace: namespace.to_owned(),
@@ -156,14 +199,19 @@ fn binary(namespace: &str, headers: &HeaderMap, content_type: Option<&str>, body
 fn batch(namespace: &str, json: &RawValue) -> Result<Vec<Event>, Refusal> {
     let items: Vec<&RawValue> =
         serde_json::from_str(json.get()).map_err(|_| Invalid("a batch is a JSON array of CloudEvents".to_owned()))?;
-    if items.len() > MAX_BATCH {
-        return Err(TooLarge(format!("the batch has {} events; the limit is {MAX_BATCH}", items.len())));
-    }
+    check_batch_size(items.len())?;
     items
         .into_iter()
         .enumerate()
         .map(|(index, item)| structured(namespace, item).map_err(|refusal| refusal.in_event(index)))
         .collect()
+}
+
+pub(super) fn check_batch_size(count: usize) -> Result<(), Refusal> {
+    match count {
+        ..=MAX_BATCH => Ok(()),
+        _ => Err(TooLarge(format!("the batch has {count} events; the limit is {MAX_BATCH}"))),
+    }
 }
 
 /// Reads one CloudEvent in the JSON format.
@@ -244,7 +292,7 @@ pub fn parse_time(name: &str, text: &str) -> Result<Timestamp, Refusal> {
     })
 }
 
-fn with_data(mut event: Event, content_type: Option<&str>, mut data: Bytes) -> Result<Event, Refusal> {
+pub(super) fn with_data(mut event: Event, content_type: Option<&str>, mut data: Bytes) -> Result<Event, Refusal> {
     // The Python SDK names no type for JSON.
     let is_json = content_type.map_or_else(|| json(&data, 0).is_ok(), is_json_type);
     if is_json && !data.is_empty() {
@@ -289,25 +337,22 @@ fn json(bytes: &[u8], envelope: usize) -> Result<&RawValue, Refusal> {
     serde_json::from_slice(bytes).map_err(|error| Invalid(format!("the body is not valid JSON: {error}")))
 }
 
-fn checked(event: Event) -> Result<Event, Refusal> {
-    let attributes = [
-        ("type", Some(&event.type_), 256),
-        ("id", Some(&event.id), 256),
-        ("source", Some(&event.source), 1024),
-        ("subject", event.subject.as_ref(), 2048),
-    ];
-    for (name, value, limit) in attributes {
-        match value {
-            Some(value) if value.is_empty() => return Err(Invalid(format!("{name} is empty; give it a value"))),
-            Some(value) if value.len() > limit => {
-                return Err(Invalid(format!("{name} is {} bytes; the limit is {limit} bytes", value.len())));
-            }
-            Some(value) if value.contains(char::is_control) => {
-                return Err(Invalid(format!("{name} has a control character, such as a newline or a tab; remove it")));
-            }
-            _ => {}
+fn check_attribute(name: &str, value: Option<&str>, limit: usize) -> Result<(), Refusal> {
+    Err(Invalid(match value {
+        Some("") => format!("{name} is empty; give it a value"),
+        Some(value) if value.len() > limit => format!("{name} is {} bytes; the limit is {limit} bytes", value.len()),
+        Some(value) if value.contains(char::is_control) => {
+            format!("{name} has a control character, such as a newline or a tab; remove it")
         }
-    }
+        _ => return Ok(()),
+    }))
+}
+
+pub(super) fn checked(event: Event) -> Result<Event, Refusal> {
+    check_attribute("type", Some(&event.type_), 256)?;
+    check_attribute("id", Some(&event.id), 256)?;
+    check_attribute("source", Some(&event.source), MAX_SOURCE)?;
+    check_attribute("subject", event.subject.as_deref(), MAX_SUBJECT)?;
     if event.type_.starts_with(OWN_PREFIX) {
         return Err(Invalid(format!(
             "types that start with {OWN_PREFIX:?} are reserved for outboxd's own events; choose another"
@@ -349,7 +394,7 @@ mod tests {
     fn post(headers: &[(&str, &str)], type_: Option<&str>, body: impl Into<Bytes>) -> Result<Event, Refusal> {
         let headers = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
         read("shop", &headers, Plain { type_: type_.map(str::to_owned), ..Plain::default() }, body.into())
-            .map(|mut events| events.remove(0))
+            .map(|mut inbound| inbound.events.remove(0))
     }
 
     fn cloud_event(rest: &str) -> Result<Event, Refusal> {

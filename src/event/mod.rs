@@ -5,12 +5,16 @@ pub mod budget;
 mod cel;
 pub mod dampen;
 pub mod data;
+pub mod dialect;
+pub mod envelope;
 pub mod filter;
 pub mod format;
 pub mod glob;
+pub mod hint;
 pub mod inbound;
 pub mod pace;
 pub mod retry;
+pub mod schema;
 pub mod signing;
 pub mod slack;
 pub mod template;
@@ -84,7 +88,7 @@ impl Event {
     }
 
     pub fn attributes(&self) -> Attributes<'_> {
-        Attributes(self)
+        Attributes { event: self, has_extensions: true }
     }
 
     /// The attributes by their CloudEvents names, as filters and templates see them.
@@ -97,11 +101,20 @@ impl Event {
 }
 
 /// Serializes as a CloudEvent without its data.
-pub struct Attributes<'a>(&'a Event);
+pub struct Attributes<'a> {
+    event: &'a Event,
+    has_extensions: bool,
+}
+
+impl Attributes<'_> {
+    fn without_extensions(self) -> Self {
+        Self { has_extensions: false, ..self }
+    }
+}
 
 impl Serialize for Attributes<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let event = self.0;
+        let event = self.event;
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("specversion", "1.0")?;
         map.serialize_entry("id", &event.id)?;
@@ -114,9 +127,9 @@ impl Serialize for Attributes<'_> {
         if let Some(content_type) = event.data_content_type() {
             map.serialize_entry("datacontenttype", content_type)?;
         }
-        map.serialize_entry("outboxnamespace", &event.namespace)?;
-        for (name, value) in &event.extensions {
-            map.serialize_entry(name, value)?;
+        if self.has_extensions {
+            map.serialize_entry("outboxnamespace", &event.namespace)?;
+            event.extensions.iter().try_for_each(|(name, value)| map.serialize_entry(name, value))?;
         }
         map.end()
     }

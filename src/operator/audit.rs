@@ -57,6 +57,7 @@ async fn sweep(operator: &Operator, row: Listed) -> Result<(), Error> {
         return Ok(());
     }
     operator.references.forget(&row.identity);
+    operator.hints.forget(&row.identity);
     lock(&operator.fingerprints).remove(&row.identity);
     if let Some(policy) = operator.config.database.connect().await?.let_go(&row.identity, row.uid.as_deref()).await? {
         tracing::info!(subscription = %row.identity, ?policy, "the resource is deleted");

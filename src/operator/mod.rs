@@ -2,7 +2,9 @@
 
 mod audit;
 mod controllers;
+mod event_types;
 mod generated;
+mod hints;
 pub mod install_secrets;
 mod leader;
 mod lookup;
@@ -21,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::metrics::Metrics;
 pub use self::reconcile::check_spec;
-use self::{controllers::Controllers, references::References};
+use self::{controllers::Controllers, hints::Hints, references::References};
 use crate::{
     cluster::{self, Cluster, Events, Install},
     patience::Patience,
@@ -61,6 +63,7 @@ struct Operator {
     metrics: Arc<Metrics>,
     controllers: Controllers,
     references: References,
+    hints: Hints,
     /// Each subscription's rows as they were last left, to tell when someone else has changed them.
     fingerprints: Mutex<HashMap<Identity, i64>>,
     /// A resource has been deleted.
@@ -89,6 +92,7 @@ pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: A
             metrics: metrics.clone(),
             controllers,
             references: References::default(),
+            hints: Hints::default(),
             fingerprints: Mutex::default(),
             audit_now: Notify::new(),
         });
@@ -97,6 +101,8 @@ pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: A
             () = controllers::run(&operator, triggers) => {}
             () = references::follow(&operator) => {}
             () = audit::run(&operator) => {}
+            () = event_types::run(&operator) => {}
+            () = hints::run(&operator) => {}
             () = watchdog::run(&operator) => {}
             () = reseal_when_keys_change(&operator) => {}
         }

@@ -109,7 +109,7 @@ async fn sync(lookup: &Lookup<'_>, object: &Arc<DynamicObject>, stored: Option<S
     };
     declared.problem = findings.problem.as_ref().map(ToString::to_string);
     let mut is_revised = false;
-    if let Some(Resolved { settings, blocker, shortfall, .. }) = &resolved {
+    if let Some(Resolved { settings, selection, blocker, shortfall }) = &resolved {
         if !unsealed.as_ref().is_some_and(|unsealed| unsealed.is_current && unsealed.settings == *settings) {
             declared.sealed = Some(keyring.seal(identity, settings));
         }
@@ -119,7 +119,7 @@ async fn sync(lookup: &Lookup<'_>, object: &Arc<DynamicObject>, stored: Option<S
         declared.deletion_policy = settings.spec.common().deletion_policy;
         declared.has_generated |= settings.signing.generated.is_some();
         findings.problem = findings.problem.or(blocker.clone()).or(shortfall.clone());
-        findings.status = sink::describe(settings);
+        findings.status = Status { hint: operator.hints.about(identity, selection).await, ..sink::describe(settings) };
         findings.status.signing_secret_name = match settings.spec.generates_secret() {
             true => Some(generated::name_for(&identity.name))
                 .filter(|_| declared.has_generated || is_lost(blocker.as_ref())),

@@ -8,7 +8,7 @@ const ALWAYS: Option<i32> = None;
 const WIDE: Option<i32> = Some(1);
 
 /// The columns of `kubectl get`, after the kind's own.
-const COLUMNS: [(&str, &str, &str, Option<i32>); 9] = [
+const COLUMNS: [(&str, &str, &str, Option<i32>); 10] = [
     ("Ready", "string", r#".status.conditions[?(@.type=="Ready")].status"#, ALWAYS),
     ("State", "string", ".status.delivery.state", ALWAYS),
     ("Delivered", "integer", ".status.delivery.delivered", ALWAYS),
@@ -18,6 +18,7 @@ const COLUMNS: [(&str, &str, &str, Option<i32>); 9] = [
     ("Age", "date", ".metadata.creationTimestamp", ALWAYS),
     ("Reason", "string", r#".status.conditions[?(@.type=="Ready")].reason"#, WIDE),
     ("Message", "string", r#".status.conditions[?(@.type=="Delivering")].message"#, WIDE),
+    ("Hint", "string", ".status.hint", WIDE),
 ];
 
 /// `foreign` are the fields of the shared status that this kind never has.

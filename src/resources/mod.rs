@@ -3,6 +3,7 @@
 mod common;
 mod crd;
 mod duration;
+mod event_type;
 pub mod manifest;
 mod matches;
 mod problem;
@@ -16,7 +17,13 @@ use std::fmt;
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use kube::{CustomResourceExt, api::ApiResource};
 
-pub use self::{common::*, duration::*, matches::*, problem::*, slack::*, spec::*, status::*, webhook::*};
+pub use self::{
+    common::*, duration::*, event_type::*, matches::*, problem::*, slack::*, spec::*, status::*, webhook::*,
+};
+
+pub fn crds() -> Vec<CustomResourceDefinition> {
+    Kind::ALL.map(Kind::crd).into_iter().chain([EventType::crd()]).collect()
+}
 
 /// The kinds of resource that events are delivered to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -16,6 +16,8 @@ pub enum Reason {
     SigningSecretLost,
     NamespaceNotShared,
     DatabaseOwnedElsewhere,
+    InvalidSchema,
+    DuplicateType,
 }
 
 /// Something that the resource's author can fix. The message says how, and holds no secret.

@@ -34,6 +34,10 @@ pub struct Status {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub channels: Option<String>,
 
+    /// The type globs that match no type which is declared or has been seen, and so may be misspelt.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hint: Option<String>,
+
     /// `Ready` says whether the spec is in force, and if not what to fix. `Delivering` says whether the far end takes
     /// what is sent.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

@@ -25,6 +25,8 @@ use super::{Common, SecretRef, Span, Status};
 #[schemars(extend("x-kubernetes-validations" = [
     {"rule": "has(self.url) != has(self.urlSecretRef)", "message": "set exactly one of url and urlSecretRef"},
     {"rule": "(self.format == 'Template') == has(self.template)", "message": "format: Template and template go together: set both or neither"},
+    {"rule": "self.format != 'DeltaGlider' || !has(self.signing.secretRef) || has(self.signing.scheme) || has(self.signing.custom)",
+     "message": "format: DeltaGlider is unsigned: remove signing.secretRef, or set signing.scheme"},
     {"rule": "!has(self.oauth2) || !has(self.headers) || self.headers.all(h, h.name.lowerAscii() != 'authorization')",
      "message": "oauth2 sets the Authorization header: remove it from headers"},
 ]))]
@@ -40,7 +42,8 @@ pub struct WebhookSubscriptionSpec {
     pub url_secret_ref: Option<SecretRef>,
 
     /// The request's shape. `CloudEvents` is the whole event as JSON. `CloudEventsBinary` is the data, with the
-    /// attributes in `ce-` headers. `Data` is the data alone. `Template` is what `template` renders.
+    /// attributes in `ce-` headers. `Data` is the data alone. `Template` is what `template` renders. `DeltaGlider`,
+    /// `S3Orchestrator`, `Sloppy`, `Zero` and `DocStore` are the body, headers and signature of that system.
     #[serde(default)]
     pub format: Format,
 
@@ -48,7 +51,8 @@ pub struct WebhookSubscriptionSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub template: Option<BodyTemplate>,
 
-    /// How requests are signed. By default with Standard Webhooks, and a secret that the operator generates.
+    /// How requests are signed. By default as the format has it, which for the first four is Standard Webhooks, with a
+    /// secret that the operator generates.
     #[serde(default)]
     pub signing: Signing,
 
@@ -103,13 +107,13 @@ fn url_rules() -> serde_json::Value {
 }
 
 impl WebhookSubscriptionSpec {
-    pub fn scheme(&self) -> Scheme {
-        let implied = if self.signing.custom.is_some() { Scheme::Custom } else { Scheme::StandardWebhooks };
-        self.signing.scheme.unwrap_or(implied)
+    /// None for the format's own.
+    pub fn scheme(&self) -> Option<Scheme> {
+        self.signing.scheme.or(self.signing.custom.as_ref().map(|_| Scheme::Custom))
     }
 
     pub fn is_signed(&self) -> bool {
-        self.scheme() != Scheme::None
+        self.scheme().map_or(self.format != Format::DeltaGlider, |scheme| scheme != Scheme::None)
     }
 
     pub fn secret_refs(&self) -> Vec<SecretRef> {
@@ -133,6 +137,11 @@ pub enum Format {
     CloudEventsBinary,
     Data,
     Template,
+    DeltaGlider,
+    S3Orchestrator,
+    Sloppy,
+    Zero,
+    DocStore,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -64,7 +64,7 @@ fn is_metadata(address: IpAddr) -> bool {
     METADATA.iter().any(|range| range.contains(&address))
 }
 
-fn is_public(address: IpAddr) -> bool {
+pub fn is_public(address: IpAddr) -> bool {
     let is_assigned = match address {
         IpAddr::V4(_) => true,
         IpAddr::V6(v6) => v6.segments()[0] >> 13 == 0b001,

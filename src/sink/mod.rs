@@ -25,7 +25,7 @@ pub use self::{
     tls::crypto,
 };
 use crate::{
-    event::{Event, retry::Verdict, template::TemplateError},
+    event::{Event, dialect::Occasion, retry::Verdict, template::TemplateError},
     resources::{CircuitBreaker, Identity, Problem, RateLimit, Reason, SecretRef, Spec, Status},
     seal::Settings,
 };
@@ -51,6 +51,11 @@ pub trait Sink: Send + Sync {
         None
     }
 
+    /// Whether a request carries the error of the attempt before it.
+    fn tells_last_error(&self) -> bool {
+        false
+    }
+
     /// The request that `send` would make, but for what needs the network. It may take a while.
     fn draft(&self, lane: &str, event: &Event) -> Result<(Url, HeaderMap, Bytes), TemplateError>;
 
@@ -68,6 +73,7 @@ pub struct Limits {
 pub struct Parcel {
     pub lane: String,
     pub event: Event,
+    pub occasion: Occasion,
     pub memo: Option<String>,
     /// Its share of the dispatcher's memory, to be dropped as soon as the body is written.
     pub room: Box<dyn Send>,

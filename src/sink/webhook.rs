@@ -9,6 +9,7 @@ use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header::AUTHORIZATION};
 use jiff::Timestamp;
+use outboxd::SignatureError;
 use url::Url;
 
 use super::{
@@ -21,9 +22,10 @@ use super::{
 use crate::{
     event::{
         Event,
+        dialect::{Dialect, Facts, Occasion},
         format::{self, Shape},
         retry::Verdict,
-        signing::{Recipe, Signer},
+        signing::{Recipe, RotatingSigner},
         template::TemplateError,
     },
     offload::Offload,
@@ -40,7 +42,7 @@ pub struct Webhook {
     identity: Identity,
     endpoint: Endpoint,
     shape: Arc<Shape>,
-    signer: Option<Signer>,
+    signer: Option<RotatingSigner>,
     headers: HeaderMap,
     tokens: Option<TokenSource>,
     mask: Mask,
@@ -85,9 +87,13 @@ pub fn url(spec: &Spec, settings: &Settings) -> Result<Url, Problem> {
 
 fn recipe(spec: &Spec) -> Result<Option<Recipe>, Problem> {
     match spec.scheme() {
-        Scheme::None => Ok(None),
-        Scheme::StandardWebhooks => Ok(Some(Recipe::standard())),
-        Scheme::Custom => {
+        None => {
+            let own = Dialect::of(spec.format).map_or(Some(outboxd::Scheme::standard_webhooks as _), |it| it.scheme);
+            Ok(own.map(|scheme: fn() -> outboxd::Scheme| scheme().into()))
+        }
+        Some(Scheme::None) => Ok(None),
+        Some(Scheme::StandardWebhooks) => Ok(Some(outboxd::Scheme::standard_webhooks().into())),
+        Some(Scheme::Custom) => {
             let recipe = spec.signing.custom.as_ref().and_then(Recipe::custom);
             let is_usable = |recipe: &Recipe| {
                 let names: Vec<&HeaderName> = recipe.headers().collect();
@@ -104,6 +110,7 @@ fn recipe(spec: &Spec) -> Result<Option<Recipe>, Problem> {
 fn is_taken(name: &HeaderName, spec: &Spec) -> bool {
     RESERVED_HEADERS.contains(&name.as_str())
         || name.as_str().starts_with("ce-")
+        || Dialect::of(spec.format).is_some_and(|dialect| dialect.sets(name))
         || (name == AUTHORIZATION && spec.oauth2.is_some())
 }
 
@@ -135,12 +142,19 @@ fn header_value(header: &Header, settings: &Settings) -> Result<HeaderValue, Pro
     Ok(value)
 }
 
-fn signer(recipe: Recipe, spec: &Spec, settings: &Settings) -> Result<Signer, Problem> {
+fn signer(recipe: Recipe, spec: &Spec, settings: &Settings) -> Result<RotatingSigner, Problem> {
     let grace = spec.signing.rotation_grace.0;
     let retired =
         settings.signing.retired.iter().map(|(secret, at)| (secret.expose(), at.saturating_add(grace).unwrap_or(*at)));
     let secret = settings.signing.current.as_ref().map_or(&[][..], |secret| secret.expose());
-    Signer::new(recipe, secret, retired).map_err(|fault| {
+    RotatingSigner::new(recipe, secret, retired.collect()).map_err(|error| {
+        let fault = match error {
+            SignatureError::SecretNotBase64 => {
+                "is not base64, with or without whsec_, as Standard Webhooks needs; make one with `openssl rand -base64 32`, \
+                 or use signing.custom"
+            }
+            _ => "is empty",
+        };
         let place =
             spec.signing.secret_ref.as_ref().map_or("the generated signing secret".to_owned(), ToString::to_string);
         Reason::InvalidSecret.because(format!("{place} {fault}"))
@@ -186,9 +200,17 @@ impl Webhook {
         })
     }
 
-    async fn render(&self, event: Event, mut headers: HeaderMap) -> Result<(HeaderMap, Bytes), TemplateError> {
-        let shape = self.shape.clone();
-        let render = move || shape.render(&event, &mut headers).map(|body| (headers, body));
+    async fn render(
+        &self,
+        event: Event,
+        occasion: Occasion,
+        message_id: String,
+    ) -> Result<(HeaderMap, Bytes), TemplateError> {
+        let (shape, mut headers) = (self.shape.clone(), self.headers.clone());
+        let render = move || {
+            let facts = Facts { event: &event, occasion: &occasion, message_id: &message_id, now: Timestamp::now() };
+            shape.render(&facts, &mut headers).map(|body| (headers, body))
+        };
         if !self.shape.is_costly() {
             return render();
         }
@@ -198,9 +220,9 @@ impl Webhook {
     }
 
     async fn attempt(self: Arc<Self>, parcel: Parcel) -> Outcome {
-        let Parcel { event, room, weight, trace, second_try, .. } = parcel;
+        let Parcel { event, occasion, room, weight, trace, second_try, .. } = parcel;
         let message_id = format::message_id(&self.identity, &event);
-        let (mut headers, body) = match self.render(event, self.headers.clone()).await {
+        let (mut headers, body) = match self.render(event, occasion, message_id.clone()).await {
             Ok(request) => request,
             Err(error) => return Outcome::unrenderable(&error),
         };
@@ -219,7 +241,7 @@ impl Webhook {
             };
         }
         // Signed last, since receivers refuse an old timestamp.
-        self.stamp(message_id, &body, &mut headers);
+        self.stamp(&message_id, &body, &mut headers);
         headers.extend(trace);
 
         let reply = match self.endpoint.post(headers, holding(body, room), deadline, second_try.new_connection).await {
@@ -235,10 +257,10 @@ impl Webhook {
         }
     }
 
-    fn stamp(&self, message_id: String, body: &[u8], headers: &mut HeaderMap) {
+    fn stamp(&self, message_id: &str, body: &[u8], headers: &mut HeaderMap) {
         let now = Timestamp::now();
         if let Some(signer) = &self.signer {
-            signer.sign(&message_id, now, body, headers);
+            signer.sign(message_id, now, body, headers);
         }
         format::identify(message_id, now, headers);
     }
@@ -274,12 +296,17 @@ impl Sink for Webhook {
         size.max(self.largest_rendered.load(Ordering::Relaxed))
     }
 
+    fn tells_last_error(&self) -> bool {
+        matches!(*self.shape, Shape::Dialect(dialect) if dialect.tells_last_error)
+    }
+
     fn draft(&self, _: &str, event: &Event) -> Result<(Url, HeaderMap, Bytes), TemplateError> {
         let mut headers = self.headers.clone();
-        let body = self.shape.render(event, &mut headers)?;
+        let (occasion, message_id) = (&Occasion::sample(), &format::message_id(&self.identity, event));
+        let body = self.shape.render(&Facts { event, occasion, message_id, now: Timestamp::now() }, &mut headers)?;
         headers
             .extend(self.tokens.as_ref().map(|_| (AUTHORIZATION, HeaderValue::from_static("Bearer <oauth2 token>"))));
-        self.stamp(format::message_id(&self.identity, event), &body, &mut headers);
+        self.stamp(message_id, &body, &mut headers);
         Ok((self.endpoint.url.clone(), headers, body))
     }
 

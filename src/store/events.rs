@@ -46,14 +46,6 @@ pub struct JournalEntry {
     pub event: i64,
 }
 
-#[derive(serde::Serialize, serde::Deserialize, utoipa::ToSchema)]
-pub struct SeenType {
-    #[serde(rename = "type")]
-    pub type_: String,
-    /// To within a minute.
-    pub last_seen_at: jiff::Timestamp,
-}
-
 impl Connection {
     /// The events with an id: in a namespace, or in other namespaces with a delivery to it; or with None anywhere.
     pub async fn numbers_of(&mut self, id: &str, namespace: Option<&str>) -> Result<Vec<i64>> {
@@ -70,13 +62,6 @@ impl Connection {
 
     pub async fn unrouted_of(&mut self, numbers: &[i64]) -> Result<Vec<i64>> {
         self.column(query("SELECT event FROM outbox.inbox WHERE event = ANY ($1)").bind(numbers)).await
-    }
-
-    pub async fn seen_types(&mut self, namespace: &str) -> Result<Vec<SeenType>> {
-        let statement =
-            query("SELECT type, seen_at FROM outbox.seen_types WHERE namespace = $1 ORDER BY type LIMIT 1000");
-        let rows: Vec<(String, jiff_sqlx::Timestamp)> = self.all(statement.bind(namespace)).await?;
-        Ok(rows.into_iter().map(|(type_, seen_at)| SeenType { type_, last_seen_at: seen_at.to_jiff() }).collect())
     }
 
     /// The last entries of a namespace before a seq, newest first.

@@ -7,7 +7,7 @@ use sqlx::{
 
 use super::{Database, Error, Result};
 
-const MIGRATIONS: [(i64, &str, &str); 7] = [
+const MIGRATIONS: [(i64, &str, &str); 8] = [
     (1, "publishing", include_str!("migrations/0001_publishing.sql")),
     (2, "subscriptions", include_str!("migrations/0002_subscriptions.sql")),
     (3, "routing", include_str!("migrations/0003_routing.sql")),
@@ -15,6 +15,7 @@ const MIGRATIONS: [(i64, &str, &str); 7] = [
     (5, "retention", include_str!("migrations/0005_retention.sql")),
     (6, "channels", include_str!("migrations/0006_channels.sql")),
     (7, "api", include_str!("migrations/0007_api.sql")),
+    (8, "event types", include_str!("migrations/0008_event_types.sql")),
 ];
 pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 

@@ -4,6 +4,7 @@ pub mod changes;
 mod connection;
 pub mod deliveries;
 mod error;
+pub mod event_types;
 pub mod events;
 pub mod leases;
 pub mod migrate;
@@ -45,7 +46,11 @@ pub struct Lenient<T>(pub T);
 
 impl<T: serde::de::DeserializeOwned + Default> sqlx::Decode<'_, sqlx::Postgres> for Lenient<T> {
     fn decode(value: sqlx::postgres::PgValueRef<'_>) -> std::result::Result<Self, sqlx::error::BoxDynError> {
-        Ok(Self(sqlx::types::Json::decode(value).map(|json| json.0).unwrap_or_default()))
+        Ok(Self(
+            <sqlx::types::Json<T> as sqlx::Decode<sqlx::Postgres>>::decode(value)
+                .map(|json| json.0)
+                .unwrap_or_default(),
+        ))
     }
 }
 

@@ -146,6 +146,16 @@ impl Connection {
         Ok(self.column(statement.bind(key)).await?.pop())
     }
 
+    /// The error of each delivery's last attempt.
+    pub async fn last_errors(&mut self, deliveries: &[i64]) -> Result<Vec<(i64, String)>> {
+        let statement = query(
+            "SELECT wanted, last.error FROM unnest($1::bigint[]) AS wanted, LATERAL (
+                 SELECT error FROM outbox.setbacks WHERE delivery = wanted ORDER BY started_at DESC LIMIT 1
+             ) last",
+        );
+        self.all(statement.bind(deliveries)).await
+    }
+
     /// Returns false, having recorded nothing, if the lease has moved on. Repeating a call does no harm.
     pub async fn record(&mut self, lane: &LaneId, fence: i64, report: &Report) -> Result<bool> {
         let mut successes: Vec<&Success> = report.successes.iter().collect();

@@ -105,6 +105,7 @@ impl Connection {
             turn.commit().await?;
             if erased == 0 {
                 self.run(query("DELETE FROM outbox.seen_types WHERE namespace = $1").bind(namespace)).await?;
+                self.run(query("DELETE FROM outbox.event_types WHERE namespace = $1").bind(namespace)).await?;
                 return Ok((subscriptions.len(), events));
             }
             events += erased.unsigned_abs() as usize;

@@ -27,9 +27,14 @@ pub enum Sort {
     DeliveredAt,
     Attempts,
     Status,
+    #[serde(alias = "kind")]
+    #[value(alias = "kind")]
     Type,
     Source,
+    #[serde(alias = "key")]
+    #[value(alias = "key")]
     Subject,
+    Bucket,
 }
 
 impl Sort {
@@ -45,6 +50,7 @@ impl Sort {
             Self::Type => "type",
             Self::Source => "source",
             Self::Subject => "subject",
+            Self::Bucket => "bucket",
         }
     }
 }
@@ -103,6 +109,12 @@ const QUEUED: &str = "(
     FROM outbox.queue q LEFT JOIN outbox.events e ON e.number = event
 ) AS source";
 
+/// Data is never parsed in SQL, where some valid JSON is an error. So this is the first `"bucket"` near its start.
+const WITH_BUCKET: &str = r#"*, (
+    SELECT substring(encode(substring(e.data FOR 1024), 'escape') FROM '"bucket"\s*:\s*"([^"]*)"') COLLATE "C"
+    FROM outbox.events e WHERE e.number = source.event
+) AS bucket"#;
+
 fn finished(failed: bool) -> String {
     let (test, status, delivered_at) =
         if failed { ("failed", "failed", "NULL::timestamptz") } else { ("NOT failed", "delivered", "finished_at") };
@@ -142,6 +154,7 @@ impl Search {
         use DeliveryStatus::{Delivered, Failed, InProgress, Pending};
         let direction = if order == Order::Asc { "ASC" } else { "DESC" };
         let by_key = format!("{} {direction} NULLS LAST, id {direction}", sort.column());
+        let columns = if sort == Sort::Bucket { WITH_BUCKET } else { "*" };
         let wanted = [Pending, InProgress, Delivered, Failed]
             .into_iter()
             .filter(|status| self.status.is_none_or(|only| only == *status));
@@ -160,11 +173,11 @@ impl Search {
             let by_id = format!("id {direction}");
             // A scan of one table can use several cores, and a walk of each subscription's index cannot.
             if each_lane.is_empty() && (!is_constant || (self.is_filtered() && self.id.is_none())) {
-                return format!("(SELECT * FROM {source} WHERE subscription = ANY ($1) AND {FILTERS} ORDER BY {by_key} LIMIT $10 + $11)");
+                return format!("(SELECT {columns} FROM {source} WHERE subscription = ANY ($1) AND {FILTERS} ORDER BY {by_key} LIMIT $10 + $11)");
             }
             format!(
                 "(SELECT first.* FROM unnest($1) AS owner{each_lane}, LATERAL (
-                     SELECT * FROM {source} WHERE subscription = owner {test} AND {FILTERS} ORDER BY {} LIMIT $10 + $11
+                     SELECT {columns} FROM {source} WHERE subscription = owner {test} AND {FILTERS} ORDER BY {} LIMIT $10 + $11
                  ) first)",
                 if is_constant { &by_id } else { &by_key }
             )

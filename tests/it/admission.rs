@@ -76,7 +76,7 @@ fn kubectl_explain_describes_every_field() {
 fn manifests() -> Vec<Value> {
     let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
     let files = |directory| std::fs::read_dir(root.join(directory)).unwrap().map(|entry| entry.unwrap().path());
-    let examples = files("examples").map(|path| std::fs::read_to_string(path).unwrap());
+    let examples = files("examples").filter(|path| path.is_file()).map(|path| std::fs::read_to_string(path).unwrap());
     let pages = files("docs").chain([root.join("README.md")]).filter_map(|path| std::fs::read_to_string(path).ok());
     let blocks = pages.flat_map(|page| {
         page.split("```yaml\n").skip(1).map(|rest| rest.split("```").next().unwrap().to_owned()).collect::<Vec<_>>()

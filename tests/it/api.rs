@@ -13,17 +13,17 @@ use serde_json::Value;
 use crate::world::World;
 
 /// A world whose dispatcher serves the API, and the admin's view of it.
-async fn served() -> (World, Caller) {
-    served_with(crate::install().await).await
+pub async fn served() -> (World, Caller) {
+    served_with(crate::install().await, &[]).await
 }
 
-async fn served_with(install: harness::Install) -> (World, Caller) {
-    let (operator, (dispatcher, api)) = tokio::join!(install.operator(), install.api_dispatcher(&[]));
+pub async fn served_with(install: harness::Install, flags: &[&str]) -> (World, Caller) {
+    let (operator, (dispatcher, api)) = tokio::join!(install.operator(), install.api_dispatcher(flags));
     let admin = api.as_admin(&install);
     (World { operator, dispatcher, receiver: Receiver::start().await, install }, admin)
 }
 
-async fn answer(request: RequestBuilder) -> (u16, Value) {
+pub async fn answer(request: RequestBuilder) -> (u16, Value) {
     let response = request.send().await.unwrap();
     let (status, content_type) = (response.status(), response.headers()["content-type"].clone());
     if content_type == "text/event-stream" {
@@ -37,13 +37,13 @@ async fn answer(request: RequestBuilder) -> (u16, Value) {
     (status.as_u16(), body)
 }
 
-async fn ok(request: RequestBuilder) -> Value {
+pub async fn ok(request: RequestBuilder) -> Value {
     let (status, body) = answer(request).await;
     assert!((200..300).contains(&status), "{body}");
     body
 }
 
-async fn refused(request: RequestBuilder, expected: u16, cause: &str) {
+pub async fn refused(request: RequestBuilder, expected: u16, cause: &str) {
     let (status, body) = answer(request).await;
     assert!(
         status == expected && body["detail"].as_str().unwrap().contains(cause),

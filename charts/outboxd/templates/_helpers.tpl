@@ -40,6 +40,10 @@ argocd.argoproj.io/sync-options: Delete=false,Prune=false
 [webhooksubscriptions, slackroutes]
 {{- end }}
 
+{{- define "outboxd.resources" -}}
+[webhooksubscriptions, slackroutes, eventtypes]
+{{- end }}
+
 {{- define "outboxd.statuses" -}}
 [webhooksubscriptions/status, slackroutes/status]
 {{- end }}

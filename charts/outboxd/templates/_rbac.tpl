@@ -95,6 +95,12 @@ subjects:
   resources: {{ include "outboxd.subscriptions" . }}
   verbs: [get, list, watch]
 - apiGroups: [outboxd.dev]
+  resources: [eventtypes]
+  verbs: [list, watch]
+- apiGroups: [outboxd.dev]
+  resources: [eventtypes/status]
+  verbs: [patch]
+- apiGroups: [outboxd.dev]
   resources: {{ include "outboxd.statuses" . }}
   verbs: [patch]
 - apiGroups: [""]

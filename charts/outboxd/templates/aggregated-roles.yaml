@@ -11,7 +11,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
 rules:
   - apiGroups: [outboxd.dev]
-    resources: {{ include "outboxd.subscriptions" $ }}
+    resources: {{ include "outboxd.resources" $ }}
     verbs: [{{ $verbs }}]
 {{- end }}
 {{- /* Events hold data, so `view` gets none of these. Whoever may edit subscriptions could receive it anyway. */}}
@@ -30,7 +30,7 @@ rules:
   {{- include "outboxd.rules.api" $role | nindent 2 }}
   {{- if ne $role "publisher" }}
   - apiGroups: [outboxd.dev]
-    resources: {{ include "outboxd.subscriptions" $ }}
+    resources: {{ include "outboxd.resources" $ }}
     verbs: [get, list, watch]
   {{- end }}
 {{- end }}

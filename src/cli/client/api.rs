@@ -13,7 +13,7 @@ use super::{
     target::{Scope, Target},
     tunnel,
 };
-use crate::api::model::{ProblemDetails, StreamQuery};
+use crate::api::model::{ProblemDetails, PublishQuery, Published, StreamQuery};
 
 /// Half the life of a token that is requested for a ServiceAccount.
 const RENEW_TOKEN: Duration = Duration::from_secs(300);
@@ -87,7 +87,7 @@ impl Api {
 
     async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
         let mut token = self.token.lock().await;
-        if token.1.elapsed() > RENEW_TOKEN {
+        if token.1.elapsed() > RENEW_TOKEN || self.target.token_file.is_some() {
             *token = (self.target.token(self.service_account.as_deref()).await?, Instant::now());
         }
         let response = request.bearer_auth(token.0.expose_secret()).send().await.map_err(unreachable)?;
@@ -95,11 +95,13 @@ impl Api {
         if status.is_success() {
             return Ok(response);
         }
-        let detail = response
-            .json::<ProblemDetails>()
-            .await
-            .map_or(format!("the server answered {status}; is it outboxd's API?"), |problem| problem.detail);
-        Err(Failure::of_status(status.as_u16(), detail).into())
+        let problem = response.json::<ProblemDetails>().await.ok().map(|problem| problem.detail);
+        // Whatever stands before the API may have a lower limit of size.
+        let is_about_the_body =
+            status == 413 || (problem.is_some() && matches!(status.as_u16(), 400 | 409 | 415 | 422));
+        let detail = problem.unwrap_or_else(|| format!("the server answered {status}; is it outboxd's API?"));
+        Err(if is_about_the_body { Failure::Unacceptable(detail) } else { Failure::of_status(status.as_u16(), detail) }
+            .into())
     }
 
     pub async fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<Answer<T>> {
@@ -116,6 +118,12 @@ impl Api {
 
     pub async fn post<T: DeserializeOwned>(&self, path: &[&str], body: &impl Serialize) -> anyhow::Result<Answer<T>> {
         self.call(self.request(Method::POST, path).json(body)).await
+    }
+
+    /// `batch` is a JSON array of CloudEvents.
+    pub async fn publish(&self, query: &PublishQuery, batch: String) -> anyhow::Result<Published> {
+        let request = self.request(Method::POST, &["events"]).query(query).timeout(Duration::from_secs(60));
+        Ok(self.call(request.header("content-type", "application/cloudevents-batch+json").body(batch)).await?.value)
     }
 
     /// Hands over each event's seq and JSON, for ever, and reconnects without a gap.

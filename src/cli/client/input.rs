@@ -5,14 +5,19 @@ use std::{io::Read, path::Path};
 use anyhow::{anyhow, bail, ensure};
 use serde_json::value::RawValue;
 
-/// A file, or with `-` standard input. UTF-16 is what Windows PowerShell's `>` writes.
-pub fn read_text(path: &Path) -> anyhow::Result<String> {
+/// A file, or with `-` standard input.
+pub fn read_bytes(path: &Path) -> anyhow::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let read = match path.as_os_str() == "-" {
         true => std::io::stdin().read_to_end(&mut bytes),
         false => std::fs::File::open(path).and_then(|mut file| file.read_to_end(&mut bytes)),
     };
-    read.map_err(|error| anyhow!("{}: {error}", path.display()))?;
+    read.map(|_| bytes).map_err(|error| anyhow!("{}: {error}", path.display()))
+}
+
+/// UTF-16 is what Windows PowerShell's `>` writes.
+pub fn read_text(path: &Path) -> anyhow::Result<String> {
+    let bytes = read_bytes(path)?;
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         String::from_utf16(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
     };

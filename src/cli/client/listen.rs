@@ -1,6 +1,12 @@
 //! `outboxd listen`
 
-use std::{io::Write, net::SocketAddr, os::unix::fs::OpenOptionsExt, sync::Arc, time::Duration};
+use std::{
+    io::Write,
+    net::SocketAddr,
+    os::unix::fs::OpenOptionsExt,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use anyhow::anyhow;
 use axum::{
@@ -10,6 +16,7 @@ use axum::{
 };
 use bytes::Bytes;
 use jiff::Timestamp;
+use outboxd::{Scheme, Signer};
 use secrecy::{ExposeSecret, SecretString};
 use sha2::{Digest, Sha256};
 
@@ -20,11 +27,7 @@ use super::{
     subscriptions,
     target::Target,
 };
-use crate::event::{
-    format,
-    signing::{self, Recipe, Signer},
-    text,
-};
+use crate::event::{signing, text};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -52,8 +55,7 @@ pub struct Args {
 }
 
 fn signer(secret: &[u8]) -> anyhow::Result<Signer> {
-    Signer::new(Recipe::standard(), secret.trim_ascii(), std::iter::empty())
-        .map_err(|fault| anyhow!("the secret {fault}"))
+    Ok(Signer::new(Scheme::standard_webhooks(), [secret.trim_ascii()])?)
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
@@ -88,7 +90,7 @@ async fn receive(address: SocketAddr, signer: Option<Signer>) -> anyhow::Result<
     let signer = Arc::new(signer);
     let show = async move |uri: Uri, headers: HeaderMap, body: Bytes| {
         let (status, verdict) =
-            match signer.as_ref().as_ref().map(|signer| signer.verify(&headers, &body, Timestamp::now())) {
+            match signer.as_ref().as_ref().map(|signer| signer.verify(&headers, &body, SystemTime::now())) {
                 Some(Ok(())) => (StatusCode::NO_CONTENT, "signature valid".to_owned()),
                 Some(Err(forgery)) => (StatusCode::UNAUTHORIZED, format!("SIGNATURE INVALID: {forgery}")),
                 None => (StatusCode::NO_CONTENT, "signature not checked: give --secret or --secret-of".to_owned()),
@@ -106,11 +108,9 @@ async fn forward(api: &Api, sieve: Sieve, url: url::Url, signer: Signer) -> anyh
     let client = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(120));
     let client = if url.scheme() == "http" { client.tls_certs_only([]) } else { client }.build()?;
     api.follow(sieve.stream(None), async |seq, json| {
-        let (now, id) = (Timestamp::now(), format!("msg_{}", hex::encode(&Sha256::digest(json)[..16])));
-        let mut headers =
-            HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/cloudevents+json"))]);
-        signer.sign(&id, now, json.as_bytes(), &mut headers);
-        format::identify(id, now, &mut headers);
+        let id = format!("msg_{}", hex::encode(&Sha256::digest(json)[..16]));
+        let mut headers = signer.sign(&id, SystemTime::now(), json.as_bytes()).expect("the id is ASCII");
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/cloudevents+json"));
         let answer = client.post(url.clone()).headers(headers).body(json.to_owned()).send().await;
         print(&format!(
             "{seq}  {}  ->  {}",

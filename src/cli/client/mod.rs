@@ -5,11 +5,12 @@ mod api;
 mod deliveries;
 mod events;
 mod explain;
-mod input;
+pub mod input;
 mod listen;
 pub mod output;
 mod preview;
 mod publish;
+mod relay;
 mod status;
 mod subscriptions;
 mod target;
@@ -45,6 +46,8 @@ pub enum Command {
     Preview(preview::Args),
     /// Receive webhooks and print them, or forward a namespace's events to a local program
     Listen(listen::Args),
+    /// Publish the rows of an application's outbox table in PostgreSQL, MySQL, MariaDB or SQLite
+    Relay(relay::Args),
     /// Create, list and delete subscriptions, and rotate their secrets
     #[command(subcommand)]
     Subscriptions(subscriptions::Command),
@@ -65,6 +68,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Purge(args) => actions::purge(args).await,
         Command::Preview(args) => preview::run(args).await,
         Command::Listen(args) => listen::run(args).await,
+        Command::Relay(args) => relay::run(args).await,
         Command::Subscriptions(command) => subscriptions::run(command).await,
     }
 }
@@ -84,6 +88,9 @@ pub enum Failure {
     Unavailable(String),
     #[error("{0}")]
     Refused(String),
+    /// The API will never take what was sent.
+    #[error("{0}")]
+    Unacceptable(String),
 }
 
 impl Failure {
@@ -98,7 +105,7 @@ impl Failure {
 
     pub fn exit_code(&self) -> ExitCode {
         ExitCode::from(match self {
-            Self::Refused(_) => 1,
+            Self::Refused(_) | Self::Unacceptable(_) => 1,
             Self::BadNews(_) => 3,
             Self::NotFound(_) => 4,
             Self::NotAllowed(_) => 5,

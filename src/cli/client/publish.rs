@@ -4,7 +4,6 @@ use std::{io::IsTerminal, path::PathBuf, time::Duration};
 
 use anyhow::{anyhow, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
-use reqwest::Method;
 use serde_json::{json, value::RawValue};
 
 use super::{
@@ -15,6 +14,7 @@ use super::{
 };
 use crate::{
     api::model::{PublishQuery, Published},
+    batch,
     event::inbound,
 };
 
@@ -105,13 +105,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let (mut ids, query) =
         (Vec::new(), PublishQuery { deliver_after: args.deliver_after.clone(), ..PublishQuery::default() });
     while ids.len() < events.len() {
-        let mut bytes = 0;
-        let has_room = |event: &&String| {
-            bytes += event.len();
-            bytes - event.len() < BATCH_BYTES
-        };
-        let batch: Vec<&str> =
-            events[ids.len()..].iter().take(BATCH_EVENTS).take_while(has_room).map(String::as_str).collect();
+        let left = &events[ids.len()..];
+        let batch = &left[..batch::fitting(left.iter().take(BATCH_EVENTS).map(String::len), BATCH_BYTES)];
         let published = send(&api, &query, format!("[{}]", batch.join(","))).await.inspect_err(|_| {
             progress.finish_and_clear();
             if !ids.is_empty() {
@@ -119,6 +114,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             }
         })?;
         ensure!(published.ids.len() == batch.len(), "the server did not confirm every event");
+        published.warnings.iter().for_each(|warning| progress.suspend(|| eprintln!("warning: {}", harmless(warning))));
         ids.extend(published.ids);
         progress.set_position(ids.len() as u64);
     }
@@ -132,16 +128,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 async fn send(api: &Api, query: &PublishQuery, batch: String) -> anyhow::Result<Published> {
     let mut tries = 0;
     loop {
-        let request = api
-            .request(Method::POST, &["events"])
-            .query(query)
-            .header("content-type", "application/cloudevents-batch+json");
         tries += 1;
-        match api.call(request.body(batch.clone()).timeout(Duration::from_secs(60))).await {
+        match api.publish(query, batch.clone()).await {
             Err(error) if is_passing(&error) && tries < TRIES => {
                 tokio::time::sleep(Duration::from_millis(100) * tries).await
             }
-            answer => return answer.map(|answer| answer.value),
+            answer => return answer,
         }
     }
 }

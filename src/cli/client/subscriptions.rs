@@ -79,7 +79,7 @@ pub struct CreateArgs {
     #[arg(long)]
     cel: Option<String>,
 
-    /// CloudEvents, CloudEventsBinary or Data
+    /// CloudEvents, CloudEventsBinary, Data, DeltaGlider, S3Orchestrator, Sloppy, Zero or DocStore
     #[arg(long, requires = "url")]
     format: Option<String>,
 

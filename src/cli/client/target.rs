@@ -15,7 +15,7 @@ use kube::{
 use secrecy::{ExposeSecret, SecretString};
 use tower::{Layer, ServiceExt};
 
-use super::{Failure, kube_call};
+use super::{Failure, input, kube_call};
 use crate::resources::namespace_name;
 
 #[derive(clap::Args, Clone)]
@@ -23,7 +23,7 @@ use crate::resources::namespace_name;
 pub struct Target {
     /// The namespace [default: the context's]
     #[arg(long, short, env = "OUTBOXD_NAMESPACE", value_parser = namespace_name)]
-    namespace: Option<String>,
+    pub namespace: Option<String>,
 
     /// The kubeconfig's context
     #[arg(long, env = "OUTBOXD_CONTEXT")]
@@ -44,6 +44,10 @@ pub struct Target {
     /// A Kubernetes token [default: the kubeconfig's]
     #[arg(long, env = "OUTBOXD_TOKEN", hide_env_values = true)]
     token: Option<SecretString>,
+
+    /// A file with one, which is read again for each request
+    #[arg(long, env = "OUTBOXD_TOKEN_FILE", value_name = "FILE", conflicts_with_all = ["token", "service_account"])]
+    pub token_file: Option<PathBuf>,
 
     /// Use a short-lived token of this ServiceAccount [default: the chart's, if the kubeconfig has no token]
     #[arg(long, env = "OUTBOXD_SERVICE_ACCOUNT", value_name = "[NAMESPACE/]NAME", conflicts_with = "token")]
@@ -102,6 +106,8 @@ impl Target {
     pub async fn token(&self, fallback: Option<&str>) -> anyhow::Result<SecretString> {
         if let Some(token) = &self.token {
             return Ok(token.expose_secret().trim().into());
+        } else if let Some(path) = &self.token_file {
+            return Ok(input::read_text(path)?.trim().into());
         } else if let Some(account) = &self.service_account {
             return self.request_token(account).await;
         } else if let Some(token) = self.own_token().await? {

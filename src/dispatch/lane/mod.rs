@@ -3,11 +3,12 @@
 //! A delivery is listed, has its event loaded, is sent and is recorded. The four stages overlap, and all but sending
 //! work in batches. `Finder` decides what to list and `Conduct` when to send; this file only acts.
 
+mod cargo;
 mod conduct;
 mod finder;
 
 use std::{
-    collections::{HashMap, HashSet, VecDeque},
+    collections::{HashSet, VecDeque},
     sync::{Arc, atomic::AtomicI32},
     time::{Duration, Instant},
 };
@@ -18,6 +19,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use self::{
+    cargo::{Cargo, Loaded},
     conduct::{Conduct, Gate, Sent, Settled},
     finder::{Finder, Found},
 };
@@ -27,7 +29,7 @@ use super::{
     roster::Member,
 };
 use crate::{
-    event::{Event, retry::Verdict},
+    event::{dialect::Occasion, retry::Verdict},
     patience::Patience,
     resources::Spec,
     sink::{Attempt, Outcome, Parcel, SecondTry, Sink},
@@ -67,12 +69,9 @@ struct Job {
     second_try: SecondTry,
 }
 
-/// An event, with the memo that its sink has kept for it.
-type Cargo = (Event, Option<String>);
-
 enum Done {
     Listed(store::Result<Found>),
-    Loaded(Vec<(Job, Room)>, store::Result<Vec<Cargo>>),
+    Loaded(Vec<(Job, Room)>, store::Result<Vec<Loaded>>),
     HasRoom(i64, Room),
     Sent(Sent, Outcome),
     /// The results are stored, unless the lease was lost.
@@ -210,20 +209,29 @@ impl Lane {
 
     fn send(&mut self, setup: &Arc<Setup>, slots: usize) -> Option<Instant> {
         while self.in_flight < slots && self.unrecorded < MAX_UNRECORDED && !self.loaded.is_empty() {
-            let started = Instant::now();
+            // Read together, so that the time on record is the one that the rate limit counted.
+            let (started, started_at) = (Instant::now(), Timestamp::now());
             if let Err(next_slot) = self.conduct.take_slot(setup, started) {
                 return Some(next_slot);
             }
-            let (job, (event, memo), room) = self.loaded.pop_front()?;
+            let (job, Cargo { event, memo, last_error }, room) = self.loaded.pop_front()?;
             let Crew { dispatcher, member, .. } = &*self.crew;
-            let (span, trace) =
-                dispatcher.config.traces.attempt(&member.lease.identity, &event, job.ticket.attempts + 1);
+            let (delivery, attempt) = (job.ticket.id, job.ticket.attempts + 1);
+            let (span, trace) = dispatcher.config.traces.attempt(&member.lease.identity, &event, attempt);
+            let occasion = Occasion { delivery, attempt, last_error, dispatcher: dispatcher.config.name.clone() };
             let memo_key = setup.sink.memo_key(&event);
-            let mut sent =
-                Sent { job, setup: setup.clone(), memo_key, started_at: Timestamp::now(), took: Duration::ZERO };
+            let mut sent = Sent { job, setup: setup.clone(), memo_key, started_at, took: Duration::ZERO };
             let (lane, weight, room) = (self.id.name.clone(), room.weight, Box::new(room));
-            let sending =
-                setup.sink.clone().send(Parcel { lane, event, memo, room, weight, trace, second_try: job.second_try });
+            let sending = setup.sink.clone().send(Parcel {
+                lane,
+                event,
+                occasion,
+                memo,
+                room,
+                weight,
+                trace,
+                second_try: job.second_try,
+            });
             member.open_requests().insert(job.ticket.id, started);
             self.in_flight += 1;
             self.work.push(Box::pin(async move {
@@ -289,9 +297,10 @@ impl Lane {
             return false;
         }
         let (database, id, sink) = (self.database(), self.id.clone(), setup.sink.clone());
+        let schemas = self.crew.dispatcher.config.schemas.clone();
         self.start_reading(async move {
-            let numbers: Vec<i64> = batch.iter().map(|(job, _)| job.ticket.event).collect();
-            let cargo = paced(load_cargo(&database, &id, &*sink, &numbers)).await;
+            let tickets: Vec<Ticket> = batch.iter().map(|(job, _)| job.ticket).collect();
+            let cargo = paced(cargo::load(&database, &schemas, &id, &*sink, &tickets)).await;
             Done::Loaded(batch, cargo)
         });
         true
@@ -372,28 +381,22 @@ impl Lane {
         result.ok().filter(|_| !self.is_read_stale)
     }
 
-    fn pair_up(&mut self, batch: Vec<(Job, Room)>, events: Vec<Cargo>) {
-        // A replay can put one event in a batch twice.
-        let mut wanted: HashMap<i64, usize> = HashMap::with_capacity(batch.len());
-        batch.iter().for_each(|(job, _)| *wanted.entry(job.ticket.event).or_default() += 1);
-        let mut events: HashMap<i64, Cargo> = events.into_iter().map(|cargo| (cargo.0.number, cargo)).collect();
-        for (job, room) in batch {
-            let number = job.ticket.event;
-            let event = if wanted[&number] > 1 { events.get(&number).cloned() } else { events.remove(&number) };
-            match (event, self.setup.clone()) {
-                (Some(event), _) => self.loaded.push_back((job, event, room)),
-                (None, Some(setup)) => {
-                    let gone = Attempt::without_reply(
-                        Verdict::Rejected { unhealthy: false },
-                        "the event is no longer retained".to_owned(),
-                    );
-                    self.settle(
-                        Sent { job, setup, memo_key: None, started_at: Timestamp::now(), took: Duration::ZERO },
-                        Outcome::Attempted(gone),
-                    );
-                }
-                (None, None) => _ = self.held.remove(&job.ticket.id),
+    fn pair_up(&mut self, batch: Vec<(Job, Room)>, loaded: Vec<Loaded>) {
+        let mut hopeless = Vec::new();
+        for ((job, room), loaded) in batch.into_iter().zip(loaded) {
+            match loaded {
+                Ok(cargo) => self.loaded.push_back((job, cargo, room)),
+                Err(why) => hopeless.push((job, why)),
             }
+        }
+        // Afterwards, since a failure can make the lane start over.
+        for (job, why) in hopeless {
+            let Some(setup) = self.setup.clone() else {
+                self.held.remove(&job.ticket.id);
+                continue;
+            };
+            let sent = Sent { job, setup, memo_key: None, started_at: Timestamp::now(), took: Duration::ZERO };
+            self.settle(sent, Outcome::Attempted(Attempt::without_reply(Verdict::Rejected { unhealthy: false }, why)));
         }
     }
 
@@ -415,17 +418,6 @@ impl Lane {
             self.start_over();
         }
     }
-}
-
-async fn load_cargo(database: &Database, lane: &LaneId, sink: &dyn Sink, numbers: &[i64]) -> store::Result<Vec<Cargo>> {
-    let mut connection = database.connect().await?;
-    let mut cargo: Vec<Cargo> = connection.events(numbers).await?.into_iter().map(|event| (event, None)).collect();
-    for (event, memo) in &mut cargo {
-        if let Some(key) = sink.memo_key(event) {
-            *memo = connection.memo(lane, key).await?;
-        }
-    }
-    Ok(cargo)
 }
 
 /// Keeps a failing read from being retried in a tight loop.

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::mrkdwn::{cut, escape};
-use crate::event::{Event, data, text};
+use crate::event::{Event, data, envelope, text};
 
 const FIELDS: usize = 6;
 const FIELDS_IN_NOTIFICATION: usize = 3;
@@ -27,6 +27,15 @@ impl Summary {
                     (members.get("bucket"), members.get("key"))
                 {
                     summary.subject = Some(format!("{bucket}/{key}"));
+                    // DeltaGlider has the details in a payload, and a bucket notification repeats them in its record.
+                    if event.extension(envelope::EXTENSION).is_some() {
+                        members.shift_remove("record");
+                        if let Some(Value::Object(mut payload)) = members.shift_remove("payload") {
+                            members
+                                .extend(payload.shift_remove("content_length").map(|size| ("size".to_owned(), size)));
+                            members.extend(payload);
+                        }
+                    }
                     summary.size = members.get("size").and_then(Value::as_u64).map(human_size);
                     members.retain(|name, _| {
                         !matches!(name.as_str(), "bucket" | "key") && (name != "size" || summary.size.is_none())
@@ -165,6 +174,10 @@ mod tests {
     fn an_object_shows_its_place_and_its_size_in_human_units() {
         let event = Event::sample("ObjectCreated", r#"{"bucket": "releases", "key": "v1/app.zip", "size": 1572864}"#);
         assert_eq!(text(&event), "Object created: releases/v1/app.zip (1.5 MiB)");
+        let data = r#"{"bucket": "b", "key": "k", "payload": {"content_length": 2048, "storage_type": "delta"}}"#;
+        let mut enveloped = Event::sample("ObjectCreated", data);
+        enveloped.extensions.insert(envelope::EXTENSION.into(), envelope::DELTAGLIDER.into());
+        assert_eq!(text(&enveloped), "Object created: b/k (2.0 KiB, storage_type delta)");
         assert_eq!([0, 1023, 1024, u64::MAX].map(human_size), ["0 B", "1023 B", "1.0 KiB", "16.0 EiB"]);
     }
 }

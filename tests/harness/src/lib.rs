@@ -6,6 +6,8 @@ mod api;
 pub mod block_kit;
 mod cluster;
 mod install;
+mod minio;
+mod mysql;
 mod postgres;
 mod process;
 mod proxy;
@@ -18,6 +20,8 @@ pub use self::{
     api::{Api, Caller},
     cluster::Cluster,
     install::{Install, Servers},
+    minio::Minio,
+    mysql::Mysql,
     postgres::Postgres,
     process::{Process, Scratch, free_port, output_of},
     proxy::Proxy,

@@ -108,7 +108,7 @@ async fn every_route_refuses_no_token_a_wrong_namespace_and_too_few_rights() {
 async fn no_id_or_name_reaches_another_namespaces_rows() {
     let (mut install, other) = (crate::install().await, unique_name());
     install.add_namespace(&other).await;
-    let (world, admin) = served_with(install).await;
+    let (world, admin) = served_with(install, &[]).await;
     with_a_failed_delivery(&world).await;
     world.webhook("theirs").in_namespace(&other).set(to(&world.receiver, json!({}))).await;
     let neighbour = Caller { namespace: other, ..admin.clone() };

@@ -157,7 +157,7 @@ fn the_argo_cd_health_check_goes_by_ready() {
 #[test]
 fn the_flux_health_checks_go_by_ready() {
     let checks = parse(&file("flux-kustomization.yaml"))["spec"]["healthCheckExprs"].take();
-    assert_eq!(items(&checks).count(), 2);
+    assert_eq!(items(&checks).count(), 3);
     for (check, (resource, health)) in
         items(&checks).flat_map(|check| health_cases().into_iter().map(move |it| (check, it)))
     {
@@ -205,7 +205,9 @@ fn operations_covers_every_reason_state_alert_and_metric() {
         }
     }
 
-    let source = read("src/dispatch/metrics.rs") + &read("src/operator/metrics.rs");
+    let source = ["dispatch/metrics", "operator/metrics", "schemas", "api/publish", "relay/mod"]
+        .map(|file| read(&format!("src/{file}.rs")))
+        .concat();
     assert_eq!(metrics(&page), metrics(&source));
     let queries = rules.clone() + &read("charts/outboxd/files/dashboard.json");
     assert_eq!(metrics(&queries).difference(&metrics(&source)).next(), None);

@@ -1,0 +1,134 @@
+//! YAML or JSON as a tree in which a YAML scalar is text, so that a secret such as `0123` or `1e5` stays as written.
+
+use std::collections::HashMap;
+
+use serde_json::{Map, Value};
+use serde_saphyr::granit_parser::{Event, Parser, ScalarStyle};
+
+use super::Result;
+
+const MAX_FILE: usize = 64 << 20;
+const MAX_DEPTH: usize = 100;
+/// Of what aliases copy, since a few lines of them can stand for gigabytes.
+const MAX_COPIED: usize = 16 << 20;
+
+/// The documents of a file, of which there is at least one.
+pub fn parse(text: &str) -> Result<Vec<Value>> {
+    if text.len() > MAX_FILE {
+        return Err("the file is larger than 64 MiB; split it".to_owned());
+    }
+    let json: std::result::Result<Vec<Value>, _> = serde_json::Deserializer::from_str(text).into_iter().collect();
+    let mut documents = json.or_else(|as_json| {
+        parse_yaml(text).map_err(|as_yaml| match text.trim_start().starts_with(['{', '[']) {
+            true => format!("the file is not valid JSON: {as_json}"),
+            false => format!("the file is not valid YAML: {as_yaml}"),
+        })
+    })?;
+    documents.retain(|document| !document.is_null());
+    Some(documents).filter(|documents| !documents.is_empty()).ok_or_else(|| "the file is empty".to_owned())
+}
+
+/// A node, about how many bytes it takes, and how deep it goes.
+#[derive(Clone, Default)]
+struct Node {
+    value: Value,
+    weight: usize,
+    height: usize,
+}
+
+/// A list or a mapping whose end is still to come.
+struct Open {
+    is_mapping: bool,
+    anchor: usize,
+    children: Vec<Node>,
+}
+
+fn parse_yaml(text: &str) -> Result<Vec<Value>> {
+    let (mut documents, mut open, mut anchors) = (Vec::new(), Vec::<Open>::new(), HashMap::<usize, Node>::new());
+    let mut copied = 0;
+    for event in Parser::new_from_str(text) {
+        let (event, span) = event.map_err(|error| error.to_string())?;
+        let here = |what: &str| format!("{what} at line {}", span.start.line());
+        let (node, anchor) = match event {
+            Event::Scalar(text, style, anchor, _) => {
+                let is_null = style == ScalarStyle::Plain && matches!(&*text, "" | "~" | "null" | "Null" | "NULL");
+                let (weight, value) = (64 + text.len(), if is_null { Value::Null } else { text.into() });
+                (Node { value, weight, height: 0 }, anchor)
+            }
+            Event::Alias(anchor) => {
+                let node = anchors.get(&anchor).ok_or_else(|| here("an alias is inside its own anchor"))?;
+                copied += node.weight;
+                (node.clone(), 0)
+            }
+            Event::SequenceStart(_, anchor, _) | Event::MappingStart(_, anchor, _) => {
+                open.push(Open { is_mapping: matches!(event, Event::MappingStart(..)), anchor, children: Vec::new() });
+                continue;
+            }
+            Event::SequenceEnd | Event::MappingEnd => {
+                let Some(Open { is_mapping, anchor, children }) = open.pop() else { continue };
+                let weight = 64 + children.iter().map(|child| child.weight).sum::<usize>();
+                let height = 1 + children.iter().map(|child| child.height).max().unwrap_or_default();
+                let values = children.into_iter().map(|child| child.value);
+                let value = if is_mapping { mapping(values).map_err(|why| here(&why))? } else { values.collect() };
+                (Node { value, weight, height }, anchor)
+            }
+            _ => continue,
+        };
+        if anchor > 0 {
+            copied += node.weight;
+            anchors.insert(anchor, node.clone());
+        }
+        if copied > MAX_COPIED || node.height > MAX_DEPTH {
+            return Err(here(&format!(
+                "it is deeper than {MAX_DEPTH} levels, or its aliases stand for more than 16 MiB,"
+            )));
+        }
+        match open.last_mut() {
+            Some(parent) => parent.children.push(node),
+            None => documents.push(node.value),
+        }
+    }
+    Ok(documents)
+}
+
+/// Of keys and values in turn. Its own keys win over those that `<<` merges in, and earlier merges over later ones.
+fn mapping(mut children: impl Iterator<Item = Value>) -> Result<Value> {
+    let (mut own, mut merged) = (Map::new(), Vec::new());
+    while let (Some(key), Some(value)) = (children.next(), children.next()) {
+        match (key.as_str().map_or_else(|| key.to_string(), str::to_owned), value) {
+            (key, Value::Array(sources)) if key == "<<" => merged.extend(sources),
+            (key, source) if key == "<<" => merged.push(source),
+            (key, _) if own.contains_key(&key) => {
+                return Err(format!("the key {key:?} is twice in the mapping that ends"));
+            }
+            (key, value) => _ = own.insert(key, value),
+        }
+    }
+    for source in merged {
+        let Value::Object(source) = source else { return Err("<< needs a mapping, in the one that ends".to_owned()) };
+        source.into_iter().for_each(|(key, value)| _ = own.entry(key).or_insert(value));
+    }
+    Ok(own.into())
+}
+
+/// Every value of a key, with its path, wherever it is: in Helm values, or in a file inside a ConfigMap.
+pub fn find(value: &Value, path: &str, key: &str, found: &mut Vec<(String, Value)>) {
+    match value {
+        Value::Object(members) => members.iter().for_each(|(name, member)| match name == key {
+            true => found.push((join(path, name), member.clone())),
+            false => find(member, &join(path, name), key, found),
+        }),
+        Value::Array(items) => {
+            items.iter().enumerate().for_each(|(index, item)| find(item, &format!("{path}[{index}]"), key, found))
+        }
+        // Only one level deep, which a path with a colon has used up.
+        Value::String(file) if file.contains('\n') && file.contains(key) && !path.contains(':') => {
+            parse(file).iter().flatten().for_each(|inner| find(inner, &format!("{path}:"), key, found));
+        }
+        _ => {}
+    }
+}
+
+pub fn join(path: &str, key: &str) -> String {
+    if path.is_empty() || path.ends_with(':') { format!("{path}{key}") } else { format!("{path}.{key}") }
+}

@@ -1,0 +1,251 @@
+//! A subscription in the making, with the credentials that go into its Secret.
+
+use std::collections::BTreeMap;
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use http::{HeaderName, HeaderValue};
+use percent_encoding::percent_decode_str;
+use serde_json::{Value, json};
+use url::{Host, Url};
+
+use super::{
+    Context, Result,
+    section::{Section, Text},
+};
+use crate::{
+    event::dialect::Dialect,
+    resources::{Format, Kind, RESERVED_HEADERS, Span},
+    sink::egress,
+};
+
+/// What exports put in place of a secret.
+const MASKS: [&str; 4] = ["__redacted__", "[redacted]", "<redacted>", "redacted"];
+const GLOBS_PER_LIST: usize = 64;
+
+#[derive(Clone)]
+pub struct Draft {
+    pub kind: Kind,
+    /// Where in the file it is from.
+    pub path: String,
+    /// The start of its name.
+    pub stem: String,
+    /// What makes it the same subscription in the next import.
+    pub identity: Identity,
+    pub annotations: BTreeMap<String, String>,
+    /// A reference to its Secret has no name yet.
+    pub spec: Value,
+    /// By key. One that has a `lack` is for the user to supply.
+    pub secrets: BTreeMap<String, Text>,
+}
+
+#[derive(Clone)]
+pub enum Identity {
+    Id(String),
+    /// A URL, as it is written.
+    Destination(String),
+}
+
+/// A glob that matches just this text.
+pub fn literally(text: &str) -> String {
+    text.chars().flat_map(|c| r"*?[]{}\".contains(c).then_some('\\').into_iter().chain([c])).collect()
+}
+
+/// Entries of `matches` that are `entry` with these globs in a field, of which a list holds only so many.
+pub fn entries_with(entry: &Value, field: &str, globs: &[String]) -> Vec<Value> {
+    let with = |globs: &[String]| {
+        let mut whole = json!({field: globs});
+        entry.as_object().into_iter().flatten().for_each(|(name, value)| whole[name] = value.clone());
+        whole
+    };
+    if globs.is_empty() { vec![entry.clone()] } else { globs.chunks(GLOBS_PER_LIST).map(with).collect() }
+}
+
+fn unmasked(text: Text) -> Text {
+    let value = text.expanded.value.to_lowercase();
+    let is_masked = MASKS.contains(&&*value)
+        || value.contains(MASKS[0])
+        || (value.len() >= 3 && value.chars().all(|c| "*•".contains(c)));
+    if is_masked { Text::lacking(text.path, "the export has masked it") } else { text }
+}
+
+/// Whether anyone who may read the resource could send to the endpoint with it.
+fn has_a_token(url: &Url) -> bool {
+    let is_token =
+        |segment: &str| segment.len() >= 20 && segment.contains(|c: char| c.is_ascii_digit() || c.is_uppercase());
+    url.query().is_some()
+        || url.host_str().is_some_and(|host| host.starts_with("hooks.slack"))
+        || url.path_segments().into_iter().flatten().any(is_token)
+}
+
+fn is_private(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Ipv4(address)) => !egress::is_public(address.into()),
+        Some(Host::Ipv6(address)) => !egress::is_public(address.into()),
+        Some(Host::Domain(name)) => name
+            .rsplit_once('.')
+            .is_none_or(|(_, last)| ["local", "internal", "svc", "lan", "localhost"].contains(&last)),
+        None => false,
+    }
+}
+
+impl Draft {
+    pub fn new(kind: Kind, path: &str, stem: &str) -> Self {
+        Self {
+            kind,
+            path: if path.is_empty() { "the entry" } else { path }.to_owned(),
+            stem: stem.to_owned(),
+            identity: Identity::Destination(String::new()),
+            annotations: BTreeMap::new(),
+            spec: json!({}),
+            secrets: BTreeMap::new(),
+        }
+    }
+
+    pub fn webhook(entry: &Section, stem: &str, format: Format, url: Text) -> Result<Self> {
+        let mut draft = Self::new(Kind::WebhookSubscription, &entry.path, stem);
+        draft.set_url(entry.context, url)?;
+        draft.spec["format"] = json!(format);
+        Ok(draft)
+    }
+
+    /// Puts a value in the Secret, and returns the reference to it.
+    pub fn secret(&mut self, context: &Context, key: &str, text: Text) -> Value {
+        if text.expanded.value.ends_with('\n') {
+            context.warn(&text.path, "ends in a newline, which outboxd leaves out");
+        }
+        self.secrets.insert(key.to_owned(), unmasked(text));
+        json!({"name": null, "key": key})
+    }
+
+    /// With None, requests are not signed.
+    pub fn sign_with(&mut self, context: &Context, secret: Option<Text>) {
+        self.spec["signing"] = match secret {
+            Some(secret) => json!({"secretRef": self.secret(context, "signing-secret", secret)}),
+            None => json!({"scheme": "None"}),
+        };
+    }
+
+    pub fn set_url(&mut self, context: &Context, text: Text) -> Result<()> {
+        // A masked URL is like any other, so its place tells it apart.
+        let text = unmasked(text);
+        let (as_written, is_slack) = (text.expanded.as_written.trim(), self.kind == Kind::SlackRoute);
+        let field = if is_slack { "webhookUrlSecretRef" } else { "urlSecretRef" };
+        self.identity = Identity::Destination(if as_written.is_empty() { &text.path } else { as_written }.to_owned());
+        // The name must not depend on the environment.
+        let host = Url::parse(as_written)
+            .ok()
+            .and_then(|url| url.host_str().map(str::to_owned))
+            .filter(|host| !host.contains('$'));
+        self.stem.extend(host.filter(|_| !is_slack).map(|host| format!("-{host}")));
+        if text.expanded.lack.is_some() {
+            self.spec[field] = self.secret(context, "url", text);
+            return Ok(());
+        }
+
+        let url = Url::parse(text.expanded.value.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let mut url = url.ok_or_else(|| format!("{}: must be an http or https URL", text.path))?;
+        if !url.username().is_empty() || url.password().is_some() {
+            let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+            let basic = format!("Basic {}", BASE64_STANDARD.encode(percent_decode_str(&login).collect::<Vec<u8>>()));
+            context.warn(&text.path, "its user name and password become an Authorization header");
+            self.add_header(context, "Authorization", Text::literal(text.path.clone(), &basic));
+            url.set_username("").and(url.set_password(None)).ok();
+        }
+        url.set_fragment(None);
+        if is_private(&url) {
+            context.warn(&text.path, "is not a public address; unless it is a Service of the namespace, the admin must allow it with --allow-host or --allow-network");
+        }
+        if is_slack || has_a_token(&url) || as_written != text.expanded.value.trim() {
+            self.spec[field] = self.secret(context, "url", Text::literal(text.path, url.as_str()));
+        } else {
+            self.spec["url"] = url.as_str().into();
+        }
+        Ok(())
+    }
+
+    fn add_header(&mut self, context: &Context, name: &str, value: Text) {
+        let key =
+            format!("header-{}", name.to_lowercase().replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "-"));
+        let header = json!({"name": name, "secretRef": self.secret(context, &key, value)});
+        let others =
+            self.spec["headers"].as_array().into_iter().flatten().filter(|other| other["secretRef"]["key"] != *key);
+        self.spec["headers"] = others.cloned().chain([header]).collect();
+    }
+
+    /// Any header may be a credential, so all of their values go into the Secret.
+    pub fn add_headers(&mut self, context: &Context, format: Format, headers: &[(String, Text)]) {
+        let is_set = |name: &HeaderName| {
+            let signs =
+                |dialect: &Dialect| dialect.scheme.is_some_and(|scheme| scheme().headers().any(|own| own == name));
+            RESERVED_HEADERS.contains(&name.as_str())
+                || name.as_str().starts_with("ce-")
+                || Dialect::of(format).is_some_and(|dialect| dialect.sets(name) || signs(dialect))
+        };
+        for (name, value) in headers {
+            let is_valid = HeaderValue::from_bytes(value.expanded.value.trim_end().as_bytes()).is_ok()
+                && !name.contains(['\'', '`']);
+            match name.parse::<HeaderName>().ok().filter(|_| is_valid) {
+                Some(parsed) if is_set(&parsed) => {
+                    context.warn(&value.path, "outboxd sets this header itself, so it does not carry over")
+                }
+                Some(_) => self.add_header(context, name, value.clone()),
+                None => context.warn(&value.path, "no header can have this name or value, so it does not carry over"),
+            }
+        }
+    }
+
+    /// Takes the id as the end of the name. It and the keys that describe the entry become annotations.
+    pub fn describe(&mut self, entry: &mut Section, stem: &str, keys: &[&str]) -> Result<()> {
+        for key in ["id"].iter().chain(keys) {
+            let Some(text) = entry.text(key)?.map(|text| text.expanded.as_written) else { continue };
+            self.annotations
+                .insert(format!("import.outboxd.dev/{}", key.replace('_', "-")), crate::event::text::line(&text, 4096));
+            if *key == "id" {
+                (self.stem, self.identity) = (stem.to_owned(), Identity::Id(text));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn suspend(&mut self, context: &Context, key: &str) {
+        context.warn(key, "becomes suspend: true. Unlike there, events then collect, and are sent when it is false");
+        self.spec["suspend"] = true.into();
+    }
+
+    /// The breaker is off, since waiting behind it would spare attempts that the other system spends.
+    pub fn set_retry(&mut self, retry: Value) {
+        self.spec["retry"] = retry;
+        if self.kind == Kind::WebhookSubscription {
+            self.spec["circuitBreaker"] = json!({"failures": 0});
+        }
+    }
+}
+
+pub fn headers(entry: &mut Section, key: &str) -> Result<Vec<(String, Text)>> {
+    let mut section = entry.section(key)?;
+    let names = section.keys();
+    let read = |name: String| {
+        let empty = Text::literal(section.path_of(&name), "");
+        Ok((section.context.variables.expand(&name).value, section.text(&name)?.unwrap_or(empty)))
+    };
+    names.into_iter().map(read).collect()
+}
+
+/// Zero stands for the default, as it does there.
+pub fn timeout(entry: &mut Section, key: &str, default: Span) -> Result<Span> {
+    let (given, longest) =
+        (entry.duration(key)?.filter(|span| !span.0.is_zero()).unwrap_or(default), Span::seconds(120));
+    if given > longest {
+        entry.warn(key, "is cut to outboxd's limit of 2m");
+    }
+    Ok(given.min(longest))
+}
+
+pub fn attempts(entry: &mut Section, key: &str, default: u64) -> Result<u64> {
+    let given = entry.count(key)?.unwrap_or(default);
+    let taken = if given == 0 { default } else { given.min(10_000) };
+    if taken != given {
+        entry.warn(key, &format!("becomes {taken}, since outboxd makes from 1 to 10,000 attempts"));
+    }
+    Ok(taken)
+}

@@ -1,0 +1,104 @@
+//! Turns another outbox's configuration into manifests. No I/O.
+//!
+//! A `document` is read as `section`s, from which each system's file takes what it knows into a `draft`. Whatever is not
+//! taken becomes a warning, so nothing is dropped silently.
+
+mod deltaglider;
+mod docstore;
+mod document;
+mod draft;
+mod manifests;
+mod s3_orchestrator;
+mod section;
+mod sloppy;
+mod variables;
+mod yaml;
+mod zero;
+
+use std::{cell::RefCell, collections::HashMap};
+
+use serde_json::Value;
+
+use self::{draft::Draft, section::Section, variables::Variables};
+pub use self::{sloppy::Settings as SloppySettings, yaml::to_yaml};
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum System {
+    Deltaglider,
+    #[value(alias = "s3orchestrator")]
+    S3Orchestrator,
+    Sloppy,
+    Zero,
+    Docstore,
+}
+
+impl System {
+    /// The others keep their subscriptions in a database.
+    pub fn is_configured_by_file(self) -> bool {
+        matches!(self, Self::Deltaglider | Self::S3Orchestrator)
+    }
+}
+
+#[derive(Default)]
+pub struct Options {
+    pub namespace: Option<String>,
+    /// None if it is not to be read.
+    pub environment: Option<HashMap<String, String>>,
+    pub sloppy: SloppySettings,
+}
+
+pub struct Imported {
+    pub manifests: Vec<Value>,
+    pub warnings: Vec<String>,
+    pub subscriptions: usize,
+    pub left_out: usize,
+}
+
+/// A message that starts with the key at fault, and quotes no value.
+type Result<T> = std::result::Result<T, String>;
+
+/// What one import has found so far.
+struct Context {
+    system: System,
+    variables: Variables,
+    warnings: RefCell<Vec<String>>,
+    drafts: RefCell<Vec<Result<Draft>>>,
+}
+
+impl Context {
+    fn warn(&self, key: &str, message: &str) {
+        self.warnings.borrow_mut().push(format!("{key}: {message}"));
+    }
+
+    /// One entry that cannot carry over does not stop the others.
+    fn add(&self, draft: Result<Draft>) {
+        self.drafts.borrow_mut().push(draft);
+    }
+
+    fn add_each<'a>(&self, entries: Vec<Section<'a>>, read: impl Fn(&mut Section<'a>) -> Result<Draft>) {
+        for mut entry in entries {
+            self.add(read(&mut entry).inspect(|_| entry.finish()));
+        }
+    }
+}
+
+pub fn import(system: System, text: &str, options: Options) -> Result<Imported> {
+    let (variables, text) = Variables::set_aside(text, options.environment);
+    let documents = document::parse(&text)?;
+    let context = Context { system, variables, warnings: RefCell::default(), drafts: RefCell::default() };
+    match system {
+        System::Deltaglider => deltaglider::read(&context, documents),
+        System::S3Orchestrator => s3_orchestrator::read(&context, documents),
+        System::Sloppy => sloppy::read(&context, documents, &options.sloppy),
+        System::Zero => zero::read(&context, documents),
+        System::Docstore => docstore::read(&context, documents),
+    }?;
+    let mut imported = manifests::write(context.drafts.take(), options.namespace.as_deref());
+    let mut seen = std::collections::HashSet::new();
+    imported.warnings.splice(..0, context.warnings.take());
+    imported.warnings.retain(|warning| seen.insert(warning.clone()));
+    Ok(imported)
+}
+
+#[cfg(test)]
+mod tests;

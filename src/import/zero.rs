@@ -1,0 +1,57 @@
+//! Zero's `GET /v1/webhooks`.
+
+use serde_json::{Value, json};
+
+use super::{
+    Context, Result,
+    draft::{Draft, entries_with, literally},
+    section::{Section, Text},
+};
+use crate::resources::Format;
+
+const HAS_NO_COLLECTION: &str = "type(data) != map || !has(data.collection) || data.collection == null";
+
+pub fn read(context: &Context, documents: Vec<Value>) -> Result<()> {
+    let hooks = Section::entries(context, Section::roots(documents), &["url", "events"])?;
+    context.warn(
+        "retry",
+        "Zero's schedule is not documented, so outboxd's default applies: 20 attempts over a day and a half",
+    );
+    context.add_each(hooks, hook);
+    Ok(())
+}
+
+fn glob(event: &str) -> String {
+    match event.strip_suffix('*') {
+        Some(prefix) if prefix.is_empty() || prefix.ends_with('.') => literally(prefix) + "*",
+        _ => literally(event),
+    }
+}
+
+fn hook(entry: &mut Section) -> Result<Draft> {
+    let url = entry.required("url")?;
+    let mut draft = Draft::webhook(entry, "zero", Format::Zero, url)?;
+    let types: Vec<String> = entry.strings("events")?.iter().map(|event| glob(event)).collect();
+    if types.is_empty() {
+        return Err(entry.fault("events", "is missing"));
+    }
+    let collections: Vec<String> = entry.strings("collections")?.iter().map(|name| literally(name)).collect();
+    let mut conditions: Vec<Value> =
+        collections.chunks(64).map(|names| json!({"data": {"collection": names}})).collect();
+    if collections.is_empty() {
+        conditions.push(json!({}));
+    } else {
+        entry.warn("collections", "is taken to mean data.collection; an event without one passes");
+        conditions.push(json!({"cel": HAS_NO_COLLECTION}));
+    }
+    draft.spec["matches"] = conditions.iter().flat_map(|condition| entries_with(condition, "types", &types)).collect();
+    let omitted = Text::lacking(entry.path_of("secret"), "Zero's list leaves it out");
+    draft.sign_with(entry.context, Some(entry.text("secret")?.unwrap_or(omitted)));
+    draft.spec["timeout"] = "10s".into();
+    draft.spec["deletionPolicy"] = "Drain".into();
+    if entry.flag("active")? == Some(false) {
+        draft.suspend(entry.context, &entry.path_of("active"));
+    }
+    draft.describe(entry, "zero", &["name", "description", "created_at", "updated_at"])?;
+    Ok(draft)
+}

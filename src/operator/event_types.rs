@@ -1,0 +1,195 @@
+//! Keeps `outbox.event_types` equal to the cluster's EventTypes. They are few, so each pass looks at all of them.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use futures::{StreamExt, future};
+use jiff::Timestamp;
+use kube::{
+    CustomResourceExt, ResourceExt,
+    api::DynamicObject,
+    runtime::{
+        WatchStreamExt,
+        reflector::{Store, store::Writer},
+    },
+};
+use serde::Deserialize;
+use sha2::{Digest, Sha256};
+use tokio::sync::Notify;
+use uuid::Uuid;
+
+use super::{Error, MANAGER, Operator};
+use crate::{
+    cluster::{self, Install},
+    event::{schema::Schema, text},
+    offload::Offload,
+    patience::Patience,
+    resources::{EventType, EventTypeSpec, EventTypeStatus, Mismatch, Problem, READY, Reason},
+    store::event_types::{TRUSTED_FOR, Version},
+};
+
+const INTERVAL: Duration = Duration::from_secs(5);
+
+/// A namespace and a type.
+type Key = (String, String);
+
+/// A valid spec.
+#[derive(Clone)]
+struct Valid {
+    type_: String,
+    json: Arc<str>,
+    digest: Uuid,
+}
+
+struct Claim {
+    object: Arc<DynamicObject>,
+    spec: Result<Valid, Problem>,
+}
+
+pub async fn run(operator: &Operator) {
+    let (cluster, changed) = (&operator.config.cluster, Notify::new());
+    let watch = |scope: &cluster::Scope| {
+        let writer = Writer::new(EventType::api_resource());
+        let events = cluster::watch(cluster.untyped(&EventType::api_resource(), scope.as_deref())).map(Ok);
+        (writer.as_reader(), events.reflect(writer).for_each(|_| async { changed.notify_one() }))
+    };
+    let (stores, watches): (Vec<Store<DynamicObject>>, Vec<_>) = cluster.scopes.iter().map(watch).unzip();
+    let sync = async {
+        future::join_all(stores.iter().map(Store::wait_until_ready)).await;
+        let (mut checked, mut patience) = (HashMap::new(), Patience::with("sync the EventTypes"));
+        loop {
+            let claims = check_all(stores.iter().flat_map(Store::state).collect(), &mut checked).await;
+            if let Err(error) = run_once(operator, &claims).await {
+                patience.warn(error);
+            }
+            tokio::time::timeout(INTERVAL, changed.notified()).await.ok();
+        }
+    };
+    future::join(future::join_all(watches), sync).await;
+}
+
+/// Oldest first. `checked` has the last pass's answers, by uid and generation.
+async fn check_all(
+    mut objects: Vec<Arc<DynamicObject>>,
+    checked: &mut HashMap<(Option<String>, Option<i64>), Result<Valid, Problem>>,
+) -> Vec<Claim> {
+    objects.sort_by_key(|object| (object.creation_timestamp(), object.name_any()));
+    let (mut before, mut claims, offload) = (std::mem::take(checked), Vec::new(), Offload::default());
+    for object in objects {
+        let (key, edited) = ((object.uid(), object.metadata.generation), object.clone());
+        let spec = match before.remove(&key) {
+            Some(spec) => spec,
+            None => offload.run(move || validate(&edited)).await,
+        };
+        checked.insert(key, spec.clone());
+        claims.push(Claim { object, spec });
+    }
+    claims
+}
+
+fn validate(object: &DynamicObject) -> Result<Valid, Problem> {
+    let spec = EventTypeSpec::deserialize(&object.data["spec"])
+        .map_err(|error| Reason::InvalidSpec.because(format!("the spec cannot be read: {error}")))?;
+    Schema::of(&spec)?;
+    let json = serde_json::json!(spec).to_string();
+    let digest = Sha256::new().chain_update(object.name_any()).chain_update(&json).finalize();
+    Ok(Valid {
+        type_: spec.type_,
+        json: json.into(),
+        digest: Uuid::from_bytes(std::array::from_fn(|index| digest[index])),
+    })
+}
+
+/// Which claim holds each type: the one that has it already, or else the oldest. One whose edit is invalid keeps what
+/// it has.
+fn holders<'a>(claims: &'a [Claim], stored: &HashMap<Key, Version>) -> HashMap<Key, &'a Claim> {
+    let held: HashMap<_, _> = stored.iter().map(|(key, row)| ((&*row.namespace, &*row.name), key)).collect();
+    let (mut incumbents, mut holders) = (Vec::new(), HashMap::new());
+    for claim in claims {
+        let (namespace, name) = (claim.object.namespace().unwrap_or_default(), claim.object.name_any());
+        let has = held.get(&(&*namespace, &*name)).map(|key| (*key).clone());
+        let Some(wants) = claim.spec.as_ref().ok().map(|valid| (namespace, valid.type_.clone())).or(has.clone()) else {
+            continue;
+        };
+        incumbents.extend(has.filter(|has| *has == wants).map(|key| (key, claim)));
+        holders.entry(wants).or_insert(claim);
+    }
+    holders.extend(incumbents);
+    holders
+}
+
+async fn run_once(operator: &Operator, claims: &[Claim]) -> Result<(), Error> {
+    let mut connection = operator.config.database.connect().await?;
+    if let Some(owner) = operator.rival(&mut connection).await? {
+        let problem = Reason::DatabaseOwnedElsewhere.because(Install::why_not_ours(&owner));
+        for claim in claims {
+            write_status(operator, &claim.object, Some(problem.clone()), None).await?;
+        }
+        return Ok(());
+    }
+    let rows =
+        connection.type_versions().await?.into_iter().filter(|row| operator.config.cluster.watches(&row.namespace));
+    let mut stored: HashMap<Key, Version> = rows.map(|row| ((row.namespace.clone(), row.type_.clone()), row)).collect();
+    let (holders, mut has_changed) = (holders(claims, &stored), false);
+    for (namespace, type_) in stored.keys().filter(|key| !holders.contains_key(key)) {
+        connection.undeclare_type(namespace, type_).await?;
+        has_changed = true;
+    }
+    for (key, Claim { object, spec }) in &holders {
+        if let Some(valid) = spec.as_ref().ok().filter(|it| stored.get(key).is_none_or(|row| row.digest != it.digest)) {
+            connection.declare_type(&key.0, &key.1, &object.name_any(), &valid.json, valid.digest).await?;
+            stored.remove(key);
+            has_changed = true;
+        }
+    }
+    drop(connection);
+    if has_changed {
+        operator.hints.refresh_now();
+        // Ready promises that no dispatcher still goes by the spec before.
+        tokio::time::sleep(TRUSTED_FOR).await;
+    }
+
+    let mismatches: HashMap<_, _> =
+        stored.into_values().filter_map(|row| Some(((row.namespace, row.name), row.last_mismatch.0?))).collect();
+    for Claim { object, spec } in claims {
+        let (namespace, name) = (object.namespace().unwrap_or_default(), object.name_any());
+        let holder = spec.as_ref().ok().and_then(|valid| holders.get(&(namespace.clone(), valid.type_.clone())));
+        let rival = holder.map(|claim| claim.object.name_any()).filter(|holder| *holder != name).map(|holder| {
+            Reason::DuplicateType
+                .because(format!("the EventType {holder} describes this type already; edit that one, or delete it"))
+        });
+        write_status(operator, object, spec.clone().err().or(rival), mismatches.get(&(namespace, name)).cloned())
+            .await?;
+    }
+    Ok(())
+}
+
+async fn write_status(
+    operator: &Operator,
+    object: &DynamicObject,
+    problem: Option<Problem>,
+    last_mismatch: Option<Mismatch>,
+) -> Result<(), Error> {
+    let Problem { reason, message } =
+        problem.unwrap_or_else(|| Reason::Synced.because("events are checked by this generation"));
+    let (generation, message) = (object.metadata.generation, text::line(&message, 1024));
+    let is_ready = Some(reason == Reason::Synced);
+    let ready = cluster::status_of(object).next_condition(
+        READY,
+        is_ready,
+        reason,
+        message,
+        generation.unwrap_or_default(),
+        Timestamp::now(),
+    );
+    let status = EventTypeStatus { observed_generation: generation, conditions: vec![ready], last_mismatch };
+    if EventTypeStatus::deserialize(&object.data["status"]).is_ok_and(|before| before == status) {
+        return Ok(());
+    }
+    let (namespace, name) = (object.namespace().unwrap_or_default(), object.name_any());
+    let (resource, version) = (EventType::api_resource(), object.resource_version().unwrap_or_default());
+    match operator.config.cluster.apply_status_of(MANAGER, &resource, (&namespace, &name), &version, &status).await {
+        // The watch is about to bring the newer version, or the deletion.
+        Err(error) if !matches!(error.code(), Some(404 | 409)) => Err(error.into()),
+        _ => Ok(()),
+    }
+}

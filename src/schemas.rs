@@ -1,0 +1,173 @@
+//! The EventTypes as a dispatcher holds them, for its API and its lanes to check events by.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, OnceLock, PoisonError},
+    time::{Duration, Instant},
+};
+
+use jiff::Timestamp;
+use prometheus_client::{
+    metrics::{counter::Counter, family::Family},
+    registry::Registry,
+};
+
+use crate::{
+    event::{Event, schema::Schema},
+    offload::Offload,
+    resources::{EventTypeSpec, Mismatch, OnInvalid, whole_seconds},
+    store::{self, Database, event_types::TRUSTED_FOR},
+};
+
+const NOTE_INTERVAL: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stage {
+    Publishing,
+    Delivery,
+}
+
+pub struct Objection {
+    pub on_invalid: OnInvalid,
+    pub message: String,
+}
+
+struct Version {
+    id: i64,
+    name: String,
+    since: Timestamp,
+    on_invalid: OnInvalid,
+    spec: String,
+    /// None if this release cannot compile it, in which case every event passes.
+    schema: OnceLock<Option<Schema>>,
+    noted_at: Mutex<Option<Instant>>,
+}
+
+impl Version {
+    fn check(&self, event: &Event) -> Result<(), String> {
+        let schema = self.schema.get_or_init(|| Schema::of(&serde_json::from_str(&self.spec).ok()?).ok());
+        schema.as_ref().map_or(Ok(()), |schema| schema.check(event.json()))
+    }
+
+    fn is_due_a_note(&self) -> bool {
+        let mut noted_at = self.noted_at.lock().unwrap_or_else(PoisonError::into_inner);
+        noted_at.take_if(|at| at.elapsed() > NOTE_INTERVAL);
+        noted_at.is_none() && noted_at.replace(Instant::now()).is_none()
+    }
+}
+
+/// One type's versions, oldest first, and where to run them so that a costly schema holds up no other.
+#[derive(Default)]
+struct Declared {
+    versions: Vec<Arc<Version>>,
+    offload: Arc<Offload>,
+}
+
+#[derive(Default)]
+struct Snapshot {
+    mark: (i64, i64),
+    by_namespace: HashMap<String, HashMap<String, Declared>>,
+}
+
+impl Snapshot {
+    fn get(&self, namespace: &str, type_: &str) -> Option<&Declared> {
+        self.by_namespace.get(namespace)?.get(type_)
+    }
+}
+
+pub struct Schemas {
+    database: Database,
+    snapshot: tokio::sync::Mutex<(Arc<Snapshot>, Option<Instant>)>,
+    mismatches: Family<[(&'static str, String); 2], Counter>,
+}
+
+impl Schemas {
+    pub fn new(database: &Database, registry: &mut Registry) -> Arc<Self> {
+        let mismatches = Family::default();
+        registry.register("outboxd_schema_mismatches", "Checks that an event's data did not pass", mismatches.clone());
+        Arc::new(Self { database: database.sibling(1), snapshot: Default::default(), mismatches })
+    }
+
+    /// The objections to some of the events, each with its event's place among them.
+    pub async fn check(&self, events: &[Event], stage: Stage) -> store::Result<Vec<(usize, Objection)>> {
+        let (snapshot, mut objections) = (self.current().await?, Vec::new());
+        let mut by_type: HashMap<i64, (&Declared, Vec<(usize, Event)>)> = HashMap::new();
+        for (place, event) in events.iter().enumerate() {
+            let Some(declared) = snapshot.get(&event.namespace, &event.type_) else { continue };
+            by_type.entry(declared.versions[0].id).or_insert((declared, Vec::new())).1.push((place, event.clone()));
+        }
+        for (declared, typed) in by_type.into_values() {
+            let mut left = typed.into_iter();
+            while left.len() > 0 {
+                let versions = declared.versions.clone();
+                let judge = move |(place, event): (usize, Event)| Some((place, judge(&versions, &event, stage)?));
+                let found = declared.offload.slice(&mut left, judge).await;
+                for (place, (version, why)) in found {
+                    objections.push((place, self.object(&events[place], &version, why, stage).await?));
+                }
+            }
+        }
+        objections.sort_unstable_by_key(|(place, _)| *place);
+        Ok(objections)
+    }
+
+    async fn object(&self, event: &Event, version: &Version, why: String, stage: Stage) -> store::Result<Objection> {
+        let stage = if stage == Stage::Publishing { "publishing" } else { "delivery" };
+        self.mismatches.get_or_create(&[("namespace", event.namespace.clone()), ("stage", stage.to_owned())]).inc();
+        let message = format!("the data does not fit the EventType {}: {why}", version.name);
+        if version.is_due_a_note() {
+            tracing::warn!(namespace = event.namespace, event = event.id, "{message}");
+            let mismatch = Mismatch { time: whole_seconds(Timestamp::now()), message: why };
+            self.database.connect().await?.note_mismatch(version.id, &mismatch).await?;
+        }
+        Ok(Objection { on_invalid: version.on_invalid, message })
+    }
+
+    async fn current(&self) -> store::Result<Arc<Snapshot>> {
+        let asked_at = Instant::now();
+        let (snapshot, read_at) = &mut *self.snapshot.lock().await;
+        if read_at.is_none_or(|read_at| asked_at > read_at + TRUSTED_FOR) {
+            let (started, mut connection) = (Instant::now(), self.database.connect().await?);
+            let mark = connection.type_versions_mark().await?;
+            if mark != snapshot.mark {
+                *snapshot = Arc::new(Snapshot { mark, ..reread(&mut connection, snapshot).await? });
+            }
+            *read_at = Some(started);
+        }
+        Ok(snapshot.clone())
+    }
+}
+
+async fn reread(connection: &mut store::Connection, before: &Snapshot) -> store::Result<Snapshot> {
+    let mut snapshot = Snapshot::default();
+    for row in connection.type_versions().await? {
+        let (known, since) = (before.get(&row.namespace, &row.type_), row.since.to_jiff());
+        let same = known.and_then(|known| known.versions.iter().find(|it| (it.id, it.since) == (row.id, since)));
+        let version = match same {
+            Some(version) => version.clone(),
+            None => {
+                let spec = connection.type_spec(row.id).await?.unwrap_or_default();
+                let Ok(EventTypeSpec { on_invalid, .. }) = serde_json::from_str(&spec) else { continue };
+                let (schema, noted_at) = Default::default();
+                Arc::new(Version { id: row.id, name: row.name, since, on_invalid, spec, schema, noted_at })
+            }
+        };
+        let offload = known.map(|known| known.offload.clone()).unwrap_or_default();
+        let types = snapshot.by_namespace.entry(row.namespace).or_default();
+        types.entry(row.type_).or_insert(Declared { versions: Vec::new(), offload }).versions.push(version);
+    }
+    Ok(snapshot)
+}
+
+/// A stored event must offend both the spec that it was published under and the present one. So a stricter schema
+/// fails no backlog, and a looser one lets failed deliveries be requeued.
+fn judge(versions: &[Arc<Version>], event: &Event, stage: Stage) -> Option<(Arc<Version>, String)> {
+    let present = versions.last()?;
+    let then = match stage {
+        Stage::Publishing => present,
+        Stage::Delivery => versions.iter().rfind(|version| version.since <= event.created_at)?,
+    };
+    let why = present.check(event).err()?;
+    let was_welcome = then.id != present.id && (then.on_invalid == OnInvalid::Warn || then.check(event).is_ok());
+    (!was_welcome).then(|| (present.clone(), why))
+}

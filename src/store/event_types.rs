@@ -1,0 +1,114 @@
+//! The types of event that are declared, and those that have been seen.
+
+use std::time::Duration;
+
+use jiff_sqlx::Timestamp as SqlTime;
+use sqlx::{FromRow, query, types::Json};
+use uuid::Uuid;
+
+use super::{Connection, Lenient, Result};
+use crate::resources::Mismatch;
+
+/// How long a dispatcher trusts what it has read. A new spec comes into force that long after it is written.
+pub const TRUSTED_FOR: Duration = Duration::from_millis(500);
+const VERSIONS_KEPT: i64 = 16;
+pub const MOST_LISTED: i64 = 1000;
+
+/// An EventType's spec as it stood from some time on.
+#[derive(Clone, FromRow)]
+pub struct Version {
+    pub id: i64,
+    pub namespace: String,
+    #[sqlx(rename = "type")]
+    pub type_: String,
+    pub name: String,
+    pub since: SqlTime,
+    pub digest: Uuid,
+    pub last_mismatch: Lenient<Option<Mismatch>>,
+}
+
+#[derive(FromRow)]
+pub struct KnownType {
+    #[sqlx(rename = "type")]
+    pub type_: String,
+    pub seen_at: Option<SqlTime>,
+    /// These are of its EventType, if it has one.
+    pub name: Option<String>,
+    pub spec: Option<String>,
+    pub last_mismatch: Lenient<Option<Mismatch>>,
+}
+
+impl Connection {
+    /// Changes when `type_versions` would, but for their mismatches.
+    pub async fn type_versions_mark(&mut self) -> Result<(i64, i64)> {
+        self.one(query("SELECT count(*), coalesce(max(id), 0) FROM outbox.event_types")).await
+    }
+
+    /// Oldest first.
+    pub async fn type_versions(&mut self) -> Result<Vec<Version>> {
+        self.all(query(
+            "SELECT id, namespace, type, name, since, digest, last_mismatch FROM outbox.event_types ORDER BY id",
+        ))
+        .await
+    }
+
+    pub async fn type_spec(&mut self, version: i64) -> Result<Option<String>> {
+        Ok(self.column(query("SELECT spec FROM outbox.event_types WHERE id = $1").bind(version)).await?.pop())
+    }
+
+    pub async fn declare_type(
+        &mut self,
+        namespace: &str,
+        type_: &str,
+        name: &str,
+        spec: &str,
+        digest: Uuid,
+    ) -> Result<()> {
+        let statement = query(
+            "WITH outdated AS (
+                 DELETE FROM outbox.event_types WHERE id IN (
+                     SELECT id FROM outbox.event_types WHERE namespace = $1 AND type = $2 ORDER BY id DESC OFFSET $7 - 1
+                 )
+             )
+             INSERT INTO outbox.event_types (namespace, type, name, spec, digest, since) VALUES ($1, $2, $3, $4, $5, now() + $6)",
+        );
+        let statement = statement.bind(namespace).bind(type_).bind(name).bind(spec).bind(digest);
+        self.run(statement.bind(TRUSTED_FOR).bind(VERSIONS_KEPT)).await
+    }
+
+    pub async fn undeclare_type(&mut self, namespace: &str, type_: &str) -> Result<()> {
+        self.run(query("DELETE FROM outbox.event_types WHERE namespace = $1 AND type = $2").bind(namespace).bind(type_))
+            .await
+    }
+
+    pub async fn note_mismatch(&mut self, version: i64, mismatch: &Mismatch) -> Result<()> {
+        self.run(
+            query("UPDATE outbox.event_types SET last_mismatch = $2 WHERE id = $1").bind(version).bind(Json(mismatch)),
+        )
+        .await
+    }
+
+    /// By type. If there are too many, those that are declared go first.
+    pub async fn known_types(&mut self, namespace: &str) -> Result<Vec<KnownType>> {
+        let statement = query(
+            "SELECT * FROM (
+                 SELECT type, seen_at, name, spec, last_mismatch
+                 FROM (SELECT DISTINCT ON (type) * FROM outbox.event_types WHERE namespace = $1 ORDER BY type, id DESC) declared
+                 FULL JOIN (SELECT * FROM outbox.seen_types WHERE namespace = $1) seen USING (type)
+                 ORDER BY name IS NULL, type LIMIT $2
+             ) listed ORDER BY type",
+        );
+        self.all(statement.bind(namespace).bind(MOST_LISTED)).await
+    }
+
+    /// For each namespace that has any, the types that are declared or have been seen: one more than `MOST_LISTED` at most.
+    pub async fn type_names(&mut self) -> Result<Vec<(String, Vec<String>)>> {
+        let statement = query(
+            "SELECT namespace, (array_agg(type ORDER BY type))[:$1::integer + 1] FROM (
+                 SELECT namespace, type FROM outbox.event_types
+                 UNION SELECT namespace, type FROM outbox.seen_types WHERE NOT starts_with(type, 'outboxd.')
+             ) known GROUP BY namespace",
+        );
+        self.all(statement.bind(MOST_LISTED)).await
+    }
+}

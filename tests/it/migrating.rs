@@ -1,0 +1,6 @@
+//! Moving from other outboxes: their formats, their configurations, their events and their tables.
+
+mod envelopes;
+mod formats;
+mod import;
+mod relay;
