@@ -1,6 +1,10 @@
 //! Checking data against an EventType's JSON Schema.
 
-use std::{cell::RefCell, time::Duration};
+use std::{
+    cell::RefCell,
+    panic::{self, AssertUnwindSafe},
+    time::Duration,
+};
 
 use jsonschema::{Draft, Keyword, PatternOptions, ValidationError, Validator, paths::LocationSegment};
 use serde_json::{Map, Value, json};
@@ -13,6 +17,8 @@ const MAX_DEPTH: usize = 64;
 const MAX_REFERENCES: usize = 500;
 const BUDGET: Duration = Duration::from_millis(500);
 const MAX_STACK: usize = 1 << 20;
+/// References followed while gathering why each branch of an `anyOf` fails, all of which the library keeps in memory.
+const MAX_GATHERED: usize = 10_000;
 /// Compiling follows references by recursion. Unused stack costs no memory.
 const COMPILER_STACK: usize = 256 << 20;
 /// A keyword of our own, which stands before every reference.
@@ -68,15 +74,12 @@ impl Schema {
     /// The error names a path and a rule, and quotes no value.
     pub fn check(&self, json: &[u8]) -> Result<(), String> {
         let data = data::parse(json).map_err(|error| error.to_string())?;
-        METER.set(Some(Meter { budget: Budget::start(BUDGET), stack_start: stack_position(), is_spent: false }));
-        let verdict = self
-            .0
-            .validate(&data)
-            .map_err(|error| format!("at {}, {}", path_of(&error), error.masked_with("the value")));
-        match METER.take() {
-            Some(Meter { is_spent: true, .. }) => Err("the schema is too costly for this data; simplify it".to_owned()),
-            _ => verdict.map_err(|why| text::line(&why, 400)),
-        }
+        METER.set(Some(Meter { budget: Budget::start(BUDGET), stack_start: stack_position(), gathered: 0 }));
+        let describe = |error| format!("at {}, {}", path_of(&error), error.masked_with("the value"));
+        let verdict = panic::catch_unwind(AssertUnwindSafe(|| self.0.validate(&data).map_err(describe)));
+        METER.take();
+        let verdict = verdict.map_err(|_| "the schema is too costly for this data; simplify it")?;
+        verdict.map_err(|why| text::line(&why, 400))
     }
 }
 
@@ -135,7 +138,7 @@ fn add_tolls(value: &mut Value, place: Place, ignores_siblings: bool) -> Result<
 struct Meter {
     budget: Budget,
     stack_start: usize,
-    is_spent: bool,
+    gathered: usize,
 }
 
 thread_local! {
@@ -147,23 +150,39 @@ fn stack_position() -> usize {
     std::ptr::from_ref(std::hint::black_box(&marker)).addr()
 }
 
-/// Fails once the meter is spent, so that no more references are followed.
+/// Unwinds to `check` once the meter is spent. Failing would not do: the library goes on to the next branch.
 struct Toll;
 
+impl Toll {
+    fn pay(gathered: usize) {
+        let is_spent = METER.with_borrow_mut(|meter| {
+            meter.as_mut().is_some_and(|meter| {
+                meter.gathered += gathered;
+                meter.gathered > MAX_GATHERED
+                    || meter.budget.is_spent()
+                    || meter.stack_start.abs_diff(stack_position()) > MAX_STACK
+            })
+        });
+        if is_spent {
+            panic::resume_unwind(Box::new(()));
+        }
+    }
+}
+
 impl<'i> Keyword<'i> for Toll {
-    fn validate(&self, instance: &'i Value) -> Result<(), ValidationError<'i>> {
-        self.is_valid(instance).then_some(()).ok_or_else(|| ValidationError::custom("too costly"))
+    fn validate(&self, _: &'i Value) -> Result<(), ValidationError<'i>> {
+        Self::pay(0);
+        Ok(())
     }
 
     fn is_valid(&self, _: &'i Value) -> bool {
-        METER.with_borrow_mut(|meter| {
-            meter.as_mut().is_none_or(|meter| {
-                meter.is_spent = meter.is_spent
-                    || meter.budget.is_spent()
-                    || meter.stack_start.abs_diff(stack_position()) > MAX_STACK;
-                !meter.is_spent
-            })
-        })
+        Self::pay(0);
+        true
+    }
+
+    fn iter_errors(&self, _: &'i Value) -> Box<dyn Iterator<Item = ValidationError<'i>> + 'i> {
+        Self::pay(1);
+        Box::new(std::iter::empty())
     }
 }
 
@@ -208,7 +227,7 @@ mod tests {
     }
 
     #[test]
-    fn references_cannot_use_up_the_processor_or_the_stack() {
+    fn references_cannot_use_up_the_processor_the_memory_or_the_stack() {
         let chain = |links: usize, link: fn(Value) -> Value, last: Value| {
             let links = (0..links).map(|n| (n.to_string(), link(json!({"$ref": format!("#/$defs/{}", n + 1)}))));
             let mut all: Map<_, _> = links.collect();
@@ -216,9 +235,12 @@ mod tests {
             json!({"$ref": "#/$defs/0", "$defs": all})
         };
         let doubling = chain(60, |next| json!({"anyOf": [next, next]}), false.into());
+        let quick_to_refuse = chain(15, |next| json!({"anyOf": [next, next]}), false.into());
         let deep =
             chain(490, |next| json!({"allOf": [{"allOf": [{"allOf": [next]}]}]}), json!({"items": {"$ref": "#"}}));
-        for (schema, data) in [(doubling, "1".to_owned()), (deep, "[".repeat(128) + &"]".repeat(128))] {
+        for (schema, data) in
+            [(doubling, "1".to_owned()), (quick_to_refuse, "1".to_owned()), (deep, "[".repeat(128) + &"]".repeat(128))]
+        {
             assert_eq!(check(schema, &data).unwrap_err(), "the schema is too costly for this data; simplify it");
         }
     }

@@ -101,7 +101,7 @@ fn names_are_distinct_and_do_not_depend_on_order() {
     hooks.reverse();
     let backwards = run(System::Zero, &json!(hooks).to_string()).unwrap();
     assert!(names(&forwards).into_iter().eq(names(&backwards).into_iter().rev()));
-    assert_eq!(names(&forwards)[..2], ["zero-a-1", "zero-a-1-8dbf2b8a"]);
+    assert_eq!(names(&forwards)[..2], ["zero-a-1", "zero-a-1-47b34af5"]);
 
     let twice = run(System::Zero, &json!([hooks.clone(), hooks].concat()).to_string()).unwrap();
     let distinct: std::collections::HashSet<_> = names(&twice).into_iter().filter(|name| name.len() <= 63).collect();

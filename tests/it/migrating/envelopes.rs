@@ -7,7 +7,7 @@ use crate::{api::*, world::*};
 
 #[tokio::test]
 async fn an_upload_to_minio_reaches_a_webhook_and_slack_with_its_key_intact() {
-    let (install, slack) = (crate::install().await, Slack::start(&["uploads"]).await);
+    let (install, slack) = (crate::install().await, Slack::start(&["#uploads"]).await);
     let (world, admin) = served_with(install, &[&slack.api_flag()]).await;
     world.hook_with(json!({"orderBy": "All"})).await;
     world.secret("slack", json!({"token": Slack::TOKEN})).await;
@@ -24,7 +24,7 @@ async fn an_upload_to_minio_reaches_a_webhook_and_slack_with_its_key_intact() {
         ["s3:ObjectCreated:Put", "/buckets/photos", key]
     );
     assert_eq!((&created["data"]["key"], &created["data"]["size"]), (&json!(key), &json!(5)));
-    assert!(slack.shows("uploads", 1).await[0].payload["blocks"].to_string().contains(key));
+    assert!(slack.shows("#uploads", 1).await[0].payload["blocks"].to_string().contains(key));
 
     minio.request("DELETE", encoded, "").unwrap();
     assert_eq!(world.receiver.receives(2).await[1].json()["type"], "s3:ObjectRemoved:Delete");

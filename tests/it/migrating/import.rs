@@ -58,7 +58,7 @@ fn is_signed(request: &Request, scheme: outboxd::Scheme, secret: &str) -> bool {
 
 #[tokio::test]
 async fn deltaglider() {
-    let slack = Slack::start(&["storage", "firmware", "releases"]).await;
+    let slack = Slack::start(&["#storage", "#firmware", "#releases"]).await;
     let world = World::of(crate::install().await, &[&slack.api_flag()]).await;
     import(&world, "deltaglider", "deltaglider.yaml", &[]).await;
     import(&world, "deltaglider", "deltaglider-webhooks.yaml", &[]).await;
@@ -79,7 +79,7 @@ async fn deltaglider() {
     assert_eq!(received(&world, "/event/id"), json!({"/indexer": all(1..=9), "/scanner": all(1..=9)}));
     assert_eq!(first_at(&world, "/scanner").header("authorization"), "Bearer t0k");
     for (channel, keys) in
-        [("firmware", &["v1/a.bin"][..]), ("releases", &["v1/a.bin", "notes.txt"]), ("storage", &["b.bin"])]
+        [("#firmware", &["v1/a.bin"][..]), ("#releases", &["v1/a.bin", "notes.txt"]), ("#storage", &["b.bin"])]
     {
         let messages: Vec<_> = slack.messages(channel).into_iter().map(|message| message.payload).collect();
         assert_eq!(messages.len(), keys.len(), "{channel}: {messages:?}");
