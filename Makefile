@@ -35,7 +35,7 @@ bench: ## Measure speed and memory beside baselines; B=word runs the scenarios w
 	cargo build --locked --release
 	@$(TOOLS) servers,postgres $(TARGET)/release/bench $(TARGET)/release/outboxd $(B)
 
-lint: ## Run rustfmt, clippy, shellcheck and ruff
+lint: ## Run rustfmt, clippy, shellcheck, ruff, Biome and tsc
 	cargo fmt --all --check
 	cargo clippy --locked --all-targets -- --deny warnings
 	for feature in sign publish; do cargo clippy --locked --package outboxd --no-default-features --features $$feature -- --deny warnings || exit; done
@@ -43,6 +43,8 @@ lint: ## Run rustfmt, clippy, shellcheck and ruff
 	clippy-driver --edition 2024 --deny warnings --emit metadata --out-dir $(TARGET)/e2e tests/e2e/receiver.rs
 	$(TOOLS) lint shellcheck .ci/run $$(git ls-files '*.sh')
 	$(TOOLS) lint ruff check --no-cache --line-length 120 tests
+	$(TOOLS) weblint biome ci --error-on-warnings
+	$(TOOLS) weblint tsc --project jsconfig.json
 
 generate: ## Write crds/ from the Rust types, the chart's CRDs from those, and deploy/ from the chart
 	cargo build --locked

@@ -221,6 +221,9 @@ rules:
   - apiGroups: [outboxd.dev]
     resources: [deliveries]
     verbs: [get, list, update, delete]
+  - apiGroups: [outboxd.dev]
+    resources: [webhooksubscriptions, slackroutes]
+    verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding

@@ -18,6 +18,7 @@ declare -A groups=(
   [node]="kubelet=kubernetes-node=1.34 kube-proxy=kubernetes-node=1.34 kube-scheduler=kubernetes-server=1.34
     kube-controller-manager=kubernetes-server=1.34 coredns=coredns"
   [lint]="shellcheck=shellcheck ruff=ruff"
+  [weblint]="node=nodejs npm=nodejs"
 )
 
 # PostgreSQL will not run as root, so root's copy goes where another user can read it.
@@ -68,9 +69,15 @@ provide_drivers() {
   export PYTHONPATH=$libraries/python NODE_PATH=$libraries/node_modules
 }
 
+provide_weblint() {
+  local prefix=$OUTBOXD_TOOLS/weblint-packages
+  [[ -x $prefix/node_modules/.bin/tsc ]] || npm install --silent --prefix "$prefix" @biomejs/biome@2.6.11 typescript@7.1.2 >&2
+  PATH=$prefix/node_modules/.bin:$PATH
+}
+
 for group in ${1//,/ }; do
   provide "$group"
-  if [[ $group == drivers ]]; then provide_drivers; fi
+  if declare -F "provide_$group" >/dev/null; then "provide_$group"; fi
 done
 shift
 exec "$@"

@@ -1,6 +1,6 @@
-//! Who may do what. A handler learns its namespace only from [`Allowed`], so it cannot forget to ask.
+//! Who may do what. A handler takes its namespace from [`Allowed`], so it cannot forget to ask.
 
-use std::{marker::PhantomData, sync::Arc};
+use std::{marker::PhantomData, ops::Deref, sync::Arc};
 
 use axum::{
     extract::{FromRequestParts, RawPathParams},
@@ -11,6 +11,7 @@ use secrecy::{ExposeSecret, SecretString};
 use super::{
     Api,
     problem::{Problem, Result},
+    reviews::User,
 };
 use crate::resources::namespace_name;
 
@@ -23,14 +24,17 @@ pub trait Right: Send + Sync {
 }
 
 macro_rules! rights {
-    ($($name:ident: $verb:literal $resource:literal,)*) => {$(
-        pub struct $name;
+    ($($name:ident: $verb:literal $resource:literal,)*) => {
+        pub const RIGHTS: &[(&str, &str)] = &[$(($verb, $resource)),*];
+        $(
+            pub struct $name;
 
-        impl Right for $name {
-            const VERB: &'static str = $verb;
-            const RESOURCE: &'static str = $resource;
-        }
-    )*};
+            impl Right for $name {
+                const VERB: &'static str = $verb;
+                const RESOURCE: &'static str = $resource;
+            }
+        )*
+    };
 }
 
 rights! {
@@ -43,21 +47,30 @@ rights! {
     DeleteDeliveries: "delete" "deliveries",
 }
 
-/// Proof that the caller has a right in the route's namespace, or in all if the route has none.
-pub struct Allowed<R> {
+/// What a request claims, before anything is checked.
+pub struct Caller {
+    /// The route's namespace, if it has one.
     pub scope: Option<String>,
     token: SecretString,
     is_from_url: bool,
+}
+
+/// Proof that the caller has a right in the route's namespace, or in all if the route has none.
+pub struct Allowed<R> {
+    caller: Caller,
     right: PhantomData<R>,
 }
 
-impl<R: Right> Allowed<R> {
-    /// For routes that have a namespace. On any other it would be one that has nothing.
-    pub fn namespace(&self) -> &str {
-        self.scope.as_deref().unwrap_or_default()
-    }
+impl<R> Deref for Allowed<R> {
+    type Target = Caller;
 
-    pub async fn check(&self, api: &Api) -> Result<()> {
+    fn deref(&self) -> &Caller {
+        &self.caller
+    }
+}
+
+impl Caller {
+    pub async fn user(&self, api: &Api) -> Result<Arc<User>> {
         let unauthorized = |why| Problem::new(StatusCode::UNAUTHORIZED, why);
         let user = api
             .reviews
@@ -69,6 +82,18 @@ impl<R: Right> Allowed<R> {
                 "?access_token= takes only tokens with the audience outboxd: kubectl create token NAME --audience outboxd",
             ));
         }
+        Ok(user)
+    }
+}
+
+impl<R: Right> Allowed<R> {
+    /// For routes that have a namespace. On any other it would be one that has nothing.
+    pub fn namespace(&self) -> &str {
+        self.scope.as_deref().unwrap_or_default()
+    }
+
+    pub async fn check(&self, api: &Api) -> Result<()> {
+        let user = self.user(api).await?;
         if api.reviews.allows(&user, R::VERB, R::RESOURCE, self.scope.as_deref()).await? {
             return Ok(());
         }
@@ -86,6 +111,16 @@ impl<R: Right> Allowed<R> {
 }
 
 impl<R: Right> FromRequestParts<Arc<Api>> for Allowed<R> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
+        let allowed = Self { caller: Caller::from_request_parts(parts, api).await?, right: PhantomData };
+        allowed.check(api).await?;
+        api.check_readiness().map(|()| allowed)
+    }
+}
+
+impl FromRequestParts<Arc<Api>> for Caller {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
@@ -116,11 +151,6 @@ impl<R: Right> FromRequestParts<Arc<Api>> for Allowed<R> {
         let token = token.ok_or_else(|| {
             Problem::new(StatusCode::UNAUTHORIZED, "send a Kubernetes token as `Authorization: Bearer …`")
         })?;
-
-        let allowed = Self { scope, token: token.into(), is_from_url, right: PhantomData };
-        allowed.check(api).await?;
-        api.readiness
-            .why_not()
-            .map_or(Ok(allowed), |_| Err(Problem::unavailable("this dispatcher is not ready; try again")))
+        Ok(Self { scope, token: token.into(), is_from_url })
     }
 }

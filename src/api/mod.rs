@@ -2,7 +2,9 @@
 
 mod access;
 mod actions;
+mod activity;
 mod committer;
+mod console;
 mod deliveries;
 mod event_types;
 mod events;
@@ -17,6 +19,7 @@ mod problem;
 mod publish;
 mod replay;
 mod reviews;
+mod rights;
 mod stream;
 
 use std::sync::Arc;
@@ -28,7 +31,7 @@ use axum::{
     response::Response,
     routing::{delete, get, post},
 };
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore};
 use tokio_util::sync::CancellationToken;
 
 use self::{committer::Committer, problem::Problem, reviews::Reviews, stream::Streams};
@@ -36,11 +39,18 @@ pub use self::{
     listener::{Listener, TlsFiles},
     publish::SkippedRecords,
 };
-use crate::{offload::Offload, schemas::Schemas, store::Database, telemetry::Readiness};
+use crate::{
+    cluster::{Cluster, NotReady},
+    offload::Offload,
+    schemas::Schemas,
+    store::Database,
+    telemetry::Readiness,
+};
 
 pub struct Config {
     pub database: Database,
-    pub client: kube::Client,
+    pub cluster: Cluster,
+    pub not_ready: NotReady,
     pub schemas: Arc<Schemas>,
     pub skipped_records: SkippedRecords,
     /// A dispatcher that is not ready may not even own the database, so it serves nothing from it.
@@ -53,7 +63,11 @@ struct Api {
     database: Database,
     readiness: Readiness,
     stop: CancellationToken,
+    cluster: Cluster,
+    not_ready: NotReady,
     reviews: Reviews,
+    /// One caller at a time may have every namespace reviewed.
+    survey: Mutex<()>,
     schemas: Arc<Schemas>,
     skipped_records: SkippedRecords,
     committer: Committer,
@@ -65,20 +79,31 @@ struct Api {
     offload: Offload,
 }
 
+impl Api {
+    fn check_readiness(&self) -> problem::Result<()> {
+        self.readiness
+            .why_not()
+            .map_or(Ok(()), |_| Err(Problem::unavailable("this dispatcher is not ready; try again")))
+    }
+}
+
 type Shared = axum::extract::State<Arc<Api>>;
 
 /// Serves until `stop`, and then until the requests under way are answered.
 pub async fn serve(listener: Listener, config: Config) -> std::io::Result<()> {
-    let Config { database, client, schemas, skipped_records, readiness, stop } = config;
+    let Config { database, cluster, not_ready, schemas, skipped_records, readiness, stop } = config;
     let api = Api {
         committer: Committer::start(database.sibling(committer::CONNECTIONS)),
         streams: Streams::start(database.sibling(2)),
         database: database.sibling(3),
-        reviews: Reviews::new(client),
+        reviews: Reviews::new(cluster.client.clone()),
+        survey: Mutex::default(),
         body_room: Arc::new(Semaphore::new(extract::BODY_ROOM)),
         unzipping: Offload::default(),
         offload: Offload::default(),
         stop: stop.clone(),
+        cluster,
+        not_ready,
         readiness,
         schemas,
         skipped_records,
@@ -90,6 +115,7 @@ pub async fn serve(listener: Listener, config: Config) -> std::io::Result<()> {
         .route("/deliveries/requeue", post(actions::requeue_many))
         .route("/deliveries/{id}", get(deliveries::get_delivery))
         .route("/deliveries/{id}/requeue", post(actions::requeue_one))
+        .route("/{kind}/{name}", get(overview::get_subscription))
         .route("/{kind}/{name}/resume", post(actions::resume))
         .route("/{kind}/{name}/replay", post(replay::replay))
         .route("/{kind}/{name}/test", post(actions::test))
@@ -98,8 +124,12 @@ pub async fn serve(listener: Listener, config: Config) -> std::io::Result<()> {
     let anywhere = Router::new()
         .route("/stream", get(stream::stream).layer(from_fn(stream::keep_event_sources)))
         .route("/deliveries", get(deliveries::list_deliveries))
-        .route("/subscriptions", get(overview::overview));
+        .route("/subscriptions", get(overview::overview))
+        .route("/activity", get(activity::activity))
+        .route("/access", get(rights::access));
     let routes = Router::new()
+        .route("/", get(console::page))
+        .route("/console/{*file}", get(console::file))
         .route("/v1", get(openapi::discovery))
         .route("/v1/openapi.json", get(openapi::document))
         .nest("/v1/namespaces/{namespace}", namespaced.merge(anywhere.clone()))

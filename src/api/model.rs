@@ -286,12 +286,82 @@ pub struct SubscriptionRow {
     pub subscription: String,
     /// As in the resource's status, or `Held` for the backlog of one that is deleted.
     pub state: String,
+    /// Why it is in that state.
+    pub cause: String,
+    /// The cause, and what to do with kubectl.
     pub message: String,
+    /// Why the resource is not Ready. An earlier spec may still be in force.
+    pub not_ready: Option<String>,
     pub delivered: i64,
     pub pending: i64,
     pub failed: i64,
     pub oldest_pending_at: Option<Timestamp>,
     pub last_delivery_at: Option<Timestamp>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct SubscriptionDetail {
+    #[serde(flatten)]
+    pub row: SubscriptionRow,
+    /// `spec.suspend` is true, which only an edit can change.
+    pub suspended_by_spec: bool,
+    pub last_filter_error: Option<String>,
+    /// Null if the resource is deleted or cannot be read, or the caller may not `get` it.
+    pub declared: Option<Declared>,
+}
+
+/// A URL with more than a host, and every header's value, is replaced by a reference to the Secret `HIDDEN`.
+#[derive(Serialize, ToSchema)]
+pub struct Declared {
+    /// The manifest.
+    pub yaml: String,
+    #[schema(value_type = Object)]
+    pub spec: serde_json::Value,
+    /// This and the next two are as in the resource's status.
+    pub endpoint: Option<String>,
+    pub channels: Option<String>,
+    pub hint: Option<String>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct ActivityQuery {
+    /// Joined by commas: `WebhookSubscription/billing`, or on the route without a namespace `shop/WebhookSubscription/billing`.
+    pub subscriptions: String,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Activity {
+    /// Of the first minute. The last is the present one.
+    pub start: Timestamp,
+    pub rows: Vec<ActivityRow>,
+}
+
+/// Each list has a number for each of the 60 minutes.
+#[derive(Serialize, ToSchema)]
+pub struct ActivityRow {
+    pub namespace: String,
+    /// `<kind>/<name>`.
+    pub subscription: String,
+    /// Attempts that delivered.
+    pub succeeded: Vec<i64>,
+    /// Attempts that did not.
+    pub failed: Vec<i64>,
+    /// How long all of them took together.
+    pub total_ms: Vec<i64>,
+    pub slowest_ms: Vec<i64>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Access {
+    pub user: String,
+    /// Such as `list deliveries`.
+    pub rights: Vec<String>,
+    /// Without a namespace: those in use in which the caller may `list deliveries`. Unless it may in all, only the first 500
+    /// are looked at.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub namespaces: Option<Vec<String>>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]

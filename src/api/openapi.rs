@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 use utoipa::OpenApi;
 
 use super::{
-    actions, deliveries, event_types, events, explain, extract,
+    actions, activity, deliveries, event_types, events, explain, extract,
     model::{ANY_KIND, MAX_REQUEUE_IDS, ProblemDetails},
-    overview, preview, publish, replay, stream,
+    overview, preview, publish, replay, rights, stream,
 };
 use crate::{
     event::inbound,
@@ -17,7 +17,7 @@ use crate::{
 };
 
 const NAMESPACED: &str = "/v1/namespaces/{namespace}";
-const ALSO_CLUSTER_WIDE: [&str; 3] = ["/stream", "/deliveries", "/subscriptions"];
+const ALSO_CLUSTER_WIDE: [&str; 5] = ["/stream", "/deliveries", "/subscriptions", "/activity", "/access"];
 
 #[derive(OpenApi)]
 #[openapi(
@@ -30,6 +30,9 @@ const ALSO_CLUSTER_WIDE: [&str; 3] = ["/stream", "/deliveries", "/subscriptions"
         event_types::event_types,
         stream::stream,
         overview::overview,
+        overview::get_subscription,
+        activity::activity,
+        rights::access,
         deliveries::list_deliveries,
         deliveries::get_delivery,
         actions::requeue_one,
@@ -104,7 +107,7 @@ fn path_parameter(name: &str) -> Value {
     let schema = match name {
         "id" => json!({"type": "integer", "format": "int64"}),
         "kind" => {
-            json!({"type": "string", "enum": Kind::ALL.map(|kind| kind.api_resource().plural).into_iter().chain([ANY_KIND.to_owned()]).collect::<Vec<_>>()})
+            json!({"type": "string", "enum": Kind::ALL.map(Kind::plural).into_iter().chain([ANY_KIND]).collect::<Vec<_>>()})
         }
         _ => json!({"type": "string"}),
     };

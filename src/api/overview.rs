@@ -6,12 +6,42 @@ use axum::{Json, extract::State};
 use jiff::Timestamp;
 
 use super::{
-    Shared,
+    Api, Shared,
     access::{Allowed, ListDeliveries},
-    model::{Overview, SubscriptionRow},
-    problem::Result,
+    actions::SubscriptionPath,
+    extract::Segments,
+    model::{Declared, Overview, SubscriptionDetail, SubscriptionRow},
+    problem::{Problem, Result},
 };
-use crate::store::leases::LEASE;
+use crate::{
+    cluster,
+    resources::{Identity, manifest, yaml::to_yaml},
+    store::{leases::LEASE, standing::Standing},
+};
+
+const HELD: &str = "the resource is deleted, and its backlog is held";
+
+fn row(api: &Api, identity: Identity, standing: &Standing, now: Timestamp) -> SubscriptionRow {
+    let (state, cause, message) = match (standing.cause(now), standing.diagnose(now)) {
+        _ if standing.is_held => {
+            ("Held".to_owned(), HELD.to_owned(), format!("{HELD}; create it again to send that, or purge it"))
+        }
+        ((state, cause), (_, message)) => (format!("{state:?}"), cause, message),
+    };
+    SubscriptionRow {
+        not_ready: api.not_ready.why(&identity).filter(|_| !standing.is_deleted),
+        subscription: identity.reference(),
+        namespace: identity.namespace,
+        state,
+        cause,
+        message,
+        delivered: standing.delivered,
+        pending: standing.pending,
+        failed: standing.failed,
+        oldest_pending_at: standing.oldest.map(|time| time.to_jiff()),
+        last_delivery_at: standing.last_delivery_at.map(|time| time.to_jiff()),
+    }
+}
 
 /// List subscriptions
 ///
@@ -24,25 +54,47 @@ pub async fn overview(State(api): Shared, allowed: Allowed<ListDeliveries>) -> R
     let mut standings: HashMap<_, _> = standings.into_iter().map(|standing| (standing.id, standing)).collect();
     let rows = members.into_iter().filter_map(|member| {
         let standing = standings.remove(&member.id).filter(|it| !it.is_deleted || it.pending + it.failed > 0)?;
-        let (state, message) = match standing.diagnose(now) {
-            _ if standing.is_held => (
-                "Held".to_owned(),
-                "the resource is deleted; create it again to send its backlog, or purge it".to_owned(),
-            ),
-            (state, message) => (format!("{state:?}"), message),
-        };
-        Some(SubscriptionRow {
-            subscription: member.identity.reference(),
-            namespace: member.identity.namespace,
-            state,
-            message,
-            delivered: standing.delivered,
-            pending: standing.pending,
-            failed: standing.failed,
-            oldest_pending_at: standing.oldest.map(|time| time.to_jiff()),
-            last_delivery_at: standing.last_delivery_at.map(|time| time.to_jiff()),
-        })
+        Some(row(&api, member.identity, &standing, now))
     });
     let dispatchers = connection.silences().await?.into_iter().filter(|silence| *silence < LEASE).count();
     Ok(Json(Overview { rows: rows.collect(), dispatchers, unrouted: connection.unrouted(scope).await?.events }))
+}
+
+/// Get a subscription
+///
+/// Needs `list deliveries`. What the resource declares is there only if the caller may also `get` it.
+#[utoipa::path(get, path = "/v1/namespaces/{namespace}/{kind}/{name}", responses((status = 200, description = "The subscription", body = SubscriptionDetail)))]
+pub async fn get_subscription(
+    State(api): Shared,
+    allowed: Allowed<ListDeliveries>,
+    Segments(path): Segments<SubscriptionPath>,
+) -> Result<Json<SubscriptionDetail>> {
+    let mut connection = api.database.connect().await?;
+    let member = path.find(&mut connection, allowed.namespace()).await?;
+    let standing = connection.standings(&[member.id]).await?.pop();
+    let standing = standing.ok_or_else(|| Problem::not_found("the operator has not stored this subscription yet"))?;
+    drop(connection);
+
+    let (identity, user) = (member.identity, allowed.user(&api).await?);
+    let may_get = api.reviews.allows(&user, "get", identity.kind.plural(), Some(&identity.namespace)).await?;
+    Ok(Json(SubscriptionDetail {
+        declared: if may_get { declared(&api, &identity).await } else { None },
+        suspended_by_spec: standing.suspend,
+        last_filter_error: standing.last_filter_error.0.as_ref().map(|failure| failure.message.clone()),
+        row: row(&api, identity, &standing, Timestamp::now()),
+    }))
+}
+
+/// How delivery goes is worth showing even while the Kubernetes API is away.
+async fn declared(api: &Api, identity: &Identity) -> Option<Declared> {
+    let object = api.cluster.find(identity).await.ok()??;
+    let manifest = manifest::without_credentials(identity, &identity.kind.decode(&object.data["spec"]).ok()?);
+    let status = cluster::status_of(&object);
+    Some(Declared {
+        yaml: to_yaml(&manifest),
+        spec: manifest["spec"].clone(),
+        endpoint: status.endpoint,
+        channels: status.channels,
+        hint: status.hint,
+    })
 }

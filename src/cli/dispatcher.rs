@@ -12,6 +12,7 @@ use super::{
 };
 use crate::{
     api::{self, Listener, SkippedRecords, TlsFiles},
+    cluster::NotReady,
     dispatch::{Config, Dispatcher, Retention},
     resources::Span,
     schemas::Schemas,
@@ -27,7 +28,7 @@ pub struct Args {
     #[command(flatten)]
     keys: KeyArgs,
 
-    /// Serve the HTTP API here, such as 0.0.0.0:8080
+    /// Serve the HTTP API and the console here, such as 0.0.0.0:8080
     #[arg(long, env = "OUTBOXD_LISTEN", value_name = "ADDR")]
     listen: Option<SocketAddr>,
 
@@ -107,6 +108,7 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
         schemas: Schemas::new(&database, &mut registry),
         database,
         cluster,
+        not_ready: NotReady::default(),
         keys: args.keys.load().await?,
         network: Arc::new(Network {
             egress,
@@ -126,7 +128,8 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
         Some(address) => {
             let config = api::Config {
                 database: config.database.clone(),
-                client: config.cluster.client.clone(),
+                cluster: config.cluster.clone(),
+                not_ready: config.not_ready.clone(),
                 schemas: config.schemas.clone(),
                 skipped_records: SkippedRecords::register(&mut registry),
                 readiness: readiness.clone(),

@@ -8,7 +8,7 @@ use super::client::{input, output::print};
 use crate::{
     event::text,
     import::{self, Options, SloppySettings, System},
-    resources::namespace_name,
+    resources::{namespace_name, yaml::to_yaml},
 };
 
 #[derive(clap::Args)]
@@ -49,7 +49,7 @@ pub fn run(Args { from, file, namespace, expand_env, sloppy }: Args) -> anyhow::
     }
     ensure!(imported.subscriptions > 0 || imported.left_out == 0, "nothing could be imported; is --from right?");
     for manifest in &imported.manifests {
-        print(&format!("---\n{}", import::to_yaml(manifest).trim_end()));
+        print(&format!("---\n{}", to_yaml(manifest).trim_end()));
     }
     let left_out = Some(imported.left_out).filter(|count| *count > 0).map(|count| format!(", LEFT OUT {count}"));
     eprintln!(

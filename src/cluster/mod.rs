@@ -2,6 +2,7 @@
 
 mod events;
 mod install;
+mod not_ready;
 
 use std::{fmt::Debug, time::Duration};
 
@@ -9,12 +10,12 @@ use futures::{Stream, StreamExt};
 use k8s_openapi::{NamespaceResourceScope, api::core::v1::Namespace};
 use kube::{
     Api, Client, Resource, ResourceExt,
-    api::{ApiResource, DynamicObject, Patch, PatchParams},
+    api::{ApiResource, DynamicObject, ListParams, Patch, PatchParams},
     runtime::{WatchStreamExt, watcher},
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-pub use self::{events::Events, install::Install};
+pub use self::{events::Events, install::Install, not_ready::NotReady};
 use crate::{
     patience::Patience,
     resources::{Identity, Kind, Status},
@@ -93,6 +94,12 @@ impl Cluster {
 
     pub async fn get(&self, identity: &Identity) -> Result<Option<DynamicObject>, Error> {
         call(self.subscriptions(identity.kind, Some(&identity.namespace)).get_opt(&identity.name)).await
+    }
+
+    /// For the dispatcher, which may list resources and not get them.
+    pub async fn find(&self, identity: &Identity) -> Result<Option<DynamicObject>, Error> {
+        let by_name = ListParams::default().fields(&format!("metadata.name={}", identity.name));
+        Ok(call(self.subscriptions(identity.kind, Some(&identity.namespace)).list(&by_name)).await?.items.pop())
     }
 
     pub async fn install(&self) -> Result<Install, Error> {

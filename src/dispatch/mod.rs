@@ -26,7 +26,7 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 pub use self::prune::Retention;
 use self::{memory::Memory, metrics::Metrics, roster::Roster};
 use crate::{
-    cluster::Cluster,
+    cluster::{Cluster, NotReady},
     schemas::Schemas,
     seal::Keyring,
     sink::Network,
@@ -40,6 +40,8 @@ pub struct Config {
     pub schemas: Arc<Schemas>,
     pub database: Database,
     pub cluster: Cluster,
+    /// Filled in here, for the API.
+    pub not_ready: NotReady,
     pub keys: watch::Receiver<Arc<Keyring>>,
     pub network: Arc<Network>,
     pub retention: Retention,

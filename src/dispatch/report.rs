@@ -92,10 +92,13 @@ impl Reporter {
         if self.known.contains_key(&identity) {
             self.unsettled.insert(identity.clone());
         }
-        self.seen.insert(identity, Seen { uid, version, status: cluster::status_of(object) });
+        let status = cluster::status_of(object);
+        self.dispatcher.config.not_ready.see(&identity, &status);
+        self.seen.insert(identity, Seen { uid, version, status });
     }
 
     fn forget(&mut self, identity: &Identity) {
+        self.dispatcher.config.not_ready.forget(identity);
         self.seen.remove(identity);
     }
 

@@ -12,15 +12,14 @@ mod s3_orchestrator;
 mod section;
 mod sloppy;
 mod variables;
-mod yaml;
 mod zero;
 
 use std::{cell::RefCell, collections::HashMap};
 
 use serde_json::Value;
 
+pub use self::sloppy::Settings as SloppySettings;
 use self::{draft::Draft, section::Section, variables::Variables};
-pub use self::{sloppy::Settings as SloppySettings, yaml::to_yaml};
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum System {

@@ -158,12 +158,6 @@ proptest! {
     #![proptest_config(crate::seeded())]
 
     #[test]
-    fn any_text_survives_being_written_as_yaml(text in "\\PC{0,6}|[-0-9a-z:#_. \n\u{85}\u{2028}\u{1b}]{0,4}") {
-        let value = json!({"a": text, "b": [{"c": [text]}]});
-        prop_assert_eq!(serde_saphyr::from_str::<Value>(&to_yaml(&value)).unwrap(), value);
-    }
-
-    #[test]
     fn a_prefix_matches_only_what_starts_with_it(prefix in r"[a*?\[\]{},\\/!-]{1,5}", subject in r"[a*?\[\]{},\\/!-]{0,5}") {
         let globs = crate::event::glob::GlobList::compile([&(draft::literally(&prefix) + "*")]).unwrap();
         let longer = format!("{prefix}{subject}");

@@ -11,6 +11,7 @@ mod slack;
 mod spec;
 mod status;
 mod webhook;
+pub mod yaml;
 
 use std::fmt;
 
@@ -39,6 +40,13 @@ impl Kind {
         match self {
             Self::WebhookSubscription => "WebhookSubscription",
             Self::SlackRoute => "SlackRoute",
+        }
+    }
+
+    pub fn plural(self) -> &'static str {
+        match self {
+            Self::WebhookSubscription => "webhooksubscriptions",
+            Self::SlackRoute => "slackroutes",
         }
     }
 

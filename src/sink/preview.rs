@@ -47,10 +47,7 @@ pub fn preview(manifest: &Value, namespace: &str, event: &Event) -> Result<Previ
         .ok_or_else(|| invalid("kind must be WebhookSubscription or SlackRoute".to_owned()))?;
     let spec = kind.decode(&manifest["spec"]).map_err(|error| invalid(format!("the spec cannot be read: {error}")))?;
     if let Some(path) = unknown_field(&manifest["spec"], &spec.to_json()) {
-        return Err(invalid(format!(
-            "spec{path} is not a field; see `kubectl explain {}.spec`",
-            kind.api_resource().plural
-        )));
+        return Err(invalid(format!("spec{path} is not a field; see `kubectl explain {}.spec`", kind.plural())));
     }
     let metadata = |name: &str, default: &str| manifest["metadata"][name].as_str().unwrap_or(default).to_owned();
     let identity = Identity { kind, namespace: metadata("namespace", namespace), name: metadata("name", "preview") };

@@ -1,5 +1,6 @@
 //! All SQL. The statements that run all the time are functions in `migrations/`, where their locking is explained.
 
+pub mod activity;
 pub mod changes;
 mod connection;
 pub mod deliveries;

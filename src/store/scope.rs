@@ -18,6 +18,25 @@ pub struct Member {
 }
 
 impl Connection {
+    /// Those that have a subscription, an EventType or a retained event.
+    pub async fn namespaces(&mut self) -> Result<Vec<String>> {
+        let statement = query(
+            "SELECT namespace FROM outbox.routes UNION SELECT namespace FROM outbox.seen_types
+             UNION SELECT namespace FROM outbox.event_types ORDER BY 1",
+        );
+        self.column(statement).await
+    }
+
+    /// The id, namespace and `<kind>/<name>` of those that exist. A reference starts with `<namespace>/` unless that is given.
+    pub async fn ids_of(&mut self, namespace: Option<&str>, references: &[&str]) -> Result<Vec<(i64, String, String)>> {
+        let statement = query(
+            "SELECT id, namespace, kind || '/' || name
+             FROM unnest($2::text[]) AS reference, string_to_array(concat($1 || '/', reference), '/') AS part
+             JOIN outbox.routes ON (namespace, kind, name) = (part[1], part[2], part[3])",
+        );
+        self.all(statement.bind(namespace).bind(references)).await
+    }
+
     /// Of one namespace or of all, and with one name or any. Those that are deleted but not yet forgotten are included.
     pub async fn scope(&mut self, namespace: Option<&str>, name: Option<&str>) -> Result<Vec<Member>> {
         let statement = query(

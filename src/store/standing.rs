@@ -40,8 +40,18 @@ pub struct Standing {
 }
 
 impl Standing {
-    /// The state, and a sentence for the person on call.
+    /// The state, and a sentence for the person on call who has kubectl.
     pub fn diagnose(&self, now: Timestamp) -> (State, String) {
+        let (state, cause) = self.cause(now);
+        let fix = match state {
+            State::Suspended if !self.suspend => "; to resume, give the annotation outboxd.dev/resume a new value",
+            State::Failing => "; to send the failed again, give the annotation outboxd.dev/requeue a new value",
+            _ => "",
+        };
+        (state, cause + fix)
+    }
+
+    pub fn cause(&self, now: Timestamp) -> (State, String) {
         let lanes = || self.lanes.0.values();
         let last_error = self.last_failure.0.as_ref().map_or("", |failure| &failure.message);
         let error_of = |lane: &LaneHealth| lane.error.clone().unwrap_or_else(|| last_error.to_owned());
@@ -50,14 +60,13 @@ impl Standing {
         if self.suspend {
             (State::Suspended, "spec.suspend is true; events are collected, and sent when it is false".to_owned())
         } else if let Some(why) = &self.suspension {
-            (State::Suspended, format!("{why}; to resume, give the annotation outboxd.dev/resume a new value"))
+            (State::Suspended, why.clone())
         } else if let Some(why) = self.problem.as_ref().or(self.obstacle.as_ref()).or(refusal) {
             (State::Blocked, why.clone())
         } else if let Some(lane) = lanes().find(|lane| lane.circuit_open) {
             (State::CircuitOpen, format!("{}; probing with one delivery at a time", error_of(lane)))
         } else if let Some(lane) = lanes().find(|lane| lane.last_ending == Some(Ending::Failed) && self.failed > 0) {
-            let fix = "to send the failed again, give the annotation outboxd.dev/requeue a new value";
-            (State::Failing, format!("{}; {fix}", error_of(lane)))
+            (State::Failing, error_of(lane))
         } else if let Some(until) =
             lanes().filter_map(|lane| lane.paused_until).find(|until| *until > now && self.pending > 0)
         {

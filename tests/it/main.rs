@@ -5,6 +5,7 @@
 mod admission;
 mod api;
 mod chart;
+mod console;
 mod control;
 mod deletion;
 mod delivery;

@@ -87,6 +87,9 @@ subjects:
 
 {{- define "outboxd.rules.cli.api" -}}
 {{ include "outboxd.rules.api" "operator" }}
+- apiGroups: [outboxd.dev]
+  resources: {{ include "outboxd.subscriptions" . }}
+  verbs: [get]
 {{- end }}
 
 {{/* In each watched namespace. It writes the Secrets of generated signing secrets. */}}

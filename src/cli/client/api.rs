@@ -3,7 +3,8 @@
 use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
-use reqwest::{Certificate, Method, RequestBuilder, Response};
+use bytes::Bytes;
+use reqwest::{Certificate, Method, RequestBuilder, Response, header::HeaderMap};
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::sync::Mutex;
@@ -85,12 +86,33 @@ impl Api {
         self.http.request(method, url)
     }
 
-    async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
+    pub async fn token(&self) -> anyhow::Result<SecretString> {
         let mut token = self.token.lock().await;
         if token.1.elapsed() > RENEW_TOKEN || self.target.token_file.is_some() {
             *token = (self.target.token(self.service_account.as_deref()).await?, Instant::now());
         }
-        let response = request.bearer_auth(token.0.expose_secret()).send().await.map_err(unreachable)?;
+        Ok(token.0.clone())
+    }
+
+    /// Sends a request as it is, and takes any answer. `path` starts with `/`, and may have a query.
+    pub async fn forward(
+        &self,
+        method: Method,
+        path: &str,
+        headers: HeaderMap,
+        body: Bytes,
+    ) -> anyhow::Result<http::Response<Bytes>> {
+        let url = format!("{}{path}", self.base.as_str().trim_end_matches('/'));
+        let request = self.http.request(method, url).headers(headers).body(body).timeout(Duration::from_secs(300));
+        let mut response = request.send().await.map_err(unreachable)?;
+        let mut answer = http::Response::default();
+        (*answer.status_mut(), *answer.headers_mut()) = (response.status(), std::mem::take(response.headers_mut()));
+        *answer.body_mut() = response.bytes().await.map_err(unreachable)?;
+        Ok(answer)
+    }
+
+    async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
+        let response = request.bearer_auth(self.token().await?.expose_secret()).send().await.map_err(unreachable)?;
         let status = response.status();
         if status.is_success() {
             return Ok(response);
@@ -138,6 +160,9 @@ impl Api {
                     let mut unread = Vec::new();
                     while let Ok(Ok(Some(chunk))) = tokio::time::timeout(SILENT_STREAM, response.chunk()).await {
                         unread.extend_from_slice(&chunk);
+                        if !chunk.contains(&b'\n') {
+                            continue;
+                        }
                         while let Some(end) = unread.windows(2).position(|pair| pair == b"\n\n") {
                             let message = String::from_utf8_lossy(&unread[..end]).into_owned();
                             unread.drain(..end + 2);

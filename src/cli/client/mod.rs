@@ -15,6 +15,7 @@ mod status;
 mod subscriptions;
 mod target;
 mod tunnel;
+mod ui;
 
 use std::process::ExitCode;
 
@@ -22,6 +23,8 @@ use std::process::ExitCode;
 pub enum Command {
     /// Show how every subscription is doing, worst first
     Status(status::Args),
+    /// Open the web console, signed in
+    Ui(ui::Args),
     /// Say what became of an event at each subscription
     Explain(explain::Args),
     /// Publish events from the command line, a file or standard input
@@ -56,6 +59,7 @@ pub enum Command {
 pub async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Status(args) => status::run(args).await,
+        Command::Ui(args) => ui::run(args).await,
         Command::Explain(args) => explain::run(args).await,
         Command::Publish(args) => publish::run(args).await,
         Command::Events(args) => events::list(args).await,

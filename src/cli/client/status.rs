@@ -55,6 +55,8 @@ async fn from_resources(scope: &Scope) -> anyhow::Result<Vec<SubscriptionRow>> {
             namespace: object.namespace().unwrap_or_default(),
             subscription: cluster::identity_of(kind, &object).reference(),
             state: state.to_owned(),
+            cause: message.clone(),
+            not_ready: (state == "NotReady").then(|| message.clone()),
             message,
             delivered: delivery.map_or(0, |it| it.delivered),
             pending: delivery.map_or(0, |it| it.pending),

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, anyhow};
+use futures::FutureExt;
 use http::header::AUTHORIZATION;
 use k8s_openapi::api::{
     authentication::v1::{TokenRequest, TokenRequestSpec},
@@ -133,12 +134,9 @@ impl Target {
                 request.headers().get(AUTHORIZATION).cloned(),
             )))
         });
-        let header = layer
-            .layer(echo)
-            .oneshot(http::Request::new(String::new()))
-            .await
-            .map_err(|error| anyhow!("the kubeconfig gave no token: {error}"))?
-            .into_body();
+        // Boxed, since the compiler cannot otherwise tell that it is `Send`.
+        let echoed = layer.layer(echo).oneshot(http::Request::new(String::new())).boxed();
+        let header = echoed.await.map_err(|error| anyhow!("the kubeconfig gave no token: {error}"))?.into_body();
         Ok(header.and_then(|header| Some(header.to_str().ok()?.strip_prefix("Bearer ")?.into())))
     }
 

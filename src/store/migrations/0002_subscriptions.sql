@@ -51,6 +51,9 @@ CREATE TABLE outbox.dispatchers (
     draining   boolean NOT NULL DEFAULT false
 );
 
+-- The attempts that were recorded in one minute.
+CREATE TYPE outbox.tally AS (minute timestamptz, succeeded integer, failed integer, total_ms bigint, slowest_ms integer);
+
 -- How sending goes. Written by the dispatcher that holds the lease, which lasts as long as that dispatcher's row.
 CREATE TABLE outbox.progress (
     id               bigint PRIMARY KEY REFERENCES outbox.routes ON DELETE CASCADE,
@@ -74,7 +77,9 @@ CREATE TABLE outbox.progress (
     obstacle         text,
     last_delivery_at timestamptz,
     last_failure     jsonb,
-    lanes            jsonb NOT NULL DEFAULT '{}'
+    lanes            jsonb NOT NULL DEFAULT '{}',
+    -- The latest minute is here, since this row is written anyway. Earlier ones are in outbox.activity.
+    tally            outbox.tally
 ) WITH (fillfactor = 50);
 CREATE INDEX progress_owner ON outbox.progress (owner);
 

@@ -47,6 +47,14 @@ CREATE TABLE outbox.memos (
 );
 CREATE INDEX memos_use ON outbox.memos (used_at);
 
+-- A ring with a slot for each minute of the hour, so that it needs no pruning.
+CREATE TABLE outbox.activity (
+    subscription bigint REFERENCES outbox.routes ON DELETE CASCADE,
+    slot         smallint,
+    tally        outbox.tally NOT NULL,
+    PRIMARY KEY (subscription, slot)
+);
+
 -- For people with psql.
 CREATE VIEW outbox.deliveries AS
 SELECT d.id, r.namespace, r.kind, r.name, d.lane, d.status, d.attempts, d.event, e.id AS event_id, e.type, e.subject,
@@ -204,6 +212,26 @@ BEGIN
     RETURN 'failed';
 END $$;
 
+-- Returns a subscription's tally with some attempts added. The tally of a minute that is over goes into the ring.
+CREATE FUNCTION outbox.add_to_tally(for_subscription bigint, so_far outbox.tally, succeeded_ms integer[], failed_ms integer[])
+RETURNS outbox.tally LANGUAGE plpgsql AS $$
+DECLARE
+    this_minute timestamptz := date_trunc('minute', now(), 'UTC');
+BEGIN
+    IF so_far.minute < this_minute THEN
+        INSERT INTO outbox.activity VALUES (for_subscription, date_part('minute', so_far.minute AT TIME ZONE 'UTC'), so_far)
+        ON CONFLICT (subscription, slot) DO UPDATE SET tally = excluded.tally;
+    END IF;
+    IF so_far.minute IS DISTINCT FROM this_minute THEN
+        so_far := (this_minute, 0, 0, 0, 0);
+    END IF;
+    so_far.succeeded := so_far.succeeded + cardinality(succeeded_ms);
+    so_far.failed := so_far.failed + cardinality(failed_ms);
+    SELECT so_far.total_ms + coalesce(sum(ms), 0), greatest(so_far.slowest_ms, max(ms)) INTO so_far.total_ms, so_far.slowest_ms
+    FROM unnest(succeeded_ms || failed_ms) AS ms;
+    RETURN so_far;
+END $$;
+
 -- Records a batch of one lane's results, all or nothing. Returns false, having done nothing, if the lease has moved.
 -- `ids` are the successes in ascending order, and the four arrays after it describe their attempts.
 CREATE FUNCTION outbox.record(
@@ -215,6 +243,7 @@ DECLARE
     suspends      boolean;
     succeeded     bigint;
     gave_up       bigint := 0;
+    failed_ms     integer[] := '{}';
 BEGIN
     SELECT suspension IS NOT NULL INTO was_suspended FROM outbox.progress
     WHERE id = for_subscription AND fence = with_fence AND owner IS NOT NULL FOR NO KEY UPDATE;
@@ -242,8 +271,10 @@ BEGIN
     GET DIAGNOSTICS succeeded = ROW_COUNT;
 
     IF report ? 'setbacks' THEN
-        SELECT count(*) INTO gave_up FROM jsonb_array_elements(report -> 'setbacks') AS setback
-        WHERE outbox.record_setback(for_subscription, for_lane, setback) = 'failed';
+        SELECT count(*) FILTER (WHERE outcome = 'failed'), coalesce(array_agg((setback -> 'duration_ms')::integer), '{}')
+        INTO gave_up, failed_ms
+        FROM jsonb_array_elements(report -> 'setbacks') AS setback, outbox.record_setback(for_subscription, for_lane, setback) AS outcome
+        WHERE outcome IS NOT NULL;
     END IF;
     IF report ? 'memos' THEN
         INSERT INTO outbox.memos (subscription, lane, key, memo)
@@ -269,7 +300,8 @@ BEGIN
         suspension = coalesce(suspension, report ->> 'suspension'),
         last_delivery_at = CASE WHEN succeeded > 0 THEN now() ELSE last_delivery_at END,
         last_failure = coalesce(report -> 'last_failure', last_failure),
-        lanes = lanes || jsonb_build_object(for_lane, report -> 'lane')
+        lanes = lanes || jsonb_build_object(for_lane, report -> 'lane'),
+        tally = outbox.add_to_tally(for_subscription, tally, durations_ms[:succeeded], failed_ms)
     WHERE id = for_subscription;
     RETURN true;
 END $$;

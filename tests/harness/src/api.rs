@@ -63,6 +63,15 @@ impl Install {
         (self.dispatcher(&[&[api.flag().as_str()], flags].concat()).await, api)
     }
 
+    /// Runs `outboxd ui` for an API, and returns the address that it prints.
+    pub async fn console(&self, api: &Api) -> (Process, String) {
+        let mut command = self.command(&["ui", "--no-open", "--server", &api.url]);
+        let process = Process::spawn(&mut command, &self.scratch.path("ui.log"));
+        process.logs("until Ctrl-C").await;
+        let address = process.log().lines().next().unwrap_or_default().to_owned();
+        (process, address)
+    }
+
     /// Makes a ServiceAccount with rights such as `list events` in the install's namespace.
     pub async fn account(&self, name: &str, rights: &[&str]) {
         let rule = |right: &&str| {

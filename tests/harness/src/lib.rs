@@ -4,6 +4,7 @@
 
 mod api;
 pub mod block_kit;
+mod browser;
 mod cluster;
 mod install;
 mod minio;
@@ -18,6 +19,7 @@ mod wait;
 
 pub use self::{
     api::{Api, Caller},
+    browser::Browser,
     cluster::Cluster,
     install::{Install, Servers},
     minio::Minio,

@@ -29,6 +29,8 @@ fn routes() -> Vec<(&'static str, &'static str, &'static str, Value)> {
         ("get", "/event-types", "list events", Value::Null),
         ("get", "/stream", "watch events", Value::Null),
         ("get", "/subscriptions", "list deliveries", Value::Null),
+        ("get", "/{kind}/{name}", "list deliveries", Value::Null),
+        ("get", "/activity?subscriptions=WebhookSubscription/hook", "list deliveries", Value::Null),
         ("get", "/deliveries", "list deliveries", Value::Null),
         ("get", "/deliveries/{id}", "get deliveries", Value::Null),
         ("post", "/deliveries/{id}/requeue", "update deliveries", Value::Null),
@@ -38,6 +40,7 @@ fn routes() -> Vec<(&'static str, &'static str, &'static str, Value)> {
         ("post", "/{kind}/{name}/test", "update deliveries", Value::Null),
         ("delete", "/{kind}/{name}/deliveries", "delete deliveries", Value::Null),
         ("post", "/preview", "list deliveries", preview),
+        ("get", "/v1/activity?subscriptions=shop/WebhookSubscription/hook", "everywhere", Value::Null),
         ("get", "/v1/stream", "everywhere", Value::Null),
         ("get", "/v1/deliveries", "everywhere", Value::Null),
         ("get", "/v1/subscriptions", "everywhere", Value::Null),
@@ -96,7 +99,12 @@ async fn every_route_refuses_no_token_a_wrong_namespace_and_too_few_rights() {
         secured.map(move |(method, _)| format!("{method} {}", path.trim_start_matches("/v1/namespaces/{namespace}")))
     });
     let tried = routes().into_iter().map(|(method, path, ..)| format!("{method} {}", path.split('?').next().unwrap()));
-    assert_eq!(documented.collect::<BTreeSet<_>>(), tried.collect());
+    let for_any_user = ["get /access", "get /v1/access"].map(str::to_owned);
+    assert_eq!(documented.collect::<BTreeSet<_>>(), tried.chain(for_any_user).collect());
+    refused(Caller { token: "forged".into(), ..member.clone() }.get("/access"), 401, "not valid").await;
+    assert_eq!(ok(lacking["create events"].get("/access")).await["rights"].as_array().unwrap().len(), RIGHTS.len() - 1);
+    let everywhere = ok(member.get("/v1/access")).await;
+    assert_eq!((&everywhere["rights"], &everywhere["namespaces"]), (&json!([]), &json!([world.namespace])));
     for reference in document.to_string().split("\"#/components/schemas/").skip(1) {
         let name = reference.split('"').next().unwrap();
         assert!(document["components"]["schemas"][name].is_object(), "{name} is not defined");
@@ -119,7 +127,9 @@ async fn no_id_or_name_reaches_another_namespaces_rows() {
         assert_eq!(answer(call(&neighbour, method, path, &body)).await.0, 404, "{path}");
     }
     assert_eq!(ok(neighbour.post("/deliveries/requeue").json(&json!({"ids": [1]}))).await["requeued"], 0);
-    for list in ["/deliveries", "/deliveries?event_id=first", "/events", "/event-types"] {
+    let activity =
+        format!("/activity?subscriptions=WebhookSubscription/hook,{}/WebhookSubscription/hook", world.namespace);
+    for list in ["/deliveries", "/deliveries?event_id=first", "/events", "/event-types", &activity] {
         assert_eq!(ok(neighbour.get(list)).await["rows"], json!([]), "{list}");
     }
     assert_eq!(ok(admin.get("/deliveries/1")).await["status"], "failed");

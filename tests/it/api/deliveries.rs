@@ -241,3 +241,26 @@ async fn preview_shows_the_request_or_the_blocks_and_reads_no_secret() {
     )
     .await;
 }
+
+#[tokio::test]
+async fn a_subscription_shows_its_last_hour_and_its_spec_without_credentials() {
+    let (world, admin) = served().await;
+    world.receiver.answer_by(|request| if request.number() == 1 { 400 } else { 200 });
+    world.hook_with(json!({"retry": quickly(1), "headers": [{"name": "x-key", "value": "s3cret"}]})).await;
+    world.publish(1..=3).await;
+    world.hook().drained().await;
+
+    let activity = ok(admin.get("/activity?subscriptions=WebhookSubscription/hook,SlackRoute/none")).await;
+    let [row] = &activity["rows"].as_array().unwrap()[..] else { panic!("{activity}") };
+    let total = |series: &str| row[series].as_array().unwrap()[57..].iter().filter_map(Value::as_i64).sum::<i64>();
+    assert_eq!((total("succeeded"), total("failed")), (2, 1));
+
+    world.hook().patch(json!({"spec": {"matches": [{"cel": "data."}]}})).await;
+    let why = world.hook().shows(json!({"Ready": {"status": "False"}})).await["Ready"]["message"].take();
+    let shown = harness::eventually(async || {
+        let shown = ok(admin.get("/webhooksubscriptions/hook")).await;
+        if shown["not_ready"] == why { Ok(shown) } else { Err(shown) }
+    });
+    let declared = shown.await["declared"].to_string();
+    assert!(declared.contains("x-key") && !declared.contains("s3cret") && !declared.contains("/hook"), "{declared}");
+}

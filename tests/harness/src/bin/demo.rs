@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use harness::{Install, Postgres, Receiver, Servers, Slack};
+use harness::{Api, Install, Postgres, Receiver, Servers, Slack};
 use serde_json::json;
 
 const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples");
@@ -16,10 +16,8 @@ async fn main() -> anyhow::Result<()> {
     let servers = Servers::start(Path::new(outboxd));
     let install = Install::create(&servers, "shop").await;
     let slack = Slack::start(&["#orders", "#sales", "#finance"]).await;
-    let _processes = (
-        install.operator().await,
-        install.start(&["dispatcher", "--allow-network=127.0.0.1", &slack.api_flag()]).await,
-    );
+    let (_operator, (_dispatcher, api)) =
+        (install.operator().await, install.api_dispatcher(&[&slack.api_flag()]).await);
     let (billing, crm) = (service(&install, "billing").await, service(&install, "crm").await);
     let table = || kubectl(&install, &["get", "webhooksubscriptions"]);
 
@@ -76,7 +74,7 @@ async fn main() -> anyhow::Result<()> {
     kubectl(&install, &["get", "slackroutes"])?;
 
     if rest.iter().any(|flag| flag == "--keep") {
-        keep(&install, [("billing", &billing), ("crm", &crm)]).await?;
+        keep(&install, &api, [("billing", &billing), ("crm", &crm)]).await?;
     }
     step("Stopping everything");
     Ok(())
@@ -127,13 +125,16 @@ async fn service(install: &Install, name: &str) -> Receiver {
     .await
 }
 
-async fn keep(install: &Install, receivers: [(&'static str, &Receiver); 2]) -> anyhow::Result<()> {
+async fn keep(install: &Install, api: &Api, receivers: [(&'static str, &Receiver); 2]) -> anyhow::Result<()> {
     step("It is yours to play with from another terminal, until you press Ctrl-C here");
+    let (_ui, address) = install.console(api).await;
+    println!("The console: {address}\n");
     let path = std::env::var("PATH")?;
     let script = format!(
-        "export KUBECONFIG='{}' DATABASE_URL='{}' PATH='{path}'\nkubectl config set-context --current --namespace shop >/dev/null\n",
+        "export KUBECONFIG='{}' DATABASE_URL='{}' OUTBOXD_SERVER='{}' PATH='{path}'\nkubectl config set-context --current --namespace shop >/dev/null\n",
         install.cluster.kubeconfig.display(),
         install.database_url,
+        api.url,
     );
     println!("  . {}", install.scratch.write("env.sh", script).display());
     println!(r#"  psql "$DATABASE_URL" -c "SELECT outbox.publish('shop', 'order.paid', '{{\"id\": 7}}')""#);

@@ -1,0 +1,112 @@
+//! `outboxd ui`: the console on loopback.
+//!
+//! The Kubernetes token never reaches the browser. That gets a key which is good only here and while this process lives.
+
+use std::{
+    process::Stdio,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use anyhow::anyhow;
+use axum::{
+    Json, Router,
+    body::Body,
+    extract::State,
+    http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header},
+    response::{IntoResponse, Redirect, Response},
+    routing::get,
+};
+use bytes::Bytes;
+use secrecy::ExposeSecret;
+use sha2::{Digest, Sha256};
+
+use super::{api::Api, output::print, target::Target};
+use crate::api::model::ProblemDetails;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The port on 127.0.0.1 [default: any that is free]
+    #[arg(long, default_value_t = 0, hide_default_value = true)]
+    port: u16,
+
+    /// Only print the address
+    #[arg(long)]
+    no_open: bool,
+
+    #[command(flatten)]
+    target: Target,
+}
+
+struct Gate {
+    api: Api,
+    key: String,
+}
+
+fn random_key() -> String {
+    hex::encode(rand::random::<[u8; 16]>())
+}
+
+pub async fn run(Args { port, no_open, target }: Args) -> anyhow::Result<()> {
+    let gate = Gate { api: Api::connect(&target).await?, key: random_key() };
+    // So that a token which is no good shows here, with an exit code.
+    gate.api.get::<serde::de::IgnoredAny>(&["access"], &()).await?;
+    let listener = tokio::net::TcpListener::bind(("127.0.0.1", port)).await;
+    let listener = listener.map_err(|error| anyhow!("--port {port}: {error}"))?;
+    let origin = format!("http://{}", listener.local_addr()?);
+    let namespace = target.namespace.map(|namespace| format!("&ns={namespace}")).unwrap_or_default();
+    let entrance = format!("/#/?key={}{namespace}", gate.key);
+    print(&format!("{origin}{entrance}"));
+    eprintln!("the console is at that address, signed in as you, until Ctrl-C");
+
+    let mut routes = Router::new().fallback(forward);
+    if !no_open {
+        // Other users can read a browser's command line, so the address there works once.
+        let (once, is_used) = (format!("/once/{}", random_key()), Arc::new(AtomicBool::new(false)));
+        let enter = async move || Redirect::to(if is_used.swap(true, Ordering::Relaxed) { "/" } else { &entrance });
+        routes = routes.route(&once, get(enter));
+        tokio::spawn(open_browser(format!("{origin}{once}")));
+    }
+    Ok(axum::serve(listener, routes.with_state(Arc::new(gate))).await?)
+}
+
+async fn open_browser(url: String) {
+    let usual = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
+    let mut browser = tokio::process::Command::new(std::env::var_os("BROWSER").unwrap_or(usual.into()));
+    let opening = browser.arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).status();
+    // A browser that was not running yet does not return.
+    if tokio::time::timeout(Duration::from_secs(5), opening).await.is_ok_and(|end| !end.is_ok_and(|end| end.success()))
+    {
+        eprintln!("no browser could be started; open the address yourself, or set BROWSER");
+    }
+}
+
+async fn forward(State(gate): State<Arc<Gate>>, method: Method, uri: Uri, given: HeaderMap, body: Bytes) -> Response {
+    let answer = async {
+        let mut headers: HeaderMap = [header::CONTENT_TYPE, header::AUTHORIZATION]
+            .into_iter()
+            .filter_map(|name| Some((name.clone(), given.get(name)?.clone())))
+            .collect();
+        // Hashes, so that the time of the comparison says nothing about the key.
+        if given.get(header::AUTHORIZATION).map(Sha256::digest) == Some(Sha256::digest(format!("Bearer {}", gate.key)))
+        {
+            let token = HeaderValue::try_from(format!("Bearer {}", gate.api.token().await?.expose_secret()))?;
+            headers.insert(header::AUTHORIZATION, token);
+        }
+        let path = uri.path_and_query().map(|path| path.as_str()).filter(|path| path.starts_with('/'));
+        gate.api.forward(method, path.unwrap_or("/"), headers, body).await
+    };
+    match answer.await {
+        Ok(mut answer) => {
+            answer.headers_mut().remove(header::TRANSFER_ENCODING);
+            answer.map(Body::from)
+        }
+        Err(error) => {
+            let problem = ProblemDetails { title: "Bad Gateway".to_owned(), status: 502, detail: error.to_string() };
+            (StatusCode::BAD_GATEWAY, Json(problem)).into_response()
+        }
+    }
+}

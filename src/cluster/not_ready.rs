@@ -1,0 +1,32 @@
+//! The resources whose spec is not in force, and why. An invalid edit never reaches the database, so only a watch can tell.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use crate::resources::{Identity, READY, Status};
+
+#[derive(Clone, Default)]
+pub struct NotReady(Arc<Mutex<HashMap<Identity, String>>>);
+
+impl NotReady {
+    fn reasons(&self) -> MutexGuard<'_, HashMap<Identity, String>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn see(&self, identity: &Identity, status: &Status) {
+        match status.condition(READY).filter(|ready| ready.status != "True") {
+            Some(ready) => _ = self.reasons().insert(identity.clone(), ready.message.clone()),
+            None => self.forget(identity),
+        }
+    }
+
+    pub fn forget(&self, identity: &Identity) {
+        self.reasons().remove(identity);
+    }
+
+    pub fn why(&self, identity: &Identity) -> Option<String> {
+        self.reasons().get(identity).cloned()
+    }
+}

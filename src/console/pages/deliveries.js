@@ -1,0 +1,156 @@
+// Deliveries, to search, sort and requeue.
+
+import { mayAct, requeueSome } from "../actions.js";
+import { get, need } from "../api.js";
+import { h } from "../dom.js";
+import { number } from "../format.js";
+import { badge, button, dash, empty, filters, heading, line, subscriptionLink, table, tabs, when } from "../parts.js";
+import { sum } from "../plot.js";
+import { amended, href } from "../route.js";
+import { lookOf } from "../states.js";
+
+const PAGE = 50;
+const STATUSES = ["failed", "pending", "in_progress", "delivered"];
+
+/**
+ * A column whose head sorts by it.
+ * @type {(visit: Visit, page: DeliveryPage, name: string, sort: string) => import("../parts.js").Column}
+ */
+function sortable(visit, page, name, sort) {
+  const isSorted = page.sort === sort;
+  const isDescending = isSorted && page.order === "desc";
+  const arrow = isSorted && h("span", { "aria-hidden": "true" }, isDescending ? " ↓" : " ↑");
+  const head = h(
+    "a",
+    { href: amended(visit, { sort, order: isDescending ? "asc" : "desc", offset: null }) },
+    name,
+    arrow,
+  );
+  return { name, head, sorted: isSorted ? `${page.order}ending` : undefined };
+}
+
+/** @type {(visit: Visit, failed: Delivery[], chosen: Set<number>) => import("../parts.js").Column & { cell: (row: Delivery) => Child }} */
+function ticks(visit, failed, chosen) {
+  /** @type {(label: string, rows: Delivery[]) => Element} */
+  function tick(label, rows) {
+    const checked = rows.every(({ id }) => chosen.has(id));
+    const onchange = () => {
+      for (const { id } of rows) chosen[checked ? "delete" : "add"](id);
+      visit.redraw();
+    };
+    return h("input", { type: "checkbox", "aria-label": label, checked, onchange });
+  }
+  const cell = (/** @type {Delivery} */ row) => row.status === "failed" && tick(`Select delivery ${row.id}`, [row]);
+  return { name: "Select", kind: "tick", head: tick("Select all failed on this page", failed), cell };
+}
+
+/** @type {(visit: Visit, page: DeliveryPage, chosen: Set<number>) => Child} */
+function list(visit, page, chosen) {
+  const failed = page.rows.filter(({ status }) => status === "failed");
+  const by = sortable.bind(null, visit, page);
+  return table(page.rows, (row) => row.id, [
+    ...(mayAct(visit) && failed.length ? [ticks(visit, failed, chosen)] : []),
+    {
+      ...by("Delivery", "id"),
+      kind: "short",
+      cell: (row) => h("a", { href: href("delivery", { ns: row.namespace, id: row.id }) }, `#${row.id}`),
+    },
+    { ...by("Status", "status"), kind: "status", cell: (row) => badge(row.status) },
+    { ...by("Type", "type"), kind: "wide", cell: (row) => line(row.type) || dash() },
+    { ...by("Subject", "subject"), kind: "wide", cell: (row) => line(row.subject) || dash() },
+    {
+      name: "Subscription",
+      kind: "wide",
+      cell: (row) =>
+        h(
+          "div.line",
+          {},
+          !visit.namespace && `${row.namespace}/`,
+          subscriptionLink(row.namespace, row.subscription),
+          row.channel && ` ${row.channel}`,
+        ),
+    },
+    { ...by("Attempts", "attempts"), kind: "number", cell: (row) => row.attempts },
+    { name: "Last result", kind: "widest", cell: (row) => line(row.last_error) || row.status_code || dash() },
+    { ...by("Created", "created_at"), kind: "number", cell: (row) => when(row.created_at) },
+  ]);
+}
+
+/** @type {(visit: Visit, page: DeliveryPage) => Child} */
+function nothing(visit, { counts }) {
+  const isFiltered = ["event_id", "type", "subject", "subscription"].some((name) => visit.query[name]);
+  if (sum(Object.values(counts)))
+    return empty(
+      "None here",
+      h("a", { href: amended(visit, { status: null, offset: null }) }, "Show those of every status"),
+    );
+  if (isFiltered)
+    return empty(
+      "No delivery matches",
+      "A type or subject must match whole; use * for any text. Retention removes old deliveries.",
+    );
+  return empty("No deliveries yet", [
+    "An event that a subscription matches makes one. ",
+    h("a", { href: href("events", { ns: visit.namespace }) }, "See the events"),
+  ]);
+}
+
+/** @type {(visit: Visit, page: DeliveryPage) => Child} */
+function pager(visit, { offset, rows, total }) {
+  return h(
+    "div.pager",
+    {},
+    h("span.faint", {}, `${number(offset + 1)}–${number(offset + rows.length)} of ${number(total)}`),
+    offset > 0 && h("a.button", { href: amended(visit, { offset: Math.max(0, offset - PAGE) || null }) }, "Previous"),
+    offset + PAGE < total && h("a.button", { href: amended(visit, { offset: offset + PAGE }) }, "Next"),
+  );
+}
+
+/** @type {(visit: Visit) => Page<DeliveryPage>} */
+export function deliveriesPage(visit) {
+  const { status, subscription, event_id, type, subject, sort, order, offset } = visit.query;
+  /** @type {Set<number>} */
+  const chosen = new Set();
+  return {
+    title: "Deliveries",
+    every: 2000,
+    load() {
+      need(visit, "list deliveries");
+      return get(visit.namespace, "deliveries", {
+        status,
+        subscription,
+        event_id,
+        type,
+        subject,
+        sort,
+        order,
+        offset,
+        limit: PAGE,
+      });
+    },
+    view(page) {
+      const selected = page.rows.filter((row) => row.status === "failed" && chosen.has(row.id));
+      const requeue = () =>
+        requeueSome(selected, () => {
+          chosen.clear();
+          visit.reload();
+        });
+      const statuses = STATUSES.map((value) => ({ value, label: lookOf(value).label, count: page.counts[value] }));
+      return [
+        heading(
+          "Deliveries",
+          "Each is one event on its way to one subscription or channel",
+          selected.length > 0 && button(`Requeue ${selected.length} selected`, requeue, true),
+        ),
+        filters(visit, [
+          ["event_id", "Event id", ""],
+          ["type", "Type", "order.*"],
+          ["subject", "Subject", "orders/7"],
+          ["subscription", "Subscription", "billing"],
+        ]),
+        tabs(visit, "status", [{ value: "", label: "All", count: sum(Object.values(page.counts)) }, ...statuses]),
+        page.rows.length ? [list(visit, page, chosen), pager(visit, page)] : nothing(visit, page),
+      ];
+    },
+  };
+}

@@ -1,0 +1,91 @@
+// One delivery: its event, its attempts, and what it waits for.
+
+import { mayAct, requeueSome } from "../actions.js";
+import { get, need } from "../api.js";
+import { h } from "../dom.js";
+import { dateAndTime, duration, sentence } from "../format.js";
+import { badge, button, card, eventView, heading, notice, subscriptionLink, when } from "../parts.js";
+import { href } from "../route.js";
+import { lookOf } from "../states.js";
+
+/** @type {(delivery: DeliveryDetail) => Child} */
+function outcome(delivery) {
+  if (delivery.waiting_for) return sentence(`waiting for ${delivery.waiting_for}`);
+  if (delivery.status === "delivered") return ["The far end took it ", when(delivery.delivered_at), "."];
+  return [
+    sentence(delivery.last_error ?? "it was given up"),
+    " ",
+    h("b", {}, "It stays here until it is requeued or retention removes it."),
+  ];
+}
+
+/** @type {(attempt: Attempt, index: number) => Child} */
+function step({ started_at, duration_ms, status_code, error, reply }, index) {
+  const details = [
+    status_code ? `HTTP ${status_code}` : "no answer",
+    duration(duration_ms),
+    dateAndTime(started_at),
+  ].join(" · ");
+  return h(
+    "li",
+    {},
+    h(
+      "div",
+      {},
+      h("b", {}, `Attempt ${index + 1} `),
+      badge(error ? "failed" : "delivered"),
+      " ",
+      h("span.faint", {}, details),
+    ),
+    error && h("p", {}, error),
+    reply && h("pre", { tabindex: 0, "aria-label": "Start of the reply" }, reply),
+  );
+}
+
+/** @type {(delivery: DeliveryDetail) => Child} */
+function timeline({ created_at, history, waiting_for }) {
+  return h(
+    "ol.timeline",
+    {},
+    h("li", {}, h("b", {}, "Queued "), h("span.faint", {}, dateAndTime(created_at))),
+    history.map(step),
+    waiting_for && h("li", {}, h("b", {}, "Waiting "), `for ${waiting_for}`),
+  );
+}
+
+/** @type {(visit: Visit) => Page<DeliveryDetail>} */
+export function deliveryPage(visit) {
+  const { namespace } = visit;
+  return {
+    title: `Delivery ${visit.query.id}`,
+    every: 2000,
+    load() {
+      need(visit, "get deliveries");
+      return get(namespace, `deliveries/${Number(visit.query.id)}`);
+    },
+    view(delivery) {
+      const { id, status, subscription, channel, event } = delivery;
+      const links = event &&
+        visit.rights.includes("list events") && [
+          h("a.button", { href: href("event", { ns: namespace, id: event.id }) }, "Who else got it"),
+          h("a.button", { href: href("preview", { ns: namespace, subscription, event: event.id }) }, "Preview"),
+        ];
+      const requeue =
+        status === "failed" && mayAct(visit) && button("Requeue", () => requeueSome([delivery], visit.reload), true);
+      return [
+        heading(
+          `Delivery #${id}`,
+          ["To ", subscriptionLink(namespace, subscription), channel && `, in ${channel}`],
+          [links, requeue],
+        ),
+        notice(lookOf(status).tone, h("p", {}, badge(status), " ", outcome(delivery))),
+        h(
+          "div.columns",
+          {},
+          card("Attempts", timeline(delivery)),
+          card("Event", event ? eventView(event) : h("p.faint", {}, "The event has been erased or pruned.")),
+        ),
+      ];
+    },
+  };
+}

@@ -1,0 +1,66 @@
+// One event: who got it, and why others did not.
+
+import { get, need } from "../api.js";
+import { h } from "../dom.js";
+import { counted, number, sentence } from "../format.js";
+import { badge, card, eventView, heading, subscriptionLink, when } from "../parts.js";
+import { href } from "../route.js";
+
+/** With more than this, those that did not get the event are folded away. */
+const MOST_UNFOLDED = 10;
+
+/** @type {(namespace: string, fates: Fate[]) => Child} */
+function list(namespace, fates) {
+  const items = fates.map(({ subscription, delivery, explanation }) => {
+    const link = delivery && [
+      " ",
+      h("a", { href: href("delivery", { ns: namespace, id: delivery.id }) }, `#${delivery.id}`),
+    ];
+    const who = h("div", {}, subscriptionLink(namespace, subscription), delivery?.channel && ` ${delivery.channel}`);
+    return h(
+      "li",
+      {},
+      badge(delivery?.status ?? "unsent"),
+      h("div", {}, who, h("div.faint", {}, sentence(explanation), link)),
+    );
+  });
+  return h("ul.fates", {}, items);
+}
+
+/** @type {(namespace: string, fates: Fate[]) => Child} */
+function whoGotIt(namespace, fates) {
+  if (!fates.length)
+    return h("p", {}, "The namespace has no subscriptions. One that is made later can get this by a replay.");
+  const [got, others] = [fates.filter((fate) => fate.delivery), fates.filter((fate) => !fate.delivery)];
+  if (others.length <= MOST_UNFOLDED) return list(namespace, [...got, ...others]);
+  return [
+    list(namespace, got),
+    h("details", {}, h("summary", {}, `Why ${number(others.length)} did not get it`), list(namespace, others)),
+  ];
+}
+
+/** @type {(visit: Visit) => Page<Explanation>} */
+export function eventPage(visit) {
+  const { namespace, query } = visit;
+  return {
+    title: "Event",
+    every: 3000,
+    load() {
+      need(visit, "list events", "list deliveries");
+      return get(namespace, `events/${encodeURIComponent(query.id ?? "")}`);
+    },
+    view: ({ events }) =>
+      events.map(({ event, published_at, subscriptions }) => [
+        heading(
+          event.type,
+          [
+            "Published ",
+            when(published_at),
+            events.length > 1 && ` · ${counted(events.length, "source")} have used this id`,
+          ],
+          h("a.button", { href: href("preview", { ns: namespace, event: event.id }) }, "Preview"),
+        ),
+        h("div.columns", {}, card("Who got it", whoGotIt(namespace, subscriptions)), card("Event", eventView(event))),
+      ]),
+  };
+}

@@ -1,0 +1,90 @@
+// What states mean, and what to do about them. Each has a sign as well as a colour.
+
+import { deliveries } from "./format.js";
+
+/** @typedef {{ label: string, sign: string, tone: "bad" | "warn" | "good" | "calm" }} Look */
+
+/**
+ * Those of subscriptions are worst first.
+ * @type {Record<string, Look>}
+ */
+const LOOKS = {
+  Blocked: { label: "Blocked", sign: "⊘", tone: "bad" },
+  Failing: { label: "Failing", sign: "✕", tone: "bad" },
+  CircuitOpen: { label: "Circuit open", sign: "↯", tone: "bad" },
+  NotReady: { label: "Not ready", sign: "!", tone: "warn" },
+  Suspended: { label: "Suspended", sign: "‖", tone: "warn" },
+  Retrying: { label: "Retrying", sign: "↻", tone: "warn" },
+  Held: { label: "Held", sign: "◆", tone: "warn" },
+  Healthy: { label: "Healthy", sign: "✓", tone: "good" },
+  Idle: { label: "Idle", sign: "○", tone: "calm" },
+
+  failed: { label: "Failed", sign: "✕", tone: "bad" },
+  pending: { label: "Pending", sign: "◷", tone: "warn" },
+  in_progress: { label: "In progress", sign: "→", tone: "calm" },
+  delivered: { label: "Delivered", sign: "✓", tone: "good" },
+  unsent: { label: "Not sent", sign: "–", tone: "calm" },
+};
+const ORDER = Object.keys(LOOKS);
+
+/** @type {(state: string) => Look} */
+export function lookOf(state) {
+  return LOOKS[state] ?? { label: state, sign: "?", tone: "calm" };
+}
+
+/**
+ * An edit that was refused matters more than that the earlier spec delivers well.
+ * @type {(row: SubscriptionRow) => string}
+ */
+export function stateOf(row) {
+  return row.not_ready && ["Healthy", "Idle"].includes(row.state) ? "NotReady" : row.state;
+}
+
+/** @type {(row: SubscriptionRow) => boolean} */
+export function isWell(row) {
+  return ["Healthy", "Idle"].includes(stateOf(row));
+}
+
+/** @type {(row: SubscriptionRow) => string} */
+export function causeOf(row) {
+  return (stateOf(row) === "NotReady" && row.not_ready) || row.cause;
+}
+
+/**
+ * A backlog counts only where something is wrong: healthy rows would keep changing places.
+ * @type {(a: SubscriptionRow, b: SubscriptionRow) => number}
+ */
+export function worstFirst(a, b) {
+  return (
+    ORDER.indexOf(stateOf(a)) - ORDER.indexOf(stateOf(b)) ||
+    b.failed - a.failed ||
+    (isWell(a) ? 0 : b.pending - a.pending)
+  );
+}
+
+/** @type {(subscription: SubscriptionDetail) => string} */
+export function advice(subscription) {
+  const failed = deliveries(subscription.failed, "failed");
+  switch (stateOf(subscription)) {
+    case "Blocked":
+      return "Fix that, and what is pending goes out by itself.";
+    case "Failing":
+      return `Fix the cause, send a test, then requeue the ${failed}.`;
+    case "CircuitOpen":
+      return "Check the endpoint. Delivery goes on by itself once a probe succeeds.";
+    case "NotReady":
+      return "Correct the manifest and apply it again. Until then the last valid spec is in force.";
+    case "Suspended":
+      return subscription.suspended_by_spec
+        ? "Set spec.suspend to false in the manifest, and apply it."
+        : "Fix the endpoint, then resume.";
+    case "Retrying":
+      return "Nothing is lost. If this lasts, check the endpoint.";
+    case "Held":
+      return "Apply the manifest again to send it, or drop it with `outboxd purge`.";
+    case "Idle":
+      return "Send a test, or publish an event that its filters match.";
+    default:
+      return subscription.failed ? `Requeue the ${failed} from earlier, if still wanted.` : "There is nothing to do.";
+  }
+}

@@ -1,0 +1,36 @@
+//! The last hour's attempts, by the minute.
+
+use jiff::Timestamp;
+use jiff_sqlx::Timestamp as SqlTime;
+use sqlx::{FromRow, query};
+
+use super::{Connection, Result};
+
+pub const MINUTES: usize = 60;
+
+#[derive(FromRow)]
+pub struct Tally {
+    pub subscription: i64,
+    /// From 0 for the first minute of the hour that was asked for.
+    pub place: i32,
+    pub succeeded: i32,
+    pub failed: i32,
+    pub total_ms: i64,
+    pub slowest_ms: i32,
+}
+
+impl Connection {
+    /// The first of the 60 minutes that end with the present one, and the tallies of those that had attempts.
+    pub async fn activity(&mut self, subscriptions: &[i64]) -> Result<(Timestamp, Vec<Tally>)> {
+        let start: SqlTime =
+            self.value(query("SELECT date_trunc('minute', now(), 'UTC') - interval '59 minutes'")).await?;
+        let statement = query(
+            "SELECT subscription, (date_part('epoch', (tally).minute - $2) / 60)::integer AS place, (tally).*
+             FROM (
+                 SELECT subscription, tally FROM outbox.activity WHERE subscription = ANY ($1)
+                 UNION ALL SELECT id, tally FROM outbox.progress WHERE id = ANY ($1)
+             ) tallies WHERE (tally).minute >= $2",
+        );
+        Ok((start.to_jiff(), self.all(statement.bind(subscriptions).bind(start)).await?))
+    }
+}
