@@ -197,3 +197,10 @@ export function eventView(event) {
     content ? [h("h3", {}, binary ? "Data, in base64" : "Data"), code(content)] : h("p.faint", {}, "It has no data."),
   ];
 }
+
+/** @type {(manifest: string) => Child} */
+export function aboutHidden(manifest) {
+  const remark =
+    "What may be a credential is shown as a reference to the Secret HIDDEN. Put it back before you apply this.";
+  return manifest.includes("name: HIDDEN") && h("p.faint", {}, remark);
+}

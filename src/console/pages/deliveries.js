@@ -137,11 +137,7 @@ export function deliveriesPage(visit) {
         });
       const statuses = STATUSES.map((value) => ({ value, label: lookOf(value).label, count: page.counts[value] }));
       return [
-        heading(
-          "Deliveries",
-          "Each is one event on its way to one subscription or channel",
-          selected.length > 0 && button(`Requeue ${selected.length} selected`, requeue, true),
-        ),
+        heading("Deliveries", "Each is one event on its way to one subscription or channel"),
         filters(visit, [
           ["event_id", "Event id", ""],
           ["type", "Type", "order.*"],
@@ -150,6 +146,7 @@ export function deliveriesPage(visit) {
         ]),
         tabs(visit, "status", [{ value: "", label: "All", count: sum(Object.values(page.counts)) }, ...statuses]),
         page.rows.length ? [list(visit, page, chosen), pager(visit, page)] : nothing(visit, page),
+        selected.length > 0 && h("div.selection", {}, button(`Requeue ${selected.length} selected`, requeue, true)),
       ];
     },
   };

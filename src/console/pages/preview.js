@@ -3,7 +3,7 @@
 import { asProblem, get, need, pathOf, post } from "../api.js";
 import { h, valueFrom } from "../dom.js";
 import { json, parseJson, sentence } from "../format.js";
-import { button, card, code, copy, heading, notice, prose } from "../parts.js";
+import { aboutHidden, button, card, code, copy, heading, notice, prose } from "../parts.js";
 import { slackMessage } from "../slack.js";
 
 /** Milliseconds after the last key. */
@@ -151,6 +151,7 @@ export function previewPage(visit) {
       {},
       h("div.toolbar", {}, h("h2", {}, label), h("div.actions", {}, tools)),
       h("textarea", attributes),
+      field === "manifest" && aboutHidden(draft.manifest),
     );
   }
 

@@ -4,7 +4,21 @@ import { mayAct, replay, requeueAll, resume, sendTest } from "../actions.js";
 import { get, need, pathOf } from "../api.js";
 import { h } from "../dom.js";
 import { age, duration, json, number, sentence } from "../format.js";
-import { badge, button, card, code, dash, facts, heading, kindOf, nameOf, notice, prose, when } from "../parts.js";
+import {
+  aboutHidden,
+  badge,
+  button,
+  card,
+  code,
+  dash,
+  facts,
+  heading,
+  kindOf,
+  nameOf,
+  notice,
+  prose,
+  when,
+} from "../parts.js";
 import { plot, QUIET_HOUR, sum } from "../plot.js";
 import { href } from "../route.js";
 import { advice, causeOf, lookOf, stateOf } from "../states.js";
@@ -112,6 +126,14 @@ function flattened(path, value) {
       ? flattened(path, value.join(", "))
       : value.flatMap((item, index) => flattened(`${path}[${index}]`, item));
   }
+  if (Object(value).name === "HIDDEN" && /secretRef$/i.test(path)) {
+    return [
+      [
+        path.replace("SecretRef", "").replace("secretRef", "value"),
+        h("span.faint", {}, "hidden, since it may be a credential"),
+      ],
+    ];
+  }
   const text = typeof value === "string" ? value : json(value);
   if (value && text.startsWith("{") && typeof value === "object")
     return Object.entries(value).flatMap(([name, inner]) => flattened(`${path}.${name}`, inner));
@@ -133,13 +155,6 @@ function declaration({ declared, namespace, subscription, state }) {
       FILTERS.includes(name) === isFilter ? flattened(name, value) : [],
     );
   const preview = h("a", { href: href("preview", { ns: namespace, subscription }) }, "Try a change in the preview");
-  const hidden =
-    declared.yaml.includes("HIDDEN") &&
-    h(
-      "p.faint",
-      {},
-      "What may be a credential is shown as a reference to the Secret HIDDEN. Put it back before you apply this.",
-    );
   return h(
     "div.columns",
     {},
@@ -151,7 +166,7 @@ function declaration({ declared, namespace, subscription, state }) {
         fields(true).length ? facts(fields(true)) : h("p", {}, "It takes every event of its namespace."),
         h("p", {}, preview),
       ),
-      h("details.card", {}, h("summary", {}, "Manifest"), hidden, code(declared.yaml)),
+      h("details.card", {}, h("summary", {}, "Manifest"), aboutHidden(declared.yaml), code(declared.yaml)),
     ),
     card("Policy", facts(fields(false))),
   );
