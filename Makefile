@@ -31,9 +31,9 @@ e2e: ## Install, upgrade and uninstall in real pods; needs root and the programs
 image: ## Build the image; IMAGE=repository[:tag] names it, PUSH=1 pushes it
 	scripts/image.sh $(IMAGE) $(if $(PUSH),push)
 
-bench: ## Measure speed and memory beside baselines; B=word runs the scenarios whose names have the word
+bench: ## Measure speed and memory beside baselines; B='drain latency' runs only those scenarios
 	cargo build --locked --release
-	@$(TOOLS) servers,postgres $(TARGET)/release/bench $(TARGET)/release/outboxd $(B)
+	@$(TOOLS) servers,postgres,peer $(TARGET)/release/bench $(TARGET)/release/outboxd $(B)
 
 lint: ## Run rustfmt, clippy, shellcheck, ruff, Biome and tsc
 	cargo fmt --all --check

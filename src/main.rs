@@ -21,8 +21,19 @@ mod sink;
 mod store;
 mod telemetry;
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// A delivery makes dozens of small allocations, which took a fifth of the dispatcher's time with glibc's allocator.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> std::process::ExitCode {
     cli::main()
+}
+
+/// No lock here guards anything that a panic could leave half changed.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[cfg(test)]

@@ -51,7 +51,8 @@ impl Patience {
     }
 }
 
-/// How long a poller sleeps: a millisecond while there is work, growing to 50 ms after a second without.
+/// How long a poller sleeps: while there is work, until the timer's next tick, which comes every millisecond. That grows to
+/// 50 ms after two seconds without.
 pub fn poll_interval(last_work: Instant) -> Duration {
-    (last_work.elapsed() / 20).clamp(Duration::from_millis(1), Duration::from_millis(50))
+    (last_work.elapsed() / 40).clamp(Duration::from_micros(1), Duration::from_millis(50))
 }

@@ -1,8 +1,9 @@
 //! The EventTypes as a dispatcher holds them, for its API and its lanes to check events by.
 
 use std::{
+    borrow::Borrow,
     collections::HashMap,
-    sync::{Arc, Mutex, OnceLock, PoisonError},
+    sync::{Arc, Mutex, OnceLock},
     time::{Duration, Instant},
 };
 
@@ -14,6 +15,7 @@ use prometheus_client::{
 
 use crate::{
     event::{Event, schema::Schema},
+    lock,
     offload::Offload,
     resources::{EventTypeSpec, Mismatch, OnInvalid, whole_seconds},
     store::{self, Database, event_types::TRUSTED_FOR},
@@ -50,7 +52,7 @@ impl Version {
     }
 
     fn is_due_a_note(&self) -> bool {
-        let mut noted_at = self.noted_at.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut noted_at = lock(&self.noted_at);
         noted_at.take_if(|at| at.elapsed() > NOTE_INTERVAL);
         noted_at.is_none() && noted_at.replace(Instant::now()).is_none()
     }
@@ -89,10 +91,10 @@ impl Schemas {
     }
 
     /// The objections to some of the events, each with its event's place among them.
-    pub async fn check(&self, events: &[Event], stage: Stage) -> store::Result<Vec<(usize, Objection)>> {
+    pub async fn check(&self, events: &[impl Borrow<Event>], stage: Stage) -> store::Result<Vec<(usize, Objection)>> {
         let (snapshot, mut objections) = (self.current().await?, Vec::new());
         let mut by_type: HashMap<i64, (&Declared, Vec<(usize, Event)>)> = HashMap::new();
-        for (place, event) in events.iter().enumerate() {
+        for (place, event) in events.iter().map(Borrow::borrow).enumerate() {
             let Some(declared) = snapshot.get(&event.namespace, &event.type_) else { continue };
             by_type.entry(declared.versions[0].id).or_insert((declared, Vec::new())).1.push((place, event.clone()));
         }
@@ -103,7 +105,7 @@ impl Schemas {
                 let judge = move |(place, event): (usize, Event)| Some((place, judge(&versions, &event, stage)?));
                 let found = declared.offload.slice(&mut left, judge).await;
                 for (place, (version, why)) in found {
-                    objections.push((place, self.object(&events[place], &version, why, stage).await?));
+                    objections.push((place, self.object(events[place].borrow(), &version, why, stage).await?));
                 }
             }
         }

@@ -18,6 +18,7 @@ declare -A groups=(
   [node]="kubelet=kubernetes-node=1.34 kube-proxy=kubernetes-node=1.34 kube-scheduler=kubernetes-server=1.34
     kube-controller-manager=kubernetes-server=1.34 coredns=coredns"
   [lint]="shellcheck=shellcheck ruff=ruff"
+  [peer]="node=nodejs npm=nodejs"
   [weblint]="node=nodejs npm=nodejs"
 )
 
@@ -67,6 +68,13 @@ provide_drivers() {
   [[ -d $libraries/node_modules/pg && -d $libraries/node_modules/eventsource ]] ||
     npm install --silent --prefix "$libraries" pg@8 eventsource@3 >&2
   export PYTHONPATH=$libraries/python NODE_PATH=$libraries/node_modules
+}
+
+# What the benchmark compares with.
+provide_peer() {
+  local prefix=$OUTBOXD_TOOLS/peer-packages
+  [[ -d $prefix/node_modules/graphile-worker ]] || npm install --silent --prefix "$prefix" graphile-worker@0.17.3 undici@7 >&2
+  export NODE_PATH=$prefix/node_modules
 }
 
 provide_weblint() {

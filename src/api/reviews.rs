@@ -3,7 +3,7 @@
 use std::{
     collections::HashMap,
     hash::Hash,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
@@ -16,7 +16,7 @@ use sha2::{Digest, Sha256};
 use tokio::sync::{OnceCell, Semaphore};
 
 use super::problem::{Problem, Result};
-use crate::cluster::call;
+use crate::{cluster::call, lock};
 
 const AUDIENCE: &str = "outboxd";
 const TRUST_YES: Duration = Duration::from_secs(10);
@@ -42,7 +42,7 @@ type Answer<V> = Arc<OnceCell<(Option<V>, Instant)>>;
 impl<K: Eq + Hash, V: Clone> Memory<K, V> {
     async fn recall(&self, key: K, ask: impl Future<Output = Result<Option<V>>>) -> Result<Option<V>> {
         let cell = {
-            let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut known = lock(&self.0);
             if known.len() >= MAX_REMEMBERED {
                 known.clear();
             }

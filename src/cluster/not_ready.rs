@@ -2,17 +2,20 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
 };
 
-use crate::resources::{Identity, READY, Status};
+use crate::{
+    lock,
+    resources::{Identity, READY, Status},
+};
 
 #[derive(Clone, Default)]
 pub struct NotReady(Arc<Mutex<HashMap<Identity, String>>>);
 
 impl NotReady {
     fn reasons(&self) -> MutexGuard<'_, HashMap<Identity, String>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     pub fn see(&self, identity: &Identity, status: &Status) {

@@ -8,6 +8,13 @@ use crate::{
     store,
 };
 
+/// The last change that this replica's router has made, and has woken the workers for by itself.
+#[derive(Clone, Copy, Default)]
+pub struct Routed {
+    pub origin: Option<uuid::Uuid>,
+    pub change: i64,
+}
+
 pub async fn follow(dispatcher: &Dispatcher, session: &Session, last_change: i64) {
     let mut patience = Patience::with("read the database's changes");
     let mut seen = Some(last_change);
@@ -28,16 +35,20 @@ async fn poll(
     let mut connection = dispatcher.control.connect().await?;
     let mut seen = match seen {
         Some(seen) => seen,
-        None => connection.last_change().await.inspect(|_| roster.reread_all())?,
+        None => connection.last_change().await.inspect(|_| forget_all(dispatcher))?,
     };
     let mut last_work = Instant::now();
     let mut server = String::new();
     loop {
         for change in connection.changes_after(seen).await? {
             seen = change.seq;
-            // The router wakes this replica's workers by itself.
-            if change.origin != Some(session.id) && change.queued.iter().filter(|id| roster.wake(**id)).count() > 0 {
-                last_work = Instant::now();
+            let routed = *dispatcher.routed.borrow();
+            let is_own = change.origin.is_some() && change.origin == routed.origin;
+            if !is_own || change.seq > routed.change {
+                let woken = change.queued.iter().filter(|id| roster.wake(**id)).count();
+                if woken > 0 && !is_own {
+                    last_work = Instant::now();
+                }
             }
             for id in change.edited {
                 roster.get(id).map_or_else(|| session.vacancy.notify_one(), |member| member.edited.notify_one());
@@ -48,9 +59,14 @@ async fn poll(
         let serving = session.pulse.borrow().server.clone();
         if !server.is_empty() && server != serving {
             seen = connection.last_change().await?;
-            roster.reread_all();
+            forget_all(dispatcher);
         }
         server = serving;
         tokio::time::sleep(poll_interval(last_work)).await;
     }
+}
+
+fn forget_all(dispatcher: &Dispatcher) {
+    dispatcher.recent.clear();
+    dispatcher.roster.reread_all();
 }

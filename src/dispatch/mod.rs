@@ -9,6 +9,7 @@ mod lane;
 mod memory;
 mod metrics;
 mod prune;
+mod recent;
 mod report;
 mod roster;
 mod route;
@@ -24,7 +25,7 @@ use tokio::sync::watch;
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 pub use self::prune::Retention;
-use self::{memory::Memory, metrics::Metrics, roster::Roster};
+use self::{memory::Memory, metrics::Metrics, recent::Recent, roster::Roster};
 use crate::{
     cluster::{Cluster, NotReady},
     schemas::Schemas,
@@ -57,6 +58,8 @@ pub struct Dispatcher {
     for_silent: Database,
     roster: Arc<Roster>,
     memory: Memory,
+    recent: Recent,
+    routed: watch::Sender<feed::Routed>,
     metrics: Arc<Metrics>,
 }
 
@@ -69,6 +72,8 @@ impl Dispatcher {
             for_silent: config.database.sibling(1),
             roster,
             memory: Memory::new(),
+            recent: Recent::default(),
+            routed: watch::Sender::default(),
             metrics,
             config,
         })

@@ -22,10 +22,15 @@ use crate::{
 const MANAGER: &str = "outboxd-dispatcher";
 const TICK: Duration = Duration::from_millis(250);
 const WRITES_PER_TICK: usize = 20;
-/// Of those, for a failure that has only happened again. An outage of many endpoints must not flood the API server.
+/// Of those, for new counts alone. A write costs the API server as much as hundreds of deliveries cost us.
+const COUNTS_PER_TICK: usize = 3;
+/// And of those, for a failure that has only happened again.
 const REPEATS_PER_TICK: usize = 1;
 /// How often a resource is written for its counts alone.
 const COUNTS_INTERVAL: Duration = Duration::from_secs(2);
+/// Reading slows down while an open transaction keeps dead rows in the queue. It then rests this many times as long.
+const REST_PER_READ: u32 = 30;
+const LONGEST_REST: Duration = Duration::from_secs(3);
 /// A backlog changes with time alone, as `deliver_after` passes.
 const BACKLOG_INTERVAL: Duration = Duration::from_secs(30);
 
@@ -62,7 +67,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
         unsettled: HashSet::new(),
         patience: Patience::with("write a status"),
     };
-    let (mut next_tick, mut backlogs_read) = (tokio::time::Instant::now(), Instant::now());
+    let (mut next_tick, [mut next_read, mut backlogs_read]) = (tokio::time::Instant::now(), [Instant::now(); 2]);
     loop {
         match tokio::time::timeout_at(next_tick, watch.next()).await {
             Ok(Some((kind, watcher::Event::Apply(object) | watcher::Event::InitApply(object)))) => {
@@ -75,8 +80,12 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
                     backlogs_read = Instant::now();
                     reporter.mark_backlogs_stale();
                 }
-                if let Err(error) = reporter.read_standings().await {
-                    reporter.patience.warn(error);
+                let started = Instant::now();
+                if started >= next_read {
+                    if let Err(error) = reporter.read_standings().await {
+                        reporter.patience.warn(error);
+                    }
+                    next_read = Instant::now() + (started.elapsed() * REST_PER_READ).min(LONGEST_REST);
                 }
                 reporter.write_statuses().await;
                 next_tick = tokio::time::Instant::now() + TICK;
@@ -162,7 +171,8 @@ impl Reporter {
             repeats += usize::from(is_repeat);
             !is_repeat || repeats <= REPEATS_PER_TICK
         });
-        due.truncate(WRITES_PER_TICK);
+        let changes = due.partition_point(|((is_same_state, ..), ..)| !is_same_state);
+        due.truncate(WRITES_PER_TICK.min(changes + COUNTS_PER_TICK));
 
         let cluster = &self.dispatcher.config.cluster;
         let writes = due

@@ -2,7 +2,7 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
     time::Instant,
 };
 
@@ -10,7 +10,10 @@ use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::metrics::Meters;
-use crate::store::{leases::Lease, standing::Standing};
+use crate::{
+    lock,
+    store::{leases::Lease, standing::Standing},
+};
 
 pub struct Member {
     pub lease: Lease,
@@ -38,10 +41,6 @@ pub struct Roster {
     members: Mutex<HashMap<i64, Arc<Member>>>,
     stale: Mutex<HashSet<i64>>,
     valid_until: Mutex<Option<Instant>>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Roster {

@@ -159,7 +159,7 @@ async fn lead_when_oldest(dispatcher: &Arc<Dispatcher>, session: &Session) {
     let mut pulse = session.pulse.subscribe();
     let leads = |pulse: &Pulse| pulse.peers.first() == Some(&session.id);
     while let Ok(server) = pulse.wait_for(leads).await.map(|pulse| pulse.server.clone()) {
-        let mut router = AbortOnDropHandle::new(tokio::spawn(route::run(dispatcher.clone(), session.id)));
+        let mut router = AbortOnDropHandle::new(tokio::spawn(route::run(dispatcher.clone())));
         tokio::select! {
             // What the router remembers does not hold for another server.
             _ = async { pulse.wait_for(|pulse| !leads(pulse) || pulse.server != server).await.map(drop) } => {}

@@ -60,6 +60,11 @@ fn is_json_type(content_type: &str) -> bool {
 }
 
 impl Event {
+    /// Whether its data was loaded.
+    pub fn is_whole(&self) -> bool {
+        self.data.len() == self.size.unsigned_abs() as usize
+    }
+
     pub fn has_json(&self) -> bool {
         self.size > 0 && self.content_type.as_deref().is_none_or(is_json_type)
     }

@@ -15,7 +15,7 @@ mod watchdog;
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex},
 };
 
 use tokio::sync::{Notify, watch};
@@ -26,6 +26,7 @@ pub use self::reconcile::check_spec;
 use self::{controllers::Controllers, hints::Hints, references::References};
 use crate::{
     cluster::{self, Cluster, Events, Install},
+    lock,
     patience::Patience,
     resources::Identity,
     seal::Keyring,
@@ -68,10 +69,6 @@ struct Operator {
     fingerprints: Mutex<HashMap<Identity, i64>>,
     /// A resource has been deleted.
     audit_now: Notify,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: Arc<Metrics>, stop: CancellationToken) {

@@ -72,7 +72,7 @@ pub struct Limits {
 
 pub struct Parcel {
     pub lane: String,
-    pub event: Event,
+    pub event: Arc<Event>,
     pub occasion: Occasion,
     pub memo: Option<String>,
     /// Its share of the dispatcher's memory, to be dropped as soon as the body is written.

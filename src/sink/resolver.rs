@@ -3,7 +3,7 @@
 use std::{
     io,
     net::{IpAddr, SocketAddr, ToSocketAddrs},
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
@@ -18,7 +18,7 @@ use super::{
     Network,
     egress::{self, Refusal},
 };
-use crate::seal::LocalService;
+use crate::{lock, seal::LocalService};
 
 /// Long enough that a burst of new connections shares one lookup.
 const REUSE_FOR: Duration = Duration::from_secs(1);
@@ -39,7 +39,7 @@ impl Lookups {
         &self,
         look_up: impl FnOnce() -> io::Result<Vec<IpAddr>> + Send + 'static,
     ) -> Shared<BoxFuture<'static, Answer>> {
-        let mut last = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut last = lock(&self.0);
         last.take_if(|(started, answer)| started.elapsed() > REUSE_FOR && answer.clone().now_or_never().is_some());
         let (_, answer) = last.get_or_insert_with(|| {
             let (sender, receiver) = oneshot::channel();
@@ -69,7 +69,7 @@ impl GuardedResolver {
 
     /// Whether a lookup has been started and is not answered yet.
     pub fn is_waiting(&self) -> bool {
-        let last = self.lookups.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let last = lock(&self.lookups.0);
         last.as_ref().is_some_and(|(_, answer)| answer.clone().now_or_never().is_none())
     }
 

@@ -202,7 +202,7 @@ impl Webhook {
 
     async fn render(
         &self,
-        event: Event,
+        event: Arc<Event>,
         occasion: Occasion,
         message_id: String,
     ) -> Result<(HeaderMap, Bytes), TemplateError> {

@@ -14,8 +14,6 @@ pub enum Error {
         "the outbox schema is missing or older than this program; run `outboxd migrate`, or wait for the operator to"
     )]
     NotMigrated,
-    #[error("another dispatcher routed the same events")]
-    Overtaken,
 }
 
 pub type Result<T> = std::result::Result<T, Error>;

@@ -1,9 +1,10 @@
 //! Reading events.
 
 use bytes::Bytes;
+use jiff_sqlx::Timestamp as SqlTime;
 use sqlx::{FromRow, Row, postgres::PgRow, query, types::Json};
 
-use super::{Connection, Result, time};
+use super::{Connection, Result};
 use crate::event::{Event, filter::EVERY_NAMESPACE};
 
 /// Every column but `data`, in the order that `from_row` reads them.
@@ -19,7 +20,8 @@ macro_rules! select_events {
 
 impl FromRow<'_, PgRow> for Event {
     fn from_row(row: &PgRow) -> sqlx::Result<Self> {
-        let created_at = time(row, "created_at")?.unwrap_or_default();
+        let time = |index| row.try_get::<Option<SqlTime>, _>(index).map(|time| time.map(SqlTime::to_jiff));
+        let created_at = time(12)?.unwrap_or_default();
         Ok(Self {
             number: row.try_get(0)?,
             xid: row.try_get(1)?,
@@ -34,8 +36,8 @@ impl FromRow<'_, PgRow> for Event {
             data: Bytes::copy_from_slice(row.try_get(10)?),
             content_type: row.try_get(11)?,
             created_at,
-            occurred_at: time(row, "occurred_at")?.unwrap_or(created_at),
-            deliver_after: time(row, "deliver_after")?,
+            occurred_at: time(13)?.unwrap_or(created_at),
+            deliver_after: time(14)?,
         })
     }
 }
@@ -83,6 +85,12 @@ impl Connection {
         self.all(query(select_events!("''::bytea")).bind(numbers)).await
     }
 
+    /// Data that is larger than `largest` is left out.
+    pub async fn events_with_small_data(&mut self, numbers: &[i64], largest: i32) -> Result<Vec<Event>> {
+        let statement = query(select_events!("CASE WHEN octet_length(data) <= $2 THEN data ELSE '' END"));
+        self.all(statement.bind(numbers).bind(largest)).await
+    }
+
     pub async fn journal_head(&mut self) -> Result<i64> {
         self.value(query("SELECT coalesce(max(seq), 0) FROM outbox.journal")).await
     }
@@ -108,6 +116,6 @@ impl Connection {
 
     /// The last seq that was routed before a time. No event published from then on comes before it.
     pub async fn seq_before(&mut self, time: jiff::Timestamp) -> Result<i64> {
-        self.value(query("SELECT outbox.seq_before($1)").bind(jiff_sqlx::Timestamp::from(time))).await
+        self.value(query("SELECT outbox.seq_before($1)").bind(SqlTime::from(time))).await
     }
 }

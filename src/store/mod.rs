@@ -60,8 +60,3 @@ impl<T> sqlx::Type<sqlx::Postgres> for Lenient<T> {
         <sqlx::types::Json<T> as sqlx::Type<sqlx::Postgres>>::type_info()
     }
 }
-
-/// A nullable `timestamptz` column.
-fn time(row: &PgRow, column: &str) -> sqlx::Result<Option<jiff::Timestamp>> {
-    Ok(row.try_get::<Option<jiff_sqlx::Timestamp>, _>(column)?.map(jiff_sqlx::Timestamp::to_jiff))
-}

@@ -1,13 +1,13 @@
 //! From the inbox to the journal and the queue.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use jiff::Timestamp;
 use jiff_sqlx::Timestamp as SqlTime;
-use sqlx::{FromRow, query, types::Json};
+use sqlx::{FromRow, Postgres, postgres::PgArguments, query, query::Query, types::Json};
 use uuid::Uuid;
 
-use super::{Connection, Error, Lenient, Result, Turn};
+use super::{Connection, Lenient, Result, Turn};
 use crate::{
     event::{
         Event,
@@ -60,6 +60,11 @@ impl NewDeliveries {
         self.sinces.push(event.deliver_after.unwrap_or(Timestamp::MIN).max(event.created_at).into());
         self.order_bys.push(order_by);
     }
+
+    fn query(&self, sql: &'static str, origin: Option<Uuid>) -> Query<'static, Postgres, PgArguments> {
+        let statement = query(sql).bind(origin).bind(&self.subscriptions).bind(&self.lanes).bind(&self.events);
+        statement.bind(&self.sizes).bind(&self.sinces).bind(&self.order_bys)
+    }
 }
 
 /// What routing has left out for one subscription.
@@ -76,9 +81,26 @@ pub struct Unrouted {
     pub oldest_age_seconds: f64,
 }
 
+fn numbers_and_namespaces(events: &[Event]) -> (Vec<i64>, Vec<&str>) {
+    events.iter().map(|event| (event.number, &*event.namespace)).unzip()
+}
+
 impl Connection {
     pub async fn discover(&mut self, lows: &[i64], highs: &[i64], most: usize) -> Result<Discovery> {
         self.one(query("SELECT * FROM outbox.discover($1, $2, $3)").bind(lows).bind(highs).bind(most as i32)).await
+    }
+
+    /// Journals and queues in a turn of its own, unless a route was edited after the change `seen`. Returns the last change.
+    pub async fn route(
+        &mut self,
+        origin: Uuid,
+        seen: i64,
+        events: &[Event],
+        new: &NewDeliveries,
+    ) -> Result<Option<i64>> {
+        let (numbers, namespaces) = numbers_and_namespaces(events);
+        let statement = new.query("SELECT outbox.route($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)", Some(origin));
+        self.value(statement.bind(seen).bind(numbers).bind(namespaces)).await
     }
 
     /// With None, every route. Those of kinds that this release does not know are routed all the same.
@@ -106,31 +128,19 @@ impl Connection {
 impl Turn<'_> {
     /// Returns the journal's last seq before these events.
     pub async fn add_to_journal(&mut self, events: &[Event]) -> Result<i64> {
-        let (numbers, namespaces): (Vec<i64>, Vec<&str>) =
-            events.iter().map(|event| (event.number, &*event.namespace)).unzip();
-        let head: Option<i64> =
-            self.value(query("SELECT outbox.add_to_journal($1, $2)").bind(numbers).bind(namespaces)).await?;
-        head.ok_or(Error::Overtaken)
+        let (numbers, namespaces) = numbers_and_namespaces(events);
+        self.value(query("SELECT outbox.add_to_journal($1, $2)").bind(numbers).bind(namespaces)).await
     }
 
     pub async fn enqueue(&mut self, origin: Option<Uuid>, new: &NewDeliveries) -> Result<()> {
         if new.events.is_empty() {
             return Ok(());
         }
-        let statement = query("SELECT outbox.enqueue($1, $2, $3, $4, $5, $6, $7, $8)")
-            .bind(origin)
-            .bind(&new.subscriptions)
-            .bind(&new.lanes)
-            .bind(&new.events)
-            .bind(&new.sizes)
-            .bind(&new.sinces)
-            .bind(&new.order_bys)
-            .bind(new.are_repeats);
-        self.run(statement).await
+        self.run(new.query("SELECT outbox.enqueue($1, $2, $3, $4, $5, $6, $7, $8)", origin).bind(new.are_repeats)).await
     }
 
-    /// Notes namespaces' types as seen now. No pair may come twice.
-    pub async fn note_types(&mut self, seen: Vec<(String, String)>) -> Result<()> {
+    /// Notes namespaces' types as seen now.
+    pub async fn note_types(&mut self, seen: BTreeSet<(String, String)>) -> Result<()> {
         if seen.is_empty() {
             return Ok(());
         }

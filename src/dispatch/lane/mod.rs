@@ -19,7 +19,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use self::{
-    cargo::{Cargo, Loaded},
+    cargo::{Cargo, Loaded, Loader},
     conduct::{Conduct, Gate, Sent, Settled},
     finder::{Finder, Found},
 };
@@ -296,11 +296,16 @@ impl Lane {
         if batch.is_empty() {
             return false;
         }
-        let (database, id, sink) = (self.database(), self.id.clone(), setup.sink.clone());
-        let schemas = self.crew.dispatcher.config.schemas.clone();
+        let loader = Loader {
+            dispatcher: self.crew.dispatcher.clone(),
+            database: self.database(),
+            is_silent: self.conduct.is_silent(),
+            lane: self.id.clone(),
+            sink: setup.sink.clone(),
+        };
         self.start_reading(async move {
             let tickets: Vec<Ticket> = batch.iter().map(|(job, _)| job.ticket).collect();
-            let cargo = paced(cargo::load(&database, &schemas, &id, &*sink, &tickets)).await;
+            let cargo = paced(loader.load(&tickets)).await;
             Done::Loaded(batch, cargo)
         });
         true

@@ -1,7 +1,7 @@
 //! The router's copy of every route, and which of them care about a type.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeSet, HashMap},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -20,13 +20,13 @@ const CACHED_FOR: Duration = Duration::from_secs(60);
 
 pub struct Catalog {
     /// The last change that it reflects.
-    seen: i64,
+    pub seen: i64,
     routes: HashMap<i64, Arc<Route>>,
     by_type: HashMap<(String, String), Arc<[Arc<Route>]>>,
     cached: usize,
     cached_since: Instant,
     /// The namespaces and types that have entered the cache since they were last taken.
-    pub newly_seen: Vec<(String, String)>,
+    pub newly_seen: BTreeSet<(String, String)>,
 }
 
 impl Catalog {
@@ -38,17 +38,14 @@ impl Catalog {
             by_type: HashMap::new(),
             cached: 0,
             cached_since: Instant::now(),
-            newly_seen: Vec::new(),
+            newly_seen: BTreeSet::new(),
         };
         catalog.insert(connection.routes(None).await?).await;
         Ok(catalog)
     }
 
-    /// While the turn is held, this makes the catalog exact.
-    pub async fn refresh(&mut self, connection: &mut Connection) -> store::Result<()> {
-        if self.cached > MAX_CACHED || self.cached_since.elapsed() > CACHED_FOR {
-            self.forget_types();
-        }
+    /// While the turn is held, this makes the catalog exact. Returns whether a route has changed.
+    pub async fn refresh(&mut self, connection: &mut Connection) -> store::Result<bool> {
         let changes = connection.changes_after(self.seen).await?;
         self.seen = changes.last().map_or(self.seen, |change| change.seq);
         let edited: Vec<i64> = changes.into_iter().flat_map(|change| change.edited).collect();
@@ -56,7 +53,7 @@ impl Catalog {
             edited.iter().for_each(|id| _ = self.routes.remove(id));
             self.insert(connection.routes(Some(&edited)).await?).await;
         }
-        Ok(())
+        Ok(!edited.is_empty())
     }
 
     async fn insert(&mut self, rows: Vec<RouteRow>) {
@@ -76,9 +73,12 @@ impl Catalog {
 
     /// The routes that may want the event.
     pub fn candidates(&mut self, event: &Event) -> Arc<[Arc<Route>]> {
+        if self.cached > MAX_CACHED || self.cached_since.elapsed() > CACHED_FOR {
+            self.forget_types();
+        }
         let candidates = self.by_type.entry((event.namespace.clone(), event.type_.clone())).or_insert_with(|| {
             let candidates: Arc<[_]> = self.routes.values().filter(|route| route.considers(event)).cloned().collect();
-            self.newly_seen.push((event.namespace.clone(), event.type_.clone()));
+            self.newly_seen.insert((event.namespace.clone(), event.type_.clone()));
             self.cached += 10 + candidates.len();
             candidates
         });

@@ -63,7 +63,7 @@ impl Reader<'_> {
                 tokio::time::sleep(POLL).await;
                 continue;
             }
-            let matched = self.offload.run(|| page.batch.evaluate()).await;
+            let mut matched = self.offload.run(|| page.batch.evaluate()).await;
             if !matched.costly.is_empty() {
                 self.costly_at = Some(Instant::now());
             }
@@ -96,7 +96,7 @@ async fn rejoin(turn: &mut Turn<'_>, route: &Arc<Route>, place: i64) -> store::R
     if !page.is_last {
         return Ok(false);
     }
-    let matched = offload::blocking(|| page.batch.evaluate()).await;
+    let mut matched = offload::blocking(|| page.batch.evaluate()).await;
     if !matched.costly.is_empty() {
         return Ok(false);
     }

@@ -155,7 +155,7 @@ impl Batch {
         self.data_bytes >= MAX_DATA || self.effort >= MAX_EFFORT
     }
 
-    /// Adds an event that was read without its data. `seq` is `i64::MAX` if it is not in the journal yet.
+    /// Adds an event that may have been read without its data. `seq` is `i64::MAX` if it is not in the journal yet.
     pub fn push(&mut self, event: Event, seq: i64, routes: &[Arc<Route>]) {
         let place = self.events.len();
         for route in routes {
@@ -163,6 +163,7 @@ impl Batch {
             self.effort += if route.reads_data { 5 } else { 1 };
         }
         if routes.iter().any(|route| route.reads_data)
+            && !event.is_whole()
             && (self.company == Company::Alone || event.size <= LARGEST_IN_COMPANY)
         {
             self.needs_data.push(place);
@@ -175,7 +176,7 @@ impl Batch {
     /// Returns whether matching may take long enough to need a thread of its own.
     pub async fn load_data(&mut self, connection: &mut Connection) -> store::Result<bool> {
         if self.needs_data.is_empty() {
-            return Ok(self.wanted.values().any(|(route, _)| route.computes));
+            return Ok(self.wanted.values().any(|(route, _)| route.computes || route.reads_data));
         }
         let numbers: Vec<i64> = self.needs_data.iter().map(|place| self.events[*place].number).collect();
         let mut data: HashMap<_, _> =
@@ -240,24 +241,41 @@ fn note_error(skipped: &mut Skipped, event: &Event, error: &EvalError) {
 }
 
 impl Matched {
-    /// Dampens and queues. Returns the subscriptions that got deliveries.
-    pub async fn write(mut self, turn: &mut Turn<'_>, origin: Option<Uuid>) -> store::Result<Vec<i64>> {
+    /// What is to be queued, if that is all there is to write.
+    pub fn plain_deliveries(&self) -> Option<NewDeliveries> {
+        let is_plain =
+            self.costly.is_empty() && self.skipped.is_empty() && self.hits.iter().all(|hit| hit.window.is_none());
+        is_plain.then(|| self.deliveries())
+    }
+
+    fn deliveries(&self) -> NewDeliveries {
+        let mut deliveries = NewDeliveries::default();
+        for Hit { route, event, lanes, .. } in &self.hits {
+            lanes.iter().for_each(|lane| deliveries.push(route.id, route.order_by, lane, &self.events[*event]));
+        }
+        deliveries
+    }
+
+    /// The subscriptions that get deliveries.
+    pub fn takers(&self) -> impl Iterator<Item = i64> {
+        self.hits.chunk_by(|a, b| a.route.id == b.route.id).map(|hits| hits[0].route.id)
+    }
+
+    /// Dampens and queues.
+    pub async fn write(&mut self, turn: &mut Turn<'_>, origin: Option<Uuid>) -> store::Result<()> {
         let key_of = |hit: &Hit| hit.window.map(|window| (dampen::key(hit.route.id, &self.events[hit.event]), window));
         let keys: Vec<dampen::Key> = self.hits.iter().filter_map(key_of).map(|(key, _)| key).collect();
         let mut dampers = turn.dampers(&keys).await?;
-        let mut deliveries = NewDeliveries::default();
-        for hit in &self.hits {
-            let event = &self.events[hit.event];
-            if key_of(hit).is_none_or(|(key, window)| dampers.admits(key, event.created_at, window)) {
-                hit.lanes.iter().for_each(|lane| deliveries.push(hit.route.id, hit.route.order_by, lane, event));
-            } else {
+        self.hits.retain(|hit| {
+            let created_at = self.events[hit.event].created_at;
+            let is_admitted = key_of(hit).is_none_or(|(key, window)| dampers.admits(key, created_at, window));
+            if !is_admitted {
                 self.skipped.entry(hit.route.id).or_default().dampened += 1;
             }
-        }
+            is_admitted
+        });
         turn.save_dampers(&dampers).await?;
         turn.count_skipped(&self.skipped).await?;
-        turn.enqueue(origin, &deliveries).await?;
-        deliveries.subscriptions.dedup();
-        Ok(deliveries.subscriptions)
+        turn.enqueue(origin, &self.deliveries()).await
     }
 }

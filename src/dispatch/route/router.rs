@@ -12,11 +12,11 @@ use uuid::Uuid;
 use super::{
     catalog::Catalog,
     gaps::Gaps,
-    matching::{Batch, Company},
+    matching::{Batch, Company, Matched},
     waiting::Waiting,
 };
 use crate::{
-    dispatch::Dispatcher,
+    dispatch::{Dispatcher, feed::Routed, recent},
     offload,
     patience::{Patience, poll_interval},
     store::{self, Connection},
@@ -26,12 +26,15 @@ use crate::{
 const DISCOVERY_PAGE: usize = 20_000;
 /// A batch is the time for which an event of another namespace may have to wait.
 const MAX_BATCH: usize = 500;
+/// So few events are about to be sent, so their data is read at once and kept for the lanes.
+const TRICKLE: usize = 32;
 /// So that edits do not pile up to be compiled while the turn is held.
 const REFRESH_WHEN_IDLE: Duration = Duration::from_millis(500);
 
 struct Router<'a> {
     dispatcher: &'a Dispatcher,
-    session: Uuid,
+    /// Marks its changes. Each start has its own, since the last may have ended in a commit that it never heard of.
+    origin: Uuid,
     connection: Connection,
     catalog: Catalog,
     gaps: Gaps,
@@ -39,20 +42,22 @@ struct Router<'a> {
     batch_size: usize,
 }
 
-pub async fn run(dispatcher: Arc<Dispatcher>, session: Uuid) {
+pub async fn run(dispatcher: Arc<Dispatcher>) {
     let mut patience = Patience::with("route events");
     loop {
         // After any error, nothing that it remembers is trusted.
-        let Err(error) = route(&dispatcher, session, &mut patience).await;
+        let Err(error) = route(&dispatcher, &mut patience).await;
         patience.after(error).await;
     }
 }
 
-async fn route(dispatcher: &Dispatcher, session: Uuid, patience: &mut Patience) -> store::Result<Infallible> {
+async fn route(dispatcher: &Dispatcher, patience: &mut Patience) -> store::Result<Infallible> {
     let mut connection = dispatcher.control.connect().await?;
+    dispatcher.recent.clear();
     let catalog = Catalog::load(&mut connection).await?;
     let (gaps, waiting) = (Gaps::everything(), Waiting::default());
-    let mut router = Router { dispatcher, session, connection, catalog, gaps, waiting, batch_size: MAX_BATCH };
+    let origin = uuid::Builder::from_random_bytes(rand::random()).into_uuid();
+    let mut router = Router { dispatcher, origin, connection, catalog, gaps, waiting, batch_size: MAX_BATCH };
     let [mut last_work, mut last_refresh, mut next_search] = [Instant::now(); 3];
     loop {
         // With many gaps a search is slow, and must leave time for routing.
@@ -97,41 +102,66 @@ impl Router<'_> {
         Ok(())
     }
 
+    /// Matches before it takes the turn, and again in the turn only if a route has changed meanwhile.
     async fn route_batch(&mut self) -> store::Result<()> {
+        let Self { dispatcher, origin, connection, catalog, .. } = self;
         let next = self.waiting.peek(self.batch_size);
         let numbers: Vec<i64> = next.iter().map(|(_, number)| *number).collect();
-        let events = self.connection.events_without_data(&numbers).await?;
-        let mut events: HashMap<_, _> = events.into_iter().map(|event| (event.number, event)).collect();
-
-        let mut turn = self.connection.take_turn().await?;
-        self.catalog.refresh(&mut turn).await?;
-        let mut batch = Batch::new(Company::Shared);
-        let mut taken = 0;
-        while taken < numbers.len() && !batch.is_full() {
-            // An event that is missing has been erased.
-            if let Some(event) = events.remove(&numbers[taken]) {
-                let routes = self.catalog.candidates(&event);
-                batch.push(event, i64::MAX, &routes);
+        let (mut matched, mut taken) = match_some(connection, catalog, &numbers).await?;
+        let change = if let Some(deliveries) = matched.plain_deliveries().filter(|_| catalog.newly_seen.is_empty())
+            && let Some(seen) = connection.route(*origin, catalog.seen, &matched.events, &deliveries).await?
+        {
+            catalog.seen = seen;
+            seen
+        } else {
+            let mut turn = connection.take_turn().await?;
+            if catalog.refresh(&mut turn).await? {
+                (matched, taken) = match_some(&mut turn, catalog, &numbers).await?;
             }
-            taken += 1;
-        }
-        let matched = match batch.load_data(&mut turn).await? {
-            true => offload::blocking(|| batch.evaluate()).await,
-            false => batch.evaluate(),
+            let head = turn.add_to_journal(&matched.events).await?;
+            turn.note_types(std::mem::take(&mut catalog.newly_seen)).await?;
+            if !matched.costly.is_empty() {
+                turn.set_behind(&matched.costly, Some(head)).await?;
+                turn.mark_edited(&matched.costly).await?;
+            }
+            matched.write(&mut turn, Some(*origin)).await?;
+            let change = turn.last_change().await?;
+            turn.commit().await.map(|()| change)?
         };
-        let head = turn.add_to_journal(&matched.events).await?;
-        turn.note_types(std::mem::take(&mut self.catalog.newly_seen)).await?;
-        if !matched.costly.is_empty() {
-            turn.set_behind(&matched.costly, Some(head)).await?;
-            turn.mark_edited(&matched.costly).await?;
-        }
-        let queued = matched.write(&mut turn, Some(self.session)).await?;
-        turn.commit().await?;
 
-        queued.into_iter().for_each(|subscription| _ = self.dispatcher.roster.wake(subscription));
+        dispatcher.recent.offer(std::mem::take(&mut matched.events));
+        matched.takers().for_each(|subscription| _ = dispatcher.roster.wake(subscription));
+        dispatcher.routed.send_replace(Routed { origin: Some(*origin), change });
         self.waiting.remove(&next[..taken]);
         self.batch_size =
             if taken < numbers.len() { taken + taken / 4 + 1 } else { (self.batch_size * 2).min(MAX_BATCH) };
         Ok(())
     }
+}
+
+/// Matches as many of the events as make a batch, and returns how many that is.
+async fn match_some(
+    connection: &mut Connection,
+    catalog: &mut Catalog,
+    numbers: &[i64],
+) -> store::Result<(Matched, usize)> {
+    let events = match numbers.len() <= TRICKLE {
+        true => connection.events_with_small_data(numbers, recent::LARGEST).await?,
+        false => connection.events_without_data(numbers).await?,
+    };
+    let mut events: HashMap<_, _> = events.into_iter().map(|event| (event.number, event)).collect();
+    let (mut batch, mut taken) = (Batch::new(Company::Shared), 0);
+    while taken < numbers.len() && !batch.is_full() {
+        // An event that is missing has been erased.
+        if let Some(event) = events.remove(&numbers[taken]) {
+            let routes = catalog.candidates(&event);
+            batch.push(event, i64::MAX, &routes);
+        }
+        taken += 1;
+    }
+    let matched = match batch.load_data(connection).await? {
+        true => offload::blocking(|| batch.evaluate()).await,
+        false => batch.evaluate(),
+    };
+    Ok((matched, taken))
 }

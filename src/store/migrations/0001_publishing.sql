@@ -96,6 +96,41 @@ BEGIN
     RETURN nullif(jsonb_strip_nulls(extensions), '{}');
 END $$;
 
+-- Lets through the schema's owner, and the members of a role that was granted the namespace.
+CREATE FUNCTION outbox.check_publisher(caller name, namespace text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM outbox.check_namespace(namespace);
+    IF pg_has_role(caller, current_user, 'USAGE') THEN
+        RETURN;
+    ELSIF NOT EXISTS (
+        SELECT FROM outbox.publishers p
+        WHERE p.namespace = check_publisher.namespace AND pg_has_role(caller, to_regrole(quote_ident(p.role)), 'USAGE')
+    ) THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = format('outbox: the role %I may not publish to the namespace "%s"', caller, namespace),
+            HINT = format('As the owner of the schema, run: SELECT outbox.grant_publisher(%L, %L);', caller, namespace);
+    END IF;
+END $$;
+
+CREATE FUNCTION outbox.check_event(type text, data text, subject text, source text, id text) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    size integer := octet_length(convert_to(data, 'UTF8'));
+BEGIN
+    PERFORM outbox.check_attribute('type', type, 256), outbox.check_attribute('id', id, 256),
+        outbox.check_attribute('source', source, 1024), outbox.check_attribute('subject', subject, 2048);
+    IF type IS NULL THEN
+        PERFORM outbox.refuse('type is NULL; give one, such as ''order.created''');
+    ELSIF starts_with(type, 'outboxd.') THEN
+        PERFORM outbox.refuse('types that start with "outboxd." are reserved for outboxd''s own events; choose another');
+    ELSIF data IS NULL THEN
+        PERFORM outbox.refuse('data is NULL; for an event without data pass ''null'' or ''{}''');
+    ELSIF size > 1048576 THEN
+        PERFORM outbox.refuse(format('data is %s bytes; the limit is 1 MiB (1048576 bytes). Publish a reference to it instead', size));
+    END IF;
+END $$;
+
+-- PL/pgSQL prepares each expression that it reaches anew in every transaction. So a few short ones clear the usual event,
+-- and only another pays for the functions above.
 CREATE FUNCTION outbox.publish(
     namespace text, type text, data text, subject text DEFAULT NULL, source text DEFAULT NULL, id text DEFAULT NULL,
     extensions jsonb DEFAULT NULL, occurred_at timestamptz DEFAULT NULL, deliver_after timestamptz DEFAULT NULL
@@ -104,41 +139,28 @@ CREATE FUNCTION outbox.publish(
 DECLARE
     -- In here current_user is the schema's owner, and SET ROLE shows only in the setting.
     caller  name := coalesce(nullif(current_setting('role'), 'none'), session_user);
-    bytes   bytea := convert_to(data, 'UTF8');
     salt    uuid := gen_random_uuid();
+    texts   text COLLATE "C" := concat(type, id, source, subject);
     parsed  json;
     earlier record;
 BEGIN
-    IF pg_has_role(caller, current_user, 'USAGE') THEN
-        PERFORM outbox.check_namespace(namespace);
-    ELSIF NOT EXISTS (
-        SELECT FROM outbox.publishers p
-        WHERE p.namespace = namespace AND (p.role = caller OR pg_has_role(caller, to_regrole(quote_ident(p.role)), 'USAGE'))
-    ) THEN
-        PERFORM outbox.check_namespace(namespace);
-        RAISE insufficient_privilege USING
-            MESSAGE = format('outbox: the role %I may not publish to the namespace "%s"', caller, namespace),
-            HINT = format('As the owner of the schema, run: SELECT outbox.grant_publisher(%L, %L);', caller, namespace);
+    PERFORM FROM outbox.publishers p WHERE p.namespace = namespace AND p.role = caller;
+    IF NOT FOUND THEN
+        PERFORM outbox.check_publisher(caller, namespace);
     END IF;
 
-    -- One expression clears a good event. Only a bad one pays for finding out what is wrong with it.
-    IF octet_length(type) NOT BETWEEN 1 AND 256 OR octet_length(id) NOT BETWEEN 1 AND 256
-        OR octet_length(source) NOT BETWEEN 1 AND 1024 OR octet_length(subject) NOT BETWEEN 1 AND 2048
-        OR concat(type, id, source, subject) COLLATE "C" ~ E'[\\x01-\\x1f\\x7f-\\x9f]'
+    -- The size is a quarter of the limit, since the database's encoding may be shorter than UTF-8.
+    IF (NOT starts_with(type, 'outboxd.') AND octet_length(data) <= 262144) IS NOT TRUE OR '' = ANY (ARRAY[type, id, source, subject])
+        OR octet_length(texts) > 256 OR texts ~ E'[\\x01-\\x1f\\x7f-\\x9f]'
     THEN
-        PERFORM outbox.check_attribute('type', type, 256), outbox.check_attribute('id', id, 256),
-            outbox.check_attribute('source', source, 1024), outbox.check_attribute('subject', subject, 2048);
-    ELSIF type IS NULL THEN
-        PERFORM outbox.refuse('type is NULL; give one, such as ''order.created''');
-    ELSIF starts_with(type, 'outboxd.') THEN
-        PERFORM outbox.refuse('types that start with "outboxd." are reserved for outboxd''s own events; choose another');
-    ELSIF bytes IS NULL THEN
-        PERFORM outbox.refuse('data is NULL; for an event without data pass ''null'' or ''{}''');
-    ELSIF octet_length(bytes) > 1048576 THEN
-        PERFORM outbox.refuse(format(
-            'data is %s bytes; the limit is 1 MiB (1048576 bytes). Publish a reference to it instead', octet_length(bytes)));
-    ELSIF occurred_at NOT BETWEEN '0001-01-02Z' AND '9999-01-01Z' OR deliver_after NOT BETWEEN '0001-01-02Z' AND '9999-01-01Z' THEN
-        PERFORM outbox.refuse('occurred_at and deliver_after must lie between the years 1 and 9998');
+        PERFORM outbox.check_event(type, data, subject, source, id);
+    END IF;
+    IF occurred_at IS NOT NULL OR deliver_after IS NOT NULL OR extensions IS NOT NULL THEN
+        IF least(occurred_at, deliver_after) < '0001-01-02Z' OR greatest(occurred_at, deliver_after) > '9999-01-01Z' THEN
+            PERFORM outbox.refuse('occurred_at and deliver_after must lie between the years 1 and 9998');
+        ELSIF extensions IS NOT NULL THEN
+            extensions := outbox.checked_extensions(extensions);
+        END IF;
     END IF;
 
     DECLARE
@@ -153,15 +175,12 @@ BEGIN
             PERFORM outbox.refuse('data is nested too deeply for PostgreSQL, whose limit is about 10,000 levels; flatten it');
     END;
 
-    IF extensions IS NOT NULL THEN
-        extensions := outbox.checked_extensions(extensions);
-    END IF;
     source := coalesce(source, '/' || namespace);
     id := coalesce(id, salt::text);
 
     WITH stored AS (
         INSERT INTO outbox.events AS e (occurred_at, deliver_after, salt, namespace, id, source, type, subject, extensions, data)
-        VALUES (occurred_at, deliver_after, salt, namespace, id, source, type, subject, extensions, bytes)
+        VALUES (occurred_at, deliver_after, salt, namespace, id, source, type, subject, extensions, convert_to(data, 'UTF8'))
         ON CONFLICT ON CONSTRAINT events_identity DO NOTHING
         RETURNING e.number
     )

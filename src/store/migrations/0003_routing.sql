@@ -104,8 +104,7 @@ BEGIN
     RETURN low;
 END $$;
 
--- Moves events from the inbox to the journal, in the order given. Returns the last seq before them, or NULL if
--- another router took one of them first, in which case the caller must roll back.
+-- Moves events from the inbox to the journal, in the order given. Returns the last seq before them.
 CREATE FUNCTION outbox.add_to_journal(events bigint[], namespaces text[]) RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
     head  bigint := (SELECT coalesce(max(seq), 0) FROM outbox.journal);
@@ -114,7 +113,7 @@ BEGIN
     DELETE FROM outbox.inbox WHERE event = ANY (events);
     GET DIAGNOSTICS taken = ROW_COUNT;
     IF taken < cardinality(events) THEN
-        RETURN NULL;
+        RAISE 'another dispatcher has routed these events';
     END IF;
     INSERT INTO outbox.journal (event, namespace) SELECT * FROM unnest(events, namespaces);
     RETURN head;
@@ -142,6 +141,25 @@ BEGIN
     INSERT INTO outbox.changes (origin, queued) VALUES (enqueue.origin, woken);
 END $$;
 
+-- Takes the turn and routes a batch in one statement, which saves a lone event four round trips. Returns the last change, or
+-- NULL, having done nothing, if a route was edited after the change `seen`.
+CREATE FUNCTION outbox.route(
+    origin uuid, subscriptions bigint[], lanes text[], events bigint[], sizes integer[], sinces timestamptz[],
+    order_bys text[], seen bigint, taken bigint[], namespaces text[]
+) RETURNS bigint LANGUAGE plpgsql SET lock_timeout = '7s' AS $$
+BEGIN
+    LOCK outbox.turn IN EXCLUSIVE MODE;
+    -- At a stricter level, the snapshot is from before the lock.
+    IF current_setting('transaction_isolation') <> 'read committed'
+        OR EXISTS (SELECT FROM outbox.changes WHERE seq > seen AND edited <> '{}')
+    THEN
+        RETURN NULL;
+    END IF;
+    PERFORM outbox.add_to_journal(taken, namespaces);
+    PERFORM outbox.enqueue(origin, subscriptions, lanes, events, sizes, sinces, order_bys, false) WHERE cardinality(events) > 0;
+    RETURN (SELECT greatest(max(seq), seen) FROM outbox.changes);
+END $$;
+
 CREATE FUNCTION outbox.changes_after(seen bigint) RETURNS SETOF outbox.changes LANGUAGE plpgsql STABLE AS $$
 BEGIN
     RETURN QUERY SELECT * FROM outbox.changes WHERE seq > seen ORDER BY seq;
@@ -161,6 +179,6 @@ BEGIN
     END LOOP;
 END $$;
 
-SELECT outbox.pin_plans('discover', 'read_events', 'seq_before', 'add_to_journal', 'enqueue', 'changes_after');
+SELECT outbox.pin_plans('discover', 'read_events', 'seq_before', 'add_to_journal', 'enqueue', 'route', 'changes_after');
 
 REVOKE ALL ON ALL FUNCTIONS IN SCHEMA outbox FROM PUBLIC;

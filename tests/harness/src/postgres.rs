@@ -79,6 +79,10 @@ impl Postgres {
         self.process = None;
     }
 
+    pub fn processor_time(&self) -> std::time::Duration {
+        self.process.as_ref().map(Process::processor_time_of_family).unwrap_or_default()
+    }
+
     /// Every role of the server has the same password.
     pub fn url(&self, role: &str, database: &str) -> String {
         format!("postgres://{role}:{}@127.0.0.1:{}/{database}", self.password, self.port)

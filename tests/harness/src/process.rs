@@ -11,6 +11,7 @@ use std::{
         LazyLock,
         atomic::{AtomicU16, Ordering},
     },
+    time::Duration,
 };
 
 use anyhow::{Context, ensure};
@@ -174,12 +175,33 @@ impl Process {
         .await;
     }
 
+    pub fn processor_time(&self) -> Duration {
+        usage(&self.id().to_string()).map(|(_, time)| time).unwrap_or_default()
+    }
+
+    /// With that of its children, living and ended.
+    pub(crate) fn processor_time_of_family(&self) -> Duration {
+        let all = fs::read_dir("/proc").into_iter().flatten().flatten();
+        let usages = all.filter_map(|entry| usage(entry.file_name().to_str()?));
+        self.processor_time()
+            + usages.filter(|(parent, _)| *parent == self.id()).map(|(_, time)| time).sum::<Duration>()
+    }
+
     /// The most memory that it has had resident, in bytes.
     pub fn peak_memory(&self) -> Option<u64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id())).ok()?;
         let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim().strip_suffix(" kB")?;
         Some(kibibytes.parse::<u64>().ok()? << 10)
     }
+}
+
+/// A process's parent, and the processor time that it and its ended children have used.
+fn usage(id: &str) -> Option<(u32, Duration)> {
+    const TICK: Duration = Duration::from_millis(10);
+    let stat = fs::read_to_string(format!("/proc/{id}/stat")).ok()?;
+    let fields: Vec<&str> = stat.rsplit_once(") ")?.1.split(' ').collect();
+    let ticks: u32 = fields.get(11..15)?.iter().filter_map(|field| field.parse::<u32>().ok()).sum();
+    Some((fields[1].parse().ok()?, TICK * ticks))
 }
 
 impl Drop for Process {

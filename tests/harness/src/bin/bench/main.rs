@@ -1,7 +1,10 @@
 //! `make bench`: speed and memory, each beside a baseline from the same run. `docs/performance.md` has the method.
 
 mod counter;
+mod graphile;
 mod pgbench;
+mod plot;
+mod rig;
 mod scenarios;
 mod table;
 
@@ -15,32 +18,22 @@ use crate::{scenarios::Bench, table::Table};
 async fn main() -> anyhow::Result<ExitCode> {
     let arguments: Vec<String> = std::env::args().collect();
     let [_, outboxd, words @ ..] = &arguments[..] else { anyhow::bail!("usage: bench PATH-OF-OUTBOXD [SCENARIO...]") };
+    if let Some(word) = words.iter().find(|word| !scenarios::NAMES.contains(&word.as_str())) {
+        anyhow::bail!("there is no scenario {word:?}; choose from {}", scenarios::NAMES.join(", "));
+    }
     let servers = Servers::start(Path::new(outboxd));
     let version = servers.postgres.as_superuser(&["SHOW server_version"])?;
-    println!(
-        "{} cores, PostgreSQL {version} with fsync on, 1 KiB events, signed\n",
-        std::thread::available_parallelism()?
-    );
+    let cores = std::thread::available_parallelism()?;
+    println!("{cores} cores, PostgreSQL {version} with fsync on, 1 KiB events, signed\n");
 
-    let mut bench = Bench { servers, table: Table::start() };
-    let is_chosen = |name: &str| words.is_empty() || words.iter().any(|word| name.contains(word));
-    if is_chosen("publish") {
-        bench.publish().await?;
+    let mut bench = Bench::new(servers, Table::start());
+    for name in scenarios::NAMES.iter().filter(|name| words.is_empty() || words.iter().any(|word| word == *name)) {
+        bench.run(name).await?;
     }
-    if is_chosen("drain") {
-        bench.drain().await?;
-    }
-    if is_chosen("latency isolation") {
-        bench.latency().await?;
-    }
-    if is_chosen("search") {
-        bench.search().await?;
-    }
-    if is_chosen("memory") {
-        bench.large_events().await?;
-    }
-    if is_chosen("retention") {
-        bench.retention().await?;
+    if !bench.bars.is_empty() {
+        let path = Path::new(outboxd).with_file_name("bench.svg");
+        std::fs::write(&path, plot::bars(&bench.bars))?;
+        println!("\nThe plot is in {}", path.display());
     }
     Ok(if bench.table.is_all_met() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -21,7 +21,7 @@ pub struct Table {
 fn line(cells: [&str; 5]) {
     println!(
         "{}",
-        format!("{:<58} {:>11}  {:<40} {:>6}  {}", cells[0], cells[1], cells[2], cells[3], cells[4]).trim_end()
+        format!("{:<62} {:>11}  {:<40} {:>6}  {}", cells[0], cells[1], cells[2], cells[3], cells[4]).trim_end()
     );
 }
 

@@ -1,0 +1,64 @@
+//! The peer: graphile-worker, the fastest job queue on PostgreSQL that we know of.
+
+use std::process::Command;
+
+use harness::Process;
+
+use crate::rig::Rig;
+
+const SCRIPT: &str = include_str!("graphile-worker.mjs");
+pub const NAME: &str = "graphile-worker";
+
+#[derive(Clone, Copy)]
+pub struct Tuning {
+    pub processes: usize,
+    pub concurrency: u32,
+    /// -1 turns it off.
+    pub local_queue: i32,
+}
+
+/// Each is tried, and the best counts.
+pub const FOR_RATE: [Tuning; 3] = [
+    Tuning { processes: 1, concurrency: 100, local_queue: 500 },
+    Tuning { processes: 1, concurrency: 200, local_queue: 2000 },
+    Tuning { processes: 2, concurrency: 100, local_queue: 1000 },
+];
+pub const FOR_LATENCY: [Tuning; 2] = [FOR_RATE[0], Tuning { processes: 1, concurrency: 4, local_queue: -1 }];
+
+pub async fn start(rig: &Rig, Tuning { processes, concurrency, local_queue }: Tuning) -> Vec<Process> {
+    let script = rig.scratch.write("graphile-worker.mjs", SCRIPT);
+    let spawn = |_| {
+        let mut node = Command::new("node");
+        node.arg(&script).args([
+            &rig.database_url,
+            &rig.counter.url,
+            &concurrency.to_string(),
+            &local_queue.to_string(),
+        ]);
+        Process::spawn(&mut node, &rig.scratch.path(&format!("node-{:08x}.log", rand::random::<u32>())))
+    };
+    let workers: Vec<Process> = (0..processes).map(spawn).collect();
+    futures::future::join_all(workers.iter().map(|worker| worker.logs("running"))).await;
+    workers
+}
+
+/// Its best rate at draining a backlog. Unlike outboxd's, the time ends before the last results are recorded.
+pub async fn drain(rig: &Rig, jobs: usize) -> anyhow::Result<f64> {
+    // The first start makes its schema.
+    drop(start(rig, FOR_RATE[0]).await);
+    let mut best = 0.0_f64;
+    for tuning in FOR_RATE {
+        rig.sql(&format!(
+            "TRUNCATE graphile_worker._private_jobs;
+             SELECT count(*) FROM graphile_worker.add_jobs(ARRAY(
+                 SELECT json_populate_record(NULL::graphile_worker.job_spec, '{{\"identifier\": \"deliver\", \"payload\": {}}}')
+                 FROM generate_series(1, {jobs})))",
+            rig.payload
+        ))
+        .await;
+        rig.settle()?;
+        let _workers = start(rig, tuning).await;
+        best = best.max(rig.counter.take(jobs).await.rate());
+    }
+    Ok(best)
+}

@@ -1,0 +1,139 @@
+//! What a scenario runs on: an install with a database of its own, a receiver, and an event.
+
+use std::{
+    ops::Deref,
+    time::{Duration, Instant},
+};
+
+use harness::{Install, Postgres, Process, Servers, eventually_within};
+use serde_json::{Value, json};
+
+use crate::counter::Counter;
+
+pub const MIB: f64 = (1 << 20) as f64;
+
+pub struct Rig {
+    install: Install,
+    pub counter: Counter,
+    pub payload: String,
+    as_superuser: String,
+}
+
+impl Deref for Rig {
+    type Target = Install;
+
+    fn deref(&self) -> &Install {
+        &self.install
+    }
+}
+
+/// So that no later scenario pays for vacuuming it.
+impl Drop for Rig {
+    fn drop(&mut self) {
+        Postgres::psql(&self.as_superuser, &[r"\c postgres", &format!("DROP DATABASE {} (FORCE)", self.namespace)])
+            .ok();
+    }
+}
+
+impl Rig {
+    pub async fn new(servers: &Servers) -> anyhow::Result<Self> {
+        Self::answering_after(servers, Duration::ZERO).await
+    }
+
+    pub async fn answering_after(servers: &Servers, delay: Duration) -> anyhow::Result<Self> {
+        let name = format!("shop{:04x}", rand::random::<u16>());
+        Ok(Self {
+            install: Install::create(servers, &name).await,
+            counter: Counter::answering_after(delay)?,
+            payload: payload(),
+            as_superuser: servers.postgres.url("postgres", &name),
+        })
+    }
+
+    /// Makes that many Ready subscriptions to the counter, with these fields as well.
+    pub async fn add_subscriptions(&self, count: usize, mut fields: Value) {
+        let mut operator = self.operator().await;
+        fields["url"] = self.counter.url.clone().into();
+        for index in 0..count {
+            self.subscribe(&format!("hook{index}"), fields.clone()).await;
+        }
+        operator.stop().await;
+    }
+
+    pub async fn publish(&self, type_: &str, count: usize) {
+        self.publish_series(type_, 1, count as i64, &format!("'{}'", self.payload)).await;
+    }
+
+    /// So that a measurement does not pay for the writes before it.
+    pub fn settle(&self) -> anyhow::Result<()> {
+        Postgres::psql(&self.as_superuser, &["VACUUM ANALYZE", "CHECKPOINT"]).map(drop)
+    }
+
+    pub async fn until_zero(&self, count: &str) {
+        let probe = async || match self.count(count).await {
+            0 => Ok(()),
+            left => Err(format!("{count}: {left}")),
+        };
+        eventually_within(Duration::from_secs(900), probe).await;
+    }
+
+    /// From the first arrival until the last is recorded.
+    pub async fn delivery_rate(&self, deliveries: usize) -> f64 {
+        let first = self.counter.take(deliveries).await.first();
+        self.until_zero("SELECT sum(queued - finished)::bigint FROM outbox.routes JOIN outbox.progress USING (id)")
+            .await;
+        let last: jiff_sqlx::Timestamp = sqlx::query_scalar("SELECT max(last_delivery_at) FROM outbox.progress")
+            .fetch_one(&self.database)
+            .await
+            .expect("something was delivered");
+        let since_last = jiff::Timestamp::now().duration_since(last.to_jiff()).unsigned_abs();
+        deliveries as f64 / (first.elapsed() - since_last).as_secs_f64()
+    }
+
+    pub async fn wal_bytes(&self) -> f64 {
+        self.count("SELECT (pg_current_wal_insert_lsn() - '0/0')::bigint").await as f64
+    }
+
+    pub async fn own_latencies(&self) -> anyhow::Result<[f64; 2]> {
+        self.latencies(&format!("SELECT outbox.publish('{}', 'timed', $1)", self.namespace)).await
+    }
+
+    /// The p50 and p99, in milliseconds, from just before a statement publishes `$1` to its arrival.
+    pub async fn latencies(&self, publish: &str) -> anyhow::Result<[f64; 2]> {
+        const WARM_UP: usize = 100;
+        const EVENTS: usize = 1500;
+        let mut connection = self.database.acquire().await?;
+        let (mut sent, mut next) = (Vec::new(), tokio::time::Instant::now());
+        for number in 0..WARM_UP + EVENTS {
+            // Unevenly, so that no poller can fall into step.
+            next += Duration::from_micros(rand::random_range(5_000..15_000));
+            tokio::time::sleep_until(next).await;
+            sent.push(Instant::now());
+            let statement = sqlx::query(sqlx::AssertSqlSafe(publish)).bind(format!("[{number},{}]", self.payload));
+            statement.execute(&mut *connection).await?;
+        }
+        let arrivals = self.counter.take(sent.len()).await.0.into_iter().filter(|(_, number)| *number >= WARM_UP);
+        let mut waits: Vec<Duration> = arrivals.map(|(at, number)| at - sent[number]).collect();
+        waits.sort_unstable();
+        Ok([50, 99].map(|percentile| waits[waits.len() * percentile / 100].as_secs_f64() * 1000.0))
+    }
+}
+
+/// 1 KiB of JSON, with fields and text that does not compress away.
+fn payload() -> String {
+    let text = |length: usize| (0..length).map(|_| char::from(rand::random_range(b'a'..=b'z'))).collect::<String>();
+    let items: Vec<_> =
+        (0..6).map(|line| json!({"sku": text(12), "quantity": line + 1, "price": 19.95, "title": text(60)})).collect();
+    let mut order = json!({"id": 1_000_007, "customer": {"id": text(20), "tier": "gold"}, "items": items, "note": ""});
+    order["note"] = text(1024 - order.to_string().len()).into();
+    order.to_string()
+}
+
+pub fn peak_mib(process: &Process) -> f64 {
+    process.peak_memory().map_or(f64::NAN, |bytes| bytes as f64 / MIB)
+}
+
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}

@@ -1,0 +1,62 @@
+//! From a commit to its receipt.
+
+use harness::Receiver;
+use serde_json::json;
+
+use super::Bench;
+use crate::{
+    graphile,
+    rig::{Rig, peak_mib},
+    table::Goal,
+};
+
+impl Bench {
+    pub(super) async fn latency(&mut self) -> anyhow::Result<()> {
+        let rig = Rig::new(&self.servers).await?;
+        let mut peer = [f64::MAX; 2];
+        for tuning in graphile::FOR_LATENCY {
+            let _workers = graphile::start(&rig, tuning).await;
+            let [p50, p99] = rig.latencies("SELECT FROM graphile_worker.add_job('deliver', $1::json)").await?;
+            peer = [peer[0].min(p50), peer[1].min(p99)];
+        }
+        rig.add_subscriptions(1, json!({"format": "Data"})).await;
+        let _dispatcher = rig.dispatcher(&[]).await;
+        let ours = rig.own_latencies().await?;
+        for (index, what) in ["Commit to receipt at 100 a second, p50", "  p99"].into_iter().enumerate() {
+            self.table.row(what, ours[index], " ms", Some((graphile::NAME, peer[index])), Goal::RatioAtMost(1.0));
+        }
+        Ok(())
+    }
+
+    pub(super) async fn isolation(&mut self) -> anyhow::Result<()> {
+        let rig = Rig::new(&self.servers).await?;
+        let (_operator, dispatcher) = (rig.operator().await, rig.dispatcher(&[]).await);
+        rig.subscribe("healthy", json!({"url": rig.counter.url, "format": "Data", "matches": [{"types": ["timed"]}]}))
+            .await;
+        let [_, alone] = rig.own_latencies().await?;
+
+        // With the breaker off they hang for the whole run, 32 requests each, and their time-outs keep coming.
+        let hanging = Receiver::start().await;
+        hanging.hang();
+        for index in 0..100 {
+            let types = if index == 0 { json!(["stuck", "bulk"]) } else { json!(["stuck"]) };
+            let spec = json!({"url": hanging.url(), "matches": [{"types": types}], "circuitBreaker": {"failures": 0}});
+            rig.subscribe(&format!("hanging{index}"), spec).await;
+        }
+        rig.publish("stuck", 200).await;
+        rig.publish("bulk", 500_000).await;
+        rig.until_zero("SELECT count(*) FROM (SELECT FROM outbox.inbox LIMIT 1) unrouted").await;
+        rig.settle()?;
+        let [_, beside] = rig.own_latencies().await?;
+        let what = "p99 beside 100 hanging endpoints and a backlog of 500,000";
+        self.table.row(what, beside, " ms", Some(("alone", alone)), Goal::Near { ratio: 2.0, distance: 10.0 });
+        self.table.row(
+            "  the dispatcher's peak memory, with 3,200 open requests",
+            peak_mib(&dispatcher),
+            " MiB",
+            None,
+            Goal::None,
+        );
+        Ok(())
+    }
+}

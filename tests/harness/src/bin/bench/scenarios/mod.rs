@@ -1,0 +1,65 @@
+//! What is measured.
+
+mod console;
+mod crowd;
+mod drain;
+mod footprint;
+mod latency;
+mod publish;
+mod slow;
+
+use harness::Servers;
+
+use self::drain::Drained;
+use crate::{plot::Bar, table::Table};
+
+/// `crowd` is last, since its resources stay in the API server.
+pub const NAMES: [&str; 13] = [
+    "publish",
+    "drain",
+    "fanout",
+    "backlog",
+    "transaction",
+    "latency",
+    "isolation",
+    "slow",
+    "replicas",
+    "console",
+    "memory",
+    "retention",
+    "crowd",
+];
+
+pub struct Bench {
+    servers: Servers,
+    pub table: Table,
+    pub bars: Vec<Bar>,
+    /// Baselines that several scenarios use, each measured when it is first needed.
+    peer_rate: Option<f64>,
+    plain_drain: Option<Drained>,
+}
+
+impl Bench {
+    pub fn new(servers: Servers, table: Table) -> Self {
+        Self { servers, table, bars: Vec::new(), peer_rate: None, plain_drain: None }
+    }
+
+    pub async fn run(&mut self, name: &str) -> anyhow::Result<()> {
+        match name {
+            "publish" => self.publish().await,
+            "drain" => self.drain().await,
+            "fanout" => self.fan_out().await,
+            "backlog" => self.backlog().await,
+            "transaction" => self.open_transaction().await,
+            "latency" => self.latency().await,
+            "isolation" => self.isolation().await,
+            "slow" => self.slow_endpoint().await,
+            "replicas" => self.replicas().await,
+            "console" => self.console().await,
+            "memory" => self.large_events().await,
+            "retention" => self.retention().await,
+            "crowd" => self.crowd().await,
+            _ => anyhow::bail!("there is no scenario {name:?}"),
+        }
+    }
+}
