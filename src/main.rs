@@ -23,10 +23,6 @@ mod telemetry;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// A delivery makes dozens of small allocations, which took a fifth of the dispatcher's time with glibc's allocator.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> std::process::ExitCode {
     cli::main()
 }

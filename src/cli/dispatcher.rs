@@ -3,8 +3,8 @@
 use std::{net::SocketAddr, path::PathBuf, sync::Arc};
 
 use anyhow::{anyhow, ensure};
+use hyper_util::client::proxy::matcher::Matcher;
 use prometheus_client::registry::Registry;
-use reqwest::{NoProxy, Proxy};
 
 use super::{
     keys::KeyArgs,
@@ -113,7 +113,7 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
         network: Arc::new(Network {
             egress,
             slack_api_url: Some(args.slack_api_url),
-            proxies: if args.proxy_from_env { proxies()? } else { Vec::new() },
+            proxies: args.proxy_from_env.then(proxies).transpose()?.map(Arc::new),
         }),
         retention: Retention {
             events: args.retain.0,
@@ -152,19 +152,17 @@ fn api_url(text: &str) -> Result<url::Url, String> {
     sink::parse_url(text.as_bytes()).map_err(|fault| format!("it {fault}"))
 }
 
-fn proxies() -> anyhow::Result<Vec<Proxy>> {
-    let mut proxies = Vec::new();
-    for name in ["HTTPS_PROXY", "HTTP_PROXY"] {
-        let url = std::env::var(name).or_else(|_| std::env::var(name.to_lowercase())).unwrap_or_default();
-        if !url.is_empty() {
-            let proxy = if name == "HTTPS_PROXY" { Proxy::https(&url) } else { Proxy::http(&url) };
-            proxies.push(
-                proxy
-                    .map_err(|_| anyhow!("{name} is not a URL such as http://proxy.example.com:3128"))?
-                    .no_proxy(NoProxy::from_env()),
-            );
-        }
+fn proxies() -> anyhow::Result<Matcher> {
+    let read = |name: &str| std::env::var(name).or_else(|_| std::env::var(name.to_lowercase())).unwrap_or_default();
+    let names = ["HTTPS_PROXY", "HTTP_PROXY"];
+    let [https, http] = names.map(read);
+    ensure!(!https.is_empty() || !http.is_empty(), "--proxy-from-env needs HTTPS_PROXY or HTTP_PROXY to be set");
+    // The matcher would take a value that it cannot read for no proxy at all.
+    for name in names.into_iter().filter(|name| !read(name).is_empty()) {
+        let proxy =
+            Matcher::builder().all(read(name)).build().intercept(&http::Uri::from_static("https://example.com"));
+        let is_usable = proxy.is_some_and(|proxy| matches!(proxy.uri().scheme_str(), Some("http" | "https")));
+        ensure!(is_usable, "{name} is not a URL such as http://proxy.example.com:3128");
     }
-    ensure!(!proxies.is_empty(), "--proxy-from-env needs HTTPS_PROXY or HTTP_PROXY to be set");
-    Ok(proxies)
+    Ok(Matcher::builder().https(https).http(http).no(read("NO_PROXY")).build())
 }

@@ -1,38 +1,38 @@
 //! One URL of one subscription, and the only way out of the dispatcher.
 
 use std::{
-    cell::Cell,
     sync::{Arc, OnceLock},
     time::{Duration, SystemTime},
 };
 
 use bytes::Bytes;
-use http::{HeaderMap, Method, StatusCode, header::RETRY_AFTER};
-use reqwest::{Body, Client, Proxy, Request, redirect};
+use futures::FutureExt;
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
+use http_body_util::{BodyExt, Full};
+use hyper::body::{Body, Incoming};
+use hyper_util::client::proxy::matcher::Matcher;
 use tokio::time::{Instant, timeout_at};
-use url::{Host, Url};
+use url::{Host, Position, Url};
 
 use super::{
+    connector::Connector,
     egress::{Policy, Refusal},
     failure::Failure,
-    resolver::{GuardedResolver, SharedResolver},
+    pool::{Link, Pool},
+    resolver::GuardedResolver,
     tls::TlsSettings,
 };
 use crate::{event::retry, resources::Span, seal::LocalService};
 
+const USER_AGENT: HeaderValue = HeaderValue::from_static(concat!("outboxd/", env!("CARGO_PKG_VERSION")));
 /// Reading a short reply to its end keeps the connection. After this much, a new connection is cheaper.
 const MAX_REPLY: usize = 64 << 10;
-
-tokio::task_local! {
-    /// Whether the running request has opened a connection, rather than taken one from the pool.
-    static HAS_CONNECTED: Cell<bool>;
-}
 
 /// The admin's settings for all outgoing requests.
 #[derive(Default)]
 pub struct Network {
     pub egress: Policy,
-    pub proxies: Vec<Proxy>,
+    pub proxies: Option<Arc<Matcher>>,
     pub slack_api_url: Option<Url>,
 }
 
@@ -57,15 +57,44 @@ pub struct Reply {
     pub is_whole: bool,
 }
 
-/// Has clients of its own: a pooled connection skips the guard, so it must never serve another subscription.
+/// Has connections of its own: a pooled connection skips the guard, so it must never serve another subscription.
 pub struct Endpoint {
     pub url: Url,
     refusal: Option<Refusal>,
     resolver: Arc<GuardedResolver>,
-    proxies: Vec<Proxy>,
+    proxies: Option<Arc<Matcher>>,
     tls: TlsSettings,
-    pooled: OnceLock<Result<Client, Failure>>,
-    unpooled: OnceLock<Result<Client, Failure>>,
+    /// Made for the first request, since most subscriptions are idle.
+    client: OnceLock<Box<Client>>,
+}
+
+struct Client {
+    connector: Connector,
+    pool: Pool,
+    /// What HTTP/1 has in its request line and its `Host` header.
+    path: Uri,
+    host: HeaderValue,
+}
+
+impl Client {
+    fn request(&self, link: &Link, mut headers: HeaderMap, body: Bytes) -> Request<Full<Bytes>> {
+        headers.entry(header::ACCEPT).or_insert(HeaderValue::from_static("*/*"));
+        headers.entry(header::USER_AGENT).or_insert(USER_AGENT);
+        if body.is_empty() {
+            headers.insert(header::CONTENT_LENGTH, 0.into());
+        }
+        let mut uri = &self.connector.target;
+        if let Link::Http1 { .. } = link {
+            headers.insert(header::HOST, self.host.clone());
+            match self.connector.forwarding_proxy() {
+                Some(credentials) => headers.extend(credentials.map(|it| (header::PROXY_AUTHORIZATION, it.clone()))),
+                None => uri = &self.path,
+            }
+        }
+        let mut request = Request::new(Full::new(body));
+        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) = (Method::POST, uri.clone(), headers);
+        request
+    }
 }
 
 /// Checks a URL without ever quoting it. The error continues a sentence about it.
@@ -100,11 +129,10 @@ impl Endpoint {
         Self {
             refusal: verdict.err(),
             resolver: Arc::new(GuardedResolver::new(network.clone(), namespace, host, service)),
-            proxies: if is_local { Vec::new() } else { network.proxies.clone() },
+            proxies: network.proxies.clone().filter(|_| !is_local),
             url,
             tls,
-            pooled: OnceLock::new(),
-            unpooled: OnceLock::new(),
+            client: OnceLock::new(),
         }
     }
 
@@ -126,65 +154,69 @@ impl Endpoint {
         if let Some(refusal) = &self.refusal {
             return Err(Failure::Egress(refusal.clone()));
         }
-        let client = match new_connection {
-            true => self.unpooled.get_or_init(|| self.client(0)),
-            false => self.pooled.get_or_init(|| self.client(usize::MAX)),
+        let (client, timed_out) = (self.client.get_or_init(|| self.client()), Failure::TimedOut(deadline.allowed));
+        let pooled = if new_connection { None } else { client.pool.take() };
+        let was_reused = pooled.is_some();
+        let mut link = match pooled {
+            Some(link) => link,
+            // Boxed, so that the usual request does not carry the room for a handshake.
+            None => match timeout_at(deadline.at, Link::open(&client.connector).boxed()).await {
+                Ok(link) => link.map_err(|error| Failure::to_connect(&*error))?,
+                Err(_) if self.resolver.is_waiting() => {
+                    return Err(Failure::Dns(format!("no answer in {}", Span(deadline.allowed))));
+                }
+                Err(_) => return Err(timed_out),
+            },
         };
-        let client = client.as_ref().map_err(Clone::clone)?;
-        let mut request = Request::new(Method::POST, self.url.clone());
-        *request.headers_mut() = headers;
-        // reqwest keeps a copy of a plain body until the reply comes. A wrapped one is freed once it is written.
-        *request.body_mut() = Some(Body::wrap(Body::from(body)));
-
-        let exchange =
-            async { client.execute(request).await.map_err(|error| Failure::of(error, !HAS_CONNECTED.with(Cell::get))) };
-        match timeout_at(deadline.at, HAS_CONNECTED.scope(Cell::new(false), exchange)).await {
-            Ok(response) => Ok(read_reply(response?, deadline).await),
-            Err(_) if self.resolver.is_waiting() => {
-                Err(Failure::Dns(format!("no answer in {}", Span(deadline.allowed))))
+        let request = client.request(&link, headers, body);
+        let response = match timeout_at(deadline.at, link.send(request)).await {
+            Ok(Ok(response)) => response,
+            no_reply => {
+                client.pool.distrust(link);
+                return Err(no_reply
+                    .ok()
+                    .and_then(Result::err)
+                    .map_or(timed_out, |error| Failure::to_send(&error, was_reused)));
             }
-            Err(_) => Err(Failure::TimedOut(deadline.allowed)),
+        };
+        let reply = read_reply(&mut link, response, deadline).await;
+        if reply.is_whole {
+            client.pool.put_back(link);
         }
+        Ok(reply)
     }
 
-    fn client(&self, idle_connections: usize) -> Result<Client, Failure> {
-        let builder = Client::builder()
-            .user_agent(concat!("outboxd/", env!("CARGO_PKG_VERSION")))
-            .redirect(redirect::Policy::none())
-            .no_proxy()
-            .dns_resolver(SharedResolver(self.resolver.clone()))
-            .tls_backend_preconfigured(self.tls.client_config())
-            .pool_idle_timeout(Duration::from_secs(30))
-            .pool_max_idle_per_host(idle_connections)
-            .connector_layer(tower::util::MapRequestLayer::new(|target| {
-                HAS_CONNECTED.try_with(|has_connected| has_connected.set(true)).ok();
-                target
-            }));
-        self.proxies
-            .iter()
-            .cloned()
-            .fold(builder, |builder, proxy| builder.proxy(proxy))
-            .build()
-            .map_err(|error| Failure::of(error, false))
+    fn client(&self) -> Box<Client> {
+        let target: Uri = self.url.as_str().parse().unwrap_or_default();
+        let proxy = self.proxies.as_ref().and_then(|proxies| proxies.intercept(&target));
+        Box::new(Client {
+            path: target.path_and_query().cloned().map(Uri::from).unwrap_or_default(),
+            host: self.url[Position::BeforeHost..Position::AfterPort].parse().expect("a URL's host is ASCII"),
+            connector: Connector::new(target, proxy, self.resolver.clone(), self.tls.client_config()),
+            pool: Pool::default(),
+        })
     }
 }
 
-async fn read_reply(mut response: reqwest::Response, deadline: Deadline) -> Reply {
-    let retry_after = response
-        .headers()
-        .get(RETRY_AFTER)
+async fn read_reply(link: &mut Link, response: Response<Incoming>, deadline: Deadline) -> Reply {
+    let (head, mut rest) = response.into_parts();
+    let retry_after = head
+        .headers
+        .get(header::RETRY_AFTER)
         .and_then(|value| retry::retry_after(value.to_str().ok()?, SystemTime::now()));
     let mut body = Vec::new();
-    let is_whole = loop {
-        match timeout_at(deadline.at, response.chunk()).await {
-            Ok(Ok(None)) => break true,
-            Ok(Ok(Some(chunk))) if body.len() < MAX_REPLY => {
-                body.extend(&chunk[..chunk.len().min(MAX_REPLY - body.len())])
+    let is_whole = rest.is_end_stream()
+        || loop {
+            match timeout_at(deadline.at, link.driving(rest.frame())).await {
+                Ok(None) => break true,
+                Ok(Some(Ok(frame))) if body.len() < MAX_REPLY => {
+                    let chunk = frame.into_data().unwrap_or_default();
+                    body.extend(&chunk[..chunk.len().min(MAX_REPLY - body.len())]);
+                }
+                _ => break false,
             }
-            _ => break false,
-        }
-    };
-    Reply { status: response.status(), retry_after, body, is_whole }
+        };
+    Reply { status: head.status, retry_after, body, is_whole }
 }
 
 /// Ties a share of memory to a body, so that both are freed together.

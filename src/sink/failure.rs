@@ -26,16 +26,19 @@ pub enum Failure {
 }
 
 impl Failure {
-    pub fn of(error: reqwest::Error, was_reused: bool) -> Self {
-        let error = error.without_url();
-        let causes = || std::iter::successors(Some(&error as &(dyn Error + 'static)), |cause| source_of(*cause));
-        causes().find_map(|cause| recognise(cause, was_reused)).unwrap_or_else(|| {
-            let root = causes().last().map(ToString::to_string).unwrap_or_default();
-            Self::Other(format!(
-                "{}: {root}",
-                if error.is_connect() { "could not connect" } else { "the request failed" }
-            ))
-        })
+    pub fn to_connect(error: &(dyn Error + 'static)) -> Self {
+        Self::of(error, false, "could not connect")
+    }
+
+    pub fn to_send(error: &hyper::Error, was_reused: bool) -> Self {
+        Self::of(error, was_reused, "the request failed")
+    }
+
+    /// The deepest cause that is known says the most.
+    fn of(error: &(dyn Error + 'static), was_reused: bool, what: &str) -> Self {
+        let causes: Vec<_> = std::iter::successors(Some(error), |cause| source_of(*cause)).collect();
+        let known = causes.iter().rev().find_map(|cause| recognise(*cause, was_reused));
+        known.unwrap_or_else(|| Self::Other(format!("{what}: {}", causes.last().unwrap_or(&error))))
     }
 
     pub fn outcome(self, second_try: SecondTry) -> Outcome {

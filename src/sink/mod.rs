@@ -1,10 +1,12 @@
 //! The far ends. A new kind of destination is one resource type and one implementation of [`Sink`].
 
+mod connector;
 pub mod egress;
 mod endpoint;
 mod failure;
 mod mask;
 mod oauth2;
+mod pool;
 pub mod preview;
 mod resolver;
 mod slack;

@@ -4,6 +4,7 @@ use std::{
     io,
     net::{IpAddr, SocketAddr, ToSocketAddrs},
     sync::{Arc, Mutex},
+    task::{Context, Poll},
     time::{Duration, Instant},
 };
 
@@ -11,8 +12,9 @@ use futures::{
     FutureExt,
     future::{BoxFuture, Shared},
 };
-use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use hyper_util::client::legacy::connect::dns::Name;
 use tokio::sync::oneshot;
+use tower::{BoxError, Service};
 
 use super::{
     Network,
@@ -73,7 +75,7 @@ impl GuardedResolver {
         last.as_ref().is_some_and(|(_, answer)| answer.clone().now_or_never().is_none())
     }
 
-    async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>, Box<dyn std::error::Error + Send + Sync>> {
+    async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>, BoxError> {
         let Self { network, namespace, host, .. } = self;
         if name != host {
             // Only the admin's proxy is ever asked for besides the host.
@@ -108,14 +110,23 @@ impl GuardedResolver {
     }
 }
 
+#[derive(Clone)]
 pub struct SharedResolver(pub Arc<GuardedResolver>);
 
-impl Resolve for SharedResolver {
-    fn resolve(&self, name: Name) -> Resolving {
+impl Service<Name> for SharedResolver {
+    type Response = std::vec::IntoIter<SocketAddr>;
+    type Error = BoxError;
+    type Future = BoxFuture<'static, Result<Self::Response, BoxError>>;
+
+    fn poll_ready(&mut self, _: &mut Context) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, name: Name) -> Self::Future {
         let resolver = self.0.clone();
         Box::pin(async move {
-            let addresses = resolver.addresses(name.as_str()).await?;
-            Ok(Box::new(addresses.into_iter().map(|address| SocketAddr::new(address, 0))) as Addrs)
+            let addresses = resolver.addresses(name.as_str()).await?.into_iter();
+            Ok(addresses.map(|address| SocketAddr::new(address, 0)).collect::<Vec<_>>().into_iter())
         })
     }
 }

@@ -12,7 +12,6 @@ use crate::{
     seal::Settings,
 };
 
-/// Read once, where reqwest would read them from disk for every client.
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);

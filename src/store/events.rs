@@ -18,23 +18,24 @@ macro_rules! select_events {
     };
 }
 
+/// With no check of types, which would cost more than the decoding.
 impl FromRow<'_, PgRow> for Event {
     fn from_row(row: &PgRow) -> sqlx::Result<Self> {
-        let time = |index| row.try_get::<Option<SqlTime>, _>(index).map(|time| time.map(SqlTime::to_jiff));
+        let time = |index| row.try_get_unchecked::<Option<SqlTime>, _>(index).map(|time| time.map(SqlTime::to_jiff));
         let created_at = time(12)?.unwrap_or_default();
         Ok(Self {
-            number: row.try_get(0)?,
-            xid: row.try_get(1)?,
-            salt: row.try_get(2)?,
-            namespace: row.try_get(3)?,
-            id: row.try_get(4)?,
-            source: row.try_get(5)?,
-            type_: row.try_get(6)?,
-            subject: row.try_get(7)?,
-            extensions: row.try_get::<Option<Json<_>>, _>(8)?.map(|json| json.0).unwrap_or_default(),
-            size: row.try_get(9)?,
-            data: Bytes::copy_from_slice(row.try_get(10)?),
-            content_type: row.try_get(11)?,
+            number: row.try_get_unchecked(0)?,
+            xid: row.try_get_unchecked(1)?,
+            salt: row.try_get_unchecked(2)?,
+            namespace: row.try_get_unchecked(3)?,
+            id: row.try_get_unchecked(4)?,
+            source: row.try_get_unchecked(5)?,
+            type_: row.try_get_unchecked(6)?,
+            subject: row.try_get_unchecked(7)?,
+            extensions: row.try_get_unchecked::<Option<Json<_>>, _>(8)?.map(|json| json.0).unwrap_or_default(),
+            size: row.try_get_unchecked(9)?,
+            data: Bytes::copy_from_slice(row.try_get_unchecked(10)?),
+            content_type: row.try_get_unchecked(11)?,
             created_at,
             occurred_at: time(13)?.unwrap_or(created_at),
             deliver_after: time(14)?,

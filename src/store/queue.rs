@@ -5,7 +5,13 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use jiff_sqlx::Timestamp as SqlTime;
 use serde::{Deserialize, Serialize};
-use sqlx::{FromRow, Postgres, postgres::PgArguments, query, query::Query, types::Json};
+use sqlx::{
+    FromRow, Postgres, Row,
+    postgres::{PgArguments, PgRow},
+    query,
+    query::Query,
+    types::Json,
+};
 use uuid::Uuid;
 
 use super::{Connection, Result};
@@ -26,7 +32,7 @@ impl LaneId {
 }
 
 /// A pending delivery, without its event.
-#[derive(Clone, Copy, Debug, FromRow)]
+#[derive(Clone, Copy, Debug)]
 pub struct Ticket {
     pub id: i64,
     pub event: i64,
@@ -37,12 +43,35 @@ pub struct Ticket {
     pub order_key: Option<i64>,
 }
 
-#[derive(FromRow)]
+/// By position and with no check of types, which would cost more than the decoding.
+impl FromRow<'_, PgRow> for Ticket {
+    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
+        Ok(Self {
+            id: row.try_get_unchecked(0)?,
+            event: row.try_get_unchecked(1)?,
+            size: row.try_get_unchecked(2)?,
+            attempts: row.try_get_unchecked(3)?,
+            forgiven: row.try_get_unchecked(4)?,
+            age_ms: row.try_get_unchecked(5)?,
+            order_key: row.try_get_unchecked(6)?,
+        })
+    }
+}
+
 pub struct Fresh {
-    #[sqlx(flatten)]
     pub ticket: Ticket,
     pub scheduled: bool,
     pub ready: bool,
+}
+
+impl FromRow<'_, PgRow> for Fresh {
+    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
+        Ok(Self {
+            ticket: Ticket::from_row(row)?,
+            scheduled: row.try_get_unchecked(7)?,
+            ready: row.try_get_unchecked(8)?,
+        })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -163,9 +192,11 @@ impl Connection {
         let (ids, starts, durations, statuses, replies): (Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>) = (successes.iter())
             .map(|it| (it.delivery, SqlTime::from(it.started_at), it.duration_ms, it.status_code, it.reply.as_deref()))
             .collect();
-        let statement = lane.query("SELECT outbox.record($1, $3, $2, $4, $5, $6, $7, $8, $9)").bind(fence);
-        self.value(statement.bind(ids).bind(starts).bind(durations).bind(statuses).bind(replies).bind(Json(report)))
-            .await
+        let runs = ids.chunk_by(|id, next| id + 1 == *next).map(|run| (run[0], run[run.len() - 1]));
+        let (lows, highs): (Vec<i64>, Vec<i64>) = runs.unzip();
+        let statement = lane.query("SELECT outbox.record($1, $3, $2, $4, $5, $6, $7, $8, $9, $10, $11)").bind(fence);
+        let statement = statement.bind(ids).bind(starts).bind(durations).bind(statuses).bind(replies);
+        self.value(statement.bind(lows).bind(highs).bind(Json(report))).await
     }
 
     /// Makes all of the lane's retries due now.

@@ -233,10 +233,12 @@ BEGIN
 END $$;
 
 -- Records a batch of one lane's results, all or nothing. Returns false, having done nothing, if the lease has moved.
--- `ids` are the successes in ascending order, and the four arrays after it describe their attempts.
+-- `ids` are the successes in ascending order, and the four arrays after it describe their attempts. `lows` and `highs`
+-- are the same ids again, as runs of consecutive ones.
 CREATE FUNCTION outbox.record(
     for_subscription bigint, with_fence bigint, for_lane text,
-    ids bigint[], starts timestamptz[], durations_ms integer[], status_codes smallint[], replies text[], report jsonb
+    ids bigint[], starts timestamptz[], durations_ms integer[], status_codes smallint[], replies text[],
+    lows bigint[], highs bigint[], report jsonb
 ) RETURNS boolean LANGUAGE plpgsql AS $$
 DECLARE
     was_suspended boolean;
@@ -251,12 +253,14 @@ BEGIN
         RETURN false;
     END IF;
 
-    -- Each row is looked up by its whole key. With `id = ANY`, a planner that believes the queue to be short reads all of
+    -- Each run is one descent of the index. With `id = ANY`, a planner that believes the queue to be short reads all of
     -- the lane. Whatever else moves a row that is in flight holds the same lock on progress.
     WITH sent AS (
         DELETE FROM outbox.queue WHERE ctid = ANY (ARRAY(
-            SELECT (SELECT ctid FROM outbox.queue WHERE subscription = for_subscription AND lane = for_lane AND id = wanted)
-            FROM unnest(ids) AS wanted
+            SELECT place FROM unnest(lows, highs) AS run (low, high), LATERAL (
+                SELECT ctid AS place FROM outbox.queue
+                WHERE subscription = for_subscription AND lane = for_lane AND id BETWEEN low AND high OFFSET 0
+            ) found
         ))
         -- width_bucket is a binary search: it finds the row's place in the arrays with no join for the planner to get wrong.
         RETURNING id, event, created_at, attempts, width_bucket(id, ids) AS i

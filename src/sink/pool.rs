@@ -1,0 +1,156 @@
+//! One endpoint's connections.
+//!
+//! An HTTP/1 connection has no task: the request that uses it also drives it. A general client spends more on handing
+//! requests between tasks, and on parsing the same URL each time, than on sending them.
+
+use std::{
+    future::poll_fn,
+    pin::pin,
+    sync::{Arc, Mutex, Weak},
+    task::{Context, Waker},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures::{FutureExt, future::BoxFuture};
+use http::{Request, Response};
+use http_body_util::Full;
+use hyper::{
+    body::Incoming,
+    client::conn::{http1, http2},
+};
+use hyper_util::rt::TokioExecutor;
+use tokio::time::Instant;
+use tower::BoxError;
+
+use super::connector::Connector;
+use crate::lock;
+
+const KEPT_IDLE: Duration = Duration::from_secs(30);
+const SWEEP: Duration = Duration::from_secs(5);
+
+type Body = Full<Bytes>;
+
+pub enum Link {
+    /// `driver` is None once the connection has ended.
+    Http1 {
+        sender: http1::SendRequest<Body>,
+        driver: Option<BoxFuture<'static, hyper::Result<()>>>,
+    },
+    Http2(http2::SendRequest<Body>),
+}
+
+impl Link {
+    pub async fn open(connector: &Connector) -> Result<Self, BoxError> {
+        let stream = connector.connect().await?;
+        if stream.connected().is_negotiated_h2() {
+            let (sender, driver) = http2::handshake(TokioExecutor::new(), stream).await?;
+            tokio::spawn(driver);
+            return Ok(Self::Http2(sender));
+        }
+        let (sender, driver) = http1::handshake(stream).await?;
+        Ok(Self::Http1 { sender, driver: Some(driver.boxed()) })
+    }
+
+    pub async fn send(&mut self, request: Request<Body>) -> hyper::Result<Response<Incoming>> {
+        match self {
+            Self::Http2(sender) => sender.send_request(request).await,
+            Self::Http1 { sender, .. } => {
+                let response = sender.send_request(request);
+                self.driving(response).await
+            }
+        }
+    }
+
+    /// Awaits something that needs the connection to make progress.
+    pub async fn driving<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        poll_fn(|context| {
+            self.drive(context);
+            work.as_mut().poll(context)
+        })
+        .await
+    }
+
+    /// The connection's own error reaches the request, if there is one.
+    fn drive(&mut self, context: &mut Context) {
+        if let Self::Http1 { driver, .. } = self {
+            driver.take_if(|driver| driver.poll_unpin(context).is_ready());
+        }
+    }
+
+    /// Finds out first whether the far end has hung up.
+    fn is_usable(&mut self) -> bool {
+        self.drive(&mut Context::from_waker(Waker::noop()));
+        match self {
+            Self::Http1 { sender, driver } => driver.is_some() && sender.is_ready(),
+            Self::Http2(sender) => !sender.is_closed(),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Idle {
+    /// With when each was last used, the latest last.
+    links: Vec<(Link, Instant)>,
+    is_swept: bool,
+}
+
+#[derive(Default)]
+pub struct Pool(Arc<Mutex<Idle>>);
+
+impl Pool {
+    /// An HTTP/2 connection stays in the pool, for other requests to share.
+    pub fn take(&self) -> Option<Link> {
+        loop {
+            let mut idle = lock(&self.0);
+            if let Some((Link::Http2(sender), used_at)) = idle.links.last_mut()
+                && !sender.is_closed()
+            {
+                *used_at = Instant::now();
+                return Some(Link::Http2(sender.clone()));
+            }
+            let (mut link, _) = idle.links.pop()?;
+            drop(idle);
+            if link.is_usable() {
+                return Some(link);
+            }
+        }
+    }
+
+    /// For a link whose reply was read to its end.
+    pub fn put_back(&self, mut link: Link) {
+        // An early reply can leave the request half written, with its body still in memory.
+        if !matches!(&link, Link::Http1 { sender, .. } if sender.is_ready()) && !link.is_usable() {
+            return;
+        }
+        let mut idle = lock(&self.0);
+        if matches!((&link, idle.links.last()), (Link::Http2(_), Some((Link::Http2(_), _)))) {
+            return;
+        }
+        idle.links.push((link, Instant::now()));
+        if !std::mem::replace(&mut idle.is_swept, true) {
+            tokio::spawn(sweep(Arc::downgrade(&self.0)));
+        }
+    }
+
+    /// For a link whose request got no reply. It may be dead, so new requests must not share it.
+    pub fn distrust(&self, link: Link) {
+        if matches!(link, Link::Http2(_)) {
+            lock(&self.0).links.retain(|(link, _)| !matches!(link, Link::Http2(_)));
+        }
+    }
+}
+
+async fn sweep(pool: Weak<Mutex<Idle>>) {
+    loop {
+        tokio::time::sleep(SWEEP).await;
+        let Some(pool) = pool.upgrade() else { return };
+        let mut idle = lock(&pool);
+        idle.links.retain_mut(|(link, used_at)| used_at.elapsed() < KEPT_IDLE && link.is_usable());
+        if idle.links.is_empty() {
+            *idle = Idle::default();
+            return;
+        }
+    }
+}
