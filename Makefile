@@ -7,10 +7,10 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 IMAGE ?= localhost/outboxd
 GENERATED := crds charts/outboxd/files/crds charts/outboxd/Chart.yaml deploy
 
-.PHONY: help demo test test-alerts test-package e2e bench image lint generate verify
+.PHONY: help demo test test-databases faults fuzz test-alerts test-package e2e bench image lint generate verify
 
 help: ## List the targets
-	@grep -hE '^[a-z0-9-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "  make %-13s %s\n", $$1, $$2}'
+	@grep -hE '^[a-z0-9-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "  make %-15s %s\n", $$1, $$2}'
 
 demo: ## See it work, on real servers on loopback; KEEP=1 leaves them up
 	cargo build --locked
@@ -18,6 +18,18 @@ demo: ## See it work, on real servers on loopback; KEEP=1 leaves them up
 
 test: ## Run the tests, against real servers; T=word runs those whose names have the word
 	$(TOOLS) servers,postgres,drivers,helm,lua,minio,mysql cargo test --locked --no-fail-fast -- $(T)
+
+test-databases: ## Run the tests on PostgreSQL 14, on 18, and behind PgBouncer, which must be on PATH in 1.21 or later
+	POSTGRES_VERSION=14 $(MAKE) test
+	POSTGRES_VERSION=18 $(MAKE) test
+	PGBOUNCER=pgbouncer $(MAKE) test
+
+faults: ## Deliver a stream of events while processes and servers fail; SEED=1 ROUNDS=3
+	cargo build --locked
+	@$(TOOLS) servers,postgres $(TARGET)/debug/faults $(TARGET)/debug/outboxd $(or $(SEED),1) $(or $(ROUNDS),3)
+
+fuzz: ## Feed each of our parsers mutated input; SEED=1 SECONDS=60
+	FUZZ_SEED=$(or $(SEED),1) FUZZ_SECONDS=$(or $(SECONDS),60) cargo test --locked --bin outboxd -- fuzz:: --show-output
 
 test-alerts: ## Test the alert rules and the dashboard's queries; needs promtool on PATH
 	$(TOOLS) helm tests/chart/alerts.sh

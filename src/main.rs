@@ -9,6 +9,8 @@ mod cli;
 mod cluster;
 mod dispatch;
 mod event;
+#[cfg(test)]
+mod fuzz;
 mod import;
 mod offload;
 mod operator;

@@ -1,6 +1,6 @@
 //! Passes the database's news on to this replica's workers.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{Dispatcher, session::Session};
 use crate::{
@@ -8,7 +8,10 @@ use crate::{
     store,
 };
 
-/// The last change that this replica's router has made, and has woken the workers for by itself.
+/// The replica that routes hears of new deliveries from its router. It polls for the rest, which is in less of a hurry.
+const WHILE_ROUTING: Duration = Duration::from_millis(250);
+
+/// The last change that this replica's router has made, and wakes the workers for by itself.
 #[derive(Clone, Copy, Default)]
 pub struct Routed {
     pub origin: Option<uuid::Uuid>,
@@ -62,7 +65,8 @@ async fn poll(
             forget_all(dispatcher);
         }
         server = serving;
-        tokio::time::sleep(poll_interval(last_work)).await;
+        let may_rest = session.leads(&session.pulse.borrow()) && last_work.elapsed() > 8 * WHILE_ROUTING;
+        tokio::time::sleep(if may_rest { WHILE_ROUTING } else { poll_interval(last_work) }).await;
     }
 }
 

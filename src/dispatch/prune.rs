@@ -8,8 +8,6 @@ use crate::{
     store::{self, Connection},
 };
 
-const IDLE: Duration = Duration::from_secs(2);
-
 #[derive(Clone, Copy)]
 pub struct Retention {
     pub events: Duration,
@@ -53,16 +51,18 @@ pub async fn run(dispatcher: &Dispatcher) {
     let ages = [retention.events].into_iter().chain(retention.undelivered);
     let by_age = ages.map(|age| (age, Walk::new(age))).collect();
     let mut pruner = Pruner { retention, by_age, by_count: Walk::new(Duration::from_secs(600)) };
+    let shortest = retention.undelivered.map_or(retention.events, |undelivered| undelivered.min(retention.events));
+    let idle = (shortest / 10).clamp(Duration::from_secs(2), Duration::from_secs(10));
     let mut patience = Patience::with("prune");
     loop {
         let started = Instant::now();
         let pause = match async { pruner.run_once(&mut dispatcher.config.database.connect().await?).await }.await {
             // It takes at most half of one connection's time.
             Ok(true) => started.elapsed(),
-            Ok(false) => IDLE,
+            Ok(false) => idle,
             Err(error) => {
                 patience.warn(error);
-                IDLE
+                idle
             }
         };
         tokio::time::sleep(pause).await;

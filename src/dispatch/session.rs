@@ -34,6 +34,13 @@ pub struct Session {
     pub drain: CancellationToken,
 }
 
+impl Session {
+    /// The oldest replica routes and prunes.
+    pub fn leads(&self, pulse: &Pulse) -> bool {
+        pulse.peers.first() == Some(&self.id)
+    }
+}
+
 /// Which install this replica is part of. That needs the Kubernetes API, which delivery must not depend on.
 struct Allegiance {
     install: watch::Receiver<Option<Install>>,
@@ -157,7 +164,7 @@ async fn keep_alive(dispatcher: &Dispatcher, session: &Session, allegiance: &All
 /// Two routers would be correct but wasteful, so the handover needs no more care than this.
 async fn lead_when_oldest(dispatcher: &Arc<Dispatcher>, session: &Session) {
     let mut pulse = session.pulse.subscribe();
-    let leads = |pulse: &Pulse| pulse.peers.first() == Some(&session.id);
+    let leads = |pulse: &Pulse| session.leads(pulse);
     while let Ok(server) = pulse.wait_for(leads).await.map(|pulse| pulse.server.clone()) {
         let mut router = AbortOnDropHandle::new(tokio::spawn(route::run(dispatcher.clone())));
         tokio::select! {

@@ -41,6 +41,8 @@ struct Worker {
     lane_stops: HashMap<String, CancellationToken>,
     catch_up: JoinSet<()>,
     is_first_reading: bool,
+    /// It has had nothing to send so far, and keeps no sink and no lane, which are half of a subscription's memory.
+    is_dormant: bool,
 }
 
 /// Returns when it has been stopped and all is recorded, or when the lease turns out to be lost.
@@ -54,6 +56,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>, member: Arc<Member>) {
         lane_stops: HashMap::new(),
         catch_up: JoinSet::new(),
         is_first_reading: true,
+        is_dormant: false,
     };
     let mut patience = Patience::with("read a subscription");
     let mut must_reread = true;
@@ -78,7 +81,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>, member: Arc<Member>) {
             Ok(()) = keys.changed() => {}
             Some(_) = worker.catch_up.join_next() => {}
             // Events from before an edit can still be routed to a channel that it removed.
-            Ok(()) = queued.changed(), if has_channels => must_reread = false,
+            Ok(()) = queued.changed(), if has_channels || worker.is_dormant => must_reread = worker.is_dormant,
             Some(ended) = worker.lanes.join_next() => {
                 // A lane that ends unasked has lost the lease, or has crashed.
                 if !ended.is_ok_and(|name| worker.lane_stops.remove(&name).is_some_and(|stop| stop.is_cancelled())) {
@@ -113,10 +116,17 @@ impl Worker {
             self.catch_up.spawn(route::catch_up(dispatcher.clone(), member.lease.subscription));
         }
 
+        let sends = obstacle.is_none() && !assignment.is_suspended && !assignment.is_held;
+        // A rate limit and an open circuit need a lane even while there is nothing to send.
+        let is_at_rest = !assignment.has_pending
+            && self.lane_stops.is_empty()
+            && !assignment.lanes.0.values().any(|lane| lane.circuit_open);
+        self.is_dormant =
+            self.opened.take_if(|opened| sends && is_at_rest && opened.sink.limits().rate.is_none()).is_some();
+
         let lanes = self.opened.as_ref().map(|opened| opened.spec.lanes());
         let has_left = |name: &String| lanes.as_ref().is_some_and(|lanes| !lanes.contains(name));
         self.lane_stops.iter().filter(|(name, _)| has_left(name)).for_each(|(_, stop)| stop.cancel());
-        let sends = obstacle.is_none() && !assignment.is_suspended && !assignment.is_held;
         let setup = self.opened.as_ref().filter(|_| sends).map(|Opened { spec, sink, .. }| {
             Arc::new(Setup {
                 spec: spec.clone(),

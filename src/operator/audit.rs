@@ -9,6 +9,11 @@ use crate::{cluster, patience::Patience, resources::READY, store::subscriptions:
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
+/// A pass reads every row, so with many it comes less often, and at least once a minute.
+fn interval_for(subscriptions: usize) -> Duration {
+    INTERVAL * (1 + subscriptions / 200).min(12) as u32
+}
+
 pub async fn run(operator: &Operator) {
     operator.controllers.listed().await;
     let mut patience = Patience::with("compare the database with the cluster");
@@ -20,7 +25,8 @@ pub async fn run(operator: &Operator) {
         }
         // Deletions come in bursts, and each pass reads every row.
         tokio::time::sleep(started.elapsed().min(INTERVAL)).await;
-        tokio::time::timeout(INTERVAL, operator.audit_now.notified()).await.ok();
+        let interval = interval_for(lock(&operator.fingerprints).len());
+        tokio::time::timeout(interval, operator.audit_now.notified()).await.ok();
     }
 }
 

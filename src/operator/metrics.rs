@@ -69,7 +69,7 @@ impl Metrics {
                 Ok(_) => config.readiness.ready(),
                 Err(error) => config.readiness.not_ready(format!("the database cannot be reached: {error}")),
             }
-            tokio::time::sleep(Duration::from_secs(2)).await;
+            tokio::time::sleep(Duration::from_secs(5)).await;
         }
     }
 }

@@ -16,7 +16,7 @@ use crate::{
 /// A manager of its own, since the operator's next apply would drop these fields, and with them the state.
 const MANAGER: &str = "outboxd-watchdog";
 const SILENCE: Duration = Duration::from_secs(30);
-const INTERVAL: Duration = Duration::from_secs(2);
+const INTERVAL: Duration = Duration::from_secs(5);
 
 pub async fn run(operator: &Operator) {
     operator.controllers.listed().await;

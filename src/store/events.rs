@@ -7,18 +7,7 @@ use sqlx::{FromRow, Row, postgres::PgRow, query, types::Json};
 use super::{Connection, Result};
 use crate::event::{Event, filter::EVERY_NAMESPACE};
 
-/// Every column but `data`, in the order that `from_row` reads them.
-macro_rules! select_events {
-    ($data:literal) => {
-        concat!(
-            "SELECT number, xid::text::bigint, salt, namespace, id, source, type, subject, extensions, octet_length(data), ",
-            $data,
-            ", content_type, created_at, occurred_at, deliver_after FROM outbox.read_events($1)"
-        )
-    };
-}
-
-/// With no check of types, which would cost more than the decoding.
+/// A row of `outbox.read_events`, with no check of types, which would cost more than the decoding. An `xid8` is sent as a `bigint` is.
 impl FromRow<'_, PgRow> for Event {
     fn from_row(row: &PgRow) -> sqlx::Result<Self> {
         let time = |index| row.try_get_unchecked::<Option<SqlTime>, _>(index).map(|time| time.map(SqlTime::to_jiff));
@@ -79,17 +68,16 @@ impl Connection {
 
     /// In no particular order. An event that is no longer retained is left out.
     pub async fn events(&mut self, numbers: &[i64]) -> Result<Vec<Event>> {
-        self.all(query(select_events!("data")).bind(numbers)).await
+        self.events_with_small_data(numbers, i32::MAX).await
     }
 
     pub async fn events_without_data(&mut self, numbers: &[i64]) -> Result<Vec<Event>> {
-        self.all(query(select_events!("''::bytea")).bind(numbers)).await
+        self.events_with_small_data(numbers, 0).await
     }
 
     /// Data that is larger than `largest` is left out.
     pub async fn events_with_small_data(&mut self, numbers: &[i64], largest: i32) -> Result<Vec<Event>> {
-        let statement = query(select_events!("CASE WHEN octet_length(data) <= $2 THEN data ELSE '' END"));
-        self.all(statement.bind(numbers).bind(largest)).await
+        self.all(query("SELECT * FROM outbox.read_events($1, $2)").bind(numbers).bind(largest)).await
     }
 
     pub async fn journal_head(&mut self) -> Result<i64> {

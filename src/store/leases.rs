@@ -41,6 +41,7 @@ pub struct Assignment {
     /// Its resource is deleted, and the backlog is not to be drained.
     pub is_held: bool,
     pub is_behind: bool,
+    pub has_pending: bool,
     pub order_changes: i32,
     pub failed_in_a_row: i32,
     pub obstacle: Option<String>,
@@ -113,7 +114,8 @@ impl Connection {
             "SELECT s.sealed, coalesce(s.revision, 0) AS revision, s.problem IS NOT NULL AS has_problem,
                  s.suspend IS TRUE OR p.suspension IS NOT NULL AS is_suspended,
                  s.deleted_at IS NOT NULL AND s.deletion_policy <> 'Drain' AS is_held,
-                 r.behind IS NOT NULL AS is_behind, r.order_changes, p.failed_in_a_row, p.obstacle, p.lanes
+                 r.behind IS NOT NULL AS is_behind, r.queued > p.finished AS has_pending,
+                 r.order_changes, p.failed_in_a_row, p.obstacle, p.lanes
              FROM outbox.routes r JOIN outbox.progress p USING (id) LEFT JOIN outbox.subscriptions s USING (id)
              WHERE r.id = $1 AND p.fence = $2 AND p.owner IS NOT NULL",
         );

@@ -4,7 +4,7 @@ mod access;
 mod cli;
 mod deliveries;
 mod publish;
-mod stream;
+pub mod stream;
 
 use harness::{Caller, Receiver};
 use reqwest::RequestBuilder;

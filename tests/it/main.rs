@@ -15,6 +15,7 @@ mod isolation;
 mod library;
 mod migrating;
 mod model;
+mod moving;
 mod oauth2;
 mod observability;
 mod operator;

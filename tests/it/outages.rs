@@ -78,3 +78,9 @@ async fn the_status_says_when_no_dispatcher_is_alive() {
     let _dispatcher = world.install.dispatcher(&[]).await;
     world.hook().shows(json!({"delivery": {"state": "Healthy"}, "Delivering": {"status": "True"}})).await;
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_round_of_every_fault_loses_nothing_and_keeps_order() {
+    let report = harness::faults::run(OUTBOXD.as_ref(), 1, 1).await;
+    assert!(report.is_sound(), "{report}");
+}

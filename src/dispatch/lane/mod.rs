@@ -41,10 +41,12 @@ use crate::{
 
 /// The size of a batch: large enough to make a statement's fixed cost small.
 const BATCH: usize = 256;
+/// How many are listed, and as many loaded, before they are needed. Each read starts when half are left.
+const AHEAD: usize = 2 * BATCH;
 /// Results that a crash would forget, and so send again. Sending waits when there are this many.
 const MAX_UNRECORDED: usize = 2 * BATCH;
-/// How long a success may wait for others to be recorded with.
-const LINGER: Duration = Duration::from_millis(20);
+/// How long a result may wait for others to be recorded with. Ten busy lanes need about this long to fill their batches.
+const LINGER: Duration = Duration::from_millis(100);
 const AFTER_ERROR: Duration = Duration::from_millis(250);
 
 /// What the lanes of one subscription share.
@@ -252,10 +254,10 @@ impl Lane {
         }
         // Events are loaded ahead only for an endpoint that is taking them.
         let is_flowing = self.conduct.is_flowing(setup);
-        let ahead = if is_flowing { BATCH.max(slots) } else { slots.saturating_sub(self.in_flight) };
+        let ahead = if is_flowing { AHEAD.max(slots) } else { slots.saturating_sub(self.in_flight) };
         let is_probing = self.conduct.is_probing();
         let wants_list =
-            if is_probing { self.held.is_empty() } else { self.listed.len() < if is_flowing { BATCH } else { ahead } };
+            if is_probing { self.held.is_empty() } else { self.listed.len() < if is_flowing { AHEAD } else { ahead } };
         let chores = self.conduct.chores(setup);
         let awaits_memo = setup.sink.keeps_memos() && self.in_flight + self.unrecorded > 0;
         if self.loaded.len() <= ahead / 2

@@ -256,9 +256,9 @@ impl Matched {
         deliveries
     }
 
-    /// The subscriptions that get deliveries.
-    pub fn takers(&self) -> impl Iterator<Item = i64> {
-        self.hits.chunk_by(|a, b| a.route.id == b.route.id).map(|hits| hits[0].route.id)
+    /// The subscriptions that get deliveries, each with one of its events.
+    pub fn takers(&self) -> impl Iterator<Item = (i64, &Event)> {
+        self.hits.chunk_by(|a, b| a.route.id == b.route.id).map(|hits| (hits[0].route.id, &self.events[hits[0].event]))
     }
 
     /// Dampens and queues.

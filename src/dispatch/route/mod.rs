@@ -10,5 +10,6 @@ mod matching;
 mod router;
 mod strays;
 mod waiting;
+mod wakes;
 
 pub use self::{catch_up::run as catch_up, router::run, strays::reroute};

@@ -14,6 +14,7 @@ use super::{
     gaps::Gaps,
     matching::{Batch, Company, Matched},
     waiting::Waiting,
+    wakes::Wakes,
 };
 use crate::{
     dispatch::{Dispatcher, feed::Routed, recent},
@@ -29,7 +30,7 @@ const MAX_BATCH: usize = 500;
 /// So few events are about to be sent, so their data is read at once and kept for the lanes.
 const TRICKLE: usize = 32;
 /// So that edits do not pile up to be compiled while the turn is held.
-const REFRESH_WHEN_IDLE: Duration = Duration::from_millis(500);
+const REFRESH_WHEN_IDLE: Duration = Duration::from_secs(2);
 
 struct Router<'a> {
     dispatcher: &'a Dispatcher,
@@ -39,6 +40,7 @@ struct Router<'a> {
     catalog: Catalog,
     gaps: Gaps,
     waiting: Waiting,
+    wakes: Wakes<'a>,
     batch_size: usize,
 }
 
@@ -57,7 +59,16 @@ async fn route(dispatcher: &Dispatcher, patience: &mut Patience) -> store::Resul
     let catalog = Catalog::load(&mut connection).await?;
     let (gaps, waiting) = (Gaps::everything(), Waiting::default());
     let origin = uuid::Builder::from_random_bytes(rand::random()).into_uuid();
-    let mut router = Router { dispatcher, origin, connection, catalog, gaps, waiting, batch_size: MAX_BATCH };
+    let mut router = Router {
+        dispatcher,
+        origin,
+        connection,
+        catalog,
+        gaps,
+        waiting,
+        wakes: Wakes::new(&dispatcher.roster),
+        batch_size: MAX_BATCH,
+    };
     let [mut last_work, mut last_refresh, mut next_search] = [Instant::now(); 3];
     loop {
         // With many gaps a search is slow, and must leave time for routing.
@@ -129,10 +140,12 @@ impl Router<'_> {
             turn.commit().await.map(|()| change)?
         };
 
-        dispatcher.recent.offer(std::mem::take(&mut matched.events));
-        matched.takers().for_each(|subscription| _ = dispatcher.roster.wake(subscription));
-        dispatcher.routed.send_replace(Routed { origin: Some(*origin), change });
         self.waiting.remove(&next[..taken]);
+        let takers: Vec<_> =
+            matched.takers().map(|(id, event)| (id, self.waiting.has_any_of(&event.namespace))).collect();
+        dispatcher.recent.offer(matched.events);
+        self.wakes.after_batch(takers.into_iter(), self.waiting.is_empty());
+        dispatcher.routed.send_replace(Routed { origin: Some(*origin), change });
         self.batch_size =
             if taken < numbers.len() { taken + taken / 4 + 1 } else { (self.batch_size * 2).min(MAX_BATCH) };
         Ok(())

@@ -22,6 +22,10 @@ impl Waiting {
         self.count == 0
     }
 
+    pub fn has_any_of(&self, namespace: &str) -> bool {
+        self.runs.contains_key(namespace)
+    }
+
     pub fn is_full(&self) -> bool {
         self.count >= MAX_RUNS
     }

@@ -81,9 +81,17 @@ BEGIN
     next_xid := CASE WHEN cardinality(events) > 0 THEN pg_current_xact_id()::text::bigint ELSE 0 END;
 END $$;
 
-CREATE FUNCTION outbox.read_events(numbers bigint[]) RETURNS SETOF outbox.events LANGUAGE plpgsql STABLE AS $$
+-- Data that is larger than `largest` is left out.
+CREATE FUNCTION outbox.read_events(numbers bigint[], largest integer) RETURNS TABLE (
+    number bigint, xid xid8, salt uuid, namespace text, id text, source text, type text, subject text, extensions jsonb,
+    size integer, data bytea, content_type text, created_at timestamptz, occurred_at timestamptz, deliver_after timestamptz
+) LANGUAGE plpgsql STABLE AS $$
+#variable_conflict use_column
 BEGIN
-    RETURN QUERY SELECT * FROM outbox.events WHERE number = ANY (numbers);
+    RETURN QUERY
+    SELECT number, xid, salt, namespace, id, source, type, subject, extensions, octet_length(data),
+        CASE WHEN octet_length(data) <= largest THEN data ELSE '' END, content_type, created_at, occurred_at, deliver_after
+    FROM outbox.events WHERE number = ANY (numbers);
 END $$;
 
 -- A binary search, which saves the journal an index: routed_at grows with seq.

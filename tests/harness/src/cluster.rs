@@ -3,6 +3,7 @@
 use std::{
     path::{Path, PathBuf},
     process::Command,
+    sync::Mutex,
 };
 
 use kube::config::{KubeConfigOptions, Kubeconfig};
@@ -11,7 +12,9 @@ use serde_json::json;
 use crate::{Process, Scratch, free_port, output_of, wait};
 
 pub struct Cluster {
-    _processes: [Process; 2],
+    /// How to start the API server, and the process while it runs.
+    server: Mutex<(Command, Option<Process>)>,
+    _etcd: Process,
     pub port: u16,
     pub kubeconfig: PathBuf,
     /// The admin's.
@@ -52,11 +55,11 @@ impl Cluster {
         server.arg("--token-auth-file").arg(scratch.write("tokens.csv", format!("{token},admin,1,system:masters\n")));
         server.arg("--service-account-key-file").arg(scratch.write("accounts.pub", key.public_key_pem()));
         server.arg("--service-account-signing-key-file").arg(scratch.write("accounts.key", key.serialize_pem()));
-        let server = Process::spawn(&mut server, &scratch.path("kube-apiserver.log"));
 
-        let mut cluster = Self { _processes: [server, etcd], port, kubeconfig: PathBuf::new(), token, scratch };
+        let mut cluster =
+            Self { server: Mutex::new((server, None)), _etcd: etcd, port, kubeconfig: PathBuf::new(), token, scratch };
         cluster.kubeconfig = cluster.kubeconfig_for(None, port);
-        wait::blocking(|| cluster.kubectl(&["get", "--raw=/readyz"]));
+        cluster.resume();
         let crds = cluster
             .scratch
             .write("crds.yaml", output_of(Command::new(outboxd).arg("crds")).expect("outboxd prints its CRDs"));
@@ -65,6 +68,17 @@ impl Cluster {
         // kubectl has remembered the kinds from before.
         wait::blocking(|| cluster.kubectl(&["api-resources"]).and_then(|_| cluster.kubectl(&["get", "outboxd"])));
         cluster
+    }
+
+    /// Kills the API server.
+    pub fn crash(&self) {
+        self.server.lock().unwrap().1 = None;
+    }
+
+    pub fn resume(&self) {
+        let (command, process) = &mut *self.server.lock().unwrap();
+        *process = Some(Process::spawn(command, &self.scratch.path("kube-apiserver.log")));
+        wait::blocking(|| self.kubectl(&["get", "--raw=/readyz"]));
     }
 
     /// A kubeconfig with another token than the admin's, or for a proxy's port.

@@ -16,7 +16,10 @@ use kube::{
     core::GroupVersion,
 };
 use serde_json::{Value, json};
-use sqlx::{PgPool, postgres::PgPoolOptions};
+use sqlx::{
+    PgPool,
+    postgres::{PgConnectOptions, PgPoolOptions},
+};
 
 use crate::{Cluster, Postgres, Process, Scratch, eventually, free_port, output_of};
 
@@ -53,6 +56,12 @@ pub struct Install {
     started: AtomicU32,
 }
 
+fn pool(url: &str) -> PgPool {
+    // PgBouncer refuses extra_float_digits.
+    let options = url.parse::<PgConnectOptions>().expect("the URL is valid").extra_float_digits(None);
+    PgPoolOptions::new().max_connections(8).connect_lazy_with(options)
+}
+
 impl Install {
     /// Makes a migrated database and a namespace, both called `name`. No process runs yet.
     pub async fn create(servers: &Servers, name: &str) -> Self {
@@ -67,7 +76,7 @@ impl Install {
         let mut install = Self {
             namespace: namespace.to_owned(),
             watched: Vec::new(),
-            database: PgPoolOptions::new().max_connections(8).connect_lazy(&database_url).expect("the URL is valid"),
+            database: pool(&database_url),
             database_url,
             client: cluster.client().await,
             cluster,
@@ -78,6 +87,11 @@ impl Install {
         install.set_keys(&Self::random_key());
         install.add_namespace(namespace).await;
         install
+    }
+
+    /// For processes that start afterwards too.
+    pub fn move_to(&mut self, database_url: String) {
+        (self.database, self.database_url) = (pool(&database_url), database_url);
     }
 
     pub fn random_key() -> String {

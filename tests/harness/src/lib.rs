@@ -1,4 +1,4 @@
-//! Real servers on loopback, for outboxd's tests, demo and benchmark.
+//! Real servers on loopback, for outboxd's tests, demo, benchmark and fault runs.
 //!
 //! Everything that it starts ends with the process that started it, even if that one is killed.
 
@@ -6,6 +6,7 @@ mod api;
 pub mod block_kit;
 mod browser;
 mod cluster;
+pub mod faults;
 mod install;
 mod minio;
 mod mysql;

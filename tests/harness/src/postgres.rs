@@ -1,6 +1,6 @@
 //! A PostgreSQL server, with its default durability.
 
-use std::{fs, os::unix::process::CommandExt, process::Command};
+use std::{fs, os::unix::process::CommandExt, path::Path, process::Command, time::Duration};
 
 use rustix::process::{Signal, geteuid};
 
@@ -11,9 +11,17 @@ const NOBODY: u32 = 65534;
 
 pub struct Postgres {
     process: Option<Process>,
-    pub port: u16,
+    port: u16,
+    /// PgBouncer in transaction mode, and its port, if the variable PGBOUNCER names the program.
+    pooler: Option<(Process, u16)>,
     password: String,
     scratch: Scratch,
+}
+
+fn give_to_server(path: &Path) {
+    if geteuid().is_root() {
+        std::os::unix::fs::chown(path, Some(NOBODY), Some(NOBODY)).expect("root can give files away");
+    }
 }
 
 impl Postgres {
@@ -23,20 +31,34 @@ impl Postgres {
         postgres
     }
 
+    fn without_data(password: String) -> Self {
+        let mut postgres =
+            Self { process: None, port: free_port(), pooler: None, password, scratch: Scratch::create() };
+        fs::create_dir(postgres.scratch.path("home")).expect("scratch space is writable");
+        give_to_server(&postgres.scratch.path("home"));
+        postgres.pooler = std::env::var("PGBOUNCER").ok().map(|program| postgres.start_pooler(&program));
+        postgres
+    }
+
+    fn start_pooler(&self, program: &str) -> (Process, u16) {
+        let (port, users) = (free_port(), self.scratch.write("users", format!(r#""postgres" "{}""#, self.password)));
+        let settings = format!(
+            "[databases]\n* = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n\
+             pool_mode = transaction\nmax_prepared_statements = 200\nmax_client_conn = 1000\nserver_idle_timeout = 5\n\
+             server_login_retry = 1\nauth_type = scram-sha-256\nauth_user = postgres\nauth_file = {}\n",
+            self.port,
+            users.display()
+        );
+        let settings = self.scratch.write("pgbouncer.ini", settings);
+        [&users, &settings].into_iter().for_each(|path| give_to_server(path));
+        (Process::spawn(self.command(program).arg(settings), &self.scratch.path("pgbouncer.log")), port)
+    }
+
     /// Makes a server that is not running yet.
-    pub fn initialize() -> Self {
-        let postgres = Self {
-            process: None,
-            port: free_port(),
-            password: format!("{:032x}", rand::random::<u128>()),
-            scratch: Scratch::create(),
-        };
-        let (home, password_file) =
-            (postgres.scratch.path("home"), postgres.scratch.write("password", &postgres.password));
-        fs::create_dir(&home).expect("scratch space is writable");
-        for path in [&home, &password_file].into_iter().filter(|_| geteuid().is_root()) {
-            std::os::unix::fs::chown(path, Some(NOBODY), Some(NOBODY)).expect("root can give files away");
-        }
+    fn initialize() -> Self {
+        let postgres = Self::without_data(format!("{:032x}", rand::random::<u128>()));
+        let password_file = postgres.scratch.write("password", &postgres.password);
+        give_to_server(&password_file);
         let mut initdb = postgres.command("initdb");
         initdb.args([
             "--username=postgres",
@@ -79,13 +101,41 @@ impl Postgres {
         self.process = None;
     }
 
-    pub fn processor_time(&self) -> std::time::Duration {
+    pub fn processor_time(&self) -> Duration {
         self.process.as_ref().map(Process::processor_time_of_family).unwrap_or_default()
+    }
+
+    /// Starts a copy of the server, for which its commits wait from then on. So do the copy's, for a standby of its own.
+    pub fn synchronous_standby(&self) -> Self {
+        self.as_superuser(&["ALTER SYSTEM SET synchronous_standby_names = '*'", "SELECT pg_reload_conf()"])
+            .expect("it can be set");
+        let mut standby = Self::without_data(self.password.clone());
+        let mut backup = standby.command("pg_basebackup");
+        backup.args(["--checkpoint=fast", "--no-sync", "--write-recovery-conf", "--pgdata=data", "--dbname"]);
+        output_of(backup.arg(self.url_at(self.port, "postgres", "postgres"))).expect("the server can be copied");
+        standby.resume();
+        wait::blocking(|| {
+            self.as_superuser(&["SELECT 1 / count(*) FROM pg_stat_replication WHERE sync_state = 'sync'"])
+        });
+        standby
+    }
+
+    pub fn promote(&self) {
+        self.as_superuser(&["SELECT pg_promote()"]).expect("a standby can be promoted");
+    }
+
+    /// The pooler's, if there is one.
+    pub fn client_port(&self) -> u16 {
+        self.pooler.as_ref().map_or(self.port, |(_, port)| *port)
     }
 
     /// Every role of the server has the same password.
     pub fn url(&self, role: &str, database: &str) -> String {
-        format!("postgres://{role}:{}@127.0.0.1:{}/{database}", self.password, self.port)
+        self.url_at(self.client_port(), role, database)
+    }
+
+    pub fn url_at(&self, port: u16, role: &str, database: &str) -> String {
+        format!("postgres://{role}:{}@127.0.0.1:{port}/{database}", self.password)
     }
 
     pub fn as_superuser(&self, statements: &[&str]) -> anyhow::Result<String> {

@@ -14,11 +14,11 @@ use super::*;
 use crate::world::*;
 
 /// The numbers in the `"data":N` of each event in some text.
-fn numbers_in(text: &str) -> Vec<i64> {
+pub fn numbers_in(text: &str) -> Vec<i64> {
     text.split("\"data\":").skip(1).filter_map(|rest| rest.split_once('}')?.0.trim().parse().ok()).collect()
 }
 
-async fn read_until(response: &mut Response, text: &str) -> String {
+pub async fn read_until(response: &mut Response, text: &str) -> String {
     let mut read = String::new();
     while !read.contains(text) {
         let chunk = tokio::time::timeout(Duration::from_secs(60), response.chunk()).await.unwrap().unwrap();

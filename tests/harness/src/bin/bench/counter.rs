@@ -5,9 +5,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use axum::{extract::Request, handler::HandlerWithoutStateExt, http::StatusCode};
 use harness::eventually_within;
-use tokio::net::TcpSocket;
+use tokio::{
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    net::{TcpSocket, TcpStream},
+};
 use tokio_util::task::AbortOnDropHandle;
 
 /// When each request was answered, and the number that its body starts with, if it is an array.
@@ -24,29 +26,25 @@ impl Arrivals {
     }
 }
 
+type Log = Arc<Mutex<Vec<(Instant, usize)>>>;
+
 pub struct Counter {
     pub url: String,
-    arrivals: Arc<Mutex<Vec<(Instant, usize)>>>,
-    _server: AbortOnDropHandle<std::io::Result<()>>,
+    arrivals: Log,
+    _server: AbortOnDropHandle<()>,
 }
 
 impl Counter {
     pub fn answering_after(delay: Duration) -> anyhow::Result<Self> {
         let socket = TcpSocket::new_v4()?;
         socket.bind(([127, 0, 0, 1], 0).into())?;
-        let (url, arrivals) = (format!("http://{}/", socket.local_addr()?), Arc::<Mutex<Vec<_>>>::default());
-        let noted = arrivals.clone();
-        let receive = async move |request: Request| {
-            let body = axum::body::to_bytes(request.into_body(), usize::MAX).await.unwrap_or_default();
-            let digits = body.iter().skip(1).take_while(|byte| byte.is_ascii_digit());
-            let number = digits.fold(0, |number, digit| number * 10 + usize::from(digit - b'0'));
-            if !delay.is_zero() {
-                tokio::time::sleep(delay).await;
+        let (url, arrivals) = (format!("http://{}/", socket.local_addr()?), Log::default());
+        let (listener, log) = (socket.listen(4096)?, arrivals.clone());
+        let server = tokio::spawn(async move {
+            while let Ok((stream, _)) = listener.accept().await {
+                tokio::spawn(serve(stream, delay, log.clone()));
             }
-            noted.lock().unwrap().push((Instant::now(), number));
-            StatusCode::NO_CONTENT
-        };
-        let server = tokio::spawn(axum::serve(socket.listen(4096)?, receive.into_make_service()).into_future());
+        });
         Ok(Self { url, arrivals, _server: AbortOnDropHandle::new(server) })
     }
 
@@ -61,4 +59,27 @@ impl Counter {
         })
         .await
     }
+}
+
+/// As much of HTTP/1.1 as the senders here need.
+async fn serve(stream: TcpStream, delay: Duration, log: Log) -> std::io::Result<()> {
+    let number = |text: &[u8]| {
+        let digits = text.iter().take_while(|byte| byte.is_ascii_digit());
+        digits.fold(0, |number, digit| number * 10 + usize::from(digit - b'0'))
+    };
+    let (mut stream, mut line, mut body) = (BufReader::new(stream), Vec::new(), Vec::new());
+    while stream.read_until(b'\n', &mut line).await? > 0 {
+        if let Some(length) = line.strip_prefix(b"content-length: ") {
+            body.resize(number(length), 0);
+        } else if line == b"\r\n" {
+            stream.read_exact(&mut body).await?;
+            if !delay.is_zero() {
+                tokio::time::sleep(delay).await;
+            }
+            log.lock().unwrap().push((Instant::now(), body.strip_prefix(b"[").map_or(0, number)));
+            stream.write_all(b"HTTP/1.1 204 No Content\r\n\r\n").await?;
+        }
+        line.clear();
+    }
+    Ok(())
 }

@@ -22,10 +22,15 @@ use crate::{
 const SUBSCRIPTIONS: usize = 10_000;
 const BUSY: usize = 100;
 
+/// Far from any other, so that no status gets a hint about a likely typo.
+fn type_of(number: usize) -> String {
+    format!("type.{number}.{number}.{number}")
+}
+
 /// Applies subscriptions with kubectl. Returns the seconds that this took, and those until all were Ready.
 async fn apply(rig: &Rig, numbers: Range<usize>) -> anyhow::Result<[f64; 2]> {
     let manifests = numbers.clone().map(|number| {
-        let spec = json!({"url": rig.counter.url, "matches": [{"types": [format!("type{number}")]}]});
+        let spec = json!({"url": rig.counter.url, "matches": [{"types": [type_of(number)]}]});
         let metadata = json!({"name": format!("hook{number}"), "namespace": rig.namespace});
         json!({"apiVersion": "outboxd.dev/v1", "kind": "WebhookSubscription", "metadata": metadata, "spec": spec})
             .to_string()
@@ -116,12 +121,19 @@ impl Bench {
             Goal::RatioAtMost(1.25),
         );
 
+        // The first events change the states, which the second find written.
+        let publish = async |count: usize| {
+            let type_ = format!("format('type.%1$s.%1$s.%1$s', n % {BUSY})");
+            let each = format!("outbox.publish('{}', {type_}, '{}')", rig.namespace, rig.payload);
+            rig.sql(&format!("SELECT count({each}) FROM generate_series(1, {count}) n")).await;
+        };
+        publish(BUSY).await;
+        rig.counter.take(BUSY).await;
+        for number in 0..BUSY {
+            rig.webhook(&format!("hook{number}")).shows(json!({"delivery": {"state": "Healthy"}, "hint": null})).await;
+        }
         rig.settle()?;
-        rig.sql(&format!(
-            "SELECT count(outbox.publish('{}', 'type' || n % {BUSY}, '{}')) FROM generate_series(1, 2 * {EVENTS}) n",
-            rig.namespace, rig.payload
-        ))
-        .await;
+        publish(2 * EVENTS).await;
         let rate = rig.delivery_rate(2 * EVENTS).await;
         self.table.row(
             "  drain 200,000 events to 100 of them",

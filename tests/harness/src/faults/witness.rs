@@ -1,0 +1,111 @@
+//! One subscription's receiver, and what it has seen.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use axum::http::StatusCode;
+use serde_json::{Value, json};
+use standardwebhooks::Webhook;
+
+use super::{
+    Report,
+    publisher::{RARE, SUBJECTS},
+};
+use crate::{Receiver, Request};
+
+pub const MAX_IN_FLIGHT: usize = 8;
+
+/// Every signing secret so far, the latest last.
+pub type Secrets = Arc<Mutex<Vec<String>>>;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Order {
+    None,
+    BySubject,
+    /// Of the rare events only, since one at a time is slow.
+    Total,
+}
+
+pub struct Witness {
+    pub name: &'static str,
+    order: Order,
+    receiver: Receiver,
+    bad_signatures: Arc<Mutex<usize>>,
+}
+
+fn is_signed_by(request: &Request, secret: &str) -> bool {
+    Webhook::new(secret).is_ok_and(|webhook| webhook.verify(&request.body, &request.headers).is_ok())
+}
+
+impl Witness {
+    /// It takes up to 20 ms to answer, and turns the first try of every 47th event away.
+    pub async fn start(name: &'static str, order: Order, secrets: Secrets) -> Self {
+        let witness = Self { name, order, receiver: Receiver::start().await, bad_signatures: Arc::default() };
+        let (bad_signatures, refused) = (witness.bad_signatures.clone(), Mutex::new(HashSet::new()));
+        witness.receiver.answer(move |request| {
+            let is_signed = secrets.lock().unwrap().iter().rev().any(|secret| is_signed_by(&request, secret));
+            *bad_signatures.lock().unwrap() += usize::from(!is_signed);
+            let number = request.number();
+            let refuses = number % 47 == 0 && refused.lock().unwrap().insert(number);
+            async move {
+                tokio::time::sleep(Duration::from_millis(number.unsigned_abs() * 7 % 21)).await;
+                if refuses { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::OK }
+            }
+        });
+        witness
+    }
+
+    pub fn spec(&self, secret: &str) -> Value {
+        let mut spec = json!({
+            "url": self.receiver.url(),
+            "maxInFlight": MAX_IN_FLIGHT,
+            "matches": [{"types": if self.order == Order::Total { json!(["rare"]) } else { json!(["rare", "usual"]) }}],
+            "retry": {"initialDelay": "100ms", "maxDelay": "1s"},
+            "signing": {"secretRef": {"name": secret, "key": "secret"}},
+        });
+        match self.order {
+            Order::None => {}
+            Order::BySubject => spec["orderBy"] = "Subject".into(),
+            Order::Total => spec["orderBy"] = "All".into(),
+        }
+        spec
+    }
+
+    pub fn highest(&self) -> i64 {
+        self.receiver.accepted().iter().rev().take(32).map(|request| request.number()).max().unwrap_or_default()
+    }
+
+    /// How many events it has accepted.
+    pub fn distinct(&self) -> usize {
+        self.receiver.accepted().iter().map(|request| request.header("webhook-id")).collect::<HashSet<_>>().len()
+    }
+
+    pub fn has_seen(&self, secret: &str) -> bool {
+        self.receiver.requests().last().is_some_and(|request| is_signed_by(request, secret))
+    }
+
+    pub fn testify(&self, published: i64, blows: &[(Instant, String)], report: &mut Report) {
+        let (accepted, mut seen, mut last_of_key) = (self.receiver.accepted(), HashSet::new(), HashMap::new());
+        for number in accepted.iter().map(|request| request.number()) {
+            let key = if self.order == Order::BySubject { number % SUBJECTS } else { 0 };
+            if !seen.insert(number) {
+                report.duplicates += 1;
+            } else if self.order != Order::None && last_of_key.insert(key, number) > Some(number) {
+                report.out_of_order += 1;
+            }
+        }
+        let expected = (1..=published).filter(|number| self.order != Order::Total || number % RARE == 0);
+        report.lost += expected.filter(|number| !seen.contains(number)).count();
+        report.deliveries += seen.len();
+        report.bad_signatures += *self.bad_signatures.lock().unwrap();
+        for pair in self.receiver.requests().windows(2) {
+            let (gap, blow) = (pair[1].at - pair[0].at, blows.iter().rfind(|(at, _)| *at < pair[1].at));
+            if let Some((_, fault)) = blow.filter(|_| gap > report.longest_gap.0) {
+                report.longest_gap = (gap, fault.clone());
+            }
+        }
+    }
+}
