@@ -93,7 +93,7 @@ impl Schemas {
     /// The objections to some of the events, each with its event's place among them.
     pub async fn check(&self, events: &[impl Borrow<Event>], stage: Stage) -> store::Result<Vec<(usize, Objection)>> {
         let (snapshot, mut objections) = (self.current().await?, Vec::new());
-        let mut by_type: HashMap<i64, (&Declared, Vec<(usize, Event)>)> = HashMap::new();
+        let mut by_type: HashMap<i64, (&Declared, Vec<_>)> = HashMap::new();
         for (place, event) in events.iter().map(Borrow::borrow).enumerate() {
             let Some(declared) = snapshot.get(&event.namespace, &event.type_) else { continue };
             by_type.entry(declared.versions[0].id).or_insert((declared, Vec::new())).1.push((place, event.clone()));

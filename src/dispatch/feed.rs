@@ -8,8 +8,8 @@ use crate::{
     store,
 };
 
-/// The replica that routes hears of new deliveries from its router. It polls for the rest, which is in less of a hurry.
-const WHILE_ROUTING: Duration = Duration::from_millis(250);
+/// The replica that routes hears of nearly everything from its router, which polls anyway.
+const WHILE_ROUTING: Duration = Duration::from_millis(500);
 
 /// The last change that this replica's router has made, and wakes the workers for by itself.
 #[derive(Clone, Copy, Default)]
@@ -65,8 +65,9 @@ async fn poll(
             forget_all(dispatcher);
         }
         server = serving;
-        let may_rest = session.leads(&session.pulse.borrow()) && last_work.elapsed() > 8 * WHILE_ROUTING;
-        tokio::time::sleep(if may_rest { WHILE_ROUTING } else { poll_interval(last_work) }).await;
+        let may_rest = session.leads(&session.pulse.borrow()) && last_work.elapsed() > 4 * WHILE_ROUTING;
+        let rest = if may_rest { WHILE_ROUTING } else { poll_interval(last_work) };
+        tokio::time::timeout(rest, dispatcher.news.notified()).await.ok();
     }
 }
 

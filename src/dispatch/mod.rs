@@ -21,7 +21,7 @@ mod worker;
 use std::sync::Arc;
 
 use prometheus_client::registry::Registry;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 pub use self::prune::Retention;
@@ -60,6 +60,8 @@ pub struct Dispatcher {
     memory: Memory,
     recent: Recent,
     routed: watch::Sender<feed::Routed>,
+    /// The router has come across a change that is not its own.
+    news: Notify,
     metrics: Arc<Metrics>,
 }
 
@@ -74,6 +76,7 @@ impl Dispatcher {
             memory: Memory::new(),
             recent: Recent::default(),
             routed: watch::Sender::default(),
+            news: Notify::new(),
             metrics,
             config,
         })

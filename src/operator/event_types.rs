@@ -67,11 +67,11 @@ pub async fn run(operator: &Operator) {
     future::join(future::join_all(watches), sync).await;
 }
 
-/// Oldest first. `checked` has the last pass's answers, by uid and generation.
-async fn check_all(
-    mut objects: Vec<Arc<DynamicObject>>,
-    checked: &mut HashMap<(Option<String>, Option<i64>), Result<Valid, Problem>>,
-) -> Vec<Claim> {
+/// The answers of a pass, by uid and generation.
+type Checked = HashMap<(Option<String>, Option<i64>), Result<Valid, Problem>>;
+
+/// Oldest first.
+async fn check_all(mut objects: Vec<Arc<DynamicObject>>, checked: &mut Checked) -> Vec<Claim> {
     objects.sort_by_key(|object| (object.creation_timestamp(), object.name_any()));
     let (mut before, mut claims, offload) = (std::mem::take(checked), Vec::new(), Offload::default());
     for object in objects {

@@ -25,6 +25,9 @@ const INTERVAL: Duration = Duration::from_secs(5);
 /// The types of each namespace.
 type Known = HashMap<String, Vec<String>>;
 
+/// The answer that was last given, once there is one.
+type Given = Option<Option<String>>;
+
 struct Interest {
     namespaces: Vec<String>,
     globs: Vec<String>,
@@ -48,8 +51,7 @@ impl Interest {
 #[derive(Default)]
 pub struct Hints {
     known: watch::Sender<Option<Arc<Known>>>,
-    /// With the hint that was last given, once there is one.
-    interests: Mutex<HashMap<Identity, (Arc<Interest>, Option<Option<String>>)>>,
+    interests: Mutex<HashMap<Identity, (Arc<Interest>, Given)>>,
     is_stale: Notify,
 }
 

@@ -17,13 +17,22 @@ use crate::{
     resources::{Failure, OrderBy},
 };
 
-#[derive(FromRow)]
+#[derive(Default, FromRow)]
 pub struct Discovery {
     /// In ascending order, and beside them their namespaces.
     pub events: Vec<i64>,
     pub namespaces: Vec<String>,
-    pub oldest_xid: i64,
+    pub running: Vec<i64>,
+    pub unseen_xid: i64,
     pub next_xid: i64,
+    pub last_change: i64,
+}
+
+impl Discovery {
+    /// How many transactions with a lower id were running, if that is known.
+    pub fn running_below(&self, xid: i64) -> Option<usize> {
+        (xid <= self.unseen_xid).then(|| self.running.iter().filter(|running| **running < xid).count())
+    }
 }
 
 #[derive(Clone, FromRow)]

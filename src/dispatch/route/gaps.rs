@@ -8,6 +8,8 @@ use crate::store::routing::Discovery;
 
 /// Beyond this the closest gaps are joined, which only costs looking at some numbers again.
 const MAX_GAPS: usize = 64;
+/// A gap this wide can be full of dead rows, as after a start while a transaction is open, and is slow to search.
+const WIDE: i64 = if cfg!(test) { 2 } else { 1000 };
 
 #[derive(Clone, Copy)]
 struct Gap {
@@ -15,17 +17,26 @@ struct Gap {
     high: i64,
     /// Every transaction that could fill it has a lower id than this.
     horizon: i64,
+    /// How many of those were running when it was last searched. While it has this, it rests until one of them ends.
+    awaited: Option<usize>,
 }
 
 pub struct Gaps(Vec<Gap>);
 
 impl Gaps {
     pub fn everything() -> Self {
-        Self(vec![Gap { low: 0, high: i64::MAX, horizon: i64::MAX }])
+        Self(vec![Gap { low: 0, high: i64::MAX, horizon: i64::MAX, awaited: None }])
     }
 
     pub fn bounds(&self) -> (Vec<i64>, Vec<i64>) {
-        self.0.iter().map(|gap| (gap.low, gap.high)).unzip()
+        self.0.iter().filter(|gap| gap.awaited.is_none()).map(|gap| (gap.low, gap.high)).unzip()
+    }
+
+    /// Returns whether a resting gap may have been filled. The search must then be made again, or events that were committed
+    /// later would be routed first.
+    pub fn wake(&mut self, found: &Discovery) -> bool {
+        let ended = |gap: &mut Gap| gap.awaited.take_if(|awaited| Some(*awaited) != found.running_below(gap.horizon));
+        self.0.iter_mut().filter_map(ended).count() > 0
     }
 
     /// `is_cut_short` says that the search stopped at its limit, after the last event that it found.
@@ -35,12 +46,21 @@ impl Gaps {
         let mut rest = Vec::new();
         for mut gap in self.0.drain(..) {
             while let Some(event) = events.next_if(|event| *event <= gap.high) {
-                rest.push(Gap { low: gap.low, high: event - 1, horizon: gap.horizon.min(found.next_xid) });
+                rest.push(Gap {
+                    low: gap.low,
+                    high: event - 1,
+                    horizon: gap.horizon.min(found.next_xid),
+                    awaited: None,
+                });
                 gap.low = event + 1;
             }
             rest.push(gap);
         }
-        rest.retain(|gap| gap.low <= gap.high && (gap.horizon > found.oldest_xid || gap.high > searched_to));
+        rest.retain_mut(|gap| {
+            let running = found.running_below(gap.horizon).filter(|_| gap.high <= searched_to);
+            gap.awaited = running.filter(|_| gap.high - gap.low >= WIDE);
+            gap.low <= gap.high && running != Some(0)
+        });
         self.0 = rest;
     }
 
@@ -54,7 +74,7 @@ impl Gaps {
         self.0.dedup_by(|next, gap| {
             let joins = next.low - gap.high <= widest_joined && next.high != i64::MAX;
             if joins {
-                *gap = Gap { low: gap.low, high: next.high, horizon: gap.horizon.max(next.horizon) };
+                *gap = Gap { low: gap.low, high: next.high, horizon: gap.horizon.max(next.horizon), awaited: None };
             }
             joins
         });
@@ -90,16 +110,42 @@ mod tests {
             self.last_xid
         }
 
+        fn search(&mut self, gaps: &Gaps, most: usize) -> Discovery {
+            let (lows, highs) = gaps.bounds();
+            let events = lows
+                .into_iter()
+                .zip(highs)
+                .flat_map(|(low, high)| self.inbox.range(low..=high))
+                .copied()
+                .take(most)
+                .collect();
+            let running = self.running.values().map(|(xid, _)| *xid).collect();
+            Discovery { events, running, unseen_xid: self.last_xid + 1, next_xid: self.xid(), ..Discovery::default() }
+        }
+
         fn route(&mut self, gaps: &mut Gaps, most: usize) {
-            let events: Vec<i64> =
-                gaps.0.iter().flat_map(|gap| self.inbox.range(gap.low..=gap.high)).copied().take(most).collect();
-            assert!(events.iter().eq(self.inbox.iter().take(most)), "a search sees what a full scan would");
-            self.inbox.retain(|event| !events.contains(event));
-            let oldest_xid = self.running.values().map(|(xid, _)| *xid).min().unwrap_or(self.last_xid + 1);
-            let is_cut_short = events.len() == most;
-            gaps.absorb(&Discovery { events, namespaces: Vec::new(), oldest_xid, next_xid: self.xid() }, is_cut_short);
+            let mut found = self.search(gaps, most);
+            if gaps.wake(&found) {
+                found = self.search(gaps, most);
+            }
+            assert!(found.events.iter().eq(self.inbox.iter().take(most)), "a search sees what a full scan would");
+            self.inbox.retain(|event| !found.events.contains(event));
+            gaps.absorb(&found, found.events.len() == most);
             gaps.compact();
         }
+    }
+
+    #[test]
+    fn a_wide_gap_is_not_searched_until_a_transaction_that_could_fill_it_ends() {
+        let running = BTreeMap::from([(0, (1, vec![7]))]);
+        let (mut model, mut gaps) =
+            (Model { last_number: 50, last_xid: 1, running, inbox: [50].into() }, Gaps::everything());
+        model.route(&mut gaps, 10);
+        model.route(&mut gaps, 10);
+        assert_eq!(gaps.bounds().0, [51]);
+        (model.running, model.inbox) = (BTreeMap::new(), [7, 51].into());
+        model.route(&mut gaps, 10);
+        assert!(model.inbox.is_empty());
     }
 
     proptest! {

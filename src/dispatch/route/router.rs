@@ -42,6 +42,8 @@ struct Router<'a> {
     waiting: Waiting,
     wakes: Wakes<'a>,
     batch_size: usize,
+    /// The last that it has made, or told the feed of.
+    last_change: i64,
 }
 
 pub async fn run(dispatcher: Arc<Dispatcher>) {
@@ -68,6 +70,7 @@ async fn route(dispatcher: &Dispatcher, patience: &mut Patience) -> store::Resul
         waiting,
         wakes: Wakes::new(&dispatcher.roster),
         batch_size: MAX_BATCH,
+        last_change: 0,
     };
     let [mut last_work, mut last_refresh, mut next_search] = [Instant::now(); 3];
     loop {
@@ -99,6 +102,12 @@ impl Router<'_> {
         while !self.waiting.is_full() && !self.gaps.is_crowded() {
             let (lows, highs) = self.gaps.bounds();
             let found = self.connection.discover(&lows, &highs, DISCOVERY_PAGE).await?;
+            if self.gaps.wake(&found) {
+                continue;
+            }
+            if found.last_change > std::mem::replace(&mut self.last_change, found.last_change) {
+                self.dispatcher.news.notify_one();
+            }
             let is_cut_short = found.events.len() == DISCOVERY_PAGE;
             self.gaps.absorb(&found, is_cut_short);
             found
@@ -127,6 +136,7 @@ impl Router<'_> {
         } else {
             let mut turn = connection.take_turn().await?;
             if catalog.refresh(&mut turn).await? {
+                dispatcher.news.notify_one();
                 (matched, taken) = match_some(&mut turn, catalog, &numbers).await?;
             }
             let head = turn.add_to_journal(&matched.events).await?;
@@ -146,6 +156,7 @@ impl Router<'_> {
         dispatcher.recent.offer(matched.events);
         self.wakes.after_batch(takers.into_iter(), self.waiting.is_empty());
         dispatcher.routed.send_replace(Routed { origin: Some(*origin), change });
+        self.last_change = change;
         self.batch_size =
             if taken < numbers.len() { taken + taken / 4 + 1 } else { (self.batch_size * 2).min(MAX_BATCH) };
         Ok(())

@@ -64,15 +64,18 @@ BEGIN
 END $$;
 
 -- The lowest inbox rows within the given ranges of numbers, with what the router needs to close a range for good:
--- the oldest transaction still running, and an id above that of every transaction that has drawn a lower number.
+-- the transactions that were running (those listed, and any from `unseen_xid` up), and an id above that of every
+-- transaction that has drawn a lower number. The last change comes along, to save an idle dispatcher a second poll.
 CREATE FUNCTION outbox.discover(
     lows bigint[], highs bigint[], most integer,
-    OUT events bigint[], OUT namespaces text[], OUT oldest_xid bigint, OUT next_xid bigint
+    OUT events bigint[], OUT namespaces text[], OUT running bigint[], OUT unseen_xid bigint, OUT next_xid bigint,
+    OUT last_change bigint
 ) LANGUAGE plpgsql AS $$
 BEGIN
     SELECT coalesce(array_agg(found.event), '{}'), coalesce(array_agg(found.namespace), '{}'),
-        pg_snapshot_xmin(pg_current_snapshot())::text::bigint
-    INTO events, namespaces, oldest_xid
+        ARRAY(SELECT pg_snapshot_xip(pg_current_snapshot())::text::bigint), pg_snapshot_xmax(pg_current_snapshot())::text::bigint,
+        (SELECT coalesce(max(seq), 0) FROM outbox.changes)
+    INTO events, namespaces, running, unseen_xid, last_change
     FROM (
         SELECT i.* FROM unnest(lows, highs) AS gap (low, high), LATERAL (
             SELECT * FROM outbox.inbox WHERE event BETWEEN low AND high ORDER BY event LIMIT most
