@@ -224,8 +224,8 @@ spec:
                     cel:
                       description: >-
                         A CEL expression over `event` (its attributes) and `data` that must be true,
-                        such as `data.total > 100`. At most 1,024 characters, with no macro such as
-                        `exists` inside another. An evaluation error is no match, and is counted in
+                        such as `data.total > 100`. At most 1,024 bytes, with no macro such as `exists`
+                        inside another. An evaluation error is no match, and is counted in
                         `status.delivery.filterErrors`.
                       maxLength: 1024
                       minLength: 1
@@ -785,7 +785,7 @@ spec:
                     type: integer
                   failed:
                     description: >-
-                      How many have run out of attempts. A new value in the annotation
+                      How many have ended `failed`. A new value in the annotation
                       `outboxd.dev/requeue` sends them again.
                     format: int64
                     type: integer
@@ -851,7 +851,7 @@ spec:
                     format: int64
                     type: integer
                   state:
-                    description: "`Idle`: nothing was sent yet. `Healthy`: all is well. `Retrying`: a delivery waits for another attempt. `Failing`: the last delivery ended `failed`. `CircuitOpen`: the endpoint is down and is being probed. `Suspended`: sending is stopped. `Blocked`: a Secret is missing, or the address is refused. `Unknown`: no dispatcher is running."
+                    description: "`Idle`: nothing was delivered yet. `Healthy`: all is well. `Retrying`: a delivery waits for another attempt. `Failing`: the last delivery ended `failed`. `CircuitOpen`: the endpoint is down and is being probed. `Suspended`: sending is stopped. `Blocked`: a Secret or the sealing key is missing, or the address is refused. `Unknown`: no dispatcher is alive, or the database is out of reach."
                     enum:
                     - Idle
                     - Healthy

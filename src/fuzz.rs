@@ -11,9 +11,9 @@ use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use serde_json::Value;
 
 use crate::{
-    event::{format, inbound},
+    event::{format, inbound, yaml::to_yaml},
     import::{self, System},
-    resources::{Span, yaml::to_yaml},
+    resources::Span,
 };
 
 const QUICK_RUNS: u64 = 1500;

@@ -120,7 +120,7 @@ dispatcher:
   retainRows: 1000000
   # Drops pending and failed deliveries after this long, such as 30d. Empty means never.
   retainUndelivered: ""
-  # Each replica's connections for deliveries. It uses up to 5 more for leases and routing, and 8 for the API.
+  # Each replica's connections for deliveries. It uses up to 6 more for leases, routing and schemas, and 8 for the API.
   databaseConnections: 8
   # A collector that takes traces by OTLP over HTTP, such as http://otel-collector.monitoring:4318.
   otlpEndpoint: ""

@@ -15,7 +15,8 @@ use super::{
 };
 use crate::{
     cluster,
-    resources::{Identity, manifest, yaml::to_yaml},
+    event::yaml::to_yaml,
+    resources::{Identity, manifest},
     store::{leases::LEASE, standing::Standing},
 };
 

@@ -6,7 +6,11 @@ use anyhow::{Context, anyhow};
 use secrecy::{ExposeSecret, SecretString};
 use tokio::sync::watch;
 
-use crate::{cluster::Cluster, operator::install_secrets, patience::Patience, seal::Keyring};
+use crate::{
+    cluster::{Cluster, install_secrets},
+    patience::Patience,
+    seal::Keyring,
+};
 
 const SECRET_KEY: &str = "key";
 

@@ -1,4 +1,4 @@
-//! The command line, one file per command.
+//! The command line, one file for each command or group of them.
 
 mod client;
 mod crds;

@@ -2,6 +2,7 @@
 
 mod events;
 mod install;
+pub mod install_secrets;
 mod not_ready;
 
 use std::{fmt::Debug, time::Duration};

@@ -12,7 +12,7 @@ const POOL: u32 = 24 << 20;
 const POOL_PER_LANE: u32 = 8 << 20;
 const RESERVE: u32 = 128 << 20;
 /// What an event takes beside its data.
-const OVERHEAD: u32 = 512;
+pub const OVERHEAD: u32 = 512;
 
 pub struct Memory {
     pool: Arc<Semaphore>,

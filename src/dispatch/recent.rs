@@ -8,6 +8,7 @@ use std::{
 
 use futures::{FutureExt, channel::oneshot, future::Shared};
 
+use super::memory::OVERHEAD;
 use crate::{
     event::Event,
     lock,
@@ -17,8 +18,6 @@ use crate::{
 /// Only small events are shared, so that no lane waits for another's megabytes.
 pub const LARGEST: i32 = 16 << 10;
 const CAPACITY: usize = 4 << 20;
-/// What an event takes beside its data.
-const OVERHEAD: usize = 512;
 /// Short, since a server that takes over from an asynchronous primary can give a number to another event.
 const KEPT_FOR: Duration = Duration::from_secs(1);
 
@@ -54,7 +53,7 @@ impl Shelf {
         for (number, size) in events {
             self.answers.insert(number, answer.clone());
             read.numbers.push(number);
-            read.bytes += size.unsigned_abs() as usize + OVERHEAD;
+            read.bytes += (size.unsigned_abs() + OVERHEAD) as usize;
         }
         self.bytes += read.bytes;
         self.reads.extend(Some(read).filter(|read| read.bytes > 0));
@@ -130,7 +129,7 @@ mod tests {
         for number in 0..1000 {
             shelf.promise([(number, LARGEST)].into_iter(), now);
         }
-        assert_eq!(shelf.answers.len(), CAPACITY / (LARGEST as usize + OVERHEAD));
+        assert_eq!(shelf.answers.len(), CAPACITY / (LARGEST as usize + OVERHEAD as usize));
         assert!(shelf.answers.contains_key(&999) && !shelf.answers.contains_key(&0));
         shelf.evict(now + 2 * KEPT_FOR);
         assert_eq!((shelf.answers.len(), shelf.bytes), (0, 0));

@@ -181,6 +181,8 @@ impl Reporter {
         for (written, ((is_same_state, is_first, _), identity, update)) in
             futures::future::join_all(writes).await.into_iter().zip(due)
         {
+            // Also after an error, or a few resources that cannot be written would take every turn.
+            self.known.entry(identity.clone()).and_modify(|(_, written_at)| *written_at = Some(Instant::now()));
             match written {
                 Ok(object) => {
                     let condition =
@@ -189,7 +191,6 @@ impl Reporter {
                         tracing::info!(subscription = %identity, state = condition.reason, detail = condition.message, "the state changed");
                         self.events.condition_changed(&identity, &self.seen[&identity].uid, condition);
                     }
-                    self.known.entry(identity.clone()).and_modify(|(_, written_at)| *written_at = Some(Instant::now()));
                     self.see(identity.kind, &object);
                 }
                 // The watch is about to bring the newer version, or the deletion.

@@ -15,6 +15,7 @@ use uuid::Uuid;
 use super::{Dispatcher, feed, prune, route, share};
 use crate::{
     cluster::Install,
+    event::inbound::random_uuid,
     patience::Patience,
     store::leases::{LEASE, Pulse},
 };
@@ -69,7 +70,7 @@ pub async fn run_each(dispatcher: &Arc<Dispatcher>, stop: &CancellationToken) {
 
     while !stop.is_cancelled() {
         let session = Arc::new(Session {
-            id: uuid::Builder::from_random_bytes(rand::random()).into_uuid(),
+            id: random_uuid(),
             pulse: watch::Sender::default(),
             vacancy: Notify::new(),
             drain: stop.child_token(),

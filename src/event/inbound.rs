@@ -77,7 +77,7 @@ impl From<Vec<Event>> for Inbound {
 pub fn read(namespace: &str, headers: &HeaderMap, plain: Plain, body: Bytes) -> Result<Inbound, Refusal> {
     let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
     let content_type = header("content-type");
-    let essence = content_type.and_then(|full| full.split(';').next()).unwrap_or_default().trim().to_ascii_lowercase();
+    let essence = super::essence_of(content_type.unwrap_or_default());
     let is_cloud_event =
         essence.starts_with("application/cloudevents") || headers.keys().any(|name| name.as_str().starts_with("ce-"));
     let has_attributes = [&plain.subject, &plain.id, &plain.partition_key].iter().any(|given| given.is_some());
@@ -126,7 +126,7 @@ pub fn random_id() -> String {
     random_uuid().to_string()
 }
 
-fn random_uuid() -> Uuid {
+pub fn random_uuid() -> Uuid {
     uuid::Builder::from_random_bytes(rand::random()).into_uuid()
 }
 

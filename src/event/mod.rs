@@ -20,6 +20,7 @@ pub mod slack;
 pub mod template;
 pub mod text;
 pub mod timeline;
+pub mod yaml;
 
 use bytes::Bytes;
 use jiff::Timestamp;
@@ -54,8 +55,13 @@ pub struct Event {
     pub data: Bytes,
 }
 
+/// A content type without its parameters, in lower case.
+fn essence_of(content_type: &str) -> String {
+    content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
+}
+
 fn is_json_type(content_type: &str) -> bool {
-    let essence = content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+    let essence = essence_of(content_type);
     essence.ends_with("/json") || essence.ends_with("+json")
 }
 

@@ -53,7 +53,7 @@ pub enum Escape {
 
 impl Escape {
     pub fn for_content_type(content_type: &str) -> Self {
-        match content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase().as_str() {
+        match super::essence_of(content_type).as_str() {
             json if json.contains("json") => Self::Json,
             markup if markup.ends_with("xml") || markup.ends_with("html") => Self::Markup,
             "application/x-www-form-urlencoded" => Self::Form,

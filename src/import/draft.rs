@@ -20,7 +20,7 @@ use crate::{
 
 /// What exports put in place of a secret.
 const MASKS: [&str; 4] = ["__redacted__", "[redacted]", "<redacted>", "redacted"];
-const GLOBS_PER_LIST: usize = 64;
+pub const GLOBS_PER_LIST: usize = 64;
 
 #[derive(Clone)]
 pub struct Draft {

@@ -9,7 +9,7 @@ use super::{
     Imported, Result,
     draft::{Draft, Identity},
 };
-use crate::{operator::check_spec, resources::Kind};
+use crate::{resources::Kind, sink::check_spec};
 
 const LONGEST_NAME: usize = 63;
 

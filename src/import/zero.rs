@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::{
     Context, Result,
-    draft::{Draft, entries_with, literally},
+    draft::{Draft, GLOBS_PER_LIST, entries_with, literally},
     section::{Section, Text},
 };
 use crate::resources::Format;
@@ -37,7 +37,7 @@ fn hook(entry: &mut Section) -> Result<Draft> {
     }
     let collections: Vec<String> = entry.strings("collections")?.iter().map(|name| literally(name)).collect();
     let mut conditions: Vec<Value> =
-        collections.chunks(64).map(|names| json!({"data": {"collection": names}})).collect();
+        collections.chunks(GLOBS_PER_LIST).map(|names| json!({"data": {"collection": names}})).collect();
     if collections.is_empty() {
         conditions.push(json!({}));
     } else {

@@ -12,7 +12,7 @@ use super::lookup::{Lookup, value_of};
 use crate::{
     cluster::{Error, call},
     event::signing,
-    resources::{Problem, Reason, SecretRef},
+    resources::{Problem, Reason, SecretRef, generated_secret_name},
     seal::SecretValue,
 };
 
@@ -21,10 +21,6 @@ const KEY: &str = "secret";
 const MADE_FOR: &str = "outboxd.dev/signing-secret-of";
 /// The `rotate` value that a secret was made for, so that a crash before the row is written does not rotate twice.
 const ROTATED_FOR: &str = "outboxd.dev/rotated-for";
-
-pub fn name_for(resource: &str) -> String {
-    format!("{resource}-signing")
-}
 
 pub struct History<'a> {
     /// The secret as the row has it.
@@ -42,7 +38,7 @@ enum Plan {
 }
 
 fn plan(owner: &DynamicObject, existing: Option<&Secret>, history: &History) -> Result<Plan, Problem> {
-    let name = name_for(&owner.name_any());
+    let name = generated_secret_name(&owner.name_any());
     let annotation = |key: &str| existing?.annotations().get(key).map(String::as_str);
     if existing.is_some() && annotation(MADE_FOR) != owner.meta().name.as_deref() {
         return Err(Reason::SigningSecretConflict.because(format!(
@@ -71,7 +67,7 @@ pub async fn ensure(
     owner: &DynamicObject,
     history: History<'_>,
 ) -> Result<Result<SecretValue, Problem>, Error> {
-    let name = name_for(&lookup.identity.name);
+    let name = generated_secret_name(&lookup.identity.name);
     let existing = lookup.secret(&name).await?;
     let value = match plan(owner, existing.as_ref(), &history) {
         Ok(Plan::Restore(value)) => value,

@@ -5,7 +5,6 @@ mod controllers;
 mod event_types;
 mod generated;
 mod hints;
-pub mod install_secrets;
 mod leader;
 mod lookup;
 mod metrics;
@@ -22,7 +21,6 @@ use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 pub use self::metrics::Metrics;
-pub use self::reconcile::check_spec;
 use self::{controllers::Controllers, hints::Hints, references::References};
 use crate::{
     cluster::{self, Cluster, Events, Install},

@@ -8,20 +8,16 @@ use kube::{ResourceExt, api::DynamicObject, runtime::events::EventType};
 use super::{Error, MANAGER, Operator, generated, lock, lookup::Lookup};
 use crate::{
     cluster::{self, Install},
-    event::{
-        filter::{Filter, Selection},
-        text,
-    },
+    event::{filter::Selection, text},
     offload,
-    resources::{DeletionPolicy, Identity, Kind, Problem, READY, Reason, Spec, Status},
+    resources::{
+        DeletionPolicy, Identity, Kind, Problem, READY, REQUEUE, RESUME, ROTATE, Reason, Spec, Status,
+        generated_secret_name,
+    },
     seal::{Settings, SigningSecrets},
     sink,
     store::subscriptions::{Declared, Routing, Stored},
 };
-
-const RESUME: &str = "outboxd.dev/resume";
-const REQUEUE: &str = "outboxd.dev/requeue";
-const ROTATE: &str = "outboxd.dev/rotate";
 
 /// A valid spec, with all that could be looked up for it.
 struct Resolved {
@@ -66,17 +62,11 @@ pub async fn reconcile(operator: &Operator, kind: Kind, object: &Arc<DynamicObje
     write_status(operator, &identity, object, findings).await
 }
 
-/// Finds every mistake that the spec alone shows.
-pub fn check_spec(spec: &Spec) -> Result<(), Problem> {
-    Filter::compile(&Selection::of(spec, Vec::new()))?;
-    sink::check(spec)
-}
-
 fn validate(kind: Kind, object: &DynamicObject) -> Result<Spec, Problem> {
     let spec = kind
         .decode(&object.data["spec"])
         .map_err(|error| Reason::InvalidSpec.because(format!("the spec cannot be read: {error}")))?;
-    check_spec(&spec)?;
+    sink::check_spec(&spec)?;
     Ok(spec)
 }
 
@@ -121,7 +111,7 @@ async fn sync(lookup: &Lookup<'_>, object: &Arc<DynamicObject>, stored: Option<S
         findings.problem = findings.problem.or(blocker.clone()).or(shortfall.clone());
         findings.status = Status { hint: operator.hints.about(identity, selection).await, ..sink::describe(settings) };
         findings.status.signing_secret_name = match settings.spec.generates_secret() {
-            true => Some(generated::name_for(&identity.name))
+            true => Some(generated_secret_name(&identity.name))
                 .filter(|_| declared.has_generated || is_lost(blocker.as_ref())),
             false => settings.spec.signing_secret().map(|reference| reference.name.clone()),
         };
@@ -206,7 +196,7 @@ async fn resolve(
 
     let secret = if settings.spec.generates_secret() {
         let was_named =
-            cluster::status_of(object).signing_secret_name == Some(generated::name_for(&lookup.identity.name));
+            cluster::status_of(object).signing_secret_name == Some(generated_secret_name(&lookup.identity.name));
         let history = generated::History {
             sealed: signing.generated.as_ref(),
             was_made: declared.has_generated || was_named,

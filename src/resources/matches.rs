@@ -36,7 +36,7 @@ pub struct Match {
     pub data: Option<BTreeMap<String, Globs>>,
 
     /// A CEL expression over `event` (its attributes) and `data` that must be true, such as `data.total > 100`.
-    /// At most 1,024 characters, with no macro such as `exists` inside another. An evaluation error is no match, and
+    /// At most 1,024 bytes, with no macro such as `exists` inside another. An evaluation error is no match, and
     /// is counted in `status.delivery.filterErrors`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 1024))]

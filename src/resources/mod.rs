@@ -11,7 +11,6 @@ mod slack;
 mod spec;
 mod status;
 mod webhook;
-pub mod yaml;
 
 use std::fmt;
 
@@ -21,6 +20,15 @@ use kube::{CustomResourceExt, api::ApiResource};
 pub use self::{
     common::*, duration::*, event_type::*, matches::*, problem::*, slack::*, spec::*, status::*, webhook::*,
 };
+
+/// Annotations of which each new value asks the operator to do something once.
+pub const RESUME: &str = "outboxd.dev/resume";
+pub const REQUEUE: &str = "outboxd.dev/requeue";
+pub const ROTATE: &str = "outboxd.dev/rotate";
+
+pub fn generated_secret_name(resource: &str) -> String {
+    format!("{resource}-signing")
+}
 
 pub fn crds() -> Vec<CustomResourceDefinition> {
     Kind::ALL.map(Kind::crd).into_iter().chain([EventType::crd()]).collect()

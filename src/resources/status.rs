@@ -85,10 +85,10 @@ pub fn whole_seconds(time: Timestamp) -> Time {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Delivery {
-    /// `Idle`: nothing was sent yet. `Healthy`: all is well. `Retrying`: a delivery waits for another attempt.
+    /// `Idle`: nothing was delivered yet. `Healthy`: all is well. `Retrying`: a delivery waits for another attempt.
     /// `Failing`: the last delivery ended `failed`. `CircuitOpen`: the endpoint is down and is being probed.
-    /// `Suspended`: sending is stopped. `Blocked`: a Secret is missing, or the address is refused. `Unknown`: no
-    /// dispatcher is running.
+    /// `Suspended`: sending is stopped. `Blocked`: a Secret or the sealing key is missing, or the address is refused.
+    /// `Unknown`: no dispatcher is alive, or the database is out of reach.
     pub state: State,
 
     /// How many deliveries have ever succeeded.
@@ -101,7 +101,7 @@ pub struct Delivery {
     #[schemars(!default)]
     pub pending: i64,
 
-    /// How many have run out of attempts. A new value in the annotation `outboxd.dev/requeue` sends them again.
+    /// How many have ended `failed`. A new value in the annotation `outboxd.dev/requeue` sends them again.
     #[serde(default)]
     #[schemars(!default)]
     pub failed: i64,

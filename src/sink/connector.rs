@@ -34,6 +34,9 @@ impl Connector {
         tcp.set_keepalive(Some(KEEPALIVE));
         tcp.set_keepalive_interval(Some(KEEPALIVE));
         tcp.set_keepalive_retries(Some(3));
+        // Keepalives wait behind unsent data, which a stuck HTTP/2 connection would otherwise hold for ever.
+        #[cfg(target_os = "linux")]
+        tcp.set_tcp_user_timeout(Some(Duration::from_secs(120)));
         Self { target, proxy, tcp, tls: Arc::new(tls) }
     }
 

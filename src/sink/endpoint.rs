@@ -180,6 +180,10 @@ impl Endpoint {
             }
         };
         let reply = read_reply(&mut link, response, deadline).await;
+        if reply.status.is_success() && link.is_writing() {
+            // If it never reads the rest, its answer counts all the same.
+            timeout_at(deadline.at, link.finish_writing()).await.ok();
+        }
         if reply.is_whole {
             client.pool.put_back(link);
         }

@@ -68,6 +68,11 @@ fn recognise(cause: &(dyn Error + 'static), was_reused: bool) -> Option<Failure>
         Some(Failure::Dns(error.to_string()))
     } else if let Some(error) = cause.downcast_ref::<rustls::Error>() {
         Some(Failure::Tls(describe_tls(error)))
+    } else if let Some(error) = cause.downcast_ref::<h2::Error>() {
+        // A server that rotates its connections has not looked at the request.
+        let is_unseen = (error.is_go_away() && error.reason() == Some(h2::Reason::NO_ERROR))
+            || error.reason() == Some(h2::Reason::REFUSED_STREAM);
+        is_unseen.then_some(Failure::Closed { was_reused: true })
     } else if let Some(error) = cause.downcast_ref::<hyper::Error>() {
         (error.is_incomplete_message() || error.is_canceled() || error.is_closed())
             .then_some(Failure::Closed { was_reused })
@@ -105,4 +110,16 @@ fn describe_tls(error: &rustls::Error) -> String {
         other => return other.to_string(),
     }
     .to_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refused_stream_costs_no_attempt_the_first_time() {
+        let failure = |reason| Failure::of(&h2::Error::from(reason), false, "failed");
+        assert!(matches!(failure(h2::Reason::REFUSED_STREAM).outcome(SecondTry::default()), Outcome::Again(_)));
+        assert!(matches!(failure(h2::Reason::INTERNAL_ERROR).outcome(SecondTry::default()), Outcome::Attempted(_)));
+    }
 }

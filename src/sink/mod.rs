@@ -6,6 +6,7 @@ mod endpoint;
 mod failure;
 mod mask;
 mod oauth2;
+mod outflow;
 mod pool;
 pub mod preview;
 mod resolver;
@@ -27,10 +28,22 @@ pub use self::{
     tls::crypto,
 };
 use crate::{
-    event::{Event, dialect::Occasion, retry::Verdict, template::TemplateError},
+    event::{
+        Event,
+        dialect::Occasion,
+        filter::{Filter, Selection},
+        retry::Verdict,
+        template::TemplateError,
+    },
     resources::{CircuitBreaker, Identity, Problem, RateLimit, Reason, SecretRef, Spec, Status},
     seal::Settings,
 };
+
+/// Finds every mistake that the spec alone shows.
+pub fn check_spec(spec: &Spec) -> Result<(), Problem> {
+    Filter::compile(&Selection::of(spec, Vec::new()))?;
+    check(spec)
+}
 
 pub trait Sink: Send + Sync {
     fn limits(&self) -> Limits;
@@ -128,7 +141,7 @@ impl Attempt {
 }
 
 /// Finds the problems that do not depend on any Secret.
-pub fn check(spec: &Spec) -> Result<(), Problem> {
+fn check(spec: &Spec) -> Result<(), Problem> {
     match spec {
         Spec::Webhook(spec) => webhook::check(spec),
         Spec::Slack(spec) => slack::check(spec),

@@ -7,7 +7,7 @@ use std::{
     future::poll_fn,
     pin::pin,
     sync::{Arc, Mutex, Weak},
-    task::{Context, Waker},
+    task::{Context, Poll, Waker},
     time::Duration,
 };
 
@@ -18,12 +18,13 @@ use http_body_util::Full;
 use hyper::{
     body::Incoming,
     client::conn::{http1, http2},
+    rt::{Read, Write},
 };
 use hyper_util::rt::TokioExecutor;
 use tokio::time::Instant;
 use tower::BoxError;
 
-use super::connector::Connector;
+use super::{connector::Connector, outflow::Outflow};
 use crate::lock;
 
 const KEPT_IDLE: Duration = Duration::from_secs(30);
@@ -36,6 +37,7 @@ pub enum Link {
     Http1 {
         sender: http1::SendRequest<Body>,
         driver: Option<BoxFuture<'static, hyper::Result<()>>>,
+        outflow: Outflow,
     },
     Http2(http2::SendRequest<Body>),
 }
@@ -48,8 +50,26 @@ impl Link {
             tokio::spawn(driver);
             return Ok(Self::Http2(sender));
         }
-        let (sender, driver) = http1::handshake(stream).await?;
-        Ok(Self::Http1 { sender, driver: Some(driver.boxed()) })
+        Ok(Self::http1(stream).await?)
+    }
+
+    async fn http1(stream: impl Read + Write + Send + Unpin + 'static) -> hyper::Result<Self> {
+        let outflow = Outflow::default();
+        let (sender, driver) = http1::handshake(outflow.watching(stream)).await?;
+        Ok(Self::Http1 { sender, driver: Some(driver.boxed()), outflow })
+    }
+
+    pub fn is_writing(&self) -> bool {
+        matches!(self, Self::Http1 { driver: Some(_), outflow, .. } if outflow.is_backed_up())
+    }
+
+    /// A receiver may answer first, and read afterwards.
+    pub async fn finish_writing(&mut self) {
+        poll_fn(|context| {
+            self.drive(context);
+            if self.is_writing() { Poll::Pending } else { Poll::Ready(()) }
+        })
+        .await;
     }
 
     pub async fn send(&mut self, request: Request<Body>) -> hyper::Result<Response<Incoming>> {
@@ -83,7 +103,7 @@ impl Link {
     fn is_usable(&mut self) -> bool {
         self.drive(&mut Context::from_waker(Waker::noop()));
         match self {
-            Self::Http1 { sender, driver } => driver.is_some() && sender.is_ready(),
+            Self::Http1 { sender, driver, .. } => driver.is_some() && sender.is_ready(),
             Self::Http2(sender) => !sender.is_closed(),
         }
     }
@@ -119,9 +139,8 @@ impl Pool {
     }
 
     /// For a link whose reply was read to its end.
-    pub fn put_back(&self, mut link: Link) {
-        // An early reply can leave the request half written, with its body still in memory.
-        if !matches!(&link, Link::Http1 { sender, .. } if sender.is_ready()) && !link.is_usable() {
+    pub fn put_back(&self, link: Link) {
+        if link.is_writing() {
             return;
         }
         let mut idle = lock(&self.0);
@@ -151,6 +170,33 @@ async fn sweep(pool: Weak<Mutex<Idle>>) {
         if idle.links.is_empty() {
             *idle = Idle::default();
             return;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hyper_util::rt::TokioIo;
+    use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_receiver_that_answers_before_it_reads_gets_the_whole_body() {
+        for header in ["content-length: 0", "content-length: 0\r\nconnection: close"] {
+            let (near, far) = tokio::io::duplex(1024);
+            let receiver = tokio::spawn(async move {
+                let (mut far, mut body) = (BufReader::new(far), Vec::new());
+                while far.read_line(&mut String::new()).await.unwrap() > 2 {}
+                far.write_all(format!("HTTP/1.1 202 Accepted\r\n{header}\r\n\r\n").as_bytes()).await.unwrap();
+                far.read_to_end(&mut body).await.unwrap()
+            });
+            let mut link = Link::http1(TokioIo::new(near)).await.unwrap();
+            let response = link.send(Request::post("/").body(vec![0; 1 << 20].into()).unwrap()).await.unwrap();
+            assert!(response.status() == 202 && link.is_writing());
+            link.finish_writing().await;
+            drop(link);
+            assert_eq!(receiver.await.unwrap(), 1 << 20, "{header}");
         }
     }
 }

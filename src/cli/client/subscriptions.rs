@@ -17,9 +17,9 @@ use super::{
 };
 use crate::{
     cluster,
-    operator::check_spec,
-    resources::{Kind, READY, SecretRef, Status},
+    resources::{Kind, READY, ROTATE, SecretRef, Status, generated_secret_name},
     seal::SecretValue,
+    sink::check_spec,
 };
 
 const WAIT: Duration = Duration::from_secs(20);
@@ -257,11 +257,11 @@ async fn rotate(OneArgs { name, dry_run, output, target }: OneArgs) -> anyhow::R
     let (api, kind, object) = find(&target, &name).await?;
     let generates = kind.decode(&object.data["spec"])?.generates_secret();
     ensure!(generates, "{name} has no generated secret; to rotate one of your own, change its Secret");
-    let patch = json!({"metadata": {"annotations": {"outboxd.dev/rotate": jiff::Timestamp::now()}}});
+    let patch = json!({"metadata": {"annotations": {ROTATE: jiff::Timestamp::now()}}});
     if !dry_run {
         kube_call(api.patch(&object.name_any(), &Default::default(), &Patch::Merge(&patch))).await?;
     }
-    let (namespace, secret) = (target.namespace().await, format!("{}-signing", object.name_any()));
+    let (namespace, secret) = (target.namespace().await, generated_secret_name(&object.name_any()));
     output.show(&patch.to_string(), || match dry_run {
         true => format!("the Secret {secret} would get a new value"),
         false => format!("asked the operator for a new secret; read it with:\n  kubectl -n {namespace} get secret {secret} -o jsonpath='{{.data.secret}}' | base64 -d"),

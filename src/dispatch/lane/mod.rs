@@ -41,7 +41,7 @@ use crate::{
 
 /// The size of a batch: large enough to make a statement's fixed cost small.
 const BATCH: usize = 256;
-/// How many are listed, and as many loaded, before they are needed. Each read starts when half are left.
+/// How many are listed, and as many loaded, before they are needed. Loading starts when half are left.
 const AHEAD: usize = 2 * BATCH;
 /// Results that a crash would forget, and so send again. Sending waits when there are this many.
 const MAX_UNRECORDED: usize = 2 * BATCH;

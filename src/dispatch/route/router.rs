@@ -18,6 +18,7 @@ use super::{
 };
 use crate::{
     dispatch::{Dispatcher, feed::Routed, recent},
+    event::inbound::random_uuid,
     offload,
     patience::{Patience, poll_interval},
     store::{self, Connection},
@@ -60,7 +61,7 @@ async fn route(dispatcher: &Dispatcher, patience: &mut Patience) -> store::Resul
     dispatcher.recent.clear();
     let catalog = Catalog::load(&mut connection).await?;
     let (gaps, waiting) = (Gaps::everything(), Waiting::default());
-    let origin = uuid::Builder::from_random_bytes(rand::random()).into_uuid();
+    let origin = random_uuid();
     let mut router = Router {
         dispatcher,
         origin,

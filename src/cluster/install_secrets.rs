@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use k8s_openapi::api::core::v1::Secret;
 use kube::api::{ObjectMeta, PostParams};
 
-use crate::cluster::{Cluster, Error, call};
+use super::{Cluster, Error, call};
 
 /// Returns the Secret of the install namespace, having created it with `data` if it did not exist.
 pub async fn get_or_create(cluster: &Cluster, name: &str, data: &[(&str, &str)]) -> Result<Secret, Error> {

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::event::text::is_unprintable;
+use super::text::is_unprintable;
 
 pub fn to_yaml(value: &Value) -> String {
     lines(value).into_iter().map(|line| line + "\n").collect()
