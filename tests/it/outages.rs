@@ -55,6 +55,8 @@ async fn both_processes_wait_for_their_servers_and_outlast_a_database_crash() {
     eventually(async || (processes[1].probe("/readyz").await.unwrap().0 == 503).then_some(()).ok_or("unreadiness"))
         .await;
     postgres.resume();
+    // A pooler goes on refusing for a moment.
+    eventually(async || sqlx::query("SELECT").execute(&install.database).await).await;
     install.publish(401..=410).await;
 
     hook.delivery(json!({"delivered": 410, "pending": 0})).await;

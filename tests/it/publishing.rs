@@ -78,7 +78,7 @@ db.connect().then(async () => {
   await db.end();
 });"#;
     output_of(Command::new("node").args(["-e", node, &url, namespace])).unwrap();
-    let pool = sqlx::PgPool::connect(&url).await.unwrap();
+    let pool = harness::pool(&url);
     let publish = || sqlx::query("SELECT outbox.publish($1, $2, $3, subject => $4)").bind(namespace).bind("t");
     publish().bind(r#"{"a": 1}"#).bind("s").execute(&pool).await.unwrap();
     publish().bind(json!({"a": 1})).bind(None::<String>).execute(&pool).await.unwrap();
@@ -153,7 +153,8 @@ async fn a_publisher_can_publish_to_its_namespace_and_do_nothing_else() {
         Postgres::psql(url, &[first, &format!("SELECT outbox.publish('{to}', 't', '1')")])
     };
 
-    publish(&url, "CREATE TEMP TABLE publishers AS SELECT 'other' AS namespace", namespace).unwrap();
+    let session = SERVERS.postgres.direct_url(&role, namespace);
+    publish(&session, "CREATE TEMP TABLE publishers AS SELECT 'other' AS namespace", namespace).unwrap();
     assert!(
         publish(&url, "", "other").unwrap_err().to_string().contains(&format!("grant_publisher('{role}', 'other')"))
     );
@@ -165,7 +166,7 @@ async fn a_publisher_can_publish_to_its_namespace_and_do_nothing_else() {
     );
     assert_eq!(install.count(&other_rights).await, 0);
 
-    let superuser = SERVERS.postgres.url("postgres", namespace);
+    let superuser = SERVERS.postgres.direct_url("postgres", namespace);
     assert!(publish(&superuser, &format!("SET ROLE {role}"), "other").is_err(), "SET ROLE counts, not the login");
     SERVERS.postgres.create_role(&format!("{role}_pod"));
     SERVERS.postgres.as_superuser(&[&format!("GRANT {role} TO {role}_pod")]).unwrap();

@@ -263,7 +263,9 @@ async fn a_channel_that_was_just_added_loses_none_of_its_first_messages() {
     // The worker never hears of this edit, while a router that starts afresh does.
     world.sql("CREATE TRIGGER mute BEFORE INSERT ON outbox.changes FOR EACH ROW EXECUTE FUNCTION mute()").await;
     route.edit(json!({"routes": [{"channel": "#a"}, {"channel": "#new"}]})).await;
-    world.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND query LIKE '%outbox.discover%' AND pid <> pg_backend_pid()").await;
+    world.sql("ALTER FUNCTION outbox.discover RENAME TO hidden").await;
+    world.dispatcher.logs("could not route events").await;
+    world.sql("ALTER FUNCTION outbox.hidden RENAME TO discover").await;
     harness::eventually(async || {
         world.publish(1..=1).await;
         let queued = world.count("SELECT count(*) FROM outbox.queue WHERE lane = '#new'").await;

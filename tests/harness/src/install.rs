@@ -56,7 +56,7 @@ pub struct Install {
     started: AtomicU32,
 }
 
-fn pool(url: &str) -> PgPool {
+pub fn pool(url: &str) -> PgPool {
     // PgBouncer refuses extra_float_digits.
     let options = url.parse::<PgConnectOptions>().expect("the URL is valid").extra_float_digits(None);
     PgPoolOptions::new().max_connections(8).connect_lazy_with(options)

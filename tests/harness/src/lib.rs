@@ -22,7 +22,7 @@ pub use self::{
     api::{Api, Caller},
     browser::Browser,
     cluster::Cluster,
-    install::{Install, Servers},
+    install::{Install, Servers, pool},
     minio::Minio,
     mysql::Mysql,
     postgres::Postgres,

@@ -112,7 +112,7 @@ impl Postgres {
         let mut standby = Self::without_data(self.password.clone());
         let mut backup = standby.command("pg_basebackup");
         backup.args(["--checkpoint=fast", "--no-sync", "--write-recovery-conf", "--pgdata=data", "--dbname"]);
-        output_of(backup.arg(self.url_at(self.port, "postgres", "postgres"))).expect("the server can be copied");
+        output_of(backup.arg(self.direct_url("postgres", "postgres"))).expect("the server can be copied");
         standby.resume();
         wait::blocking(|| {
             self.as_superuser(&["SELECT 1 / count(*) FROM pg_stat_replication WHERE sync_state = 'sync'"])
@@ -132,6 +132,11 @@ impl Postgres {
     /// Every role of the server has the same password.
     pub fn url(&self, role: &str, database: &str) -> String {
         self.url_at(self.client_port(), role, database)
+    }
+
+    /// Past any pooler, for a test that needs a session.
+    pub fn direct_url(&self, role: &str, database: &str) -> String {
+        self.url_at(self.port, role, database)
     }
 
     pub fn url_at(&self, port: u16, role: &str, database: &str) -> String {

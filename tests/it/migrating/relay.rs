@@ -37,7 +37,7 @@ impl Application {
         let (world, admin) = served().await;
         let url = url(&world);
         let pool = match url.split(':').next().unwrap() {
-            "postgres" => Pool::Postgres(PgPool::connect(&url).await.unwrap()),
+            "postgres" => Pool::Postgres(harness::pool(&url)),
             "mysql" => Pool::Mysql(MySqlPool::connect(&url).await.unwrap()),
             _ => Pool::Sqlite(SqlitePool::connect(&format!("{url}?mode=rwc")).await.unwrap()),
         };

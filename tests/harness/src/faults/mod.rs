@@ -29,8 +29,8 @@ pub async fn run(outboxd: &Path, seed: u64, rounds: usize) -> Report {
         let mut faults = Fault::ALL;
         faults.shuffle(&mut random);
         for fault in faults {
-            recover(&stage, &publisher).await;
-            tokio::time::sleep(Duration::from_millis(random.random_range(0..1000))).await;
+            publisher.slowly_while(recover(&stage, &publisher)).await;
+            tokio::time::sleep(Duration::from_millis(random.random_range(300..1000))).await;
             if fault.can_repeat_deliveries() {
                 in_flight += stage.unrecorded().await + MAX_IN_FLIGHT * stage.witnesses.len();
             }

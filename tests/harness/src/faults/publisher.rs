@@ -12,11 +12,13 @@ pub const SUBJECTS: i64 = 16;
 /// Every so many events, one has the type `rare`.
 pub const RARE: i64 = 10;
 const PER_COMMIT: i64 = 4;
-const PAUSE: Duration = Duration::from_millis(40);
+const PAUSE: Duration = Duration::from_millis(80);
+const LONG_PAUSE: Duration = Duration::from_millis(500);
 const DEADLINE: Duration = Duration::from_secs(3);
 
 pub struct Publisher {
     committed: watch::Receiver<i64>,
+    pause: watch::Sender<Duration>,
     stop: CancellationToken,
     task: AbortOnDropHandle<()>,
 }
@@ -24,14 +26,27 @@ pub struct Publisher {
 impl Publisher {
     pub fn start(install: &Install) -> Self {
         let ((progress, committed), stop) = (watch::channel(0), CancellationToken::new());
+        let (pause, pauses) = watch::channel(PAUSE);
         let options = install.database.connect_options();
-        let task =
-            tokio::spawn(publish(PgConnectOptions::clone(&options), install.namespace.clone(), progress, stop.clone()));
-        Self { committed, stop, task: AbortOnDropHandle::new(task) }
+        let task = tokio::spawn(publish(
+            PgConnectOptions::clone(&options),
+            install.namespace.clone(),
+            progress,
+            pauses,
+            stop.clone(),
+        ));
+        Self { committed, pause, stop, task: AbortOnDropHandle::new(task) }
     }
 
     pub fn committed(&self) -> i64 {
         *self.committed.borrow()
+    }
+
+    /// So that on a busy machine, the backlog from one fault does not grow through the next.
+    pub async fn slowly_while(&self, work: impl Future<Output = ()>) {
+        self.pause.send_replace(LONG_PAUSE);
+        work.await;
+        self.pause.send_replace(PAUSE);
     }
 
     /// Returns the last number.
@@ -42,7 +57,13 @@ impl Publisher {
     }
 }
 
-async fn publish(options: PgConnectOptions, namespace: String, committed: watch::Sender<i64>, stop: CancellationToken) {
+async fn publish(
+    options: PgConnectOptions,
+    namespace: String,
+    committed: watch::Sender<i64>,
+    pauses: watch::Receiver<Duration>,
+    stop: CancellationToken,
+) {
     let (mut kept, mut is_sure) = (None, true);
     while !(is_sure && stop.is_cancelled()) {
         let last = *committed.borrow();
@@ -70,6 +91,7 @@ async fn publish(options: PgConnectOptions, namespace: String, committed: watch:
         if is_sure {
             committed.send_replace(last + PER_COMMIT);
         }
-        tokio::time::sleep(PAUSE).await;
+        let pause = *pauses.borrow();
+        tokio::time::sleep(pause).await;
     }
 }
