@@ -49,15 +49,19 @@ async fn both_processes_wait_for_their_servers_and_outlast_a_database_crash() {
     api.restore();
     let receiver = Receiver::start().await;
     let hook = install.subscribe("hook", to(&receiver, json!({"rateLimit": {"requests": 200, "per": "1s"}}))).await;
-    install.publish(1..=400).await;
+    // A pooler goes on refusing for a moment after its server is back.
+    let publish = async |range: &str| {
+        let sql =
+            format!("SELECT outbox.publish('{name}', 't', n::text, id => n::text) FROM generate_series({range}) n");
+        eventually(async || sqlx::query(sqlx::AssertSqlSafe(&*sql)).execute(&install.database).await).await;
+    };
+    publish("1, 400").await;
     receiver.receives(50).await;
     postgres.crash();
     eventually(async || (processes[1].probe("/readyz").await.unwrap().0 == 503).then_some(()).ok_or("unreadiness"))
         .await;
     postgres.resume();
-    // A pooler goes on refusing for a moment.
-    eventually(async || sqlx::query("SELECT").execute(&install.database).await).await;
-    install.publish(401..=410).await;
+    publish("401, 410").await;
 
     hook.delivery(json!({"delivered": 410, "pending": 0})).await;
     let mut received = receiver.numbers();
