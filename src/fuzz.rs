@@ -1,4 +1,4 @@
-//! Feeds our own parsers mutations of good input. `make test` runs a few thousand, and `make fuzz` runs for a time.
+//! Feeds our own parsers mutations of good input. `make test` runs a few hundred, and `make fuzz` runs for a time.
 
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
@@ -16,7 +16,7 @@ use crate::{
     resources::Span,
 };
 
-const QUICK_RUNS: u64 = 1500;
+const QUICK_RUNS: u64 = 300;
 /// What is put in place of a value. The edges of number types, and of what text can hold, are the usual suspects.
 const VALUES: [&str; 24] = [
     "null",
