@@ -204,3 +204,14 @@ export function aboutHidden(manifest) {
     "What may be a credential is shown as a reference to the Secret HIDDEN. Put it back before you apply this.";
   return manifest.includes("name: HIDDEN") && h("p.faint", {}, remark);
 }
+
+/** @type {(visit: Visit, page: { offset: number, size: number, total: number }, shown: number) => Element} */
+export function pager(visit, { offset, size, total }, shown) {
+  return h(
+    "div.pager",
+    {},
+    h("span.faint", {}, `${number(offset + 1)}–${number(offset + shown)} of ${number(total)}`),
+    offset > 0 && h("a.button", { href: amended(visit, { offset: Math.max(0, offset - size) || null }) }, "Previous"),
+    offset + size < total && h("a.button", { href: amended(visit, { offset: offset + size }) }, "Next"),
+  );
+}

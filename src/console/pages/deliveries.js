@@ -3,8 +3,20 @@
 import { mayAct, requeueSome } from "../actions.js";
 import { get, need } from "../api.js";
 import { h } from "../dom.js";
-import { number } from "../format.js";
-import { badge, button, dash, empty, filters, heading, line, subscriptionLink, table, tabs, when } from "../parts.js";
+import {
+  badge,
+  button,
+  dash,
+  empty,
+  filters,
+  heading,
+  line,
+  pager,
+  subscriptionLink,
+  table,
+  tabs,
+  when,
+} from "../parts.js";
 import { sum } from "../plot.js";
 import { amended, href } from "../route.js";
 import { lookOf } from "../states.js";
@@ -95,17 +107,6 @@ function nothing(visit, { counts }) {
   ]);
 }
 
-/** @type {(visit: Visit, page: DeliveryPage) => Child} */
-function pager(visit, { offset, rows, total }) {
-  return h(
-    "div.pager",
-    {},
-    h("span.faint", {}, `${number(offset + 1)}–${number(offset + rows.length)} of ${number(total)}`),
-    offset > 0 && h("a.button", { href: amended(visit, { offset: Math.max(0, offset - PAGE) || null }) }, "Previous"),
-    offset + PAGE < total && h("a.button", { href: amended(visit, { offset: offset + PAGE }) }, "Next"),
-  );
-}
-
 /** @type {(visit: Visit) => Page<DeliveryPage>} */
 export function deliveriesPage(visit) {
   const { status, subscription, event_id, type, subject, sort, order, offset } = visit.query;
@@ -145,7 +146,9 @@ export function deliveriesPage(visit) {
           ["subscription", "Subscription", "billing"],
         ]),
         tabs(visit, "status", [{ value: "", label: "All", count: sum(Object.values(page.counts)) }, ...statuses]),
-        page.rows.length ? [list(visit, page, chosen), pager(visit, page)] : nothing(visit, page),
+        page.rows.length
+          ? [list(visit, page, chosen), pager(visit, { ...page, size: PAGE }, page.rows.length)]
+          : nothing(visit, page),
         selected.length > 0 && h("div.selection", {}, button(`Requeue ${selected.length} selected`, requeue, true)),
       ];
     },

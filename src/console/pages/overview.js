@@ -14,12 +14,13 @@ import {
   kindOf,
   line,
   notice,
+  pager,
   subscriptionLink,
   table,
   tabs,
 } from "../parts.js";
 import { QUIET_HOUR, sparkline } from "../plot.js";
-import { amended, href } from "../route.js";
+import { href } from "../route.js";
 import { causeOf, isWell, lookOf, stateOf, worstFirst } from "../states.js";
 
 /** As many as one request for activity may name. */
@@ -129,11 +130,6 @@ function view(visit, data) {
     label: lookOf(value).label,
     count: group.length,
   }));
-  const pager = [
-    h("span.faint", {}, `${number(offset + 1)}–${number(offset + shown.length)} of ${number(matching.length)}`),
-    offset > 0 && h("a.button", { href: amended(visit, { offset: offset - PAGE || null }) }, "Previous"),
-    offset + PAGE < matching.length && h("a.button", { href: amended(visit, { offset: offset + PAGE }) }, "Next"),
-  ];
   return [
     heading(
       "Overview",
@@ -159,7 +155,7 @@ function view(visit, data) {
     shown.length
       ? list(data)
       : empty("No subscription matches", h("a", { href: href("", { ns: visit.namespace }) }, "Show them all")),
-    matching.length > PAGE && h("div.pager", {}, pager),
+    matching.length > PAGE && pager(visit, { offset, size: PAGE, total: matching.length }, shown.length),
   ];
 }
 
