@@ -170,15 +170,10 @@ impl Endpoint {
         };
         let request = client.request(&link, headers, body);
         let response = match timeout_at(deadline.at, link.send(request)).await {
-            Ok(Ok(response)) => response,
-            no_reply => {
-                client.pool.distrust(link);
-                return Err(no_reply
-                    .ok()
-                    .and_then(Result::err)
-                    .map_or(timed_out, |error| Failure::to_send(&error, was_reused)));
-            }
+            Ok(sent) => sent.map_err(|error| Failure::to_send(&error, was_reused)),
+            Err(_) => Err(timed_out),
         };
+        let response = response.inspect_err(|_| client.pool.distrust(&link))?;
         let reply = read_reply(&mut link, response, deadline).await;
         if reply.status.is_success() && link.is_writing() {
             // If it never reads the rest, its answer counts all the same.

@@ -154,7 +154,7 @@ impl Pool {
     }
 
     /// For a link whose request got no reply. It may be dead, so new requests must not share it.
-    pub fn distrust(&self, link: Link) {
+    pub fn distrust(&self, link: &Link) {
         if matches!(link, Link::Http2(_)) {
             lock(&self.0).links.retain(|(link, _)| !matches!(link, Link::Http2(_)));
         }
