@@ -30,7 +30,7 @@ async fn hold_keeps_the_backlog_counts_and_secret_for_a_resource_of_the_same_nam
     world.hook_with(json!({"retry": in_an_hour()})).await;
     hook.delivery(json!({"delivered": 4, "pending": 0})).await;
     assert_eq!(world.receiver.numbers(), [1, 2, 3, 4]);
-    assert!(world.receiver.requests().iter().all(|request| is_signed_by(request, &secret)));
+    assert!(world.receiver.requests().iter().all(|request| request.is_signed_by(&secret)));
 }
 
 #[tokio::test]

@@ -15,7 +15,7 @@ async fn a_committed_event_is_delivered_signed_and_shows_in_kubectl_get() {
     world.publish(1..=1).await;
 
     let request = &world.receiver.receives(1).await[0];
-    assert!(is_signed_by(request, &world.secret_value("hook-signing", "secret").await));
+    assert!(request.is_signed_by(&world.secret_value("hook-signing", "secret").await));
     world.hook().shows(json!({"signingSecretName": "hook-signing", "Delivering": {"status": "True"}, "delivery": {"delivered": 1}})).await;
     let table = world.kubectl(&["get", "outboxd"]).unwrap();
     let rows: Vec<String> = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect();

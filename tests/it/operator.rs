@@ -158,7 +158,7 @@ async fn a_row_that_someone_edited_or_deleted_is_repaired_with_nothing_lost_or_r
     world.publish(3..=3).await;
     hook.delivery(json!({"delivered": 3})).await;
     assert_eq!(world.receiver.numbers(), [1, 2, 3]);
-    assert!(is_signed_by(&world.receiver.requests()[2], &secret));
+    assert!(world.receiver.requests()[2].is_signed_by(&secret));
 }
 
 #[tokio::test]

@@ -37,10 +37,10 @@ async fn after_a_change_both_secrets_sign_also_across_restarts_until_the_grace_i
 
     tokio::join!(world.operator.stop(), world.dispatcher.stop());
     (world.operator, world.dispatcher) = tokio::join!(world.install.operator(), world.install.dispatcher(&[]));
-    assert!(is_signed_by(&*request_that(&world, |request| is_signed_by(request, new)).await, old));
+    assert!(request_that(&world, |request| request.is_signed_by(new)).await.is_signed_by(old));
 
     world.hook().edit(json!({"signing": {"rotationGrace": "0s"}})).await;
-    assert!(is_signed_by(&*request_that(&world, |request| !is_signed_by(request, old)).await, new));
+    assert!(request_that(&world, |request| !request.is_signed_by(old)).await.is_signed_by(new));
 }
 
 #[tokio::test]
@@ -54,7 +54,7 @@ async fn rotate_makes_one_new_secret_for_each_value() {
 
     let second = world.secret_value("hook-signing", "secret").await;
     let request = request_that(&world, |_| true).await;
-    assert!(first != second && is_signed_by(&request, &first) && is_signed_by(&request, &second));
+    assert!(first != second && request.is_signed_by(&first) && request.is_signed_by(&second));
     assert_eq!(request.header("webhook-signature").split(' ').count(), 2);
 }
 
@@ -77,7 +77,7 @@ async fn a_lost_secret_is_restored_from_the_row_or_else_reported_until_rotate() 
 
     world.hook().annotate("outboxd.dev/rotate", "1").await;
     let replacement = world.secret_value("hook-signing", "secret").await;
-    request_that(&world, |request| is_signed_by(request, &replacement)).await;
+    request_that(&world, |request| request.is_signed_by(&replacement)).await;
 }
 
 #[tokio::test]

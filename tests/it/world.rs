@@ -104,11 +104,6 @@ pub fn all(numbers: std::ops::RangeInclusive<i64>) -> Vec<i64> {
     numbers.collect()
 }
 
-/// Whether the official library accepts the request's signature.
-pub fn is_signed_by(request: &Request, secret: &str) -> bool {
-    standardwebhooks::Webhook::new(secret).unwrap().verify(&request.body, &request.headers).is_ok()
-}
-
 /// Waits until a process's metrics have a line that starts so.
 pub async fn has_metric(process: &Process, line: &str) {
     eventually(async || {

@@ -40,6 +40,12 @@ impl Request {
         serde_json::from_slice(&self.body).unwrap_or_default()
     }
 
+    /// Whether the official Standard Webhooks library accepts its signature.
+    pub fn is_signed_by(&self, secret: &str) -> bool {
+        let webhook = standardwebhooks::Webhook::new(secret).expect("the secret is base64");
+        webhook.verify(&self.body, &self.headers).is_ok()
+    }
+
     /// The data of a structured CloudEvent, for events whose data is a number.
     pub fn number(&self) -> i64 {
         self.json()["data"].as_i64().unwrap_or(-1)

@@ -104,7 +104,7 @@ async fn listen_verifies_what_arrives_and_forwards_signed() {
     world.publish(7..=7).await;
 
     tokio::join!(listener.logs("signature valid"), listener.logs("\"data\":7}"), forwarder.logs("200 OK"));
-    assert!(is_signed_by(&world.receiver.requests()[0], "whsec_c2VjcmV0"));
+    assert!(world.receiver.requests()[0].is_signed_by("whsec_c2VjcmV0"));
     let mut headers = world.receiver.requests()[0].headers.clone();
     headers.remove("content-length");
     assert_eq!(

@@ -8,13 +8,12 @@ use std::{
 
 use axum::http::StatusCode;
 use serde_json::{Value, json};
-use standardwebhooks::Webhook;
 
 use super::{
     Report,
     publisher::{RARE, SUBJECTS},
 };
-use crate::{Receiver, Request};
+use crate::Receiver;
 
 pub const MAX_IN_FLIGHT: usize = 8;
 
@@ -36,17 +35,13 @@ pub struct Witness {
     bad_signatures: Arc<Mutex<usize>>,
 }
 
-fn is_signed_by(request: &Request, secret: &str) -> bool {
-    Webhook::new(secret).is_ok_and(|webhook| webhook.verify(&request.body, &request.headers).is_ok())
-}
-
 impl Witness {
     /// It takes up to 20 ms to answer, and turns the first try of every 47th event away.
     pub async fn start(name: &'static str, order: Order, secrets: Secrets) -> Self {
         let witness = Self { name, order, receiver: Receiver::start().await, bad_signatures: Arc::default() };
         let (bad_signatures, refused) = (witness.bad_signatures.clone(), Mutex::new(HashSet::new()));
         witness.receiver.answer(move |request| {
-            let is_signed = secrets.lock().unwrap().iter().rev().any(|secret| is_signed_by(&request, secret));
+            let is_signed = secrets.lock().unwrap().iter().rev().any(|secret| request.is_signed_by(secret));
             *bad_signatures.lock().unwrap() += usize::from(!is_signed);
             let number = request.number();
             let refuses = number % 47 == 0 && refused.lock().unwrap().insert(number);
@@ -84,7 +79,7 @@ impl Witness {
     }
 
     pub fn has_seen(&self, secret: &str) -> bool {
-        self.receiver.requests().last().is_some_and(|request| is_signed_by(request, secret))
+        self.receiver.requests().last().is_some_and(|request| request.is_signed_by(secret))
     }
 
     pub fn testify(&self, published: i64, blows: &[(Instant, String)], report: &mut Report) {
