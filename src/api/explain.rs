@@ -115,17 +115,18 @@ pub async fn waiting_for(
     standing.lanes.0.retain(|lane, _| lane == delivery.channel.as_deref().unwrap_or_default());
     let paused_until = standing.lanes.0.values().find_map(|lane| lane.paused_until).filter(|until| *until > now);
     let (due, ahead) = (delivery.next_attempt_at.filter(|due| *due > now), connection.ahead_in_line(delivery).await?);
-    Ok(Some(match (standing.diagnose(now), paused_until, due, &delivery.last_error, ahead) {
+    let why = standing.diagnose(now);
+    Ok(Some(match (why.state, paused_until, due, &delivery.last_error, ahead) {
         _ if standing.is_held => {
             "a resource of this name: the subscription is deleted, and its backlog is held".to_owned()
         }
-        ((Health::Suspended, why), ..) => format!("the subscription to be resumed: {why}"),
-        ((Health::Blocked, why), ..) => format!("a fix: {why}"),
+        (Health::Suspended, ..) => format!("the subscription to be resumed: {why}"),
+        (Health::Blocked, ..) => format!("a fix: {why}"),
         (_, Some(until), ..) => format!("the end of the pause that the far end asked for, at {until:.0}"),
         (_, _, Some(due), Some(error), _) => format!("its retry at {due:.0}, after: {error}"),
         (_, _, Some(due), None, _) => format!("its deliver_after, at {due:.0}"),
         (.., Some(ahead)) => format!("delivery {ahead}, which is before it in line"),
-        ((Health::CircuitOpen, why), ..) => format!("the circuit to close: {why}"),
+        (Health::CircuitOpen, ..) => format!("the circuit to close: {why}"),
         _ => format!("its turn among {} pending", standing.pending),
     }))
 }

@@ -23,11 +23,11 @@ use crate::{
 const HELD: &str = "the resource is deleted, and its backlog is held";
 
 fn row(api: &Api, identity: Identity, standing: &Standing, now: Timestamp) -> SubscriptionRow {
-    let (state, cause, message) = match (standing.cause(now), standing.diagnose(now)) {
+    let (state, message, cause) = match standing.diagnose(now) {
         _ if standing.is_held => {
-            ("Held".to_owned(), HELD.to_owned(), format!("{HELD}; create it again to send that, or purge it"))
+            ("Held".to_owned(), format!("{HELD}; create it again to send that, or purge it"), HELD.to_owned())
         }
-        ((state, cause), (_, message)) => (format!("{state:?}"), cause, message),
+        diagnosis => (format!("{:?}", diagnosis.state), diagnosis.to_string(), diagnosis.cause),
     };
     SubscriptionRow {
         not_ready: api.not_ready.why(&identity).filter(|_| !standing.is_deleted),

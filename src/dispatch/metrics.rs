@@ -168,7 +168,7 @@ impl Collector for Metrics {
             &live,
             ("outboxd_subscription_state", "1 for the state that a subscription is in.", Gauge),
             |_, it| {
-                let (state, _) = it.diagnose(now);
+                let state = it.diagnose(now).state;
                 [(Some(("state", format!("{state:?}"))), ConstGauge::new(1_i64))]
             },
         )?;

@@ -9,6 +9,7 @@ mod lane;
 mod memory;
 mod metrics;
 mod prune;
+mod ration;
 mod recent;
 mod report;
 mod roster;

@@ -10,7 +10,11 @@ use futures::{StreamExt, stream};
 use jiff::Timestamp;
 use kube::{ResourceExt, api::DynamicObject, runtime::watcher};
 
-use super::{Dispatcher, status};
+use super::{
+    Dispatcher,
+    ration::{self, News, TICK, Write},
+    status,
+};
 use crate::{
     cluster::{self, Events},
     patience::Patience,
@@ -20,14 +24,6 @@ use crate::{
 
 /// All replicas use one name, so that each replaces what another wrote.
 const MANAGER: &str = "outboxd-dispatcher";
-const TICK: Duration = Duration::from_millis(250);
-const WRITES_PER_TICK: usize = 20;
-/// Of those, for new counts alone. A write costs the API server as much as hundreds of deliveries cost us.
-const COUNTS_PER_TICK: usize = 3;
-/// And of those, for a failure that has only happened again.
-const REPEATS_PER_TICK: usize = 1;
-/// How often a resource is written for its counts alone.
-const COUNTS_INTERVAL: Duration = Duration::from_secs(2);
 /// Reading slows down while an open transaction keeps dead rows in the queue. It then rests this many times as long.
 const REST_PER_READ: u32 = 30;
 const LONGEST_REST: Duration = Duration::from_secs(3);
@@ -45,7 +41,7 @@ struct Reporter {
     dispatcher: Arc<Dispatcher>,
     events: Events,
     seen: HashMap<Identity, Seen>,
-    /// The id of each subscription that has been read, and when its status was last written.
+    /// The id of each subscription that has been read, and when a write of its status was last tried.
     known: HashMap<Identity, (i64, Option<Instant>)>,
     /// Those whose status may differ from their standing.
     unsettled: HashSet<Identity>,
@@ -153,41 +149,25 @@ impl Reporter {
         if !self.dispatcher.roster.is_valid(Instant::now()) {
             return;
         }
-        let (now, mut due) = (Timestamp::now(), Vec::new());
+        let (now, mut wanted) = (Timestamp::now(), Vec::new());
         for identity in std::mem::take(&mut self.unsettled) {
             let Some(update) = self.update_for(&identity, now) else { continue };
-            let state = |status: &Status| status.delivery.as_ref().map(|delivery| delivery.state);
-            let (before, written_at) = (state(&self.seen[&identity].status), self.known[&identity].1);
-            if before != state(&update) || written_at.is_none_or(|at| at.elapsed() >= COUNTS_INTERVAL) {
-                // Changes of state first, then first statuses, then the counts that have waited longest.
-                due.push(((before == state(&update), before.is_none(), written_at), identity.clone(), update));
-            }
+            let (news, tried_at) = (status::news(&update, &self.seen[&identity].status), self.known[&identity].1);
+            wanted.push(Write { news, tried_at, what: (identity.clone(), update) });
             self.unsettled.insert(identity);
         }
-        due.sort_unstable_by_key(|(rank, ..)| *rank);
-        let mut repeats = 0;
-        due.retain(|(_, identity, update)| {
-            let is_repeat = status::only_repeats_failure(update, &self.seen[identity].status);
-            repeats += usize::from(is_repeat);
-            !is_repeat || repeats <= REPEATS_PER_TICK
+        let (due, cluster) = (ration::choose(wanted, Instant::now()), &self.dispatcher.config.cluster);
+        let writes = due.iter().map(|Write { what: (identity, update), .. }| {
+            cluster.apply_status(MANAGER, identity, &self.seen[identity].version, update)
         });
-        let changes = due.partition_point(|((is_same_state, ..), ..)| !is_same_state);
-        due.truncate(WRITES_PER_TICK.min(changes + COUNTS_PER_TICK));
-
-        let cluster = &self.dispatcher.config.cluster;
-        let writes = due
-            .iter()
-            .map(|(_, identity, update)| cluster.apply_status(MANAGER, identity, &self.seen[identity].version, update));
-        for (written, ((is_same_state, is_first, _), identity, update)) in
-            futures::future::join_all(writes).await.into_iter().zip(due)
-        {
-            // Also after an error, or a few resources that cannot be written would take every turn.
-            self.known.entry(identity.clone()).and_modify(|(_, written_at)| *written_at = Some(Instant::now()));
+        let results = futures::future::join_all(writes).await;
+        for (written, Write { news, what: (identity, update), .. }) in results.into_iter().zip(due) {
+            self.known.entry(identity.clone()).and_modify(|(_, tried_at)| *tried_at = Some(Instant::now()));
             match written {
                 Ok(object) => {
-                    let condition =
-                        update.condition(DELIVERING).filter(|it| !(is_same_state || is_first && it.reason == "Idle"));
-                    if let Some(condition) = condition {
+                    let is_worth_telling =
+                        |reason: &str| news == News::State || (news == News::FirstState && reason != "Idle");
+                    if let Some(condition) = update.condition(DELIVERING).filter(|it| is_worth_telling(&it.reason)) {
                         tracing::info!(subscription = %identity, state = condition.reason, detail = condition.message, "the state changed");
                         self.events.condition_changed(&identity, &self.seen[&identity].uid, condition);
                     }

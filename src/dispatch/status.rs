@@ -2,6 +2,7 @@
 
 use jiff::Timestamp;
 
+use super::ration::News;
 use crate::{
     resources::{DELIVERING, Delivery, Status, whole_seconds},
     store::standing::Standing,
@@ -9,7 +10,8 @@ use crate::{
 
 /// The fields that the dispatcher owns, or None if `current` has them already.
 pub fn update(standing: &Standing, current: &Status, now: Timestamp) -> Option<Status> {
-    let (state, message) = standing.diagnose(now);
+    let diagnosis = standing.diagnose(now);
+    let (state, message) = (diagnosis.state, diagnosis.to_string());
     let time = |time: Option<jiff_sqlx::Timestamp>| time.map(|time| whole_seconds(time.to_jiff()));
     let unless_zero = |count: i64| Some(count).filter(|count| *count > 0);
     let delivery = Some(Delivery {
@@ -34,12 +36,16 @@ pub fn update(standing: &Standing, current: &Status, now: Timestamp) -> Option<S
     })
 }
 
-/// Whether an update has a later failure to tell, but the same state, message and counts.
-pub fn only_repeats_failure(update: &Status, current: &Status) -> bool {
-    let apart_from_failure =
-        |status: &Status| status.delivery.clone().map(|delivery| Delivery { last_failure: None, ..delivery });
-    apart_from_failure(update) == apart_from_failure(current)
-        && update.condition(DELIVERING) == current.condition(DELIVERING)
+pub fn news(update: &Status, current: &Status) -> News {
+    let (Some(next), Some(before)) = (&update.delivery, &current.delivery) else { return News::FirstState };
+    let is_same_but_for_failure = *before == Delivery { last_failure: before.last_failure.clone(), ..next.clone() };
+    if next.state != before.state {
+        News::State
+    } else if is_same_but_for_failure && update.condition(DELIVERING) == current.condition(DELIVERING) {
+        News::RepeatedFailure
+    } else {
+        News::Counts
+    }
 }
 
 #[cfg(test)]
@@ -68,7 +74,7 @@ mod tests {
         ];
         for (expected, step) in steps {
             step(&mut standing);
-            assert_eq!(standing.diagnose(Timestamp::now()).0, expected);
+            assert_eq!(standing.diagnose(Timestamp::now()).state, expected);
         }
     }
 
@@ -81,9 +87,10 @@ mod tests {
             update(&standing, &Status::default(), Timestamp::UNIX_EPOCH).unwrap()
         };
         let current = status(1, "timed out", 5);
-        assert!(only_repeats_failure(&status(2, "timed out", 5), &current));
-        assert!(!only_repeats_failure(&status(2, "refused", 5), &current));
-        assert!(!only_repeats_failure(&status(2, "timed out", 6), &current));
+        assert_eq!(news(&current, &Status::default()), News::FirstState);
+        assert_eq!(news(&status(2, "timed out", 5), &current), News::RepeatedFailure);
+        assert_eq!(news(&status(2, "refused", 5), &current), News::Counts);
+        assert_eq!(news(&status(2, "timed out", 6), &current), News::Counts);
     }
 
     #[test]

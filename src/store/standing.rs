@@ -1,6 +1,6 @@
 //! The facts that a subscription's status and metrics are made from.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fmt};
 
 use jiff::Timestamp;
 use jiff_sqlx::Timestamp as SqlTime;
@@ -39,19 +39,31 @@ pub struct Standing {
     pub lanes: Lenient<BTreeMap<String, LaneHealth>>,
 }
 
+pub struct Diagnosis {
+    pub state: State,
+    pub cause: String,
+    fix: &'static str,
+}
+
+/// A sentence for the person on call who has kubectl.
+impl fmt::Display for Diagnosis {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.cause, self.fix)
+    }
+}
+
 impl Standing {
-    /// The state, and a sentence for the person on call who has kubectl.
-    pub fn diagnose(&self, now: Timestamp) -> (State, String) {
+    pub fn diagnose(&self, now: Timestamp) -> Diagnosis {
         let (state, cause) = self.cause(now);
         let fix = match state {
             State::Suspended if !self.suspend => "; to resume, give the annotation outboxd.dev/resume a new value",
             State::Failing => "; to send the failed again, give the annotation outboxd.dev/requeue a new value",
             _ => "",
         };
-        (state, cause + fix)
+        Diagnosis { state, cause, fix }
     }
 
-    pub fn cause(&self, now: Timestamp) -> (State, String) {
+    fn cause(&self, now: Timestamp) -> (State, String) {
         let lanes = || self.lanes.0.values();
         let last_error = self.last_failure.0.as_ref().map_or("", |failure| &failure.message);
         let error_of = |lane: &LaneHealth| lane.error.clone().unwrap_or_else(|| last_error.to_owned());
