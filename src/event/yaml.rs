@@ -1,4 +1,4 @@
-//! Manifests as YAML that kubectl reads back exactly, and that cannot drive a terminal.
+//! JSON as YAML that kubectl reads back exactly, and that cannot drive a terminal.
 
 use serde_json::Value;
 

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     event::dialect::Dialect,
-    resources::{Format, Kind, RESERVED_HEADERS, Span},
+    resources::{Format, Kind, Span, is_reserved_header},
     sink::egress,
 };
 
@@ -177,8 +177,7 @@ impl Draft {
         let is_set = |name: &HeaderName| {
             let signs =
                 |dialect: &Dialect| dialect.scheme.is_some_and(|scheme| scheme().headers().any(|own| own == name));
-            RESERVED_HEADERS.contains(&name.as_str())
-                || name.as_str().starts_with("ce-")
+            is_reserved_header(name.as_str())
                 || Dialect::of(format).is_some_and(|dialect| dialect.sets(name) || signs(dialect))
         };
         for (name, value) in headers {

@@ -1,6 +1,9 @@
 //! From drafts to named manifests that the API server will take.
 
-use std::collections::{HashMap, HashSet};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::LazyLock,
+};
 
 use serde_json::{Map, Value, json};
 use sha2::{Digest, Sha256};
@@ -16,12 +19,11 @@ const LONGEST_NAME: usize = 63;
 pub fn write(drafts: Vec<Result<Draft>>, namespace: Option<&str>) -> Imported {
     let mut imported = Imported { manifests: Vec::new(), warnings: Vec::new(), subscriptions: 0, left_out: 0 };
     let mut names = Names::among(drafts.iter().flatten());
-    let limits = Kind::ALL.map(|kind| (kind, limits_of(kind))).into_iter().collect::<HashMap<_, _>>();
     for draft in drafts {
         let written = draft.and_then(|mut draft| {
             let name = names.next(&draft);
             name_secret(&mut draft.spec, &name);
-            check(&draft, &limits[&draft.kind]).map_err(|why| format!("{}: {why}", draft.path))?;
+            check(&draft).map_err(|why| format!("{}: {why}", draft.path))?;
             add(&mut imported, draft, &name, namespace);
             Ok(())
         });
@@ -97,8 +99,10 @@ fn limits_of(kind: Kind) -> jsonschema::Validator {
     jsonschema::options().offline().build(spec).expect("a CRD's schema is a JSON Schema")
 }
 
-fn check(draft: &Draft, limits: &jsonschema::Validator) -> Result<()> {
-    limits.validate(&draft.spec).map_err(|error| {
+fn check(draft: &Draft) -> Result<()> {
+    static LIMITS: LazyLock<HashMap<Kind, jsonschema::Validator>> =
+        LazyLock::new(|| Kind::ALL.map(|kind| (kind, limits_of(kind))).into());
+    LIMITS[&draft.kind].validate(&draft.spec).map_err(|error| {
         format!(
             "spec{} {} in outboxd",
             error.instance_path().as_str().replace('/', "."),

@@ -269,7 +269,7 @@ pub struct Header {
 }
 
 /// The headers that belong to HTTP or to outboxd, in lower case. So do all that start with `ce-`.
-pub const RESERVED_HEADERS: [&str; 19] = [
+const RESERVED_HEADERS: [&str; 19] = [
     "connection",
     "content-encoding",
     "content-length",
@@ -290,6 +290,10 @@ pub const RESERVED_HEADERS: [&str; 19] = [
     "webhook-signature",
     "webhook-timestamp",
 ];
+
+pub fn is_reserved_header(lower_case: &str) -> bool {
+    RESERVED_HEADERS.contains(&lower_case) || lower_case.starts_with("ce-")
+}
 
 fn header_name_rules() -> serde_json::Value {
     serde_json::json!([

@@ -30,7 +30,7 @@ use crate::{
     },
     offload::Offload,
     resources::{
-        Header, Identity, Problem, RESERVED_HEADERS, Reason, Retry, Scheme, Span, WebhookSubscriptionSpec as Spec,
+        Header, Identity, Problem, Reason, Retry, Scheme, Span, WebhookSubscriptionSpec as Spec, is_reserved_header,
     },
     seal::Settings,
 };
@@ -108,8 +108,7 @@ fn recipe(spec: &Spec) -> Result<Option<Recipe>, Problem> {
 }
 
 fn is_taken(name: &HeaderName, spec: &Spec) -> bool {
-    RESERVED_HEADERS.contains(&name.as_str())
-        || name.as_str().starts_with("ce-")
+    is_reserved_header(name.as_str())
         || Dialect::of(spec.format).is_some_and(|dialect| dialect.sets(name))
         || (name == AUTHORIZATION && spec.oauth2.is_some())
 }

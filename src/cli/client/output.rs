@@ -5,7 +5,7 @@ use std::io::{IsTerminal, Write};
 use comfy_table::{Table, presets::NOTHING};
 use jiff::Timestamp;
 
-use crate::event::text;
+use crate::event::{text, yaml::to_yaml};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Format {
@@ -34,7 +34,7 @@ impl Output {
             Some(Format::Yaml) => {
                 let value: serde_json::Value = serde_json::from_str(json)
                     .map_err(|error| anyhow::anyhow!("this cannot be written as YAML ({error}); use -o json"))?;
-                harmless(serde_saphyr::to_string(&value)?.trim_end())
+                to_yaml(&value).trim_end_matches('\n').to_owned()
             }
             Some(Format::Wide) | None => for_people(),
         });
