@@ -35,17 +35,30 @@ pub fn about(globs: &[String], known: &[&str]) -> Option<String> {
 fn nearest<'a>(glob: &str, types: &[&'a str]) -> Option<&'a str> {
     let stem = glob.trim_end_matches('*').to_lowercase();
     let distance = |type_: &str| {
-        let compared = if stem.len() < glob.len() { text::cut(type_, stem.len()) } else { type_ };
-        strsim::osa_distance(&stem, &compared.to_lowercase())
+        let compared = if stem.len() < glob.len() { text::cut(type_, stem.len()) } else { type_ }.to_lowercase();
+        let distance = strsim::osa_distance(&stem, &compared);
+        // Another tenant's or version's number is no typo, and each new one would rewrite all of its neighbours' hints.
+        let is_renumbered = distance > 0 && without_digits(&stem).eq(without_digits(&compared));
+        (distance <= 2.min(stem.len() / 3) && !is_renumbered).then_some(distance)
     };
-    let close =
-        types.iter().map(|type_| (distance(type_), *type_)).filter(|(distance, _)| *distance <= 2.min(stem.len() / 3));
+    let close = types.iter().filter_map(|type_| Some((distance(type_)?, *type_)));
     close.min().map(|(_, type_)| type_)
+}
+
+fn without_digits(text: &str) -> impl Iterator<Item = char> {
+    text.chars().filter(|c| !c.is_ascii_digit())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_type_with_another_number_is_not_suggested() {
+        assert_eq!(nearest("tenant.12.paid", &["tenant.13.paid", "tenant.1.paid"]), None);
+        assert_eq!(nearest("tenant.12.payd", &["tenant.13.paid", "tenant.12.paid"]), Some("tenant.12.paid"));
+        assert_eq!(nearest("Tenant.12.*", &["tenant.12.paid"]), Some("tenant.12.paid"));
+    }
 
     #[test]
     fn only_globs_that_match_nothing_are_named_each_with_its_likely_meaning() {
