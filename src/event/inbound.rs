@@ -122,8 +122,10 @@ fn enveloped(namespace: &str, source: Option<&str>, body: &[u8]) -> Result<Inbou
     })
 }
 
-pub fn random_id() -> String {
-    random_uuid().to_string()
+/// It starts with the time, as one from `outbox.publish()` does, so that new ids share a few pages of their index.
+pub fn new_id() -> String {
+    let millis = Timestamp::now().as_millisecond().unsigned_abs();
+    uuid::Builder::from_unix_timestamp_millis(millis, &rand::random()).into_uuid().to_string()
 }
 
 pub fn random_uuid() -> Uuid {
@@ -154,7 +156,7 @@ fn of_plain(
         return Err(Invalid("?id= and Idempotency-Key both set the event's id; give one".to_owned()));
     }
     let event = Event {
-        id: plain.id.or(key).unwrap_or_else(random_id),
+        id: plain.id.or(key).unwrap_or_else(new_id),
         source: plain.source.unwrap_or_else(|| format!("/{namespace}")),
         type_: plain.type_.unwrap_or_default(),
         subject: plain.subject,

@@ -36,7 +36,7 @@ impl<'a> Event<'a> {
         Self { source: Some(source), ..self }
     }
 
-    /// By default a UUID. A repeat of a source and id publishes nothing.
+    /// By default a UUID of version 7. A repeat of a source and id publishes nothing.
     pub fn id(self, id: &'a str) -> Self {
         Self { id: Some(id), ..self }
     }

@@ -56,6 +56,17 @@ async fn a_role_that_owns_only_the_schema_can_migrate_and_one_without_is_told_wh
 }
 
 #[tokio::test]
+async fn a_default_id_is_a_uuid_that_starts_with_the_time() {
+    let (install, before) = (install().await, jiff::Timestamp::now().as_millisecond());
+    let publish = sqlx::query_scalar("SELECT outbox.publish('shop', 't', '1')");
+    let id: String = publish.fetch_one(&install.database).await.unwrap();
+
+    let uuid = sqlx::types::Uuid::parse_str(&id).unwrap();
+    assert_eq!((uuid.get_version_num(), uuid.to_string()), (7, id));
+    assert!((before..=jiff::Timestamp::now().as_millisecond() + 1).contains(&((uuid.as_u128() >> 80) as i64)));
+}
+
+#[tokio::test]
 async fn publish_resolves_from_every_driver() {
     let install = install().await;
     let ((_, url), namespace) = (publisher(&install).await, &install.namespace);

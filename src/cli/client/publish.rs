@@ -70,7 +70,7 @@ impl Args {
         let id = self
             .id
             .as_ref()
-            .map_or_else(inbound::random_id, |id| if count > 1 { format!("{id}-{}", index + 1) } else { id.clone() });
+            .map_or_else(inbound::new_id, |id| if count > 1 { format!("{id}-{}", index + 1) } else { id.clone() });
         let source = self.source.clone().unwrap_or_else(|| format!("/{namespace}"));
         let attributes =
             json!({"specversion": "1.0", "id": id, "source": source, "type": type_, "subject": self.subject})

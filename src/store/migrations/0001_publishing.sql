@@ -176,7 +176,8 @@ BEGIN
     END;
 
     source := coalesce(source, '/' || namespace);
-    id := coalesce(id, salt::text);
+    -- A UUID of version 7 starts with the time. Random ones would each write to another page of events_identity.
+    id := coalesce(id, concat('0', to_hex((date_part('epoch', clock_timestamp()) * 1000)::bigint), '7', right(salt::text, -15))::uuid::text);
 
     WITH stored AS (
         INSERT INTO outbox.events AS e (occurred_at, deliver_after, salt, namespace, id, source, type, subject, extensions, data)
