@@ -8,7 +8,7 @@ use std::sync::Arc;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 const OWN: u32 = 64 << 10;
-const POOL: u32 = 24 << 20;
+const POOL: u32 = 16 << 20;
 const POOL_PER_LANE: u32 = 8 << 20;
 const RESERVE: u32 = 128 << 20;
 /// What an event takes beside its data.
@@ -91,7 +91,7 @@ mod tests {
         for lane in (0..100).map(|_| memory.allowance()) {
             stuck.extend(std::iter::from_fn(|| lane.try_take(MIB).or_else(|| lane.clone().take(MIB).now_or_never())));
         }
-        assert!((100..=124).contains(&stuck.len()));
+        assert!((100..=116).contains(&stuck.len()));
 
         let healthy = memory.allowance();
         assert!(healthy.try_take(1024).is_some());

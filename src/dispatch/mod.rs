@@ -26,7 +26,7 @@ use tokio::sync::{Notify, watch};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 pub use self::prune::Retention;
-use self::{memory::Memory, metrics::Metrics, recent::Recent, roster::Roster};
+use self::{lane::Linger, memory::Memory, metrics::Metrics, recent::Recent, roster::Roster};
 use crate::{
     cluster::{Cluster, NotReady},
     schemas::Schemas,
@@ -60,6 +60,7 @@ pub struct Dispatcher {
     roster: Arc<Roster>,
     memory: Memory,
     recent: Recent,
+    linger: Linger,
     routed: watch::Sender<feed::Routed>,
     /// The router has come across a change that is not its own.
     news: Notify,
@@ -76,6 +77,7 @@ impl Dispatcher {
             roster,
             memory: Memory::new(),
             recent: Recent::default(),
+            linger: Linger::default(),
             routed: watch::Sender::default(),
             news: Notify::new(),
             metrics,

@@ -99,8 +99,8 @@ impl<'a> Candidate<'a> {
 #[derive(Debug)]
 pub struct Filter {
     pub namespaces: Vec<String>,
-    entries: Option<Vec<Entry>>,
-    branches: Vec<(Option<Vec<Entry>>, String)>,
+    entries: Option<Box<[Entry]>>,
+    branches: Vec<(Option<Box<[Entry]>>, String)>,
     fallback: Option<String>,
     dampers: Vec<(Option<GlobList>, Duration)>,
 }
@@ -253,7 +253,7 @@ fn globs(list: Option<&Globs>, field: &str) -> Result<Option<GlobList>, Problem>
     list.map(|list| GlobList::compile(&list.0).map_err(|cause| invalid(field, cause))).transpose()
 }
 
-fn entries(matches: Option<&[Match]>, field: &str) -> Result<Option<Vec<Entry>>, Problem> {
+fn entries(matches: Option<&[Match]>, field: &str) -> Result<Option<Box<[Entry]>>, Problem> {
     let compile = |(index, entry)| Entry::compile(entry, &format!("{field}[{index}]"));
     matches.map(|matches| matches.iter().enumerate().map(compile).collect()).transpose()
 }

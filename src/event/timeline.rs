@@ -60,6 +60,13 @@ impl Timeline {
         own.into_iter().chain((own.map_or(0, |own| own + 1)..self.0.len()).filter(reaches_back))
     }
 
+    /// A list that was read from JSON has room for four, which ten thousand routes would feel.
+    pub fn shrink_to_fit(&mut self) {
+        self.0.shrink_to_fit();
+        let selections = self.0.iter_mut().flat_map(|period| &mut period.selection);
+        selections.flat_map(|selection| &mut selection.matches).for_each(Vec::shrink_to_fit);
+    }
+
     pub fn current(&self) -> Option<&Selection> {
         self.0.last()?.selection.as_ref()
     }

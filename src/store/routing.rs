@@ -26,6 +26,8 @@ pub struct Discovery {
     pub unseen_xid: i64,
     pub next_xid: i64,
     pub last_change: i64,
+    /// Differs once any transaction that has written has ended.
+    pub snapshot: String,
 }
 
 impl Discovery {
@@ -95,8 +97,16 @@ fn numbers_and_namespaces(events: &[Event]) -> (Vec<i64>, Vec<&str>) {
 }
 
 impl Connection {
-    pub async fn discover(&mut self, lows: &[i64], highs: &[i64], most: usize) -> Result<Discovery> {
-        self.one(query("SELECT * FROM outbox.discover($1, $2, $3)").bind(lows).bind(highs).bind(most as i32)).await
+    /// None, at a fraction of the cost, while the server's snapshot is still `searched`.
+    pub async fn discover(
+        &mut self,
+        lows: &[i64],
+        highs: &[i64],
+        most: usize,
+        searched: &str,
+    ) -> Result<Option<Discovery>> {
+        let statement = query("SELECT * FROM outbox.discover($1, $2, $3) WHERE pg_current_snapshot()::text <> $4");
+        Ok(self.all(statement.bind(lows).bind(highs).bind(most as i32).bind(searched)).await?.pop())
     }
 
     /// Journals and queues in a turn of its own, unless a route was edited after the change `seen`. Returns the last change.

@@ -42,14 +42,18 @@ impl Loader {
             false => dispatcher.recent.load(database, tickets).await?,
         };
         let listed: Vec<&Event> = events.values().map(|event| &**event).collect();
-        let mut memos = HashMap::new();
-        for (event, key) in listed.iter().filter_map(|event| Some((event.number, sink.memo_key(event)?))) {
-            memos.extend(database.connect().await?.memo(lane, key).await?.map(|memo| (event, memo)));
-        }
-        let retries: Vec<i64> = tickets.iter().filter(|ticket| ticket.attempts > 0).map(|ticket| ticket.id).collect();
-        let mut last_errors = HashMap::new();
-        if sink.tells_last_error() && !retries.is_empty() {
-            last_errors.extend(database.connect().await?.last_errors(&retries).await?);
+        let keyed: Vec<_> = listed.iter().filter_map(|event| Some((event.number, sink.memo_key(event)?))).collect();
+        let retries = tickets.iter().filter(|ticket| ticket.attempts > 0 && sink.tells_last_error());
+        let retries: Vec<i64> = retries.map(|ticket| ticket.id).collect();
+        let (mut memos, mut last_errors) = (HashMap::new(), HashMap::new());
+        if !keyed.is_empty() || !retries.is_empty() {
+            let mut connection = database.connect().await?;
+            for (event, key) in keyed {
+                memos.extend(connection.memo(lane, key).await?.map(|memo| (event, memo)));
+            }
+            if !retries.is_empty() {
+                last_errors.extend(connection.last_errors(&retries).await?);
+            }
         }
 
         let objections = dispatcher.config.schemas.check(&listed, Stage::Delivery).await?.into_iter();

@@ -17,7 +17,7 @@ use crate::store::{
     queue::{LaneId, Ticket},
 };
 
-const PAGE: usize = 4 * BATCH;
+const PAGE: usize = 2 * BATCH;
 /// A row can be due and still be no probe, since it waits for its key.
 const SHORTEST_PROBE_WAIT: Duration = Duration::from_millis(250);
 

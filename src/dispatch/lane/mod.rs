@@ -6,6 +6,7 @@
 mod cargo;
 mod conduct;
 mod finder;
+mod linger;
 
 use std::{
     collections::{HashSet, VecDeque},
@@ -18,6 +19,7 @@ use jiff::Timestamp;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+pub use self::linger::Linger;
 use self::{
     cargo::{Cargo, Loaded, Loader},
     conduct::{Conduct, Gate, Sent, Settled},
@@ -40,13 +42,11 @@ use crate::{
 };
 
 /// The size of a batch: large enough to make a statement's fixed cost small.
-const BATCH: usize = 256;
-/// How many are listed, and as many loaded, before they are needed. Loading starts when half are left.
+pub const BATCH: usize = 256;
+/// How many are listed, and as many loaded, before they are needed.
 const AHEAD: usize = 2 * BATCH;
 /// Results that a crash would forget, and so send again. Sending waits when there are this many.
 const MAX_UNRECORDED: usize = 2 * BATCH;
-/// How long a result may wait for others to be recorded with. Ten busy lanes need about this long to fill their batches.
-const LINGER: Duration = Duration::from_millis(100);
 const AFTER_ERROR: Duration = Duration::from_millis(250);
 
 /// What the lanes of one subscription share.
@@ -94,11 +94,14 @@ struct Lane {
     held: HashSet<i64>,
     listed: VecDeque<Job>,
     loaded: VecDeque<(Job, Cargo, Room)>,
+    /// Half of what the last load left. Loading whenever there is room would make tiny batches while memory is short.
+    refill_at: usize,
     /// Room that was waited for, and the delivery that it is for.
     awaited: Option<(i64, Room)>,
     work: FuturesUnordered<BoxFuture<'static, Done>>,
     in_flight: usize,
     unrecorded: usize,
+    linger: Option<Linger>,
     is_reading: bool,
     /// The read under way began before the lane started over.
     is_read_stale: bool,
@@ -126,10 +129,12 @@ pub async fn run(
         held: HashSet::new(),
         listed: VecDeque::new(),
         loaded: VecDeque::new(),
+        refill_at: 0,
         awaited: None,
         work: FuturesUnordered::new(),
         in_flight: 0,
         unrecorded: 0,
+        linger: None,
         is_reading: false,
         is_read_stale: false,
         is_awaiting_room: false,
@@ -260,7 +265,7 @@ impl Lane {
             if is_probing { self.held.is_empty() } else { self.listed.len() < if is_flowing { AHEAD } else { ahead } };
         let chores = self.conduct.chores(setup);
         let awaits_memo = setup.sink.keeps_memos() && self.in_flight + self.unrecorded > 0;
-        if self.loaded.len() <= ahead / 2
+        if self.loaded.len() <= self.refill_at.min(ahead / 2)
             && chores.is_empty()
             && !awaits_memo
             && self.load(setup, ahead - self.loaded.len())
@@ -322,9 +327,13 @@ impl Lane {
     fn record(&mut self, now: Instant) -> Option<Instant> {
         let waiting_since = self.conduct.unreported_since().filter(|_| !self.is_recording)?;
         let has_company = self.unrecorded < self.held.len() && self.unrecorded < BATCH;
-        if has_company && !self.conduct.is_urgent() && now < waiting_since + LINGER {
-            return Some(waiting_since + LINGER);
+        if has_company && !self.conduct.is_urgent() {
+            let due_at = waiting_since + self.linger.get_or_insert_with(|| self.crew.dispatcher.linger.clone()).time();
+            if now < due_at {
+                return Some(due_at);
+            }
         }
+        self.linger = None;
         let (report, settled) = self.conduct.take_report(&self.crew.failed_in_a_row);
         let (crew, database, id) = (self.crew.clone(), self.database(), self.id.clone());
         self.is_recording = true;
@@ -396,6 +405,7 @@ impl Lane {
                 Err(why) => hopeless.push((job, why)),
             }
         }
+        self.refill_at = self.loaded.len() / 2;
         // Afterwards, since a failure can make the lane start over.
         for (job, why) in hopeless {
             let Some(setup) = self.setup.clone() else {

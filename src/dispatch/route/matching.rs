@@ -41,7 +41,7 @@ pub struct Route {
     pub timeline: Timeline,
     pub order_by: Option<OrderBy>,
     /// One for each period.
-    filters: Vec<Option<Filter>>,
+    filters: Box<[Option<Filter>]>,
     /// It has a filter that this release cannot compile. Its events wait in the journal for one that can.
     pub is_unreadable: bool,
     reads_data: bool,
@@ -51,9 +51,10 @@ pub struct Route {
 
 impl Route {
     pub fn compile(row: RouteRow) -> Self {
-        let timeline = row.timeline.0;
+        let mut timeline = row.timeline.0;
+        timeline.shrink_to_fit();
         let filters = timeline.0.iter().map(|period| period.selection.as_ref().map(Filter::compile).transpose());
-        let filters: Result<Vec<Option<Filter>>, _> = filters.collect();
+        let filters: Result<Box<[Option<Filter>]>, _> = filters.collect();
         let (is_unreadable, filters) = (filters.is_err(), filters.unwrap_or_default());
         let reads_data = filters.iter().flatten().any(Filter::reads_data);
         let computes = filters.iter().flatten().any(Filter::computes);
@@ -256,9 +257,10 @@ impl Matched {
         deliveries
     }
 
-    /// The subscriptions that get deliveries, each with one of its events.
-    pub fn takers(&self) -> impl Iterator<Item = (i64, &Event)> {
-        self.hits.chunk_by(|a, b| a.route.id == b.route.id).map(|hits| (hits[0].route.id, &self.events[hits[0].event]))
+    /// The subscriptions that get deliveries, each with how many events, and one of them.
+    pub fn takers(&self) -> impl Iterator<Item = (i64, usize, &Event)> {
+        let by_route = self.hits.chunk_by(|a, b| a.route.id == b.route.id);
+        by_route.map(|hits| (hits[0].route.id, hits.len(), &self.events[hits[0].event]))
     }
 
     /// Dampens and queues.

@@ -40,8 +40,10 @@ struct Router<'a> {
     connection: Connection,
     catalog: Catalog,
     gaps: Gaps,
+    /// The last snapshot in which it has seen all there was.
+    searched: String,
     waiting: Waiting,
-    wakes: Wakes<'a>,
+    wakes: Wakes,
     batch_size: usize,
     /// The last that it has made, or told the feed of.
     last_change: i64,
@@ -68,8 +70,9 @@ async fn route(dispatcher: &Dispatcher, patience: &mut Patience) -> store::Resul
         connection,
         catalog,
         gaps,
+        searched: String::new(),
         waiting,
-        wakes: Wakes::new(&dispatcher.roster),
+        wakes: Wakes::default(),
         batch_size: MAX_BATCH,
         last_change: 0,
     };
@@ -95,6 +98,12 @@ async fn route(dispatcher: &Dispatcher, patience: &mut Patience) -> store::Resul
     }
 }
 
+impl Drop for Router<'_> {
+    fn drop(&mut self) {
+        self.wakes.take_due(true, Instant::now()).for_each(|id| _ = self.dispatcher.roster.wake(id));
+    }
+}
+
 impl Router<'_> {
     async fn discover(&mut self) -> store::Result<()> {
         if self.waiting.is_empty() {
@@ -102,7 +111,9 @@ impl Router<'_> {
         }
         while !self.waiting.is_full() && !self.gaps.is_crowded() {
             let (lows, highs) = self.gaps.bounds();
-            let found = self.connection.discover(&lows, &highs, DISCOVERY_PAGE).await?;
+            let Some(found) = self.connection.discover(&lows, &highs, DISCOVERY_PAGE, &self.searched).await? else {
+                break;
+            };
             if self.gaps.wake(&found) {
                 continue;
             }
@@ -117,6 +128,7 @@ impl Router<'_> {
                 .zip(found.events)
                 .for_each(|(namespace, event)| self.waiting.push(namespace, event));
             if !is_cut_short {
+                self.searched = found.snapshot;
                 break;
             }
         }
@@ -152,10 +164,11 @@ impl Router<'_> {
         };
 
         self.waiting.remove(&next[..taken]);
-        let takers: Vec<_> =
-            matched.takers().map(|(id, event)| (id, self.waiting.has_any_of(&event.namespace))).collect();
+        for (subscription, count, event) in matched.takers() {
+            self.wakes.owe(subscription, count, self.waiting.has_any_of(&event.namespace));
+        }
         dispatcher.recent.offer(matched.events);
-        self.wakes.after_batch(takers.into_iter(), self.waiting.is_empty());
+        self.wakes.take_due(self.waiting.is_empty(), Instant::now()).for_each(|id| _ = dispatcher.roster.wake(id));
         dispatcher.routed.send_replace(Routed { origin: Some(*origin), change });
         self.last_change = change;
         self.batch_size =

@@ -69,13 +69,13 @@ END $$;
 CREATE FUNCTION outbox.discover(
     lows bigint[], highs bigint[], most integer,
     OUT events bigint[], OUT namespaces text[], OUT running bigint[], OUT unseen_xid bigint, OUT next_xid bigint,
-    OUT last_change bigint
+    OUT last_change bigint, OUT snapshot text
 ) LANGUAGE plpgsql AS $$
 BEGIN
     SELECT coalesce(array_agg(found.event), '{}'), coalesce(array_agg(found.namespace), '{}'),
         ARRAY(SELECT pg_snapshot_xip(pg_current_snapshot())::text::bigint), pg_snapshot_xmax(pg_current_snapshot())::text::bigint,
-        (SELECT coalesce(max(seq), 0) FROM outbox.changes)
-    INTO events, namespaces, running, unseen_xid, last_change
+        (SELECT coalesce(max(seq), 0) FROM outbox.changes), pg_current_snapshot()
+    INTO events, namespaces, running, unseen_xid, last_change, snapshot
     FROM (
         SELECT i.* FROM unnest(lows, highs) AS gap (low, high), LATERAL (
             SELECT * FROM outbox.inbox WHERE event BETWEEN low AND high ORDER BY event LIMIT most
@@ -136,8 +136,8 @@ CREATE FUNCTION outbox.enqueue(
     order_bys text[], repeated boolean
 ) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    tally record;
-    woken bigint[] := '{}';
+    woken bigint[];
+    added bigint[];
 BEGIN
     INSERT INTO outbox.queue (subscription, lane, event, size, since, due_at, order_key, repeated)
     SELECT d.subscription, d.lane, d.event, d.size, CASE WHEN enqueue.repeated THEN greatest(d.since, now()) ELSE d.since END,
@@ -145,10 +145,9 @@ BEGIN
         CASE WHEN d.order_by IS NOT NULL THEN outbox.order_key(d.order_by, d.event) END, enqueue.repeated
     FROM unnest(subscriptions, lanes, events, sizes, sinces, order_bys) AS d (subscription, lane, event, size, since, order_by);
 
-    FOR tally IN SELECT id, count(*) AS added FROM unnest(subscriptions) AS id GROUP BY id LOOP
-        UPDATE outbox.routes SET queued = queued + tally.added WHERE id = tally.id;
-        woken := woken || tally.id;
-    END LOOP;
+    SELECT array_agg(id ORDER BY id), array_agg(count ORDER BY id) INTO woken, added
+    FROM (SELECT id, count(*) FROM unnest(subscriptions) AS id GROUP BY id) tallies;
+    UPDATE outbox.routes SET queued = queued + added[width_bucket(id, woken)] WHERE id = ANY (woken);
     INSERT INTO outbox.changes (origin, queued) VALUES (enqueue.origin, woken);
 END $$;
 
