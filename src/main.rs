@@ -25,6 +25,10 @@ mod telemetry;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+/// Batches free thousands of small blocks at once, and on other threads, at which glibc's allocator is slow.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> std::process::ExitCode {
     cli::main()
 }
