@@ -22,15 +22,10 @@ use crate::{
 const SUBSCRIPTIONS: usize = 10_000;
 const BUSY: usize = 100;
 
-/// Far from any other, so that no status gets a hint about a likely typo.
-fn type_of(number: usize) -> String {
-    format!("type.{number}.{number}.{number}")
-}
-
 /// Applies subscriptions with kubectl. Returns the seconds that this took, and those until all were Ready.
 async fn apply(rig: &Rig, numbers: Range<usize>) -> anyhow::Result<[f64; 2]> {
     let manifests = numbers.clone().map(|number| {
-        let spec = json!({"url": rig.counter.url, "matches": [{"types": [type_of(number)]}]});
+        let spec = json!({"url": rig.counter.url, "matches": [{"types": [format!("type.{number}")]}]});
         let metadata = json!({"name": format!("hook{number}"), "namespace": rig.namespace});
         json!({"apiVersion": "outboxd.dev/v1", "kind": "WebhookSubscription", "metadata": metadata, "spec": spec})
             .to_string()
@@ -107,7 +102,7 @@ impl Bench {
     }
 
     pub(super) async fn crowd(&mut self) -> anyhow::Result<()> {
-        let (plain, rig) = (self.plain_drain().await?, Rig::new(&self.servers).await?);
+        let rig = Rig::new(&self.servers).await?;
         let (operator, mut dispatcher) = (rig.operator().await, rig.dispatcher(&[]).await);
         let first = apply(&rig, 0..1000).await?;
         self.idle(&rig, [&operator, &dispatcher]).await?;
@@ -123,8 +118,7 @@ impl Bench {
 
         // The first events change the states, which the second find written.
         let publish = async |count: usize| {
-            let type_ = format!("format('type.%1$s.%1$s.%1$s', n % {BUSY})");
-            let each = format!("outbox.publish('{}', {type_}, '{}')", rig.namespace, rig.payload);
+            let each = format!("outbox.publish('{}', 'type.' || n % {BUSY}, '{}')", rig.namespace, rig.payload);
             rig.sql(&format!("SELECT count({each}) FROM generate_series(1, {count}) n")).await;
         };
         publish(BUSY).await;
@@ -132,6 +126,8 @@ impl Bench {
         for number in 0..BUSY {
             rig.webhook(&format!("hook{number}")).shows(json!({"delivery": {"state": "Healthy"}, "hint": null})).await;
         }
+        // Measured anew, since a machine's speed drifts in the minutes that applying takes.
+        let plain = self.drain_afresh(1, EVENTS).await?;
         rig.settle()?;
         publish(2 * EVENTS).await;
         let rate = rig.delivery_rate(2 * EVENTS).await;

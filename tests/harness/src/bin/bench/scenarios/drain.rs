@@ -46,7 +46,7 @@ impl Bench {
     }
 
     /// The median of three, each in a new database.
-    async fn drain_afresh(&self, subscriptions: usize, events: usize) -> anyhow::Result<Drained> {
+    pub(super) async fn drain_afresh(&self, subscriptions: usize, events: usize) -> anyhow::Result<Drained> {
         let mut runs = Vec::new();
         for _ in 0..3 {
             let rig = Rig::new(&self.servers).await?;
