@@ -7,10 +7,10 @@ here=$(dirname "$0")
 PATH=$PATH:/usr/sbin
 
 [[ $EUID == 0 ]] || { echo "a kubelet needs root" >&2 && exit 1; }
-for program in buildah containerd runc ip iptables openssl "${CNI_PATH:-/usr/lib/cni}/bridge"; do
+for program in buildah containerd curl runc ip iptables openssl "${CNI_PATH:-/usr/lib/cni}/bridge"; do
   command -v "$program" >/dev/null || {
     echo "$program is missing. On Debian or Ubuntu:" >&2
-    echo "  apt-get install buildah containerd runc containernetworking-plugins iproute2 iptables openssl" >&2
+    echo "  apt-get install buildah containerd curl runc containernetworking-plugins iproute2 iptables openssl" >&2
     exit 1
   }
 done

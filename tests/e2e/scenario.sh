@@ -211,6 +211,26 @@ an_admin_with_only_a_client_certificate_needs_no_flag() {
   KUBECONFIG=$scratch/certified cli 0 deliveries --all-namespaces --limit 2
 }
 
+fetch() {
+  curl --silent --show-error --noproxy '*' "$@"
+}
+
+the_console_opens_signed_in_through_a_port_forward() {
+  local ui once entrance key
+  printf '#!/bin/sh\necho "$@" >%s\n' "$scratch/opened" | install /dev/stdin "$scratch/browser"
+  BROWSER=$scratch/browser KUBECONFIG=$scratch/member "$CLUSTER_LOGS/../images/bin/outboxd" ui >/dev/null &
+  ui=$!
+  eventually test -s "$scratch/opened"
+  once=$(<"$scratch/opened")
+  entrance=$(fetch --write-out '%{redirect_url}' "$once")
+  key=${entrance#*key=}
+  equal "$(fetch --write-out '%{redirect_url}' "$once")" "${once%once/*}"
+  fetch "$entrance" | grep console/main.js >/dev/null
+  fetch --oauth2-bearer "$key" "${once%once/*}v1/namespaces/shop/subscriptions" | grep WebhookSubscription/crm >/dev/null
+  equal "$(fetch --output /dev/null --write-out '%{http_code}' "${once%once/*}v1/namespaces/shop/subscriptions")" 401
+  kill $ui
+}
+
 an_upgrade_and_deleted_pods_lose_nothing_from_a_stream() {
   local stream pod
   create_orders 1
@@ -368,6 +388,7 @@ steps=(
   the_built_in_roles_cover_subscriptions
   a_failed_delivery_is_found_explained_and_requeued_from_the_command_line
   an_admin_with_only_a_client_certificate_needs_no_flag
+  the_console_opens_signed_in_through_a_port_forward
   an_upgrade_and_deleted_pods_lose_nothing_from_a_stream
   the_status_says_when_no_dispatcher_is_alive
   a_reinstall_resumes_the_backlog
