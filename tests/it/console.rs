@@ -68,7 +68,7 @@ async fn a_failed_delivery_is_found_and_requeued_and_turns_delivered() {
     browser.click("Requeue all failed").await;
     browser.click("Requeue 2 deliveries").await;
     browser.shows(".notice", "Healthy").await;
-    world.hook().drained().await;
+    world.hook().delivery(json!({"delivered": 4})).await;
     assert_eq!(world.receiver.numbers(), [1, 2, 3, 4]);
     assert_no_complaints(&browser).await;
 }
