@@ -83,6 +83,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     telemetry::start_logging(args.server.telemetry.log_level);
+    process::allow_many_connections();
     let traces = Arc::new(
         Traces::from_env().map_err(|error| anyhow!("the OTEL_EXPORTER_OTLP settings cannot be used: {error}"))?,
     );

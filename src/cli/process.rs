@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, anyhow, bail};
 use prometheus_client::registry::Registry;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sqlx::postgres::PgConnectOptions;
 use tokio::{
     net::TcpListener,
@@ -123,6 +124,14 @@ pub fn database(application: &str, max_connections: u32) -> anyhow::Result<Datab
 pub fn name() -> String {
     let name = std::env::var("HOSTNAME").or_else(|_| std::fs::read_to_string("/etc/hostname")).unwrap_or_default();
     Some(name.trim()).filter(|name| !name.is_empty()).unwrap_or("outboxd").to_owned()
+}
+
+/// Each connection is an open file, and a container may start with a soft limit of 1,024.
+pub fn allow_many_connections() {
+    let limit = getrlimit(Resource::Nofile);
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+        tracing::warn!(%error, limit = limit.current, "could not raise the limit of open files, which bounds connections");
+    }
 }
 
 /// Cancelled by SIGTERM or Ctrl-C. A second signal ends the process at once.

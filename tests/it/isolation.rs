@@ -26,6 +26,21 @@ async fn large_events_reach_a_healthy_endpoint_while_others_hang_with_theirs() {
 }
 
 #[tokio::test]
+async fn hanging_requests_do_not_use_up_a_low_soft_limit_of_open_files() {
+    let mut world = world().await;
+    world.receiver.answer(|_| std::future::pending::<()>());
+    world.hook_with(json!({"timeout": "2m", "maxInFlight": 200})).await;
+    world.dispatcher.stop().await;
+    world.publish(1..=200).await;
+
+    let dispatcher = world.command(&["dispatcher", "--allow-network=127.0.0.0/8"]);
+    let mut shell = std::process::Command::new("sh");
+    shell.args(["-c", r#"ulimit -Sn 64 && exec "$0" "$@""#]).arg(dispatcher.get_program()).args(dispatcher.get_args());
+    let _dispatcher = world.spawn(shell.envs(dispatcher.get_envs().filter_map(|(name, value)| Some((name, value?)))));
+    world.receiver.receives(200).await;
+}
+
+#[tokio::test]
 async fn a_reply_that_trickles_or_never_ends_is_cut_off_and_its_status_counts() {
     let world = world().await;
     let trickling = Receiver::start().await;

@@ -15,6 +15,7 @@ use kube::{
     api::{ApiResource, DeleteParams, DynamicObject, GroupVersionKind, Patch, PatchParams},
     core::GroupVersion,
 };
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::{Value, json};
 use sqlx::{
     PgPool,
@@ -34,6 +35,9 @@ impl Servers {
     pub fn start(outboxd: &Path) -> Self {
         #[expect(deprecated, reason = "the provider that outboxd uses")]
         rustls::crypto::ring::default_provider().install_default().ok();
+        // Receivers in this process hold thousands of connections.
+        let files = getrlimit(Resource::Nofile);
+        setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).ok();
         std::thread::scope(|scope| {
             let postgres = scope.spawn(Postgres::start);
             let cluster = Arc::new(Cluster::start(outboxd));
