@@ -117,11 +117,11 @@ impl Bench {
         );
 
         // The first events change the states, which the second find written.
-        let publish = async |count: usize| {
-            let each = format!("outbox.publish('{}', 'type.' || n % {BUSY}, '{}')", rig.namespace, rig.payload);
+        let publish = async |count: usize, types: usize| {
+            let each = format!("outbox.publish('{}', 'type.' || n % {types}, '{}')", rig.namespace, rig.payload);
             rig.sql(&format!("SELECT count({each}) FROM generate_series(1, {count}) n")).await;
         };
-        publish(BUSY).await;
+        publish(BUSY, BUSY).await;
         rig.counter.take(BUSY).await;
         for number in 0..BUSY {
             rig.webhook(&format!("hook{number}")).shows(json!({"delivery": {"state": "Healthy"}, "hint": null})).await;
@@ -129,7 +129,7 @@ impl Bench {
         // Measured anew, since a machine's speed drifts in the minutes that applying takes.
         let plain = self.drain_afresh(1, EVENTS).await?;
         rig.settle()?;
-        publish(2 * EVENTS).await;
+        publish(2 * EVENTS, BUSY).await;
         let rate = rig.delivery_rate(2 * EVENTS).await;
         self.table.row(
             "  drain 200,000 events to 100 of them",
@@ -140,6 +140,9 @@ impl Bench {
         );
         self.table.row("  the dispatcher's peak memory", peak_mib(&dispatcher), " MiB", None, Goal::AtMost(256.0));
         self.table.row("  the operator's peak memory", peak_mib(&operator), " MiB", None, Goal::AtMost(256.0));
+        publish(SUBSCRIPTIONS, SUBSCRIPTIONS).await;
+        rig.delivery_rate(SUBSCRIPTIONS).await;
+        self.table.row("  the dispatcher's, once all have sent", peak_mib(&dispatcher), " MiB", None, Goal::None);
         dispatcher.stop().await;
         drop(operator);
         self.publish_by_sql(&rig, "  publish(), 16 clients").await.map(drop)
