@@ -6,13 +6,14 @@ mod pgbench;
 mod plot;
 mod rig;
 mod scenarios;
+mod steal;
 mod table;
 
 use std::{path::Path, process::ExitCode};
 
 use harness::Servers;
 
-use crate::{scenarios::Bench, table::Table};
+use crate::{scenarios::Bench, steal::Steal, table::Table};
 
 #[tokio::main]
 async fn main() -> anyhow::Result<ExitCode> {
@@ -28,7 +29,11 @@ async fn main() -> anyhow::Result<ExitCode> {
 
     let mut bench = Bench::new(servers, Table::start());
     for name in scenarios::NAMES.iter().filter(|name| words.is_empty() || words.iter().any(|word| word == *name)) {
+        let steal = Steal::read();
         bench.run(name).await?;
+        if let percent @ 2.0.. = steal.percent_since() {
+            println!("  (the host took {percent:.0}% of the processors' time during {name})");
+        }
     }
     if !bench.bars.is_empty() {
         let path = Path::new(outboxd).with_file_name("bench.svg");

@@ -6,24 +6,29 @@ use serde_json::json;
 use super::Bench;
 use crate::{
     graphile,
-    rig::{Rig, peak_mib},
+    rig::{Rig, median, peak_mib},
     table::Goal,
 };
 
 impl Bench {
+    /// The senders take turns, so that a bad minute of the machine's is not one sender's alone.
     pub(super) async fn latency(&mut self) -> anyhow::Result<()> {
         let rig = Rig::new(&self.servers).await?;
-        let mut peer = [f64::MAX; 2];
-        for tuning in graphile::FOR_LATENCY {
-            let _workers = graphile::start(&rig, tuning).await;
-            let [p50, p99] = rig.latencies("SELECT FROM graphile_worker.add_job('deliver', $1::json)").await?;
-            peer = [peer[0].min(p50), peer[1].min(p99)];
-        }
         rig.add_subscriptions(1, json!({"format": "Data"})).await;
-        let _dispatcher = rig.dispatcher(&[]).await;
-        let ours = rig.own_latencies().await?;
+        let (mut peers, mut ours) = (graphile::FOR_LATENCY.map(|_| Vec::new()), Vec::new());
+        for _ in 0..3 {
+            for (tuning, rounds) in graphile::FOR_LATENCY.into_iter().zip(&mut peers) {
+                let _workers = graphile::start(&rig, tuning).await;
+                rounds.push(rig.latencies("SELECT FROM graphile_worker.add_job('deliver', $1::json)").await?);
+            }
+            let mut dispatcher = rig.dispatcher(&[]).await;
+            ours.push(rig.own_latencies().await?);
+            dispatcher.stop().await;
+        }
         for (index, what) in ["Commit to receipt at 100 a second, p50", "  p99"].into_iter().enumerate() {
-            self.table.row(what, ours[index], " ms", Some((graphile::NAME, peer[index])), Goal::RatioAtMost(1.0));
+            let usual = |rounds: &Vec<[f64; 2]>| median(rounds.iter().map(|round| round[index]).collect());
+            let peer = peers.iter().map(usual).fold(f64::MAX, f64::min);
+            self.table.row(what, usual(&ours), " ms", Some((graphile::NAME, peer)), Goal::RatioAtMost(1.0));
         }
         Ok(())
     }
