@@ -477,7 +477,7 @@ spec:
             readOnlyRootFilesystem: true
           resources:
             limits:
-              memory: 512Mi
+              memory: 1Gi
             requests:
               cpu: 100m
               memory: 128Mi

@@ -125,10 +125,10 @@ dispatcher:
   # A collector that takes traces by OTLP over HTTP, such as http://otel-collector.monitoring:4318.
   otlpEndpoint: ""
 
-  # The event data in memory is bounded at about 150 MiB.
+  # Event data takes at most about 150 MiB. A subscription takes 20 KiB, or 50 KiB once it sends.
   resources:
     requests: {cpu: 100m, memory: 128Mi}
-    limits: {memory: 512Mi}
+    limits: {memory: 1Gi}
   # A stopping replica finishes its requests, each of which may take 2 minutes, and records them.
   terminationGracePeriodSeconds: 150
   podDisruptionBudget:
