@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use harness::Process;
+use harness::{Process, Servers};
 
 use crate::rig::Rig;
 
@@ -42,23 +42,30 @@ pub async fn start(rig: &Rig, Tuning { processes, concurrency, local_queue }: Tu
     workers
 }
 
-/// Its best rate at draining a backlog. Unlike outboxd's, the time ends before the last results are recorded.
-pub async fn drain(rig: &Rig, jobs: usize) -> anyhow::Result<f64> {
+/// Its rate at draining a backlog. Unlike outboxd's, the time ends before the last results are recorded.
+pub async fn drain(servers: &Servers, tuning: Tuning, jobs: usize) -> anyhow::Result<f64> {
+    let rig = Rig::new(servers).await?;
     // The first start makes its schema.
-    drop(start(rig, FOR_RATE[0]).await);
-    let mut best = 0.0_f64;
+    drop(start(&rig, FOR_RATE[0]).await);
+    rig.sql(&format!(
+        "SELECT count(*) FROM graphile_worker.add_jobs(ARRAY(
+             SELECT json_populate_record(NULL::graphile_worker.job_spec, '{{\"identifier\": \"deliver\", \"payload\": {}}}')
+             FROM generate_series(1, {jobs})))",
+        rig.payload
+    ))
+    .await;
+    rig.settle()?;
+    let _workers = start(&rig, tuning).await;
+    Ok(rig.counter.take(jobs).await.rate())
+}
+
+pub async fn fastest_tuning(servers: &Servers, jobs: usize) -> anyhow::Result<Tuning> {
+    let mut best = (0.0, FOR_RATE[0]);
     for tuning in FOR_RATE {
-        rig.sql(&format!(
-            "TRUNCATE graphile_worker._private_jobs;
-             SELECT count(*) FROM graphile_worker.add_jobs(ARRAY(
-                 SELECT json_populate_record(NULL::graphile_worker.job_spec, '{{\"identifier\": \"deliver\", \"payload\": {}}}')
-                 FROM generate_series(1, {jobs})))",
-            rig.payload
-        ))
-        .await;
-        rig.settle()?;
-        let _workers = start(rig, tuning).await;
-        best = best.max(rig.counter.take(jobs).await.rate());
+        let rate = drain(servers, tuning, jobs).await?;
+        if rate > best.0 {
+            best = (rate, tuning);
+        }
     }
-    Ok(best)
+    Ok(best.1)
 }

@@ -126,8 +126,7 @@ impl Bench {
         for number in 0..BUSY {
             rig.webhook(&format!("hook{number}")).shows(json!({"delivery": {"state": "Healthy"}, "hint": null})).await;
         }
-        // Measured anew, since a machine's speed drifts in the minutes that applying takes.
-        let plain = self.drain_afresh(1, EVENTS).await?;
+        let plain = self.plain_drain().await?;
         rig.settle()?;
         publish(2 * EVENTS, BUSY).await;
         let rate = rig.delivery_rate(2 * EVENTS).await;
@@ -145,6 +144,7 @@ impl Bench {
         self.table.row("  the dispatcher's, once all have sent", peak_mib(&dispatcher), " MiB", None, Goal::None);
         dispatcher.stop().await;
         drop(operator);
+        rig.settle()?;
         self.publish_by_sql(&rig, "  publish(), 16 clients").await.map(drop)
     }
 }

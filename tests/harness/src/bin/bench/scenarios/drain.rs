@@ -9,11 +9,12 @@ use super::Bench;
 use crate::{
     graphile, pgbench,
     plot::Bar,
-    rig::{Rig, peak_mib},
+    rig::{Rig, median, peak_mib},
     table::Goal,
 };
 
 pub const EVENTS: usize = 100_000;
+const ROUNDS: usize = 3;
 pub const PLAIN: &str = "the plain drain";
 
 #[derive(Clone, Copy)]
@@ -24,6 +25,12 @@ pub struct Drained {
     dispatcher_micros: f64,
     database_micros: f64,
     wal_bytes: f64,
+}
+
+/// The run with the median rate.
+fn middle(mut runs: Vec<Drained>) -> Drained {
+    runs.sort_by(|a, b| a.rate.total_cmp(&b.rate));
+    runs[runs.len() / 2]
 }
 
 impl Bench {
@@ -45,33 +52,34 @@ impl Bench {
         Ok(drained)
     }
 
-    /// The median of three, each in a new database.
-    pub(super) async fn drain_afresh(&self, subscriptions: usize, events: usize) -> anyhow::Result<Drained> {
+    async fn drain_afresh(&self, subscriptions: usize, events: usize) -> anyhow::Result<Drained> {
+        let rig = Rig::new(&self.servers).await?;
+        rig.add_subscriptions(subscriptions, json!({})).await;
+        rig.publish("order.created", events).await;
+        self.measure_drain(&rig, subscriptions * events).await
+    }
+
+    /// Measured anew for each scenario that it is the baseline of, since a machine's speed drifts.
+    pub(super) async fn plain_drain(&self) -> anyhow::Result<Drained> {
         let mut runs = Vec::new();
-        for _ in 0..3 {
-            let rig = Rig::new(&self.servers).await?;
-            rig.add_subscriptions(subscriptions, json!({})).await;
-            rig.publish("order.created", events).await;
-            runs.push(self.measure_drain(&rig, subscriptions * events).await?);
+        for _ in 0..ROUNDS {
+            runs.push(self.drain_afresh(1, EVENTS).await?);
         }
-        runs.sort_by(|a, b| a.rate.total_cmp(&b.rate));
-        Ok(runs[1])
+        Ok(middle(runs))
     }
 
-    pub(super) async fn plain_drain(&mut self) -> anyhow::Result<Drained> {
-        let drained = match self.plain_drain {
-            Some(drained) => drained,
-            None => self.drain_afresh(1, EVENTS).await?,
+    /// The peer's rate and our drain, which take turns.
+    async fn beside_peer(&mut self, subscriptions: usize, events: usize) -> anyhow::Result<(f64, Drained)> {
+        let tuning = match self.peer_tuning {
+            Some(tuning) => tuning,
+            None => *self.peer_tuning.insert(graphile::fastest_tuning(&self.servers, EVENTS).await?),
         };
-        Ok(*self.plain_drain.insert(drained))
-    }
-
-    async fn peer_rate(&mut self) -> anyhow::Result<f64> {
-        let rate = match self.peer_rate {
-            Some(rate) => rate,
-            None => graphile::drain(&Rig::new(&self.servers).await?, EVENTS).await?,
-        };
-        Ok(*self.peer_rate.insert(rate))
+        let (mut peers, mut ours) = (Vec::new(), Vec::new());
+        for _ in 0..ROUNDS {
+            peers.push(graphile::drain(&self.servers, tuning, EVENTS).await?);
+            ours.push(self.drain_afresh(subscriptions, events).await?);
+        }
+        Ok((median(peers), middle(ours)))
     }
 
     fn costs(&mut self, drained: Drained) {
@@ -97,7 +105,7 @@ impl Bench {
         let rig = Rig::new(&self.servers).await?;
         let (ceiling, textbook) = (raw_posts(&rig).await?, pgbench::textbook_queue(&rig, &rig.payload).await?);
         drop(rig);
-        let (peer, ours) = (self.peer_rate().await?, self.plain_drain().await?);
+        let (peer, ours) = self.beside_peer(1, EVENTS).await?;
         self.table.row(
             "Drain 100,000 events, one subscription",
             ours.rate,
@@ -118,7 +126,7 @@ impl Bench {
     }
 
     pub(super) async fn fan_out(&mut self) -> anyhow::Result<()> {
-        let (peer, ours) = (self.peer_rate().await?, self.drain_afresh(10, EVENTS / 5).await?);
+        let (peer, ours) = self.beside_peer(10, EVENTS / 5).await?;
         self.table.row(
             "Fan-out, 20,000 events to 10 subscriptions",
             ours.rate,

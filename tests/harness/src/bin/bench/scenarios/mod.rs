@@ -10,8 +10,7 @@ mod slow;
 
 use harness::Servers;
 
-use self::drain::Drained;
-use crate::{plot::Bar, table::Table};
+use crate::{graphile::Tuning, plot::Bar, table::Table};
 
 /// `crowd` is last, since its resources stay in the API server.
 pub const NAMES: [&str; 13] = [
@@ -34,14 +33,13 @@ pub struct Bench {
     servers: Servers,
     pub table: Table,
     pub bars: Vec<Bar>,
-    /// Baselines that several scenarios use, each measured when it is first needed.
-    peer_rate: Option<f64>,
-    plain_drain: Option<Drained>,
+    /// Found when it is first needed.
+    peer_tuning: Option<Tuning>,
 }
 
 impl Bench {
     pub fn new(servers: Servers, table: Table) -> Self {
-        Self { servers, table, bars: Vec::new(), peer_rate: None, plain_drain: None }
+        Self { servers, table, bars: Vec::new(), peer_tuning: None }
     }
 
     pub async fn run(&mut self, name: &str) -> anyhow::Result<()> {
