@@ -59,8 +59,8 @@ fn undocumented(schema: &Value, path: &str) -> Vec<String> {
     fields.collect()
 }
 
-#[test]
-fn kubectl_explain_describes_every_field() {
+#[tokio::test]
+async fn kubectl_explain_describes_every_field() {
     let crds: Value = serde_json::from_str(&SERVERS.cluster.kubectl(&["get", "crds", "-o=json"]).unwrap()).unwrap();
     for crd in crds["items"].as_array().unwrap().iter().filter(|crd| crd["spec"]["group"] == "outboxd.dev") {
         let fields = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"];
@@ -69,7 +69,9 @@ fn kubectl_explain_describes_every_field() {
             [""; 0]
         );
     }
-    assert!(SERVERS.cluster.kubectl(&["explain", "whs.spec.retry.maxAttempts"]).unwrap().contains("How many attempts"));
+    // The API server publishes a CRD's schema a while after the CRD is established.
+    let explained = harness::eventually(async || SERVERS.cluster.kubectl(&["explain", "whs.spec.retry.maxAttempts"]));
+    assert!(explained.await.contains("How many attempts"));
 }
 
 /// The manifests in `examples/`, and the whole ones in the README and the pages about resources.
