@@ -28,7 +28,7 @@ async fn large_events_reach_a_healthy_endpoint_while_others_hang_with_theirs() {
 #[tokio::test]
 async fn hanging_requests_do_not_use_up_a_low_soft_limit_of_open_files() {
     let mut world = world().await;
-    world.receiver.answer(|_| std::future::pending::<()>());
+    world.receiver.hang();
     world.hook_with(json!({"timeout": "2m", "maxInFlight": 200})).await;
     world.dispatcher.stop().await;
     world.publish(1..=200).await;
