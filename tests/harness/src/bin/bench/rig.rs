@@ -133,7 +133,11 @@ pub fn peak_mib(process: &Process) -> f64 {
     process.peak_memory().map_or(f64::NAN, |bytes| bytes as f64 / MIB)
 }
 
-pub fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
+pub fn median(values: Vec<f64>) -> f64 {
+    median_by(values, |value| *value)
+}
+
+pub fn median_by<T>(mut items: Vec<T>, figure: impl Fn(&T) -> f64) -> T {
+    items.sort_by(|a, b| figure(a).total_cmp(&figure(b)));
+    items.swap_remove(items.len() / 2)
 }

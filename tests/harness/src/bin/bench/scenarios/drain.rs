@@ -5,16 +5,15 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::Bench;
+use super::{Bench, ROUNDS};
 use crate::{
     graphile, pgbench,
     plot::Bar,
-    rig::{Rig, median, peak_mib},
+    rig::{Rig, median, median_by, peak_mib},
     table::Goal,
 };
 
 pub const EVENTS: usize = 100_000;
-const ROUNDS: usize = 3;
 pub const PLAIN: &str = "the plain drain";
 
 #[derive(Clone, Copy)]
@@ -25,12 +24,6 @@ pub struct Drained {
     dispatcher_micros: f64,
     database_micros: f64,
     wal_bytes: f64,
-}
-
-/// The run with the median rate.
-fn middle(mut runs: Vec<Drained>) -> Drained {
-    runs.sort_by(|a, b| a.rate.total_cmp(&b.rate));
-    runs[runs.len() / 2]
 }
 
 impl Bench {
@@ -65,7 +58,7 @@ impl Bench {
         for _ in 0..ROUNDS {
             runs.push(self.drain_afresh(1, EVENTS).await?);
         }
-        Ok(middle(runs))
+        Ok(median_by(runs, |run| run.rate))
     }
 
     /// The peer's rate and our drain, which take turns.
@@ -79,7 +72,7 @@ impl Bench {
             peers.push(graphile::drain(&self.servers, tuning, EVENTS).await?);
             ours.push(self.drain_afresh(subscriptions, events).await?);
         }
-        Ok((median(peers), middle(ours)))
+        Ok((median(peers), median_by(ours, |run| run.rate)))
     }
 
     fn costs(&mut self, drained: Drained) {

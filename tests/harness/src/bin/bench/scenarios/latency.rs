@@ -3,7 +3,7 @@
 use harness::Receiver;
 use serde_json::json;
 
-use super::Bench;
+use super::{Bench, ROUNDS};
 use crate::{
     graphile,
     rig::{Rig, median, peak_mib},
@@ -16,7 +16,7 @@ impl Bench {
         let rig = Rig::new(&self.servers).await?;
         rig.add_subscriptions(1, json!({"format": "Data"})).await;
         let (mut peers, mut ours) = (graphile::FOR_LATENCY.map(|_| Vec::new()), Vec::new());
-        for _ in 0..3 {
+        for _ in 0..ROUNDS {
             for (tuning, rounds) in graphile::FOR_LATENCY.into_iter().zip(&mut peers) {
                 let _workers = graphile::start(&rig, tuning).await;
                 rounds.push(rig.latencies("SELECT FROM graphile_worker.add_job('deliver', $1::json)").await?);

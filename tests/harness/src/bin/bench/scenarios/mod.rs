@@ -29,6 +29,9 @@ pub const NAMES: [&str; 13] = [
     "crowd",
 ];
 
+/// How often a drain or a latency is measured. The median counts.
+const ROUNDS: usize = 3;
+
 pub struct Bench {
     servers: Servers,
     pub table: Table,
