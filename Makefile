@@ -7,7 +7,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 IMAGE ?= localhost/outboxd
 GENERATED := crds charts/outboxd/files/crds charts/outboxd/Chart.yaml deploy
 
-.PHONY: help demo test test-databases faults fuzz test-alerts test-package e2e bench image lint generate verify
+.PHONY: help demo test test-databases test-upgrade record-release faults fuzz test-alerts test-package e2e bench image lint generate verify
 
 help: ## List the targets
 	@grep -hE '^[a-z0-9-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "  make %-15s %s\n", $$1, $$2}'
@@ -23,6 +23,16 @@ test-databases: ## Run the tests on PostgreSQL 14, on 18, and behind PgBouncer, 
 	POSTGRES_VERSION=14 $(MAKE) test
 	POSTGRES_VERSION=18 $(MAKE) test
 	PGBOUNCER=pgbouncer $(MAKE) test
+
+test-upgrade: ## Upgrade from the last release under load, and roll back; builds that release the first time
+	cargo build --locked
+	@release=$$($(TOOLS) servers tests/release/build.sh) && \
+		$(TOOLS) servers,postgres $(TARGET)/debug/upgrade run "$$release" $(TARGET)/debug/outboxd
+
+record-release: ## Write tests/release/ anew, from the release that tests/release/commit names
+	cargo build --locked
+	@release=$$($(TOOLS) servers tests/release/build.sh) && \
+		POSTGRES_VERSION=14 $(TOOLS) servers,postgres $(TARGET)/debug/upgrade record "$$release" tests/release
 
 faults: ## Deliver a stream of events while processes and servers fail; SEED=1 ROUNDS=3
 	cargo build --locked

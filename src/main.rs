@@ -1,7 +1,7 @@
 //! outboxd delivers a PostgreSQL transactional outbox to the subscriptions that a Kubernetes cluster declares.
 //!
 //! Imports point one way: `cli` → `api`, `operator`, `dispatch`, `import`, `relay` → `schemas` → `sink`, `store`,
-//! `cluster` → `event`, `seal`, `resources`.
+//! `cluster` → `postgres`, `event`, `seal`, `resources`.
 
 mod api;
 mod batch;
@@ -15,6 +15,7 @@ mod import;
 mod offload;
 mod operator;
 mod patience;
+mod postgres;
 mod relay;
 mod resources;
 mod schemas;

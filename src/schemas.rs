@@ -17,8 +17,8 @@ use crate::{
     event::{Event, schema::Schema},
     lock,
     offload::Offload,
-    resources::{EventTypeSpec, Mismatch, OnInvalid, whole_seconds},
-    store::{self, Database, event_types::TRUSTED_FOR},
+    resources::{EventTypeSpec, Mismatch, OnInvalid, decode_strictly, whole_seconds},
+    store::{self, Database, Epoch, event_types::TRUSTED_FOR},
 };
 
 const NOTE_INTERVAL: Duration = Duration::from_secs(2);
@@ -29,8 +29,16 @@ pub enum Stage {
     Delivery,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Consequence {
+    Warn,
+    Reject,
+    /// This release cannot read the EventType, so the event must wait for one that can.
+    Wait,
+}
+
 pub struct Objection {
-    pub on_invalid: OnInvalid,
+    pub consequence: Consequence,
     pub message: String,
 }
 
@@ -38,17 +46,19 @@ struct Version {
     id: i64,
     name: String,
     since: Timestamp,
-    on_invalid: OnInvalid,
     spec: String,
-    /// None if this release cannot compile it, in which case every event passes.
-    schema: OnceLock<Option<Schema>>,
+    /// Made when first needed. None if this release cannot read or compile the spec.
+    compiled: OnceLock<Option<(Schema, OnInvalid)>>,
     noted_at: Mutex<Option<Instant>>,
 }
 
 impl Version {
-    fn check(&self, event: &Event) -> Result<(), String> {
-        let schema = self.schema.get_or_init(|| Schema::of(&serde_json::from_str(&self.spec).ok()?).ok());
-        schema.as_ref().map_or(Ok(()), |schema| schema.check(event.json()))
+    fn compiled(&self) -> Option<&(Schema, OnInvalid)> {
+        let compile = || {
+            let spec: EventTypeSpec = decode_strictly(&serde_json::from_str(&self.spec).ok()?).ok()?;
+            Some((Schema::of(&spec).ok()?, spec.on_invalid))
+        };
+        self.compiled.get_or_init(compile).as_ref()
     }
 
     fn is_due_a_note(&self) -> bool {
@@ -67,6 +77,7 @@ struct Declared {
 
 #[derive(Default)]
 struct Snapshot {
+    epoch: Epoch,
     mark: (i64, i64),
     by_namespace: HashMap<String, HashMap<String, Declared>>,
 }
@@ -104,8 +115,9 @@ impl Schemas {
                 let versions = declared.versions.clone();
                 let judge = move |(place, event): (usize, Event)| Some((place, judge(&versions, &event, stage)?));
                 let found = declared.offload.slice(&mut left, judge).await;
-                for (place, (version, why)) in found {
-                    objections.push((place, self.object(events[place].borrow(), &version, why, stage).await?));
+                for (place, (version, objection)) in found {
+                    let event = events[place].borrow();
+                    objections.push((place, self.report(event, &version, objection, stage, snapshot.epoch).await?));
                 }
             }
         }
@@ -113,26 +125,38 @@ impl Schemas {
         Ok(objections)
     }
 
-    async fn object(&self, event: &Event, version: &Version, why: String, stage: Stage) -> store::Result<Objection> {
+    /// Counts and notes a mismatch, and returns the objection with a message that names the EventType.
+    async fn report(
+        &self,
+        event: &Event,
+        version: &Version,
+        objection: Objection,
+        stage: Stage,
+        epoch: Epoch,
+    ) -> store::Result<Objection> {
+        let Objection { consequence, message: why } = objection;
+        if consequence == Consequence::Wait {
+            return Ok(Objection { consequence, message: format!("the EventType {} {why}", version.name) });
+        }
         let stage = if stage == Stage::Publishing { "publishing" } else { "delivery" };
         self.mismatches.get_or_create(&[("namespace", event.namespace.clone()), ("stage", stage.to_owned())]).inc();
         let message = format!("the data does not fit the EventType {}: {why}", version.name);
         if version.is_due_a_note() {
             tracing::warn!(namespace = event.namespace, event = event.id, "{message}");
             let mismatch = Mismatch { time: whole_seconds(Timestamp::now()), message: why };
-            self.database.connect().await?.note_mismatch(version.id, &mismatch).await?;
+            self.database.in_epoch(epoch).connect().await?.note_mismatch(version.id, &mismatch).await?;
         }
-        Ok(Objection { on_invalid: version.on_invalid, message })
+        Ok(Objection { consequence, message })
     }
 
     async fn current(&self) -> store::Result<Arc<Snapshot>> {
         let asked_at = Instant::now();
         let (snapshot, read_at) = &mut *self.snapshot.lock().await;
-        if read_at.is_none_or(|read_at| asked_at > read_at + TRUSTED_FOR) {
+        if snapshot.epoch != self.database.epoch() || read_at.is_none_or(|read_at| asked_at > read_at + TRUSTED_FOR) {
             let (started, mut connection) = (Instant::now(), self.database.connect().await?);
-            let mark = connection.type_versions_mark().await?;
-            if mark != snapshot.mark {
-                *snapshot = Arc::new(Snapshot { mark, ..reread(&mut connection, snapshot).await? });
+            let (epoch, mark) = (connection.epoch(), connection.type_versions_mark().await?);
+            if (epoch, mark) != (snapshot.epoch, snapshot.mark) {
+                *snapshot = Arc::new(Snapshot { epoch, mark, ..reread(&mut connection, snapshot).await? });
             }
             *read_at = Some(started);
         }
@@ -143,15 +167,14 @@ impl Schemas {
 async fn reread(connection: &mut store::Connection, before: &Snapshot) -> store::Result<Snapshot> {
     let mut snapshot = Snapshot::default();
     for row in connection.type_versions().await? {
-        let (known, since) = (before.get(&row.namespace, &row.type_), row.since.to_jiff());
+        let (known, since) = (before.get(&row.namespace, &row.type_), row.since);
         let same = known.and_then(|known| known.versions.iter().find(|it| (it.id, it.since) == (row.id, since)));
         let version = match same {
             Some(version) => version.clone(),
             None => {
                 let spec = connection.type_spec(row.id).await?.unwrap_or_default();
-                let Ok(EventTypeSpec { on_invalid, .. }) = serde_json::from_str(&spec) else { continue };
-                let (schema, noted_at) = Default::default();
-                Arc::new(Version { id: row.id, name: row.name, since, on_invalid, spec, schema, noted_at })
+                let (compiled, noted_at) = Default::default();
+                Arc::new(Version { id: row.id, name: row.name, since, spec, compiled, noted_at })
             }
         };
         let offload = known.map(|known| known.offload.clone()).unwrap_or_default();
@@ -163,13 +186,21 @@ async fn reread(connection: &mut store::Connection, before: &Snapshot) -> store:
 
 /// A stored event must offend both the spec that it was published under and the present one. So a stricter schema
 /// fails no backlog, and a looser one lets failed deliveries be requeued.
-fn judge(versions: &[Arc<Version>], event: &Event, stage: Stage) -> Option<(Arc<Version>, String)> {
+fn judge(versions: &[Arc<Version>], event: &Event, stage: Stage) -> Option<(Arc<Version>, Objection)> {
     let present = versions.last()?;
     let then = match stage {
         Stage::Publishing => present,
         Stage::Delivery => versions.iter().rfind(|version| version.since <= event.created_at)?,
     };
-    let why = present.check(event).err()?;
-    let was_welcome = then.id != present.id && (then.on_invalid == OnInvalid::Warn || then.check(event).is_ok());
-    (!was_welcome).then(|| (present.clone(), why))
+    let Some((schema, on_invalid)) = present.compiled() else {
+        let message = "was written by a newer operator; upgrade the dispatchers".to_owned();
+        return Some((present.clone(), Objection { consequence: Consequence::Wait, message }));
+    };
+    let message = schema.check(event.json()).err()?;
+    let welcomes = |(schema, on_invalid): &(Schema, OnInvalid)| {
+        *on_invalid == OnInvalid::Warn || schema.check(event.json()).is_ok()
+    };
+    let was_welcome = then.id != present.id && then.compiled().is_none_or(welcomes);
+    let consequence = if *on_invalid == OnInvalid::Reject { Consequence::Reject } else { Consequence::Warn };
+    (!was_welcome).then(|| (present.clone(), Objection { consequence, message }))
 }

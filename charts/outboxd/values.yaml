@@ -18,7 +18,8 @@ database:
   # The key that has the URL. CloudNativePG writes `uri`.
   key: uri
   tls:
-    # PostgreSQL's sslmode. Empty means verify-full with a caSecret, and prefer without. One in the URL wins.
+    # PostgreSQL's sslmode. Empty means verify-full with a caSecret, and prefer without. One in the URL wins;
+    # with a caSecret, `require` there still checks who signed the server's certificate.
     mode: ""
     # A Secret with the certificate of the private CA that signed the server's.
     caSecret: ""

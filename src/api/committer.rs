@@ -17,8 +17,17 @@ const MAX_WAITING: usize = 4096;
 const GROUP_EVENTS: usize = 1000;
 const GROUP_BYTES: usize = 2 << 20;
 
+/// The events of one request.
+pub struct Batch {
+    pub events: Vec<Event>,
+    /// Whether a repeat of an id must have the same data too.
+    pub compares_data: bool,
+    /// Its sender would repeat a refused request for ever. Attributes that the database cannot store are escaped instead.
+    pub cannot_be_refused: bool,
+}
+
 struct Request {
-    events: Vec<Event>,
+    batch: Batch,
     done: oneshot::Sender<Result<()>>,
 }
 
@@ -33,14 +42,15 @@ impl Committer {
             while let (Ok(turn), Some(first)) = (turns.clone().acquire_owned().await, requests.recv().await) {
                 let (mut group, mut events, mut bytes, mut next) = (Vec::new(), 0, 0, Some(first));
                 while let Some(request) = next {
-                    events += request.events.len();
-                    bytes += request.events.iter().map(|event| event.data.len()).sum::<usize>();
+                    events += request.batch.events.len();
+                    bytes += request.batch.events.iter().map(|event| event.data.len()).sum::<usize>();
                     group.push(request);
                     next = (events < GROUP_EVENTS && bytes < GROUP_BYTES).then(|| requests.try_recv().ok()).flatten();
                 }
                 let database = database.clone();
                 tokio::spawn(async move {
-                    let stored = store(&database, group.iter().flat_map(|request| &request.events).collect()).await;
+                    let batches: Vec<&Batch> = group.iter().map(|request| &request.batch).collect();
+                    let stored = store(&database, &batches).await;
                     drop(turn);
                     answer(&database, group, stored).await;
                 });
@@ -50,27 +60,48 @@ impl Committer {
     }
 
     /// Returns once the events are committed, all or none.
-    pub async fn publish(&self, events: Vec<Event>) -> Result<()> {
+    pub async fn publish(&self, batch: Batch) -> Result<()> {
         let (done, answer) = oneshot::channel();
         self.0
-            .try_send(Request { events, done })
+            .try_send(Request { batch, done })
             .map_err(|_| Problem::unavailable("too many requests are waiting for the database; try again"))?;
         answer.await.map_err(|_| Problem::unavailable("the request was not completed; try again"))?
     }
 }
 
-async fn store(database: &Database, events: Vec<&Event>) -> store::Result<()> {
-    database.connect().await?.publish(&events).await
+async fn store(database: &Database, batches: &[&Batch]) -> store::Result<()> {
+    let each = batches.iter().flat_map(|batch| batch.events.iter().map(|event| (event, batch.compares_data)));
+    let (events, compares): (Vec<&Event>, Vec<bool>) = each.unzip();
+    database.connect().await?.publish(&events, &compares).await
 }
 
 async fn answer(database: &Database, group: Vec<Request>, stored: store::Result<()>) {
     // One request's conflict must not fail the others.
-    if group.len() > 1 && stored.as_ref().is_err_and(store::Error::is_refusal) {
-        for Request { events, done } in group {
-            done.send(store(database, events.iter().collect()).await.map_err(Problem::from)).ok();
+    let may_be_one_request =
+        |error: &store::Error| error.is_about_a_row() || (error.is_contention() && group.len() > 1);
+    if stored.as_ref().is_err_and(may_be_one_request) {
+        for Request { batch, done } in group {
+            done.send(store_alone(database, batch).await.map_err(Problem::from)).ok();
         }
         return;
     }
     let result = stored.map_err(Problem::from);
     group.into_iter().for_each(|request| _ = request.done.send(result.clone()));
+}
+
+async fn store_alone(database: &Database, mut batch: Batch) -> store::Result<()> {
+    match store(database, &[&batch]).await {
+        Err(error) if error.is_about_encoding() && batch.cannot_be_refused => {}
+        other => return other,
+    }
+    let charset = database.connect().await?.charset();
+    for event in &mut batch.events {
+        let texts = [&mut event.id, &mut event.source, &mut event.type_].into_iter().chain(&mut event.subject);
+        let extensions = event.extensions.values_mut().filter_map(|value| match value {
+            serde_json::Value::String(text) => Some(text),
+            _ => None,
+        });
+        texts.chain(extensions).for_each(|text| *text = charset.escape(text).into_owned());
+    }
+    store(database, &[&batch]).await
 }

@@ -20,7 +20,7 @@ pub async fn event_types(State(api): Shared, allowed: Allowed<ListEvents>) -> Re
 }
 
 fn row(KnownType { type_, seen_at, name, spec, last_mismatch }: KnownType) -> EventTypeRow {
-    let seen = EventTypeRow { type_, last_seen_at: seen_at.map(|time| time.to_jiff()), ..EventTypeRow::default() };
+    let seen = EventTypeRow { type_, last_seen_at: seen_at, ..EventTypeRow::default() };
     let Some(spec) = spec.and_then(|spec| serde_json::from_str(&spec).ok()) else { return seen };
     let EventTypeSpec { version, description, schema, example, on_invalid, .. } = spec;
     let (last_mismatch, last_mismatch_at) = last_mismatch.0.map(|it| (it.message, it.time.0)).unzip();

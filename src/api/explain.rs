@@ -133,7 +133,10 @@ pub async fn waiting_for(
 
 /// Why a subscription has no delivery of an event.
 fn why_none(route: &RouteRow, candidate: &Candidate, is_unrouted: bool) -> String {
-    let (timeline, event): (_, &Event) = (&route.timeline.0, candidate.event);
+    if let Some(why) = &route.unreadable {
+        return format!("waiting to be routed, since {why}");
+    }
+    let (timeline, event): (_, &Event) = (&route.timeline, candidate.event);
     let then = timeline.periods_of(event).find_map(|period| timeline.0[period].selection.as_ref());
     let Some(Ok(filter)) = then.or(timeline.current()).map(Filter::compile) else {
         return "not routed: the subscription is deleted, or has no valid spec".to_owned();

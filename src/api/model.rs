@@ -10,6 +10,8 @@ pub use crate::store::{
     search::{Counts, Order, Sort},
 };
 
+/// The header by which a publisher asks that a repeated id be refused if its data differs.
+pub const COMPARE_DATA: &str = "outboxd-compare-data";
 pub const MAX_REQUEUE_IDS: usize = 500;
 /// In place of a kind in a path, for a name that only one kind has.
 pub const ANY_KIND: &str = "subscriptions";
@@ -21,6 +23,9 @@ pub struct ProblemDetails {
     pub status: u16,
     /// The cause, and what to do.
     pub detail: String,
+    /// With a 409 from publishing: the places in the batch, from 0, of the events whose ids are taken.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub conflicts: Vec<usize>,
 }
 
 #[derive(Default, Serialize, Deserialize, IntoParams)]
@@ -49,6 +54,9 @@ pub struct Published {
     /// Data that was taken though it does not fit its EventType, and records of a bucket notification that were skipped.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
+    /// True if the request had `Outboxd-Compare-Data: true`. A release that does not know that header leaves this out.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub compared_data: bool,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize, IntoParams)]

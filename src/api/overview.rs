@@ -39,8 +39,8 @@ fn row(api: &Api, identity: Identity, standing: &Standing, now: Timestamp) -> Su
         delivered: standing.delivered,
         pending: standing.pending,
         failed: standing.failed,
-        oldest_pending_at: standing.oldest.map(|time| time.to_jiff()),
-        last_delivery_at: standing.last_delivery_at.map(|time| time.to_jiff()),
+        oldest_pending_at: standing.oldest,
+        last_delivery_at: standing.last_delivery_at,
     }
 }
 

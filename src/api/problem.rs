@@ -13,13 +13,14 @@ use crate::{event::inbound::Refusal, store};
 pub struct Problem {
     status: StatusCode,
     detail: String,
+    conflicts: Vec<usize>,
 }
 
 pub type Result<T> = std::result::Result<T, Problem>;
 
 impl Problem {
     pub fn new(status: StatusCode, detail: impl ToString) -> Self {
-        Self { status, detail: detail.to_string() }
+        Self { status, detail: detail.to_string(), conflicts: Vec::new() }
     }
 
     pub fn bad_request(detail: impl ToString) -> Self {
@@ -43,7 +44,8 @@ impl Problem {
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let title = self.status.canonical_reason().unwrap_or_default().to_owned();
-        let details = ProblemDetails { title, status: self.status.as_u16(), detail: self.detail };
+        let details =
+            ProblemDetails { title, status: self.status.as_u16(), detail: self.detail, conflicts: self.conflicts };
         let mut response =
             (self.status, [(header::CONTENT_TYPE, "application/problem+json")], Json(details)).into_response();
         response.headers_mut().extend(match self.status {
@@ -71,7 +73,11 @@ impl From<Refusal> for Problem {
 impl From<store::Error> for Problem {
     fn from(error: store::Error) -> Self {
         if let Some(conflict) = error.conflict() {
-            return Self::conflict(conflict);
+            return Self { conflicts: conflict.places, ..Self::conflict(conflict.message) };
+        } else if error.is_about_encoding() {
+            return Self::bad_request(format!(
+                "the database cannot store some text of the request: {error}. Only an event's data may hold any character"
+            ));
         }
         tracing::warn!(%error, "a request failed in the database");
         Self::unavailable("the database did not complete the request; try again")

@@ -9,14 +9,14 @@ use prometheus_client::{
 use super::{
     Shared,
     access::{Allowed, CreateEvents},
+    committer::Batch,
     extract::{Body, Params},
-    model::{PublishQuery, Published},
+    model::{COMPARE_DATA, PublishQuery, Published},
     problem::{Problem, Result},
 };
 use crate::{
     event::inbound::{self, Inbound, Plain},
-    resources::OnInvalid,
-    schemas::Stage,
+    schemas::{Consequence, Stage},
 };
 
 #[derive(Default)]
@@ -39,7 +39,11 @@ impl SkippedRecords {
 #[utoipa::path(
     post,
     path = "/v1/namespaces/{namespace}/events",
-    params(PublishQuery, ("Idempotency-Key" = Option<String>, Header, description = "With `type`, the event's id")),
+    params(
+        PublishQuery,
+        ("Idempotency-Key" = Option<String>, Header, description = "With `type`, the event's id"),
+        ("Outboxd-Compare-Data" = Option<bool>, Header, description = "Makes a repeated id a 409 if its data differs too"),
+    ),
     request_body(content((Object = "application/cloudevents+json"), (Vec<Object> = "application/cloudevents-batch+json"), (Object = "application/json"))),
     responses((status = 202, description = "Committed", body = Published))
 )]
@@ -68,13 +72,17 @@ pub async fn publish(
     let mut warnings = skipped;
     for (place, objection) in api.schemas.check(&events, Stage::Publishing).await? {
         let message = if events.len() > 1 { inbound::in_batch(place, &objection.message) } else { objection.message };
-        if objection.on_invalid == OnInvalid::Reject && !cannot_be_refused {
-            return Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, message));
+        match objection.consequence {
+            Consequence::Wait => return Err(Problem::unavailable(message)),
+            Consequence::Reject if !cannot_be_refused => {
+                return Err(Problem::new(StatusCode::UNPROCESSABLE_ENTITY, message));
+            }
+            Consequence::Reject | Consequence::Warn => warnings.push(message),
         }
-        warnings.push(message);
     }
     events.iter_mut().for_each(|event| event.deliver_after = deliver_after);
     let ids = events.iter().map(|event| event.id.clone()).collect();
-    api.committer.publish(events).await?;
-    Ok((StatusCode::ACCEPTED, Json(Published { ids, warnings })))
+    let compares_data = headers.get(COMPARE_DATA).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"true"));
+    api.committer.publish(Batch { events, compares_data, cannot_be_refused }).await?;
+    Ok((StatusCode::ACCEPTED, Json(Published { ids, warnings, compared_data: compares_data })))
 }

@@ -6,7 +6,7 @@ use axum::{Json, extract::State};
 use jiff::Timestamp;
 
 use super::{
-    Api, Shared,
+    Shared,
     access::{Allowed, UpdateDeliveries},
     actions::{SubscriptionPath, to_the_end},
     extract::{Input, Segments, moment},
@@ -20,7 +20,7 @@ use crate::{
         filter::{Candidate, Filter, Selection},
     },
     offload::{self, Offload},
-    store::{Connection, routing::NewDeliveries, scope::Member},
+    store::{Connection, Database, routing::NewDeliveries, scope::Member},
 };
 
 const PAGE: usize = 500;
@@ -30,7 +30,10 @@ const CHUNK_BYTES: usize = 1 << 20;
 /// What a subscription selects now.
 pub async fn selection_of(connection: &mut Connection, member: &Member) -> Result<Selection> {
     let route = connection.routes(Some(&[member.id])).await?.pop();
-    let selection = route.and_then(|route| route.timeline.0.current().cloned());
+    if let Some(why) = route.as_ref().and_then(|route| route.unreadable.as_ref()) {
+        return Err(Problem::conflict(format!("{} needs a newer dispatcher: {why}", member.identity.reference())));
+    }
+    let selection = route.and_then(|route| route.timeline.current().cloned());
     selection.ok_or_else(|| {
         Problem::conflict(format!("{} is deleted, or has never had a valid spec", member.identity.reference()))
     })
@@ -56,10 +59,11 @@ pub async fn replay(
     let member = path.find(&mut connection, allowed.namespace()).await?;
     let selection = selection_of(&mut connection, &member).await?;
     let seqs = connection.seq_before(since).await?..connection.journal_head().await?;
+    let database = api.database.in_epoch(connection.epoch());
     drop(connection);
     let filter = offload::blocking(move || Filter::compile(&selection)).await.map_err(Problem::conflict)?;
     let replay = Replay {
-        api,
+        database,
         subscription: member.id,
         filter: Arc::new(filter),
         range,
@@ -70,7 +74,7 @@ pub async fn replay(
 }
 
 struct Replay {
-    api: Arc<Api>,
+    database: Database,
     subscription: i64,
     filter: Arc<Filter>,
     range: Range<Timestamp>,
@@ -83,7 +87,7 @@ impl Replay {
     async fn run(self, seqs: Range<i64>) -> Result<usize> {
         let (mut after, mut replayed) = (seqs.start, 0);
         loop {
-            let mut connection = self.api.database.connect().await?;
+            let mut connection = self.database.connect().await?;
             let mut entries = connection.journal_after(after, &self.filter.namespaces, PAGE).await?;
             entries.retain(|entry| entry.seq <= seqs.end);
             let Some(last) = entries.last() else { return Ok(replayed) };
@@ -105,7 +109,6 @@ impl Replay {
     async fn queue(&self, mut events: Vec<Event>) -> Result<usize> {
         if self.filter.reads_data() {
             events = self
-                .api
                 .database
                 .connect()
                 .await?
@@ -128,7 +131,7 @@ impl Replay {
             }
         }
         if !self.is_dry {
-            let mut connection = self.api.database.connect().await?;
+            let mut connection = self.database.connect().await?;
             let mut turn = connection.take_turn().await?;
             if turn.routes(Some(&[subscription])).await?.is_empty() {
                 return Err(Problem::conflict("the subscription was purged during the replay"));

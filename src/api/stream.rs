@@ -1,4 +1,6 @@
 //! Server-sent events. Each stream reads the journal at its reader's pace, so a slow one holds only a page.
+//!
+//! A seq stays a valid place after a failover, since each epoch's seqs are above all that were given before.
 
 use std::{
     convert::Infallible,

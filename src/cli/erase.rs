@@ -20,8 +20,8 @@ pub async fn run(Args { namespace, yes }: Args) -> anyhow::Result<()> {
         yes,
         "this removes every event and delivery of the namespace {namespace} for good, undelivered ones too; add --yes to go on"
     );
+    crate::telemetry::start_logging(tracing::level_filters::LevelFilter::WARN);
     let database = process::database("outboxd-erase", 1)?;
-    database.check_schema().await?;
     let (subscriptions, events) = database.connect().await?.erase(&namespace).await?;
     println!("erased the namespace {namespace}: events {events}, subscriptions {subscriptions}");
     Ok(())

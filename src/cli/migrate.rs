@@ -10,6 +10,7 @@ use crate::store::migrate::VERSION;
 const WAIT_FOR_LOCKS: Duration = Duration::from_secs(120);
 
 pub async fn run() -> anyhow::Result<()> {
+    crate::telemetry::start_logging(tracing::level_filters::LevelFilter::WARN);
     let database = process::database("outboxd-migrate", 1)?;
     let started = Instant::now();
     while let Err(error) = database.migrate().await {

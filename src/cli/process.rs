@@ -2,10 +2,9 @@
 
 use std::net::SocketAddr;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow};
 use prometheus_client::registry::Registry;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use sqlx::postgres::PgConnectOptions;
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
@@ -15,6 +14,7 @@ use tracing::level_filters::LevelFilter;
 
 use crate::{
     cluster::Cluster,
+    postgres::Settings,
     resources::namespace_name,
     store::Database,
     telemetry::{self, Readiness},
@@ -110,14 +110,14 @@ impl TelemetryArgs {
 pub fn database(application: &str, max_connections: u32) -> anyhow::Result<Database> {
     let example = "such as postgres://outboxd:PASSWORD@db.example.com/shop";
     let url = std::env::var("DATABASE_URL").ok().with_context(|| format!("set DATABASE_URL, {example}"))?;
-    if !["postgres://", "postgresql://"].iter().any(|scheme| url.trim().starts_with(scheme)) {
-        bail!("DATABASE_URL must be a PostgreSQL URL, {example}");
-    }
-    let options: PgConnectOptions = url.trim().parse().map_err(|error| {
-        anyhow!("DATABASE_URL cannot be read ({error}); percent-encode special characters in the password")
-    })?;
-    let application = options.get_application_name().unwrap_or(application).to_owned();
-    Ok(Database::new(&options.application_name(&application), max_connections))
+    Ok(Database::new(postgres_settings(&url, application)?, max_connections))
+}
+
+/// Logs what the URL asks for in vain.
+pub fn postgres_settings(url: &str, application: &str) -> anyhow::Result<Settings> {
+    let settings = Settings::from_url(url, application).map_err(|why| anyhow!("DATABASE_URL cannot be used: {why}"))?;
+    settings.warnings.iter().for_each(|warning| tracing::warn!("DATABASE_URL: {warning}"));
+    Ok(settings)
 }
 
 /// The pod's or the machine's name.

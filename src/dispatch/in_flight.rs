@@ -1,21 +1,21 @@
 //! Notes in the database which deliveries are in progress, for the API to show.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::HashMap, time::Duration};
 
-use super::Dispatcher;
-use crate::patience::Patience;
+use super::roster::Roster;
+use crate::{patience::Patience, store::Database};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 /// A quicker request is over before anyone could look, and a busy subscription would cost a write every time.
 const NOTICEABLE: Duration = Duration::from_millis(200);
 
-pub async fn run(dispatcher: Arc<Dispatcher>) {
+pub async fn run(roster: &Roster, database: &Database) {
     let mut patience = Patience::with("note the deliveries in progress");
     let mut noted: HashMap<(i64, i64), Vec<i64>> = HashMap::new();
     loop {
         tokio::time::sleep(INTERVAL).await;
         let mut now = HashMap::new();
-        for member in dispatcher.roster.members() {
+        for member in roster.members() {
             let mut open: Vec<i64> = member
                 .open_requests()
                 .iter()
@@ -32,7 +32,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
         if changes.is_empty() {
             continue;
         }
-        match async { dispatcher.config.database.connect().await?.note_in_flight(&changes).await }.await {
+        match async { database.connect().await?.note_in_flight(&changes).await }.await {
             Ok(()) => noted = now,
             Err(error) => patience.warn(error),
         }

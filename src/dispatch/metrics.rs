@@ -161,7 +161,7 @@ impl Collector for Metrics {
             out,
             &live,
             ("outboxd_oldest_pending_age_seconds", "How long the oldest pending delivery has waited.", Gauge),
-            |_, it| level(it.oldest.map_or(0, |oldest| now.duration_since(oldest.to_jiff()).as_secs().max(0))),
+            |_, it| level(it.oldest.map_or(0, |oldest| now.duration_since(oldest).as_secs().max(0))),
         )?;
         family(
             out,

@@ -3,6 +3,7 @@
 //! A `session` keeps this replica alive in the database and leases its `share` of the subscriptions. Each of those has
 //! a `worker`, which runs a `lane` per destination. The oldest replica also runs the router and retention.
 
+mod checkup;
 mod feed;
 mod in_flight;
 mod lane;
@@ -17,6 +18,7 @@ mod route;
 mod session;
 mod share;
 mod status;
+mod storage;
 mod worker;
 
 use std::sync::Arc;
@@ -26,7 +28,7 @@ use tokio::sync::{Notify, watch};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 pub use self::prune::Retention;
-use self::{lane::Linger, memory::Memory, metrics::Metrics, recent::Recent, roster::Roster};
+use self::{lane::Linger, memory::Memory, metrics::Metrics, roster::Roster, storage::Storage};
 use crate::{
     cluster::{Cluster, NotReady},
     schemas::Schemas,
@@ -53,13 +55,10 @@ pub struct Config {
 
 pub struct Dispatcher {
     config: Config,
-    /// For the heartbeat, the feed, the router and the leases, which must never queue behind deliveries.
-    control: Database,
-    /// For lanes whose endpoints are timing out. They are in no hurry, and many may report at once.
-    for_silent: Database,
+    /// Each session has its own view of this.
+    storage: Storage,
     roster: Arc<Roster>,
     memory: Memory,
-    recent: Recent,
     linger: Linger,
     routed: watch::Sender<feed::Routed>,
     /// The router has come across a change that is not its own.
@@ -72,11 +71,9 @@ impl Dispatcher {
         let roster = Arc::new(Roster::default());
         let metrics = Metrics::register(registry, roster.clone());
         Arc::new(Self {
-            control: config.database.sibling(4),
-            for_silent: config.database.sibling(1),
+            storage: Storage::new(config.database.clone()),
             roster,
             memory: Memory::new(),
-            recent: Recent::default(),
             linger: Linger::default(),
             routed: watch::Sender::default(),
             news: Notify::new(),
@@ -88,7 +85,9 @@ impl Dispatcher {
     /// Runs until `stop`, and then until all that is in flight has been recorded.
     pub async fn run(self: Arc<Self>, stop: CancellationToken) {
         let _reporter = AbortOnDropHandle::new(tokio::spawn(report::run(self.clone())));
-        let _in_flight = AbortOnDropHandle::new(tokio::spawn(in_flight::run(self.clone())));
-        session::run_each(&self, &stop).await;
+        tokio::select! {
+            () = session::run_each(&self, &stop) => {}
+            () = self.storage.control.watch_address() => {}
+        }
     }
 }

@@ -2,10 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::Dispatcher;
 use crate::{
     patience::Patience,
-    store::{self, Connection},
+    store::{self, Connection, Database},
 };
 
 #[derive(Clone, Copy)]
@@ -46,8 +45,7 @@ struct Pruner {
     by_count: Walk,
 }
 
-pub async fn run(dispatcher: &Dispatcher) {
-    let retention = dispatcher.config.retention;
+pub async fn run(database: &Database, retention: Retention) {
     let ages = [retention.events].into_iter().chain(retention.undelivered);
     let by_age = ages.map(|age| (age, Walk::new(age))).collect();
     let mut pruner = Pruner { retention, by_age, by_count: Walk::new(Duration::from_secs(600)) };
@@ -56,7 +54,7 @@ pub async fn run(dispatcher: &Dispatcher) {
     let mut patience = Patience::with("prune");
     loop {
         let started = Instant::now();
-        let pause = match async { pruner.run_once(&mut dispatcher.config.database.connect().await?).await }.await {
+        let pause = match async { pruner.run_once(&mut database.connect().await?).await }.await {
             // It takes at most half of one connection's time.
             Ok(true) => started.elapsed(),
             Ok(false) => idle,

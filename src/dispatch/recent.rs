@@ -18,7 +18,7 @@ use crate::{
 /// Only small events are shared, so that no lane waits for another's megabytes.
 pub const LARGEST: i32 = 16 << 10;
 const CAPACITY: usize = 4 << 20;
-/// Short, since a server that takes over from an asynchronous primary can give a number to another event.
+/// The lanes of a fan-out read at about the same time, and an event that has been erased must not linger.
 const KEPT_FOR: Duration = Duration::from_secs(1);
 
 pub type Events = HashMap<i64, Arc<Event>>;
@@ -66,10 +66,6 @@ impl Shelf {
 pub struct Recent(Mutex<Shelf>);
 
 impl Recent {
-    pub fn clear(&self) {
-        *lock(&self.0) = Shelf::default();
-    }
-
     /// Keeps those that are small and have their data.
     pub fn offer(&self, mut events: Vec<Event>) {
         events.retain(|event| event.is_whole() && event.size <= LARGEST);

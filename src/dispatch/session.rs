@@ -1,4 +1,5 @@
-//! A replica's life in the database. A session ends when the replica stops, is taken for dead, or is disowned.
+//! A replica's life in the database. A session ends when the replica stops, is taken for dead or is disowned, and with
+//! the database's epoch. Nothing that one session has read is used by the next.
 
 use std::{
     sync::Arc,
@@ -12,12 +13,15 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use uuid::Uuid;
 
-use super::{Dispatcher, feed, prune, route, share};
+use super::{Dispatcher, checkup, feed, in_flight, prune, route, share, storage::Storage};
 use crate::{
     cluster::Install,
     event::inbound::random_uuid,
     patience::Patience,
-    store::leases::{LEASE, Pulse},
+    store::{
+        Epoch,
+        leases::{LEASE, Pulse},
+    },
 };
 
 const BEAT: Duration = Duration::from_secs(1);
@@ -28,6 +32,7 @@ const SETTLE: Duration = Duration::from_secs(3);
 
 pub struct Session {
     pub id: Uuid,
+    pub storage: Arc<Storage>,
     pub pulse: watch::Sender<Pulse>,
     /// There may be subscriptions that nobody holds.
     pub vacancy: Notify,
@@ -68,26 +73,34 @@ pub async fn run_each(dispatcher: &Arc<Dispatcher>, stop: &CancellationToken) {
         known.send_replace(Some(Patience::with("identify the cluster").until_ok(|| cluster.install()).await));
     }));
 
+    let mut previous = None;
     while !stop.is_cancelled() {
-        let session = Arc::new(Session {
-            id: random_uuid(),
-            pulse: watch::Sender::default(),
-            vacancy: Notify::new(),
-            drain: stop.child_token(),
-        });
+        let id = random_uuid();
         let enlisted = Patience::with("start dispatching").until_ok(|| async {
-            enlist(dispatcher, session.id, &allegiance)
+            enlist(dispatcher, id, previous, &allegiance)
                 .await
                 .inspect_err(|why| dispatcher.config.readiness.not_ready(why))
         });
-        let Some(last_change) = stop.run_until_cancelled(enlisted).await else { return };
+        let Some((epoch, last_change)) = stop.run_until_cancelled(enlisted).await else { return };
+        previous = Some(id);
+        let session = Session {
+            id,
+            storage: dispatcher.storage.in_epoch(epoch),
+            pulse: watch::Sender::default(),
+            vacancy: Notify::new(),
+            drain: stop.child_token(),
+        };
         tracing::info!(session = %session.id, "dispatching");
         tokio::select! {
             () = keep_alive(dispatcher, &session, &allegiance) => {}
+            () = session.storage.control.epoch_ends(epoch) => {
+                tracing::warn!("the database has been restarted, failed over or restored; starting afresh");
+            }
+            () = in_flight::run(&dispatcher.roster, &session.storage.deliveries) => {}
             () = feed::follow(dispatcher, &session, last_change) => {}
             () = lead_when_oldest(dispatcher, &session) => {}
             () = share::hold(dispatcher, &session) => {
-                let retire = async { dispatcher.control.connect().await?.retire(session.id).await };
+                let retire = async { session.storage.control.connect().await?.retire(session.id).await };
                 match retire.await {
                     Ok(()) => tracing::info!("handed everything over"),
                     Err(error) => tracing::warn!(%error, "could not sign off; the leases will lapse"),
@@ -98,12 +111,20 @@ pub async fn run_each(dispatcher: &Arc<Dispatcher>, stop: &CancellationToken) {
     }
 }
 
-async fn enlist(dispatcher: &Dispatcher, id: Uuid, allegiance: &Allegiance) -> anyhow::Result<i64> {
-    dispatcher.control.check_schema().await?;
-    let mut connection = dispatcher.control.connect().await?;
+/// Frees the leases of this replica's `previous` session at once. Returns the epoch, and the last change in it.
+async fn enlist(
+    dispatcher: &Dispatcher,
+    id: Uuid,
+    previous: Option<Uuid>,
+    allegiance: &Allegiance,
+) -> anyhow::Result<(Epoch, i64)> {
+    let mut connection = dispatcher.storage.control.connect().await?;
     allegiance.check(connection.owner().await?.as_deref()).map_err(anyhow::Error::msg)?;
+    if let Some(previous) = previous {
+        connection.retire(previous).await?;
+    }
     connection.enlist(id, &dispatcher.config.name).await?;
-    Ok(connection.last_change().await?)
+    Ok((connection.epoch(), connection.last_change().await?))
 }
 
 /// Returns when the leases are lost, or when they have lapsed while the replica is trying to stop.
@@ -116,7 +137,7 @@ async fn keep_alive(dispatcher: &Dispatcher, session: &Session, allegiance: &All
         let may_judge = in_touch_since.is_some_and(|since: Instant| since.elapsed() > SETTLE)
             && dispatcher.roster.is_valid(started);
         let beat = async {
-            let mut connection = dispatcher.control.connect().await?;
+            let mut connection = session.storage.control.connect().await?;
             if may_judge {
                 for name in connection.reap().await? {
                     tracing::warn!(dispatcher = name, "a dispatcher went silent; its subscriptions are taken over");
@@ -166,12 +187,12 @@ async fn keep_alive(dispatcher: &Dispatcher, session: &Session, allegiance: &All
 async fn lead_when_oldest(dispatcher: &Arc<Dispatcher>, session: &Session) {
     let mut pulse = session.pulse.subscribe();
     let leads = |pulse: &Pulse| session.leads(pulse);
-    while let Ok(server) = pulse.wait_for(leads).await.map(|pulse| pulse.server.clone()) {
-        let mut router = AbortOnDropHandle::new(tokio::spawn(route::run(dispatcher.clone())));
+    while pulse.wait_for(leads).await.is_ok() {
+        let mut router = AbortOnDropHandle::new(tokio::spawn(route::run(dispatcher.clone(), session.storage.clone())));
         tokio::select! {
-            // What the router remembers does not hold for another server.
-            _ = async { pulse.wait_for(|pulse| !leads(pulse) || pulse.server != server).await.map(drop) } => {}
-            () = prune::run(dispatcher) => {}
+            _ = async { pulse.wait_for(|pulse| !leads(pulse)).await.map(drop) } => {}
+            () = prune::run(&session.storage.deliveries, dispatcher.config.retention) => {}
+            () = checkup::run(&session.storage.deliveries) => {}
             () = dispatcher.metrics.watch_inbox(&dispatcher.config.database) => {}
             _ = &mut router => {
                 tracing::error!("the router crashed; starting it again");

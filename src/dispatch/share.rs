@@ -71,7 +71,7 @@ impl Share<'_> {
         if !self.has_leftovers && !may_change {
             return Ok(());
         }
-        let mut connection = dispatcher.control.connect().await?;
+        let mut connection = session.storage.control.connect().await?;
         if self.has_leftovers {
             connection.release_others(session.id, &self.subscriptions.values().copied().collect::<Vec<_>>()).await?;
             self.has_leftovers = false;
@@ -88,7 +88,7 @@ impl Share<'_> {
                     continue;
                 }
                 let member = dispatcher.roster.add(lease);
-                let task = self.workers.spawn(worker::run(dispatcher.clone(), member));
+                let task = self.workers.spawn(worker::run(dispatcher.clone(), session.storage.clone(), member));
                 self.subscriptions.insert(task.id(), subscription);
             }
             (self.peers, self.has_vacancy) = (peers, false);

@@ -12,7 +12,7 @@ use crate::{
 pub fn update(standing: &Standing, current: &Status, now: Timestamp) -> Option<Status> {
     let diagnosis = standing.diagnose(now);
     let (state, message) = (diagnosis.state, diagnosis.to_string());
-    let time = |time: Option<jiff_sqlx::Timestamp>| time.map(|time| whole_seconds(time.to_jiff()));
+    let time = |time: Option<Timestamp>| time.map(whole_seconds);
     let unless_zero = |count: i64| Some(count).filter(|count| *count > 0);
     let delivery = Some(Delivery {
         state,
@@ -95,8 +95,7 @@ mod tests {
 
     #[test]
     fn a_status_that_was_written_and_read_back_needs_no_update() {
-        let standing =
-            Standing { delivered: 1, last_delivery_at: Some(Timestamp::now().into()), ..Standing::default() };
+        let standing = Standing { delivered: 1, last_delivery_at: Some(Timestamp::now()), ..Standing::default() };
         let written = update(&standing, &Status::default(), Timestamp::now()).unwrap();
         let read_back = serde_json::from_value(serde_json::to_value(written).unwrap()).unwrap();
         assert_eq!(update(&standing, &read_back, Timestamp::MAX), None);

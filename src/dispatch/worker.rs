@@ -17,6 +17,7 @@ use super::{
     lane::{self, Crew, Setup},
     roster::Member,
     route,
+    storage::Storage,
 };
 use crate::{
     patience::Patience,
@@ -46,10 +47,10 @@ struct Worker {
 }
 
 /// Returns when it has been stopped and all is recorded, or when the lease turns out to be lost.
-pub async fn run(dispatcher: Arc<Dispatcher>, member: Arc<Member>) {
+pub async fn run(dispatcher: Arc<Dispatcher>, storage: Arc<Storage>, member: Arc<Member>) {
     let (mut keys, mut queued) = (dispatcher.config.keys.clone(), member.queued.subscribe());
     let mut worker = Worker {
-        crew: Arc::new(Crew { dispatcher, member: member.clone(), failed_in_a_row: AtomicI32::new(0) }),
+        crew: Arc::new(Crew { dispatcher, storage, member: member.clone(), failed_in_a_row: AtomicI32::new(0) }),
         opened: None,
         setup: watch::Sender::new(None),
         lanes: JoinSet::new(),
@@ -97,13 +98,17 @@ pub async fn run(dispatcher: Arc<Dispatcher>, member: Arc<Member>) {
 impl Worker {
     /// Stops the worker if the lease is lost.
     async fn reread(&mut self, keyring: &Keyring) -> store::Result<()> {
-        let Crew { dispatcher, member, failed_in_a_row } = &*self.crew.clone();
-        let mut connection = dispatcher.config.database.connect().await?;
+        let Crew { dispatcher, storage, member, failed_in_a_row } = &*self.crew.clone();
+        let mut connection = storage.deliveries.connect().await?;
         let Some(assignment) = connection.assignment(&member.lease).await? else {
             member.stop.cancel();
             return Ok(());
         };
-        let obstacle = self.open(&assignment, keyring).err();
+        let mut obstacle = self.open(&assignment, keyring).err();
+        // The router leaves behind a subscription whose filter it does not understand.
+        if assignment.is_behind && obstacle.is_none() {
+            obstacle = route::why_unreadable(&mut connection, member.lease.subscription).await?;
+        }
         if obstacle != assignment.obstacle {
             connection.set_obstacle(&member.lease, obstacle.as_deref()).await?;
         }
@@ -113,7 +118,7 @@ impl Worker {
                 .store(if assignment.is_suspended { 0 } else { assignment.failed_in_a_row }, Ordering::Relaxed);
         }
         if assignment.is_behind && self.catch_up.is_empty() {
-            self.catch_up.spawn(route::catch_up(dispatcher.clone(), member.lease.subscription));
+            self.catch_up.spawn(route::catch_up(storage.deliveries.clone(), member.lease.subscription));
         }
 
         let sends = obstacle.is_none() && !assignment.is_suspended && !assignment.is_held;
@@ -155,11 +160,11 @@ impl Worker {
 
     /// Waits for a later call while a lane that has left may still have a request in flight.
     async fn reroute(&self, with_failed: bool) -> store::Result<()> {
-        let Crew { dispatcher, member, .. } = &*self.crew;
+        let Crew { dispatcher, storage, member, .. } = &*self.crew;
         if let Some(spec) =
             self.spec_with_channels().filter(|_| !self.lane_stops.values().any(CancellationToken::is_cancelled))
         {
-            route::reroute(&dispatcher.config.database, member.lease.subscription, spec, with_failed).await?;
+            route::reroute(&storage.deliveries, member.lease.subscription, spec, with_failed).await?;
             dispatcher.roster.mark_stale(member.lease.subscription);
         }
         Ok(())

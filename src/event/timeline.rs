@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{Event, filter::Selection};
 
 /// A moment in commit order, as `outbox.boundary()` takes it.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, sqlx::FromRow)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Boundary {
     pub last_event: i64,
     pub running: Vec<i64>,

@@ -23,7 +23,7 @@ use crate::{
     event::{schema::Schema, text},
     offload::Offload,
     patience::Patience,
-    resources::{EventType, EventTypeSpec, EventTypeStatus, Mismatch, Problem, READY, Reason},
+    resources::{EventType, EventTypeSpec, EventTypeStatus, Mismatch, Problem, READY, Reason, decode_strictly},
     store::event_types::{TRUSTED_FOR, Version},
 };
 
@@ -58,7 +58,7 @@ pub async fn run(operator: &Operator) {
         let (mut checked, mut patience) = (HashMap::new(), Patience::with("sync the EventTypes"));
         loop {
             let claims = check_all(stores.iter().flat_map(Store::state).collect(), &mut checked).await;
-            if let Err(error) = run_once(operator, &claims).await {
+            if let Err(error) = run_once(operator, claims).await {
                 patience.warn(error);
             }
             tokio::time::timeout(INTERVAL, changed.notified()).await.ok();
@@ -87,8 +87,8 @@ async fn check_all(mut objects: Vec<Arc<DynamicObject>>, checked: &mut Checked) 
 }
 
 fn validate(object: &DynamicObject) -> Result<Valid, Problem> {
-    let spec = EventTypeSpec::deserialize(&object.data["spec"])
-        .map_err(|error| Reason::InvalidSpec.because(format!("the spec cannot be read: {error}")))?;
+    let spec = decode_strictly::<EventTypeSpec>(&object.data["spec"])
+        .map_err(|why| Reason::InvalidSpec.because(format!("the spec {why}")))?;
     Schema::of(&spec)?;
     let json = serde_json::json!(spec).to_string();
     let digest = Sha256::new().chain_update(object.name_any()).chain_update(&json).finalize();
@@ -117,15 +117,24 @@ fn holders<'a>(claims: &'a [Claim], stored: &HashMap<Key, Version>) -> HashMap<K
     holders
 }
 
-async fn run_once(operator: &Operator, claims: &[Claim]) -> Result<(), Error> {
+async fn run_once(operator: &Operator, mut claims: Vec<Claim>) -> Result<(), Error> {
     let mut connection = operator.config.database.connect().await?;
     if let Some(owner) = operator.rival(&mut connection).await? {
         let problem = Reason::DatabaseOwnedElsewhere.because(Install::why_not_ours(&owner));
-        for claim in claims {
+        for claim in &claims {
             write_status(operator, &claim.object, Some(problem.clone()), None).await?;
         }
         return Ok(());
     }
+    for claim in &mut claims {
+        if let Ok(valid) = &claim.spec
+            && !connection.can_store(&valid.type_).await?
+        {
+            claim.spec =
+                Err(Reason::InvalidSpec.because("the type has a character that the database's encoding lacks"));
+        }
+    }
+    let claims = &claims;
     let rows =
         connection.type_versions().await?.into_iter().filter(|row| operator.config.cluster.watches(&row.namespace));
     let mut stored: HashMap<Key, Version> = rows.map(|row| ((row.namespace.clone(), row.type_.clone()), row)).collect();

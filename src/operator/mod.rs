@@ -3,6 +3,7 @@
 mod audit;
 mod controllers;
 mod event_types;
+mod failover;
 mod generated;
 mod hints;
 mod leader;
@@ -65,7 +66,7 @@ struct Operator {
     hints: Hints,
     /// Each subscription's rows as they were last left, to tell when someone else has changed them.
     fingerprints: Mutex<HashMap<Identity, i64>>,
-    /// A resource has been deleted.
+    /// A resource has been deleted, or the database may have lost something.
     audit_now: Notify,
 }
 
@@ -96,6 +97,7 @@ pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: A
             () = controllers::run(&operator, triggers) => {}
             () = references::follow(&operator) => {}
             () = audit::run(&operator) => {}
+            () = failover::run(&operator) => {}
             () = event_types::run(&operator) => {}
             () = hints::run(&operator) => {}
             () = watchdog::run(&operator) => {}
@@ -105,6 +107,7 @@ pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: A
     tokio::select! {
         () = leader::run(&config, &stop, lead) => {}
         () = metrics.count_dispatchers(&config) => {}
+        () = config.database.watch_address() => {}
     }
 }
 
@@ -112,11 +115,11 @@ pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: A
 async fn prepare(config: &Config) -> Result<Install, Error> {
     let install = config.cluster.install().await?;
     let database = &config.database;
-    if let Err(outdated) = database.check_schema().await {
+    if let Err(outdated) = database.connect().await.map(drop) {
         if !config.migrates || !matches!(outdated, store::Error::NotMigrated) {
             return Err(outdated.into());
         }
-        let owner = async { database.connect().await?.owner().await }.await.ok().flatten();
+        let owner = database.owner_before_migration().await?;
         if owner.is_some_and(|owner| owner != install.as_str() && Some(&owner) != config.adopt_from.as_ref()) {
             return Err(outdated.into());
         }

@@ -14,9 +14,12 @@ use crate::{
         DeletionPolicy, Identity, Kind, Problem, READY, REQUEUE, RESUME, ROTATE, Reason, Spec, Status,
         generated_secret_name,
     },
-    seal::{Settings, SigningSecrets},
+    seal::{Settings, SigningSecrets, UnsealError},
     sink,
-    store::subscriptions::{Declared, Routing, Stored},
+    store::{
+        Charset, Database,
+        subscriptions::{Declared, Routing, Stored},
+    },
 };
 
 /// A valid spec, with all that could be looked up for it.
@@ -55,30 +58,59 @@ pub async fn reconcile(operator: &Operator, kind: Kind, object: &Arc<DynamicObje
                 connection.let_go(&identity, Some(&predecessor.uid)).await?;
                 stored = connection.stored(&identity).await?;
             }
+            let (database, charset) = (operator.config.database.in_epoch(connection.epoch()), connection.charset());
             drop(connection);
-            sync(&Lookup { operator, identity: &identity }, object, stored).await?
+            sync(&Lookup { operator, identity: &identity }, &database, &charset, object, stored).await?
         }
     };
     write_status(operator, &identity, object, findings).await
 }
 
-fn validate(kind: Kind, object: &DynamicObject) -> Result<Spec, Problem> {
-    let spec = kind
-        .decode(&object.data["spec"])
-        .map_err(|error| Reason::InvalidSpec.because(format!("the spec cannot be read: {error}")))?;
-    sink::check_spec(&spec)?;
+async fn validate(database: &Database, kind: Kind, object: Arc<DynamicObject>) -> Result<Result<Spec, Problem>, Error> {
+    let check = move || {
+        let spec = kind.decode_strictly(&object.data["spec"]);
+        let spec = spec.map_err(|why| Reason::InvalidSpec.because(format!("the spec {why}")))?;
+        sink::check_spec(&spec).map(|()| spec)
+    };
+    let spec = offload::blocking(check).await;
+    if let Ok(spec) = &spec
+        && !database.connect().await?.can_store(&Selection::of(spec, Vec::new())).await?
+    {
+        let why = "a filter or a channel has a NUL, or a character that the database's encoding lacks; remove it";
+        return Ok(Err(Reason::InvalidFilter.because(why)));
+    }
     Ok(spec)
 }
 
-async fn sync(lookup: &Lookup<'_>, object: &Arc<DynamicObject>, stored: Option<Stored>) -> Result<Findings, Error> {
+/// `database` is pinned to the epoch that `stored` was read in.
+async fn sync(
+    lookup: &Lookup<'_>,
+    database: &Database,
+    charset: &Charset,
+    object: &Arc<DynamicObject>,
+    stored: Option<Stored>,
+) -> Result<Findings, Error> {
     let Lookup { operator, identity } = *lookup;
     let keyring = operator.keys.borrow().clone();
     let before = stored.as_ref().and_then(|stored| stored.declared.clone());
-    let unsealed = before.as_ref().and_then(|before| keyring.unseal(identity, before.sealed.as_ref()?).ok());
+    let unsealed = before.as_ref().and_then(|before| Some(keyring.unseal(identity, before.sealed.as_ref()?)));
+    let is_sealed_by_newer = matches!(unsealed, Some(Err(UnsealError::TooNew)));
+    let unsealed = unsealed.and_then(Result::ok);
     let previous = unsealed.as_ref().map(|unsealed| &unsealed.settings);
 
-    let (kind, edited) = (identity.kind, object.clone());
-    let edit = offload::blocking(move || validate(kind, &edited)).await;
+    let edit = validate(database, identity.kind, object.clone()).await?;
+    let is_newer = |stored: &Stored| stored.may_be_newer && (is_sealed_by_newer || stored.unreadable.is_some());
+    let is_unedited = |before: &Declared| {
+        Some(&before.uid) == object.metadata.uid.as_ref() && Some(before.generation) == object.metadata.generation
+    };
+    if let Some(stored) = stored.as_ref().filter(|stored| is_newer(stored))
+        && (edit.is_err() || before.as_ref().is_some_and(is_unedited))
+    {
+        lock(&operator.fingerprints).insert(identity.clone(), stored.fingerprint);
+        let why = "a newer operator has stored settings that this one does not understand, so they stay as they are; \
+                   upgrade outboxd, or edit the spec to replace them";
+        return Ok(Findings { problem: Some(Reason::NeedsNewerOperator.because(why)), ..Default::default() });
+    }
     // After an invalid edit the last good spec stays in force, and still follows its Secrets.
     let last_good = previous
         .filter(|_| stored.as_ref().is_some_and(|stored| stored.selection.is_some()))
@@ -89,7 +121,7 @@ async fn sync(lookup: &Lookup<'_>, object: &Arc<DynamicObject>, stored: Option<S
         suspend: object.data["spec"]["suspend"] == true,
         ..before.clone().unwrap_or_default()
     };
-    let requests = take_requests(object, &mut declared.acted, before.is_some());
+    let requests = take_requests(object, charset, &mut declared.acted, before.is_some());
 
     operator.references.forget(identity);
     let mut findings = Findings { problem: edit.as_ref().err().cloned(), ..Default::default() };
@@ -117,7 +149,13 @@ async fn sync(lookup: &Lookup<'_>, object: &Arc<DynamicObject>, stored: Option<S
         };
     }
 
-    let mut connection = operator.config.database.connect().await?;
+    declared.problem = declared.problem.map(|problem| charset.escape(&problem).into_owned());
+    let lost_edit_at = match &before {
+        Some(before) => lost_edit_at(operator, identity, object, before).await?,
+        None => None,
+    };
+
+    let mut connection = database.connect().await?;
     let tell = |reason, note: &str| operator.events.tell(identity, &declared.uid, EventType::Normal, reason, note);
     if let Some(stored) = &stored {
         if requests.contains_key(REQUEUE) {
@@ -149,6 +187,7 @@ async fn sync(lookup: &Lookup<'_>, object: &Arc<DynamicObject>, stored: Option<S
                 selection: &it.selection,
                 order_by: it.settings.spec.order_by(),
                 created_at,
+                lost_edit_at,
             });
             let fingerprint = connection.save(identity, &declared, routing, is_revised).await?;
             tracing::info!(subscription = %identity, generation = declared.generation, "synced");
@@ -164,6 +203,29 @@ async fn sync(lookup: &Lookup<'_>, object: &Arc<DynamicObject>, stored: Option<S
     Ok(findings)
 }
 
+/// When the status reported a generation that the database does not have, because a failover or a restore has lost it.
+/// Ready promised that generation's filter to every event from then on.
+async fn lost_edit_at(
+    operator: &Operator,
+    identity: &Identity,
+    object: &DynamicObject,
+    stored: &Declared,
+) -> Result<Option<Timestamp>, Error> {
+    let status = cluster::status_of(object);
+    let was_stored =
+        status.condition(READY).is_some_and(|ready| ready.reason != format!("{:?}", Reason::DatabaseOwnedElsewhere));
+    if !was_stored
+        || object.uid().as_ref() != Some(&stored.uid)
+        || status.observed_generation <= Some(stored.generation)
+    {
+        return Ok(None);
+    }
+    // The watch leaves managedFields out, which tell when each manager last wrote.
+    let writes = operator.config.cluster.get(identity).await?.and_then(|object| object.metadata.managed_fields);
+    let ours = writes.into_iter().flatten().find(|write| write.manager.as_deref() == Some(MANAGER));
+    Ok(ours.and_then(|write| write.time).map(|time| time.0))
+}
+
 fn is_lost(problem: Option<&Problem>) -> bool {
     problem.is_some_and(|problem| problem.reason == Reason::SigningSecretLost)
 }
@@ -171,13 +233,18 @@ fn is_lost(problem: Option<&Problem>) -> bool {
 /// The annotations that have new values, which are noted as acted on. A new row has nothing to act on.
 fn take_requests(
     object: &DynamicObject,
+    charset: &Charset,
     acted: &mut BTreeMap<String, String>,
     has_row: bool,
 ) -> BTreeMap<&'static str, String> {
     let values =
         [RESUME, REQUEUE, ROTATE].into_iter().filter_map(|name| Some((name, object.annotations().get(name)?.clone())));
     values
-        .filter(|(name, value)| acted.insert((*name).to_owned(), value.clone()).as_ref() != Some(value) && has_row)
+        .filter(|(name, value)| {
+            let noted = charset.escape(value).into_owned();
+            let before = acted.insert((*name).to_owned(), noted.clone());
+            before.is_none_or(|before| before != noted && before != *value) && has_row
+        })
         .collect()
 }
 

@@ -1,8 +1,8 @@
-//! The outbox table's shape, and the SQL for it in each database.
+//! Which table and columns the relay is told to read, and how that fits what the database has.
 
 use std::str::FromStr;
 
-use crate::event::inbound::MAX_DATA;
+use anyhow::anyhow;
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Engine {
@@ -11,6 +11,14 @@ pub enum Engine {
     #[value(alias = "mariadb")]
     Mysql,
     Sqlite,
+}
+
+impl Engine {
+    pub fn quote(self, name: &str) -> String {
+        // SQLite would take an unknown name in double quotes for a string.
+        let quote = if self == Self::Postgres { "\"" } else { "`" };
+        format!("{quote}{}{quote}", name.replace(quote, &quote.repeat(2)))
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -22,16 +30,32 @@ pub enum Columns {
 }
 
 impl Columns {
-    pub fn names(self) -> &'static [&'static str] {
+    /// The first is always `id`.
+    pub fn required(self) -> &'static [&'static str] {
         match self {
             Self::Outboxd => &["id", "type", "data", "subject", "source", "extensions", "occurred_at", "deliver_after"],
             Self::Debezium => &["id", "aggregatetype", "aggregateid", "type", "payload"],
         }
     }
+
+    pub fn optional(self) -> &'static [&'static str] {
+        match self {
+            Self::Outboxd => &[],
+            Self::Debezium => &["timestamp", "tracingspancontext"],
+        }
+    }
 }
 
-/// The name of a table or a column, which is safe to put in SQL.
-#[derive(Clone)]
+pub fn is_time(role: &str) -> bool {
+    matches!(role, "occurred_at" | "deliver_after" | "timestamp")
+}
+
+pub fn is_data(role: &str) -> bool {
+    matches!(role, "data" | "payload")
+}
+
+/// The name of a column, or of a table after its schema, which is safe to put in SQL.
+#[derive(Clone, PartialEq)]
 pub struct Identifier(String);
 
 impl FromStr for Identifier {
@@ -47,129 +71,122 @@ impl FromStr for Identifier {
     }
 }
 
+impl Identifier {
+    pub fn quoted(&self, engine: Engine) -> String {
+        self.0.split('.').map(|part| engine.quote(part)).collect::<Vec<_>>().join(".")
+    }
+
+    /// The schema, if one is given, and the table's own name.
+    pub fn parts(&self) -> (Option<&str>, &str) {
+        self.0.split_once('.').map_or((None, &self.0), |(schema, name)| (Some(schema), name))
+    }
+
+    /// As PostgreSQL reads it without quotes.
+    pub fn folded(&self) -> Self {
+        Self(self.0.to_ascii_lowercase())
+    }
+
+    pub fn with_suffix(&self, suffix: &str) -> Self {
+        Self(format!("{}{suffix}", self.0))
+    }
+
+    /// The table for the rows of this one that cannot be published.
+    pub fn rejected(&self) -> Self {
+        self.with_suffix("_rejected")
+    }
+}
+
+#[derive(Clone)]
 pub struct Layout {
-    pub engine: Engine,
     pub table: Identifier,
     pub columns: Columns,
     pub order_by: Option<Identifier>,
 }
 
-fn is_time(column: &str) -> bool {
-    matches!(column, "occurred_at" | "deliver_after")
+/// A column as the database describes it. Its type is in lower case.
+pub struct Column {
+    pub name: String,
+    pub type_: String,
+}
+
+/// A column that the relay reads.
+pub struct Field {
+    /// Its name in the layout.
+    pub role: &'static str,
+    /// Its name in the table, quoted.
+    pub sql: String,
+    pub type_: String,
+    /// Whether the table of the rejected has it too.
+    pub is_copied: bool,
+}
+
+/// A layout, with the columns that were found for it.
+pub struct Shape {
+    /// The first is `id`.
+    pub fields: Vec<Field>,
+    /// Quoted. None leaves the order to the engine.
+    pub order_by: Option<String>,
+    pub warnings: Vec<String>,
 }
 
 impl Layout {
-    fn quoted(&self, name: &str) -> String {
-        // SQLite would take an unknown name in double quotes for a string.
-        let quote = if self.engine == Engine::Postgres { '"' } else { '`' };
-        name.split('.').map(|part| format!("{quote}{part}{quote}")).collect::<Vec<_>>().join(".")
-    }
-
-    pub fn table(&self) -> String {
-        self.quoted(&self.table.0)
-    }
-
-    fn rejected(&self) -> String {
-        self.quoted(&format!("{}_rejected", self.table.0))
-    }
-
-    /// Of a value that is too large, only enough is read to know that.
-    pub fn select(&self, most: usize) -> String {
-        let enough = MAX_DATA + 1;
-        let as_text = |column: &&str| match (self.engine, is_time(column)) {
-            (Engine::Postgres, true) => format!("to_json({column}) #>> '{{}}'"),
-            (Engine::Postgres, false) => format!("left({column}::text, {enough})"),
-            (Engine::Mysql, true) => format!("DATE_FORMAT({column}, '%Y-%m-%dT%H:%i:%s.%fZ')"),
-            (Engine::Mysql, false) => format!("LEFT({column}, {enough})"),
-            (Engine::Sqlite, true) => {
-                format!("CAST(coalesce(strftime('%Y-%m-%dT%H:%M:%fZ', {column}, 'auto'), {column}) AS BLOB)")
-            }
-            // substr of an empty blob is NULL.
-            (Engine::Sqlite, false) => {
-                format!("coalesce(substr(CAST({column} AS BLOB), 1, {enough}), CAST({column} AS BLOB))")
-            }
+    /// A table that does not exist has no columns. Names match in any letter case, unless one matches exactly.
+    pub fn fit(&self, engine: Engine, columns: &[Column], rejected: &[Column]) -> anyhow::Result<Shape> {
+        fn find<'a>(columns: &'a [Column], name: &str) -> Option<&'a Column> {
+            let exact = columns.iter().find(|column| column.name == name);
+            exact.or_else(|| columns.iter().find(|column| column.name.eq_ignore_ascii_case(name)))
+        }
+        let require = |table: &Identifier, columns: &[Column], name: &str| {
+            let lack = if columns.is_empty() { "does not exist".to_owned() } else { format!("has no column {name}") };
+            let advice = "check --table, --columns and --order-by, or make the tables with --print-schema";
+            find(columns, name)
+                .map(|column| engine.quote(&column.name))
+                .ok_or_else(|| anyhow!("{} {lack}; {advice}", table.0))
         };
-        let order = match (&self.order_by, self.columns, self.engine) {
-            (Some(column), ..) => format!("t.{}", self.quoted(&column.0)),
-            (None, Columns::Outboxd, _) => "seq".to_owned(),
-            (None, Columns::Debezium, Engine::Postgres) => "age(xmin) DESC, cmin::text::bigint, ctid".to_owned(),
-            (None, Columns::Debezium, Engine::Mysql) => "id".to_owned(),
-            (None, Columns::Debezium, Engine::Sqlite) => "rowid".to_owned(),
+        let order_by =
+            self.order_by.as_ref().map(|column| &*column.0).or((self.columns == Columns::Outboxd).then_some("seq"));
+        let required = self.columns.required().iter().copied();
+        required.clone().try_for_each(|name| require(&self.table, columns, name).map(drop))?;
+        required
+            .clone()
+            .chain(["reason"])
+            .try_for_each(|name| require(&self.table.rejected(), rejected, name).map(drop))?;
+
+        let field = |role: &'static str| {
+            let (column, is_copied) = (find(columns, role)?, find(rejected, role).is_some());
+            Some(Field { role, sql: engine.quote(&column.name), type_: column.type_.clone(), is_copied })
         };
-        let columns = self.columns.names().iter().map(as_text).collect::<Vec<_>>().join(", ");
-        format!("SELECT {columns} FROM {} t WHERE id IS NOT NULL ORDER BY {order} LIMIT {most}", self.table())
+        let fields: Vec<Field> = required.chain(self.columns.optional().iter().copied()).filter_map(field).collect();
+        let order_by = order_by.map(|name| require(&self.table, columns, name)).transpose()?;
+        let is_used = |sql: &String| fields.iter().any(|field| field.sql == *sql) || order_by.as_ref() == Some(sql);
+        let unused: Vec<String> =
+            columns.iter().map(|column| engine.quote(&column.name)).filter(|sql| !is_used(sql)).collect();
+        let warning = (!unused.is_empty())
+            .then(|| format!("these columns are not published, and go with each row: {}", unused.join(", ")));
+        Ok(Shape { fields, order_by, warnings: warning.into_iter().collect() })
+    }
+}
+
+impl Shape {
+    pub fn id(&self) -> &Field {
+        &self.fields[0]
     }
 
-    /// Copies rows, after the reason as the first parameter. It ends in a test of the id.
-    pub fn copy_to_rejected(&self) -> String {
-        let names = self.columns.names();
-        let (reason, cast) = if self.engine == Engine::Postgres { ("$1", "::text") } else { ("?", "") };
-        let values: Vec<_> =
-            names.iter().map(|name| format!("{name}{}", if is_time(name) { "" } else { cast })).collect();
-        let (rejected, table) = (self.rejected(), self.table());
-        format!(
-            "INSERT INTO {rejected} (reason, {}) SELECT {reason}, {} FROM {table} WHERE ",
-            names.join(", "),
-            values.join(", ")
-        )
+    /// Whether the ids are integers, which another table has too, and which this one may give out again.
+    pub fn counts_ids(&self) -> bool {
+        ["int", "numeric", "decimal"].iter().any(|word| self.id().type_.contains(word))
     }
 
-    /// Fails unless the table for bad rows is there.
-    pub fn probe_rejected(&self) -> String {
-        format!("SELECT reason, {} FROM {} LIMIT 0", self.columns.names().join(", "), self.rejected())
+    /// Something of each field, joined by commas.
+    pub fn list(&self, each: impl Fn(&Field) -> String) -> String {
+        self.fields.iter().map(each).collect::<Vec<_>>().join(", ")
     }
 
-    pub fn schema(&self) -> String {
-        let [serial, id, text, json, time, now, binary_safe] = match self.engine {
-            Engine::Postgres => [
-                "bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY",
-                "uuid NOT NULL DEFAULT gen_random_uuid()",
-                "text",
-                "json",
-                "timestamptz",
-                "now()",
-                "text",
-            ],
-            Engine::Mysql => [
-                "bigint NOT NULL AUTO_INCREMENT PRIMARY KEY",
-                "char(36) NOT NULL DEFAULT (UUID())",
-                "text CHARACTER SET utf8mb4",
-                // MySQL's JSON type would rewrite the data.
-                "longtext CHARACTER SET utf8mb4",
-                "timestamp(6) NULL",
-                "CURRENT_TIMESTAMP(6)",
-                "longblob",
-            ],
-            Engine::Sqlite => [
-                "integer PRIMARY KEY",
-                "text NOT NULL DEFAULT (lower(printf('%s-%s-4%.3s-8%.3s-%s',\n        \
-                 hex(randomblob(4)), hex(randomblob(2)), hex(randomblob(2)), hex(randomblob(2)), hex(randomblob(6)))))",
-                "text",
-                "text",
-                "text",
-                "(strftime('%Y-%m-%dT%H:%M:%fZ'))",
-                "text",
-            ],
-        };
-        let own = |name: &&str| match (*name, self.columns) {
-            ("id", Columns::Outboxd) => format!("seq {serial},\n    id {id} UNIQUE"),
-            ("id", Columns::Debezium) => format!("id {id} PRIMARY KEY"),
-            ("type", _) => format!("type {text} NOT NULL"),
-            ("data", _) => format!("data {json} NOT NULL"),
-            ("extensions" | "payload", _) => format!("{name} {json}"),
-            ("occurred_at", _) => format!("occurred_at {time} DEFAULT {now}"),
-            _ => format!("{name} {}", if is_time(name) { time } else { text }),
-        };
-        let rejected = |name: &&str| format!("{name} {}", if is_time(name) { time } else { binary_safe });
-        let lines =
-            |line: &dyn Fn(&&str) -> String| self.columns.names().iter().map(line).collect::<Vec<_>>().join(",\n    ");
-        format!(
-            "CREATE TABLE IF NOT EXISTS {} (\n    {}\n);\n\n-- The rows that cannot be published.\n\
-             CREATE TABLE IF NOT EXISTS {} (\n    number {serial},\n    rejected_at {time} DEFAULT {now},\n    reason {text} NOT NULL,\n    {}\n);",
-            self.table(),
-            lines(&own),
-            self.rejected(),
-            lines(&rejected),
-        )
+    /// The columns of the table of the rejected, and a value for each.
+    pub fn copies(&self, engine: Engine, value: impl Fn(&Field) -> String) -> (String, String) {
+        let copied = self.fields.iter().filter(|field| field.is_copied);
+        let (names, values): (Vec<String>, Vec<String>) =
+            copied.map(|field| (engine.quote(field.role), value(field))).unzip();
+        (names.join(", "), values.join(", "))
     }
 }

@@ -1,22 +1,32 @@
 //! The relay: moves the rows of an application's own outbox table to the HTTP API.
 //!
-//! A row is deleted only after the API has committed its event, and its `id` is the event's. So a crash at any point
-//! loses nothing, and what is sent twice is stored once. That also makes two relays on one table harmless.
+//! A row is deleted only after the API has committed an event with its content, and it has the same event id each time
+//! that it is read. So a crash at any point loses nothing, and what is sent twice is stored once. That also makes two
+//! relays on one table harmless.
 
 mod layout;
+mod mysql;
+mod postgres;
 mod row;
+mod schema;
+mod sqlite;
 mod table;
 
 use std::time::{Duration, Instant};
 
+use anyhow::{anyhow, bail, ensure};
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
 
 use self::row::{Outgoing, Row};
 pub use self::{
     layout::{Columns, Engine, Identifier, Layout},
-    table::{Source, Table},
+    mysql::MysqlTable,
+    postgres::PostgresTable,
+    schema::schema,
+    sqlite::SqliteTable,
+    table::{Driver, Table},
 };
-use crate::{patience::Patience, telemetry::Readiness};
+use crate::{event::text, patience::Patience, telemetry::Readiness};
 
 const BATCH_ROWS: usize = 500;
 const SHORTEST_WAIT: Duration = Duration::from_millis(5);
@@ -24,12 +34,20 @@ const SHORTEST_WAIT: Duration = Duration::from_millis(5);
 pub enum Refusal {
     /// One of them, at least, will never be taken.
     OfTheEvents(String),
+    /// The ids of the events at these places are those of other events.
+    IdsTaken(Vec<usize>),
     ForNow(anyhow::Error),
 }
 
+pub struct Receipt {
+    pub events: usize,
+    /// Whether an event whose id was there already is known to have had the same data. An older API does not look.
+    pub compared_data: bool,
+}
+
 pub trait Publisher {
-    /// Publishes a JSON array of CloudEvents, all or none, and returns how many were confirmed.
-    async fn publish(&self, batch: String, deliver_after: Option<String>) -> Result<usize, Refusal>;
+    /// Publishes a JSON array of CloudEvents, all or none.
+    async fn publish(&self, batch: String, deliver_after: Option<String>) -> Result<Receipt, Refusal>;
 }
 
 #[derive(Default)]
@@ -49,8 +67,8 @@ impl Metrics {
     }
 }
 
-pub struct Relay<P> {
-    pub table: Table,
+pub struct Relay<D: Driver, P> {
+    pub table: Table<D>,
     pub publisher: P,
     pub namespace: String,
     pub poll_interval: Duration,
@@ -58,7 +76,7 @@ pub struct Relay<P> {
     pub readiness: Readiness,
 }
 
-impl<P: Publisher> Relay<P> {
+impl<D: Driver, P: Publisher> Relay<D, P> {
     pub async fn run(mut self) {
         let (mut patience, mut last_work, mut most) = (Patience::with("relay"), Instant::now(), BATCH_ROWS);
         loop {
@@ -90,46 +108,87 @@ impl<P: Publisher> Relay<P> {
     async fn run_once(&mut self, most: usize) -> anyhow::Result<usize> {
         // The first request shows a wrong address or token at once, and not when there is something to lose time over.
         if self.readiness.why_not().is_some() {
-            self.send(&[]).await?.map_err(anyhow::Error::msg)?;
+            match self.send(&[]).await {
+                Err(Refusal::OfTheEvents(why)) => bail!(why),
+                Err(Refusal::ForNow(error)) => return Err(error),
+                Ok(()) | Err(Refusal::IdsTaken(_)) => {}
+            }
         }
-        let (rows, mut outgoing) = (self.table.read(most).await?, Vec::new());
+        let (rows, mut batches) = (self.table.read(most).await?, Vec::<Vec<Outgoing>>::new());
         for row in &rows {
-            match row.outgoing(self.table.columns(), &self.namespace) {
-                Ok(event) => outgoing.push(event),
-                Err(reason) => self.set_aside(row, &reason).await?,
+            let Some(event) = self.event_of(row, false).await? else { continue };
+            match batches.last_mut().filter(|batch| batch[0].deliver_after == event.deliver_after) {
+                Some(batch) => batch.push(event),
+                None => batches.push(vec![event]),
             }
         }
         // A stack, with the earliest rows on top.
-        let mut batches: Vec<&[Outgoing]> =
-            outgoing.chunk_by(|a, b| a.deliver_after == b.deliver_after).rev().collect();
-        while let Some(batch) = batches.pop() {
-            match (self.send(batch).await?, batch) {
-                (Ok(()), _) => {
+        batches.reverse();
+        while let Some(mut batch) = batches.pop() {
+            match self.send(&batch).await {
+                Ok(()) => {
                     self.table.delete(&batch.iter().map(|event| event.row).collect::<Vec<_>>()).await?;
                     self.metrics.published.inc_by(batch.len() as u64);
                 }
-                (Err(reason), [only]) => self.set_aside(only.row, &reason).await?,
-                (Err(_), _) => batches.extend([&batch[batch.len() / 2..], &batch[..batch.len() / 2]]),
+                Err(Refusal::IdsTaken(places)) => {
+                    batches.extend(Some(self.with_free_ids(batch, &places).await?).filter(|batch| !batch.is_empty()));
+                }
+                Err(Refusal::OfTheEvents(reason)) if batch.len() == 1 => self.set_aside(batch[0].row, &reason).await?,
+                Err(Refusal::OfTheEvents(_)) => batches.extend([batch.split_off(batch.len() / 2), batch]),
+                Err(Refusal::ForNow(error)) => return Err(error),
             }
         }
         Ok(rows.len())
     }
 
-    /// The inner error is why the events will never be taken.
-    async fn send(&self, batch: &[Outgoing<'_>]) -> anyhow::Result<Result<(), String>> {
-        let json = format!("[{}]", batch.iter().map(|event| event.json.as_str()).collect::<Vec<_>>().join(","));
-        match self.publisher.publish(json, batch.first().and_then(|event| event.deliver_after.clone())).await {
-            Ok(confirmed) if confirmed == batch.len() => Ok(Ok(())),
-            Ok(_) => anyhow::bail!("the server did not confirm every event; is it outboxd's API?"),
-            Err(Refusal::OfTheEvents(why)) => Ok(Err(why)),
-            Err(Refusal::ForNow(error)) => Err(error),
+    /// None for a row that can never be published, which is set aside.
+    async fn event_of<'a>(&mut self, row: &'a Row, is_id_taken: bool) -> anyhow::Result<Option<Outgoing<'a>>> {
+        match row.outgoing(self.table.columns(), &self.namespace, is_id_taken) {
+            Ok(event) => Ok(Some(event)),
+            Err(reason) => self.set_aside(row, &reason).await.map(|()| None),
         }
     }
 
+    /// A counter's id is taken by chance, and gets a suffix. One that the application chose twice is its mistake.
+    async fn with_free_ids<'a>(
+        &mut self,
+        batch: Vec<Outgoing<'a>>,
+        taken: &[usize],
+    ) -> anyhow::Result<Vec<Outgoing<'a>>> {
+        ensure!(taken.iter().all(|place| *place < batch.len()), "the server names events that were not sent");
+        let mut kept = Vec::new();
+        for (place, event) in batch.into_iter().enumerate() {
+            if !taken.contains(&place) {
+                kept.push(event);
+            } else if event.has_plain_id && event.row.origin.is_some() {
+                kept.extend(self.event_of(event.row, true).await?);
+            } else {
+                self.set_aside(event.row, "its id was already published from this source with other content").await?;
+            }
+        }
+        Ok(kept)
+    }
+
+    /// Succeeds only if the outbox now has the content of every row.
+    async fn send(&self, batch: &[Outgoing<'_>]) -> Result<(), Refusal> {
+        let json = format!("[{}]", batch.iter().map(|event| event.json.as_str()).collect::<Vec<_>>().join(","));
+        let receipt = self.publisher.publish(json, batch.first().and_then(|event| event.deliver_after.clone())).await?;
+        let doubt = if receipt.events != batch.len() {
+            "the server did not confirm every event; is it outboxd's API?"
+        } else if !receipt.compared_data && !batch.iter().all(Outgoing::has_unique_id) {
+            "the API is too old to tell a repeated row from another with its id, so rows are kept; upgrade outboxd"
+        } else {
+            return Ok(());
+        };
+        Err(Refusal::ForNow(anyhow!(doubt)))
+    }
+
     async fn set_aside(&mut self, row: &Row, reason: &str) -> anyhow::Result<()> {
-        let reason = crate::event::text::line(reason, 1000);
+        // In ASCII, which any database can store.
+        let escape = |c: char| if c.is_ascii() { c.to_string() } else { c.escape_unicode().to_string() };
+        let reason: String = text::line(reason, 1000).chars().map(escape).collect();
         self.table.set_aside(row, &reason).await?;
-        tracing::warn!(id = crate::event::text::line(&row.event_id(), 256), reason, "a row was set aside");
+        tracing::warn!(id = text::line(&row.plain_id(), 256), reason, "a row was set aside");
         self.metrics.rejected.inc();
         Ok(())
     }

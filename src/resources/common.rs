@@ -116,8 +116,7 @@ pub struct Dampen {
     pub window: Span,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema, sqlx::Type)]
-#[sqlx(type_name = "text")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub enum DeletionPolicy {
     #[default]
     Hold,

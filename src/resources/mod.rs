@@ -10,6 +10,7 @@ mod problem;
 mod slack;
 mod spec;
 mod status;
+mod strict;
 mod webhook;
 
 use std::fmt;
@@ -18,7 +19,7 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomRe
 use kube::{CustomResourceExt, api::ApiResource};
 
 pub use self::{
-    common::*, duration::*, event_type::*, matches::*, problem::*, slack::*, spec::*, status::*, webhook::*,
+    common::*, duration::*, event_type::*, matches::*, problem::*, slack::*, spec::*, status::*, strict::*, webhook::*,
 };
 
 /// Annotations of which each new value asks the operator to do something once.
@@ -95,6 +96,14 @@ impl Kind {
         match self {
             Self::WebhookSubscription => serde_path_to_error::deserialize(spec).map(Spec::Webhook),
             Self::SlackRoute => serde_path_to_error::deserialize(spec).map(Spec::Slack),
+        }
+    }
+
+    /// Also refuses a field that only a newer release knows. The error completes the sentence "the spec …".
+    pub fn decode_strictly(self, spec: &serde_json::Value) -> Result<Spec, String> {
+        match self {
+            Self::WebhookSubscription => decode_strictly(spec).map(Spec::Webhook),
+            Self::SlackRoute => decode_strictly(spec).map(Spec::Slack),
         }
     }
 }

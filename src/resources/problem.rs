@@ -16,6 +16,7 @@ pub enum Reason {
     SigningSecretLost,
     NamespaceNotShared,
     DatabaseOwnedElsewhere,
+    NeedsNewerOperator,
     InvalidSchema,
     DuplicateType,
 }

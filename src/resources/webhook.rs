@@ -361,8 +361,7 @@ pub struct RateLimit {
     pub per: Span,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema, sqlx::Type)]
-#[sqlx(type_name = "text")]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub enum OrderBy {
     Subject,
     Source,

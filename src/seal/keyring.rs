@@ -10,7 +10,7 @@ use chacha20poly1305::{
 use secrecy::{ExposeSecret, SecretBox, zeroize::Zeroizing};
 
 use super::Settings;
-use crate::resources::Identity;
+use crate::resources::{Identity, decode_strictly};
 
 const FORMAT: u8 = 1;
 
@@ -86,7 +86,8 @@ impl Keyring {
             Some((index, Zeroizing::new(cipher.decrypt(nonce.into(), Payload { msg, aad: owner.as_bytes() }).ok()?)))
         };
         let (index, plain) = self.ciphers().enumerate().find_map(open).ok_or(UnsealError::WrongKey)?;
-        let settings = serde_json::from_slice(&plain).map_err(|_| UnsealError::TooNew)?;
+        let settings = serde_json::from_slice(&plain).ok().and_then(|json| decode_strictly(&json).ok());
+        let settings = settings.ok_or(UnsealError::TooNew)?;
         Ok(Unsealed { settings, is_current: index == 0 })
     }
 }

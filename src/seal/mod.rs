@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use secrecy::{ExposeSecret, SecretSlice};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-pub use self::keyring::Keyring;
+pub use self::keyring::{Keyring, UnsealError};
 use crate::resources::{Problem, Reason, SecretRef, Spec};
 
 /// Each costs a signature on every request.

@@ -1,14 +1,12 @@
 //! The last hour's attempts, by the minute.
 
 use jiff::Timestamp;
-use jiff_sqlx::Timestamp as SqlTime;
-use sqlx::{FromRow, query};
 
 use super::{Connection, Result};
+use crate::postgres::{from_row, query};
 
 pub const MINUTES: usize = 60;
 
-#[derive(FromRow)]
 pub struct Tally {
     pub subscription: i64,
     /// From 0 for the first minute of the hour that was asked for.
@@ -19,10 +17,12 @@ pub struct Tally {
     pub slowest_ms: i32,
 }
 
+from_row!(Tally { subscription, place, succeeded, failed, total_ms, slowest_ms });
+
 impl Connection {
     /// The first of the 60 minutes that end with the present one, and the tallies of those that had attempts.
     pub async fn activity(&mut self, subscriptions: &[i64]) -> Result<(Timestamp, Vec<Tally>)> {
-        let start: SqlTime =
+        let start: Timestamp =
             self.value(query("SELECT date_trunc('minute', now(), 'UTC') - interval '59 minutes'")).await?;
         let statement = query(
             "SELECT subscription, (date_part('epoch', (tally).minute - $2) / 60)::integer AS place, (tally).*
@@ -31,6 +31,6 @@ impl Connection {
                  UNION ALL SELECT id, tally FROM outbox.progress WHERE id = ANY ($1)
              ) tallies WHERE (tally).minute >= $2",
         );
-        Ok((start.to_jiff(), self.all(statement.bind(subscriptions).bind(start)).await?))
+        Ok((start, self.all(statement.bind(subscriptions).bind(start)).await?))
     }
 }

@@ -1,11 +1,10 @@
 //! The feed through which dispatchers hear of new deliveries and edited subscriptions.
 
-use sqlx::{FromRow, query};
 use uuid::Uuid;
 
 use super::{Connection, Result, Turn};
+use crate::postgres::{from_row, query};
 
-#[derive(FromRow)]
 pub struct Change {
     pub seq: i64,
     pub origin: Option<Uuid>,
@@ -13,13 +12,21 @@ pub struct Change {
     pub edited: Vec<i64>,
 }
 
+from_row!(Change { seq, origin, queued, edited });
+
 impl Connection {
     pub async fn last_change(&mut self) -> Result<i64> {
         self.value(query("SELECT coalesce(max(seq), 0) FROM outbox.changes")).await
     }
 
-    pub async fn changes_after(&mut self, seq: i64) -> Result<Vec<Change>> {
-        self.all(query("SELECT seq, origin, queued, edited FROM outbox.changes_after($1)").bind(seq)).await
+    /// None if some of them have been pruned, so that the caller must read everything again.
+    pub async fn changes_after(&mut self, seq: i64) -> Result<Option<Vec<Change>>> {
+        let statement = query(
+            "SELECT seq, origin, queued, edited FROM outbox.changes_after($1)
+             UNION ALL SELECT 0, NULL, '{}', '{}' WHERE outbox.has_missed_changes($1)",
+        );
+        let changes: Vec<Change> = self.all(statement.bind(seq)).await?;
+        Ok(Some(changes).filter(|changes| changes.iter().all(|change| change.seq > 0)))
     }
 
     /// Has the subscriptions' rows read again, in a turn of its own.

@@ -1,144 +1,180 @@
-//! Connections on which nothing waits for ever.
+//! Connections on which nothing waits for ever, and nothing depends on the server's defaults.
+//!
+//! Every statement runs in a transaction that sets its own isolation level and time limit, and checks the epoch. Settings
+//! on a session would be cheaper, but behind a transaction pooler each transaction may run on another session, or server.
 
 use std::{
     ops::{Deref, DerefMut},
+    sync::Arc,
     time::Duration,
 };
 
-use sqlx::{
-    ConnectOptions, Execute, Executor, FromRow, PgConnection, PgPool, Postgres,
-    pool::PoolConnection,
-    postgres::{PgConnectOptions, PgPoolOptions, PgRow},
+use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+
+use super::{
+    Charset, Epoch, Error, Result,
+    pool::{Pool, Pooled},
 };
-use tokio::time::timeout;
+use crate::postgres::{self, Client, FromRow, Query, Row, query};
 
-use super::{Error, Result};
+/// For a server that does not answer at all. One that is only slow ends the statement itself, a second earlier.
+pub(super) const DEADLINE: Duration = Duration::from_secs(8);
+/// The second of these frees our locks if this process freezes or vanishes.
+const LIMITS: &str = "SET LOCAL statement_timeout = '7s'; SET LOCAL idle_in_transaction_session_timeout = '5s'";
 
-/// sqlx has no time-out and no TCP keepalive, so a server that vanishes would hang a query for good.
-const DEADLINE: Duration = Duration::from_secs(8);
-
-#[derive(Clone)]
-pub struct Database {
-    pool: PgPool,
-}
-
-impl Database {
-    /// Connects only when first used.
-    pub fn new(options: &PgConnectOptions, max_connections: u32) -> Self {
-        // PgBouncer refuses the startup parameter extra_float_digits.
-        let options = options.clone().extra_float_digits(None).disable_statement_logging();
-        let pool = PgPoolOptions::new()
-            .max_connections(max_connections)
-            .acquire_timeout(DEADLINE)
-            .test_before_acquire(false)
-            .connect_lazy_with(options);
-        Self { pool }
-    }
-
-    /// Another pool, whose users never queue behind this one's.
-    pub fn sibling(&self, max_connections: u32) -> Self {
-        Self::new(&self.pool.connect_options(), max_connections)
-    }
-
-    pub async fn connect(&self) -> Result<Connection> {
-        Ok(Connection { inner: Some(self.pool.acquire().await?), is_busy: false, in_transaction: false })
-    }
-
-    /// A connection outside the pool. Unlike the pool, it says at once why it cannot be made.
-    pub(super) async fn connect_directly(&self) -> Result<PgConnection> {
-        Ok(timeout(DEADLINE, self.pool.connect_options().connect()).await.map_err(|_| Error::TimedOut)??)
-    }
-}
-
-/// Goes back to the pool only in a known state. Otherwise it is closed, which also rolls back.
+/// When it is dropped, whatever it left running or open on the server is ended before its slot in the pool is free.
 pub struct Connection {
-    inner: Option<PoolConnection<Postgres>>,
+    pool: Arc<Pool>,
+    /// None only while it is dropped.
+    held: Option<(Pooled, OwnedSemaphorePermit)>,
     is_busy: bool,
     in_transaction: bool,
+    is_spoilt: bool,
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
+        let Some((pooled, slot)) = self.held.take() else { return };
+        let (pool, is_spoilt) = (self.pool.clone(), self.is_spoilt);
         if self.is_busy || self.in_transaction {
-            drop(self.inner.take().map(PoolConnection::detach));
+            tokio::spawn(async move {
+                if pooled.client.abandon().await && !is_spoilt {
+                    pool.put_back(pooled);
+                }
+                drop(slot);
+            });
+        } else if !is_spoilt {
+            pool.put_back(pooled);
         }
     }
 }
 
 impl Connection {
-    pub(super) async fn rows<'q>(&mut self, query: impl Execute<'q, Postgres> + 'q) -> Result<Vec<PgRow>> {
-        let connection: &mut PgConnection = self.inner.as_mut().expect("taken only on drop");
-        self.is_busy = true;
-        let rows = timeout(DEADLINE, connection.fetch_all(query)).await.map_err(|_| Error::TimedOut)??;
-        self.is_busy = false;
-        Ok(rows)
+    pub(super) fn new(pool: Arc<Pool>, pooled: Pooled, slot: OwnedSemaphorePermit) -> Self {
+        Self { pool, held: Some((pooled, slot)), is_busy: false, in_transaction: false, is_spoilt: false }
     }
 
-    pub(super) async fn run<'q>(&mut self, query: impl Execute<'q, Postgres> + 'q) -> Result<()> {
+    fn pooled(&self) -> &Pooled {
+        &self.held.as_ref().expect("taken only on drop").0
+    }
+
+    fn pooled_mut(&mut self) -> &mut Pooled {
+        &mut self.held.as_mut().expect("taken only on drop").0
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.pooled().epoch
+    }
+
+    pub fn charset(&self) -> Charset {
+        self.pooled().charset.clone()
+    }
+
+    /// Makes one round trip, within the deadline.
+    async fn exchange<T>(&mut self, work: impl AsyncFnOnce(&mut Client) -> postgres::Result<T>) -> Result<T> {
+        self.is_busy = true;
+        let answer = timeout(DEADLINE, work(&mut self.pooled_mut().client)).await;
+        self.is_busy = answer.is_err();
+        answer.map_or(Err(Error::TimedOut), |answer| Ok(answer?)).inspect_err(|error| {
+            // Any other error may come from what the session has prepared or cached, and so come again.
+            self.is_spoilt |= !error.is_about_a_row() && !error.is_contention();
+            // A connection that has not joined an epoch yet is new, and says nothing about the others.
+            if error.casts_doubt_on_server() && self.epoch() != Epoch::default() {
+                self.pool.doubt_server(self.pooled());
+            }
+        })
+    }
+
+    fn begin_sql(&self, mode: &str) -> String {
+        format!("BEGIN ISOLATION LEVEL {mode}; {LIMITS}; SELECT outbox.check_epoch({})", self.epoch().0)
+    }
+
+    pub(super) async fn rows(&mut self, query: Query<'_>) -> Result<Vec<Row>> {
+        if self.in_transaction {
+            return self.exchange(async |client| client.rows(&query).await).await;
+        }
+        let begin = self.begin_sql("READ COMMITTED");
+        self.exchange(async |client| client.rows_in_transaction(&begin, &query).await).await
+    }
+
+    /// For a new connection, which has no epoch to check.
+    pub(super) async fn rows_before_epoch(&mut self, query: Query<'_>) -> Result<Vec<Row>> {
+        let begin = format!("BEGIN ISOLATION LEVEL READ COMMITTED; {LIMITS}");
+        self.exchange(async |client| client.rows_in_transaction(&begin, &query).await).await
+    }
+
+    /// `known` is the latest epoch that this process has heard of.
+    pub(super) async fn join_epoch(&mut self, known: Epoch) -> Result<Epoch> {
+        let statement = query("SELECT outbox.join_epoch($1), outbox.storable_characters()").bind(known.0);
+        let joined = decode::<(i64, Option<String>)>(&self.rows_before_epoch(statement).await?)?.pop();
+        let ((epoch, characters), pooled) = (joined.ok_or(Error::MissingRow)?, self.pooled_mut());
+        (pooled.epoch, pooled.charset) = (Epoch(epoch), Charset(characters.map(Arc::from)));
+        Ok(pooled.epoch)
+    }
+
+    /// Text that changes whenever a transaction that has written ends. It reads no table and needs no transaction of
+    /// ours, so it is the cheapest thing to poll.
+    pub async fn snapshot(&mut self) -> Result<String> {
+        let statement = query("SELECT pg_current_snapshot()::text");
+        let rows = self.exchange(async |client| client.rows(&statement).await).await?;
+        Ok(decode::<(String,)>(&rows)?.pop().ok_or(Error::MissingRow)?.0)
+    }
+
+    pub(super) async fn run(&mut self, query: Query<'_>) -> Result<()> {
         self.rows(query).await.map(drop)
     }
 
-    pub(super) async fn all<'q, T: for<'r> FromRow<'r, PgRow>>(
-        &mut self,
-        query: impl Execute<'q, Postgres> + 'q,
-    ) -> Result<Vec<T>> {
-        Ok(self.rows(query).await?.iter().map(T::from_row).collect::<sqlx::Result<_>>()?)
+    pub(super) async fn all<T: FromRow>(&mut self, query: Query<'_>) -> Result<Vec<T>> {
+        decode(&self.rows(query).await?)
     }
 
-    pub(super) async fn one<'q, T: for<'r> FromRow<'r, PgRow>>(
-        &mut self,
-        query: impl Execute<'q, Postgres> + 'q,
-    ) -> Result<T> {
-        Ok(self.all(query).await?.pop().ok_or(sqlx::Error::RowNotFound)?)
+    pub(super) async fn one<T: FromRow>(&mut self, query: Query<'_>) -> Result<T> {
+        self.all(query).await?.pop().ok_or(Error::MissingRow)
     }
 
     /// The one column of every row.
-    pub(super) async fn column<'q, T>(&mut self, query: impl Execute<'q, Postgres> + 'q) -> Result<Vec<T>>
+    pub(super) async fn column<T>(&mut self, query: Query<'_>) -> Result<Vec<T>>
     where
-        (T,): for<'r> FromRow<'r, PgRow>,
+        (T,): FromRow,
     {
         Ok(self.all(query).await?.into_iter().map(|(value,)| value).collect())
     }
 
-    pub(super) async fn value<'q, T>(&mut self, query: impl Execute<'q, Postgres> + 'q) -> Result<T>
+    pub(super) async fn value<T>(&mut self, query: Query<'_>) -> Result<T>
     where
-        (T,): for<'r> FromRow<'r, PgRow>,
+        (T,): FromRow,
     {
         self.one(query).await.map(|(value,)| value)
     }
 
-    /// Starts a transaction that holds `outbox.turn`. The server ends it if this process freezes or vanishes.
+    /// Starts a transaction that holds `outbox.turn`.
     pub async fn take_turn(&mut self) -> Result<Turn<'_>> {
-        self.in_transaction = true;
-        self.run(sqlx::raw_sql(
-            "BEGIN ISOLATION LEVEL READ COMMITTED;
-             SET LOCAL idle_in_transaction_session_timeout = '5s';
-             SET LOCAL lock_timeout = '7s';
-             LOCK outbox.turn IN EXCLUSIVE MODE",
-        ))
-        .await?;
+        self.begin("READ COMMITTED", "LOCK outbox.turn IN EXCLUSIVE MODE").await?;
         Ok(Turn(self))
     }
 
-    /// Its statements are planned for their values, and are ended by the server before our own deadline.
+    /// Its statements are planned for their values.
     pub async fn begin_reading(&mut self) -> Result<Reading<'_>> {
-        self.in_transaction = true;
-        self.run(sqlx::raw_sql(
-            "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
-             SET LOCAL idle_in_transaction_session_timeout = '5s';
-             SET LOCAL statement_timeout = '7s';
-             SET LOCAL plan_cache_mode = force_custom_plan;
-             SET LOCAL jit = off",
-        ))
-        .await?;
+        self.begin("REPEATABLE READ READ ONLY", "SET LOCAL plan_cache_mode = force_custom_plan; SET LOCAL jit = off")
+            .await?;
         Ok(Reading(self))
     }
 
+    async fn begin(&mut self, mode: &str, first: &str) -> Result<()> {
+        self.in_transaction = true;
+        let script = format!("{}; {first}", self.begin_sql(mode));
+        self.exchange(async |client| client.script(&script).await).await
+    }
+
     async fn commit(&mut self) -> Result<()> {
-        self.run(sqlx::raw_sql("COMMIT")).await?;
+        self.exchange(async |client| client.script("COMMIT").await).await?;
         self.in_transaction = false;
         Ok(())
     }
+}
+
+pub(super) fn decode<T: FromRow>(rows: &[Row]) -> Result<Vec<T>> {
+    rows.iter().map(T::from_row).collect::<postgres::Result<_>>().map_err(Error::UnreadableRow)
 }
 
 /// Proof that no one else is routing, queueing or changing a route. Without `commit`, the connection must be dropped.

@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
-use jiff_sqlx::Timestamp as SqlTime;
-use sqlx::{FromRow, query, types::Json};
+use jiff::Timestamp;
 use uuid::Uuid;
 
 use super::{Connection, Lenient, Result};
-use crate::resources::Mismatch;
+use crate::{
+    postgres::{Interval, from_row, query},
+    resources::Mismatch,
+};
 
 /// How long a dispatcher trusts what it has read. A new spec comes into force that long after it is written.
 pub const TRUSTED_FOR: Duration = Duration::from_millis(500);
@@ -15,28 +17,29 @@ const VERSIONS_KEPT: i64 = 16;
 pub const MOST_LISTED: i64 = 1000;
 
 /// An EventType's spec as it stood from some time on.
-#[derive(Clone, FromRow)]
+#[derive(Clone)]
 pub struct Version {
     pub id: i64,
     pub namespace: String,
-    #[sqlx(rename = "type")]
     pub type_: String,
     pub name: String,
-    pub since: SqlTime,
+    pub since: Timestamp,
     pub digest: Uuid,
     pub last_mismatch: Lenient<Option<Mismatch>>,
 }
 
-#[derive(FromRow)]
+from_row!(|row| Version { id, namespace, type_: row.try_get("type")?, name, since, digest, last_mismatch });
+
 pub struct KnownType {
-    #[sqlx(rename = "type")]
     pub type_: String,
-    pub seen_at: Option<SqlTime>,
+    pub seen_at: Option<Timestamp>,
     /// These are of its EventType, if it has one.
     pub name: Option<String>,
     pub spec: Option<String>,
     pub last_mismatch: Lenient<Option<Mismatch>>,
 }
+
+from_row!(|row| KnownType { type_: row.try_get("type")?, seen_at, name, spec, last_mismatch });
 
 impl Connection {
     /// Changes when `type_versions` would, but for their mismatches.
@@ -72,8 +75,8 @@ impl Connection {
              )
              INSERT INTO outbox.event_types (namespace, type, name, spec, digest, since) VALUES ($1, $2, $3, $4, $5, now() + $6)",
         );
-        let statement = statement.bind(namespace).bind(type_).bind(name).bind(spec).bind(digest);
-        self.run(statement.bind(TRUSTED_FOR).bind(VERSIONS_KEPT)).await
+        let statement = statement.bind(namespace).bind(type_).bind(name).bind(self.charset().escape(spec)).bind(digest);
+        self.run(statement.bind(Interval(TRUSTED_FOR)).bind(VERSIONS_KEPT)).await
     }
 
     pub async fn undeclare_type(&mut self, namespace: &str, type_: &str) -> Result<()> {
@@ -83,7 +86,9 @@ impl Connection {
 
     pub async fn note_mismatch(&mut self, version: i64, mismatch: &Mismatch) -> Result<()> {
         self.run(
-            query("UPDATE outbox.event_types SET last_mismatch = $2 WHERE id = $1").bind(version).bind(Json(mismatch)),
+            query("UPDATE outbox.event_types SET last_mismatch = $2 WHERE id = $1")
+                .bind(version)
+                .bind(self.charset().escape_json(mismatch)),
         )
         .await
     }

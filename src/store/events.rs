@@ -1,42 +1,44 @@
 //! Reading events.
 
 use bytes::Bytes;
-use jiff_sqlx::Timestamp as SqlTime;
-use sqlx::{FromRow, Row, postgres::PgRow, query, types::Json};
 
-use super::{Connection, Result};
-use crate::event::{Event, filter::EVERY_NAMESPACE};
+use super::{Connection, Result, columns::TransactionId};
+use crate::{
+    event::{Event, filter::EVERY_NAMESPACE},
+    postgres::{self, FromRow, Json, Row, from_row, query},
+};
 
-/// A row of `outbox.read_events`, with no check of types, which would cost more than the decoding. An `xid8` is sent as a `bigint` is.
-impl FromRow<'_, PgRow> for Event {
-    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
-        let time = |index| row.try_get_unchecked::<Option<SqlTime>, _>(index).map(|time| time.map(SqlTime::to_jiff));
-        let created_at = time(12)?.unwrap_or_default();
+/// A row of `outbox.read_events`, by position, which is quicker than by name.
+impl FromRow for Event {
+    fn from_row(row: &Row) -> postgres::Result<Self> {
+        let created_at = row.try_get(12)?;
         Ok(Self {
-            number: row.try_get_unchecked(0)?,
-            xid: row.try_get_unchecked(1)?,
-            salt: row.try_get_unchecked(2)?,
-            namespace: row.try_get_unchecked(3)?,
-            id: row.try_get_unchecked(4)?,
-            source: row.try_get_unchecked(5)?,
-            type_: row.try_get_unchecked(6)?,
-            subject: row.try_get_unchecked(7)?,
-            extensions: row.try_get_unchecked::<Option<Json<_>>, _>(8)?.map(|json| json.0).unwrap_or_default(),
-            size: row.try_get_unchecked(9)?,
-            data: Bytes::copy_from_slice(row.try_get_unchecked(10)?),
-            content_type: row.try_get_unchecked(11)?,
+            number: row.try_get(0)?,
+            xid: row.try_get::<_, TransactionId>(1)?.0,
+            salt: row.try_get(2)?,
+            namespace: row.try_get(3)?,
+            id: row.try_get(4)?,
+            source: row.try_get(5)?,
+            type_: row.try_get(6)?,
+            subject: row.try_get(7)?,
+            extensions: row.try_get::<_, Option<Json<_>>>(8)?.map(|json| json.0).unwrap_or_default(),
+            size: row.try_get(9)?,
+            data: Bytes::copy_from_slice(row.try_get(10)?),
+            content_type: row.try_get(11)?,
             created_at,
-            occurred_at: time(13)?.unwrap_or(created_at),
-            deliver_after: time(14)?,
+            occurred_at: row.try_get::<_, Option<_>>(13)?.unwrap_or(created_at),
+            deliver_after: row.try_get(14)?,
         })
     }
 }
 
-#[derive(Clone, Copy, FromRow)]
+#[derive(Clone, Copy)]
 pub struct JournalEntry {
     pub seq: i64,
     pub event: i64,
 }
+
+from_row!(JournalEntry { seq, event });
 
 impl Connection {
     /// The events with an id: in a namespace, or in other namespaces with a delivery to it; or with None anywhere.
@@ -80,6 +82,11 @@ impl Connection {
         self.all(query("SELECT * FROM outbox.read_events($1, $2)").bind(numbers).bind(largest)).await
     }
 
+    /// Rewrites those of an event's attributes that are not valid text. Returns whether there were any.
+    pub async fn repair_text(&mut self, number: i64) -> Result<bool> {
+        self.value(query("SELECT outbox.repair_text($1)").bind(number)).await
+    }
+
     pub async fn journal_head(&mut self) -> Result<i64> {
         self.value(query("SELECT coalesce(max(seq), 0) FROM outbox.journal")).await
     }
@@ -105,6 +112,6 @@ impl Connection {
 
     /// The last seq that was routed before a time. No event published from then on comes before it.
     pub async fn seq_before(&mut self, time: jiff::Timestamp) -> Result<i64> {
-        self.value(query("SELECT outbox.seq_before($1)").bind(SqlTime::from(time))).await
+        self.value(query("SELECT outbox.seq_before($1)").bind(time)).await
     }
 }

@@ -2,37 +2,37 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use sqlx::{FromRow, query};
 use uuid::Uuid;
 
 use super::{Connection, Lenient, Result, known_kinds, queue::LaneHealth};
-use crate::resources::Identity;
+use crate::{
+    postgres::{Interval, Json, from_row, query},
+    resources::Identity,
+};
 
 /// A dispatcher that has been silent this long is taken for dead.
 pub const LEASE: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Default, FromRow)]
+#[derive(Clone, Default)]
 pub struct Pulse {
     /// The dispatchers that take work, oldest first.
     pub peers: Vec<Uuid>,
     pub has_unowned: bool,
     pub owner: Option<String>,
-    /// Changes when the server restarts or another takes over.
-    pub server: String,
 }
 
-#[derive(FromRow)]
+from_row!(Pulse { peers, has_unowned, owner });
+
 pub struct Lease {
-    #[sqlx(rename = "id")]
     pub subscription: i64,
     pub fence: i64,
     pub handed_over: bool,
-    #[sqlx(flatten)]
     pub identity: Identity,
 }
 
+from_row!(|row| Lease { subscription: row.try_get("id")?, fence, handed_over, identity: Identity::from_row(row)? });
+
 /// What the holder of a lease needs to know about its subscription.
-#[derive(FromRow)]
 pub struct Assignment {
     pub sealed: Option<Vec<u8>>,
     pub revision: i64,
@@ -48,14 +48,24 @@ pub struct Assignment {
     pub lanes: Lenient<BTreeMap<String, LaneHealth>>,
 }
 
+from_row!(Assignment {
+    sealed,
+    revision,
+    has_problem,
+    is_suspended,
+    is_held,
+    is_behind,
+    has_pending,
+    order_changes,
+    failed_in_a_row,
+    obstacle,
+    lanes,
+});
+
 impl Connection {
     pub async fn enlist(&mut self, dispatcher: Uuid, name: &str) -> Result<()> {
-        self.run(
-            query("INSERT INTO outbox.dispatchers (id, name) VALUES ($1, $2) ON CONFLICT DO NOTHING")
-                .bind(dispatcher)
-                .bind(name),
-        )
-        .await
+        let statement = query("INSERT INTO outbox.dispatchers (id, name) VALUES ($1, $2) ON CONFLICT DO NOTHING");
+        self.run(statement.bind(dispatcher).bind(self.charset().escape(name))).await
     }
 
     /// Renews all of a dispatcher's leases. None means that it was taken for dead, and has lost them.
@@ -64,14 +74,17 @@ impl Connection {
             "UPDATE outbox.dispatchers SET seen_at = now(), draining = $2 WHERE id = $1
              RETURNING ARRAY(SELECT id FROM outbox.dispatchers WHERE NOT draining ORDER BY started_at, id) AS peers,
                  EXISTS (SELECT FROM outbox.progress WHERE owner IS NULL) AS has_unowned,
-                 (SELECT install FROM outbox.owner) AS owner, date_part('epoch', pg_postmaster_start_time())::text AS server",
+                 (SELECT install FROM outbox.owner) AS owner",
         );
         Ok(self.all(statement.bind(dispatcher).bind(draining)).await?.pop())
     }
 
     /// Removes dispatchers that have been silent for too long, which frees their leases. Returns their names.
     pub async fn reap(&mut self) -> Result<Vec<String>> {
-        self.column(query("DELETE FROM outbox.dispatchers WHERE seen_at < now() - $1 RETURNING name").bind(LEASE)).await
+        self.column(
+            query("DELETE FROM outbox.dispatchers WHERE seen_at < now() - $1 RETURNING name").bind(Interval(LEASE)),
+        )
+        .await
     }
 
     pub async fn retire(&mut self, dispatcher: Uuid) -> Result<()> {
@@ -86,6 +99,14 @@ impl Connection {
 
     pub async fn count_subscriptions(&mut self) -> Result<i64> {
         self.value(query("SELECT count(*) FROM outbox.routes WHERE kind = ANY ($1)").bind(known_kinds())).await
+    }
+
+    /// The kinds of subscription that only a newer release can lease, among those that nobody holds.
+    pub async fn unserved_kinds(&mut self) -> Result<Vec<String>> {
+        let statement = query(
+            "SELECT DISTINCT kind FROM outbox.progress JOIN outbox.routes USING (id) WHERE owner IS NULL AND kind <> ALL ($1)",
+        );
+        self.column(statement.bind(known_kinds())).await
     }
 
     pub async fn acquire(&mut self, dispatcher: Uuid, most: usize) -> Result<Vec<Lease>> {
@@ -131,11 +152,12 @@ impl Connection {
                  ON p.id = (entry -> 0 -> 0)::bigint AND p.fence = (entry -> 0 -> 1)::bigint
              ON CONFLICT (subscription) DO UPDATE SET fence = excluded.fence, deliveries = excluded.deliveries",
         );
-        self.run(statement.bind(sqlx::types::Json(entries))).await
+        self.run(statement.bind(Json(entries))).await
     }
 
     pub async fn set_obstacle(&mut self, lease: &Lease, obstacle: Option<&str>) -> Result<()> {
         let statement = query("UPDATE outbox.progress SET obstacle = $3 WHERE id = $1 AND fence = $2");
+        let obstacle = obstacle.map(|obstacle| self.charset().escape(obstacle));
         self.run(statement.bind(lease.subscription).bind(lease.fence).bind(obstacle)).await
     }
 }

@@ -1,13 +1,19 @@
-//! Bringing the schema up to date. A released migration is never edited, and each leaves the release before it working.
+//! Bringing the schema up to date, in a way that leaves the previous release working.
+//!
+//! Tables change by migrations, which are applied once and never edited after their release. Functions are edited in
+//! place, and all are applied again when any has changed.
 
-use sqlx::{
-    Connection as _, Executor, SqlSafeStr,
-    migrate::{Migration, MigrationType, Migrator},
+use std::sync::LazyLock;
+
+use sha2::{Digest, Sha256, Sha384};
+
+use super::{
+    Connection, Database, Error, Result,
+    connection::{DEADLINE, decode},
 };
+use crate::postgres::{Client, FromRow, Query, query};
 
-use super::{Database, Error, Result};
-
-const MIGRATIONS: [(i64, &str, &str); 8] = [
+const MIGRATIONS: [(i64, &str, &str); 9] = [
     (1, "publishing", include_str!("migrations/0001_publishing.sql")),
     (2, "subscriptions", include_str!("migrations/0002_subscriptions.sql")),
     (3, "routing", include_str!("migrations/0003_routing.sql")),
@@ -16,47 +22,173 @@ const MIGRATIONS: [(i64, &str, &str); 8] = [
     (6, "channels", include_str!("migrations/0006_channels.sql")),
     (7, "api", include_str!("migrations/0007_api.sql")),
     (8, "event types", include_str!("migrations/0008_event_types.sql")),
+    (9, "epochs", include_str!("migrations/0009_epochs.sql")),
 ];
 pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 
-/// One transaction with a lock of its own, since sqlx's session lock does not survive a transaction pooler. Waiting
-/// long for a table would make the application's own statements queue behind us.
+/// A function in the language `sql` must come after those that it calls.
+///
+/// The functions that run all the time have settings that hold their plans to indexes. The tables swing between empty and
+/// huge faster than statistics follow, and a plan that was made while one was empty would scan it for ever after.
+const FUNCTIONS: [&str; 12] = [
+    include_str!("functions/encodings.sql"),
+    include_str!("functions/epochs.sql"),
+    include_str!("functions/publishing.sql"),
+    include_str!("functions/publishers.sql"),
+    include_str!("functions/events.sql"),
+    include_str!("functions/counters.sql"),
+    include_str!("functions/routing.sql"),
+    include_str!("functions/listing.sql"),
+    include_str!("functions/recording.sql"),
+    include_str!("functions/queue.sql"),
+    include_str!("functions/retention.sql"),
+    include_str!("functions/previous_release.sql"),
+];
+/// Goes up with each release that changes a function. A program leaves functions of a higher revision alone.
+pub(super) const REVISION: i32 = 1;
+/// Tells builds of one revision apart, so that an edit takes effect between releases too.
+static DIGEST: LazyLock<Vec<u8>> = LazyLock::new(|| Sha256::digest(FUNCTIONS.concat()).to_vec());
+
+/// One transaction with a lock of its own, since a session's lock does not survive a transaction pooler. Waiting long for a
+/// table would make the application's own statements queue behind us.
 const BEGIN: &str = "
     BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL lock_timeout = '2s';
+    SET LOCAL statement_timeout = 0;
     SET LOCAL idle_in_transaction_session_timeout = '30s';
     SET LOCAL client_min_messages = warning;
+    SET LOCAL standard_conforming_strings = on;
     SELECT pg_advisory_xact_lock(hashtextextended('outboxd migrate', 0));
     -- CREATE SCHEMA IF NOT EXISTS needs a right on the database even when there is nothing to create.
-    DO $$ BEGIN IF to_regnamespace('outbox') IS NULL THEN CREATE SCHEMA outbox; END IF; END $$";
+    DO $$ BEGIN IF to_regnamespace('outbox') IS NULL THEN CREATE SCHEMA outbox; END IF; END $$;
+    -- When an admin upgrades, what is new must belong to the role that has the rest.
+    SELECT set_config('role', pg_get_userbyid(relowner), true) FROM pg_class
+    WHERE oid = to_regclass('outbox.migrations') AND pg_get_userbyid(relowner) <> current_user;
+    CREATE TABLE IF NOT EXISTS outbox.migrations (
+        version bigint PRIMARY KEY, description text NOT NULL, installed_on timestamptz NOT NULL DEFAULT now(),
+        success boolean NOT NULL, checksum bytea NOT NULL, execution_time bigint NOT NULL
+    )";
+
+async fn fetch<T: FromRow>(client: &mut Client, query: Query<'_>) -> Result<Vec<T>> {
+    decode(&client.rows(&query).await?)
+}
 
 impl Database {
     pub async fn migrate(&self) -> Result<()> {
-        let migrations = MIGRATIONS.map(|(version, name, sql)| {
-            Migration::new(version, name.into(), MigrationType::Simple, sql.into_sql_str(), false)
-        });
-        let mut migrator = Migrator::with_migrations(migrations.into());
-        // The application may keep its own sqlx migrations in the default table.
-        migrator.dangerous_set_table_name("outbox.migrations");
-        migrator.set_ignore_missing(true).set_locking(false);
-
-        let mut connection = self.connect_directly().await?;
-        let mut transaction = connection.begin_with(BEGIN).await?;
-        migrator.run_direct(None, &mut *transaction, false).await?;
-        transaction.commit().await?;
-        Ok(connection.close().await?)
+        let mut client = self.connect_directly().await?;
+        client.script(BEGIN).await?;
+        let applied: Vec<(i64, Vec<u8>)> =
+            fetch(&mut client, query("SELECT version, checksum FROM outbox.migrations")).await?;
+        for (version, name, sql) in MIGRATIONS {
+            let checksum = Sha384::digest(sql).to_vec();
+            match applied.iter().find(|(applied, _)| *applied == version) {
+                Some((_, stored)) if *stored == checksum => {}
+                Some(_) => return Err(Error::ForeignMigration(version)),
+                None => {
+                    client.script(sql).await?;
+                    let note = query("INSERT INTO outbox.migrations VALUES ($1, $2, now(), true, $3, -1)");
+                    client.rows(&note.bind(version).bind(name).bind(checksum)).await?;
+                }
+            }
+        }
+        apply_functions(&mut client).await?;
+        if applied.is_empty() {
+            // No other server can have given out ids of this schema, so its sequences may start at 1.
+            client.script("SELECT outbox.write_epoch(0)").await?;
+        }
+        Ok(client.script("COMMIT").await?)
     }
 
-    pub async fn check_schema(&self) -> Result<()> {
-        let mut connection = self.connect_directly().await?;
-        let found = connection
-            .fetch_optional(sqlx::query("SELECT FROM outbox.migrations WHERE version = $1").bind(VERSION))
-            .await;
-        connection.close().await.ok();
-        match found.map_err(Error::from) {
-            Ok(Some(_)) => Ok(()),
-            Err(error) if !error.is_missing_table() => Err(error),
+    /// The install that owns a database which may not be migrated yet. None if there is none, or no schema.
+    pub async fn owner_before_migration(&self) -> Result<Option<String>> {
+        let mut client = self.connect_directly().await?;
+        match tokio::time::timeout(DEADLINE, fetch(&mut client, query("SELECT install FROM outbox.owner"))).await {
+            Ok(Err(error)) if error.is_missing_schema() => Ok(None),
+            Ok(owner) => Ok(owner?.pop().map(|(owner,)| owner)),
+            Err(_) => {
+                client.abandon().await;
+                Err(Error::TimedOut)
+            }
+        }
+    }
+}
+
+/// Replacing a function keeps its grants. A new one may at first be called by anyone.
+async fn apply_functions(client: &mut Client) -> Result<()> {
+    let newer = query("SELECT revision FROM outbox.functions WHERE revision > $1").bind(REVISION);
+    if !client.rows(&newer).await?.is_empty() {
+        return Ok(());
+    }
+    const LIST: &str = "SELECT oid::regprocedure::text FROM pg_proc WHERE pronamespace = 'outbox'::regnamespace";
+    let before: Vec<(String,)> = fetch(client, query(LIST)).await?;
+    for file in FUNCTIONS {
+        client.script(file).await?;
+    }
+    for (signature,) in fetch(client, query(LIST)).await?.into_iter().filter(|function| !before.contains(function)) {
+        client.script(&format!("REVOKE ALL ON FUNCTION {signature} FROM PUBLIC")).await?;
+    }
+    let note = query(
+        "INSERT INTO outbox.functions (revision, digest) VALUES ($1, $2)
+         ON CONFLICT (only_row) DO UPDATE SET revision = $1, digest = $2",
+    );
+    Ok(client.rows(&note.bind(REVISION).bind(&*DIGEST)).await.map(drop)?)
+}
+
+impl Connection {
+    /// A newer schema passes, since each keeps the release before it working.
+    pub(super) async fn check_schema(&mut self) -> Result<()> {
+        let statement = query(
+            "SELECT FROM outbox.migrations, outbox.functions
+             WHERE version = $1 AND (revision > $2 OR (revision = $2 AND digest = $3))",
+        );
+        match self.rows_before_epoch(statement.bind(VERSION).bind(REVISION).bind(&*DIGEST)).await {
+            Ok(rows) if !rows.is_empty() => Ok(()),
+            Err(error) if !error.is_missing_schema() => Err(error),
             _ => Err(Error::NotMigrated),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The start of the SHA-384 of each released migration. Add to it at a release, and never change it.
+    const RELEASED: [&str; 8] = [
+        "3455e56737fe185904d5b89f",
+        "5689384b9014217366134fac",
+        "6bb3a63de092672fbcdcca8f",
+        "f523460dec95b9a37196f948",
+        "31f2dc9a7a85a3efc238978e",
+        "c86fd5a31e9a65a958836613",
+        "94bc16335fd6eb8f0537faa2",
+        "0ad8c14eef82e6dde01b01d5",
+    ];
+    /// The last released revision of the functions, and the start of its digest. That release had none but its migrations'.
+    const RELEASED_FUNCTIONS: (i32, &str) = (0, "");
+
+    #[test]
+    fn a_released_migration_is_never_edited() {
+        for ((version, _, sql), released) in MIGRATIONS.iter().zip(RELEASED) {
+            let checksum = hex::encode(Sha384::digest(sql));
+            assert!(
+                checksum.starts_with(released),
+                "migration {version} is released: undo the edit, and add a new one"
+            );
+        }
+    }
+
+    #[test]
+    fn functions_that_differ_from_the_released_ones_have_a_higher_revision() {
+        let (revision, digest) = RELEASED_FUNCTIONS;
+        let is_released = REVISION == revision && hex::encode(&*DIGEST).starts_with(digest);
+        assert!(is_released || REVISION > revision, "the functions have changed since the release: raise REVISION");
+    }
+
+    #[test]
+    fn new_migrations_define_no_functions() {
+        for (version, _, sql) in MIGRATIONS.iter().filter(|(version, ..)| *version > 8) {
+            assert!(!sql.contains("CREATE FUNCTION") && !sql.contains("REPLACE FUNCTION"), "migration {version}");
         }
     }
 }

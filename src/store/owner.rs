@@ -1,8 +1,7 @@
 //! Which install a database belongs to.
 
-use sqlx::query;
-
 use super::{Connection, Result};
+use crate::postgres::query;
 
 impl Connection {
     /// Takes the database if it has no owner, or if `adopt_from` names the owner. Returns the owner afterwards.

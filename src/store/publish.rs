@@ -1,29 +1,31 @@
 //! Storing events that did not come through `outbox.publish()`.
 
-use jiff_sqlx::Timestamp as SqlTime;
-use sqlx::{query, types::Json};
-
-use super::{Connection, Result, routing::NewDeliveries};
-use crate::event::Event;
+use super::{Connection, Error, Result, routing::NewDeliveries};
+use crate::{
+    event::Event,
+    postgres::{Json, query},
+};
 
 impl Connection {
-    /// All or none. An event that is stored already is left as it is.
-    pub async fn publish(&mut self, events: &[&Event]) -> Result<()> {
+    /// All or none. An event that is stored already is left as it is. `compares` says for each event whether a
+    /// stored one with its id must have its data too.
+    pub async fn publish(&mut self, events: &[&Event], compares: &[bool]) -> Result<()> {
         fn column<'a, T>(events: &[&'a Event], field: impl Fn(&'a Event) -> T) -> Vec<T> {
             events.iter().copied().map(field).collect()
         }
-        let statement = query("SELECT outbox.publish_checked($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)")
+        let statement = query("SELECT outbox.publish_checked($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)")
             .bind(column(events, |event| event.salt))
             .bind(column(events, |event| &*event.namespace))
             .bind(column(events, |event| &*event.id))
             .bind(column(events, |event| &*event.source))
             .bind(column(events, |event| &*event.type_))
             .bind(column(events, |event| event.subject.as_deref()))
-            .bind(column(events, |event| Some(Json(&event.extensions)).filter(|json| !json.is_empty())))
+            .bind(column(events, |event| Some(Json(&event.extensions)).filter(|json| !json.0.is_empty())))
             .bind(column(events, |event| event.content_type.as_deref()))
             .bind(column(events, |event| &*event.data))
-            .bind(column(events, |event| SqlTime::from(event.occurred_at)))
-            .bind(column(events, |event| event.deliver_after.map(SqlTime::from)));
+            .bind(column(events, |event| event.occurred_at))
+            .bind(column(events, |event| event.deliver_after))
+            .bind(compares);
         self.run(statement).await
     }
 
@@ -37,7 +39,7 @@ impl Connection {
         let events = turn.events_without_data(&[number]).await?;
         // Out of the inbox at once, so that the router gives it to no one else.
         turn.add_to_journal(&events).await?;
-        let event = events.into_iter().next().ok_or(sqlx::Error::RowNotFound)?;
+        let event = events.into_iter().next().ok_or(Error::MissingRow)?;
         let mut deliveries = NewDeliveries::repeats();
         lanes.iter().for_each(|lane| deliveries.push(subscription, None, lane, &event));
         turn.enqueue(None, &deliveries).await?;

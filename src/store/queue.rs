@@ -3,19 +3,14 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
-use jiff_sqlx::Timestamp as SqlTime;
 use serde::{Deserialize, Serialize};
-use sqlx::{
-    FromRow, Postgres, Row,
-    postgres::{PgArguments, PgRow},
-    query,
-    query::Query,
-    types::Json,
-};
 use uuid::Uuid;
 
 use super::{Connection, Result};
-use crate::resources::{Failure, OrderBy};
+use crate::{
+    postgres::{self, FromRow, Query, Row, from_row, query},
+    resources::{Failure, OrderBy},
+};
 
 const BATCH: i32 = 2000;
 
@@ -26,8 +21,8 @@ pub struct LaneId {
 }
 
 impl LaneId {
-    fn query(&self, sql: &'static str) -> Query<'static, Postgres, PgArguments> {
-        query(sql).bind(self.subscription).bind(self.name.clone())
+    fn query(&self, sql: &'static str) -> Query<'_> {
+        query(sql).bind(self.subscription).bind(&self.name)
     }
 }
 
@@ -43,17 +38,17 @@ pub struct Ticket {
     pub order_key: Option<i64>,
 }
 
-/// By position and with no check of types, which would cost more than the decoding.
-impl FromRow<'_, PgRow> for Ticket {
-    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
+/// By position, which is quicker than by name.
+impl FromRow for Ticket {
+    fn from_row(row: &Row) -> postgres::Result<Self> {
         Ok(Self {
-            id: row.try_get_unchecked(0)?,
-            event: row.try_get_unchecked(1)?,
-            size: row.try_get_unchecked(2)?,
-            attempts: row.try_get_unchecked(3)?,
-            forgiven: row.try_get_unchecked(4)?,
-            age_ms: row.try_get_unchecked(5)?,
-            order_key: row.try_get_unchecked(6)?,
+            id: row.try_get(0)?,
+            event: row.try_get(1)?,
+            size: row.try_get(2)?,
+            attempts: row.try_get(3)?,
+            forgiven: row.try_get(4)?,
+            age_ms: row.try_get(5)?,
+            order_key: row.try_get(6)?,
         })
     }
 }
@@ -64,15 +59,22 @@ pub struct Fresh {
     pub ready: bool,
 }
 
-impl FromRow<'_, PgRow> for Fresh {
-    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
-        Ok(Self {
-            ticket: Ticket::from_row(row)?,
-            scheduled: row.try_get_unchecked(7)?,
-            ready: row.try_get_unchecked(8)?,
-        })
+impl FromRow for Fresh {
+    fn from_row(row: &Row) -> postgres::Result<Self> {
+        Ok(Self { ticket: Ticket::from_row(row)?, scheduled: row.try_get(7)?, ready: row.try_get(8)? })
     }
 }
+
+/// Where searches of a lane may begin. `functions/listing.sql` says why they need to know.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Floors {
+    /// No row with an order key has a lower id.
+    pub id: i64,
+    /// No row is due earlier.
+    pub due: Option<Timestamp>,
+}
+
+from_row!(|row| Floors { id: row.try_get("floor_id")?, due: row.try_get("floor_due")? });
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Ending {
@@ -90,6 +92,9 @@ pub struct LaneHealth {
     pub circuit_open: bool,
     /// Why the egress guard refuses the endpoint.
     pub refusal: Option<String>,
+    /// Why the result of some request is still not on record.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unrecorded: Option<String>,
     /// The end of a pause that the far end asked for.
     pub paused_until: Option<Timestamp>,
     /// When the rate limit allows the next request.
@@ -132,6 +137,8 @@ pub struct Announcement {
 /// All that a lane records in one statement. It serializes as the `report` of `outbox.record`.
 #[derive(Default, Serialize)]
 pub struct Report {
+    /// Higher than that of each report before it, so that the database can tell a repeat.
+    pub serial: u64,
     #[serde(skip)]
     pub successes: Vec<Success>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -148,22 +155,72 @@ pub struct Report {
     pub lane: LaneHealth,
 }
 
+impl Report {
+    /// Those that it has a result of.
+    pub fn deliveries(&self) -> impl Iterator<Item = i64> + use<> {
+        let successes = self.successes.iter().map(|success| success.delivery);
+        successes.chain(self.setbacks.iter().map(|setback| setback.delivery)).collect::<Vec<_>>().into_iter()
+    }
+
+    /// Moves the results of another report to this one.
+    pub fn add_results(&mut self, other: &mut Self) {
+        self.successes.append(&mut other.successes);
+        self.setbacks.append(&mut other.setbacks);
+    }
+
+    /// Moves its results to a report that says nothing else.
+    pub fn take_results(&mut self) -> Self {
+        let mut results = Self::default();
+        results.add_results(self);
+        results
+    }
+
+    /// Moves about half of its results, which are at least two, to another report.
+    pub fn split_off_half(&mut self) -> Self {
+        let successes = self.successes.split_off(self.successes.len() / 2);
+        Self { successes, setbacks: self.setbacks.split_off(self.setbacks.len().div_ceil(2)), ..Self::default() }
+    }
+
+    /// Drops all text that came from outside, and returns whether its results had any.
+    pub fn drop_text(&mut self) -> bool {
+        const DROPPED: &str = "the attempt failed, and the database refused to store why";
+        let mut had_text = false;
+        for success in &mut self.successes {
+            had_text |= success.reply.take().is_some();
+        }
+        for setback in &mut self.setbacks {
+            had_text |=
+                setback.reply.take().is_some() | (std::mem::replace(&mut setback.error, DROPPED.to_owned()) != DROPPED);
+        }
+        (self.announcements, self.memos, self.last_failure) = Default::default();
+        (self.lane.error, self.lane.refusal, self.lane.unrecorded) = Default::default();
+        had_text
+    }
+}
+
 impl Connection {
-    pub async fn list_fresh(&mut self, lane: &LaneId, after: i64, most: usize) -> Result<Vec<Fresh>> {
-        let statement = lane.query("SELECT (ticket).*, scheduled, ready FROM outbox.list_fresh($1, $2, $3, $4)");
-        self.all(statement.bind(after).bind(most as i32)).await
+    pub async fn list_fresh(&mut self, lane: &LaneId, floors: Floors, after: i64, most: usize) -> Result<Vec<Fresh>> {
+        let statement = lane.query("SELECT (ticket).*, scheduled, ready FROM outbox.list_fresh($1, $2, $3, $4, $5)");
+        self.all(statement.bind(after).bind(most as i32).bind(floors.id)).await
     }
 
-    pub async fn list_due(&mut self, lane: &LaneId, held: &[i64], most: usize) -> Result<Vec<Ticket>> {
-        self.all(lane.query("SELECT * FROM outbox.list_due($1, $2, $3, $4)").bind(held).bind(most as i32)).await
+    pub async fn list_due(&mut self, lane: &LaneId, floors: Floors, held: &[i64], most: usize) -> Result<Vec<Ticket>> {
+        let statement = lane.query("SELECT * FROM outbox.list_due($1, $2, $3, $4, $5, $6)");
+        self.all(statement.bind(held).bind(most as i32).bind(floors.id).bind(floors.due)).await
     }
 
-    pub async fn next_due_ms(&mut self, lane: &LaneId, held: &[i64]) -> Result<Option<i64>> {
-        self.value(lane.query("SELECT outbox.next_due_ms($1, $2, $3)").bind(held)).await
+    pub async fn next_due_ms(&mut self, lane: &LaneId, floors: Floors, held: &[i64]) -> Result<Option<i64>> {
+        self.value(lane.query("SELECT outbox.next_due_ms($1, $2, $3, $4)").bind(held).bind(floors.due)).await
     }
 
-    pub async fn list_heads(&mut self, lane: &LaneId, keys: &[i64]) -> Result<Vec<Ticket>> {
-        self.all(lane.query("SELECT * FROM outbox.list_heads($1, $2, $3)").bind(keys)).await
+    pub async fn list_heads(&mut self, lane: &LaneId, floors: Floors, keys: &[i64]) -> Result<Vec<Ticket>> {
+        self.all(lane.query("SELECT * FROM outbox.list_heads($1, $2, $3, $4)").bind(keys).bind(floors.id)).await
+    }
+
+    /// `last_listed` is the highest id that the lane has seen.
+    pub async fn raise_floors(&mut self, lane: &LaneId, floors: Floors, last_listed: i64) -> Result<Floors> {
+        let statement = lane.query("SELECT * FROM outbox.raise_floors($1, $2, $3, $4, $5)");
+        self.one(statement.bind(last_listed).bind(floors.id).bind(floors.due)).await
     }
 
     pub async fn list_probe(&mut self, lane: &LaneId) -> Result<Vec<Ticket>> {
@@ -186,17 +243,19 @@ impl Connection {
     }
 
     /// Returns false, having recorded nothing, if the lease has moved on. Repeating a call does no harm.
-    pub async fn record(&mut self, lane: &LaneId, fence: i64, report: &Report) -> Result<bool> {
+    pub async fn record<'a>(&mut self, lane: &LaneId, fence: i64, report: &'a Report) -> Result<bool> {
         let mut successes: Vec<&Success> = report.successes.iter().collect();
         successes.sort_unstable_by_key(|success| success.delivery);
+        let charset = self.charset();
+        let reply = |success: &'a Success| success.reply.as_deref().map(|reply| charset.escape(reply));
         let (ids, starts, durations, statuses, replies): (Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>) = (successes.iter())
-            .map(|it| (it.delivery, SqlTime::from(it.started_at), it.duration_ms, it.status_code, it.reply.as_deref()))
+            .map(|it| (it.delivery, it.started_at, it.duration_ms, it.status_code, reply(it)))
             .collect();
         let runs = ids.chunk_by(|id, next| id + 1 == *next).map(|run| (run[0], run[run.len() - 1]));
         let (lows, highs): (Vec<i64>, Vec<i64>) = runs.unzip();
         let statement = lane.query("SELECT outbox.record($1, $3, $2, $4, $5, $6, $7, $8, $9, $10, $11)").bind(fence);
         let statement = statement.bind(ids).bind(starts).bind(durations).bind(statuses).bind(replies);
-        self.value(statement.bind(lows).bind(highs).bind(Json(report))).await
+        self.value(statement.bind(lows).bind(highs).bind(charset.escape_json(report))).await
     }
 
     /// Makes all of the lane's retries due now.

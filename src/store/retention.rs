@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use sqlx::query;
-
 use super::{Connection, Result};
+use crate::postgres::{Interval, query};
 
 pub const BATCH: i64 = 500;
 
@@ -18,8 +17,9 @@ impl Connection {
         retain_undelivered: Option<Duration>,
     ) -> Result<Option<i64>> {
         let statement = query("SELECT * FROM outbox.prune_journal($1, $2, $3, $4, $5)").bind(after).bind(BATCH as i32);
-        let (last_seq, touched): (Option<i64>, Vec<i64>) =
-            self.one(statement.bind(older_than).bind(retain).bind(retain_undelivered)).await?;
+        let (last_seq, touched): (Option<i64>, Vec<i64>) = self
+            .one(statement.bind(Interval(older_than)).bind(Interval(retain)).bind(retain_undelivered.map(Interval)))
+            .await?;
         if !touched.is_empty() {
             self.tell_edited(&touched).await?;
         }
@@ -41,11 +41,16 @@ impl Connection {
     }
 
     /// Returns whether there may be more. A damper outlives its window for as long as its events could still be routed.
+    ///
+    /// A change stays until the next one has expired. So a reader that is up to date still finds the last that it saw, and
+    /// knows by that that it has missed none.
     pub async fn prune_notes(&mut self, retain: Duration) -> Result<bool> {
         let statement = query(
             "WITH news AS (
-                 DELETE FROM outbox.changes WHERE seq = ANY (ARRAY(SELECT seq FROM outbox.changes ORDER BY seq LIMIT $1))
-                     AND at < now() - interval '2 minutes' RETURNING 1
+                 DELETE FROM outbox.changes WHERE seq < (
+                     SELECT max(seq) FROM (SELECT seq, at FROM outbox.changes ORDER BY seq LIMIT $1 + 1) oldest
+                     WHERE at < now() - interval '2 minutes'
+                 ) RETURNING 1
              ), dampers AS (
                  DELETE FROM outbox.dampers WHERE ctid = ANY (ARRAY(
                      SELECT ctid FROM outbox.dampers WHERE expires_at < now() - $2 LIMIT $1
@@ -60,7 +65,7 @@ impl Connection {
              )
              SELECT greatest((SELECT count(*) FROM news), (SELECT count(*) FROM dampers), (SELECT count(*) FROM memos)) = $1",
         );
-        self.value(statement.bind(BATCH).bind(retain)).await
+        self.value(statement.bind(BATCH).bind(Interval(retain))).await
     }
 
     /// Forgets subscriptions that were deleted longer ago than events are kept, and have nothing left to send.
@@ -73,7 +78,7 @@ impl Connection {
                          SELECT created_at FROM outbox.events WHERE number = (SELECT min(event) FROM outbox.inbox)
                      ), 'infinity')",
             )
-            .bind(retain)
+            .bind(Interval(retain))
         };
         if self.rows(forgettable()).await?.is_empty() {
             return Ok(());

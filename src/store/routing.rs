@@ -3,21 +3,21 @@
 use std::collections::{BTreeSet, HashMap};
 
 use jiff::Timestamp;
-use jiff_sqlx::Timestamp as SqlTime;
-use sqlx::{FromRow, Postgres, postgres::PgArguments, query, query::Query, types::Json};
+use serde::Serialize;
 use uuid::Uuid;
 
-use super::{Connection, Lenient, Result, Turn};
+use super::{Connection, Result, Turn};
 use crate::{
     event::{
         Event,
         dampen::{self, Dampers},
         timeline::Timeline,
     },
-    resources::{Failure, OrderBy},
+    postgres::{self, FromRow, Query, Row, from_row, query},
+    resources::{Failure, OrderBy, decode_strictly},
 };
 
-#[derive(Default, FromRow)]
+#[derive(Default)]
 pub struct Discovery {
     /// In ascending order, and beside them their namespaces.
     pub events: Vec<i64>,
@@ -26,9 +26,11 @@ pub struct Discovery {
     pub unseen_xid: i64,
     pub next_xid: i64,
     pub last_change: i64,
-    /// Differs once any transaction that has written has ended.
+    /// As `Connection::snapshot` gives it.
     pub snapshot: String,
 }
+
+from_row!(Discovery { events, namespaces, running, unseen_xid, next_xid, last_change, snapshot });
 
 impl Discovery {
     /// How many transactions with a lower id were running, if that is known.
@@ -37,12 +39,27 @@ impl Discovery {
     }
 }
 
-#[derive(Clone, FromRow)]
+#[derive(Clone)]
 pub struct RouteRow {
     pub id: i64,
-    pub timeline: Lenient<Timeline>,
+    pub timeline: Timeline,
     pub order_by: Option<OrderBy>,
     pub behind: Option<i64>,
+    /// Why this release does not understand the row. The timeline is then empty, and must not be routed by.
+    pub unreadable: Option<String>,
+}
+
+impl FromRow for RouteRow {
+    fn from_row(row: &Row) -> postgres::Result<Self> {
+        let timeline = row.try_get("timeline").map_err(|_| "cannot be read".to_owned());
+        let timeline =
+            timeline.and_then(|json| decode_strictly(&json)).map_err(|why| format!("its stored filter {why}"));
+        let order_by =
+            row.try_get("order_by").map_err(|_| "its stored orderBy is not one that this release knows".to_owned());
+        let read = timeline.and_then(|timeline| Ok((timeline, order_by?)));
+        let (unreadable, (timeline, order_by)) = (read.as_ref().err().cloned(), read.unwrap_or_default());
+        Ok(Self { id: row.try_get("id")?, timeline, order_by, behind: row.try_get("behind")?, unreadable })
+    }
 }
 
 /// Deliveries to queue, as the columns that `outbox.enqueue` takes.
@@ -52,7 +69,7 @@ pub struct NewDeliveries {
     lanes: Vec<String>,
     events: Vec<i64>,
     sizes: Vec<i32>,
-    sinces: Vec<SqlTime>,
+    sinces: Vec<Timestamp>,
     order_bys: Vec<Option<OrderBy>>,
     are_repeats: bool,
 }
@@ -68,11 +85,11 @@ impl NewDeliveries {
         self.lanes.push(lane.to_owned());
         self.events.push(event.number);
         self.sizes.push(event.size);
-        self.sinces.push(event.deliver_after.unwrap_or(Timestamp::MIN).max(event.created_at).into());
+        self.sinces.push(event.deliver_after.unwrap_or(Timestamp::MIN).max(event.created_at));
         self.order_bys.push(order_by);
     }
 
-    fn query(&self, sql: &'static str, origin: Option<Uuid>) -> Query<'static, Postgres, PgArguments> {
+    fn query(&self, sql: &'static str, origin: Option<Uuid>) -> Query<'_> {
         let statement = query(sql).bind(origin).bind(&self.subscriptions).bind(&self.lanes).bind(&self.events);
         statement.bind(&self.sizes).bind(&self.sinces).bind(&self.order_bys)
     }
@@ -86,27 +103,43 @@ pub struct Skipped {
     pub last_filter_error: Option<Failure>,
 }
 
-#[derive(FromRow)]
 pub struct Unrouted {
     pub events: i64,
     pub oldest_age_seconds: f64,
 }
+
+from_row!(Unrouted { events, oldest_age_seconds });
 
 fn numbers_and_namespaces(events: &[Event]) -> (Vec<i64>, Vec<&str>) {
     events.iter().map(|event| (event.number, &*event.namespace)).unzip()
 }
 
 impl Connection {
-    /// None, at a fraction of the cost, while the server's snapshot is still `searched`.
-    pub async fn discover(
-        &mut self,
-        lows: &[i64],
-        highs: &[i64],
-        most: usize,
-        searched: &str,
-    ) -> Result<Option<Discovery>> {
-        let statement = query("SELECT * FROM outbox.discover($1, $2, $3) WHERE pg_current_snapshot()::text <> $4");
-        Ok(self.all(statement.bind(lows).bind(highs).bind(most as i32).bind(searched)).await?.pop())
+    /// The lowest inbox rows within the ranges from `lows` to `highs`.
+    pub async fn discover(&mut self, lows: &[i64], highs: &[i64], most: usize) -> Result<Discovery> {
+        self.one(query("SELECT * FROM outbox.discover($1, $2, $3)").bind(lows).bind(highs).bind(most as i32)).await
+    }
+
+    /// Whether the database can store a value's JSON as it is, whatever its encoding.
+    pub async fn can_store(&mut self, value: &impl Serialize) -> Result<bool> {
+        let json = serde_json::json!(value);
+        let text = json.to_string();
+        if text.is_ascii() && !text.contains(r"\u0000") {
+            return Ok(true);
+        }
+        match self.run(query("SELECT $1 IS NULL").bind(json)).await {
+            Err(error) if error.is_about_encoding() => Ok(false),
+            other => other.map(|()| true),
+        }
+    }
+
+    /// Begins a new epoch if a sequence would give a value that is in use, and returns the sequence's name.
+    pub async fn repair_sequences(&mut self) -> Result<Option<String>> {
+        let statement = query(
+            "SELECT name, outbox.advance_sequences()
+             FROM (SELECT sequence::text AS name FROM outbox.sequences() WHERE last_given < highest_used LIMIT 1) behind",
+        );
+        Ok(self.column(statement).await?.pop())
     }
 
     /// Journals and queues in a turn of its own, unless a route was edited after the change `seen`. Returns the last change.
@@ -182,7 +215,7 @@ impl Turn<'_> {
                 "UPDATE outbox.routes SET dampened = dampened + $2, filter_errors = filter_errors + $3,
                      last_filter_error = coalesce($4, last_filter_error) WHERE id = $1",
             );
-            let last_error = skipped.last_filter_error.as_ref().map(Json);
+            let last_error = skipped.last_filter_error.as_ref().map(|error| self.charset().escape_json(error));
             self.run(statement.bind(id).bind(skipped.dampened).bind(skipped.filter_errors).bind(last_error)).await?;
         }
         if !skipped.is_empty() {
@@ -201,9 +234,8 @@ impl Turn<'_> {
             "SELECT subscription, key, taken_at FROM unnest($1::bigint[], $2::uuid[]) AS wanted (subscription, key)
              JOIN outbox.dampers USING (subscription, key)",
         );
-        let rows: Vec<(i64, Uuid, SqlTime)> = self.all(statement.bind(subscriptions).bind(hashes)).await?;
-        let last_taken =
-            rows.into_iter().map(|(subscription, key, taken)| ((subscription, key), taken.to_jiff())).collect();
+        let rows: Vec<(i64, Uuid, Timestamp)> = self.all(statement.bind(subscriptions).bind(hashes)).await?;
+        let last_taken = rows.into_iter().map(|(subscription, key, taken)| ((subscription, key), taken)).collect();
         Ok(Dampers { last_taken, renewed: HashMap::new() })
     }
 
@@ -211,10 +243,8 @@ impl Turn<'_> {
         if dampers.renewed.is_empty() {
             return Ok(());
         }
-        let (subscriptions, hashes, taken, expiries): (Vec<i64>, Vec<Uuid>, Vec<SqlTime>, Vec<SqlTime>) =
-            (dampers.renewed.iter())
-                .map(|(key, expires)| (key.0, key.1, SqlTime::from(dampers.last_taken[key]), SqlTime::from(*expires)))
-                .collect();
+        let (subscriptions, hashes, taken, expiries): (Vec<i64>, Vec<Uuid>, Vec<Timestamp>, Vec<Timestamp>) =
+            (dampers.renewed.iter()).map(|(key, expires)| (key.0, key.1, dampers.last_taken[key], *expires)).collect();
         let statement = query(
             "INSERT INTO outbox.dampers SELECT * FROM unnest($1::bigint[], $2::uuid[], $3::timestamptz[], $4::timestamptz[])
              ON CONFLICT (subscription, key) DO UPDATE SET taken_at = excluded.taken_at, expires_at = excluded.expires_at",

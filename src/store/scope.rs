@@ -1,14 +1,14 @@
 //! The subscriptions that a request is about.
 
-use sqlx::{FromRow, query};
-
 use super::{Connection, Result, known_kinds, leases::LEASE};
-use crate::resources::Identity;
+use crate::{
+    postgres::{Interval, from_row, query},
+    resources::Identity,
+};
 
-#[derive(Clone, FromRow)]
+#[derive(Clone)]
 pub struct Member {
     pub id: i64,
-    #[sqlx(flatten)]
     pub identity: Identity,
     /// Neither suspended nor held after its deletion.
     pub is_enabled: bool,
@@ -16,6 +16,8 @@ pub struct Member {
     pub is_served: bool,
     pub in_flight: Vec<i64>,
 }
+
+from_row!(|row| Member { id, identity: Identity::from_row(row)?, is_enabled, is_served, in_flight });
 
 impl Connection {
     /// Those that have a subscription, an EventType or a retained event.
@@ -48,6 +50,6 @@ impl Connection {
              WHERE ($1::text IS NULL OR r.namespace = $1) AND ($2::text IS NULL OR r.name = $2) AND r.kind = ANY ($3)
              ORDER BY r.namespace, r.name, r.kind",
         );
-        self.all(statement.bind(namespace).bind(name).bind(known_kinds()).bind(LEASE)).await
+        self.all(statement.bind(namespace).bind(name).bind(known_kinds()).bind(Interval(LEASE))).await
     }
 }

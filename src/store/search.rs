@@ -5,15 +5,14 @@
 //! each would cost every delivery.
 
 use jiff::Timestamp;
-use jiff_sqlx::Timestamp as SqlTime;
 use serde::{Deserialize, Serialize};
-use sqlx::{AssertSqlSafe, Postgres, postgres::PgArguments, query, query::Query, types::Json};
 use utoipa::ToSchema;
 
 use super::{
     Connection, Result,
     deliveries::{Delivery, DeliveryStatus},
 };
+use crate::postgres::{Json, Query, from_row, query};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
@@ -80,13 +79,15 @@ pub struct Search {
     pub until: Option<Timestamp>,
 }
 
-#[derive(Clone, Copy, Default, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize, ToSchema)]
 pub struct Counts {
     pub pending: i64,
     pub in_progress: i64,
     pub delivered: i64,
     pub failed: i64,
 }
+
+from_row!(Counts { pending, in_progress, delivered, failed });
 
 impl Counts {
     pub fn of(self, status: Option<DeliveryStatus>) -> i64 {
@@ -139,15 +140,14 @@ impl Search {
     }
 
     /// `sql` is made of this file's constants only.
-    fn bound(&self, sql: String) -> Query<'_, Postgres, PgArguments> {
+    fn bound(&self, sql: String) -> Query<'_> {
         let like = |text: &Option<String>| {
             text.as_ref()
                 .map(|text| text.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_").replace('*', "%"))
         };
-        let statement =
-            query(AssertSqlSafe(sql)).bind(&self.subscriptions).bind(&self.in_flight).bind(self.id).bind(&self.events);
+        let statement = query(sql).bind(&self.subscriptions).bind(&self.in_flight).bind(self.id).bind(&self.events);
         let statement = statement.bind(like(&self.type_)).bind(like(&self.source)).bind(like(&self.subject));
-        statement.bind(self.since.map(SqlTime::from)).bind(self.until.map(SqlTime::from))
+        statement.bind(self.since).bind(self.until)
     }
 
     fn page_sql(&self, sort: Sort, order: Order) -> String {

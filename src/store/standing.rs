@@ -3,16 +3,17 @@
 use std::{collections::BTreeMap, fmt};
 
 use jiff::Timestamp;
-use jiff_sqlx::Timestamp as SqlTime;
-use sqlx::{FromRow, query};
 
 use super::{
     Connection, Lenient, Result,
     queue::{Ending, LaneHealth},
 };
-use crate::resources::{Failure, State};
+use crate::{
+    postgres::{from_row, query},
+    resources::{Failure, State},
+};
 
-#[derive(Clone, Default, FromRow)]
+#[derive(Clone, Default)]
 pub struct Standing {
     pub id: i64,
     pub uid: String,
@@ -32,12 +33,37 @@ pub struct Standing {
     pub dampened: i64,
     pub filter_errors: i64,
     pub retrying: bool,
-    pub oldest: Option<SqlTime>,
-    pub last_delivery_at: Option<SqlTime>,
+    pub oldest: Option<Timestamp>,
+    pub last_delivery_at: Option<Timestamp>,
     pub last_failure: Lenient<Option<Failure>>,
     pub last_filter_error: Lenient<Option<Failure>>,
     pub lanes: Lenient<BTreeMap<String, LaneHealth>>,
 }
+
+from_row!(Standing {
+    id,
+    uid,
+    generation,
+    is_deleted,
+    is_held,
+    suspend,
+    problem,
+    obstacle,
+    suspension,
+    suspensions,
+    delivered,
+    pending,
+    failed,
+    expired,
+    dampened,
+    filter_errors,
+    retrying,
+    oldest,
+    last_delivery_at,
+    last_failure,
+    last_filter_error,
+    lanes,
+});
 
 pub struct Diagnosis {
     pub state: State,
@@ -83,6 +109,8 @@ impl Standing {
             lanes().filter_map(|lane| lane.paused_until).find(|until| *until > now && self.pending > 0)
         {
             (State::Retrying, format!("{last_error}; paused until {:.0}, as it asked", until))
+        } else if let Some(why) = lanes().find_map(|lane| lane.unrecorded.as_ref()).filter(|_| self.pending > 0) {
+            (State::Retrying, format!("{why}; trying again"))
         } else if self.retrying {
             (State::Retrying, format!("{last_error}; trying again"))
         } else if self.delivered > 0 {
@@ -96,13 +124,13 @@ impl Standing {
 impl Connection {
     pub async fn standings(&mut self, ids: &[i64]) -> Result<Vec<Standing>> {
         let statement = query(
-            "SELECT id, s.uid, s.generation, s.deleted_at IS NOT NULL AS is_deleted, s.suspend, s.problem, p.obstacle,
+            "SELECT r.id, s.uid, s.generation, s.deleted_at IS NOT NULL AS is_deleted, s.suspend, s.problem, p.obstacle,
                  s.deleted_at IS NOT NULL AND s.deletion_policy <> 'Drain' AS is_held,
                  p.suspension, p.suspensions, p.delivered, r.queued - p.finished AS pending, p.failed, p.expired, r.dampened,
                  r.filter_errors, b.retrying, b.oldest, p.last_delivery_at, p.last_failure, r.last_filter_error, p.lanes
-             FROM outbox.routes r JOIN outbox.progress p USING (id) JOIN outbox.subscriptions s USING (id),
-                 outbox.backlog(id, r.queued - p.finished) b
-             WHERE id = ANY ($1)",
+             FROM outbox.read_counters($1) c, LATERAL (SELECT (c.route).*) r, LATERAL (SELECT (c.progress).*) p,
+                 outbox.subscriptions s, outbox.backlog(r.id, r.queued - p.finished) b
+             WHERE s.id = r.id AND s.id = ANY ($1)",
         );
         self.all(statement.bind(ids)).await
     }

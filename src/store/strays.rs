@@ -1,15 +1,15 @@
 //! Undelivered deliveries whose lane is no longer part of their subscription.
 
-use sqlx::{FromRow, query};
-
 use super::{Connection, Result, Turn};
+use crate::postgres::{from_row, query};
 
-#[derive(FromRow)]
 pub struct Stray {
     pub id: i64,
     pub event: i64,
     pub lane: String,
 }
+
+from_row!(Stray { id, event, lane });
 
 impl Connection {
     /// The first after an id that are in none of `lanes`. Failed ones are looked for only if `with_failed`.

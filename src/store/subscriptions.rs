@@ -3,14 +3,11 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
-use sqlx::{FromRow, query, types::Json};
 
-use super::{Connection, Lenient, Result, Turn, known_kinds, routing::RouteRow};
+use super::{Connection, Error, Lenient, Result, Turn, known_kinds, migrate::REVISION, routing::RouteRow};
 use crate::{
-    event::{
-        filter::Selection,
-        timeline::{Now, Timeline},
-    },
+    event::{filter::Selection, timeline::Now},
+    postgres::{self, FromRow, Json, Row, from_row, query},
     resources::{DeletionPolicy, Identity, OrderBy},
 };
 
@@ -44,21 +41,25 @@ pub struct Stored {
     pub is_intact: bool,
     pub selection: Option<Selection>,
     pub order_by: Option<OrderBy>,
+    /// Why this release does not understand its route.
+    pub unreadable: Option<String>,
+    /// A newer release has migrated the database. What cannot be read is then taken for its work, and not for damage.
+    pub may_be_newer: bool,
 }
 
-impl FromRow<'_, sqlx::postgres::PgRow> for Stored {
-    fn from_row(row: &sqlx::postgres::PgRow) -> sqlx::Result<Self> {
-        use sqlx::Row;
-        let deletion_policy: sqlx::Result<DeletionPolicy> = row.try_get("deletion_policy");
-        let declared = row.try_get::<Option<String>, _>("uid")?.map(|uid| {
-            Ok::<_, sqlx::Error>(Declared {
+impl FromRow for Stored {
+    fn from_row(row: &Row) -> postgres::Result<Self> {
+        let route = RouteRow::from_row(row)?;
+        let deletion_policy: std::result::Result<DeletionPolicy, _> = row.try_get("deletion_policy");
+        let declared = row.try_get::<_, Option<String>>("uid")?.map(|uid| {
+            Ok::<_, postgres::Error>(Declared {
                 uid,
                 generation: row.try_get("generation")?,
                 sealed: row.try_get("sealed")?,
                 problem: row.try_get("problem")?,
                 suspend: row.try_get("suspend")?,
                 deletion_policy: *deletion_policy.as_ref().unwrap_or(&DeletionPolicy::Hold),
-                acted: row.try_get::<Lenient<_>, _>("acted")?.0,
+                acted: row.try_get::<_, Lenient<_>>("acted")?.0,
                 has_generated: row.try_get("has_generated")?,
             })
         });
@@ -67,9 +68,11 @@ impl FromRow<'_, sqlx::postgres::PgRow> for Stored {
             fingerprint: row.try_get("fingerprint")?,
             declared: declared.transpose()?,
             is_deleted: row.try_get("is_deleted")?,
-            is_intact: row.try_get::<bool, _>("is_intact")? && deletion_policy.is_ok(),
-            selection: row.try_get::<Lenient<Timeline>, _>("timeline")?.0.current().cloned(),
-            order_by: row.try_get("order_by")?,
+            is_intact: row.try_get::<_, bool>("is_intact")? && deletion_policy.is_ok(),
+            selection: route.timeline.current().cloned(),
+            order_by: route.order_by,
+            unreadable: route.unreadable,
+            may_be_newer: row.try_get("may_be_newer")?,
         })
     }
 }
@@ -79,6 +82,8 @@ pub struct Routing<'a> {
     pub selection: &'a Selection,
     pub order_by: Option<OrderBy>,
     pub created_at: Timestamp,
+    /// When the status reported an edit that the database has since lost, in a failover or a restore.
+    pub lost_edit_at: Option<Timestamp>,
 }
 
 /// What was stored under an identity before a resource is saved.
@@ -88,25 +93,26 @@ struct Predecessor {
     is_successor: bool,
 }
 
-#[derive(FromRow)]
 pub struct Listed {
-    #[sqlx(flatten)]
     pub identity: Identity,
     pub uid: Option<String>,
     pub fingerprint: i64,
 }
 
+from_row!(|row| Listed { identity: Identity::from_row(row)?, uid, fingerprint });
+
 impl Connection {
     pub async fn stored(&mut self, identity: &Identity) -> Result<Option<Stored>> {
         let statement = query(concat!(
-            "SELECT id, r.timeline, r.order_by, s.uid, s.generation, s.sealed, s.problem, s.suspend, s.deletion_policy, s.acted,
-                 s.has_generated, s.deleted_at IS NOT NULL AS is_deleted,
+            "SELECT id, r.timeline, r.order_by, r.behind, s.uid, s.generation, s.sealed, s.problem, s.suspend, s.deletion_policy, s.acted,
+                 s.has_generated, s.deleted_at IS NOT NULL AS is_deleted, (SELECT revision > $4 FROM outbox.functions) AS may_be_newer,
                  (s.namespace, s.kind, s.name) IS NOT DISTINCT FROM ($1, $2, $3) AND p.id IS NOT NULL AS is_intact, ",
             fingerprint!(),
             " FROM outbox.routes r LEFT JOIN outbox.subscriptions s USING (id) LEFT JOIN outbox.progress p USING (id)
              WHERE (r.namespace, r.kind, r.name) = ($1, $2, $3)"
         ));
-        Ok(self.all(statement.bind(&identity.namespace).bind(identity.kind.as_str()).bind(&identity.name)).await?.pop())
+        let statement = statement.bind(&identity.namespace).bind(identity.kind.as_str()).bind(&identity.name);
+        Ok(self.all(statement.bind(REVISION)).await?.pop())
     }
 
     /// Every subscription that is not known to be deleted.
@@ -159,7 +165,7 @@ impl Connection {
             .await?;
         }
         turn.mark_edited(&[id]).await?;
-        let saved = turn.stored(identity).await?.ok_or(sqlx::Error::RowNotFound)?;
+        let saved = turn.stored(identity).await?.ok_or(Error::MissingRow)?;
         turn.commit().await.map(|()| saved.fingerprint)
     }
 
@@ -178,12 +184,12 @@ impl Connection {
         } else {
             let route = turn.routes(Some(&[id])).await?.pop();
             let now = turn.now(route.as_ref()).await?;
-            let mut timeline = route.map(|route| route.timeline.0).unwrap_or_default();
+            let mut timeline = route.map(|route| route.timeline).unwrap_or_default();
             if timeline.current().is_some() {
                 timeline.change(None, now);
+                let statement = query("UPDATE outbox.routes SET timeline = $2 WHERE id = $1");
+                turn.run(statement.bind(id).bind(Json(timeline))).await?;
             }
-            turn.run(query("UPDATE outbox.routes SET timeline = $2 WHERE id = $1").bind(id).bind(Json(timeline)))
-                .await?;
             turn.write_declared(id, &declared, false).await?;
             turn.run(query("UPDATE outbox.subscriptions SET deleted_at = now() WHERE id = $1").bind(id)).await?;
             turn.mark_edited(&[id]).await?;
@@ -225,18 +231,21 @@ impl Turn<'_> {
         before: Predecessor,
         now: Now,
     ) -> Result<()> {
-        let (mut timeline, behind) = route.map(|route| (route.timeline.0, route.behind)).unwrap_or_default();
+        let was_unreadable = route.as_ref().is_some_and(|route| route.unreadable.is_some());
+        let (mut timeline, behind) = route.map(|route| (route.timeline, route.behind)).unwrap_or_default();
         let (selection, place) = (routing.selection, behind.unwrap_or(now.head));
         let back_to = match timeline.current() {
             Some(current) if current == selection => None,
-            Some(_) if !before.is_successor => {
+            Some(_) if !before.is_successor && routing.lost_edit_at.is_none() => {
                 timeline.change(Some(selection.clone()), now);
                 None
             }
             None if before.was_held && !timeline.0.is_empty() => timeline.continue_held(selection.clone(), place),
             _ => {
-                timeline.begin(selection.clone(), routing.created_at, now, place);
-                Some(self.seq_before(routing.created_at).await?)
+                let since = routing.lost_edit_at.unwrap_or(routing.created_at);
+                timeline.begin(selection.clone(), since, now, place);
+                // What an unreadable timeline had not routed is waiting after `place`, and the rest must not go twice.
+                Some(self.seq_before(since).await?).filter(|_| !was_unreadable)
             }
         };
         let behind = match back_to {

@@ -1,7 +1,7 @@
 //! The Helm chart. `make e2e` runs it in real pods.
 
 mod access;
-mod docs;
+pub mod docs;
 mod rendering;
 
 use std::{

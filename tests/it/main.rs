@@ -7,6 +7,7 @@ mod api;
 mod chart;
 mod console;
 mod control;
+mod databases;
 mod deletion;
 mod delivery;
 mod egress;
@@ -30,6 +31,7 @@ mod signing;
 mod slack;
 mod tenancy;
 mod tls;
+mod upgrade;
 mod world;
 
 use std::{

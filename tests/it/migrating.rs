@@ -4,3 +4,4 @@ mod envelopes;
 mod formats;
 mod import;
 mod relay;
+mod relay_tables;

@@ -26,6 +26,8 @@ struct Subscriber<'a> {
     /// The type that it does not want at present.
     unwanted: &'static str,
     expected: BTreeSet<i64>,
+    /// How many deliveries the killed dispatchers may have made without recording them.
+    may_repeat: usize,
 }
 
 impl Subscriber<'_> {
@@ -80,20 +82,29 @@ async fn nothing_is_lost_order_and_limits_hold_and_counts_equal_rows() {
             spec,
             unwanted: "c",
             expected: BTreeSet::new(),
+            may_repeat: 0,
         });
         subscribers.last_mut().unwrap().apply().await;
     }
 
     let mut open: Vec<(Transaction<Postgres>, Vec<Published>)> = Vec::new();
-    let (mut committed, mut last_number, mut kills) = (Vec::new(), 0, 0);
+    let (mut committed, mut last_number) = (Vec::new(), 0);
     for step in 0..STEPS {
         let subscriber = &mut subscribers[random.random_range(0..3)];
         match random.random_range(0..100) {
             _ if step % 100 == 60 => {
                 let victim = random.random_range(0..2);
                 dispatchers[victim].kill();
+                for subscriber in &mut subscribers {
+                    let name = &subscriber.resource.name;
+                    let recorded = format!(
+                        "SELECT delivered FROM outbox.progress JOIN outbox.routes USING (id) WHERE name = '{name}'"
+                    );
+                    let recorded = install.count(&recorded).await as usize;
+                    subscriber.may_repeat +=
+                        BTreeSet::from_iter(subscriber.receiver.numbers()).len() - recorded + MAX_IN_FLIGHT;
+                }
                 dispatchers[victim] = install.dispatcher(&[]).await;
-                kills += 1;
             }
             0..50 => {
                 if open.len() < 4 {
@@ -149,7 +160,9 @@ async fn nothing_is_lost_order_and_limits_hold_and_counts_equal_rows() {
         subscriber.resource.delivery(json!({"delivered": subscriber.expected.len(), "pending": 0, "failed": 0})).await;
         let (name, accepted) = (&subscriber.resource.name, numbers(&subscriber.receiver.accepted()));
         assert_eq!(accepted.iter().copied().collect::<BTreeSet<_>>(), subscriber.expected, "seed {seed}: {name}");
-        assert!(accepted.len() - subscriber.expected.len() <= kills * (MAX_IN_FLIGHT + 512), "seed {seed}: {name}");
+        let (duplicates, allowed) =
+            (accepted.len() - subscriber.expected.len(), subscriber.may_repeat.min(subscriber.expected.len() / 2));
+        assert!(duplicates <= allowed, "seed {seed}: {name} had {duplicates} duplicates, and {allowed} are allowed");
         assert!(subscriber.receiver.most_open() <= MAX_IN_FLIGHT, "seed {seed}: {name}");
         if subscriber.spec["orderBy"].is_string() {
             assert_in_order(&accepted, &committed);

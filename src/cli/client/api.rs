@@ -117,13 +117,18 @@ impl Api {
         if status.is_success() {
             return Ok(response);
         }
-        let problem = response.json::<ProblemDetails>().await.ok().map(|problem| problem.detail);
+        let (problem, conflicts) =
+            response.json::<ProblemDetails>().await.ok().map(|it| (it.detail, it.conflicts)).unzip();
         // Whatever stands before the API may have a lower limit of size.
         let is_about_the_body =
             status == 413 || (problem.is_some() && matches!(status.as_u16(), 400 | 409 | 415 | 422));
         let detail = problem.unwrap_or_else(|| format!("the server answered {status}; is it outboxd's API?"));
-        Err(if is_about_the_body { Failure::Unacceptable(detail) } else { Failure::of_status(status.as_u16(), detail) }
-            .into())
+        Err(if is_about_the_body {
+            Failure::Unacceptable { why: detail, conflicts: conflicts.unwrap_or_default() }
+        } else {
+            Failure::of_status(status.as_u16(), detail)
+        }
+        .into())
     }
 
     pub async fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<Answer<T>> {
@@ -143,9 +148,13 @@ impl Api {
     }
 
     /// `batch` is a JSON array of CloudEvents.
-    pub async fn publish(&self, query: &PublishQuery, batch: String) -> anyhow::Result<Published> {
+    pub fn publish_request(&self, query: &PublishQuery, batch: String) -> RequestBuilder {
         let request = self.request(Method::POST, &["events"]).query(query).timeout(Duration::from_secs(60));
-        Ok(self.call(request.header("content-type", "application/cloudevents-batch+json").body(batch)).await?.value)
+        request.header("content-type", "application/cloudevents-batch+json").body(batch)
+    }
+
+    pub async fn publish(&self, query: &PublishQuery, batch: String) -> anyhow::Result<Published> {
+        Ok(self.call(self.publish_request(query, batch)).await?.value)
     }
 
     /// Hands over each event's seq and JSON, for ever, and reconnects without a gap.

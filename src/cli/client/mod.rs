@@ -93,8 +93,12 @@ pub enum Failure {
     #[error("{0}")]
     Refused(String),
     /// The API will never take what was sent.
-    #[error("{0}")]
-    Unacceptable(String),
+    #[error("{why}")]
+    Unacceptable {
+        why: String,
+        /// The places of the events whose ids are taken, if that is the cause.
+        conflicts: Vec<usize>,
+    },
 }
 
 impl Failure {
@@ -109,7 +113,7 @@ impl Failure {
 
     pub fn exit_code(&self) -> ExitCode {
         ExitCode::from(match self {
-            Self::Refused(_) | Self::Unacceptable(_) => 1,
+            Self::Refused(_) | Self::Unacceptable { .. } => 1,
             Self::BadNews(_) => 3,
             Self::NotFound(_) => 4,
             Self::NotAllowed(_) => 5,

@@ -1,13 +1,16 @@
 //! `outboxd relay`
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use prometheus_client::registry::Registry;
 
 use super::{Failure, api::Api, output::print, target::Target};
 use crate::{
-    api::model::PublishQuery,
+    api::model::{COMPARE_DATA, PublishQuery, Published},
     cli::process::{self, TelemetryArgs},
-    relay::{self, Columns, Engine, Identifier, Layout, Metrics, Publisher, Relay, Source, Table},
+    relay::{
+        self, Columns, Driver, Engine, Identifier, Layout, Metrics, MysqlTable, PostgresTable, Publisher, Receipt,
+        Relay, SqliteTable, Table,
+    },
     resources::Span,
     telemetry::{self, Readiness},
 };
@@ -43,42 +46,65 @@ pub struct Args {
 }
 
 impl Publisher for Api {
-    async fn publish(&self, batch: String, deliver_after: Option<String>) -> Result<usize, relay::Refusal> {
-        let published = self.publish(&PublishQuery { deliver_after, ..PublishQuery::default() }, batch).await;
-        published.map(|published| published.ids.len()).map_err(|error| match error.downcast() {
-            Ok(Failure::Unacceptable(why)) => relay::Refusal::OfTheEvents(why),
-            Ok(other) => relay::Refusal::ForNow(other.into()),
-            Err(other) => relay::Refusal::ForNow(other),
-        })
+    async fn publish(&self, batch: String, deliver_after: Option<String>) -> Result<Receipt, relay::Refusal> {
+        let request = self.publish_request(&PublishQuery { deliver_after, ..PublishQuery::default() }, batch);
+        match self.call::<Published>(request.header(COMPARE_DATA, "true")).await {
+            Ok(answer) => Ok(Receipt { events: answer.value.ids.len(), compared_data: answer.value.compared_data }),
+            Err(error) => Err(match error.downcast() {
+                Ok(Failure::Unacceptable { conflicts, .. }) if !conflicts.is_empty() => {
+                    relay::Refusal::IdsTaken(conflicts)
+                }
+                Ok(Failure::Unacceptable { why, .. }) => relay::Refusal::OfTheEvents(why),
+                Ok(other) => relay::Refusal::ForNow(other.into()),
+                Err(other) => relay::Refusal::ForNow(other),
+            }),
+        }
     }
 }
 
-pub async fn run(args: Args) -> anyhow::Result<()> {
-    let source = || {
-        let hint =
-            "set DATABASE_URL to the application's database: postgres://…, mysql://…, mariadb://… or sqlite:FILE";
-        Source::parse(&std::env::var("DATABASE_URL").ok().context(hint)?)
+impl Args {
+    fn layout(&self) -> Layout {
+        Layout { table: self.table.clone(), columns: self.columns, order_by: self.order_by.clone() }
+    }
+}
+
+fn database_url() -> anyhow::Result<(Engine, String)> {
+    let hint = "set DATABASE_URL to the application's database: postgres://…, mysql://…, mariadb://… or sqlite:FILE";
+    let url = std::env::var("DATABASE_URL").ok().context(hint)?.trim().to_owned();
+    let engine = match url.split(':').next().unwrap_or_default() {
+        "postgres" | "postgresql" => Engine::Postgres,
+        "mysql" | "mariadb" => Engine::Mysql,
+        "sqlite" => Engine::Sqlite,
+        _ => bail!("DATABASE_URL must start with postgres://, mysql://, mariadb:// or sqlite:"),
     };
-    let layout =
-        |engine| Layout { engine, table: args.table.clone(), columns: args.columns, order_by: args.order_by.clone() };
+    Ok((engine, url))
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
     if let Some(engine) = args.print_schema {
-        let engine = engine.map_or_else(|| source().map(|source| source.engine()), Ok);
-        print(
-            &layout(
-                engine.map_err(|error| {
-                    anyhow::anyhow!("name postgres, mysql or sqlite after --print-schema, or {error}")
-                })?,
-            )
-            .schema(),
-        );
+        let engine = engine.map_or_else(|| database_url().map(|(engine, _)| engine), Ok);
+        let engine =
+            engine.map_err(|error| anyhow!("name postgres, mysql or sqlite after --print-schema, or {error}"))?;
+        print(&relay::schema(engine, &args.layout()));
         return Ok(());
     }
     ensure!(args.target.namespace.is_some(), "name the namespace to publish to, with --namespace or OUTBOXD_NAMESPACE");
-    let source = source()?;
+    let (engine, url) = database_url()?;
     telemetry::start_logging(args.telemetry.log_level);
+    let unreadable = |error: sqlx::Error| {
+        anyhow!("DATABASE_URL cannot be read ({error}); percent-encode special characters in the password")
+    };
+    match engine {
+        Engine::Postgres => relay::<PostgresTable>(args, process::postgres_settings(&url, "outboxd-relay")?).await,
+        Engine::Mysql => relay::<MysqlTable>(args, url.parse().map_err(unreadable)?).await,
+        Engine::Sqlite => relay::<SqliteTable>(args, url.parse().map_err(unreadable)?).await,
+    }
+}
+
+async fn relay<D: Driver>(args: Args, options: D::Options) -> anyhow::Result<()> {
     let (stop, readiness, mut registry) = (process::stop_on_signal()?, Readiness::starting(), Registry::default());
     let relay = Relay {
-        table: Table::new(layout(source.engine()), source),
+        table: Table::<D>::new(args.layout(), options),
         publisher: Api::connect(&args.target).await?,
         namespace: args.target.namespace().await,
         poll_interval: args.poll_interval.0,

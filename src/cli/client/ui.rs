@@ -105,7 +105,12 @@ async fn forward(State(gate): State<Arc<Gate>>, method: Method, uri: Uri, given:
             answer.map(Body::from)
         }
         Err(error) => {
-            let problem = ProblemDetails { title: "Bad Gateway".to_owned(), status: 502, detail: error.to_string() };
+            let problem = ProblemDetails {
+                title: "Bad Gateway".to_owned(),
+                status: 502,
+                detail: error.to_string(),
+                conflicts: Vec::new(),
+            };
             (StatusCode::BAD_GATEWAY, Json(problem)).into_response()
         }
     }

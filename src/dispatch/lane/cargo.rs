@@ -2,11 +2,11 @@
 
 use std::{collections::HashMap, sync::Arc};
 
+use super::Crew;
 use crate::{
-    dispatch::{Dispatcher, recent},
+    dispatch::recent,
     event::Event,
-    resources::OnInvalid,
-    schemas::Stage,
+    schemas::{Consequence, Stage},
     sink::Sink,
     store::{
         self, Database,
@@ -21,11 +21,17 @@ pub struct Cargo {
     pub last_error: Option<String>,
 }
 
-/// Or why the delivery can never be sent.
-pub type Loaded = Result<Cargo, String>;
+/// Why a delivery cannot be sent.
+#[derive(Clone)]
+pub enum Unsendable {
+    Ever(String),
+    ByThisRelease(String),
+}
+
+pub type Loaded = Result<Cargo, Unsendable>;
 
 pub struct Loader {
-    pub dispatcher: Arc<Dispatcher>,
+    pub crew: Arc<Crew>,
     pub database: Database,
     /// Its reads queue for one connection, so no other lane may come to wait for them.
     pub is_silent: bool,
@@ -36,10 +42,10 @@ pub struct Loader {
 impl Loader {
     /// One for each ticket.
     pub async fn load(&self, tickets: &[Ticket]) -> store::Result<Vec<Loaded>> {
-        let Self { dispatcher, database, lane, sink, .. } = self;
+        let Self { crew, database, lane, sink, .. } = self;
         let events = match self.is_silent {
             true => recent::read(database, tickets.iter().map(|ticket| ticket.event).collect()).await?,
-            false => dispatcher.recent.load(database, tickets).await?,
+            false => crew.storage.recent.load(database, tickets).await?,
         };
         let listed: Vec<&Event> = events.values().map(|event| &**event).collect();
         let keyed: Vec<_> = listed.iter().filter_map(|event| Some((event.number, sink.memo_key(event)?))).collect();
@@ -56,14 +62,20 @@ impl Loader {
             }
         }
 
-        let objections = dispatcher.config.schemas.check(&listed, Stage::Delivery).await?.into_iter();
-        let rejected: HashMap<i64, String> = objections
-            .filter(|(_, objection)| objection.on_invalid == OnInvalid::Reject)
-            .map(|(place, objection)| (listed[place].number, objection.message))
+        let objections = crew.dispatcher.config.schemas.check(&listed, Stage::Delivery).await?.into_iter();
+        let rejected: HashMap<i64, Unsendable> = objections
+            .filter_map(|(place, objection)| match objection.consequence {
+                Consequence::Warn => None,
+                Consequence::Reject => Some((listed[place].number, Unsendable::Ever(objection.message))),
+                Consequence::Wait => Some((listed[place].number, Unsendable::ByThisRelease(objection.message))),
+            })
             .collect();
         let loaded = tickets.iter().map(|Ticket { id, event: number, .. }| {
             rejected.get(number).cloned().map_or(Ok(()), Err)?;
-            let event = events.get(number).cloned().ok_or("the event is no longer retained")?;
+            let event = events
+                .get(number)
+                .cloned()
+                .ok_or_else(|| Unsendable::Ever("the event is no longer retained".to_owned()))?;
             Ok(Cargo { event, memo: memos.get(number).cloned(), last_error: last_errors.remove(id) })
         });
         Ok(loaded.collect())

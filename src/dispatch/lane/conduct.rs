@@ -12,7 +12,7 @@ use jiff::Timestamp;
 use serde_json::json;
 use uuid::Uuid;
 
-use super::{Crew, Job, Setup};
+use super::{Crew, Job, Setup, recorder::Refused};
 use crate::{
     event::{
         breaker::Breaker,
@@ -27,7 +27,8 @@ use crate::{
 
 /// A refused name may come to point elsewhere.
 const RETRY_REFUSED: Duration = Duration::from_secs(2);
-
+/// When results that the database has refused are offered to it again.
+const RETRY_UNRECORDED: Duration = Duration::from_secs(5);
 const LONGEST_SPREAD: Duration = Duration::from_millis(500);
 
 pub struct Sent {
@@ -93,6 +94,8 @@ pub struct Conduct {
     settled: Vec<Settled>,
     unreported_since: Option<Instant>,
     is_urgent: bool,
+    /// Results that the database has refused, and when to try them again. Their deliveries are not sent again meanwhile.
+    postponed: Option<(Report, Vec<Settled>, Instant)>,
 }
 
 fn instant_of(time: Option<Timestamp>, now: Instant) -> Instant {
@@ -124,6 +127,7 @@ impl Conduct {
             settled: Vec::new(),
             unreported_since: None,
             is_urgent: false,
+            postponed: None,
             health,
         }
     }
@@ -333,6 +337,35 @@ impl Conduct {
     fn note(&mut self, is_urgent: bool) {
         self.unreported_since.get_or_insert_with(Instant::now);
         self.is_urgent |= is_urgent;
+    }
+
+    /// Takes back what could not be recorded of a report, and returns the deliveries whose results were.
+    pub fn recorded(&mut self, mut settled: Vec<Settled>, refused: Option<Refused>, now: Instant) -> Vec<Settled> {
+        if let Some(Refused { mut results, why }) = refused {
+            let (report, waiting, _) =
+                self.postponed.get_or_insert_with(|| (Report::default(), Vec::new(), now + RETRY_UNRECORDED));
+            let ids: Vec<i64> = results.deliveries().collect();
+            waiting.extend(settled.extract_if(.., |settled| ids.contains(&settled.id)));
+            report.add_results(&mut results);
+            if self.health.unrecorded.is_none() {
+                tracing::error!("{why}; trying again");
+                self.health.unrecorded = Some(text::line(&why, 512));
+                self.note(true);
+            }
+        } else if self.postponed.is_none() && self.health.unrecorded.take().is_some() {
+            self.note(true);
+        }
+        settled
+    }
+
+    /// Adds the postponed results to the next report once their time has come, and otherwise returns that time.
+    pub fn retry_postponed(&mut self, now: Instant) -> Option<Instant> {
+        if let Some((mut results, settled, _)) = self.postponed.take_if(|(.., retry_at)| *retry_at <= now) {
+            self.report.add_results(&mut results);
+            self.settled.extend(settled);
+            self.note(true);
+        }
+        self.postponed.as_ref().map(|(.., retry_at)| *retry_at)
     }
 
     pub fn unreported_since(&self) -> Option<Instant> {

@@ -7,6 +7,7 @@ mod cargo;
 mod conduct;
 mod finder;
 mod linger;
+mod recorder;
 
 use std::{
     collections::{HashSet, VecDeque},
@@ -21,14 +22,16 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::linger::Linger;
 use self::{
-    cargo::{Cargo, Loaded, Loader},
+    cargo::{Cargo, Loaded, Loader, Unsendable},
     conduct::{Conduct, Gate, Sent, Settled},
     finder::{Finder, Found},
+    recorder::{LeaseLost, Recorder, Refused},
 };
 use super::{
     Dispatcher,
     memory::{Allowance, Room},
     roster::Member,
+    storage::Storage,
 };
 use crate::{
     event::{dialect::Occasion, retry::Verdict},
@@ -52,6 +55,7 @@ const AFTER_ERROR: Duration = Duration::from_millis(250);
 /// What the lanes of one subscription share.
 pub struct Crew {
     pub dispatcher: Arc<Dispatcher>,
+    pub storage: Arc<Storage>,
     pub member: Arc<Member>,
     pub failed_in_a_row: AtomicI32,
 }
@@ -76,11 +80,7 @@ enum Done {
     Loaded(Vec<(Job, Room)>, store::Result<Vec<Loaded>>),
     HasRoom(i64, Room),
     Sent(Sent, Outcome),
-    /// The results are stored, unless the lease was lost.
-    Recorded {
-        settled: Vec<Settled>,
-        has_lease: bool,
-    },
+    Recorded(Vec<Settled>, Result<Option<Refused>, LeaseLost>),
 }
 
 struct Lane {
@@ -145,7 +145,7 @@ pub async fn run(
     let mut is_stopping = false;
     loop {
         let wake_at = lane.advance(Instant::now());
-        if is_stopping && lane.in_flight == 0 && !lane.is_recording && lane.unrecorded == 0 {
+        if is_stopping && lane.in_flight == 0 && !lane.is_recording && lane.conduct.unreported_since().is_none() {
             return;
         }
         let timer = tokio::time::sleep_until(wake_at.unwrap_or_else(Instant::now).into());
@@ -183,8 +183,8 @@ impl Lane {
     }
 
     fn database(&self) -> Database {
-        let dispatcher = &self.crew.dispatcher;
-        if self.conduct.is_silent() { dispatcher.for_silent.clone() } else { dispatcher.config.database.clone() }
+        let storage = &self.crew.storage;
+        if self.conduct.is_silent() { storage.for_silent.clone() } else { storage.deliveries.clone() }
     }
 
     /// Forgets all that is not yet sent, which frees its memory and lets the queue be read afresh.
@@ -199,7 +199,7 @@ impl Lane {
 
     /// Starts all that can be started, and returns when time alone may allow more.
     fn advance(&mut self, now: Instant) -> Option<Instant> {
-        let record_at = self.record(now);
+        let record_at = [self.conduct.retry_postponed(now), self.record(now)].into_iter().flatten().min();
         let Some(setup) = self.setup.clone() else { return record_at };
         if !self.crew.dispatcher.roster.is_valid(now) {
             return Some(now + AFTER_ERROR);
@@ -276,7 +276,7 @@ impl Lane {
             return None;
         }
         let Some(search) = self.finder.next_search(chores, is_probing, &self.held, now) else {
-            return self.finder.due_at;
+            return self.finder.next_search_at();
         };
         let (database, id) = (self.database(), self.id.clone());
         self.start_reading(async move { Done::Listed(paced(search.run(database, id)).await) });
@@ -304,7 +304,7 @@ impl Lane {
             return false;
         }
         let loader = Loader {
-            dispatcher: self.crew.dispatcher.clone(),
+            crew: self.crew.clone(),
             database: self.database(),
             is_silent: self.conduct.is_silent(),
             lane: self.id.clone(),
@@ -335,15 +335,16 @@ impl Lane {
         }
         self.linger = None;
         let (report, settled) = self.conduct.take_report(&self.crew.failed_in_a_row);
-        let (crew, database, id) = (self.crew.clone(), self.database(), self.id.clone());
+        let member = self.crew.member.clone();
+        let recorder = Recorder { database: self.database(), lane: self.id.clone(), fence: member.lease.fence };
         self.is_recording = true;
         self.work.push(Box::pin(async move {
-            let record = || async { database.connect().await?.record(&id, crew.member.lease.fence, &report).await };
-            let has_lease = Patience::with("record deliveries").until_ok(record).await;
-            if report.suspension.is_some() {
-                crew.member.edited.notify_one();
+            let suspends = report.suspension.is_some();
+            let recorded = recorder.record(report).await;
+            if suspends {
+                member.edited.notify_one();
             }
-            Done::Recorded { settled, has_lease }
+            Done::Recorded(settled, recorded)
         }));
         None
     }
@@ -373,15 +374,16 @@ impl Lane {
                 self.crew.member.open_requests().remove(&sent.job.ticket.id);
                 self.settle(sent, outcome);
             }
-            Done::Recorded { settled, has_lease } => {
+            Done::Recorded(_, Err(LeaseLost)) => return false,
+            Done::Recorded(settled, Ok(refused)) => {
                 self.is_recording = false;
+                let settled = self.conduct.recorded(settled, refused, Instant::now());
                 self.unrecorded -= settled.len();
                 for settled in settled {
                     self.held.remove(&settled.id);
                     self.finder.expect(&settled, Instant::now());
                 }
                 self.crew.dispatcher.roster.mark_stale(self.id.subscription);
-                return has_lease;
             }
         }
         true
@@ -413,7 +415,13 @@ impl Lane {
                 continue;
             };
             let sent = Sent { job, setup, memo_key: None, started_at: Timestamp::now(), took: Duration::ZERO };
-            self.settle(sent, Outcome::Attempted(Attempt::without_reply(Verdict::Rejected { unhealthy: false }, why)));
+            let outcome = match why {
+                Unsendable::Ever(why) => {
+                    Outcome::Attempted(Attempt::without_reply(Verdict::Rejected { unhealthy: false }, why))
+                }
+                Unsendable::ByThisRelease(why) => Outcome::Refused(why),
+            };
+            self.settle(sent, outcome);
         }
     }
 

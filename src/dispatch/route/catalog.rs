@@ -46,7 +46,10 @@ impl Catalog {
 
     /// While the turn is held, this makes the catalog exact. Returns whether a route has changed.
     pub async fn refresh(&mut self, connection: &mut Connection) -> store::Result<bool> {
-        let changes = connection.changes_after(self.seen).await?;
+        let Some(changes) = connection.changes_after(self.seen).await? else {
+            *self = Self::load(connection).await?;
+            return Ok(true);
+        };
         self.seen = changes.last().map_or(self.seen, |change| change.seq);
         let edited: Vec<i64> = changes.into_iter().flat_map(|change| change.edited).collect();
         if !edited.is_empty() {

@@ -8,7 +8,6 @@ use std::{
 
 use super::matching::{Batch, Company, Route};
 use crate::{
-    dispatch::Dispatcher,
     offload::{self, Offload},
     patience::Patience,
     store::{self, Connection, Database, Turn},
@@ -18,10 +17,12 @@ const PAGE: usize = 500;
 const POLL: Duration = Duration::from_millis(100);
 /// How long a filter that was costly stays away from the others.
 const QUARANTINE: Duration = Duration::from_secs(30);
+/// How often a route that this release does not understand is read again.
+const REREAD: Duration = Duration::from_secs(5);
 
 /// Returns when the router has taken the subscription back, or it is gone.
-pub async fn run(dispatcher: Arc<Dispatcher>, subscription: i64) {
-    let mut reader = Reader { database: &dispatcher.config.database, offload: Offload::default(), costly_at: None };
+pub async fn run(database: Database, subscription: i64) {
+    let mut reader = Reader { database: &database, offload: Offload::default(), costly_at: None };
     let mut patience = Patience::with("route past events");
     loop {
         match reader.follow(subscription).await {
@@ -30,6 +31,13 @@ pub async fn run(dispatcher: Arc<Dispatcher>, subscription: i64) {
             Err(error) => patience.after(error).await,
         }
     }
+}
+
+/// For the status, if this release cannot route for the subscription.
+pub async fn why_unreadable(connection: &mut Connection, subscription: i64) -> store::Result<Option<String>> {
+    let Some(row) = connection.routes(Some(&[subscription])).await?.pop() else { return Ok(None) };
+    let why = offload::blocking(|| Route::compile(row).unreadable).await;
+    Ok(why.map(|why| format!("{why}; its events wait for a dispatcher that can read it, so upgrade the dispatchers")))
 }
 
 struct Reader<'a> {
@@ -50,9 +58,8 @@ impl Reader<'_> {
         let row = self.database.connect().await?.routes(Some(&[subscription])).await?.pop();
         let Some((mut place, row)) = row.and_then(|row| Some((row.behind?, row))) else { return Ok(true) };
         let route = Arc::new(offload::blocking(|| Route::compile(row)).await);
-        if route.is_unreadable {
-            tracing::warn!(subscription, "this dispatcher cannot read a filter; its events wait for one that can");
-            tokio::time::sleep(QUARANTINE).await;
+        if route.unreadable.is_some() {
+            tokio::time::sleep(REREAD).await;
             return Ok(false);
         }
         loop {
@@ -72,7 +79,7 @@ impl Reader<'_> {
             let mut turn = connection.take_turn().await?;
             let now = turn.routes(Some(&[subscription])).await?.pop();
             if !now.is_some_and(|now| {
-                now.behind == Some(place) && now.timeline.0 == route.timeline && now.order_by == route.order_by
+                now.behind == Some(place) && now.timeline == route.timeline && now.order_by == route.order_by
             }) {
                 return turn.commit().await.map(|()| false);
             }

@@ -42,8 +42,8 @@ pub struct Route {
     pub order_by: Option<OrderBy>,
     /// One for each period.
     filters: Box<[Option<Filter>]>,
-    /// It has a filter that this release cannot compile. Its events wait in the journal for one that can.
-    pub is_unreadable: bool,
+    /// Why this release cannot route by it. Its events then wait in the journal for one that can.
+    pub unreadable: Option<String>,
     reads_data: bool,
     /// It does more than compare attributes with globs.
     computes: bool,
@@ -51,19 +51,20 @@ pub struct Route {
 
 impl Route {
     pub fn compile(row: RouteRow) -> Self {
-        let mut timeline = row.timeline.0;
+        let mut timeline = row.timeline;
         timeline.shrink_to_fit();
         let filters = timeline.0.iter().map(|period| period.selection.as_ref().map(Filter::compile).transpose());
         let filters: Result<Box<[Option<Filter>]>, _> = filters.collect();
-        let (is_unreadable, filters) = (filters.is_err(), filters.unwrap_or_default());
+        let uncompiled = filters.as_ref().err().map(|problem| format!("its stored filter does not compile: {problem}"));
+        let (unreadable, filters) = (row.unreadable.or(uncompiled), filters.unwrap_or_default());
         let reads_data = filters.iter().flatten().any(Filter::reads_data);
         let computes = filters.iter().flatten().any(Filter::computes);
-        Self { id: row.id, timeline, order_by: row.order_by, filters, is_unreadable, reads_data, computes }
+        Self { id: row.id, timeline, order_by: row.order_by, filters, unreadable, reads_data, computes }
     }
 
     /// Depends on the event's namespace and type alone.
     pub fn considers(&self, event: &Event) -> bool {
-        self.is_unreadable
+        self.unreadable.is_some()
             || self.filters.iter().flatten().any(|filter| filter.considers(&event.namespace, &event.type_))
     }
 
@@ -196,7 +197,7 @@ impl Batch {
         for (route, places) in self.wanted.values() {
             let own = Budget::start(IN_COMPANY + PER_EVENT * places.len() as u32);
             let (mut hits, mut skipped) = (Vec::new(), Skipped::default());
-            let mut is_costly = route.is_unreadable || (is_shared && route.computes && whole.is_spent());
+            let mut is_costly = route.unreadable.is_some() || (is_shared && route.computes && whole.is_spent());
             for &place in places {
                 let candidate = &candidates[place];
                 is_costly |= own.is_spent() || (route.reads_data && candidate.event.size > LARGEST_IN_COMPANY);

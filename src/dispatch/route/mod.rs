@@ -12,4 +12,8 @@ mod strays;
 mod waiting;
 mod wakes;
 
-pub use self::{catch_up::run as catch_up, router::run, strays::reroute};
+pub use self::{
+    catch_up::{run as catch_up, why_unreadable},
+    router::run,
+    strays::reroute,
+};

@@ -2,7 +2,6 @@
 
 use std::{
     collections::HashMap,
-    convert::Infallible,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -17,7 +16,7 @@ use super::{
     wakes::Wakes,
 };
 use crate::{
-    dispatch::{Dispatcher, feed::Routed, recent},
+    dispatch::{Dispatcher, feed::Routed, recent, storage::Storage},
     event::inbound::random_uuid,
     offload,
     patience::{Patience, poll_interval},
@@ -32,49 +31,54 @@ const MAX_BATCH: usize = 500;
 const TRICKLE: usize = 32;
 /// So that edits do not pile up to be compiled while the turn is held.
 const REFRESH_WHEN_IDLE: Duration = Duration::from_secs(2);
+/// When the events that could not be routed get another try.
+const RETRY_PASSED_OVER: Duration = Duration::from_secs(15);
 
 struct Router<'a> {
     dispatcher: &'a Dispatcher,
+    storage: &'a Storage,
     /// Marks its changes. Each start has its own, since the last may have ended in a commit that it never heard of.
     origin: Uuid,
-    connection: Connection,
     catalog: Catalog,
     gaps: Gaps,
-    /// The last snapshot in which it has seen all there was.
-    searched: String,
+    /// The server's snapshot in the last search, if that found nothing.
+    searched: Option<String>,
     waiting: Waiting,
     wakes: Wakes,
     batch_size: usize,
     /// The last that it has made, or told the feed of.
     last_change: i64,
+    /// When it first left an event in the inbox, since the database refused to route it.
+    passed_over_at: Option<Instant>,
 }
 
-pub async fn run(dispatcher: Arc<Dispatcher>) {
+pub async fn run(dispatcher: Arc<Dispatcher>, storage: Arc<Storage>) {
     let mut patience = Patience::with("route events");
     loop {
         // After any error, nothing that it remembers is trusted.
-        let Err(error) = route(&dispatcher, &mut patience).await;
-        patience.after(error).await;
+        if let Err(error) = route(&dispatcher, &storage, &mut patience).await {
+            patience.after(error).await;
+        }
     }
 }
 
-async fn route(dispatcher: &Dispatcher, patience: &mut Patience) -> store::Result<Infallible> {
-    let mut connection = dispatcher.control.connect().await?;
-    dispatcher.recent.clear();
-    let catalog = Catalog::load(&mut connection).await?;
+/// Returns when the whole inbox is to be searched again.
+async fn route(dispatcher: &Dispatcher, storage: &Storage, patience: &mut Patience) -> store::Result<()> {
+    let catalog = Catalog::load(&mut storage.control.connect().await?).await?;
     let (gaps, waiting) = (Gaps::everything(), Waiting::default());
     let origin = random_uuid();
     let mut router = Router {
         dispatcher,
+        storage,
         origin,
-        connection,
         catalog,
         gaps,
-        searched: String::new(),
+        searched: None,
         waiting,
         wakes: Wakes::default(),
         batch_size: MAX_BATCH,
         last_change: 0,
+        passed_over_at: None,
     };
     let [mut last_work, mut last_refresh, mut next_search] = [Instant::now(); 3];
     loop {
@@ -85,14 +89,17 @@ async fn route(dispatcher: &Dispatcher, patience: &mut Patience) -> store::Resul
             next_search = Instant::now() + started.elapsed();
         }
         if !router.waiting.is_empty() {
-            router.route_batch().await?;
+            router.route_next().await?;
             (last_work, last_refresh) = (Instant::now(), Instant::now());
             patience.reset();
         } else if last_refresh.elapsed() > REFRESH_WHEN_IDLE {
-            router.catalog.refresh(&mut router.connection).await?;
+            router.catalog.refresh(&mut storage.control.connect().await?).await?;
             last_refresh = Instant::now();
         }
         if router.waiting.is_empty() {
+            if router.passed_over_at.is_some_and(|at| at.elapsed() > RETRY_PASSED_OVER) {
+                return Ok(());
+            }
             tokio::time::sleep(poll_interval(last_work)).await;
         }
     }
@@ -109,11 +116,14 @@ impl Router<'_> {
         if self.waiting.is_empty() {
             self.gaps.compact();
         }
+        let mut connection = self.storage.control.connect().await?;
+        if self.searched.is_some() && self.searched == Some(connection.snapshot().await?) {
+            return Ok(());
+        }
+        self.searched = None;
         while !self.waiting.is_full() && !self.gaps.is_crowded() {
             let (lows, highs) = self.gaps.bounds();
-            let Some(found) = self.connection.discover(&lows, &highs, DISCOVERY_PAGE, &self.searched).await? else {
-                break;
-            };
+            let found = connection.discover(&lows, &highs, DISCOVERY_PAGE).await?;
             if self.gaps.wake(&found) {
                 continue;
             }
@@ -122,23 +132,47 @@ impl Router<'_> {
             }
             let is_cut_short = found.events.len() == DISCOVERY_PAGE;
             self.gaps.absorb(&found, is_cut_short);
+            self.searched = Some(found.snapshot).filter(|_| found.events.is_empty());
             found
                 .namespaces
                 .into_iter()
                 .zip(found.events)
                 .for_each(|(namespace, event)| self.waiting.push(namespace, event));
             if !is_cut_short {
-                self.searched = found.snapshot;
                 break;
             }
         }
         Ok(())
     }
 
-    /// Matches before it takes the turn, and again in the turn only if a route has changed meanwhile.
-    async fn route_batch(&mut self) -> store::Result<()> {
-        let Self { dispatcher, origin, connection, catalog, .. } = self;
+    /// Routes a batch. One that the database refuses is halved, until the event at fault can be dealt with alone.
+    async fn route_next(&mut self) -> store::Result<()> {
         let next = self.waiting.peek(self.batch_size);
+        let error = match self.route_batch(&next).await {
+            Err(error) if error.is_about_a_row() => error,
+            other => return other,
+        };
+        let [(namespace, number)] = &next[..] else {
+            self.batch_size = next.len() / 2;
+            return Ok(());
+        };
+        let repair = async { self.storage.control.connect().await?.repair_text(*number).await };
+        if error.is_about_encoding() && repair.await.is_ok_and(|is_repaired| is_repaired) {
+            tracing::warn!(namespace, number, "an event had bytes that are no text; they are sent as octal escapes");
+            return Ok(());
+        }
+        if self.passed_over_at.is_none() {
+            tracing::error!(namespace, number, %error, "an event cannot be routed; it waits, and the others go on");
+            self.passed_over_at = Some(Instant::now());
+        }
+        self.waiting.remove(&next);
+        Ok(())
+    }
+
+    /// Matches before it takes the turn, and again in the turn only if a route has changed meanwhile.
+    async fn route_batch(&mut self, next: &[(String, i64)]) -> store::Result<()> {
+        let Self { dispatcher, storage, origin, catalog, .. } = self;
+        let connection = &mut storage.control.connect().await?;
         let numbers: Vec<i64> = next.iter().map(|(_, number)| *number).collect();
         let (mut matched, mut taken) = match_some(connection, catalog, &numbers).await?;
         let change = if let Some(deliveries) = matched.plain_deliveries().filter(|_| catalog.newly_seen.is_empty())
@@ -167,7 +201,7 @@ impl Router<'_> {
         for (subscription, count, event) in matched.takers() {
             self.wakes.owe(subscription, count, self.waiting.has_any_of(&event.namespace));
         }
-        dispatcher.recent.offer(matched.events);
+        storage.recent.offer(matched.events);
         self.wakes.take_due(self.waiting.is_empty(), Instant::now()).for_each(|id| _ = dispatcher.roster.wake(id));
         dispatcher.routed.send_replace(Routed { origin: Some(*origin), change });
         self.last_change = change;

@@ -49,7 +49,7 @@ pub async fn reroute(database: &Database, subscription: i64, spec: Arc<Spec>, wi
         let mut turn = connection.take_turn().await?;
         // The router hears of an edit before this worker does, and a channel that is newer than `spec` is no stray.
         let route = turn.routes(Some(&[subscription])).await?.pop();
-        let latest = route.and_then(|route| route.timeline.0.0.into_iter().rev().find_map(|period| period.selection));
+        let latest = route.and_then(|route| route.timeline.0.into_iter().rev().find_map(|period| period.selection));
         if latest.is_none_or(|latest| latest.fork != Selection::of(&spec, Vec::new()).fork) {
             return turn.commit().await;
         }

@@ -60,14 +60,17 @@ impl Cluster {
             Self { server: Mutex::new((server, None)), _etcd: etcd, port, kubeconfig: PathBuf::new(), token, scratch };
         cluster.kubeconfig = cluster.kubeconfig_for(None, port);
         cluster.resume();
-        let crds = cluster
-            .scratch
-            .write("crds.yaml", output_of(Command::new(outboxd).arg("crds")).expect("outboxd prints its CRDs"));
-        cluster.kubectl(&["apply", "-f", &crds.to_string_lossy()]).expect("the API server takes the CRDs");
-        wait::blocking(|| cluster.kubectl(&["wait", "--for=condition=Established", "crd", "--all"]));
+        cluster.apply_crds(outboxd);
         // kubectl has remembered the kinds from before.
         wait::blocking(|| cluster.kubectl(&["api-resources"]).and_then(|_| cluster.kubectl(&["get", "outboxd"])));
         cluster
+    }
+
+    pub fn apply_crds(&self, outboxd: &Path) {
+        let crds = output_of(Command::new(outboxd).arg("crds")).expect("outboxd prints its CRDs");
+        let crds = self.scratch.write("crds.yaml", crds);
+        self.kubectl(&["apply", "-f", &crds.to_string_lossy()]).expect("the API server takes the CRDs");
+        wait::blocking(|| self.kubectl(&["wait", "--for=condition=Established", "crd", "--all"]));
     }
 
     /// Kills the API server.

@@ -69,8 +69,12 @@ pub fn pool(url: &str) -> PgPool {
 impl Install {
     /// Makes a migrated database and a namespace, both called `name`. No process runs yet.
     pub async fn create(servers: &Servers, name: &str) -> Self {
-        let install =
-            Self::on(servers.cluster.clone(), &servers.outboxd, name, servers.postgres.create_database(name)).await;
+        Self::migrated(servers.cluster.clone(), &servers.outboxd, name, servers.postgres.create_database(name)).await
+    }
+
+    /// The same for an empty database of any server.
+    pub async fn migrated(cluster: Arc<Cluster>, outboxd: &Path, namespace: &str, database_url: String) -> Self {
+        let install = Self::on(cluster, outboxd, namespace, database_url).await;
         output_of(&mut install.command(&["migrate"])).expect("the database can be migrated");
         install
     }
@@ -96,6 +100,11 @@ impl Install {
     /// For processes that start afterwards too.
     pub fn move_to(&mut self, database_url: String) {
         (self.database, self.database_url) = (pool(&database_url), database_url);
+    }
+
+    /// For processes that start afterwards.
+    pub fn switch_to(&mut self, outboxd: &Path) {
+        outboxd.clone_into(&mut self.outboxd);
     }
 
     pub fn random_key() -> String {

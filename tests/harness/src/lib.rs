@@ -8,6 +8,7 @@ mod browser;
 mod cluster;
 pub mod faults;
 mod install;
+mod load;
 mod minio;
 mod mysql;
 mod postgres;
@@ -16,6 +17,7 @@ mod proxy;
 mod receiver;
 mod slack;
 mod subscription;
+pub mod upgrade;
 mod wait;
 
 pub use self::{

@@ -105,14 +105,50 @@ impl Postgres {
         self.process.as_ref().map(Process::processor_time_of_family).unwrap_or_default()
     }
 
+    /// Changes a setting of the server, and of its sessions that are open.
+    pub fn set(&self, name: &str, value: &str) {
+        let change = format!("ALTER SYSTEM SET {name} = '{value}'");
+        Self::psql(&self.direct_url("postgres", "postgres"), &[&change, "SELECT pg_reload_conf()"])
+            .expect("it can be set");
+        let has_changed = format!("SELECT 1 / (current_setting('{name}') = '{value}')::integer");
+        wait::blocking(|| Self::psql(&self.direct_url("postgres", "postgres"), &[&has_changed]));
+    }
+
+    /// Serves TLS with a certificate and its key, both in PEM.
+    pub fn serve_tls(&mut self, certificate: &str, key: &str) {
+        for (name, content) in [("server.crt", certificate), ("server.key", key)] {
+            give_to_server(&self.scratch.write(&format!("home/data/{name}"), content));
+        }
+        self.set("ssl", "on");
+        self.crash();
+        self.resume();
+    }
+
+    /// A base backup, as a server that is not running yet.
+    pub fn back_up(&self) -> Self {
+        self.copy(&[])
+    }
+
+    fn copy(&self, options: &[&str]) -> Self {
+        let copy = Self::without_data(self.password.clone());
+        let mut backup = copy.command("pg_basebackup");
+        backup.args(["--checkpoint=fast", "--no-sync", "--pgdata=data"]).args(options).arg("--dbname");
+        output_of(backup.arg(self.direct_url("postgres", "postgres"))).expect("the server can be copied");
+        copy
+    }
+
+    /// Puts a backup in its place, at the same address and behind the same pooler.
+    pub fn restore(&mut self, backup: Self) {
+        self.crash();
+        fs::remove_dir_all(self.scratch.path("home/data")).expect("the data can be removed");
+        fs::rename(backup.scratch.path("home/data"), self.scratch.path("home/data")).expect("the backup can be moved");
+        self.resume();
+    }
+
     /// Starts a copy of the server, for which its commits wait from then on. So do the copy's, for a standby of its own.
     pub fn synchronous_standby(&self) -> Self {
-        self.as_superuser(&["ALTER SYSTEM SET synchronous_standby_names = '*'", "SELECT pg_reload_conf()"])
-            .expect("it can be set");
-        let mut standby = Self::without_data(self.password.clone());
-        let mut backup = standby.command("pg_basebackup");
-        backup.args(["--checkpoint=fast", "--no-sync", "--write-recovery-conf", "--pgdata=data", "--dbname"]);
-        output_of(backup.arg(self.direct_url("postgres", "postgres"))).expect("the server can be copied");
+        self.set("synchronous_standby_names", "*");
+        let mut standby = self.copy(&["--write-recovery-conf"]);
         standby.resume();
         wait::blocking(|| {
             self.as_superuser(&["SELECT 1 / count(*) FROM pg_stat_replication WHERE sync_state = 'sync'"])
@@ -122,6 +158,10 @@ impl Postgres {
 
     pub fn promote(&self) {
         self.as_superuser(&["SELECT pg_promote()"]).expect("a standby can be promoted");
+    }
+
+    pub fn direct_port(&self) -> u16 {
+        self.port
     }
 
     /// The pooler's, if there is one.
@@ -160,8 +200,13 @@ impl Postgres {
 
     /// Makes a database with an owner of the same name, who is no superuser, and returns its URL.
     pub fn create_database(&self, name: &str) -> String {
+        self.create_database_in("UTF8", name)
+    }
+
+    pub fn create_database_in(&self, encoding: &str, name: &str) -> String {
         self.create_role(name);
-        self.as_superuser(&[&format!("CREATE DATABASE {name} OWNER {name}")]).expect("a database can be made");
+        let create = format!("CREATE DATABASE {name} OWNER {name} ENCODING '{encoding}' TEMPLATE template0");
+        self.as_superuser(&[&create]).expect("a database can be made");
         self.url(name, name)
     }
 }

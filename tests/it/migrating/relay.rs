@@ -25,15 +25,15 @@ macro_rules! with_pool {
 }
 
 /// An application with a database of its own.
-struct Application {
-    world: World,
-    admin: Caller,
-    url: String,
+pub struct Application {
+    pub world: World,
+    pub admin: Caller,
+    pub url: String,
     pool: Pool,
 }
 
 impl Application {
-    async fn with(url: impl FnOnce(&World) -> String) -> Self {
+    pub async fn with(url: impl FnOnce(&World) -> String) -> Self {
         let (world, admin) = served().await;
         let url = url(&world);
         let pool = match url.split(':').next().unwrap() {
@@ -52,28 +52,28 @@ impl Application {
         command
     }
 
-    fn relay(&self, flags: &[&str]) -> Process {
+    pub fn relay(&self, flags: &[&str]) -> Process {
         self.world.spawn(&mut self.command(flags))
     }
 
-    async fn create_tables(&self, flags: &[&str]) {
+    pub async fn create_tables(&self, flags: &[&str]) {
         self.sql(&output_of(self.command(flags).arg("--print-schema")).unwrap()).await;
     }
 
-    async fn sql(&self, sql: &str) {
+    pub async fn sql(&self, sql: &str) {
         with_pool!(self, pool => sqlx::raw_sql(AssertSqlSafe(sql)).execute(pool).await.map(drop)).unwrap();
     }
 
-    async fn count(&self, from: &str) -> i64 {
+    pub async fn count(&self, from: &str) -> i64 {
         let sql = AssertSqlSafe(format!("SELECT count(*) FROM {from}"));
         with_pool!(self, pool => sqlx::query_scalar(sql).fetch_one(pool).await).unwrap()
     }
 
-    async fn empties(&self, table: &str) {
+    pub async fn empties(&self, table: &str) {
         eventually(async || (self.count(table).await == 0).then_some(()).ok_or("an empty table")).await;
     }
 
-    async fn events(&self) -> i64 {
+    pub async fn events(&self) -> i64 {
         self.world.count("SELECT count(*) FROM outbox.events").await
     }
 
@@ -166,7 +166,7 @@ async fn mysql() {
     Application::with(|_| server.url.clone()).await.does_everything().await;
 }
 
-fn sqlite_file(world: &World) -> String {
+pub fn sqlite_file(world: &World) -> String {
     format!("sqlite:{}", world.scratch.path("app.db").display())
 }
 

@@ -2,18 +2,23 @@
 
 use std::{path::Path, sync::Arc, time::Duration};
 
-use serde_json::json;
 use tokio::{task::block_in_place, time::sleep};
 
-use super::witness::{Order, Secrets, Witness};
-use crate::{Cluster, Install, Postgres, Process, Proxy, Servers, eventually, output_of};
+use crate::{
+    Cluster, Install, Postgres, Process, Proxy, Servers, eventually,
+    load::{Load, Publisher, Report},
+    output_of,
+};
 
 const NAME: &str = "faults";
-const SECRET: &str = "signing";
 /// Longer than a dispatcher's lease, and than the operator's.
 const PAST_LEASE: Duration = Duration::from_secs(13);
 const PAST_LEADERSHIP: Duration = Duration::from_secs(18);
 const BRIEFLY: Duration = Duration::from_secs(3);
+/// How many events a lagging standby lacks, at least.
+const LAG: i64 = 60;
+/// What `docs/install.md` allows two dispatchers that serve no API, and two operators.
+const CONNECTIONS: i64 = 2 * 14 + 2 * 4;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Fault {
@@ -23,6 +28,9 @@ pub enum Fault {
     FreezeOperator,
     CrashDatabase,
     PromoteStandby,
+    PromoteLaggingStandby,
+    FenceOldPrimary,
+    LockTable,
     CutDatabase,
     StallDatabase,
     StopApiServer,
@@ -32,13 +40,16 @@ pub enum Fault {
 use Fault::*;
 
 impl Fault {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 13] = [
         KillDispatcher,
         FreezeDispatcher,
         KillOperator,
         FreezeOperator,
         CrashDatabase,
         PromoteStandby,
+        PromoteLaggingStandby,
+        FenceOldPrimary,
+        LockTable,
         CutDatabase,
         StallDatabase,
         StopApiServer,
@@ -46,7 +57,7 @@ impl Fault {
     ];
 
     pub fn can_repeat_deliveries(self) -> bool {
-        !matches!(self, KillOperator | FreezeOperator | StopApiServer | RotateSecret)
+        !matches!(self, KillOperator | FreezeOperator | StopApiServer | RotateSecret | LockTable)
     }
 }
 
@@ -54,8 +65,7 @@ pub struct Stage {
     dispatchers: [Process; 2],
     operators: [Process; 2],
     pub install: Install,
-    pub witnesses: Vec<Witness>,
-    secrets: Secrets,
+    pub load: Load,
     /// Everything reaches the database through this, the publisher too.
     proxy: Proxy,
     primary: Postgres,
@@ -72,35 +82,20 @@ impl Stage {
         block_in_place(|| output_of(&mut install.command(&["migrate"]))).expect("the database can be migrated");
         let operators = [install.operator().await, install.operator().await];
         let dispatchers = [install.dispatcher(&[]).await, install.dispatcher(&[]).await];
-        let mut stage = Self {
+        Self {
             dispatchers,
             operators,
+            load: Load::subscribe(&install).await,
             install,
-            witnesses: Vec::new(),
-            secrets: Secrets::default(),
             proxy,
             primary,
             standby,
             cluster,
-        };
-
-        stage.rotate_secret().await;
-        let orders = [
-            ("unordered", Order::None),
-            ("unordered-too", Order::None),
-            ("by-subject", Order::BySubject),
-            ("in-line", Order::Total),
-        ];
-        for (name, order) in orders {
-            let witness = Witness::start(name, order, stage.secrets.clone()).await;
-            stage.install.subscribe(name, witness.spec(SECRET)).await;
-            stage.witnesses.push(witness);
         }
-        stage
     }
 
     /// Returns when the fault is over. `victim` is one of the two dispatchers.
-    pub async fn inflict(&mut self, fault: Fault, victim: usize) {
+    pub async fn inflict(&mut self, fault: Fault, victim: usize, publisher: &Publisher, report: &mut Report) {
         match fault {
             KillDispatcher => {
                 self.dispatchers[victim].kill();
@@ -112,24 +107,30 @@ impl Stage {
                 let leader = self.leader().await;
                 self.operators[leader].kill();
                 self.operators[leader] = self.install.operator().await;
-                self.rotate_secret().await;
+                self.load.rotate_secret(&self.install).await;
             }
             FreezeOperator => {
                 let leader = self.leader().await;
                 freeze(&mut self.operators[leader], PAST_LEADERSHIP).await;
-                self.rotate_secret().await;
+                self.load.rotate_secret(&self.install).await;
             }
             CrashDatabase => block_in_place(|| {
                 self.primary.crash();
                 self.primary.resume();
             }),
-            PromoteStandby => block_in_place(|| {
-                self.primary.crash();
-                self.standby.promote();
-                self.proxy.lead_to(self.standby.client_port());
-                let next = self.standby.synchronous_standby();
-                self.primary = std::mem::replace(&mut self.standby, next);
-            }),
+            PromoteStandby => {
+                block_in_place(|| self.primary.crash());
+                self.promote();
+            }
+            PromoteLaggingStandby => self.promote_lagging_standby(publisher, report).await,
+            FenceOldPrimary => {
+                block_in_place(|| self.primary.set("default_transaction_read_only", "on"));
+                // It stays up, with the connections that it has, until all is well again.
+                let _fenced = self.promote();
+                self.install.move_to(self.install.database_url.clone());
+                self.load.flows(publisher).await;
+            }
+            LockTable => report.connections = (report.connections.0.max(self.lock_history().await), CONNECTIONS),
             CutDatabase => {
                 self.proxy.cut();
                 sleep(BRIEFLY).await;
@@ -145,7 +146,7 @@ impl Stage {
                 sleep(BRIEFLY).await;
                 block_in_place(|| self.cluster.resume());
             }
-            RotateSecret => self.rotate_secret().await,
+            RotateSecret => self.load.rotate_secret(&self.install).await,
         }
     }
 
@@ -161,32 +162,51 @@ impl Stage {
         .await
     }
 
-    /// Returns when every receiver gets requests that are signed with the new one.
-    async fn rotate_secret(&self) {
-        let secret = format!("whsec_{}", Install::random_key());
-        self.secrets.lock().unwrap().push(secret.clone());
-        self.install.secret(SECRET, json!({"secret": secret})).await;
-        for witness in &self.witnesses {
-            eventually(async || witness.has_seen(&secret).then_some(()).ok_or("a signature by the new secret")).await;
-        }
+    /// Leads new connections to the standby, which gets a standby of its own. Returns the old primary.
+    fn promote(&mut self) -> Postgres {
+        block_in_place(|| {
+            self.standby.promote();
+            self.proxy.lead_to(self.standby.client_port());
+            let next = self.standby.synchronous_standby();
+            std::mem::replace(&mut self.primary, std::mem::replace(&mut self.standby, next))
+        })
     }
 
-    /// How many deliveries a subscription has on record.
-    pub async fn recorded(&self, name: &str) -> i64 {
-        let count = || {
-            sqlx::query_scalar("SELECT delivered FROM outbox.progress JOIN outbox.routes USING (id) WHERE name = $1")
-        };
-        eventually(async || count().bind(name).fetch_one(&self.install.database).await).await
+    async fn promote_lagging_standby(&mut self, publisher: &Publisher, report: &mut Report) {
+        block_in_place(|| {
+            self.primary.set("synchronous_standby_names", "");
+            self.standby.crash();
+        });
+        let lags_from = publisher.committed();
+        eventually(async || (publisher.committed() > lags_from + LAG).then_some(()).ok_or("more commits")).await;
+        block_in_place(|| {
+            self.primary.crash();
+            self.standby.resume();
+        });
+        // What the standby has not seen delivered is sent again. So is a commit whose answer the publisher did not get.
+        let state =
+            "SELECT max(id::bigint), (SELECT count(*) FROM outbox.queue) + 4 * (SELECT count(*) + 4 FROM outbox.inbox)
+            FROM outbox.events WHERE type IN ('rare', 'usual')";
+        let state = block_in_place(|| Postgres::psql(&self.standby.direct_url(NAME, NAME), &[state]))
+            .expect("a standby can be read");
+        let (last, repeats) = state.split_once('|').expect("there are two columns");
+        report.rolled_back_by_lag += publisher.committed() - last.parse::<i64>().expect("a number");
+        report.in_flight += repeats.parse::<usize>().expect("a number");
+        self.promote();
     }
 
-    /// How many the receivers have accepted that are not on record yet.
-    pub async fn unrecorded(&self) -> usize {
-        let mut unrecorded = 0;
-        for witness in &self.witnesses {
-            let recorded = self.recorded(witness.name).await.unsigned_abs() as usize;
-            unrecorded += witness.distinct().saturating_sub(recorded);
+    /// Holds a lock that recording needs, and returns the most connections that outboxd had meanwhile.
+    async fn lock_history(&self) -> i64 {
+        let mut transaction = eventually(async || self.install.database.begin().await).await;
+        sqlx::query("LOCK outbox.history").execute(&mut *transaction).await.expect("the table can be locked");
+        let (started, mut most) = (tokio::time::Instant::now(), 0);
+        while started.elapsed() < PAST_LEADERSHIP {
+            let count = "SELECT count(*) FROM pg_stat_activity WHERE application_name LIKE 'outboxd-%'";
+            let count = block_in_place(|| Postgres::psql(&self.primary.direct_url("postgres", "postgres"), &[count]));
+            most = most.max(count.expect("the server answers").parse().expect("a number"));
+            sleep(Duration::from_millis(500)).await;
         }
-        unrecorded
+        most
     }
 }
 

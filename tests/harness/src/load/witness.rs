@@ -73,16 +73,18 @@ impl Witness {
         self.receiver.accepted().iter().rev().take(32).map(|request| request.number()).max().unwrap_or_default()
     }
 
-    /// How many events it has accepted.
-    pub fn distinct(&self) -> usize {
-        self.receiver.accepted().iter().map(|request| request.header("webhook-id")).collect::<HashSet<_>>().len()
+    /// How many of some events, which are sorted, it has accepted.
+    pub fn accepted_of(&self, events: &[i64]) -> usize {
+        let mut numbers = self.receiver.numbers();
+        numbers.dedup();
+        numbers.iter().filter(|number| events.binary_search(number).is_ok()).count()
     }
 
     pub fn has_seen(&self, secret: &str) -> bool {
         self.receiver.requests().last().is_some_and(|request| request.is_signed_by(secret))
     }
 
-    pub fn testify(&self, published: i64, blows: &[(Instant, String)], report: &mut Report) {
+    pub fn testify(&self, held: &[i64], blows: &[(Instant, String)], report: &mut Report) {
         let (accepted, mut seen, mut last_of_key) = (self.receiver.accepted(), HashSet::new(), HashMap::new());
         for number in accepted.iter().map(|request| request.number()) {
             let key = if self.order == Order::BySubject { number % SUBJECTS } else { 0 };
@@ -92,7 +94,7 @@ impl Witness {
                 report.out_of_order += 1;
             }
         }
-        let expected = (1..=published).filter(|number| self.order != Order::Total || number % RARE == 0);
+        let expected = held.iter().copied().filter(|number| self.order != Order::Total || number % RARE == 0);
         report.lost += expected.filter(|number| !seen.contains(number)).count();
         report.deliveries += seen.len();
         report.bad_signatures += *self.bad_signatures.lock().unwrap();

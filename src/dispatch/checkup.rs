@@ -1,0 +1,37 @@
+//! Looks now and then for trouble in the database that no delivery would come across.
+
+use std::time::Duration;
+
+use crate::{
+    patience::Patience,
+    store::{self, Database},
+};
+
+const INTERVAL: Duration = Duration::from_secs(5);
+
+pub async fn run(database: &Database) {
+    let (mut patience, mut unserved) = (Patience::with("check the database"), Vec::new());
+    loop {
+        if let Err(error) = run_once(database, &mut unserved).await {
+            patience.warn(error);
+        }
+        tokio::time::sleep(INTERVAL).await;
+    }
+}
+
+/// `unserved` are the kinds that have been warned of.
+async fn run_once(database: &Database, unserved: &mut Vec<String>) -> store::Result<()> {
+    let mut connection = database.connect().await?;
+    if let Some(sequence) = connection.repair_sequences().await? {
+        tracing::warn!(sequence, "a sequence was behind its table, as after logical replication; all are advanced");
+    }
+    let kinds = connection.unserved_kinds().await?;
+    for kind in kinds.iter().filter(|kind| !unserved.contains(kind)) {
+        tracing::warn!(
+            kind,
+            "this release does not know a kind of subscription; its deliveries wait for one that does"
+        );
+    }
+    *unserved = kinds;
+    Ok(())
+}

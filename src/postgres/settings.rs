@@ -1,0 +1,199 @@
+//! Where and how to connect, worked out from a connection URL as libpq would.
+//!
+//! What cannot be honoured is warned of by name and not refused, since earlier releases connected with such URLs. The
+//! exception is whom to trust: a mistake there is an error.
+
+use std::{
+    net::IpAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use tokio_postgres::{
+    Config,
+    config::{ChannelBinding, LoadBalanceHosts, TargetSessionAttrs},
+};
+
+use super::{
+    parameters::{ENCODE_PASSWORD, Parameters},
+    password_file,
+    tls::TlsSettings,
+};
+
+const DEFAULT_PORT: u16 = 5432;
+/// How long one of several hosts may take, so that a silent one leaves time for the others.
+const TIME_FOR_ONE_OF_SEVERAL: Duration = Duration::from_secs(2);
+
+pub struct Settings {
+    /// One for each host of the URL.
+    pub(super) hosts: Vec<Host>,
+    pub(super) tls: TlsSettings,
+    /// For each host. Callers have their own deadline for all of them together.
+    pub(super) connect_timeout: Option<Duration>,
+    /// For the caller to log, once.
+    pub warnings: Vec<String>,
+}
+
+pub(super) struct Host {
+    pub config: Config,
+    pub is_socket: bool,
+}
+
+impl Settings {
+    /// `application` is the `application_name` unless the URL or the environment gives one.
+    pub fn from_url(url: &str, application: &str) -> Result<Self, String> {
+        Self::new(url, application, |name| std::env::var(name).ok())
+    }
+
+    fn new(url: &str, application: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Self, String> {
+        let home = variable("HOME").map(PathBuf::from);
+        let mut parameters = Parameters::parse(url, variable)?;
+        let tls = TlsSettings::take_from(&mut parameters, home.as_deref())?;
+        let common = take_common(&mut parameters, application);
+        let passwords =
+            parameters.take("passfile").map(PathBuf::from).into_iter().chain(home.map(|it| it.join(".pgpass")));
+        let passwords: Vec<String> =
+            passwords.filter_map(|path| password_file::read(&path, &mut parameters.warnings)).collect();
+        let hosts = take_hosts(&mut parameters, &common, &passwords.join("\n"))?;
+        let connect_timeout = parameters.take_number("connect_timeout").map(seconds);
+        let connect_timeout = connect_timeout.or((hosts.len() > 1).then_some(TIME_FOR_ONE_OF_SEVERAL));
+        Ok(Self { hosts, tls, connect_timeout, warnings: parameters.finish() })
+    }
+}
+
+fn seconds(count: u32) -> Duration {
+    Duration::from_secs(count.into())
+}
+
+/// What is the same for every host.
+fn take_common(parameters: &mut Parameters, application: &str) -> Config {
+    let mut config = Config::new();
+    let fallback = parameters.take("fallback_application_name");
+    config.application_name(parameters.take("application_name").or(fallback).as_deref().unwrap_or(application));
+    parameters.take("user").map(|user| config.user(user));
+    parameters.take("password").map(|password| config.password(password));
+    parameters.take("dbname").map(|database| config.dbname(database));
+    parameters.take("options").map(|options| config.options(options));
+
+    config.keepalives(parameters.take_one_of("keepalives", &["0", "1"]) != Some("0"));
+    parameters.take_number("keepalives_idle").map(|idle| config.keepalives_idle(seconds(idle)));
+    parameters.take_number("keepalives_interval").map(|interval| config.keepalives_interval(seconds(interval)));
+    parameters.take_number("keepalives_count").map(|count| config.keepalives_retries(count));
+    parameters.take_number("tcp_user_timeout").map(|ms| config.tcp_user_timeout(Duration::from_millis(ms.into())));
+    if parameters.take_one_of("load_balance_hosts", &["disable", "random"]) == Some("random") {
+        config.load_balance_hosts(LoadBalanceHosts::Random);
+    }
+    config.channel_binding(match parameters.take_one_of("channel_binding", &["disable", "prefer", "require"]) {
+        Some("require") => ChannelBinding::Require,
+        Some("prefer") => ChannelBinding::Prefer,
+        _ => ChannelBinding::Disable,
+    });
+    // Every one of our connections writes, so a server that cannot is passed over whatever the URL allows.
+    parameters.take_one_of("target_session_attrs", &["any", "read-write", "primary"]);
+    config.target_session_attrs(TargetSessionAttrs::ReadWrite);
+    // These values ask for what happens anyway.
+    parameters.take_one_of("gssencmode", &["disable", "prefer"]);
+    parameters.take_one_of("client_encoding", &["UTF8", "UTF-8", "auto"]);
+    config
+}
+
+fn take_hosts(parameters: &mut Parameters, common: &Config, passwords: &str) -> Result<Vec<Host>, String> {
+    let mut list = |name: &str| -> Vec<String> {
+        parameters.take(name).iter().flat_map(|list| list.split(',')).map(|item| item.trim().to_owned()).collect()
+    };
+    let (names, addresses, ports) = (list("host"), list("hostaddr"), list("port"));
+    let count = names.len().max(addresses.len()).max(1);
+    if [&names, &addresses].iter().any(|list| ![0, count].contains(&list.len()))
+        || ![0, 1, count].contains(&ports.len())
+    {
+        return Err("host, hostaddr and port must list the same number of servers".to_owned());
+    }
+    let host = |place: usize| {
+        let item = |list: &[String]| list.get(place).or(list.first()).filter(|item| !item.is_empty()).cloned();
+        let port = item(&ports).map_or(Ok(DEFAULT_PORT), |port| port.parse());
+        let port = port.map_err(|_| format!("its port is not a number; {ENCODE_PASSWORD}"))?;
+        let address = item(&addresses).map(|address| address.parse::<IpAddr>());
+        let address = address.transpose().map_err(|_| "hostaddr must be an IP address")?;
+        let name = item(&names).or(address.map(|address| address.to_string())).unwrap_or_else(|| default_host(port));
+
+        let mut config = common.clone();
+        config.host(&name).port(port);
+        address.map(|address| config.hostaddr(address));
+        let is_socket = name.starts_with('/') && address.is_none();
+        if config.get_password().is_none() {
+            let user = config.get_user().unwrap_or_default();
+            let name = if is_socket { "localhost" } else { &name };
+            let wanted = [name, &port.to_string(), config.get_dbname().unwrap_or(user), user];
+            // An empty password is refused by the server, whose message names the user.
+            config.password(password_file::find(passwords, wanted).unwrap_or_default());
+        }
+        Ok(Host { config, is_socket })
+    };
+    (0..count).map(host).collect()
+}
+
+fn default_host(port: u16) -> String {
+    let has_socket = |directory: &&str| Path::new(directory).join(format!(".s.PGSQL.{port}")).exists();
+    ["/var/run/postgresql", "/tmp"].into_iter().find(has_socket).unwrap_or("localhost").to_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio_postgres::config::Host::{Tcp, Unix};
+
+    use super::*;
+
+    fn settings(url: &str) -> Result<Settings, String> {
+        Settings::new(url, "outboxd", |name| (name == "PGPORT").then(|| "6000".to_owned()))
+    }
+
+    #[test]
+    fn hosts_are_read_as_libpq_reads_them() {
+        let tcp = |name: &str, port| (Tcp(name.to_owned()), port);
+        for (url, expected) in [
+            ("postgres://a:1,b,[::1]:3/shop", vec![tcp("a", 1), tcp("b", 5432), tcp("::1", 3)]),
+            ("postgresql://a,b", vec![tcp("a", 6000), tcp("b", 6000)]),
+            ("postgres://x/shop?host=a,b&port=7", vec![tcp("a", 7), tcp("b", 7)]),
+            ("postgres://db?user=ann@example.com", vec![tcp("db", 6000)]),
+            (" postgres://%2Frun%2Fpg/shop\r\n", vec![(Unix("/run/pg".into()), 6000)]),
+        ] {
+            let hosts = settings(url).unwrap().hosts;
+            let found: Vec<_> =
+                hosts.iter().map(|it| (it.config.get_hosts()[0].clone(), it.config.get_ports()[0])).collect();
+            assert_eq!(found, expected, "{url}");
+        }
+    }
+
+    #[test]
+    fn a_password_may_hold_what_libpq_allows() {
+        for (written, meant) in [("a%2Fb", "a/b"), ("a?b#c", "a?b#c"), ("a@b:c", "a@b:c"), ("a+b%", "a+b%")] {
+            let hosts = settings(&format!("postgres://ann:{written}@db/shop")).unwrap().hosts;
+            assert_eq!(hosts[0].config.get_password(), Some(meant.as_bytes()));
+        }
+    }
+
+    #[test]
+    fn the_spellings_of_earlier_releases_still_count() {
+        let settings = settings("postgres://db?ssl-mode=REQUIRE&options=-c+a%3D1&options[b]=x%20y").unwrap();
+        assert_eq!(settings.hosts[0].config.get_options(), Some(r"-c a=1 -c b=x\ y"));
+        assert!(matches!(&settings.warnings[..], [only] if only.contains("+ in options")));
+    }
+
+    #[test]
+    fn what_is_not_honoured_is_named_and_no_value_is_quoted() {
+        for (url, cause) in [
+            ("postgres://db?sslpassword=hunter2", "sslpassword is ignored"),
+            ("postgres://db?target_session_attrs=hunter2", "target_session_attrs is ignored"),
+            ("postgres://db?connect_timeout=hunter2", "connect_timeout is ignored"),
+            ("postgres://db?sslmode=hunter2", "sslmode must be"),
+            ("postgres://db?hostaddr=hunter2", "hostaddr must be"),
+            ("postgres://a,b?port=1,2,3", "the same number"),
+            ("postgres://ann:hunter2/x@db/shop", "percent-encode"),
+            ("postgres://ann:hunter2%ff@db/shop", "its password is not UTF-8"),
+            ("mysql://ann:hunter2@db", "a PostgreSQL URL"),
+        ] {
+            let said = settings(url).map_or_else(|error| error, |settings| settings.warnings.join("\n"));
+            assert!(said.contains(cause) && !said.contains("hunter2"), "{url}: {said}");
+        }
+    }
+}

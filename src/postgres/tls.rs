@@ -1,0 +1,226 @@
+//! libpq's `sslmode` and its relatives, for rustls.
+
+use std::{
+    path::Path,
+    sync::{Arc, LazyLock},
+};
+
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
+    client::{
+        WebPkiServerVerifier,
+        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+    },
+    crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature},
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
+    server::ParsedCertificate,
+    version::{TLS12, TLS13},
+};
+use tokio_postgres::config::{SslMode, SslNegotiation};
+
+use super::parameters::Parameters;
+
+static SYSTEM_ROOTS: LazyLock<Vec<CertificateDer<'static>>> =
+    LazyLock::new(|| rustls_native_certs::load_native_certs().certs);
+
+/// From the weakest to the strongest.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Mode {
+    Disable,
+    Allow,
+    Prefer,
+    Require,
+    VerifyCa,
+    VerifyFull,
+}
+
+/// Each file is a path or the PEM text itself. Files are read for each connection, so that a renewed one is used.
+pub struct TlsSettings {
+    mode: Mode,
+    /// None means the system's.
+    roots: Option<String>,
+    revocations: Option<String>,
+    /// The client's certificate and its key.
+    identity: Option<(String, String)>,
+    allows_tls12: bool,
+    allows_tls13: bool,
+    sends_name: bool,
+    pub negotiation: SslNegotiation,
+}
+
+impl TlsSettings {
+    pub fn take_from(parameters: &mut Parameters, home: Option<&Path>) -> Result<Self, String> {
+        let mut file = |name: &str, default: &str| {
+            let default = home.map(|home| home.join(".postgresql").join(default)).filter(|path| path.exists());
+            parameters.take(name).or(default.map(|path| path.to_string_lossy().into_owned()))
+        };
+        let (roots, revocations) = (file("sslrootcert", "root.crt"), file("sslcrl", "root.crl"));
+        let identity = match (file("sslcert", "postgresql.crt"), file("sslkey", "postgresql.key")) {
+            (Some(_), None) => return Err("sslcert needs sslkey too".to_owned()),
+            (certificate, key) => certificate.zip(key),
+        };
+        let mode = take_mode(parameters, roots.as_deref())?;
+        let versions = ["TLSv1", "TLSv1.1", "TLSv1.2", "TLSv1.3"];
+        let is_direct = parameters.take_one_of("sslnegotiation", &["postgres", "direct"]) == Some("direct");
+        let sends_identity = parameters.take_one_of("sslcertmode", &["allow", "disable"]) != Some("disable");
+        Ok(Self {
+            mode,
+            roots: roots.filter(|roots| roots != "system"),
+            revocations,
+            identity: identity.filter(|_| sends_identity),
+            allows_tls12: parameters.take_one_of("ssl_min_protocol_version", &versions) != Some("TLSv1.3"),
+            allows_tls13: parameters.take_one_of("ssl_max_protocol_version", &versions[2..]) != Some("TLSv1.2"),
+            sends_name: parameters.take_one_of("sslsni", &["0", "1"]) != Some("0"),
+            negotiation: if is_direct && mode >= Mode::Require {
+                SslNegotiation::Direct
+            } else {
+                SslNegotiation::Postgres
+            },
+        })
+    }
+
+    /// The way to try first, and the one to try if the server's `pg_hba.conf` turns that away.
+    pub fn ways(&self) -> (SslMode, Option<SslMode>) {
+        match self.mode {
+            Mode::Disable => (SslMode::Disable, None),
+            Mode::Allow => (SslMode::Disable, Some(SslMode::Prefer)),
+            Mode::Prefer => (SslMode::Prefer, Some(SslMode::Disable)),
+            _ => (SslMode::Require, None),
+        }
+    }
+
+    pub fn client_config(&self) -> Result<ClientConfig, String> {
+        #[expect(deprecated, reason = "ring builds quickly and links statically")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let versions = [self.allows_tls12.then_some(&TLS12), self.allows_tls13.then_some(&TLS13)];
+        let builder = ClientConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&versions.into_iter().flatten().collect::<Vec<_>>())
+            .map_err(|_| "ssl_min_protocol_version is above ssl_max_protocol_version")?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(self.verifier(provider)?));
+        let mut config = match self.identity.as_ref().filter(|_| self.mode > Mode::Disable) {
+            Some((chain, key)) => builder
+                .with_client_auth_cert(read("sslcert", chain)?, read::<PrivateKeyDer>("sslkey", key)?.remove(0))
+                .map_err(|error| format!("sslcert and sslkey cannot be used together: {error}"))?,
+            None => builder.with_no_client_auth(),
+        };
+        config.enable_sni = self.sends_name;
+        config.alpn_protocols.extend((self.negotiation == SslNegotiation::Direct).then(|| b"postgresql".to_vec()));
+        Ok(config)
+    }
+
+    fn verifier(&self, provider: Arc<CryptoProvider>) -> Result<Verifier, String> {
+        if self.mode < Mode::VerifyCa {
+            return Ok(Verifier { provider, chain: None, listed: Vec::new(), checks_name: false });
+        }
+        let listed = self.roots.as_ref().map_or_else(|| Ok(SYSTEM_ROOTS.clone()), |file| read("sslrootcert", file))?;
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(listed.iter().cloned());
+        let revocations = self.revocations.as_ref().map_or(Ok(Vec::new()), |file| read("sslcrl", file))?;
+        let chain = WebPkiServerVerifier::builder_with_provider(roots.into(), provider.clone()).with_crls(revocations);
+        let chain = chain.build().map_err(|error| format!("sslrootcert or sslcrl cannot be used: {error}"))?;
+        Ok(Verifier { provider, chain: Some(chain), listed, checks_name: self.mode == Mode::VerifyFull })
+    }
+}
+
+fn take_mode(parameters: &mut Parameters, roots: Option<&str>) -> Result<Mode, String> {
+    let least = if parameters.take("requiressl").as_deref() == Some("1") { Mode::Require } else { Mode::Disable };
+    let asked = match parameters.take("sslmode").map(|mode| mode.to_ascii_lowercase()).as_deref() {
+        Some("disable") => Mode::Disable,
+        Some("allow") => Mode::Allow,
+        Some("prefer") | None => Mode::Prefer,
+        Some("require") => Mode::Require,
+        Some("verify-ca") => Mode::VerifyCa,
+        Some("verify-full") => Mode::VerifyFull,
+        Some(_) => return Err("sslmode must be disable, allow, prefer, require, verify-ca or verify-full".to_owned()),
+    };
+    let mut warned = |mode: Mode, warning: &str| {
+        parameters.warnings.push(warning.to_owned());
+        mode
+    };
+    Ok(match (if asked < least { least } else { asked }, roots) {
+        (Mode::Disable, _) => Mode::Disable,
+        // Anyone can get a certificate from a public CA, so its name is all that there is to check.
+        (_, Some("system")) => Mode::VerifyFull,
+        (Mode::Require, Some(file)) if is_pem(file) || Path::new(file).exists() => Mode::VerifyCa,
+        (Mode::Require, Some(_)) => warned(Mode::Require, "sslrootcert names no file, so the server is not verified"),
+        (mode @ (Mode::Allow | Mode::Prefer), Some(_)) => {
+            warned(mode, "sslrootcert is ignored, and the server is not verified; set sslmode=verify-full")
+        }
+        (Mode::VerifyCa, None) => warned(
+            Mode::VerifyCa,
+            "sslmode=verify-ca with no sslrootcert takes any public certificate; set sslmode=verify-full",
+        ),
+        (mode, _) => mode,
+    })
+}
+
+fn is_pem(file: &str) -> bool {
+    file.trim_start().starts_with("-----BEGIN")
+}
+
+/// All the items of one kind in a PEM file, which are at least one.
+fn read<T: PemObject>(parameter: &str, file: &str) -> Result<Vec<T>, String> {
+    let text = if is_pem(file) { Ok(file.to_owned()) } else { std::fs::read_to_string(file) };
+    let text = text.map_err(|error| format!("the file of {parameter} cannot be read: {error}"))?;
+    let items: Result<Vec<T>, _> = T::pem_slice_iter(text.trim_start_matches('\u{feff}').as_bytes()).collect();
+    let wrong = || format!("the file of {parameter} is not unencrypted PEM of the right kind");
+    items.ok().filter(|items| !items.is_empty()).ok_or_else(wrong)
+}
+
+#[derive(Debug)]
+struct Verifier {
+    provider: Arc<CryptoProvider>,
+    /// None takes any certificate.
+    chain: Option<Arc<WebPkiServerVerifier>>,
+    listed: Vec<CertificateDer<'static>>,
+    checks_name: bool,
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        use CertificateError::{NotValidForName, NotValidForNameContext, Other};
+        let Some(chain) = &self.chain else { return Ok(ServerCertVerified::assertion()) };
+        match chain.verify_server_cert(certificate, intermediates, name, ocsp, now) {
+            // The name is checked last, so the chain is good.
+            Err(rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. })) => {}
+            // `openssl req -x509`, which PostgreSQL's manual suggests, makes a certificate that is its own CA. webpki
+            // refuses that, after it has checked the dates. libpq takes it if it is listed.
+            Err(rustls::Error::InvalidCertificate(Other(_))) if self.listed.contains(certificate) => {}
+            other => return other,
+        }
+        if self.checks_name {
+            rustls::client::verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
+        }
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls12_signature(message, certificate, signature, &self.provider.signature_verification_algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls13_signature(message, certificate, signature, &self.provider.signature_verification_algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.provider.signature_verification_algorithms.supported_schemes()
+    }
+}

@@ -1,0 +1,65 @@
+//! Reading JSON that a newer release may have written, where skipping a field would change its meaning.
+//!
+//! `deny_unknown_fields` would do, but serde does not support it together with `flatten`.
+
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::{Value, json};
+
+/// The error completes a sentence such as "the spec …". It names fields, and quotes a value only as serde does.
+pub fn decode_strictly<T: Serialize + DeserializeOwned>(json: &Value) -> Result<T, String> {
+    let decoded: T = serde_path_to_error::deserialize(json).map_err(|error| format!("cannot be read: {error}"))?;
+    let mut skipped = Vec::new();
+    find_missing(json, &json!(decoded), "", &mut skipped);
+    // A known field may be missing too, since it is not written while it has its default. But it cannot hold just anything.
+    let is_unknown = |pointer: &&String| {
+        let mut changed = json.clone();
+        changed.pointer_mut(pointer).into_iter().for_each(|value| *value = json!([[[0.5]]]));
+        T::deserialize(&changed).is_ok()
+    };
+    match skipped.iter().find(is_unknown) {
+        Some(pointer) => {
+            Err(format!("has the field {}, which this release does not know", pointer[1..].replace('/', ".")))
+        }
+        None => Ok(decoded),
+    }
+}
+
+/// Adds the JSON pointer of each field that `given` has and `kept` lacks.
+fn find_missing(given: &Value, kept: &Value, pointer: &str, missing: &mut Vec<String>) {
+    match (given, kept) {
+        (Value::Object(given), Value::Object(kept)) => {
+            for (name, value) in given.iter().filter(|(name, value)| !value.is_null() && kept.get(*name) != Some(value))
+            {
+                let pointer = format!("{pointer}/{}", name.replace('~', "~0").replace('/', "~1"));
+                match kept.get(name) {
+                    Some(kept) => find_missing(value, kept, &pointer, missing),
+                    None => missing.push(pointer),
+                }
+            }
+        }
+        (Value::Array(given), Value::Array(kept)) => {
+            for (place, (value, kept)) in given.iter().zip(kept).enumerate() {
+                find_missing(value, kept, &format!("{pointer}/{place}"), missing);
+            }
+        }
+        _ => {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::resources::WebhookSubscriptionSpec;
+
+    #[test]
+    fn an_unknown_field_is_named_at_any_depth_and_a_default_is_not() {
+        let error = |mut spec: Value| {
+            spec["url"] = "https://example.com".into();
+            decode_strictly::<WebhookSubscriptionSpec>(&spec).err().unwrap_or_default()
+        };
+        assert_eq!(error(json!({"headers": [], "dampen": [], "suspend": false, "timeout": "60s", "new": null})), "");
+        assert!(error(json!({"batch": false})).contains("the field batch,"));
+        assert!(error(json!({"matches": [{}, {"regions": ["eu"]}]})).contains("the field matches.1.regions,"));
+        assert!(error(json!({"orderBy": "Customer"})).contains("cannot be read: orderBy"));
+    }
+}

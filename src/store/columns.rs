@@ -1,0 +1,88 @@
+//! How our own types are written to columns and read from them.
+
+use std::error::Error;
+
+use bytes::BytesMut;
+use serde::de::DeserializeOwned;
+use tokio_postgres::types::{FromSql, IsNull, Json, ToSql, Type, accepts, to_sql_checked};
+
+use crate::{
+    event::timeline::Boundary,
+    postgres::{SqlType, from_row},
+    resources::{DeletionPolicy, Identity, Kind, OrderBy},
+};
+
+type Converted<T> = Result<T, Box<dyn Error + Sync + Send>>;
+
+from_row!(Identity { kind, namespace, name });
+from_row!(Boundary { last_event, running, unseen_xid, next_xid });
+
+/// For queries to skip the rows of kinds that only a newer release knows.
+pub fn known_kinds() -> Vec<&'static str> {
+    Kind::ALL.map(Kind::as_str).to_vec()
+}
+
+impl FromSql<'_> for Kind {
+    fn from_sql(_: &Type, raw: &[u8]) -> Converted<Self> {
+        Ok(Kind::named(str::from_utf8(raw)?).ok_or("unknown kind of subscription")?)
+    }
+
+    accepts!(TEXT);
+}
+
+/// Stores an enum as the name of its variant.
+macro_rules! as_text {
+    ($($type:ty),*) => {$(
+        impl SqlType for $type {
+            const TYPE: Type = Type::TEXT;
+            const ARRAY: Type = Type::TEXT_ARRAY;
+        }
+
+        impl ToSql for $type {
+            fn to_sql(&self, type_: &Type, out: &mut BytesMut) -> Converted<IsNull> {
+                format!("{self:?}").to_sql(type_, out)
+            }
+
+            accepts!(TEXT);
+            to_sql_checked!();
+        }
+
+        impl FromSql<'_> for $type {
+            fn from_sql(_: &Type, raw: &[u8]) -> Converted<Self> {
+                Ok(serde_json::from_value(str::from_utf8(raw)?.into())?)
+            }
+
+            accepts!(TEXT);
+        }
+    )*};
+}
+
+as_text!(OrderBy, DeletionPolicy);
+
+/// A transaction's id. An `xid8` is sent as a `bigint` is.
+pub struct TransactionId(pub i64);
+
+impl FromSql<'_> for TransactionId {
+    fn from_sql(type_: &Type, raw: &[u8]) -> Converted<Self> {
+        i64::from_sql(type_, raw).map(Self)
+    }
+
+    accepts!(XID8);
+}
+
+/// A `jsonb` column that reads as the default if someone has written nonsense into it, so that one row stops no other.
+/// It is only for what reports on delivery, never for what decides it.
+#[derive(Clone, Debug, Default)]
+pub struct Lenient<T>(pub T);
+
+impl<T: DeserializeOwned + Default> FromSql<'_> for Lenient<T> {
+    fn from_sql(type_: &Type, raw: &[u8]) -> Converted<Self> {
+        Ok(Self(Json::<T>::from_sql(type_, raw).map(|json| json.0).unwrap_or_default()))
+    }
+
+    fn from_sql_null(_: &Type) -> Converted<Self> {
+        Ok(Self::default())
+    }
+
+    accepts!(JSONB);
+}

@@ -1,0 +1,41 @@
+-- Text in a database whose encoding is not UTF-8.
+
+-- SQL_ASCII takes any bytes, and most single-byte encodings have some that stand for no character. A client of ours
+-- cannot read a row that has such text.
+CREATE OR REPLACE FUNCTION outbox.is_unicode(value text) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    PERFORM convert_to(value, 'UTF8');
+    RETURN true;
+EXCEPTION WHEN character_not_in_repertoire OR untranslatable_character THEN
+    RETURN false;
+END $$;
+
+-- Text that is not Unicode gets its bytes above 127 in octal, as in `caf\351`.
+CREATE OR REPLACE FUNCTION outbox.as_unicode(value text) RETURNS text LANGUAGE sql STABLE AS $$
+    SELECT CASE WHEN outbox.is_unicode(value) THEN value ELSE encode(convert_to(value, 'SQL_ASCII'), 'escape') END
+$$;
+
+-- Makes an event readable that an earlier release let in. Returns whether there was anything to change.
+CREATE OR REPLACE FUNCTION outbox.repair_text(event bigint) RETURNS boolean LANGUAGE plpgsql AS $$
+BEGIN
+    UPDATE outbox.events SET
+        id = outbox.as_unicode(id), source = outbox.as_unicode(source), type = outbox.as_unicode(type),
+        subject = outbox.as_unicode(subject),
+        extensions = (
+            SELECT jsonb_object_agg(key, CASE jsonb_typeof(value) WHEN 'string' THEN to_jsonb(outbox.as_unicode(value #>> '{}')) ELSE value END)
+            FROM jsonb_each(extensions)
+        )
+    WHERE number = event AND NOT outbox.is_unicode(concat_ws(' ', id, source, type, subject, extensions));
+    RETURN FOUND;
+END $$;
+
+-- The characters beyond ASCII that are known to be storable, or NULL if all are. Only those of one byte are looked for.
+CREATE OR REPLACE FUNCTION outbox.storable_characters() RETURNS text LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF getdatabaseencoding() IN ('UTF8', 'SQL_ASCII') THEN
+        RETURN NULL;
+    ELSIF pg_encoding_max_length(pg_char_to_encoding(getdatabaseencoding())) > 1 THEN
+        RETURN '';
+    END IF;
+    RETURN (SELECT string_agg(chr(byte), '') FROM generate_series(128, 255) AS byte WHERE outbox.is_unicode(chr(byte)));
+END $$;

@@ -1,0 +1,114 @@
+-- An epoch is a stretch of time in which the database cannot have lost a commit. A restart, a failover, a restore or a
+-- copy ends it. Every transaction of ours names the epoch that its ids came from, and is refused in any other.
+
+-- NULL if none has begun on this server.
+CREATE OR REPLACE FUNCTION outbox.current_epoch() RETURNS bigint LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF pg_is_in_recovery() OR current_setting('default_transaction_read_only')::boolean THEN
+        RAISE read_only_sql_transaction USING MESSAGE = 'the server is read-only';
+    END IF;
+    -- A row that was restored from a dump has the xmin of the restore.
+    RETURN (
+        SELECT e.epoch FROM outbox.epoch e
+        WHERE e.server_started = pg_postmaster_start_time() AND e.xmin = e.written_by::xid
+            AND e.database = (SELECT oid FROM pg_catalog.pg_database WHERE datname = current_database())
+    );
+END $$;
+
+CREATE OR REPLACE FUNCTION outbox.check_epoch(expected bigint) RETURNS void LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    IF outbox.current_epoch() IS DISTINCT FROM expected THEN
+        RAISE SQLSTATE 'OB001' USING MESSAGE = 'outbox: the database has been restarted, failed over or restored';
+    END IF;
+END $$;
+
+-- Each sequence, the last value that it gave, and the highest that is in use where an index can tell.
+CREATE OR REPLACE FUNCTION outbox.sequences() RETURNS TABLE (sequence regclass, last_given bigint, highest_used bigint)
+LANGUAGE plpgsql STABLE SET enable_seqscan = off SET jit = off AS $$
+BEGIN
+    RETURN QUERY SELECT s.name, coalesce(pg_sequence_last_value(s.name), 0), coalesce(s.used, 0) FROM (VALUES
+        ('outbox.events_number_seq'::regclass, (SELECT max(number) FROM outbox.events)),
+        ('outbox.journal_seq_seq', (SELECT max(seq) FROM outbox.journal)),
+        ('outbox.queue_id_seq', NULL),
+        ('outbox.routes_id_seq', (SELECT max(id) FROM outbox.routes)),
+        ('outbox.changes_seq_seq', (SELECT max(seq) FROM outbox.changes)),
+        ('outbox.event_types_id_seq', (SELECT max(id) FROM outbox.event_types))
+    ) AS s (name, used);
+END $$;
+
+-- An epoch's number is the time at which it began, in microseconds since 2026, and is always higher than `above`.
+CREATE OR REPLACE FUNCTION outbox.write_epoch(above bigint) RETURNS bigint LANGUAGE plpgsql AS $$
+DECLARE
+    clock bigint := extract(epoch FROM clock_timestamp() - '2026-01-01Z'::timestamptz) * 1000000;
+    begun bigint := greatest(clock, above + 1, (SELECT epoch + 1 FROM outbox.epoch));
+BEGIN
+    DELETE FROM outbox.epoch;
+    INSERT INTO outbox.epoch (epoch, server_started, database, written_by)
+    SELECT begun, pg_postmaster_start_time(), oid, pg_current_xact_id()
+    FROM pg_catalog.pg_database WHERE datname = current_database();
+    RETURN begun;
+END $$;
+
+-- Begins an epoch, and moves every sequence up to its number.
+--
+-- A server that was behind would give out again the ids that its predecessor gave. Readers of streams hold such ids as
+-- their place, and some receivers drop a request whose id they know. No sequence gives a million values a second, so the
+-- clock is above them all. This also repairs sequences that logical replication left at 1.
+CREATE OR REPLACE FUNCTION outbox.begin_epoch(above bigint) RETURNS bigint LANGUAGE plpgsql AS $$
+DECLARE
+    begun      bigint;
+    numbers    record;
+    misplaced  bigint;
+    renumbered bigint;
+BEGIN
+    -- A restore adds each table's primary key after its rows.
+    IF EXISTS (
+        SELECT FROM unnest('{events, inbox, journal, queue, history, routes, subscriptions, progress}'::text[]) AS name
+        WHERE NOT EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE conrelid = ('outbox.' || name)::regclass AND contype = 'p')
+    ) THEN
+        RAISE object_not_in_prerequisite_state USING MESSAGE = 'outbox: a table has no primary key; is a restore still running?';
+    END IF;
+    LOCK outbox.turn IN EXCLUSIVE MODE;
+    begun := outbox.write_epoch(above);
+
+    SELECT last_given, highest_used, greatest(highest_used, (
+        SELECT max(last_event::numeric)::bigint
+        FROM outbox.routes, jsonb_path_query(timeline, '$[*].start.last_event ? (@.type() == "number")') AS last_event
+    )) AS highest_known INTO numbers FROM outbox.sequences() WHERE sequence = 'outbox.events_number_seq'::regclass;
+    -- The margin is for publishers who draw numbers meanwhile.
+    PERFORM setval(sequence, greatest(begun, highest_used) + 10000) FROM outbox.sequences()
+    WHERE greatest(begun, highest_used) > last_given;
+
+    -- What was published while the sequence was behind has too low a number, and would count as older than every filter.
+    IF numbers.last_given < numbers.highest_known THEN
+        FOR misplaced IN
+            SELECT number FROM outbox.inbox JOIN outbox.events ON number = event
+            WHERE event <= numbers.last_given AND created_at > coalesce(
+                (SELECT created_at FROM outbox.events WHERE number = numbers.highest_used AND number > numbers.last_given), '-infinity')
+            ORDER BY number
+        LOOP
+            UPDATE outbox.events SET number = DEFAULT WHERE number = misplaced RETURNING number INTO renumbered;
+            UPDATE outbox.inbox SET event = renumbered WHERE event = misplaced;
+        END LOOP;
+    END IF;
+    RETURN begun;
+END $$;
+
+-- Returns the present epoch, which it begins if there is none. It also begins one if the caller has `known` a later one,
+-- as after a failback to a server that was never restarted.
+CREATE OR REPLACE FUNCTION outbox.join_epoch(known bigint) RETURNS bigint LANGUAGE plpgsql AS $$
+BEGIN
+    IF (outbox.current_epoch() >= known) IS NOT TRUE THEN
+        LOCK outbox.turn IN EXCLUSIVE MODE;
+        IF (outbox.current_epoch() >= known) IS NOT TRUE THEN
+            RETURN outbox.begin_epoch(known);
+        END IF;
+    END IF;
+    RETURN outbox.current_epoch();
+END $$;
+
+-- For an admin to call after a move by logical replication, before applications publish.
+CREATE OR REPLACE FUNCTION outbox.advance_sequences() RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM outbox.begin_epoch(0);
+END $$;

@@ -1,0 +1,79 @@
+-- Storing events that do not come through `outbox.publish()`, and reading them.
+
+-- Publishes events that the caller has checked, all or none. A twin that is not committed yet is not waited for long,
+-- since other requests share the statement.
+--
+-- An event that repeats an id must have the type and subject of the first. Where `compares` says so, it must also have its
+-- data and extensions. Otherwise the error's detail lists the places of the events that differ, counted from 0.
+CREATE OR REPLACE FUNCTION outbox.publish_checked(
+    salts uuid[], namespaces text[], ids text[], sources text[], types text[], subjects text[], extension_sets jsonb[],
+    content_types text[], payloads bytea[], times timestamptz[], delays timestamptz[], compares boolean[]
+) RETURNS void LANGUAGE plpgsql SET lock_timeout = '500ms'
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    stored    bigint;
+    different record;
+BEGIN
+    WITH fresh AS (
+        INSERT INTO outbox.events (salt, namespace, id, source, type, subject, extensions, content_type, data, occurred_at, deliver_after)
+        SELECT * FROM unnest(salts, namespaces, ids, sources, types, subjects, extension_sets, content_types, payloads, times, delays)
+        ON CONFLICT ON CONSTRAINT events_identity DO NOTHING
+        RETURNING number, namespace
+    )
+    INSERT INTO outbox.inbox SELECT * FROM fresh;
+    GET DIAGNOSTICS stored = ROW_COUNT;
+    IF stored = cardinality(ids) THEN
+        RETURN;
+    END IF;
+
+    SELECT array_agg(place - 1 ORDER BY place) AS places, (array_agg(new.id ORDER BY place))[1] AS id, bool_or(new.compares) AS compares
+    INTO different
+    FROM unnest(namespaces, ids, sources, types, subjects, extension_sets, payloads, compares)
+        WITH ORDINALITY AS new (namespace, id, source, type, subject, extensions, data, compares, place)
+    WHERE (
+        -- The first may lack extensions that only a newer relay adds.
+        SELECT (e.type, e.subject) IS DISTINCT FROM (new.type, new.subject)
+            OR (new.compares AND (e.data <> new.data OR NOT coalesce(e.extensions, '{}') <@ coalesce(new.extensions, '{}')))
+        FROM outbox.events e WHERE e.id = new.id AND e.source = new.source AND e.namespace = new.namespace
+    );
+    IF different.places IS NOT NULL THEN
+        RAISE unique_violation USING DETAIL = to_json(different.places), MESSAGE = format(
+            'the id %s was already published from this source with %s', to_json(different.id),
+            CASE WHEN different.compares THEN 'other content' ELSE 'another type or subject' END);
+    ELSIF stored = 0 THEN
+        -- The first try may have been cancelled while it waited for a synchronous standby, and be on this server alone.
+        -- Only a transaction that has written waits for the standby, and locking a row is a write.
+        PERFORM FROM outbox.events WHERE id = ids[1] AND source = sources[1] AND namespace = namespaces[1] FOR KEY SHARE;
+    END IF;
+END $$;
+
+-- Publishes one of outboxd's own events about a subscription, and returns its number. `json` keeps the order of the fields, for Slack to show.
+CREATE OR REPLACE FUNCTION outbox.announce(subscription bigint, type text, data json) RETURNS bigint LANGUAGE sql AS $$
+    WITH stored AS (
+        INSERT INTO outbox.events (namespace, id, source, type, subject, data)
+        SELECT r.namespace, gen_random_uuid()::text, '/outboxd', announce.type, r.kind || '/' || r.name,
+            convert_to(json_strip_nulls(announce.data)::text, 'UTF8')
+        FROM outbox.routes r WHERE r.id = announce.subscription
+        RETURNING number, namespace
+    )
+    INSERT INTO outbox.inbox SELECT number, namespace FROM stored RETURNING event
+$$;
+
+-- Data that is larger than `largest` is left out.
+CREATE OR REPLACE FUNCTION outbox.read_events(numbers bigint[], largest integer) RETURNS TABLE (
+    number bigint, xid xid8, salt uuid, namespace text, id text, source text, type text, subject text, extensions jsonb,
+    size integer, data bytea, content_type text, created_at timestamptz, occurred_at timestamptz, deliver_after timestamptz
+) LANGUAGE plpgsql STABLE
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+#variable_conflict use_column
+BEGIN
+    RETURN QUERY
+    SELECT number, xid, salt, namespace, id, source, type, subject, extensions, octet_length(data),
+        CASE WHEN octet_length(data) <= largest THEN data ELSE '' END, content_type, created_at, occurred_at, deliver_after
+    FROM outbox.events WHERE number = ANY (numbers);
+END $$;
+
+CREATE OR REPLACE FUNCTION outbox.attributes_of(event bigint) RETURNS TABLE (occurred_at timestamptz, type text, source text, subject text)
+LANGUAGE sql STABLE AS $$
+    SELECT coalesce(occurred_at, created_at), type, source, subject FROM outbox.events WHERE number = event LIMIT 1
+$$;

@@ -1,0 +1,31 @@
+-- Who may publish to which namespace.
+
+CREATE OR REPLACE FUNCTION outbox.publish_functions() RETURNS text LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT string_agg(oid::regprocedure::text, ', ') FROM pg_proc WHERE pronamespace = 'outbox'::regnamespace AND proname = 'publish'
+$$;
+
+CREATE OR REPLACE FUNCTION outbox.grant_publisher(role text, namespace text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM outbox.check_namespace(namespace);
+    IF NOT EXISTS (SELECT FROM pg_catalog.pg_roles WHERE rolname::text = role) THEN
+        RAISE undefined_object USING MESSAGE = format('outbox: there is no role %s; create it first', to_json(role));
+    END IF;
+    INSERT INTO outbox.publishers VALUES (namespace, role) ON CONFLICT DO NOTHING;
+    EXECUTE format('GRANT USAGE ON SCHEMA outbox TO %I', role);
+    EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO %I', outbox.publish_functions(), role);
+END $$;
+
+CREATE OR REPLACE FUNCTION outbox.revoke_publisher(role text, namespace text) RETURNS void LANGUAGE plpgsql AS $$
+#variable_conflict use_variable
+BEGIN
+    DELETE FROM outbox.publishers p WHERE p.namespace = namespace AND p.role = role;
+    IF NOT FOUND THEN
+        RAISE WARNING 'outbox: the role % was no publisher to the namespace %', to_json(role), to_json(namespace);
+    ELSIF NOT EXISTS (SELECT FROM outbox.publishers p WHERE p.role = role)
+        -- The role may be gone, or be the owner, who must keep its own rights.
+        AND to_regrole(quote_ident(role)) <> (SELECT nspowner FROM pg_catalog.pg_namespace WHERE nspname = 'outbox')
+    THEN
+        EXECUTE format('REVOKE EXECUTE ON FUNCTION %s FROM %I', outbox.publish_functions(), role);
+        EXECUTE format('REVOKE USAGE ON SCHEMA outbox FROM %I', role);
+    END IF;
+END $$;

@@ -1,0 +1,126 @@
+-- Changing pending and failed deliveries, after an edit or at someone's request.
+
+-- Makes some of a lane's retries due now, and returns how many.
+CREATE OR REPLACE FUNCTION outbox.hasten(for_subscription bigint, for_lane text, most integer) RETURNS integer LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    hastened integer;
+BEGIN
+    UPDATE outbox.queue SET due_at = now() WHERE ctid = ANY (ARRAY(
+        SELECT ctid FROM outbox.queue
+        WHERE subscription = for_subscription AND lane = for_lane AND due_at > now() AND since <= now()
+        ORDER BY due_at LIMIT most
+    ));
+    GET DIAGNOSTICS hastened = ROW_COUNT;
+    RETURN hastened;
+END $$;
+
+-- Gives the rows after a cursor the keys of another `orderBy`, and returns the last id, or NULL at the end.
+CREATE OR REPLACE FUNCTION outbox.rekey(for_subscription bigint, for_lane text, order_by text, after_id bigint, most integer)
+RETURNS bigint LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    places  tid[];
+    last_id bigint;
+BEGIN
+    PERFORM FROM outbox.progress WHERE id = for_subscription FOR NO KEY UPDATE;
+    SELECT array_agg(ctid), max(id) INTO places, last_id FROM (
+        SELECT ctid, id FROM outbox.queue WHERE subscription = for_subscription AND lane = for_lane AND id > after_id
+        ORDER BY id LIMIT most
+    ) page;
+    UPDATE outbox.queue SET order_key = outbox.order_key(order_by, event)
+    WHERE ctid = ANY (places) AND NOT repeated AND order_key IS DISTINCT FROM outbox.order_key(order_by, event);
+    RETURN last_id;
+END $$;
+
+-- Turns failed deliveries into pending ones, due now, and returns how many.
+CREATE OR REPLACE FUNCTION outbox.requeue(for_subscription bigint, ids bigint[]) RETURNS bigint LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    moved bigint;
+BEGIN
+    PERFORM FROM outbox.progress WHERE id = for_subscription FOR NO KEY UPDATE;
+    WITH revived AS (
+        DELETE FROM outbox.history WHERE ctid = ANY (ARRAY(
+            SELECT (SELECT ctid FROM outbox.history WHERE subscription = for_subscription AND id = wanted AND failed)
+            FROM unnest(ids) AS wanted
+        )) RETURNING *
+    )
+    INSERT INTO outbox.queue (subscription, id, event, created_at, since, due_at, size, attempts, forgiven, repeated, lane)
+    SELECT subscription, id, event, created_at, now(), now(),
+        coalesce((SELECT octet_length(data) FROM outbox.events WHERE number = event), 0), attempts, attempts, true, lane
+    FROM revived;
+    GET DIAGNOSTICS moved = ROW_COUNT;
+    UPDATE outbox.progress SET failed = failed - moved, finished = finished - moved WHERE id = for_subscription;
+    RETURN moved;
+END $$;
+
+-- Moves an undelivered delivery out of a lane that is gone, into those of `lanes` that do not have its event yet. With no
+-- lanes at all it ends as failed. The caller holds outbox.turn. Returns whether anything changed.
+CREATE OR REPLACE FUNCTION outbox.reroute(for_subscription bigint, delivery bigint, from_lane text, lanes text[]) RETURNS boolean
+LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    q outbox.queue;
+BEGIN
+    PERFORM FROM outbox.progress WHERE id = for_subscription FOR NO KEY UPDATE;
+    IF cardinality(lanes) = 0 THEN
+        UPDATE outbox.progress SET finished = finished + 1, failed = failed + 1
+        WHERE id = for_subscription AND 'failed' = (SELECT outbox.record_setback(for_subscription, from_lane, jsonb_build_object(
+            'delivery', delivery, 'started_at', clock_timestamp(), 'duration_ms', 0, 'counted', false,
+            'error', 'the channel has left the spec, and no route takes the event')));
+        RETURN FOUND;
+    END IF;
+
+    PERFORM outbox.requeue(for_subscription, ARRAY[delivery]);
+    DELETE FROM outbox.queue WHERE subscription = for_subscription AND lane = from_lane AND id = delivery RETURNING * INTO q;
+    IF NOT FOUND THEN
+        RETURN false;
+    END IF;
+    lanes := ARRAY(
+        SELECT unnest(lanes)
+        EXCEPT SELECT lane FROM outbox.queue WHERE event = q.event AND subscription + 0 = for_subscription
+        EXCEPT SELECT lane FROM outbox.history WHERE event = q.event AND subscription + 0 = for_subscription
+    );
+    -- The first keeps the id, and with it its attempts and its place in line.
+    INSERT INTO outbox.queue (subscription, id, event, created_at, since, due_at, order_key, size, attempts, forgiven, lane)
+    SELECT for_subscription, CASE WHEN place = 1 THEN q.id ELSE nextval('outbox.queue_id_seq') END, q.event, q.created_at, q.since,
+        CASE WHEN q.since > now() THEN q.since END, outbox.order_key('All', q.event), q.size, kept, kept, lane
+    FROM unnest(lanes) WITH ORDINALITY AS target (lane, place), LATERAL (SELECT CASE WHEN place = 1 THEN q.attempts ELSE 0 END) AS a (kept);
+    IF cardinality(lanes) = 0 THEN
+        DELETE FROM outbox.setbacks WHERE setbacks.delivery = q.id;
+    END IF;
+    UPDATE outbox.routes SET queued = queued + cardinality(lanes) - 1 WHERE id = for_subscription;
+    RETURN true;
+END $$;
+
+-- Removes some of a subscription's deliveries that have a status, up to an id, and returns how many. The caller holds
+-- outbox.turn.
+CREATE OR REPLACE FUNCTION outbox.purge(for_subscription bigint, status text, last_id bigint, most integer) RETURNS integer
+LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    ids bigint[];
+BEGIN
+    PERFORM FROM outbox.progress WHERE id = for_subscription FOR NO KEY UPDATE;
+    WITH pending AS (
+        DELETE FROM outbox.queue WHERE status = 'pending' AND ctid = ANY (ARRAY(
+            SELECT ctid FROM outbox.queue WHERE subscription = for_subscription AND id <= last_id LIMIT most
+        )) RETURNING id
+    ), finished AS (
+        DELETE FROM outbox.history WHERE ctid = ANY (ARRAY(
+            SELECT ctid FROM outbox.history WHERE status = 'failed' AND subscription = for_subscription AND id <= last_id AND failed
+            UNION ALL
+            SELECT ctid FROM outbox.history WHERE status = 'delivered' AND subscription = for_subscription AND id <= last_id AND NOT failed
+            LIMIT most
+        )) RETURNING id
+    )
+    SELECT ARRAY(SELECT id FROM pending UNION ALL SELECT id FROM finished) INTO ids;
+    DELETE FROM outbox.setbacks WHERE delivery = ANY (ids);
+    UPDATE outbox.progress SET
+        finished = finished + cardinality(ids) * (status = 'pending')::integer,
+        failed = failed - cardinality(ids) * (status = 'failed')::integer,
+        retained = retained - cardinality(ids) * (status = 'delivered')::integer
+    WHERE id = for_subscription;
+    RETURN cardinality(ids);
+END $$;

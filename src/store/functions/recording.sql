@@ -1,0 +1,150 @@
+-- Recording attempts, which moves deliveries from the queue to the history.
+
+-- Records one attempt that did not succeed, and returns 'failed' or 'pending', or NULL if there was nothing to do:
+-- the delivery was purged, or this is the repeat of a call whose answer was lost.
+CREATE OR REPLACE FUNCTION outbox.record_setback(for_subscription bigint, for_lane text, setback jsonb) RETURNS text
+LANGUAGE plpgsql AS $$
+DECLARE
+    attempt outbox.setbacks := jsonb_populate_record(NULL::outbox.setbacks, setback);
+    cost    integer := (setback -> 'counted')::boolean::integer;
+    q       outbox.queue;
+BEGIN
+    SELECT * INTO q FROM outbox.queue WHERE subscription = for_subscription AND lane = for_lane AND id = attempt.delivery
+    FOR UPDATE;
+    IF NOT FOUND THEN
+        RETURN NULL;
+    END IF;
+    INSERT INTO outbox.setbacks SELECT attempt.* ON CONFLICT DO NOTHING;
+    IF NOT FOUND THEN
+        RETURN NULL;
+    END IF;
+    -- Only the last 50 are kept. An attempt that was asked to wait does not count, so there can be any number.
+    DELETE FROM outbox.setbacks WHERE delivery = q.id AND started_at <= (
+        SELECT started_at FROM outbox.setbacks WHERE delivery = q.id ORDER BY started_at DESC OFFSET 50 LIMIT 1
+    );
+    IF setback ->> 'retry_in_ms' IS NOT NULL THEN
+        UPDATE outbox.queue SET attempts = attempts + cost, due_at = now() + (setback -> 'retry_in_ms')::bigint * interval '1ms'
+        WHERE subscription = for_subscription AND lane = for_lane AND id = q.id;
+        RETURN 'pending';
+    END IF;
+
+    DELETE FROM outbox.queue WHERE subscription = for_subscription AND lane = for_lane AND id = q.id;
+    INSERT INTO outbox.history (subscription, id, event, created_at, attempts, status_code, failed, lane, occurred_at, type, source, subject)
+    SELECT q.subscription, q.id, q.event, q.created_at, q.attempts + cost, attempt.status_code, true, q.lane, about.*
+    FROM (SELECT) one LEFT JOIN outbox.attributes_of(q.event) about ON true;
+    PERFORM outbox.announce(for_subscription, 'outboxd.delivery.failed', json_build_object(
+        'error', attempt.error, 'event_type', e.type, 'event_subject', e.subject, 'channel', nullif(q.lane, ''),
+        'attempts', q.attempts + cost, 'event_id', e.id, 'delivery_id', q.id, 'status_code', attempt.status_code))
+    FROM outbox.events e WHERE e.number = q.event AND NOT starts_with(e.type, 'outboxd.');
+    RETURN 'failed';
+END $$;
+
+-- Returns a subscription's tally with some attempts added. The tally of a minute that is over goes into the ring.
+CREATE OR REPLACE FUNCTION outbox.add_to_tally(for_subscription bigint, so_far outbox.tally, succeeded_ms integer[], failed_ms integer[])
+RETURNS outbox.tally LANGUAGE plpgsql AS $$
+DECLARE
+    this_minute timestamptz := date_trunc('minute', now(), 'UTC');
+BEGIN
+    IF so_far.minute < this_minute THEN
+        INSERT INTO outbox.activity VALUES (for_subscription, date_part('minute', so_far.minute AT TIME ZONE 'UTC'), so_far)
+        ON CONFLICT (subscription, slot) DO UPDATE SET tally = excluded.tally;
+    END IF;
+    IF so_far.minute IS DISTINCT FROM this_minute THEN
+        so_far := (this_minute, 0, 0, 0, 0);
+    END IF;
+    so_far.succeeded := so_far.succeeded + cardinality(succeeded_ms);
+    so_far.failed := so_far.failed + cardinality(failed_ms);
+    SELECT so_far.total_ms + coalesce(sum(ms), 0), greatest(so_far.slowest_ms, max(ms)) INTO so_far.total_ms, so_far.slowest_ms
+    FROM unnest(succeeded_ms || failed_ms) AS ms;
+    RETURN so_far;
+END $$;
+
+-- Records a batch of one lane's results, all or nothing. Returns false, having done nothing, if the lease has moved.
+-- `ids` are the successes in ascending order, and the four arrays after it describe their attempts. `lows` and `highs`
+-- are the same ids again, as runs of consecutive ones.
+--
+-- A call whose answer was lost is repeated, and may even arrive after the next. So under one lease, a report is ignored
+-- unless its `serial` is above the lane's last. The previous release sends none, and its repeats are known by their hash.
+CREATE OR REPLACE FUNCTION outbox.record(
+    for_subscription bigint, with_fence bigint, for_lane text,
+    ids bigint[], starts timestamptz[], durations_ms integer[], status_codes smallint[], replies text[],
+    lows bigint[], highs bigint[], report jsonb
+) RETURNS boolean LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    progress_row  tid := outbox.lock_progress(for_subscription);
+    serial        jsonb := jsonb_build_array(with_fence, report -> 'serial');
+    hash          jsonb := CASE WHEN NOT report ? 'serial' THEN to_jsonb(hashtextextended(concat(with_fence, ids, report), 0)) END;
+    has_lease     boolean;
+    is_repeat     boolean;
+    was_suspended boolean;
+    suspends      boolean;
+    succeeded     bigint;
+    gave_up       bigint := 0;
+    failed_ms     integer[] := '{}';
+BEGIN
+    SELECT fence = with_fence AND owner IS NOT NULL, suspension IS NOT NULL,
+        CASE WHEN hash IS NULL THEN serial <= lanes -> for_lane -> 'recorded' ELSE hash = lanes -> for_lane -> 'recorded' END
+    INTO has_lease, was_suspended, is_repeat FROM outbox.progress WHERE ctid = progress_row;
+    IF has_lease IS NOT TRUE THEN
+        RETURN false;
+    ELSIF is_repeat THEN
+        RETURN true;
+    END IF;
+
+    -- Each run is one descent of the index. With `id = ANY`, a planner that believes the queue to be short reads all of
+    -- the lane. Whatever else moves a row that is in flight holds the same lock on progress.
+    WITH sent AS (
+        DELETE FROM outbox.queue WHERE ctid = ANY (ARRAY(
+            SELECT place FROM unnest(lows, highs) AS run (low, high), LATERAL (
+                SELECT ctid AS place FROM outbox.queue
+                WHERE subscription = for_subscription AND lane = for_lane AND id BETWEEN low AND high OFFSET 0
+            ) found
+        ))
+        -- width_bucket is a binary search: it finds the row's place in the arrays with no join for the planner to get wrong.
+        RETURNING id, event, created_at, attempts, width_bucket(id, ids) AS i
+    )
+    INSERT INTO outbox.history (
+        subscription, id, event, created_at, started_at, duration_ms, attempts, status_code, failed, lane, reply,
+        occurred_at, type, source, subject
+    )
+    SELECT for_subscription, id, event, created_at, starts[i], durations_ms[i], attempts + 1, status_codes[i], false, for_lane,
+        replies[i], about.*
+    FROM sent LEFT JOIN LATERAL outbox.attributes_of(event) about ON true;
+    GET DIAGNOSTICS succeeded = ROW_COUNT;
+
+    IF report ? 'setbacks' THEN
+        SELECT count(*) FILTER (WHERE outcome = 'failed'), coalesce(array_agg((setback -> 'duration_ms')::integer), '{}')
+        INTO gave_up, failed_ms
+        FROM jsonb_array_elements(report -> 'setbacks') AS setback, outbox.record_setback(for_subscription, for_lane, setback) AS outcome
+        WHERE outcome IS NOT NULL;
+    END IF;
+    IF report ? 'memos' THEN
+        INSERT INTO outbox.memos (subscription, lane, key, memo)
+        SELECT for_subscription, for_lane, key::uuid, value FROM jsonb_each_text(report -> 'memos')
+        ON CONFLICT (subscription, lane, key) DO UPDATE SET memo = excluded.memo, used_at = now();
+    END IF;
+    IF report ? 'announcements' THEN
+        PERFORM outbox.announce(for_subscription, news ->> 'type', (news -> 'data')::json)
+        FROM jsonb_array_elements(report -> 'announcements') AS news;
+    END IF;
+    suspends := report ? 'suspension' AND NOT was_suspended;
+    IF suspends THEN
+        PERFORM outbox.announce(for_subscription, 'outboxd.subscription.suspended', json_build_object('reason', report -> 'suspension'));
+    END IF;
+
+    UPDATE outbox.progress SET
+        finished = finished + succeeded + gave_up,
+        delivered = delivered + succeeded,
+        retained = retained + succeeded,
+        failed = failed + gave_up,
+        failed_in_a_row = (report -> 'failed_in_a_row')::integer,
+        suspensions = suspensions + suspends::integer,
+        suspension = coalesce(suspension, report ->> 'suspension'),
+        last_delivery_at = CASE WHEN succeeded > 0 THEN now() ELSE last_delivery_at END,
+        last_failure = coalesce(report -> 'last_failure', last_failure),
+        lanes = lanes || jsonb_build_object(for_lane, (report -> 'lane') || jsonb_build_object('recorded', coalesce(hash, serial))),
+        tally = outbox.add_to_tally(for_subscription, tally, durations_ms[:succeeded], failed_ms)
+    WHERE ctid = progress_row;
+    RETURN true;
+END $$;

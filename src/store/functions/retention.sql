@@ -1,0 +1,137 @@
+-- Removing what is no longer needed, a batch at a time, while the counters stay equal to the rows.
+
+-- Removes the deliveries of some events: the delivered ones that finished before `delivered_before`, and the pending
+-- and failed ones created before `undelivered_before`. Returns the subscriptions that lost an undelivered one.
+CREATE OR REPLACE FUNCTION outbox.remove_deliveries(events bigint[], delivered_before timestamptz, undelivered_before timestamptz)
+RETURNS bigint[] LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    tally   record;
+    touched bigint[] := '{}';
+BEGIN
+    IF undelivered_before IS NOT NULL THEN
+        -- Recording locks a subscription's progress before its queue rows. The same order here avoids a deadlock.
+        PERFORM FROM outbox.progress WHERE id = ANY (ARRAY(
+            SELECT subscription FROM outbox.queue WHERE event = ANY (events)
+            UNION SELECT subscription FROM outbox.history WHERE event = ANY (events)
+        )) ORDER BY id FOR NO KEY UPDATE;
+    END IF;
+    FOR tally IN
+        WITH pending AS (
+            DELETE FROM outbox.queue
+            WHERE undelivered_before IS NOT NULL AND event = ANY (events) AND since < undelivered_before
+            RETURNING subscription, id, 'pending' AS status
+        ), finished AS (
+            DELETE FROM outbox.history WHERE event = ANY (events)
+                AND CASE WHEN failed THEN created_at < undelivered_before ELSE finished_at < delivered_before END
+            RETURNING subscription, id, CASE WHEN failed THEN 'failed' ELSE 'delivered' END AS status
+        ), removed AS (
+            SELECT * FROM pending UNION ALL SELECT * FROM finished
+        ), attempts AS (
+            DELETE FROM outbox.setbacks WHERE delivery = ANY (ARRAY(SELECT id FROM removed))
+        )
+        SELECT subscription, count(*) FILTER (WHERE status = 'pending') AS pending,
+            count(*) FILTER (WHERE status = 'failed') AS failed, count(*) FILTER (WHERE status = 'delivered') AS delivered
+        FROM removed GROUP BY subscription ORDER BY subscription
+    LOOP
+        UPDATE outbox.progress p SET finished = p.finished + tally.pending, failed = p.failed - tally.failed,
+            retained = p.retained - tally.delivered, expired = p.expired + tally.pending + tally.failed
+        WHERE p.id = tally.subscription;
+        IF tally.pending + tally.failed > 0 THEN
+            touched := touched || tally.subscription;
+        END IF;
+    END LOOP;
+    RETURN touched;
+END $$;
+
+-- Takes the journal rows after a cursor that are older than `older_than`, removes their expired deliveries, and then
+-- the expired events that nothing refers to. `last_seq` is NULL when there were none.
+CREATE OR REPLACE FUNCTION outbox.prune_journal(
+    after_seq bigint, most integer, older_than interval, retain interval, retain_undelivered interval,
+    OUT last_seq bigint, OUT touched bigint[]
+) LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    -- By namespace, or for '*', the seq after which a subscription that is catching up has yet to look. A timeline
+    -- whose namespaces cannot be found may be a newer release's, and want any.
+    unread  jsonb := (
+        SELECT jsonb_object_agg(source, place) FROM (
+            SELECT coalesce(source #>> '{}', '*') AS source, min(behind) AS place
+            FROM outbox.routes LEFT JOIN jsonb_path_query(timeline, '$[*].selection.namespaces[*]') AS source ON true
+            WHERE behind IS NOT NULL GROUP BY 1
+        ) places
+    );
+    seqs    bigint[];
+    numbers bigint[];
+BEGIN
+    SELECT array_agg(seq), array_agg(event), max(seq) INTO seqs, numbers, last_seq
+    FROM (SELECT * FROM outbox.journal WHERE seq > after_seq ORDER BY seq LIMIT most) page
+    WHERE routed_at < now() - older_than;
+    touched := outbox.remove_deliveries(numbers, now() - retain, now() - retain_undelivered);
+
+    WITH expired AS (
+        DELETE FROM outbox.journal j
+        WHERE j.seq = ANY (seqs) AND j.routed_at < now() - retain
+            AND j.seq <= least((unread -> j.namespace)::bigint, (unread -> '*')::bigint, j.seq)
+            AND (SELECT 1 FROM outbox.queue WHERE event = j.event LIMIT 1) IS NULL
+            AND (SELECT 1 FROM outbox.history WHERE event = j.event LIMIT 1) IS NULL
+        RETURNING j.event
+    )
+    DELETE FROM outbox.events WHERE number = ANY (ARRAY(SELECT event FROM expired));
+END $$;
+
+-- Removes the delivered rows of the oldest events after a cursor, and returns the last event, or NULL at the end.
+CREATE OR REPLACE FUNCTION outbox.prune_history(after_event bigint, most integer) RETURNS bigint LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    numbers bigint[] := ARRAY(SELECT event FROM outbox.history WHERE event > after_event AND NOT failed ORDER BY event LIMIT most);
+BEGIN
+    PERFORM outbox.remove_deliveries(numbers, 'infinity', NULL);
+    RETURN numbers[cardinality(numbers)];
+END $$;
+
+-- Removes some rows of a subscription that is gone. Returns whether there may be more to do.
+CREATE OR REPLACE FUNCTION outbox.prune_discarded(most integer) RETURNS boolean LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    gone bigint := (SELECT min(subscription) FROM outbox.discarded);
+    ids  bigint[];
+BEGIN
+    IF gone IS NULL THEN
+        RETURN false;
+    END IF;
+    WITH pending AS (
+        DELETE FROM outbox.queue WHERE ctid = ANY (ARRAY(SELECT ctid FROM outbox.queue WHERE subscription = gone LIMIT most))
+        RETURNING id
+    ), finished AS (
+        DELETE FROM outbox.history WHERE ctid = ANY (ARRAY(SELECT ctid FROM outbox.history WHERE subscription = gone LIMIT most))
+        RETURNING id
+    )
+    SELECT ARRAY(SELECT id FROM pending UNION ALL SELECT id FROM finished) INTO ids;
+    DELETE FROM outbox.setbacks WHERE delivery = ANY (ids);
+    IF cardinality(ids) = 0 THEN
+        DELETE FROM outbox.dampers WHERE subscription = gone;
+        DELETE FROM outbox.discarded WHERE subscription = gone;
+    END IF;
+    RETURN true;
+END $$;
+
+-- Removes some events of a namespace with their deliveries, also those to other namespaces. The caller holds outbox.turn.
+CREATE OR REPLACE FUNCTION outbox.erase_events(of_namespace text, most integer, OUT erased integer, OUT touched bigint[])
+LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    numbers bigint[];
+BEGIN
+    WITH routed AS (
+        DELETE FROM outbox.journal WHERE seq = ANY (ARRAY(SELECT seq FROM outbox.journal WHERE namespace = of_namespace LIMIT most))
+        RETURNING event
+    ), unrouted AS (
+        DELETE FROM outbox.inbox WHERE event = ANY (ARRAY(SELECT event FROM outbox.inbox WHERE namespace = of_namespace LIMIT most))
+        RETURNING event
+    )
+    SELECT ARRAY(SELECT event FROM routed UNION ALL SELECT event FROM unrouted) INTO numbers;
+    touched := outbox.remove_deliveries(numbers, 'infinity', 'infinity');
+    DELETE FROM outbox.events WHERE number = ANY (numbers);
+    erased := cardinality(numbers);
+END $$;
