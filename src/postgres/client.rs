@@ -1,6 +1,11 @@
 //! One connection to a server. Nothing here has a deadline: that is for the caller to set.
 
-use std::{collections::HashMap, error::Error as _, sync::Once, time::Duration};
+use std::{
+    collections::HashMap,
+    error::Error as _,
+    sync::{Once, atomic::Ordering},
+    time::Duration,
+};
 
 use tokio::time::timeout;
 use tokio_postgres::{
@@ -35,7 +40,7 @@ impl Client {
         let mut causes = Vec::new();
         for host in &settings.hosts {
             let attempt = Self::connect_to(host, settings, &tls);
-            match timeout(settings.connect_timeout.unwrap_or(Duration::MAX), attempt).await {
+            match timeout(settings.time_for_host, attempt).await {
                 Ok(Ok(client)) => return Ok(client),
                 Ok(Err(error)) => causes.push(why_not_connected(&error)),
                 Err(_) => causes.push("no answer in time".to_owned()),
@@ -57,8 +62,12 @@ impl Client {
         config.ssl_mode(first).ssl_negotiation(settings.tls.negotiation);
         let mut first_error = None;
         loop {
+            let requires_binding = config.get_channel_binding() == ChannelBinding::Require;
             let error = match Self::open(&config, tls).await {
-                Ok(client) => return Ok(client),
+                Ok(client) => {
+                    settings.has_bound_channel.fetch_or(requires_binding, Ordering::Relaxed);
+                    return Ok(client);
+                }
                 Err(error) => error,
             };
             let is_turned_away = error.code() == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION);
@@ -68,7 +77,10 @@ impl Client {
             } else if config.get_ssl_negotiation() == SslNegotiation::Direct && !host.is_socket {
                 // Servers before version 17 must be asked for TLS first, which is just as safe.
                 config.ssl_negotiation(SslNegotiation::Postgres);
-            } else if config.get_channel_binding() == ChannelBinding::Require && lacks_channel_binding(&error) {
+            } else if requires_binding
+                && lacks_channel_binding(&error)
+                && !settings.has_bound_channel.load(Ordering::Relaxed)
+            {
                 // Earlier releases ignored channel_binding, and a URL that worked then must keep working.
                 static WARNED: Once = Once::new();
                 WARNED.call_once(|| tracing::warn!("{NO_CHANNEL_BINDING}"));

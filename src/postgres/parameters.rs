@@ -54,10 +54,9 @@ impl Parameters {
         let rest =
             rest.ok_or("it must be a PostgreSQL URL, such as postgres://outboxd:PASSWORD@db.example.com/shop")?;
         // As in libpq, a password may hold any character but `/` unencoded.
-        let (user, rest) = match rest[..rest.find('/').unwrap_or(rest.len())].rfind('@') {
-            Some(at) if !has_query(&rest[..at]) => (&rest[..at], &rest[at + 1..]),
-            _ => ("", rest),
-        };
+        let before_path = &rest[..rest.find('/').unwrap_or(rest.len())];
+        let at = before_path.rmatch_indices('@').map(|(at, _)| at).find(|at| !has_query(&rest[..*at]));
+        let (user, rest) = at.map_or(("", rest), |at| (&rest[..at], &rest[at + 1..]));
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (hosts, database) = rest.split_once('/').unwrap_or((rest, ""));
         let (user, password) = user.split_once(':').unwrap_or((user, ""));

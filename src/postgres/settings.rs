@@ -6,6 +6,7 @@
 use std::{
     net::IpAddr,
     path::{Path, PathBuf},
+    sync::atomic::AtomicBool,
     time::Duration,
 };
 
@@ -21,15 +22,17 @@ use super::{
 };
 
 const DEFAULT_PORT: u16 = 5432;
-/// How long one of several hosts may take, so that a silent one leaves time for the others.
-const TIME_FOR_ONE_OF_SEVERAL: Duration = Duration::from_secs(2);
+/// How long one address may take to accept a connection, so that a silent one leaves time for the others.
+const DEFAULT_CONNECT_SECONDS: u32 = 3;
 
 pub struct Settings {
     /// One for each host of the URL.
     pub(super) hosts: Vec<Host>,
     pub(super) tls: TlsSettings,
-    /// For each host. Callers have their own deadline for all of them together.
-    pub(super) connect_timeout: Option<Duration>,
+    /// The time for each of several hosts. Callers have their own deadline for all of them together.
+    pub(super) time_for_host: Duration,
+    /// Once a server has met `channel_binding=require`, one that does not is taken for an impostor.
+    pub(super) has_bound_channel: AtomicBool,
     /// For the caller to log, once.
     pub warnings: Vec<String>,
 }
@@ -55,9 +58,10 @@ impl Settings {
         let passwords: Vec<String> =
             passwords.filter_map(|path| password_file::read(&path, &mut parameters.warnings)).collect();
         let hosts = take_hosts(&mut parameters, &common, &passwords.join("\n"))?;
-        let connect_timeout = parameters.take_number("connect_timeout").map(seconds);
-        let connect_timeout = connect_timeout.or((hosts.len() > 1).then_some(TIME_FOR_ONE_OF_SEVERAL));
-        Ok(Self { hosts, tls, connect_timeout, warnings: parameters.finish() })
+        // A host that accepts the connection and then says nothing is given up a second after a silent address would be.
+        let time_for_host =
+            common.get_connect_timeout().filter(|_| hosts.len() > 1).map_or(Duration::MAX, |time| *time + seconds(1));
+        Ok(Self { hosts, tls, time_for_host, has_bound_channel: AtomicBool::new(false), warnings: parameters.finish() })
     }
 }
 
@@ -70,11 +74,12 @@ fn take_common(parameters: &mut Parameters, application: &str) -> Config {
     let mut config = Config::new();
     let fallback = parameters.take("fallback_application_name");
     config.application_name(parameters.take("application_name").or(fallback).as_deref().unwrap_or(application));
-    parameters.take("user").map(|user| config.user(user));
+    parameters.take("user").or_else(|| whoami::username().ok()).map(|user| config.user(user));
     parameters.take("password").map(|password| config.password(password));
     parameters.take("dbname").map(|database| config.dbname(database));
     parameters.take("options").map(|options| config.options(options));
 
+    config.connect_timeout(seconds(parameters.take_number("connect_timeout").unwrap_or(DEFAULT_CONNECT_SECONDS)));
     config.keepalives(parameters.take_one_of("keepalives", &["0", "1"]) != Some("0"));
     parameters.take_number("keepalives_idle").map(|idle| config.keepalives_idle(seconds(idle)));
     parameters.take_number("keepalives_interval").map(|interval| config.keepalives_interval(seconds(interval)));
@@ -122,10 +127,12 @@ fn take_hosts(parameters: &mut Parameters, common: &Config, passwords: &str) -> 
         let is_socket = name.starts_with('/') && address.is_none();
         if config.get_password().is_none() {
             let user = config.get_user().unwrap_or_default();
-            let name = if is_socket { "localhost" } else { &name };
-            let wanted = [name, &port.to_string(), config.get_dbname().unwrap_or(user), user];
+            let find = |host: &str| {
+                password_file::find(passwords, [host, &port.to_string(), config.get_dbname().unwrap_or(user), user])
+            };
+            let password = find(&name).or_else(|| find("localhost").filter(|_| is_socket));
             // An empty password is refused by the server, whose message names the user.
-            config.password(password_file::find(passwords, wanted).unwrap_or_default());
+            config.password(password.unwrap_or_default());
         }
         Ok(Host { config, is_socket })
     };
@@ -155,6 +162,7 @@ mod tests {
             ("postgresql://a,b", vec![tcp("a", 6000), tcp("b", 6000)]),
             ("postgres://x/shop?host=a,b&port=7", vec![tcp("a", 7), tcp("b", 7)]),
             ("postgres://db?user=ann@example.com", vec![tcp("db", 6000)]),
+            ("postgres://ann:pw@db?application_name=a@b", vec![tcp("db", 6000)]),
             (" postgres://%2Frun%2Fpg/shop\r\n", vec![(Unix("/run/pg".into()), 6000)]),
         ] {
             let hosts = settings(url).unwrap().hosts;
@@ -185,6 +193,9 @@ mod tests {
             ("postgres://db?sslpassword=hunter2", "sslpassword is ignored"),
             ("postgres://db?target_session_attrs=hunter2", "target_session_attrs is ignored"),
             ("postgres://db?connect_timeout=hunter2", "connect_timeout is ignored"),
+            ("postgres://db?sslcert=hunter2", "sslcert is ignored"),
+            ("postgres://db?sslcrl=hunter2", "sslcrl is ignored"),
+            ("postgres://db?sslmode=no-verify", "read as require"),
             ("postgres://db?sslmode=hunter2", "sslmode must be"),
             ("postgres://db?hostaddr=hunter2", "hostaddr must be"),
             ("postgres://a,b?port=1,2,3", "the same number"),

@@ -54,11 +54,15 @@ impl TlsSettings {
             let default = home.map(|home| home.join(".postgresql").join(default)).filter(|path| path.exists());
             parameters.take(name).or(default.map(|path| path.to_string_lossy().into_owned()))
         };
-        let (roots, revocations) = (file("sslrootcert", "root.crt"), file("sslcrl", "root.crl"));
-        let identity = match (file("sslcert", "postgresql.crt"), file("sslkey", "postgresql.key")) {
-            (Some(_), None) => return Err("sslcert needs sslkey too".to_owned()),
-            (certificate, key) => certificate.zip(key),
-        };
+        let (roots, mut revocations) = (file("sslrootcert", "root.crt"), file("sslcrl", "root.crl"));
+        let (certificate, key) = (file("sslcert", "postgresql.crt"), file("sslkey", "postgresql.key"));
+        let identity = certificate.clone().filter(|file| exists(file)).zip(key);
+        if certificate.is_some() && identity.is_none() {
+            parameters.warnings.push("sslcert is ignored, since it names no file or has no sslkey".to_owned());
+        }
+        if revocations.take_if(|file| !exists(file)).is_some() {
+            parameters.warnings.push("sslcrl is ignored, since it names no file".to_owned());
+        }
         let mode = take_mode(parameters, roots.as_deref())?;
         let versions = ["TLSv1", "TLSv1.1", "TLSv1.2", "TLSv1.3"];
         let is_direct = parameters.take_one_of("sslnegotiation", &["postgres", "direct"]) == Some("direct");
@@ -124,11 +128,17 @@ impl TlsSettings {
 }
 
 fn take_mode(parameters: &mut Parameters, roots: Option<&str>) -> Result<Mode, String> {
-    let least = if parameters.take("requiressl").as_deref() == Some("1") { Mode::Require } else { Mode::Disable };
+    let default = if parameters.take("requiressl").as_deref() == Some("1") { Mode::Require } else { Mode::Prefer };
     let asked = match parameters.take("sslmode").map(|mode| mode.to_ascii_lowercase()).as_deref() {
         Some("disable") => Mode::Disable,
         Some("allow") => Mode::Allow,
-        Some("prefer") | None => Mode::Prefer,
+        Some("prefer") => Mode::Prefer,
+        None => default,
+        // node-postgres has this mode, so it turns up in a shared PGSSLMODE.
+        Some("no-verify") => {
+            parameters.warnings.push("sslmode=no-verify is not libpq's, and is read as require".to_owned());
+            Mode::Require
+        }
         Some("require") => Mode::Require,
         Some("verify-ca") => Mode::VerifyCa,
         Some("verify-full") => Mode::VerifyFull,
@@ -138,11 +148,11 @@ fn take_mode(parameters: &mut Parameters, roots: Option<&str>) -> Result<Mode, S
         parameters.warnings.push(warning.to_owned());
         mode
     };
-    Ok(match (if asked < least { least } else { asked }, roots) {
+    Ok(match (asked, roots) {
         (Mode::Disable, _) => Mode::Disable,
         // Anyone can get a certificate from a public CA, so its name is all that there is to check.
         (_, Some("system")) => Mode::VerifyFull,
-        (Mode::Require, Some(file)) if is_pem(file) || Path::new(file).exists() => Mode::VerifyCa,
+        (Mode::Require, Some(file)) if exists(file) => Mode::VerifyCa,
         (Mode::Require, Some(_)) => warned(Mode::Require, "sslrootcert names no file, so the server is not verified"),
         (mode @ (Mode::Allow | Mode::Prefer), Some(_)) => {
             warned(mode, "sslrootcert is ignored, and the server is not verified; set sslmode=verify-full")
@@ -153,6 +163,11 @@ fn take_mode(parameters: &mut Parameters, roots: Option<&str>) -> Result<Mode, S
         ),
         (mode, _) => mode,
     })
+}
+
+/// A file that cannot be looked at counts as there, so that reading it fails with the cause.
+fn exists(file: &str) -> bool {
+    is_pem(file) || Path::new(file).try_exists().unwrap_or(true)
 }
 
 fn is_pem(file: &str) -> bool {

@@ -138,13 +138,11 @@ impl Layout {
         }
         let require = |table: &Identifier, columns: &[Column], name: &str| {
             let lack = if columns.is_empty() { "does not exist".to_owned() } else { format!("has no column {name}") };
-            let advice = "check --table, --columns and --order-by, or make the tables with --print-schema";
+            let advice = "check --table and --columns, or make the tables with --print-schema";
             find(columns, name)
                 .map(|column| engine.quote(&column.name))
                 .ok_or_else(|| anyhow!("{} {lack}; {advice}", table.0))
         };
-        let order_by =
-            self.order_by.as_ref().map(|column| &*column.0).or((self.columns == Columns::Outboxd).then_some("seq"));
         let required = self.columns.required().iter().copied();
         required.clone().try_for_each(|name| require(&self.table, columns, name).map(drop))?;
         required
@@ -157,7 +155,12 @@ impl Layout {
             Some(Field { role, sql: engine.quote(&column.name), type_: column.type_.clone(), is_copied })
         };
         let fields: Vec<Field> = required.chain(self.columns.optional().iter().copied()).filter_map(field).collect();
-        let order_by = order_by.map(|name| require(&self.table, columns, name)).transpose()?;
+        let order_by = match (&self.order_by, self.columns) {
+            // A system column, such as rowid, is not among those that are listed.
+            (Some(Identifier(name)), _) => Some(require(&self.table, columns, name).unwrap_or(engine.quote(name))),
+            (None, Columns::Outboxd) => Some(require(&self.table, columns, "seq")?),
+            (None, Columns::Debezium) => None,
+        };
         let is_used = |sql: &String| fields.iter().any(|field| field.sql == *sql) || order_by.as_ref() == Some(sql);
         let unused: Vec<String> =
             columns.iter().map(|column| engine.quote(&column.name)).filter(|sql| !is_used(sql)).collect();

@@ -13,7 +13,7 @@ pub struct MysqlTable {
     connection: MySqlConnection,
     name: Identifier,
     shape: Shape,
-    /// Tells this table from those of other servers and databases.
+    /// Tells this table from those of other servers and databases, by whatever address it is reached.
     address: String,
 }
 
@@ -52,8 +52,9 @@ impl Driver for MysqlTable {
                 name.quoted(Mysql)
             ));
         }
+        let address = sqlx::query("SELECT concat_ws('/', @@hostname, @@port, coalesce(?, database()), ?)");
         let address =
-            format!("{}:{}/{}", options.get_host(), options.get_port(), options.get_database().unwrap_or_default());
+            address.bind(name.parts().0).bind(name.parts().1).fetch_one(&mut connection).await?.try_get_unchecked(0)?;
         Ok((Self { connection, name, shape, address }, warnings))
     }
 
@@ -76,10 +77,8 @@ impl Driver for MysqlTable {
             if bytes < BATCH_BYTES {
                 let mut row = Row::new(&self.shape, |place| found.try_get_unchecked(place))?;
                 row.version = found.try_get_unchecked(self.shape.fields.len())?;
-                row.origin = self
-                    .shape
-                    .counts_ids()
-                    .then(|| Origin::of(&[&self.address, &table, &row.version].map(String::as_bytes)));
+                row.origin =
+                    self.shape.counts_ids().then(|| Origin::of(&[&self.address, &row.version].map(String::as_bytes)));
                 bytes += row.size();
                 rows.push(row);
             }

@@ -1,5 +1,7 @@
 //! An outbox table in PostgreSQL.
 
+use std::collections::HashMap;
+
 use anyhow::{bail, ensure};
 
 use super::{
@@ -18,6 +20,9 @@ pub struct PostgresTable {
     shape: Shape,
     /// A view has no system columns.
     is_table: bool,
+    /// The origins of the last batch by their rows' content, if some were not deleted. Such a row may have been updated
+    /// in a column that is not published, which gives it another `xmin` and must not make it another event.
+    undeleted: HashMap<String, Option<Origin>>,
 }
 
 async fn run(client: &mut Client, query: Query<'_>) -> postgres::Result<Vec<postgres::Row>> {
@@ -73,7 +78,7 @@ impl Driver for PostgresTable {
         }
         let kind = query("SELECT FROM pg_class WHERE oid = to_regclass($1) AND relkind IN ('r', 'p')");
         let is_table = !run(&mut client, kind.bind(layout.table.quoted(Postgres))).await?.is_empty();
-        Ok((Self { client, name: layout.table, shape, is_table }, warnings))
+        Ok((Self { client, name: layout.table, shape, is_table, undeleted: HashMap::new() }, warnings))
     }
 
     async fn read(&mut self, most: usize) -> anyhow::Result<Vec<Row>> {
@@ -84,12 +89,20 @@ impl Driver for PostgresTable {
                 rows = self.select(1, encoding).await;
             }
         }
-        Ok(rows?)
+        let (mut rows, undeleted) = (rows?, std::mem::take(&mut self.undeleted));
+        for row in rows.iter_mut().filter(|_| !undeleted.is_empty()) {
+            undeleted.get(&row.content_hash()).into_iter().for_each(|origin| row.origin.clone_from(origin));
+        }
+        Ok(rows)
     }
 
     async fn delete(&mut self, rows: &[&Row]) -> anyhow::Result<u64> {
         let statement = self.on_rows(rows, |delete| format!("{delete} RETURNING 1"));
-        Ok(run(&mut self.client, statement).await?.len() as u64)
+        let deleted = run(&mut self.client, statement).await?.len();
+        if deleted < rows.len() {
+            self.undeleted.extend(rows.iter().map(|row| (row.content_hash(), row.origin.clone())));
+        }
+        Ok(deleted as u64)
     }
 
     async fn set_aside(&mut self, row: &Row, reason: &str) -> anyhow::Result<u64> {
@@ -110,9 +123,12 @@ impl Driver for PostgresTable {
 impl PostgresTable {
     /// A hash of what a row holds. Where ids are counted it covers the transaction too, which tells apart rows that are alike.
     fn version(&self) -> String {
+        format!("encode(sha256(convert_to(ROW({})::text, 'SQL_ASCII')), 'hex')", self.versioned_columns())
+    }
+
+    fn versioned_columns(&self) -> String {
         let system = if self.is_table && self.shape.counts_ids() { ", tableoid, xmin" } else { "" };
-        let values = self.shape.list(|field| field.sql.clone());
-        format!("encode(sha256(convert_to(ROW({values}{system})::text, 'SQL_ASCII')), 'hex')")
+        self.shape.list(|field| field.sql.clone()) + system
     }
 
     async fn select(&mut self, most: usize, encoding: &str) -> postgres::Result<Vec<Row>> {
@@ -131,16 +147,22 @@ impl PostgresTable {
             .order_by
             .as_ref()
             .map_or("age(xmin) DESC, cmin::text::bigint, ctid".to_owned(), |column| format!("t.{column}"));
-        // Hibernate 5 writes the number of a large object into a text column.
+        // The innermost query keeps the rest from being done for a whole backlog. Hibernate 5 writes the number of a
+        // large object into a text column.
         let sql = format!(
-            "SELECT *, CASE WHEN length({data}) > 9 THEN false WHEN encode({data}, 'escape') ~ '^[0-9]+$'
+            "SELECT *, CASE WHEN length({data}) > 10 OR encode(substr({data}, 1, 10), 'escape') !~ '^[0-9]+$' THEN false
+                 WHEN encode({data}, 'escape')::bigint < 4294967296
                  THEN EXISTS (SELECT FROM pg_largeobject_metadata WHERE oid = encode({data}, 'escape')::oid) END AS is_large_object
              FROM (
                  SELECT *, sum(length({data})) OVER (ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS bytes_before
-                 FROM (SELECT {}, {} AS version FROM {} t WHERE {} IS NOT NULL ORDER BY {order} LIMIT $1) page
+                 FROM (
+                     SELECT {}, {} AS version
+                     FROM (SELECT {} FROM {} t WHERE {} IS NOT NULL ORDER BY {order} LIMIT $1) first OFFSET 0
+                 ) page
              ) measured WHERE coalesce(bytes_before, 0) < {BATCH_BYTES}",
             shape.list(bytes),
             self.version(),
+            self.versioned_columns(),
             name.quoted(Postgres),
             shape.id().sql,
         );
@@ -151,7 +173,7 @@ impl PostgresTable {
             row.origin = self
                 .shape
                 .counts_ids()
-                .then(|| Origin::of(&[self.name.quoted(Postgres).as_bytes(), row.version.as_bytes()]));
+                .then(|| Origin::of(&[self.name.folded().parts().1.as_bytes(), row.version.as_bytes()]));
             let is_large_object = found.try_get::<_, Option<bool>>("is_large_object")? == Some(true);
             row.fault = is_large_object.then(|| format!("the data is {LARGE_OBJECT}"));
             Ok(row)

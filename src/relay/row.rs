@@ -20,6 +20,7 @@ pub struct Row {
 }
 
 /// What tells a row from all others with its id. It is the same each time that the row is read.
+#[derive(Clone)]
 pub struct Origin {
     /// The event carries it as the extension `outboxrow`, by which the API knows a repeat from another row.
     pub hash: String,
@@ -59,6 +60,18 @@ impl Row {
 
     pub fn values(&self) -> impl Iterator<Item = Option<&[u8]>> {
         self.fields.iter().map(|(_, value)| value.as_deref())
+    }
+
+    /// The same for rows that hold the same values.
+    pub fn content_hash(&self) -> String {
+        Origin::of(
+            &self
+                .fields
+                .iter()
+                .flat_map(|(role, value)| [role.as_bytes(), value.as_deref().unwrap_or(b"\0")])
+                .collect::<Vec<_>>(),
+        )
+        .hash
     }
 
     pub fn id(&self) -> &[u8] {

@@ -38,7 +38,11 @@ async fn columns_of(connection: &mut SqliteConnection, table: &Identifier) -> an
 /// A value as bytes.
 fn bytes(Field { role, sql, .. }: &Field) -> String {
     match is_time(role) {
-        true => format!("CAST(coalesce(strftime('%Y-%m-%dT%H:%M:%fZ', t.{sql}, 'auto'), t.{sql}) AS BLOB)"),
+        // These words would be another time at each reading, and mean what no time does.
+        true => format!(
+            "CASE WHEN lower(t.{sql}) NOT IN ('now', 'subsec', 'subsecond')
+                 THEN CAST(coalesce(strftime('%Y-%m-%dT%H:%M:%fZ', t.{sql}, 'auto'), t.{sql}) AS BLOB) END"
+        ),
         // substr of an empty blob is NULL.
         false => format!("coalesce(substr(CAST(t.{sql} AS BLOB), 1, {ENOUGH_BYTES}), CAST(t.{sql} AS BLOB))"),
     }
@@ -57,7 +61,7 @@ impl Driver for SqliteTable {
             sqlx::query("SELECT 1 FROM sqlite_schema WHERE name = ? COLLATE NOCASE AND sql LIKE '%AUTOINCREMENT%'");
         let can_repeat =
             shape.counts_ids() && never_repeats.bind(name.parts().1).fetch_optional(&mut connection).await?.is_none();
-        let path = options.get_filename().to_string_lossy().into_owned();
+        let path = std::fs::canonicalize(options.get_filename())?.to_string_lossy().into_owned();
         let mut table = Self { connection, name, shape, tokens: None, path };
         if can_repeat {
             table.tokens = Some(table.prepare_tokens().await?);
@@ -121,7 +125,7 @@ impl SqliteTable {
     async fn select(&mut self, most: usize) -> anyhow::Result<(Vec<Row>, bool)> {
         let (token, is_inherited) = (self.of_token("token", "''"), self.of_token("is_inherited", "1"));
         let sql = format!("SELECT {}, {token}, {is_inherited} {}", self.shape.list(bytes), self.first_rows(most));
-        let (mut rows, mut size, count, table) = (Vec::new(), 0, self.shape.fields.len(), self.name.quoted(Sqlite));
+        let (mut rows, mut size, count, table) = (Vec::new(), 0, self.shape.fields.len(), self.name.folded());
         let mut stream = sqlx::query(AssertSqlSafe(sql)).fetch(&mut self.connection);
         while let Some(found) = stream.try_next().await?.filter(|_| size < BATCH_BYTES) {
             let Some(version) = found.try_get_unchecked(count)? else { return Ok((rows, true)) };
@@ -129,7 +133,7 @@ impl SqliteTable {
             if self.shape.counts_ids() {
                 let place = if self.tokens.is_some() { &row.version } else { &self.path };
                 let parts: Vec<&[u8]> =
-                    [place.as_bytes(), table.as_bytes()].into_iter().chain(row.values().flatten()).collect();
+                    [place.as_bytes(), table.parts().1.as_bytes()].into_iter().chain(row.values().flatten()).collect();
                 row.origin = Some(Origin { tries_plain_id: found.try_get_unchecked(count + 1)?, ..Origin::of(&parts) });
             }
             size += row.size();
@@ -160,11 +164,14 @@ impl SqliteTable {
             }
             let count =
                 bind_row(sqlx::query(AssertSqlSafe(&*delete)), row).execute(&mut *transaction).await?.rows_affected();
-            if let Some(tokens) = self.tokens.as_ref().filter(|_| count > 0) {
-                let forget = sqlx::query(AssertSqlSafe(format!("DELETE FROM {tokens} WHERE id IN (?, ?, ?)")));
-                bind_id(forget, row).execute(&mut *transaction).await?;
-            }
             deleted += count;
+        }
+        // Only now, since rows that share an id share its token.
+        for (tokens, row) in self.tokens.iter().flat_map(|tokens| rows.iter().map(move |row| (tokens, row))) {
+            let forget = format!(
+                "DELETE FROM {tokens} WHERE id IN (?1, ?2, ?3) AND NOT EXISTS (SELECT 1 FROM {table} WHERE {id} IN (?1, ?2, ?3))"
+            );
+            bind_id(sqlx::query(AssertSqlSafe(forget)), row).execute(&mut *transaction).await?;
         }
         if deleted > 0 {
             transaction.commit().await?;

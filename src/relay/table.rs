@@ -87,11 +87,11 @@ impl<D: Driver> Table<D> {
     }
 
     pub async fn delete(&mut self, rows: &[&Row]) -> anyhow::Result<()> {
-        self.work(async |driver| some_went(driver.delete(rows).await?)).await
+        some_went(self.work(async |driver| driver.delete(rows).await).await?)
     }
 
     pub async fn set_aside(&mut self, row: &Row, reason: &str) -> anyhow::Result<()> {
-        self.work(async |driver| some_went(driver.set_aside(row, reason).await?)).await
+        some_went(self.work(async |driver| driver.set_aside(row, reason).await).await?)
     }
 }
 

@@ -4,7 +4,7 @@
 -- since other requests share the statement.
 --
 -- An event that repeats an id must have the type and subject of the first. Where `compares` says so, it must also have its
--- data and extensions. Otherwise the error's detail lists the places of the events that differ, counted from 0.
+-- data, extensions and delay. Otherwise the error's detail lists the places of the events that differ, counted from 0.
 CREATE OR REPLACE FUNCTION outbox.publish_checked(
     salts uuid[], namespaces text[], ids text[], sources text[], types text[], subjects text[], extension_sets jsonb[],
     content_types text[], payloads bytea[], times timestamptz[], delays timestamptz[], compares boolean[]
@@ -28,12 +28,15 @@ BEGIN
 
     SELECT array_agg(place - 1 ORDER BY place) AS places, (array_agg(new.id ORDER BY place))[1] AS id, bool_or(new.compares) AS compares
     INTO different
-    FROM unnest(namespaces, ids, sources, types, subjects, extension_sets, payloads, compares)
-        WITH ORDINALITY AS new (namespace, id, source, type, subject, extensions, data, compares, place)
+    FROM unnest(namespaces, ids, sources, types, subjects, extension_sets, payloads, delays, compares)
+        WITH ORDINALITY AS new (namespace, id, source, type, subject, extensions, data, delay, compares, place)
     WHERE (
-        -- The first may lack extensions that only a newer relay adds.
-        SELECT (e.type, e.subject) IS DISTINCT FROM (new.type, new.subject)
-            OR (new.compares AND (e.data <> new.data OR NOT coalesce(e.extensions, '{}') <@ coalesce(new.extensions, '{}')))
+        SELECT (e.type, e.subject) IS DISTINCT FROM (new.type, new.subject) OR (new.compares AND NOT (
+            e.data = new.data AND e.deliver_after IS NOT DISTINCT FROM new.delay
+            AND coalesce(e.extensions, '{}') <@ coalesce(new.extensions, '{}')
+            -- The first may be from the previous release's relay, which did not add these.
+            AND coalesce(new.extensions, '{}') - '{outboxrow, traceparent, tracestate, tracingspancontext}'::text[] <@ coalesce(e.extensions, '{}')
+        ))
         FROM outbox.events e WHERE e.id = new.id AND e.source = new.source AND e.namespace = new.namespace
     );
     IF different.places IS NOT NULL THEN

@@ -136,14 +136,18 @@ async fn a_large_objects_number_is_not_taken_for_the_data() {
     application.relay(&[&columns, &name]).logs("has the type oid").await;
 
     let [columns, name] = application.table("texts", "uuid DEFAULT gen_random_uuid()", "payload text").await;
-    application.sql(&format!("INSERT INTO texts (type, payload) VALUES ('t', {large}), ('t', '12')")).await;
+    application
+        .sql(&format!(
+            "INSERT INTO texts (type, payload) VALUES ('t', {large}), ('t', lo_create(4000000000)), ('t', '9999999999')"
+        ))
+        .await;
     let _relay = application.relay(&[&columns, &name]);
     application.empties("texts").await;
     let kept = (
         application.count("typed").await,
         application.count("texts_rejected WHERE reason LIKE '%large object%'").await,
     );
-    assert_eq!((application.events().await, kept), (1, (1, 1)));
+    assert_eq!((application.events().await, kept), (1, (1, 2)));
 }
 
 #[tokio::test]
@@ -176,7 +180,8 @@ async fn a_row_with_bytes_that_are_no_text_is_set_aside_and_stalls_no_other() {
         let application = Application::on_postgres(encoding).await;
         application.create_tables(&[]).await;
         application.sql(&format!("INSERT INTO outbox_events (type, data, subject) VALUES ('t', '1', '€'), ('t', '2', E'{byte}'), ('t', '3', NULL)")).await;
-        let _relay = application.relay(&[]);
+        // Without an index to go by, the whole table is sorted.
+        let _relay = application.relay(&["--order-by=ctid"]);
         application.empties("outbox_events").await;
         assert_eq!((application.events().await, application.count("outbox_events_rejected").await), (2, 1));
     }
@@ -195,4 +200,50 @@ async fn a_row_that_is_updated_after_it_was_read_is_not_deleted() {
 
     application.empties("outbox").await;
     assert_eq!(application.stored().await.into_iter().map(|(_, data)| data).collect::<Vec<_>>(), ["1", "2"]);
+}
+
+#[tokio::test]
+async fn a_row_that_a_trigger_keeps_and_rewrites_is_one_event() {
+    let application = Application::on_postgres("UTF8").await;
+    let [columns, name] =
+        application.table("outbox", "bigserial PRIMARY KEY", "payload text, tries integer DEFAULT 0").await;
+    application.sql(
+        "CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN UPDATE outbox SET tries = tries + 1; RETURN NULL; END $$;
+         CREATE TRIGGER keep BEFORE DELETE ON outbox FOR EACH ROW EXECUTE FUNCTION keep()",
+    )
+    .await;
+    application.insert("outbox", "1").await;
+    let relay = application.relay(&[&columns, &name]);
+    eventually(async || (application.count("outbox WHERE tries > 3").await == 1).then_some(()).ok_or("four tries"))
+        .await;
+    relay.logs("look for a trigger").await;
+    assert_eq!(application.events().await, 1);
+}
+
+#[tokio::test]
+async fn sqlite_rows_that_share_an_id_or_say_now_are_each_published_once() {
+    let application = Application::with(sqlite_file).await;
+    let [columns, name] = application.table("outbox", "integer", "payload text, timestamp text DEFAULT 'now'").await;
+    application.sql("INSERT INTO outbox (id, type, payload) VALUES (7, 't', '1'), (7, 't', '2')").await;
+    let _relay = application.relay(&[&columns, &name, "--order-by=rowid"]);
+    application.empties("outbox").await;
+    application.sql("INSERT INTO outbox (id, type, payload) VALUES (7, 't', '3'), (7, 't', '4')").await;
+    application.empties("outbox").await;
+    assert_eq!(application.stored().await.into_iter().map(|(_, data)| data).collect::<Vec<_>>(), ["1", "2", "3", "4"]);
+}
+
+#[tokio::test]
+async fn a_repeated_id_with_another_delay_or_extension_is_set_aside() {
+    let application = Application::with(sqlite_file).await;
+    application.create_tables(&[]).await;
+    let _relay = application.relay(&[]);
+    for rest in ["NULL, NULL", "NULL, NULL", "'2999-01-01', NULL", r#"NULL, '{"partitionkey": "7"}'"#] {
+        application
+            .sql(&format!(
+                "INSERT INTO outbox_events (id, type, data, deliver_after, extensions) VALUES ('a', 't', '1', {rest})"
+            ))
+            .await;
+        application.empties("outbox_events").await;
+    }
+    assert_eq!((application.events().await, application.count("outbox_events_rejected").await), (1, 2));
 }
