@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::{
     patience::Patience,
-    store::{self, Database},
+    store::{self, Connection, Database},
 };
 
 const INTERVAL: Duration = Duration::from_secs(5);
@@ -22,9 +22,7 @@ pub async fn run(database: &Database) {
 /// `unserved` are the kinds that have been warned of.
 async fn run_once(database: &Database, unserved: &mut Vec<String>) -> store::Result<()> {
     let mut connection = database.connect().await?;
-    if let Some(sequence) = connection.repair_sequences().await? {
-        tracing::warn!(sequence, "a sequence was behind its table, as after logical replication; all are advanced");
-    }
+    repair_sequences(&mut connection).await?;
     let kinds = connection.unserved_kinds().await?;
     for kind in kinds.iter().filter(|kind| !unserved.contains(kind)) {
         tracing::warn!(
@@ -33,5 +31,13 @@ async fn run_once(database: &Database, unserved: &mut Vec<String>) -> store::Res
         );
     }
     *unserved = kinds;
+    Ok(())
+}
+
+/// If there is anything to repair, this ends the epoch.
+pub async fn repair_sequences(connection: &mut Connection) -> store::Result<()> {
+    if let Some(sequence) = connection.repair_sequences().await? {
+        tracing::warn!(sequence, "a sequence was behind its table, as after logical replication; all are advanced");
+    }
     Ok(())
 }

@@ -120,6 +120,7 @@ async fn enlist(
 ) -> anyhow::Result<(Epoch, i64)> {
     let mut connection = dispatcher.storage.control.connect().await?;
     allegiance.check(connection.owner().await?.as_deref()).map_err(anyhow::Error::msg)?;
+    checkup::repair_sequences(&mut connection).await?;
     if let Some(previous) = previous {
         connection.retire(previous).await?;
     }

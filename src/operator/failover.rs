@@ -2,8 +2,17 @@
 
 use std::time::Duration;
 
-use super::{Operator, prepare};
-use crate::{patience::Patience, store};
+use jiff::Timestamp;
+use kube::{ResourceExt, api::DynamicObject};
+
+use super::{Error, MANAGER, Operator, prepare};
+use crate::{
+    cluster,
+    event::filter::Selection,
+    patience::Patience,
+    resources::{Identity, READY, Reason},
+    store::{self, subscriptions::Stored},
+};
 
 const INTERVAL: Duration = Duration::from_secs(2);
 
@@ -25,4 +34,36 @@ pub async fn run(operator: &Operator) {
             Ok(_) => {}
         }
     }
+}
+
+/// When the status reported a filter that the database does not have, because a failover or a restore has lost it. Ready
+/// promised that filter to every event from then on. `wanted` is the filter that is about to be stored.
+pub async fn lost_edit_at(
+    operator: &Operator,
+    identity: &Identity,
+    object: &DynamicObject,
+    stored: &Stored,
+    wanted: &Selection,
+) -> Result<Option<Timestamp>, Error> {
+    if !is_status_ahead(object, stored, wanted) {
+        return Ok(None);
+    }
+    // The watch may be behind, and it leaves managedFields out, which tell when each manager last wrote.
+    let object = operator.config.cluster.get(identity).await?.filter(|object| is_status_ahead(object, stored, wanted));
+    let mut writes = object.and_then(|object| object.metadata.managed_fields).into_iter().flatten();
+    Ok(writes.find(|write| write.manager.as_deref() == Some(MANAGER)).and_then(|write| write.time).map(|time| time.0))
+}
+
+fn is_status_ahead(object: &DynamicObject, stored: &Stored, wanted: &Selection) -> bool {
+    let status = cluster::status_of(object);
+    let Some((declared, ready)) = stored.declared.as_ref().zip(status.condition(READY)) else { return false };
+    let says = |reason: Reason| ready.reason == format!("{reason:?}");
+    // A namespace that shares its events changes the filter, and not the generation.
+    let lacks_namespace =
+        |had: &Selection| wanted.namespaces.iter().any(|namespace| !had.namespaces.contains(namespace));
+    let has_lost_consent = says(Reason::Synced)
+        && status.observed_generation == object.metadata.generation
+        && stored.selection.as_ref().is_some_and(lacks_namespace);
+    let has_lost_spec = !says(Reason::DatabaseOwnedElsewhere) && status.observed_generation > Some(declared.generation);
+    object.uid().as_ref() == Some(&declared.uid) && (has_lost_spec || has_lost_consent)
 }

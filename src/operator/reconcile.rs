@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use jiff::Timestamp;
 use kube::{ResourceExt, api::DynamicObject, runtime::events::EventType};
 
-use super::{Error, MANAGER, Operator, generated, lock, lookup::Lookup};
+use super::{Error, MANAGER, Operator, failover, generated, lock, lookup::Lookup};
 use crate::{
     cluster::{self, Install},
     event::{filter::Selection, text},
@@ -150,8 +150,10 @@ async fn sync(
     }
 
     declared.problem = declared.problem.map(|problem| charset.escape(&problem).into_owned());
-    let lost_edit_at = match &before {
-        Some(before) => lost_edit_at(operator, identity, object, before).await?,
+    let lost_edit_at = match stored.as_ref().zip(resolved.as_ref()) {
+        Some((stored, resolved)) => {
+            failover::lost_edit_at(operator, identity, object, stored, &resolved.selection).await?
+        }
         None => None,
     };
 
@@ -201,29 +203,6 @@ async fn sync(
         tell("SigningSecretChanged", "requests are now signed with the new secret");
     }
     Ok(findings)
-}
-
-/// When the status reported a generation that the database does not have, because a failover or a restore has lost it.
-/// Ready promised that generation's filter to every event from then on.
-async fn lost_edit_at(
-    operator: &Operator,
-    identity: &Identity,
-    object: &DynamicObject,
-    stored: &Declared,
-) -> Result<Option<Timestamp>, Error> {
-    let status = cluster::status_of(object);
-    let was_stored =
-        status.condition(READY).is_some_and(|ready| ready.reason != format!("{:?}", Reason::DatabaseOwnedElsewhere));
-    if !was_stored
-        || object.uid().as_ref() != Some(&stored.uid)
-        || status.observed_generation <= Some(stored.generation)
-    {
-        return Ok(None);
-    }
-    // The watch leaves managedFields out, which tell when each manager last wrote.
-    let writes = operator.config.cluster.get(identity).await?.and_then(|object| object.metadata.managed_fields);
-    let ours = writes.into_iter().flatten().find(|write| write.manager.as_deref() == Some(MANAGER));
-    Ok(ours.and_then(|write| write.time).map(|time| time.0))
 }
 
 fn is_lost(problem: Option<&Problem>) -> bool {

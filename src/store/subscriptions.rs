@@ -173,7 +173,10 @@ impl Connection {
     pub async fn let_go(&mut self, identity: &Identity, uid: Option<&str>) -> Result<Option<DeletionPolicy>> {
         let mut turn = self.take_turn().await?;
         let is_meant = |stored: &Stored| {
-            !stored.is_deleted && stored.declared.as_ref().map(|declared| declared.uid.as_str()) == uid
+            // A timeline that only a newer release can read is left for that release to end.
+            let is_purged = stored.declared.as_ref().is_some_and(|it| it.deletion_policy == DeletionPolicy::Purge);
+            let can_end = is_purged || !stored.may_be_newer || stored.unreadable.is_none();
+            can_end && !stored.is_deleted && stored.declared.as_ref().map(|declared| declared.uid.as_str()) == uid
         };
         let Some(Stored { id, declared, .. }) = turn.stored(identity).await?.filter(is_meant) else {
             return turn.commit().await.map(|()| None);

@@ -44,8 +44,12 @@ impl Loader {
     pub async fn load(&self, tickets: &[Ticket]) -> store::Result<Vec<Loaded>> {
         let Self { crew, database, lane, sink, .. } = self;
         let events = match self.is_silent {
-            true => recent::read(database, tickets.iter().map(|ticket| ticket.event).collect()).await?,
-            false => crew.storage.recent.load(database, tickets).await?,
+            true => recent::read(database, tickets.iter().map(|ticket| ticket.event).collect()).await,
+            false => crew.storage.recent.load(database, tickets).await,
+        };
+        let (events, unreadable) = match events {
+            Err(error) if error.is_about_a_row() => self.read_each_alone(tickets).await?,
+            events => (events?, HashMap::new()),
         };
         let listed: Vec<&Event> = events.values().map(|event| &**event).collect();
         let keyed: Vec<_> = listed.iter().filter_map(|event| Some((event.number, sink.memo_key(event)?))).collect();
@@ -69,6 +73,7 @@ impl Loader {
                 Consequence::Reject => Some((listed[place].number, Unsendable::Ever(objection.message))),
                 Consequence::Wait => Some((listed[place].number, Unsendable::ByThisRelease(objection.message))),
             })
+            .chain(unreadable)
             .collect();
         let loaded = tickets.iter().map(|Ticket { id, event: number, .. }| {
             rejected.get(number).cloned().map_or(Ok(()), Err)?;
@@ -79,5 +84,22 @@ impl Loader {
             Ok(Cargo { event, memo: memos.get(number).cloned(), last_error: last_errors.remove(id) })
         });
         Ok(loaded.collect())
+    }
+
+    /// The events that can be read, and why each of the others cannot.
+    async fn read_each_alone(&self, tickets: &[Ticket]) -> store::Result<(recent::Events, HashMap<i64, Unsendable>)> {
+        let (mut events, mut unreadable) = (recent::Events::new(), HashMap::new());
+        for ticket in tickets {
+            match recent::read(&self.database, vec![ticket.event]).await {
+                Err(error) if error.is_about_a_row() => {
+                    unreadable.insert(
+                        ticket.event,
+                        Unsendable::Ever(format!("the event cannot be read from the database: {error}")),
+                    );
+                }
+                event => events.extend(event?),
+            }
+        }
+        Ok((events, unreadable))
     }
 }

@@ -358,6 +358,12 @@ impl Conduct {
         settled
     }
 
+    /// While probing, forgets the postponed results and returns their deliveries. A probe waits until no other is held.
+    pub fn drop_postponed_if_probing(&mut self) -> Vec<Settled> {
+        let is_probing = self.is_probing();
+        self.postponed.take_if(|_| is_probing).map(|(_, settled, _)| settled).unwrap_or_default()
+    }
+
     /// Adds the postponed results to the next report once their time has come, and otherwise returns that time.
     pub fn retry_postponed(&mut self, now: Instant) -> Option<Instant> {
         if let Some((mut results, settled, _)) = self.postponed.take_if(|(.., retry_at)| *retry_at <= now) {

@@ -199,6 +199,11 @@ impl Lane {
 
     /// Starts all that can be started, and returns when time alone may allow more.
     fn advance(&mut self, now: Instant) -> Option<Instant> {
+        for dropped in self.conduct.drop_postponed_if_probing() {
+            self.unrecorded -= 1;
+            self.held.remove(&dropped.id);
+            self.start_over();
+        }
         let record_at = [self.conduct.retry_postponed(now), self.record(now)].into_iter().flatten().min();
         let Some(setup) = self.setup.clone() else { return record_at };
         if !self.crew.dispatcher.roster.is_valid(now) {

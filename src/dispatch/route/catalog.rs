@@ -50,12 +50,15 @@ impl Catalog {
             *self = Self::load(connection).await?;
             return Ok(true);
         };
-        self.seen = changes.last().map_or(self.seen, |change| change.seq);
+        let seen = changes.last().map_or(self.seen, |change| change.seq);
         let edited: Vec<i64> = changes.into_iter().flat_map(|change| change.edited).collect();
         if !edited.is_empty() {
+            // The catalog is used on after some errors, so nothing in it changes until all has been read.
+            let rows = connection.routes(Some(&edited)).await?;
             edited.iter().for_each(|id| _ = self.routes.remove(id));
-            self.insert(connection.routes(Some(&edited)).await?).await;
+            self.insert(rows).await;
         }
+        self.seen = seen;
         Ok(!edited.is_empty())
     }
 

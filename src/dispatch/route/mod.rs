@@ -7,6 +7,7 @@ mod catalog;
 mod catch_up;
 mod gaps;
 mod matching;
+mod refusals;
 mod router;
 mod strays;
 mod waiting;

@@ -12,6 +12,7 @@ use super::{
     catalog::Catalog,
     gaps::Gaps,
     matching::{Batch, Company, Matched},
+    refusals::{Refusals, Step},
     waiting::Waiting,
     wakes::Wakes,
 };
@@ -31,8 +32,6 @@ const MAX_BATCH: usize = 500;
 const TRICKLE: usize = 32;
 /// So that edits do not pile up to be compiled while the turn is held.
 const REFRESH_WHEN_IDLE: Duration = Duration::from_secs(2);
-/// When the events that could not be routed get another try.
-const RETRY_PASSED_OVER: Duration = Duration::from_secs(15);
 
 struct Router<'a> {
     dispatcher: &'a Dispatcher,
@@ -48,22 +47,25 @@ struct Router<'a> {
     batch_size: usize,
     /// The last that it has made, or told the feed of.
     last_change: i64,
-    /// When it first left an event in the inbox, since the database refused to route it.
-    passed_over_at: Option<Instant>,
 }
 
 pub async fn run(dispatcher: Arc<Dispatcher>, storage: Arc<Storage>) {
-    let mut patience = Patience::with("route events");
+    let (mut patience, mut refusals) = (Patience::with("route events"), Refusals::default());
     loop {
         // After any error, nothing that it remembers is trusted.
-        if let Err(error) = route(&dispatcher, &storage, &mut patience).await {
+        if let Err(error) = route(&dispatcher, &storage, &mut patience, &mut refusals).await {
             patience.after(error).await;
         }
     }
 }
 
 /// Returns when the whole inbox is to be searched again.
-async fn route(dispatcher: &Dispatcher, storage: &Storage, patience: &mut Patience) -> store::Result<()> {
+async fn route(
+    dispatcher: &Dispatcher,
+    storage: &Storage,
+    patience: &mut Patience,
+    refusals: &mut Refusals,
+) -> store::Result<()> {
     let catalog = Catalog::load(&mut storage.control.connect().await?).await?;
     let (gaps, waiting) = (Gaps::everything(), Waiting::default());
     let origin = random_uuid();
@@ -78,7 +80,6 @@ async fn route(dispatcher: &Dispatcher, storage: &Storage, patience: &mut Patien
         wakes: Wakes::default(),
         batch_size: MAX_BATCH,
         last_change: 0,
-        passed_over_at: None,
     };
     let [mut last_work, mut last_refresh, mut next_search] = [Instant::now(); 3];
     loop {
@@ -89,17 +90,17 @@ async fn route(dispatcher: &Dispatcher, storage: &Storage, patience: &mut Patien
             next_search = Instant::now() + started.elapsed();
         }
         if !router.waiting.is_empty() {
-            router.route_next().await?;
+            router.route_next(refusals).await?;
             (last_work, last_refresh) = (Instant::now(), Instant::now());
             patience.reset();
         } else if last_refresh.elapsed() > REFRESH_WHEN_IDLE {
             router.catalog.refresh(&mut storage.control.connect().await?).await?;
             last_refresh = Instant::now();
         }
+        if refusals.take_retry(Instant::now()) {
+            return Ok(());
+        }
         if router.waiting.is_empty() {
-            if router.passed_over_at.is_some_and(|at| at.elapsed() > RETRY_PASSED_OVER) {
-                return Ok(());
-            }
             tokio::time::sleep(poll_interval(last_work)).await;
         }
     }
@@ -146,7 +147,7 @@ impl Router<'_> {
     }
 
     /// Routes a batch. One that the database refuses is halved, until the event at fault can be dealt with alone.
-    async fn route_next(&mut self) -> store::Result<()> {
+    async fn route_next(&mut self, refusals: &mut Refusals) -> store::Result<()> {
         let next = self.waiting.peek(self.batch_size);
         let error = match self.route_batch(&next).await {
             Err(error) if error.is_about_a_row() => error,
@@ -161,11 +162,15 @@ impl Router<'_> {
             tracing::warn!(namespace, number, "an event had bytes that are no text; they are sent as octal escapes");
             return Ok(());
         }
-        if self.passed_over_at.is_none() {
-            tracing::error!(namespace, number, %error, "an event cannot be routed; it waits, and the others go on");
-            self.passed_over_at = Some(Instant::now());
+        match refusals.note(*number, Instant::now()) {
+            Step::TryAgainIn(wait) => tokio::time::sleep(wait).await,
+            Step::PassOver { is_news } => {
+                if is_news {
+                    tracing::error!(namespace, number, %error, "an event cannot be routed; it waits, and the others go on");
+                }
+                self.waiting.remove(&next);
+            }
         }
-        self.waiting.remove(&next);
         Ok(())
     }
 

@@ -49,6 +49,35 @@ BEGIN
     RETURN begun;
 END $$;
 
+-- Gives new numbers to the events that were published while their sequence was behind. With a number from before an edit,
+-- they would be routed by an older filter. Every edit leaves a change, so such an event is younger than the last change.
+CREATE OR REPLACE FUNCTION outbox.renumber_inbox() RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    changed_at timestamptz := coalesce((SELECT at FROM outbox.changes ORDER BY seq DESC LIMIT 1), '-infinity');
+    last_at_an_edit numeric := (
+        SELECT max(last_event::numeric)
+        FROM outbox.routes, jsonb_path_query(timeline, '$[*].start.last_event ? (@.type() == "number")') AS last_event
+    );
+BEGIN
+    IF NOT EXISTS (
+        SELECT FROM outbox.inbox JOIN outbox.events ON number = event WHERE event <= last_at_an_edit::bigint AND created_at > changed_at
+    ) THEN
+        RETURN;
+    END IF;
+    WITH taken AS (
+        DELETE FROM outbox.inbox USING outbox.events WHERE number = event AND created_at > changed_at RETURNING event
+    ), removed AS (
+        DELETE FROM outbox.events USING taken WHERE number = event RETURNING events.*
+    ), stored AS (
+        INSERT INTO outbox.events (
+            xid, created_at, occurred_at, deliver_after, salt, namespace, id, source, type, subject, extensions, content_type, data
+        )
+        SELECT xid, created_at, occurred_at, deliver_after, salt, namespace, id, source, type, subject, extensions, content_type, data
+        FROM removed ORDER BY number RETURNING number, namespace
+    )
+    INSERT INTO outbox.inbox SELECT * FROM stored;
+END $$;
+
 -- Begins an epoch, and moves every sequence up to its number.
 --
 -- A server that was behind would give out again the ids that its predecessor gave. Readers of streams hold such ids as
@@ -56,10 +85,7 @@ END $$;
 -- clock is above them all. This also repairs sequences that logical replication left at 1.
 CREATE OR REPLACE FUNCTION outbox.begin_epoch(above bigint) RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
-    begun      bigint;
-    numbers    record;
-    misplaced  bigint;
-    renumbered bigint;
+    begun bigint;
 BEGIN
     -- A restore adds each table's primary key after its rows.
     IF EXISTS (
@@ -70,27 +96,10 @@ BEGIN
     END IF;
     LOCK outbox.turn IN EXCLUSIVE MODE;
     begun := outbox.write_epoch(above);
-
-    SELECT last_given, highest_used, greatest(highest_used, (
-        SELECT max(last_event::numeric)::bigint
-        FROM outbox.routes, jsonb_path_query(timeline, '$[*].start.last_event ? (@.type() == "number")') AS last_event
-    )) AS highest_known INTO numbers FROM outbox.sequences() WHERE sequence = 'outbox.events_number_seq'::regclass;
     -- The margin is for publishers who draw numbers meanwhile.
     PERFORM setval(sequence, greatest(begun, highest_used) + 10000) FROM outbox.sequences()
     WHERE greatest(begun, highest_used) > last_given;
-
-    -- What was published while the sequence was behind has too low a number, and would count as older than every filter.
-    IF numbers.last_given < numbers.highest_known THEN
-        FOR misplaced IN
-            SELECT number FROM outbox.inbox JOIN outbox.events ON number = event
-            WHERE event <= numbers.last_given AND created_at > coalesce(
-                (SELECT created_at FROM outbox.events WHERE number = numbers.highest_used AND number > numbers.last_given), '-infinity')
-            ORDER BY number
-        LOOP
-            UPDATE outbox.events SET number = DEFAULT WHERE number = misplaced RETURNING number INTO renumbered;
-            UPDATE outbox.inbox SET event = renumbered WHERE event = misplaced;
-        END LOOP;
-    END IF;
+    PERFORM outbox.renumber_inbox();
     RETURN begun;
 END $$;
 

@@ -14,6 +14,8 @@ DECLARE
     stored    bigint;
     different record;
 BEGIN
+    -- The answer tells the sender that it may forget the events.
+    PERFORM set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';
     WITH fresh AS (
         INSERT INTO outbox.events (salt, namespace, id, source, type, subject, extensions, content_type, data, occurred_at, deliver_after)
         SELECT * FROM unnest(salts, namespaces, ids, sources, types, subjects, extension_sets, content_types, payloads, times, delays)

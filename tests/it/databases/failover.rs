@@ -161,6 +161,31 @@ async fn an_edit_that_a_failover_has_lost_still_covers_every_later_event() {
     assert_eq!(world.receiver.numbers(), [1, 2, 3]);
 }
 
+#[tokio::test]
+async fn so_does_a_namespaces_consent() {
+    let (mut postgres, other) = (Postgres::start(), crate::unique_name());
+    let mut install = install_at(&postgres, postgres.client_port()).await;
+    install.add_namespace(&other).await;
+    let mut world = World::of(install, &[]).await;
+    world.hook().apply(to(&world.receiver, json!({"fromNamespaces": [other, world.namespace]}))).await;
+    world.hook().not_ready("NamespaceNotShared").await;
+    let backup = postgres.back_up();
+    world.kubectl(&["annotate", "namespace", &other, "outboxd.dev/share-with=*"]).unwrap();
+    world.hook().ready().await;
+    world.operator.stop().await;
+
+    postgres.restore(backup);
+    publish_when_up(&world, "t", 1..=1).await;
+    eventually(async || Postgres::psql(&world.database_url, &[&format!("SELECT outbox.publish('{other}', 't', '2')")]))
+        .await;
+    publish_when_up(&world, "t", 3..=3).await;
+    arrives(&world.receiver, 3..=3).await;
+    let _operator = world.install.operator().await;
+
+    world.hook().delivery(json!({"delivered": 3, "pending": 0})).await;
+    assert_eq!(world.receiver.numbers(), [1, 2, 3]);
+}
+
 /// What logical replication leaves: all the rows, and every sequence at its start.
 const RESET_SEQUENCES: &str =
     "SELECT setval(oid, 1, false) FROM pg_class WHERE relkind = 'S' AND relnamespace = 'outbox'::regnamespace";

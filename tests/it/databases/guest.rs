@@ -49,13 +49,8 @@ async fn commits_that_wait_for_a_standby_are_cancelled_and_a_repeat_is_not_confi
     let postgres = Postgres::start();
     let (world, admin) = served_with(install_at(&postgres, postgres.direct_port()).await, &[]).await;
     ok(admin.post("/events?type=t&id=0").json(&0)).await;
-    // Only the API's commits wait, so that the dispatcher stays ready.
-    world.sql(
-        "CREATE FUNCTION waits() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN SET LOCAL synchronous_commit = on; RETURN NULL; END $$;
-         CREATE TRIGGER waits BEFORE INSERT ON outbox.events EXECUTE FUNCTION waits()",
-    )
-    .await;
-    postgres.set("synchronous_commit", "local");
+    // Only the API's commits insist on waiting, so the dispatcher stays ready.
+    postgres.set("synchronous_commit", "off");
     postgres.set("synchronous_standby_names", "away");
 
     for _ in 0..3 {

@@ -35,3 +35,35 @@ async fn a_result_that_cannot_be_recorded_loses_its_text_or_waits_and_is_not_sen
     assert_eq!(world.receiver.numbers(), all(1..=100));
     world.assert_counters().await;
 }
+
+#[tokio::test]
+async fn an_event_that_cannot_be_read_any_more_fails_alone() {
+    let mut world = world().await;
+    world.hook_with(json!({"suspend": true})).await;
+    world.publish(1..=20).await;
+    world.hook().delivery(json!({"pending": 20})).await;
+    world.sql("UPDATE outbox.events SET occurred_at = 'infinity' WHERE number = 7").await;
+    // A new dispatcher has none of the events in memory.
+    world.dispatcher.stop().await;
+    world.dispatcher = world.install.dispatcher(&[]).await;
+    world.hook().edit(json!({"suspend": false})).await;
+
+    world.hook().delivery(json!({"delivered": 19, "failed": 1, "lastFailure": {"message": "~cannot be read"}})).await;
+}
+
+#[tokio::test]
+async fn a_result_that_waits_does_not_keep_an_open_circuit_from_closing() {
+    let world = world().await;
+    let hook = world
+        .hook_with(json!({"retry": quickly(100), "circuitBreaker": {"failures": 2, "maxProbeInterval": "100ms"}}))
+        .await;
+    world.sql("ALTER TABLE outbox.history ADD CHECK (event <> 1)").await;
+    world.publish(1..=1).await;
+    hook.delivery(json!({"state": "Retrying"})).await;
+    world.receiver.answer_with(503);
+    world.publish(2..=4).await;
+    hook.delivery(json!({"state": "CircuitOpen"})).await;
+
+    world.receiver.answer_with(200);
+    hook.delivery(json!({"delivered": 3, "pending": 1})).await;
+}
