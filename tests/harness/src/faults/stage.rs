@@ -162,10 +162,15 @@ impl Stage {
         .await
     }
 
-    /// Leads new connections to the standby, which gets a standby of its own. Returns the old primary.
+    /// Returns the old primary.
     fn promote(&mut self) -> Postgres {
+        block_in_place(|| self.standby.promote());
+        self.switch_over()
+    }
+
+    /// Leads new connections to the promoted standby, which gets a standby of its own. Returns the old primary.
+    fn switch_over(&mut self) -> Postgres {
         block_in_place(|| {
-            self.standby.promote();
             self.proxy.lead_to(self.standby.client_port());
             let next = self.standby.synchronous_standby();
             std::mem::replace(&mut self.primary, std::mem::replace(&mut self.standby, next))
@@ -182,17 +187,18 @@ impl Stage {
         block_in_place(|| {
             self.primary.crash();
             self.standby.resume();
+            self.standby.promote();
         });
         // What the standby has not seen delivered is sent again. So is a commit whose answer the publisher did not get.
         let state =
             "SELECT max(id::bigint), (SELECT count(*) FROM outbox.queue) + 4 * (SELECT count(*) + 4 FROM outbox.inbox)
             FROM outbox.events WHERE type IN ('rare', 'usual')";
         let state = block_in_place(|| Postgres::psql(&self.standby.direct_url(NAME, NAME), &[state]))
-            .expect("a standby can be read");
+            .expect("it can be read");
         let (last, repeats) = state.split_once('|').expect("there are two columns");
         report.rolled_back_by_lag += publisher.committed() - last.parse::<i64>().expect("a number");
         report.in_flight += repeats.parse::<usize>().expect("a number");
-        self.promote();
+        self.switch_over();
     }
 
     /// Holds a lock that recording needs, and returns the most connections that outboxd had meanwhile.
