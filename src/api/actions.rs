@@ -1,32 +1,15 @@
 //! Requeue, resume, test and purge.
 
 use axum::{Json, extract::State, http::StatusCode};
-use serde::Deserialize;
 
 use super::{
     Shared,
-    access::{Allowed, DeleteDeliveries, UpdateDeliveries},
-    deliveries::{DeliveryPath, find, named},
+    auth::access::{Allowed, DeleteDeliveries, UpdateDeliveries},
     extract::{Input, Params, Segments},
-    model::{
-        ANY_KIND, DeliveryStatus, MAX_REQUEUE_IDS, PurgeQuery, Purged, RequeueRequest, Requeued, Resumed, TestQueued,
-    },
+    lookup::{DeliveryPath, SubscriptionPath, find, named, selection_of},
+    model::{DeliveryStatus, MAX_REQUEUE_IDS, PurgeQuery, Purged, RequeueRequest, Requeued, Resumed, TestQueued},
     problem::{Problem, Result},
 };
-use crate::store::{Connection, scope::Member};
-
-#[derive(Deserialize)]
-pub struct SubscriptionPath {
-    kind: String,
-    name: String,
-}
-
-impl SubscriptionPath {
-    pub async fn find(&self, connection: &mut Connection, namespace: &str) -> Result<Member> {
-        let reference = if self.kind == ANY_KIND { self.name.clone() } else { format!("{}/{}", self.kind, self.name) };
-        Ok(named(connection, Some(namespace), &reference).await?.swap_remove(0))
-    }
-}
 
 /// Work in batches goes on if the client hangs up, so that it is not left half done.
 pub async fn to_the_end<T: Send + 'static>(work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
@@ -109,7 +92,7 @@ pub async fn test(
 ) -> Result<(StatusCode, Json<TestQueued>)> {
     let mut connection = api.database.connect().await?;
     let member = path.find(&mut connection, allowed.namespace()).await?;
-    let lanes = super::replay::selection_of(&mut connection, &member).await?.lanes();
+    let lanes = selection_of(&mut connection, &member).await?.lanes();
     let (event_id, delivery_ids) = connection.send_test(member.id, &lanes).await?;
     Ok((StatusCode::ACCEPTED, Json(TestQueued { event_id, delivery_ids })))
 }

@@ -6,7 +6,7 @@ use axum::{Json, extract::State};
 
 use super::{
     Shared,
-    access::{Allowed, ListDeliveries},
+    auth::access::{Allowed, ListDeliveries},
     extract::Params,
     model::{Activity, ActivityQuery, ActivityRow},
     problem::{Problem, Result},

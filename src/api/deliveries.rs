@@ -2,59 +2,18 @@
 
 use axum::{Json, extract::State};
 use jiff::Timestamp;
-use serde::Deserialize;
 
 use super::{
     Shared,
-    access::{Allowed, GetDeliveries, ListDeliveries},
+    auth::access::{Allowed, GetDeliveries, ListDeliveries},
     events::cloud_event,
     explain,
     extract::{Params, Segments, moment, page_size},
-    model::{DeliveriesQuery, Delivery, DeliveryDetail, DeliveryPage, DeliveryWithEvent, Order, Sort},
-    problem::{Problem, Result},
+    lookup::{DeliveryPath, among, find, named},
+    model::{DeliveriesQuery, DeliveryDetail, DeliveryPage, DeliveryWithEvent},
+    problem::Result,
 };
-use crate::{
-    resources::Kind,
-    store::{Connection, scope::Member, search::Search},
-};
-
-#[derive(Deserialize)]
-pub struct DeliveryPath {
-    pub id: i64,
-}
-
-/// The subscriptions that `<kind>/<name>` or a bare name stands for: one, or across namespaces one in each.
-pub async fn named(connection: &mut Connection, namespace: Option<&str>, reference: &str) -> Result<Vec<Member>> {
-    let (kind, name) = Kind::split(reference).map_err(Problem::bad_request)?;
-    let mut members = connection.scope(namespace, Some(name).filter(|name| !name.contains('\0')).or(Some(""))).await?;
-    members.retain(|member| kind.is_none_or(|kind| member.identity.kind == kind));
-    match members.first() {
-        None => Err(Problem::not_found(format!(
-            "there is no subscription {reference:?} in {}",
-            namespace.unwrap_or("any namespace")
-        ))),
-        Some(first) if members.iter().any(|member| member.identity.kind != first.identity.kind) => {
-            Err(Problem::bad_request(format!(
-                "more than one kind of subscription is called {name:?}; write whs/{name} or slr/{name}"
-            )))
-        }
-        Some(_) => Ok(members),
-    }
-}
-
-pub fn among(members: &[Member]) -> Search {
-    let in_flight = members.iter().flat_map(|member| member.in_flight.iter().copied()).collect();
-    Search { subscriptions: members.iter().map(|member| member.id).collect(), in_flight, ..Search::default() }
-}
-
-/// Another namespace's delivery is as unknown as one that does not exist.
-pub async fn find(connection: &mut Connection, namespace: &str, id: i64) -> Result<Delivery> {
-    let mut reading = connection.begin_reading().await?;
-    let search = Search { id: Some(id), ..among(&reading.scope(Some(namespace), None).await?) };
-    let found = reading.search(&search, Sort::Id, Order::Desc, 1, 0).await?.pop();
-    reading.end().await?;
-    found.ok_or_else(|| Problem::not_found(format!("there is no delivery {id} in {namespace}")))
-}
+use crate::store::search::Search;
 
 /// List deliveries
 ///

@@ -4,7 +4,7 @@ use axum::{Json, extract::State};
 
 use super::{
     Shared,
-    access::{Allowed, ListEvents},
+    auth::access::{Allowed, ListEvents},
     model::{EventTypeRow, EventTypes},
     problem::Result,
 };

@@ -7,13 +7,14 @@ use serde_json::value::RawValue;
 
 use super::{
     Shared,
-    access::{Allowed, ListEvents},
+    auth::access::{Allowed, ListEvents},
     extract::{Params, page_size},
     model::{EventPage, EventsQuery, JournalRow},
     problem::{Problem, Result},
 };
 use crate::{
-    event::{Event, OWN_PREFIX, format, glob::GlobList},
+    event::{Event, OWN_PREFIX, json},
+    filter::glob::GlobList,
     store::{self, Connection, events::JournalEntry},
 };
 
@@ -95,7 +96,7 @@ impl Sieve {
 
 /// An event as JSON, with its data untouched.
 pub fn cloud_event(event: &Event) -> Box<RawValue> {
-    serde_json::from_slice(&format::structured(event)).unwrap_or_default()
+    serde_json::from_slice(&json::structured(event)).unwrap_or_default()
 }
 
 /// List events

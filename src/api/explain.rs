@@ -8,18 +8,16 @@ use serde::Deserialize;
 
 use super::{
     Shared,
-    access::{Allowed, ListDeliveries, ListEvents},
-    deliveries::among,
+    auth::access::{Allowed, ListDeliveries, ListEvents},
     events::cloud_event,
     extract::Segments,
+    lookup::among,
     model::{Delivery, DeliveryStatus, ExplainedEvent, Explanation, Fate, Order, Sort},
     problem::{Problem, Result},
 };
 use crate::{
-    event::{
-        Event,
-        filter::{Candidate, Filter},
-    },
+    event::Event,
+    filter::selection::{Candidate, Filter},
     resources::{Span, State as Health},
     store::{self, Connection, routing::RouteRow, search::Search},
 };
@@ -115,7 +113,7 @@ pub async fn waiting_for(
     standing.lanes.0.retain(|lane, _| lane == delivery.channel.as_deref().unwrap_or_default());
     let paused_until = standing.lanes.0.values().find_map(|lane| lane.paused_until).filter(|until| *until > now);
     let (due, ahead) = (delivery.next_attempt_at.filter(|due| *due > now), connection.ahead_in_line(delivery).await?);
-    let why = standing.diagnose(now);
+    let why = crate::health::diagnose(&standing, now);
     Ok(Some(match (why.state, paused_until, due, &delivery.last_error, ahead) {
         _ if standing.is_held => {
             "a resource of this name: the subscription is deleted, and its backlog is held".to_owned()

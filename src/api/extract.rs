@@ -14,10 +14,10 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
     Api,
-    access::TOKEN_PARAMETER,
+    auth::access::TOKEN_PARAMETER,
     problem::{Problem, Result},
 };
-use crate::{event::inbound, resources::Span};
+use crate::{ingest::cloudevents, resources::Span};
 
 pub const MAX_BODY: usize = 8 << 20;
 pub const BODY_ROOM: usize = 4 * MAX_BODY;
@@ -153,7 +153,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Input<T> {
 pub fn moment(name: &str, text: Option<&str>) -> Result<Option<Timestamp>> {
     let read = |text: &str| match text.parse::<Span>() {
         Ok(age) => Ok(Timestamp::now() - age.0),
-        Err(_) => inbound::parse_time(name, text)
+        Err(_) => cloudevents::parse_time(name, text)
             .map_err(|refusal| Problem::bad_request(format!("{refusal}, or an age such as 2h"))),
     };
     text.map(read).transpose()

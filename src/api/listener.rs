@@ -21,7 +21,7 @@ use tokio::{
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_util::either::Either;
 
-use crate::{patience::Patience, sink::crypto};
+use crate::{runtime::retrier::Patience, sink::crypto};
 
 const HANDSHAKE: Duration = Duration::from_secs(10);
 const REREAD: Duration = Duration::from_secs(10);

@@ -1,8 +1,8 @@
 //! The HTTP API, which every dispatcher can serve.
 
-mod access;
 mod actions;
 mod activity;
+mod auth;
 mod committer;
 mod console;
 mod deliveries;
@@ -11,6 +11,7 @@ mod events;
 mod explain;
 mod extract;
 mod listener;
+mod lookup;
 pub mod model;
 mod openapi;
 mod overview;
@@ -18,8 +19,6 @@ mod preview;
 mod problem;
 mod publish;
 mod replay;
-mod reviews;
-mod rights;
 mod stream;
 
 use std::sync::Arc;
@@ -34,15 +33,15 @@ use axum::{
 use tokio::sync::{Mutex, Semaphore};
 use tokio_util::sync::CancellationToken;
 
-use self::{committer::Committer, problem::Problem, reviews::Reviews, stream::Streams};
+use self::{auth::reviews::Reviews, committer::Committer, problem::Problem, stream::Streams};
 pub use self::{
     listener::{Listener, TlsFiles},
     publish::SkippedRecords,
 };
 use crate::{
     cluster::{Cluster, NotReady},
-    offload::Offload,
-    schemas::Schemas,
+    runtime::offload::Offload,
+    schema::registry::Schemas,
     store::Database,
     telemetry::Readiness,
 };
@@ -126,7 +125,7 @@ pub async fn serve(listener: Listener, config: Config) -> std::io::Result<()> {
         .route("/deliveries", get(deliveries::list_deliveries))
         .route("/subscriptions", get(overview::overview))
         .route("/activity", get(activity::activity))
-        .route("/access", get(rights::access));
+        .route("/access", get(auth::rights::access));
     let routes = Router::new()
         .route("/", get(console::page))
         .route("/console/{*file}", get(console::file))

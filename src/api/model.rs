@@ -5,10 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
 
-pub use crate::store::{
-    deliveries::{AttemptRecord, Delivery, DeliveryStatus},
-    search::{Counts, Order, Sort},
-};
+pub use crate::records::{AttemptRecord, Counts, Delivery, DeliveryStatus, Order, Sort};
 
 /// The header by which a publisher asks that a repeated id be refused if its data differs.
 pub const COMPARE_DATA: &str = "outboxd-compare-data";

@@ -7,12 +7,14 @@ use serde_json::{Value, json};
 use utoipa::OpenApi;
 
 use super::{
-    actions, activity, deliveries, event_types, events, explain, extract,
+    actions, activity,
+    auth::rights,
+    deliveries, event_types, events, explain, extract,
     model::{ANY_KIND, MAX_REQUEUE_IDS, ProblemDetails},
-    overview, preview, publish, replay, rights, stream,
+    overview, preview, publish, replay, stream,
 };
 use crate::{
-    event::inbound,
+    ingest::cloudevents,
     resources::{Format, Kind, Scheme},
 };
 
@@ -55,10 +57,10 @@ pub async fn discovery() -> Json<Value> {
         "formats": schemars::schema_for!(Format).get("enum"),
         "signing_schemes": schemars::schema_for!(Scheme).get("enum"),
         "limits": {
-            "data_bytes": inbound::MAX_DATA,
+            "data_bytes": cloudevents::MAX_DATA,
             "body_bytes": extract::MAX_BODY,
-            "batch_events": inbound::MAX_BATCH,
-            "json_depth": inbound::MAX_DEPTH,
+            "batch_events": cloudevents::MAX_BATCH,
+            "json_depth": cloudevents::MAX_DEPTH,
             "page_rows": extract::page_size(Some(i64::MAX)),
             "requeue_ids": MAX_REQUEUE_IDS,
             "streams": stream::MAX_STREAMS,

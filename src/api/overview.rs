@@ -7,23 +7,23 @@ use jiff::Timestamp;
 
 use super::{
     Api, Shared,
-    access::{Allowed, ListDeliveries},
-    actions::SubscriptionPath,
+    auth::access::{Allowed, ListDeliveries},
     extract::Segments,
+    lookup::SubscriptionPath,
     model::{Declared, Overview, SubscriptionDetail, SubscriptionRow},
     problem::{Problem, Result},
 };
 use crate::{
     cluster,
-    event::yaml::to_yaml,
     resources::{Identity, manifest},
-    store::{leases::LEASE, standing::Standing},
+    store::{leases::LEASE, stats::Standing},
+    text::yaml::to_yaml,
 };
 
 const HELD: &str = "the resource is deleted, and its backlog is held";
 
 fn row(api: &Api, identity: Identity, standing: &Standing, now: Timestamp) -> SubscriptionRow {
-    let (state, message, cause) = match standing.diagnose(now) {
+    let (state, message, cause) = match crate::health::diagnose(standing, now) {
         _ if standing.is_held => {
             ("Held".to_owned(), format!("{HELD}; create it again to send that, or purge it"), HELD.to_owned())
         }

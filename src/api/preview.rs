@@ -5,13 +5,13 @@ use serde_json::Value;
 
 use super::{
     Shared,
-    access::{Allowed, ListDeliveries},
+    auth::access::{Allowed, ListDeliveries},
     extract::Input,
     model::PreviewBody,
     problem::{Problem, Result},
 };
 use crate::{
-    event::inbound,
+    ingest::cloudevents,
     resources::manifest,
     sink::preview::{self, Preview},
 };
@@ -32,7 +32,7 @@ pub async fn preview(
     if body.manifest.to_string().len() > MAX_MANIFEST {
         return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "the manifest is larger than 256 KiB"));
     }
-    let event = inbound::sample(allowed.namespace(), &body.event)?;
+    let event = cloudevents::sample(allowed.namespace(), &body.event)?;
     let preview = move || {
         let manifest = match body.manifest {
             Value::String(yaml) => manifest::subscriptions_in(&yaml)?.swap_remove(0),

@@ -7,7 +7,7 @@ use axum::{
 };
 
 use super::model::ProblemDetails;
-use crate::{event::inbound::Refusal, store};
+use crate::{ingest::cloudevents::Refusal, store};
 
 #[derive(Clone, Debug)]
 pub struct Problem {

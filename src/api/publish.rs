@@ -8,15 +8,15 @@ use prometheus_client::{
 
 use super::{
     Shared,
-    access::{Allowed, CreateEvents},
+    auth::access::{Allowed, CreateEvents},
     committer::Batch,
     extract::{Body, Params},
     model::{COMPARE_DATA, PublishQuery, Published},
     problem::{Problem, Result},
 };
 use crate::{
-    event::inbound::{self, Inbound, Plain},
-    schemas::{Consequence, Stage},
+    ingest::cloudevents::{self, Inbound, Plain},
+    schema::registry::{Consequence, Stage},
 };
 
 #[derive(Default)]
@@ -54,9 +54,9 @@ pub async fn publish(
     body: Body,
 ) -> Result<(StatusCode, Json<Published>)> {
     let PublishQuery { type_, subject, source, id, partitionkey, deliver_after } = query;
-    let deliver_after = deliver_after.map(|text| inbound::parse_time("deliver_after", &text)).transpose()?;
+    let deliver_after = deliver_after.map(|text| cloudevents::parse_time("deliver_after", &text)).transpose()?;
     let Body { headers, bytes, room: _room } = body;
-    let Inbound { mut events, skipped, cannot_be_refused } = inbound::read(
+    let Inbound { mut events, skipped, cannot_be_refused } = crate::ingest::request::read(
         allowed.namespace(),
         &headers,
         Plain { type_, subject, source, id, partition_key: partitionkey },
@@ -71,7 +71,8 @@ pub async fn publish(
     }
     let mut warnings = skipped;
     for (place, objection) in api.schemas.check(&events, Stage::Publishing).await? {
-        let message = if events.len() > 1 { inbound::in_batch(place, &objection.message) } else { objection.message };
+        let message =
+            if events.len() > 1 { cloudevents::in_batch(place, &objection.message) } else { objection.message };
         match objection.consequence {
             Consequence::Wait => return Err(Problem::unavailable(message)),
             Consequence::Reject if !cannot_be_refused => {

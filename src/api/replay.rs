@@ -7,37 +7,26 @@ use jiff::Timestamp;
 
 use super::{
     Shared,
-    access::{Allowed, UpdateDeliveries},
-    actions::{SubscriptionPath, to_the_end},
+    actions::to_the_end,
+    auth::access::{Allowed, UpdateDeliveries},
     extract::{Input, Segments, moment},
+    lookup::{SubscriptionPath, selection_of},
     model::{ReplayRequest, Replayed},
     problem::{Problem, Result},
 };
 use crate::{
-    batch,
-    event::{
-        Event,
-        filter::{Candidate, Filter, Selection},
+    event::Event,
+    filter::selection::{Candidate, Filter},
+    runtime::{
+        batch,
+        offload::{self, Offload},
     },
-    offload::{self, Offload},
-    store::{Connection, Database, routing::NewDeliveries, scope::Member},
+    store::{Database, routing::NewDeliveries},
 };
 
 const PAGE: usize = 500;
 /// Of data, for a filter that reads it.
 const CHUNK_BYTES: usize = 1 << 20;
-
-/// What a subscription selects now.
-pub async fn selection_of(connection: &mut Connection, member: &Member) -> Result<Selection> {
-    let route = connection.routes(Some(&[member.id])).await?.pop();
-    if let Some(why) = route.as_ref().and_then(|route| route.unreadable.as_ref()) {
-        return Err(Problem::conflict(format!("{} needs a newer dispatcher: {why}", member.identity.reference())));
-    }
-    let selection = route.and_then(|route| route.timeline.current().cloned());
-    selection.ok_or_else(|| {
-        Problem::conflict(format!("{} is deleted, or has never had a valid spec", member.identity.reference()))
-    })
-}
 
 /// Replay events
 ///

@@ -23,15 +23,16 @@ use tokio::{
 
 use super::{
     Api, Shared,
-    access::{Allowed, WatchEvents},
+    auth::access::{Allowed, WatchEvents},
     events::Sieve,
     extract::Params,
     model::StreamQuery,
     problem::{Problem, Result},
 };
 use crate::{
-    event::{filter::EVERY_NAMESPACE, format},
-    patience::{Patience, poll_interval},
+    event::json,
+    filter::selection::EVERY_NAMESPACE,
+    runtime::retrier::{Patience, poll_interval},
     store::Database,
 };
 
@@ -181,7 +182,7 @@ async fn follow(
         let mut chunk = Vec::new();
         for (seq, event) in events {
             // In JSON a line break can only stand between values, where a space does as well.
-            let line = format::structured(&event)
+            let line = json::structured(&event)
                 .into_iter()
                 .map(|byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte });
             chunk.extend(format!("id: {seq}\ndata: ").bytes().chain(line).chain(*b"\n\n"));

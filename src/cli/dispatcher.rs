@@ -15,7 +15,7 @@ use crate::{
     cluster::NotReady,
     dispatch::{Config, Dispatcher, Retention},
     resources::Span,
-    schemas::Schemas,
+    schema::registry::Schemas,
     sink::{
         self, Network,
         egress::{Allowance, HostGlob, Policy, Range},

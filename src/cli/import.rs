@@ -6,9 +6,9 @@ use anyhow::{anyhow, ensure};
 
 use super::client::{input, output::print};
 use crate::{
-    event::{text, yaml::to_yaml},
     import::{self, Options, SloppySettings, System},
     resources::namespace_name,
+    text::{self, yaml::to_yaml},
 };
 
 #[derive(clap::Args)]

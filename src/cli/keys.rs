@@ -8,7 +8,7 @@ use tokio::sync::watch;
 
 use crate::{
     cluster::{Cluster, install_secrets},
-    patience::Patience,
+    runtime::retrier::Patience,
     seal::Keyring,
 };
 

@@ -12,7 +12,7 @@ use outboxd::{Scheme, SignatureError, Signer};
 use secrecy::{ExposeSecret, SecretString};
 
 use super::client::{Failure, input, output::print};
-use crate::{event::inbound, resources::Span};
+use crate::{ingest::cloudevents, resources::Span};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Name {
@@ -131,7 +131,7 @@ impl Common {
 
 pub fn sign(SignArgs { common, id, timestamp }: SignArgs) -> anyhow::Result<()> {
     let signer = Signer::new(common.scheme(Name::StandardWebhooks)?, common.secrets()?)?;
-    let id = id.unwrap_or_else(|| format!("msg_{}", inbound::new_id().replace('-', "")));
+    let id = id.unwrap_or_else(|| format!("msg_{}", cloudevents::new_id().replace('-', "")));
     let time = timestamp.map_or_else(SystemTime::now, |seconds| UNIX_EPOCH + Duration::from_secs(seconds.into()));
     for (name, value) in &signer.sign(&id, time, &input::read_bytes(&common.body)?)? {
         print(&format!("{name}: {}", String::from_utf8_lossy(value.as_bytes())));

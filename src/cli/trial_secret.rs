@@ -3,7 +3,7 @@
 use tracing::level_filters::LevelFilter;
 
 use super::process::ClusterArgs;
-use crate::{cluster::install_secrets, patience::Patience, telemetry};
+use crate::{cluster::install_secrets, runtime::retrier::Patience, telemetry};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -5,7 +5,7 @@ use kube::runtime::events::{Event, EventType, Recorder, Reporter};
 use tokio::sync::mpsc;
 
 use super::{Cluster, call};
-use crate::{event::text, patience::Patience, resources::Identity};
+use crate::{resources::Identity, runtime::retrier::Patience, text};
 
 /// Writes in the background. In a storm it drops Events rather than hold up the status, which says the same.
 #[derive(Clone)]

@@ -18,8 +18,8 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 pub use self::{events::Events, install::Install, not_ready::NotReady};
 use crate::{
-    patience::Patience,
     resources::{Identity, Kind, Status},
+    runtime::retrier::Patience,
 };
 
 const DEADLINE: Duration = Duration::from_secs(10);

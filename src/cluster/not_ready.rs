@@ -6,8 +6,8 @@ use std::{
 };
 
 use crate::{
-    lock,
     resources::{Identity, READY, Status},
+    runtime::lock,
 };
 
 #[derive(Clone, Default)]

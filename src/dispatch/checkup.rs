@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::{
-    patience::Patience,
+    runtime::retrier::Patience,
     store::{self, Connection, Database},
 };
 

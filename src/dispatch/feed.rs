@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::{Dispatcher, session::Session};
 use crate::{
-    patience::{Patience, poll_interval},
+    runtime::retrier::{Patience, poll_interval},
     store,
 };
 

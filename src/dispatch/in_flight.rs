@@ -2,8 +2,8 @@
 
 use std::{collections::HashMap, time::Duration};
 
-use super::roster::Roster;
-use crate::{patience::Patience, store::Database};
+use super::leases::Roster;
+use crate::{runtime::retrier::Patience, store::Database};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 /// A quicker request is over before anyone could look, and a busy subscription would cost a write every time.

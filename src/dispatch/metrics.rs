@@ -1,65 +1,24 @@
 //! The dispatcher's metrics. A subscription's series exist on the replica that holds its lease, and go with it.
 
-use std::{
-    fmt,
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::{fmt, sync::Arc, time::Duration};
 
 use jiff::Timestamp;
 use prometheus_client::{
     collector::Collector,
     encoding::{DescriptorEncoder, EncodeMetric},
-    metrics::{
-        MetricType,
-        counter::{ConstCounter, Counter},
-        gauge::ConstGauge,
-        histogram::Histogram,
-    },
+    metrics::{MetricType, counter::ConstCounter, gauge::ConstGauge},
     registry::Registry,
 };
 use tokio::sync::watch;
 
-use super::roster::{Member, Roster};
-use crate::{
-    event::retry::Next,
-    patience::Patience,
-    store::{Database, routing::Unrouted, standing::Standing},
+use super::{
+    counters::Meters,
+    leases::{Member, Roster},
 };
-
-const DURATION_BUCKETS: [f64; 9] = [0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 30.0, 120.0];
-const LAG_BUCKETS: [f64; 10] = [0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 600.0, 3600.0, 86_400.0];
-
-/// What one subscription's lanes count.
-#[derive(Default)]
-pub struct Meters {
-    succeeded: Counter,
-    unsuccessful: Counter,
-    throttled: Counter,
-    gave_up: Counter,
-    /// The request duration and the lag. Most of ten thousand subscriptions are idle, and go without.
-    histograms: OnceLock<[Histogram; 2]>,
-}
-
-impl Meters {
-    pub fn count_attempt(&self, next: Next, took: Duration, lag: Duration) {
-        let [durations, lags] =
-            self.histograms.get_or_init(|| [Histogram::new(DURATION_BUCKETS), Histogram::new(LAG_BUCKETS)]);
-        durations.observe(took.as_secs_f64());
-        match next {
-            Next::Done => {
-                lags.observe(lag.as_secs_f64());
-                self.succeeded.inc()
-            }
-            Next::Pause(_) => self.throttled.inc(),
-            Next::RetryIn(_) | Next::Suspend => self.unsuccessful.inc(),
-            Next::GiveUp => {
-                self.gave_up.inc();
-                self.unsuccessful.inc()
-            }
-        };
-    }
-}
+use crate::{
+    runtime::retrier::Patience,
+    store::{Database, routing::Unrouted, stats::Standing},
+};
 
 pub struct Metrics {
     roster: Arc<Roster>,
@@ -168,7 +127,7 @@ impl Collector for Metrics {
             &live,
             ("outboxd_subscription_state", "1 for the state that a subscription is in.", Gauge),
             |_, it| {
-                let state = it.diagnose(now).state;
+                let state = crate::health::diagnose(it, now).state;
                 [(Some(("state", format!("{state:?}"))), ConstGauge::new(1_i64))]
             },
         )?;

@@ -4,19 +4,19 @@
 //! a `worker`, which runs a `lane` per destination. The oldest replica also runs the router and retention.
 
 mod checkup;
+mod counters;
+mod event_cache;
 mod feed;
 mod in_flight;
 mod lane;
+mod leases;
+mod lifecycle;
 mod memory;
 mod metrics;
 mod prune;
-mod ration;
-mod recent;
-mod report;
-mod roster;
+mod rebalance;
 mod route;
 mod session;
-mod share;
 mod status;
 mod storage;
 mod worker;
@@ -28,10 +28,10 @@ use tokio::sync::{Notify, watch};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 pub use self::prune::Retention;
-use self::{lane::Linger, memory::Memory, metrics::Metrics, roster::Roster, storage::Storage};
+use self::{lane::Linger, leases::Roster, memory::Memory, metrics::Metrics, storage::Storage};
 use crate::{
     cluster::{Cluster, NotReady},
-    schemas::Schemas,
+    schema::registry::Schemas,
     seal::Keyring,
     sink::Network,
     store::Database,
@@ -84,9 +84,9 @@ impl Dispatcher {
 
     /// Runs until `stop`, and then until all that is in flight has been recorded.
     pub async fn run(self: Arc<Self>, stop: CancellationToken) {
-        let _reporter = AbortOnDropHandle::new(tokio::spawn(report::run(self.clone())));
+        let _reporter = AbortOnDropHandle::new(tokio::spawn(status::writer::run(self.clone())));
         tokio::select! {
-            () = session::run_each(&self, &stop) => {}
+            () = lifecycle::run_each(&self, &stop) => {}
             () = self.storage.control.watch_address() => {}
         }
     }

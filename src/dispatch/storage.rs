@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::recent::Recent;
+use super::event_cache::Recent;
 use crate::store::{Database, Epoch};
 
 pub struct Storage {

@@ -15,13 +15,13 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Dispatcher,
     lane::{self, Crew, Setup},
-    roster::Member,
+    leases::Member,
     route,
     storage::Storage,
 };
 use crate::{
-    patience::Patience,
     resources::{SOLE_LANE, Spec},
+    runtime::retrier::Patience,
     seal::Keyring,
     sink::{self, Sink},
     store::{self, leases::Assignment},

@@ -5,7 +5,7 @@ use std::{borrow::Cow, collections::HashMap};
 use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
 
-use super::budget::Budget;
+use crate::runtime::budget::Budget;
 
 pub const MAX_DEPTH: usize = 128;
 

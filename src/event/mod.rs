@@ -1,26 +1,8 @@
-//! Events, and every decision about them: filters, formats, signatures, retries. No I/O.
+//! An event, its data, and its form as JSON.
 
-pub mod breaker;
-pub mod budget;
-mod cel;
-pub mod dampen;
 pub mod data;
-pub mod dialect;
-pub mod envelope;
-pub mod filter;
-pub mod format;
-pub mod glob;
-pub mod hint;
-pub mod inbound;
-pub mod pace;
-pub mod retry;
-pub mod schema;
-pub mod signing;
-pub mod slack;
-pub mod template;
-pub mod text;
-pub mod timeline;
-pub mod yaml;
+pub mod envelope_names;
+pub mod json;
 
 use bytes::Bytes;
 use jiff::Timestamp;
@@ -56,11 +38,11 @@ pub struct Event {
 }
 
 /// A content type without its parameters, in lower case.
-fn essence_of(content_type: &str) -> String {
+pub fn essence_of(content_type: &str) -> String {
     content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
 }
 
-fn is_json_type(content_type: &str) -> bool {
+pub fn is_json_type(content_type: &str) -> bool {
     let essence = essence_of(content_type);
     essence.ends_with("/json") || essence.ends_with("+json")
 }

@@ -169,7 +169,7 @@ fn matches(section: &mut Section) -> Result<Vec<Value>> {
 fn route(mut entry: Section) -> Result<Value> {
     let mut route = json!({});
     if let Some(name) = entry.string("name")? {
-        route["name"] = crate::event::text::cut(&name, 128).into();
+        route["name"] = crate::text::cut(&name, 128).into();
     }
     let bucket = entry.string("bucket")?.map_or(json!({}), |bucket| json!({"data": {"bucket": [literally(&bucket)]}}));
     let matches = entries_with(&bucket, "subjects", &entry.strings("prefix_globs")?);

@@ -13,7 +13,7 @@ use super::{
     section::{Section, Text},
 };
 use crate::{
-    event::dialect::Dialect,
+    render::dialect::Dialect,
     resources::{Format, Kind, Span, is_reserved_header},
     sink::egress,
 };
@@ -198,7 +198,7 @@ impl Draft {
         for key in ["id"].iter().chain(keys) {
             let Some(text) = entry.text(key)?.map(|text| text.expanded.as_written) else { continue };
             self.annotations
-                .insert(format!("import.outboxd.dev/{}", key.replace('_', "-")), crate::event::text::line(&text, 4096));
+                .insert(format!("import.outboxd.dev/{}", key.replace('_', "-")), crate::text::line(&text, 4096));
             if *key == "id" {
                 (self.stem, self.identity) = (stem.to_owned(), Identity::Id(text));
             }

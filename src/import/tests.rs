@@ -155,11 +155,11 @@ fn a_broken_or_explosive_file_is_refused() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(crate::testing::seeded())]
 
     #[test]
     fn a_prefix_matches_only_what_starts_with_it(prefix in r"[a*?\[\]{},\\/!-]{1,5}", subject in r"[a*?\[\]{},\\/!-]{0,5}") {
-        let globs = crate::event::glob::GlobList::compile([&(draft::literally(&prefix) + "*")]).unwrap();
+        let globs = crate::filter::glob::GlobList::compile([&(draft::literally(&prefix) + "*")]).unwrap();
         let longer = format!("{prefix}{subject}");
         prop_assert_eq!((globs.matches(&longer), globs.matches(&subject)), (true, subject.starts_with(&prefix)));
     }

@@ -39,8 +39,7 @@ impl Variables {
         while let Some(start) = rest.find(['$', OPEN]) {
             masked.push_str(&rest[..start]);
             rest = &rest[start..];
-            let end =
-                crate::event::text::cut(rest, 2048).find(['}', '\n', '"']).filter(|end| rest[*end..].starts_with('}'));
+            let end = crate::text::cut(rest, 2048).find(['}', '\n', '"']).filter(|end| rest[*end..].starts_with('}'));
             let is_reference =
                 |it: &&str| parts(it.strip_prefix('$').filter(|it| it.starts_with('$')).unwrap_or(it)).is_some();
             let first = &rest[..rest.ceil_char_boundary(1)];

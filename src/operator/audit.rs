@@ -5,7 +5,7 @@ use std::{collections::HashMap, time::Duration};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{Error, Operator, lock};
-use crate::{cluster, patience::Patience, resources::READY, store::subscriptions::Listed};
+use crate::{cluster, resources::READY, runtime::retrier::Patience, store::subscriptions::Listed};
 
 const INTERVAL: Duration = Duration::from_secs(5);
 

@@ -20,11 +20,11 @@ use uuid::Uuid;
 use super::{Error, MANAGER, Operator};
 use crate::{
     cluster::{self, Install},
-    event::{schema::Schema, text},
-    offload::Offload,
-    patience::Patience,
     resources::{EventType, EventTypeSpec, EventTypeStatus, Mismatch, Problem, READY, Reason, decode_strictly},
+    runtime::{offload::Offload, retrier::Patience},
+    schema::check::Schema,
     store::event_types::{TRUSTED_FOR, Version},
+    text,
 };
 
 const INTERVAL: Duration = Duration::from_secs(5);

@@ -8,9 +8,9 @@ use kube::{ResourceExt, api::DynamicObject};
 use super::{Error, MANAGER, Operator, prepare};
 use crate::{
     cluster,
-    event::filter::Selection,
-    patience::Patience,
+    filter::selection::Selection,
     resources::{Identity, READY, Reason},
+    runtime::retrier::Patience,
     store::{self, subscriptions::Stored},
 };
 

@@ -11,7 +11,7 @@ use kube::{
 use super::lookup::{Lookup, value_of};
 use crate::{
     cluster::{Error, call},
-    event::signing,
+    render::signing,
     resources::{Problem, Reason, SecretRef, generated_secret_name},
     seal::SecretValue,
 };

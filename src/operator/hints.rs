@@ -10,13 +10,12 @@ use tokio::sync::{Notify, watch};
 
 use super::{Operator, lock};
 use crate::{
-    event::{
-        filter::{EVERY_NAMESPACE, Selection},
+    filter::{
         hint,
+        selection::{EVERY_NAMESPACE, Selection},
     },
-    offload,
-    patience::Patience,
     resources::Identity,
+    runtime::{offload, retrier::Patience},
     store::event_types::MOST_LISTED,
 };
 

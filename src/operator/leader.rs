@@ -7,7 +7,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::Config;
-use crate::patience::Patience;
+use crate::runtime::retrier::Patience;
 
 const LEASE_NAME: &str = "outboxd-operator";
 const LEASE_SECONDS: u64 = 15;

@@ -9,7 +9,7 @@ use url::Url;
 use super::{Operator, references::Reference};
 use crate::{
     cluster::{Error, call},
-    event::filter::EVERY_NAMESPACE,
+    filter::selection::EVERY_NAMESPACE,
     resources::{Identity, Problem, Reason, SecretRef, Spec},
     seal::{LocalService, SecretValue},
 };

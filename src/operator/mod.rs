@@ -25,9 +25,8 @@ pub use self::metrics::Metrics;
 use self::{controllers::Controllers, hints::Hints, references::References};
 use crate::{
     cluster::{self, Cluster, Events, Install},
-    lock,
-    patience::Patience,
     resources::Identity,
+    runtime::{lock, retrier::Patience},
     seal::Keyring,
     store::{self, Database},
     telemetry::Readiness,

@@ -8,18 +8,19 @@ use kube::{ResourceExt, api::DynamicObject, runtime::events::EventType};
 use super::{Error, MANAGER, Operator, failover, generated, lock, lookup::Lookup};
 use crate::{
     cluster::{self, Install},
-    event::{filter::Selection, text},
-    offload,
+    filter::selection::Selection,
     resources::{
         DeletionPolicy, Identity, Kind, Problem, READY, REQUEUE, RESUME, ROTATE, Reason, Spec, Status,
         generated_secret_name,
     },
+    runtime::offload,
     seal::{Settings, SigningSecrets, UnsealError},
     sink,
     store::{
         Charset, Database,
         subscriptions::{Declared, Routing, Stored},
     },
+    text,
 };
 
 /// A valid spec, with all that could be looked up for it.

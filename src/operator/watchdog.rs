@@ -9,8 +9,8 @@ use serde_json::json;
 use super::Operator;
 use crate::{
     cluster,
-    patience::Patience,
     resources::{DELIVERING, State},
+    runtime::retrier::Patience,
 };
 
 /// A manager of its own, since the operator's next apply would drop these fields, and with them the state.

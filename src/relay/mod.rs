@@ -26,7 +26,7 @@ pub use self::{
     sqlite::SqliteTable,
     table::{Driver, Table},
 };
-use crate::{event::text, patience::Patience, telemetry::Readiness};
+use crate::{runtime::retrier::Patience, telemetry::Readiness, text};
 
 const BATCH_ROWS: usize = 500;
 const SHORTEST_WAIT: Duration = Duration::from_millis(5);

@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
 use super::layout::{Columns, Shape};
-use crate::event::{format, inbound, text};
+use crate::{event::json, ingest::cloudevents, text};
 
 #[derive(Default)]
 pub struct Row {
@@ -95,7 +95,7 @@ impl Row {
 
     fn text(&self, role: &str) -> Result<Option<&str>, String> {
         let Some((_, Some(bytes))) = self.fields.iter().find(|(known, _)| *known == role) else { return Ok(None) };
-        if bytes.len() > inbound::MAX_DATA {
+        if bytes.len() > cloudevents::MAX_DATA {
             return Err(format!("{role} is larger than 1 MiB; publish a reference to it instead"));
         }
         str::from_utf8(bytes).map(Some).map_err(|_| format!("{role} is not UTF-8"))
@@ -123,12 +123,12 @@ impl Row {
         if let Some(data) = self.text(data_column)? {
             let data: &RawValue = serde_json::from_str(data.strip_prefix('\u{feff}').unwrap_or(data))
                 .map_err(|error| format!("{data_column} is not valid JSON: {error}"))?;
-            json = format::with_member(json, "data", data.get().as_bytes());
+            json = json::with_member(json, "data", data.get().as_bytes());
         }
         let json: Box<RawValue> = serde_json::from_slice(&json).map_err(|error| error.to_string())?;
-        inbound::structured(namespace, &json).map_err(|refusal| refusal.to_string())?;
+        cloudevents::structured(namespace, &json).map_err(|refusal| refusal.to_string())?;
         let deliver_after =
-            self.text("deliver_after")?.map(|time| inbound::parse_time("deliver_after", time)).transpose();
+            self.text("deliver_after")?.map(|time| cloudevents::parse_time("deliver_after", time)).transpose();
         let deliver_after = deliver_after.map_err(|refusal| refusal.to_string())?.map(|time| time.to_string());
         Ok(Outgoing { row: self, has_plain_id: suffix.is_none(), json: Box::<str>::from(json).into(), deliver_after })
     }
@@ -142,7 +142,7 @@ impl Row {
         if let Ok(Some(time)) = self.text("timestamp") {
             let from_millis = time.parse().ok().and_then(|millis| jiff::Timestamp::from_millisecond(millis).ok());
             let time = from_millis.map_or(time.to_owned(), |time| time.to_string());
-            event["time"] = json!(inbound::parse_time("timestamp", &time).ok());
+            event["time"] = json!(cloudevents::parse_time("timestamp", &time).ok());
         }
         if let Ok(Some(context)) = self.text("tracingspancontext") {
             add(&mut event, trace_context(context));
@@ -219,7 +219,7 @@ mod tests {
         let bad: [(_, &[u8], _); 7] = [
             ("data", br#"1, "type": "other""#, "data is not valid JSON"),
             ("data", b"\"\xe9\"", "data is not UTF-8"),
-            ("data", &[b'1'; inbound::MAX_DATA + 1], "larger than 1 MiB"),
+            ("data", &[b'1'; cloudevents::MAX_DATA + 1], "larger than 1 MiB"),
             ("type", b"outboxd.x", "reserved"),
             ("extensions", br#"{"id": "other"}"#, "reserved"),
             ("extensions", b"[]", "JSON object"),

@@ -8,7 +8,7 @@ use super::{
     layout::{Columns, Layout},
     row::Row,
 };
-use crate::event::inbound::MAX_DATA;
+use crate::ingest::cloudevents::MAX_DATA;
 
 /// For a server that does not answer at all. Each engine is told to end a statement itself after `STATEMENT_SECONDS`.
 const DEADLINE: Duration = Duration::from_secs(30);

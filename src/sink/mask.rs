@@ -3,7 +3,7 @@
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use url::Url;
 
-use crate::{event::text, seal::Settings};
+use crate::{seal::Settings, text};
 
 const EXCERPT_BYTES: usize = 1024;
 const MASK: &str = "[masked]";

@@ -1,40 +1,33 @@
 //! The far ends. A new kind of destination is one resource type and one implementation of [`Sink`].
 
-mod connector;
 pub mod egress;
-mod endpoint;
-mod failure;
+mod http;
 mod mask;
 mod oauth2;
-mod outflow;
-mod pool;
 pub mod preview;
-mod resolver;
 mod slack;
-mod tls;
 mod webhook;
 
 use std::sync::Arc;
 
+use ::http::HeaderMap;
 use bytes::Bytes;
 use futures::future::BoxFuture;
-use http::HeaderMap;
 use url::Url;
 use uuid::Uuid;
 
 pub use self::{
-    endpoint::{Network, parse_url},
+    http::{
+        endpoint::{Network, parse_url},
+        tls::crypto,
+    },
     slack::API_URL as SLACK_API_URL,
-    tls::crypto,
 };
 use crate::{
-    event::{
-        Event,
-        dialect::Occasion,
-        filter::{Filter, Selection},
-        retry::Verdict,
-        template::TemplateError,
-    },
+    event::Event,
+    filter::selection::{Filter, Selection},
+    policy::retry::Verdict,
+    render::{dialect::Occasion, template::TemplateError},
     resources::{CircuitBreaker, Identity, Problem, RateLimit, Reason, SecretRef, Spec, Status},
     seal::Settings,
 };

@@ -15,8 +15,10 @@ use tokio::{sync::Mutex, time::timeout_at};
 use url::form_urlencoded;
 
 use super::{
-    endpoint::{Deadline, Endpoint, Reply},
-    failure::Failure,
+    http::{
+        endpoint::{Deadline, Endpoint, Reply},
+        error::Failure,
+    },
     mask::Mask,
 };
 use crate::{resources::OAuth2, seal::SecretValue};

@@ -7,10 +7,8 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use crate::{
-    event::{
-        Event,
-        filter::{Candidate, Filter, Selection},
-    },
+    event::Event,
+    filter::selection::{Candidate, Filter, Selection},
     resources::{Identity, Kind, Problem, Reason, SecretRef, Spec},
     seal::{SecretValue, Settings, SigningSecrets},
 };

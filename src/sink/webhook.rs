@@ -14,24 +14,26 @@ use url::Url;
 
 use super::{
     Attempt, Limits, Network, Outcome, Parcel, SecondTry, Sink,
-    endpoint::{Deadline, Endpoint, Reply, holding, parse_url},
+    http::{
+        endpoint::{Deadline, Endpoint, Reply, holding, parse_url},
+        tls::TlsSettings,
+    },
     mask::Mask,
     oauth2::TokenSource,
-    tls::TlsSettings,
 };
 use crate::{
-    event::{
-        Event,
+    event::Event,
+    policy::retry::Verdict,
+    render::{
         dialect::{Dialect, Facts, Occasion},
         format::{self, Shape},
-        retry::Verdict,
         signing::{Recipe, RotatingSigner},
         template::TemplateError,
     },
-    offload::Offload,
     resources::{
         Header, Identity, Problem, Reason, Retry, Scheme, Span, WebhookSubscriptionSpec as Spec, is_reserved_header,
     },
+    runtime::offload::Offload,
     seal::Settings,
 };
 

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use tokio_postgres::types::{FromSql, IsNull, Json, ToSql, Type, accepts, to_sql_checked};
 
 use crate::{
-    event::timeline::Boundary,
+    filter::timeline::Boundary,
     postgres::{SqlType, from_row},
     resources::{DeletionPolicy, Identity, Kind, OrderBy},
 };

@@ -1,76 +1,10 @@
 //! Looking deliveries up, and acting on them, for people.
 
-use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
-
 use super::{Connection, Result};
-use crate::postgres::{Json, query};
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
-#[serde(rename_all = "snake_case")]
-#[value(rename_all = "snake_case")]
-pub enum DeliveryStatus {
-    Pending,
-    InProgress,
-    Delivered,
-    Failed,
-}
-
-impl DeliveryStatus {
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Pending => "pending",
-            Self::InProgress => "in_progress",
-            Self::Delivered => "delivered",
-            Self::Failed => "failed",
-        }
-    }
-}
-
-/// One event on its way to one subscription, or to one Slack channel.
-#[derive(Clone, Serialize, Deserialize, ToSchema)]
-pub struct Delivery {
-    pub id: i64,
-    /// The subscription's namespace.
-    pub namespace: String,
-    /// `<kind>/<name>`.
-    pub subscription: String,
-    pub channel: Option<String>,
-    pub status: DeliveryStatus,
-    pub attempts: i32,
-    pub event_id: Option<String>,
-    #[serde(rename = "type")]
-    pub type_: Option<String>,
-    pub source: Option<String>,
-    pub subject: Option<String>,
-    pub occurred_at: Option<Timestamp>,
-    pub created_at: Timestamp,
-    /// The earliest that a pending delivery may be sent.
-    pub next_attempt_at: Option<Timestamp>,
-    pub delivered_at: Option<Timestamp>,
-    /// Of the last attempt.
-    pub status_code: Option<i16>,
-    /// Of the last attempt, unless it succeeded.
-    pub last_error: Option<String>,
-    #[serde(skip_serializing, default)]
-    #[schema(ignore)]
-    pub subscription_id: i64,
-    #[serde(skip_serializing, default)]
-    #[schema(ignore)]
-    pub event_number: i64,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct AttemptRecord {
-    pub started_at: Timestamp,
-    pub duration_ms: i32,
-    pub status_code: Option<i16>,
-    /// Null for the attempt that succeeded.
-    pub error: Option<String>,
-    /// The first 1 KiB of the reply, with secrets masked.
-    pub reply: Option<String>,
-}
+use crate::{
+    postgres::{Json, query},
+    records::{AttemptRecord, Delivery, DeliveryStatus},
+};
 
 const PURGE_BATCH: i32 = 2000;
 

@@ -4,7 +4,8 @@ use bytes::Bytes;
 
 use super::{Connection, Result, columns::TransactionId};
 use crate::{
-    event::{Event, filter::EVERY_NAMESPACE},
+    event::Event,
+    filter::selection::EVERY_NAMESPACE,
     postgres::{self, FromRow, Json, Row, from_row, query},
 };
 

@@ -11,6 +11,7 @@ pub mod event_types;
 pub mod events;
 pub mod leases;
 pub mod migrate;
+mod orphans;
 pub mod owner;
 mod pool;
 mod publish;
@@ -19,8 +20,7 @@ pub mod retention;
 pub mod routing;
 pub mod scope;
 pub mod search;
-pub mod standing;
-mod strays;
+pub mod stats;
 pub mod subscriptions;
 
 use self::columns::known_kinds;

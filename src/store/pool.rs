@@ -12,8 +12,8 @@ use tokio::{
 
 use super::{Charset, Connection, Error, Result, connection::DEADLINE};
 use crate::{
-    lock,
     postgres::{Client, Settings},
+    runtime::lock,
 };
 
 /// A server process grows with what it has cached.

@@ -8,8 +8,8 @@ use uuid::Uuid;
 
 use super::{Connection, Result, Turn};
 use crate::{
-    event::{
-        Event,
+    event::Event,
+    filter::{
         dampen::{self, Dampers},
         timeline::Timeline,
     },

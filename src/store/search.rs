@@ -5,36 +5,12 @@
 //! each would cost every delivery.
 
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
-use super::{
-    Connection, Result,
-    deliveries::{Delivery, DeliveryStatus},
+use super::{Connection, Result};
+use crate::{
+    postgres::{Json, Query, from_row, query},
+    records::{Counts, Delivery, DeliveryStatus, Order, Sort},
 };
-use crate::postgres::{Json, Query, from_row, query};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
-#[serde(rename_all = "snake_case")]
-#[value(rename_all = "snake_case")]
-pub enum Sort {
-    #[default]
-    Id,
-    OccurredAt,
-    CreatedAt,
-    NextAttemptAt,
-    DeliveredAt,
-    Attempts,
-    Status,
-    #[serde(alias = "kind")]
-    #[value(alias = "kind")]
-    Type,
-    Source,
-    #[serde(alias = "key")]
-    #[value(alias = "key")]
-    Subject,
-    Bucket,
-}
 
 impl Sort {
     /// Ids are given out as deliveries are created, so they stand in for that time.
@@ -54,14 +30,6 @@ impl Sort {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
-#[serde(rename_all = "snake_case")]
-pub enum Order {
-    Asc,
-    #[default]
-    Desc,
-}
-
 #[derive(Default)]
 pub struct Search {
     pub subscriptions: Vec<i64>,
@@ -79,27 +47,7 @@ pub struct Search {
     pub until: Option<Timestamp>,
 }
 
-#[derive(Clone, Copy, Default, Serialize, Deserialize, ToSchema)]
-pub struct Counts {
-    pub pending: i64,
-    pub in_progress: i64,
-    pub delivered: i64,
-    pub failed: i64,
-}
-
 from_row!(Counts { pending, in_progress, delivered, failed });
-
-impl Counts {
-    pub fn of(self, status: Option<DeliveryStatus>) -> i64 {
-        match status {
-            None => self.pending + self.in_progress + self.delivered + self.failed,
-            Some(DeliveryStatus::Pending) => self.pending,
-            Some(DeliveryStatus::InProgress) => self.in_progress,
-            Some(DeliveryStatus::Delivered) => self.delivered,
-            Some(DeliveryStatus::Failed) => self.failed,
-        }
-    }
-}
 
 /// The planner drops the join when no attribute is used.
 const QUEUED: &str = "(

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::{Connection, Error, Lenient, Result, Turn, known_kinds, migrate::REVISION, routing::RouteRow};
 use crate::{
-    event::{filter::Selection, timeline::Now},
+    filter::{selection::Selection, timeline::Now},
     postgres::{self, FromRow, Json, Row, from_row, query},
     resources::{DeletionPolicy, Identity, OrderBy},
 };

@@ -10,7 +10,7 @@ use axum::{
 use prometheus_client::{encoding::text::encode, registry::Registry};
 use tokio::{net::TcpListener, sync::watch};
 
-use crate::offload;
+use crate::runtime::offload;
 
 /// Whether the process can do its work, and if not, why.
 #[derive(Clone)]

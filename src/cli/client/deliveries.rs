@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     api::model::{Counts, DeliveriesQuery, Delivery, DeliveryDetail, DeliveryPage},
-    event::text,
+    text,
 };
 
 #[derive(clap::Args)]

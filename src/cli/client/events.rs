@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     api::model::{EventPage, EventsQuery, StreamQuery},
-    event::text,
+    text,
 };
 
 #[derive(clap::Args)]

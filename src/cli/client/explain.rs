@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     api::model::{DeliveryStatus, ExplainedEvent, Explanation},
-    event::text,
+    text,
 };
 
 #[derive(clap::Args)]

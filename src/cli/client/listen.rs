@@ -27,7 +27,7 @@ use super::{
     subscriptions,
     target::Target,
 };
-use crate::event::{signing, text};
+use crate::{render::signing, text};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -5,7 +5,7 @@ use std::io::{IsTerminal, Write};
 use comfy_table::{Table, presets::NOTHING};
 use jiff::Timestamp;
 
-use crate::event::{text, yaml::to_yaml};
+use crate::text::{self, yaml::to_yaml};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Format {

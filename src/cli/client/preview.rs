@@ -10,7 +10,7 @@ use super::{
     output::{Output, harmless},
 };
 use crate::{
-    event::inbound,
+    ingest::cloudevents,
     resources::manifest,
     sink::preview::{Preview, PreviewRequest, preview},
 };
@@ -60,7 +60,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             manifest["metadata"]["name"].as_str().unwrap_or_default()
         );
         let namespace = manifest["metadata"]["namespace"].as_str().unwrap_or("default");
-        let event = inbound::sample(namespace, &event).map_err(|refusal| {
+        let event = cloudevents::sample(namespace, &event).map_err(|refusal| {
             in_file(&args.event, &format!("{refusal}; if the file is only the data, give --type"))
         })?;
         let preview = preview(manifest, namespace, &event).map_err(|problem| anyhow!("{name}: {problem}"))?;

@@ -14,8 +14,8 @@ use super::{
 };
 use crate::{
     api::model::{PublishQuery, Published},
-    batch,
-    event::inbound,
+    ingest::cloudevents,
+    runtime::batch,
 };
 
 const BATCH_EVENTS: usize = 500;
@@ -70,7 +70,7 @@ impl Args {
         let id = self
             .id
             .as_ref()
-            .map_or_else(inbound::new_id, |id| if count > 1 { format!("{id}-{}", index + 1) } else { id.clone() });
+            .map_or_else(cloudevents::new_id, |id| if count > 1 { format!("{id}-{}", index + 1) } else { id.clone() });
         let source = self.source.clone().unwrap_or_else(|| format!("/{namespace}"));
         let attributes =
             json!({"specversion": "1.0", "id": id, "source": source, "type": type_, "subject": self.subject})
@@ -95,7 +95,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     // All are checked before any is sent, so that a bad one does not leave the file half published.
     for (index, event) in events.iter().enumerate() {
         let hint = if args.type_.is_none() { " (to publish plain data, give a type)" } else { "" };
-        inbound::structured(&namespace, serde_json::from_str(event)?)
+        cloudevents::structured(&namespace, serde_json::from_str(event)?)
             .map_err(|refusal| anyhow!("event {}: {refusal}{hint}; nothing was published", index + 1))?;
     }
 

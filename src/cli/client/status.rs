@@ -13,8 +13,8 @@ use super::{
 use crate::{
     api::model::{Overview, SubscriptionRow},
     cluster,
-    event::text,
     resources::{DELIVERING, READY},
+    text,
 };
 
 /// Worst first. From `FINE` on nothing needs a person.

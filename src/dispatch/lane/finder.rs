@@ -10,7 +10,7 @@ use std::{
 
 use super::{
     BATCH,
-    conduct::{Chores, Settled},
+    send_policy::{Chores, Settled},
 };
 use crate::store::{
     self, Database,

@@ -3,11 +3,11 @@
 //! A delivery is listed, has its event loaded, is sent and is recorded. The four stages overlap, and all but sending
 //! work in batches. `Finder` decides what to list and `Conduct` when to send; this file only acts.
 
-mod cargo;
-mod conduct;
 mod finder;
-mod linger;
+mod flush_delay;
+mod loader;
 mod recorder;
+mod send_policy;
 
 use std::{
     collections::{HashSet, VecDeque},
@@ -20,23 +20,24 @@ use jiff::Timestamp;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-pub use self::linger::Linger;
+pub use self::flush_delay::Linger;
 use self::{
-    cargo::{Cargo, Loaded, Loader, Unsendable},
-    conduct::{Conduct, Gate, Sent, Settled},
     finder::{Finder, Found},
+    loader::{Cargo, Loaded, Loader, Unsendable},
     recorder::{LeaseLost, Recorder, Refused},
+    send_policy::{Conduct, Gate, Sent, Settled},
 };
 use super::{
     Dispatcher,
+    leases::Member,
     memory::{Allowance, Room},
-    roster::Member,
     storage::Storage,
 };
 use crate::{
-    event::{dialect::Occasion, retry::Verdict},
-    patience::Patience,
+    policy::retry::Verdict,
+    render::dialect::Occasion,
     resources::Spec,
+    runtime::retrier::Patience,
     sink::{Attempt, Outcome, Parcel, SecondTry, Sink},
     store::{
         self, Database,

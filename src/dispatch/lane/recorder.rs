@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::{
-    patience::Patience,
+    runtime::retrier::Patience,
     store::{
         self, Database,
         queue::{LaneId, Report},

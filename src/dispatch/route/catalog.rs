@@ -9,7 +9,7 @@ use std::{
 use super::matching::Route;
 use crate::{
     event::Event,
-    offload,
+    runtime::offload,
     store::{self, Connection, routing::RouteRow},
 };
 

@@ -8,8 +8,10 @@ use std::{
 
 use super::matching::{Batch, Company, Route};
 use crate::{
-    offload::{self, Offload},
-    patience::Patience,
+    runtime::{
+        offload::{self, Offload},
+        retrier::Patience,
+    },
     store::{self, Connection, Database, Turn},
 };
 

@@ -149,7 +149,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(crate::testing::seeded())]
 
         #[test]
         fn no_commit_is_missed_and_every_gap_closes(steps in prop::collection::vec((0..9u8, 0..5u8), 0..1200)) {

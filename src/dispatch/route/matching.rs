@@ -10,15 +10,14 @@ use jiff::Timestamp;
 use uuid::Uuid;
 
 use crate::{
-    event::{
-        Event,
-        budget::Budget,
+    event::{Event, data::EvalError},
+    filter::{
         dampen,
-        data::EvalError,
-        filter::{Candidate, Choice, Filter},
+        selection::{Candidate, Choice, Filter},
         timeline::Timeline,
     },
     resources::{Failure, OrderBy, whole_seconds},
+    runtime::budget::Budget,
     store::{
         self, Connection, Turn,
         routing::{NewDeliveries, RouteRow, Skipped},

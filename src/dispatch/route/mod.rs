@@ -7,14 +7,14 @@ mod catalog;
 mod catch_up;
 mod gaps;
 mod matching;
+mod orphans;
 mod refusals;
 mod router;
-mod strays;
 mod waiting;
-mod wakes;
+mod wakeups;
 
 pub use self::{
     catch_up::{run as catch_up, why_unreadable},
+    orphans::reroute,
     router::run,
-    strays::reroute,
 };

@@ -14,13 +14,15 @@ use super::{
     matching::{Batch, Company, Matched},
     refusals::{Refusals, Step},
     waiting::Waiting,
-    wakes::Wakes,
+    wakeups::Wakes,
 };
 use crate::{
-    dispatch::{Dispatcher, feed::Routed, recent, storage::Storage},
-    event::inbound::random_uuid,
-    offload,
-    patience::{Patience, poll_interval},
+    dispatch::{Dispatcher, event_cache, feed::Routed, storage::Storage},
+    ingest::cloudevents::random_uuid,
+    runtime::{
+        offload,
+        retrier::{Patience, poll_interval},
+    },
     store::{self, Connection},
 };
 
@@ -223,7 +225,7 @@ async fn match_some(
     numbers: &[i64],
 ) -> store::Result<(Matched, usize)> {
     let events = match numbers.len() <= TRICKLE {
-        true => connection.events_with_small_data(numbers, recent::LARGEST).await?,
+        true => connection.events_with_small_data(numbers, event_cache::LARGEST).await?,
         false => connection.events_without_data(numbers).await?,
     };
     let mut events: HashMap<_, _> = events.into_iter().map(|event| (event.number, event)).collect();

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::{event::retry::Verdict, resources::Retry, sink::endpoint::Reply};
+use crate::{policy::retry::Verdict, resources::Retry, sink::http::endpoint::Reply};
 
 #[derive(Debug, PartialEq)]
 pub enum Answer {

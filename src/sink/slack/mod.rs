@@ -17,19 +17,21 @@ use uuid::Uuid;
 use self::answer::Answer;
 use super::{
     Attempt, Limits, Network, Outcome, Parcel, SecondTry, Sink,
-    endpoint::{Deadline, Endpoint, holding, parse_url},
+    http::{
+        endpoint::{Deadline, Endpoint, holding, parse_url},
+        tls::TlsSettings,
+    },
     mask::Mask,
-    tls::TlsSettings,
 };
 use crate::{
-    event::{
-        Event,
-        retry::Verdict,
+    event::Event,
+    policy::retry::Verdict,
+    render::{
         slack::{Composer, Message},
         template::TemplateError,
     },
-    offload::Offload,
     resources::{CircuitBreaker, Identity, Problem, RateLimit, Reason, SlackRouteSpec as Spec, Span, ThreadBy},
+    runtime::offload::Offload,
     seal::Settings,
 };
 

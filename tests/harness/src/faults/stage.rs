@@ -193,8 +193,8 @@ impl Stage {
         let state =
             "SELECT max(id::bigint), (SELECT count(*) FROM outbox.queue) + 4 * (SELECT count(*) + 4 FROM outbox.inbox)
             FROM outbox.events WHERE type IN ('rare', 'usual')";
-        let state = block_in_place(|| Postgres::psql(&self.standby.direct_url(NAME, NAME), &[state]))
-            .expect("it can be read");
+        let state =
+            block_in_place(|| Postgres::psql(&self.standby.direct_url(NAME, NAME), &[state])).expect("it can be read");
         let (last, repeats) = state.split_once('|').expect("there are two columns");
         report.rolled_back_by_lag += publisher.committed() - last.parse::<i64>().expect("a number");
         report.in_flight += repeats.parse::<usize>().expect("a number");

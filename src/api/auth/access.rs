@@ -1,0 +1,158 @@
+//! Who may do what. A handler takes its namespace from [`Allowed`], so it cannot forget to ask.
+
+use std::{marker::PhantomData, ops::Deref, sync::Arc};
+
+use axum::{
+    extract::{FromRequestParts, RawPathParams},
+    http::{StatusCode, header::AUTHORIZATION, request::Parts},
+};
+use secrecy::{ExposeSecret, SecretString};
+
+use super::reviews::User;
+use crate::{
+    api::{
+        Api,
+        problem::{Problem, Result},
+    },
+    resources::namespace_name,
+};
+
+pub const TOKEN_PARAMETER: &str = "access_token";
+
+/// A verb and a resource of the group `outboxd.dev`.
+pub trait Right: Send + Sync {
+    const VERB: &'static str;
+    const RESOURCE: &'static str;
+}
+
+macro_rules! rights {
+    ($($name:ident: $verb:literal $resource:literal,)*) => {
+        pub const RIGHTS: &[(&str, &str)] = &[$(($verb, $resource)),*];
+        $(
+            pub struct $name;
+
+            impl Right for $name {
+                const VERB: &'static str = $verb;
+                const RESOURCE: &'static str = $resource;
+            }
+        )*
+    };
+}
+
+rights! {
+    CreateEvents: "create" "events",
+    ListEvents: "list" "events",
+    WatchEvents: "watch" "events",
+    ListDeliveries: "list" "deliveries",
+    GetDeliveries: "get" "deliveries",
+    UpdateDeliveries: "update" "deliveries",
+    DeleteDeliveries: "delete" "deliveries",
+}
+
+/// What a request claims, before anything is checked.
+pub struct Caller {
+    /// The route's namespace, if it has one.
+    pub scope: Option<String>,
+    token: SecretString,
+    is_from_url: bool,
+}
+
+/// Proof that the caller has a right in the route's namespace, or in all if the route has none.
+pub struct Allowed<R> {
+    caller: Caller,
+    right: PhantomData<R>,
+}
+
+impl<R> Deref for Allowed<R> {
+    type Target = Caller;
+
+    fn deref(&self) -> &Caller {
+        &self.caller
+    }
+}
+
+impl Caller {
+    pub async fn user(&self, api: &Api) -> Result<Arc<User>> {
+        let unauthorized = |why| Problem::new(StatusCode::UNAUTHORIZED, why);
+        let user = api
+            .reviews
+            .user(self.token.expose_secret())
+            .await?
+            .ok_or(unauthorized("the token is not valid, or has expired"))?;
+        if self.is_from_url && !user.has_own_audience {
+            return Err(unauthorized(
+                "?access_token= takes only tokens with the audience outboxd: kubectl create token NAME --audience outboxd",
+            ));
+        }
+        Ok(user)
+    }
+}
+
+impl<R: Right> Allowed<R> {
+    /// For routes that have a namespace. On any other it would be one that has nothing.
+    pub fn namespace(&self) -> &str {
+        self.scope.as_deref().unwrap_or_default()
+    }
+
+    pub async fn check(&self, api: &Api) -> Result<()> {
+        let user = self.user(api).await?;
+        if api.reviews.allows(&user, R::VERB, R::RESOURCE, self.scope.as_deref()).await? {
+            return Ok(());
+        }
+        let (name, place) = (
+            user.info.username.as_deref().unwrap_or_default(),
+            self.scope.as_ref().map_or("all namespaces".to_owned(), |it| format!("the namespace {it}")),
+        );
+        let detail = format!(
+            "{name} may not {} {}.outboxd.dev in {place}; bind one of the chart's publisher, viewer or operator roles",
+            R::VERB,
+            R::RESOURCE
+        );
+        Err(Problem::new(StatusCode::FORBIDDEN, detail))
+    }
+}
+
+impl<R: Right> FromRequestParts<Arc<Api>> for Allowed<R> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
+        let allowed = Self { caller: Caller::from_request_parts(parts, api).await?, right: PhantomData };
+        allowed.check(api).await?;
+        api.check_readiness().map(|()| allowed)
+    }
+}
+
+impl FromRequestParts<Arc<Api>> for Caller {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
+        let path = RawPathParams::from_request_parts(parts, api)
+            .await
+            .map_err(|rejection| Problem::bad_request(rejection.body_text()))?;
+        if path.iter().any(|(_, value)| value.contains('\0')) {
+            return Err(Problem::bad_request("the path has a NUL character"));
+        }
+        let scope = path
+            .iter()
+            .find(|(name, _)| *name == "namespace")
+            .map(|(_, value)| namespace_name(value))
+            .transpose()
+            .map_err(Problem::bad_request)?;
+
+        let header = parts.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+        let bearer = header
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+            .map(|(_, token)| token.trim().to_owned());
+        let from_url = || {
+            url::form_urlencoded::parse(parts.uri.query()?.as_bytes())
+                .find(|(name, _)| name == TOKEN_PARAMETER)
+                .map(|(_, token)| token.into_owned())
+        };
+        let (is_from_url, token) =
+            (bearer.is_none(), bearer.or_else(from_url).filter(|token| (1..=32_768).contains(&token.len())));
+        let token = token.ok_or_else(|| {
+            Problem::new(StatusCode::UNAUTHORIZED, "send a Kubernetes token as `Authorization: Bearer …`")
+        })?;
+        Ok(Self { scope, token: token.into(), is_from_url })
+    }
+}

@@ -1,0 +1,48 @@
+//! What the caller may do, so that a client offers only that.
+
+use axum::{Json, extract::State};
+use futures::future::try_join_all;
+
+use super::{
+    access::{Caller, ListDeliveries, RIGHTS, Right},
+    reviews::User,
+};
+use crate::api::{Api, Shared, model::Access, problem::Result};
+
+/// Kubernetes cannot list the namespaces in which someone has a right, so each costs a review.
+const MAX_SURVEYED: usize = 500;
+const REVIEWS_AT_ONCE: usize = 8;
+
+/// The caller's rights
+///
+/// Those in the namespace, or without one those in all. Needs only a valid token.
+#[utoipa::path(get, path = "/v1/namespaces/{namespace}/access", responses((status = 200, description = "Who the caller is, and what it may do", body = Access)))]
+pub async fn access(State(api): Shared, caller: Caller) -> Result<Json<Access>> {
+    let (user, scope) = (caller.user(&api).await?, caller.scope.as_deref());
+    api.check_readiness()?;
+    let answers =
+        try_join_all(RIGHTS.iter().map(|(verb, resource)| api.reviews.allows(&user, verb, resource, scope))).await?;
+    let granted = RIGHTS.iter().zip(answers).filter(|(_, is_allowed)| *is_allowed);
+    Ok(Json(Access {
+        user: user.info.username.clone().unwrap_or_default(),
+        rights: granted.map(|((verb, resource), _)| format!("{verb} {resource}")).collect(),
+        namespaces: if scope.is_none() { Some(visible_namespaces(&api, &user).await?) } else { None },
+    }))
+}
+
+async fn visible_namespaces(api: &Api, user: &User) -> Result<Vec<String>> {
+    let mut namespaces = api.database.connect().await?.namespaces().await?;
+    let (verb, resource) = (ListDeliveries::VERB, ListDeliveries::RESOURCE);
+    if api.reviews.allows(user, verb, resource, None).await? {
+        return Ok(namespaces);
+    }
+    namespaces.truncate(MAX_SURVEYED);
+    let (_turn, mut visible) = (api.survey.lock().await, Vec::new());
+    for some in namespaces.chunks(REVIEWS_AT_ONCE) {
+        let answers =
+            try_join_all(some.iter().map(|namespace| api.reviews.allows(user, verb, resource, Some(namespace))))
+                .await?;
+        visible.extend(some.iter().zip(answers).filter(|(_, is_allowed)| *is_allowed).map(|(name, _)| name.clone()));
+    }
+    Ok(visible)
+}

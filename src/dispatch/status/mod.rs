@@ -1,0 +1,5 @@
+//! Writes `status.delivery` and the condition `Delivering`.
+
+mod fields;
+mod throttle;
+pub mod writer;

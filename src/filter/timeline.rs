@@ -1,0 +1,184 @@
+//! Which of a subscription's filters an event is routed by.
+//!
+//! Routing can lag behind edits, so a filter applies to the events that were committed while it was in force, whenever
+//! they are routed.
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::selection::Selection;
+use crate::event::Event;
+
+/// A moment in commit order, as `outbox.boundary()` takes it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Boundary {
+    pub last_event: i64,
+    pub running: Vec<i64>,
+    pub unseen_xid: i64,
+    pub next_xid: i64,
+}
+
+impl Boundary {
+    /// A transaction id from `next_xid` up on an earlier event came from another server, through a dump.
+    fn precedes(&self, event: &Event) -> bool {
+        event.number > self.last_event
+            || self.running.contains(&event.xid)
+            || (self.unseen_xid..self.next_xid).contains(&event.xid)
+    }
+}
+
+/// The time from one change of a subscription's filter to the next.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Period {
+    /// None while the resource is deleted.
+    pub selection: Option<Selection>,
+    pub start: Boundary,
+    /// The journal's last seq at the start.
+    pub start_seq: i64,
+    /// For a new resource, its creation: what was published since then belongs here too.
+    pub since: Option<Timestamp>,
+    /// Its events up to this seq were routed before the subscription went back in the journal.
+    pub routed_through: i64,
+}
+
+/// The present, as seen while holding the turn.
+pub struct Now {
+    pub boundary: Boundary,
+    pub head: i64,
+    /// The lowest number of an event that is not yet routed to this subscription.
+    pub first_unrouted: Option<i64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Timeline(pub Vec<Period>);
+
+impl Timeline {
+    /// The indexes of the periods that may route the event: the one in which it was committed, and after it those of later
+    /// resources that reach back to it.
+    pub fn periods_of(&self, event: &Event) -> impl Iterator<Item = usize> {
+        let own = self.0.iter().rposition(|period| period.start.precedes(event));
+        let reaches_back = |index: &usize| self.0[*index].since.is_some_and(|since| event.created_at >= since);
+        own.into_iter().chain((own.map_or(0, |own| own + 1)..self.0.len()).filter(reaches_back))
+    }
+
+    /// A list that was read from JSON has room for four, which ten thousand routes would feel.
+    pub fn shrink_to_fit(&mut self) {
+        self.0.shrink_to_fit();
+        let selections = self.0.iter_mut().flat_map(|period| &mut period.selection);
+        selections.flat_map(|selection| &mut selection.matches).for_each(Vec::shrink_to_fit);
+    }
+
+    pub fn current(&self) -> Option<&Selection> {
+        self.0.last()?.selection.as_ref()
+    }
+
+    /// An edit or, with None, a deletion.
+    pub fn change(&mut self, selection: Option<Selection>, now: Now) {
+        let is_routed = |end: &Boundary| now.first_unrouted.is_none_or(|first| first > end.last_event);
+        let over = self.0.iter().skip(1).take_while(|next| is_routed(&next.start)).count();
+        self.0.drain(..over);
+        self.0.push(Period { selection, start: now.boundary, start_seq: now.head, since: None, routed_through: 0 });
+    }
+
+    /// Starts a new resource, which also gets what was published `since`. `place` is how far routing has come for it.
+    pub fn begin(&mut self, selection: Selection, since: Timestamp, now: Now, place: i64) {
+        self.close_routed(place);
+        let (start, start_seq) = (now.boundary, now.head);
+        self.0.push(Period { selection: Some(selection), start, start_seq, since: Some(since), routed_through: 0 });
+    }
+
+    /// Fills the time since the deletion with the new resource's filter, and returns the seq to go back to.
+    pub fn continue_held(&mut self, selection: Selection, place: i64) -> Option<i64> {
+        let deleted = self.0.pop_if(|period| period.selection.is_none())?;
+        self.close_routed(place);
+        let back_to = deleted.start_seq;
+        self.0.push(Period { selection: Some(selection), ..deleted });
+        Some(back_to)
+    }
+
+    fn close_routed(&mut self, place: i64) {
+        for period in &mut self.0 {
+            period.routed_through = period.routed_through.max(place);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const UNROUTED: i64 = i64::MAX;
+
+    impl Timeline {
+        /// The first period that has a filter and has not routed the event yet.
+        fn period_of(&self, event: &Event, seq: i64) -> Option<usize> {
+            self.periods_of(event)
+                .find(|index| self.0[*index].selection.is_some() && seq > self.0[*index].routed_through)
+        }
+    }
+
+    fn now(last_event: i64, running: &[i64], head: i64) -> Now {
+        let boundary = Boundary { last_event, running: running.to_vec(), unseen_xid: 500, next_xid: 503 };
+        Now { boundary, head, first_unrouted: Some(0) }
+    }
+
+    fn event(number: i64, xid: i64, second: i64) -> Event {
+        Event { number, xid, created_at: Timestamp::from_second(second).unwrap(), ..Event::default() }
+    }
+
+    fn created_at_event_10() -> Timeline {
+        let mut timeline = Timeline::default();
+        timeline.begin(Selection::default(), Timestamp::from_second(100).unwrap(), now(10, &[7], 0), 0);
+        timeline
+    }
+
+    #[test]
+    fn a_new_subscription_gets_what_was_published_since_or_committed_after() {
+        let timeline = created_at_event_10();
+        assert_eq!(timeline.period_of(&event(5, 1, 99), UNROUTED), None);
+        assert_eq!(timeline.period_of(&event(6, 1, 100), UNROUTED), Some(0));
+        assert_eq!(timeline.period_of(&event(4, 7, 50), UNROUTED), Some(0));
+    }
+
+    #[test]
+    fn an_edit_splits_events_by_when_they_committed() {
+        let mut timeline = created_at_event_10();
+        timeline.change(Some(Selection::default()), now(20, &[8], 0));
+        let period = |number, xid| timeline.period_of(&event(number, xid, 200), UNROUTED);
+        assert_eq!([period(20, 1), period(21, 1), period(15, 8), period(15, 501)], [0, 1, 1, 1].map(Some));
+        assert_eq!(period(15, 9_000_000), Some(0), "restored from a server with higher transaction ids");
+    }
+
+    #[test]
+    fn a_held_subscription_gets_each_missed_event_once() {
+        let mut timeline = created_at_event_10();
+        timeline.change(None, now(20, &[], 15));
+        assert_eq!(timeline.period_of(&event(21, 1, 200), UNROUTED), None);
+
+        assert_eq!(timeline.continue_held(Selection::default(), 30), Some(15));
+        assert_eq!(timeline.period_of(&event(18, 1, 200), 18), None, "routed while it was held");
+        assert_eq!(timeline.period_of(&event(19, 1, 200), 31), Some(0));
+        assert_eq!(timeline.period_of(&event(21, 1, 200), 21), Some(1));
+    }
+
+    #[test]
+    fn a_resource_created_after_a_drained_one_reaches_back_only_to_its_creation() {
+        let mut timeline = created_at_event_10();
+        timeline.change(None, now(20, &[], 20));
+        timeline.begin(Selection::default(), Timestamp::from_second(300).unwrap(), now(30, &[], 30), 30);
+        let period = |number, second| timeline.period_of(&event(number, 1, second), number);
+        assert_eq!(
+            [period(20, 299), period(21, 299), period(22, 300), period(31, 301)],
+            [None, None, Some(2), Some(2)]
+        );
+    }
+
+    #[test]
+    fn periods_whose_events_are_all_routed_are_forgotten() {
+        let mut timeline = created_at_event_10();
+        for last_event in 11..100 {
+            timeline.change(Some(Selection::default()), Now { first_unrouted: None, ..now(last_event, &[], 0) });
+        }
+        assert_eq!(timeline.0.len(), 2);
+    }
+}

@@ -1,0 +1,345 @@
+//! Reads CloudEvents and plain bodies, and checks them. The limits are those of `outbox.publish()`.
+
+use std::{borrow::Cow, collections::HashMap};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use bytes::Bytes;
+use http::HeaderMap;
+use jiff::Timestamp;
+use percent_encoding::percent_decode;
+use serde_json::{Value, value::RawValue};
+use uuid::Uuid;
+
+use crate::{
+    event::{Event, OWN_PREFIX, data, is_json_type},
+    text,
+};
+
+pub const MAX_DATA: usize = 1 << 20;
+pub const MAX_BATCH: usize = 1000;
+/// Well within what PostgreSQL and receivers' parsers can take.
+pub const MAX_DEPTH: usize = 1000;
+pub(super) const MAX_SOURCE: usize = 1024;
+pub const MAX_SUBJECT: usize = 2048;
+const MAX_EXTENSIONS: usize = 4096;
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("{0}")]
+    Unsupported(String),
+}
+
+use Refusal::{Invalid, TooLarge, Unsupported};
+
+pub fn in_batch(index: usize, message: &str) -> String {
+    format!("event {} of the batch: {message}", index + 1)
+}
+
+impl Refusal {
+    fn in_event(self, index: usize) -> Self {
+        let placed = |message: String| in_batch(index, &message);
+        match self {
+            Invalid(message) => Invalid(placed(message)),
+            TooLarge(message) => TooLarge(placed(message)),
+            Unsupported(message) => Unsupported(placed(message)),
+        }
+    }
+}
+
+/// The attributes for a body that is only data.
+#[derive(Default)]
+pub struct Plain {
+    pub type_: Option<String>,
+    pub subject: Option<String>,
+    pub source: Option<String>,
+    pub id: Option<String>,
+    pub partition_key: Option<String>,
+}
+
+/// What a request brings.
+#[derive(Debug, Default)]
+pub struct Inbound {
+    pub events: Vec<Event>,
+    /// Why each of the parts that made no event did not.
+    pub skipped: Vec<String>,
+    /// A refusal would stop its sender for good.
+    pub cannot_be_refused: bool,
+}
+
+impl From<Vec<Event>> for Inbound {
+    fn from(events: Vec<Event>) -> Self {
+        Self { events, ..Self::default() }
+    }
+}
+
+/// It starts with the time, as one from `outbox.publish()` does, so that new ids share a few pages of their index.
+pub fn new_id() -> String {
+    let millis = Timestamp::now().as_millisecond().unsigned_abs();
+    uuid::Builder::from_unix_timestamp_millis(millis, &rand::random()).into_uuid().to_string()
+}
+
+pub fn random_uuid() -> Uuid {
+    uuid::Builder::from_random_bytes(rand::random()).into_uuid()
+}
+
+pub(super) fn blank(namespace: &str) -> Event {
+    let now = Timestamp::now();
+    Event {
+        namespace: namespace.to_owned(),
+        salt: random_uuid(),
+        created_at: now,
+        occurred_at: now,
+        ..Event::default()
+    }
+}
+
+pub(super) fn of_plain(
+    namespace: &str,
+    plain: Plain,
+    key: Option<&str>,
+    content_type: Option<&str>,
+    body: Bytes,
+) -> Result<Event, Refusal> {
+    // The header's standard puts the key in quotes, and most clients do not.
+    let key = key.map(|key| key.trim_matches('"').to_owned());
+    if key.is_some() && plain.id.is_some() && key != plain.id {
+        return Err(Invalid("?id= and Idempotency-Key both set the event's id; give one".to_owned()));
+    }
+    let event = Event {
+        id: plain.id.or(key).unwrap_or_else(new_id),
+        source: plain.source.unwrap_or_else(|| format!("/{namespace}")),
+        type_: plain.type_.unwrap_or_default(),
+        subject: plain.subject,
+        extensions: plain.partition_key.map(|key| ("partitionkey".to_owned(), key.into())).into_iter().collect(),
+        ..blank(namespace)
+    };
+    // `curl -d` calls everything a form.
+    let is_curls_default = content_type == Some("application/x-www-form-urlencoded")
+        && matches!(body.trim_ascii_start().first(), Some(b'{' | b'['));
+    let content_type = content_type.filter(|_| !is_curls_default).unwrap_or("application/json");
+    checked(with_data(event, Some(content_type), body)?)
+}
+
+pub(super) fn binary(
+    namespace: &str,
+    headers: &HeaderMap,
+    content_type: Option<&str>,
+    body: Bytes,
+) -> Result<Event, Refusal> {
+    if headers.contains_key("ce-datacontenttype") && content_type.is_none() {
+        return Err(Invalid(
+            "in binary mode the data's type goes in Content-Type, not in ce-datacontenttype".to_owned(),
+        ));
+    }
+    let mut attributes = Vec::new();
+    for (name, value) in
+        headers.iter().filter_map(|(name, value)| Some((name.as_str().strip_prefix("ce-")?, value.as_bytes())))
+    {
+        let unquoted =
+            value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).map_or(Cow::Borrowed(value), |inner| {
+                let mut bytes = inner.iter().copied();
+                std::iter::from_fn(|| {
+                    bytes.next().and_then(|byte| if byte == b'\\' { bytes.next() } else { Some(byte) })
+                })
+                .collect()
+            });
+        // Some SDKs encode nothing, and send what is not ASCII as Latin-1.
+        let text = percent_decode(&unquoted)
+            .decode_utf8()
+            .map_or_else(|_| unquoted.iter().copied().map(char::from).collect(), Cow::into_owned);
+        attributes.push((name.to_owned(), text.into()));
+    }
+    let (event, _) = with_attributes(namespace, attributes)?;
+    checked(with_data(event, content_type, body)?)
+}
+
+pub(super) fn batch(namespace: &str, json: &RawValue) -> Result<Vec<Event>, Refusal> {
+    let items: Vec<&RawValue> =
+        serde_json::from_str(json.get()).map_err(|_| Invalid("a batch is a JSON array of CloudEvents".to_owned()))?;
+    check_batch_size(items.len())?;
+    items
+        .into_iter()
+        .enumerate()
+        .map(|(index, item)| structured(namespace, item).map_err(|refusal| refusal.in_event(index)))
+        .collect()
+}
+
+pub(super) fn check_batch_size(count: usize) -> Result<(), Refusal> {
+    match count {
+        ..=MAX_BATCH => Ok(()),
+        _ => Err(TooLarge(format!("the batch has {count} events; the limit is {MAX_BATCH}"))),
+    }
+}
+
+/// Reads one CloudEvent in the JSON format.
+pub fn structured(namespace: &str, json: &RawValue) -> Result<Event, Refusal> {
+    checked(unchecked(namespace, json, &[])?)
+}
+
+/// Reads a CloudEvent that is not going to be published, so may be one of outboxd's own, and may leave out `specversion`,
+/// `id` and `source`.
+pub fn sample(namespace: &str, json: &RawValue) -> Result<Event, Refusal> {
+    unchecked(namespace, json, &[("specversion", "1.0"), ("id", "sample"), ("source", &format!("/{namespace}"))])
+}
+
+fn unchecked(namespace: &str, json: &RawValue, defaults: &[(&str, &str)]) -> Result<Event, Refusal> {
+    let members: Result<HashMap<String, &RawValue>, _> = serde_json::from_str(json.get());
+    let mut members = members.map_err(|_| {
+        Invalid("a CloudEvent is a JSON object; for several, use application/cloudevents-batch+json".to_owned())
+    })?;
+    let (data, encoded) =
+        (members.remove("data"), members.remove("data_base64").filter(|encoded| encoded.get() != "null"));
+    let given = members
+        .into_iter()
+        .map(|(name, value)| (name, serde_json::from_str(value.get()).unwrap_or_else(|_| Value::Array(Vec::new()))));
+    let attributes = defaults.iter().map(|(name, value)| ((*name).to_owned(), (*value).into())).chain(given);
+    let (event, content_type) = with_attributes(namespace, attributes)?;
+    let (content_type, string) =
+        (content_type.as_deref(), |json: &RawValue| serde_json::from_str::<String>(json.get()).ok());
+    match (data, encoded) {
+        // The JavaScript SDK sends binary data both ways.
+        (_, Some(encoded)) if data.is_none_or(|data| !data.get().starts_with('"')) => {
+            let bytes = string(encoded)
+                .and_then(|text| BASE64_STANDARD.decode(text).ok())
+                .ok_or_else(|| Invalid("data_base64 is not base64".to_owned()))?;
+            with_data(event, content_type.or(Some("application/octet-stream")), bytes.into())
+        }
+        (Some(_), Some(_)) => Err(Invalid("give data or data_base64, not both".to_owned())),
+        (Some(data), None) => {
+            let text = content_type.filter(|content_type| !is_json_type(content_type)).and_then(|_| string(data));
+            with_data(
+                event,
+                content_type.or(Some("application/json")),
+                text.unwrap_or_else(|| data.get().to_owned()).into(),
+            )
+        }
+        (None, _) => with_data(event, content_type, Bytes::new()),
+    }
+}
+
+/// Returns the event without data, and its `datacontenttype`.
+fn with_attributes(
+    namespace: &str,
+    attributes: impl IntoIterator<Item = (String, Value)>,
+) -> Result<(Event, Option<String>), Refusal> {
+    let mut event = blank(namespace);
+    event.extensions =
+        attributes.into_iter().filter(|(name, value)| !value.is_null() && name != "outboxnamespace").collect();
+    let mut take = |name: &str| match event.extensions.shift_remove(name) {
+        Some(Value::String(text)) => Ok(Some(text)),
+        None => Ok(None),
+        Some(_) => Err(Invalid(format!("{name} must be a string"))),
+    };
+    let mut require = |name: &str| take(name)?.ok_or_else(|| Invalid(format!("the CloudEvent has no {name}")));
+    if require("specversion")? != "1.0" {
+        return Err(Invalid(r#"specversion must be "1.0""#.to_owned()));
+    }
+    (event.id, event.source, event.type_) = (require("id")?, require("source")?, require("type")?);
+    let (subject, content_type, time) = (take("subject")?, take("datacontenttype")?, take("time")?);
+    event.subject = subject;
+    event.occurred_at = time.map_or(Ok(event.occurred_at), |time| parse_time("time", &time))?;
+    Ok((event, content_type))
+}
+
+pub fn parse_time(name: &str, text: &str) -> Result<Timestamp, Refusal> {
+    // In a query string, an unescaped + arrives as a space.
+    let time = text.parse().or_else(|_| text.replace(' ', "+").parse::<Timestamp>()).ok();
+    time.filter(|time| (-62_135_510_400..=253_370_764_800).contains(&time.as_second())).ok_or_else(|| {
+        Invalid(format!("{name} must be an RFC 3339 time between the years 1 and 9998, such as 2030-01-31T12:00:00Z"))
+    })
+}
+
+pub(super) fn with_data(mut event: Event, content_type: Option<&str>, mut data: Bytes) -> Result<Event, Refusal> {
+    // The Python SDK names no type for JSON.
+    let is_json = content_type.map_or_else(|| json(&data, 0).is_ok(), is_json_type);
+    if is_json && !data.is_empty() {
+        data = utf8_json(content_type, data)?;
+        json(&data, 0)?;
+    }
+    if data.len() > MAX_DATA {
+        return Err(TooLarge(format!(
+            "data is {} bytes; the limit is 1 MiB ({MAX_DATA} bytes). Publish a reference to it instead",
+            data.len()
+        )));
+    }
+    if content_type.is_some_and(|name| {
+        name.len() > 256 || !name.contains('/') || !name.bytes().all(|byte| matches!(byte, b' '..=b'~'))
+    }) {
+        return Err(Invalid(
+            "the content type must be a media type, such as text/plain, of at most 256 characters".to_owned(),
+        ));
+    }
+    let guessed = (!is_json && !data.is_empty()).then_some("application/octet-stream");
+    event.content_type = content_type.or(guessed).filter(|name| *name != "application/json").map(str::to_owned);
+    (event.size, event.data) = (data.len() as i32, data);
+    Ok(event)
+}
+
+/// Without a byte order mark, which is no part of JSON.
+pub(super) fn utf8_json(content_type: Option<&str>, body: Bytes) -> Result<Bytes, Refusal> {
+    let declared = content_type.unwrap_or_default().to_ascii_lowercase();
+    let is_other =
+        declared.split_once("charset=").is_some_and(|(_, name)| !name.trim_start_matches('"').starts_with("utf-8"));
+    if (is_other && !body.is_ascii()) || body.starts_with(b"\xff\xfe") || body.starts_with(b"\xfe\xff") {
+        return Err(Unsupported("JSON must be in UTF-8".to_owned()));
+    }
+    Ok(if body.starts_with("\u{feff}".as_bytes()) { body.slice(3..) } else { body })
+}
+
+/// `envelope` is how many of the levels are not the data's own.
+pub(super) fn json(bytes: &[u8], envelope: usize) -> Result<&RawValue, Refusal> {
+    if data::is_deeper_than(bytes, MAX_DEPTH + envelope) {
+        return Err(Invalid(format!("the JSON is nested deeper than {MAX_DEPTH} levels; flatten it")));
+    }
+    serde_json::from_slice(bytes).map_err(|error| Invalid(format!("the body is not valid JSON: {error}")))
+}
+
+pub(super) fn check_attribute(name: &str, value: Option<&str>, limit: usize) -> Result<(), Refusal> {
+    Err(Invalid(match value {
+        Some("") => format!("{name} is empty; give it a value"),
+        Some(value) if value.len() > limit => format!("{name} is {} bytes; the limit is {limit} bytes", value.len()),
+        Some(value) if value.contains(char::is_control) => {
+            format!("{name} has a control character, such as a newline or a tab; remove it")
+        }
+        _ => return Ok(()),
+    }))
+}
+
+pub(super) fn checked(event: Event) -> Result<Event, Refusal> {
+    check_attribute("type", Some(&event.type_), 256)?;
+    check_attribute("id", Some(&event.id), 256)?;
+    check_attribute("source", Some(&event.source), MAX_SOURCE)?;
+    check_attribute("subject", event.subject.as_deref(), MAX_SUBJECT)?;
+    if event.type_.starts_with(OWN_PREFIX) {
+        return Err(Invalid(format!(
+            "types that start with {OWN_PREFIX:?} are reserved for outboxd's own events; choose another"
+        )));
+    }
+    for (name, value) in &event.extensions {
+        let is_name = (1..=64).contains(&name.len())
+            && name != "data"
+            && name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit());
+        let fault = match value {
+            _ if !is_name => "needs a name of 1 to 64 lower-case letters and digits",
+            Value::String(text) if text.contains('\0') => "has a NUL character",
+            Value::String(text) if !text.is_empty() => continue,
+            _ if ["partitionkey", "traceparent", "dataschema"].contains(&name.as_str()) => {
+                "must be a string that is not empty"
+            }
+            Value::String(_) | Value::Bool(_) => continue,
+            Value::Number(number) if number.as_i64().is_some_and(|number| i32::try_from(number).is_ok()) => continue,
+            _ => "must be a string, a boolean or a 32-bit integer",
+        };
+        return Err(Invalid(format!("the extension {:?} {fault}", text::cut(name, 80))));
+    }
+    if !event.extensions.is_empty()
+        && serde_json::to_vec(&event.extensions).is_ok_and(|json| json.len() > MAX_EXTENSIONS)
+    {
+        return Err(TooLarge(format!("the extensions are larger than {MAX_EXTENSIONS} bytes")));
+    }
+    Ok(event)
+}

@@ -1,0 +1,230 @@
+//! Other products' own webhooks, read as events: DeltaGlider's, Zero's, and the bucket notifications of S3 and MinIO.
+
+use std::collections::HashMap;
+
+use jiff::Timestamp;
+use percent_encoding::percent_decode_str;
+use serde_json::{Map, Value, json, value::RawValue};
+use sha2::{Digest, Sha256};
+
+use super::cloudevents::{self, Inbound, Refusal};
+use crate::{
+    event::{
+        Event,
+        envelope_names::{DELTAGLIDER, DELTAGLIDER_SCHEMA, EXTENSION},
+        json,
+    },
+    text,
+};
+
+const ZERO: &str = "zero";
+const S3: &str = "s3";
+
+/// A JSON object whose members are read only when asked for, so that the others keep their bytes.
+#[derive(Default)]
+struct Object<'a>(HashMap<String, &'a RawValue>);
+
+impl<'a> Object<'a> {
+    fn of(json: &'a RawValue) -> Self {
+        Self(serde_json::from_str(json.get()).unwrap_or_default())
+    }
+
+    fn raw(&self, name: &str) -> Option<&'a RawValue> {
+        self.0.get(name).copied()
+    }
+
+    fn object(&self, name: &str) -> Self {
+        self.raw(name).map(Self::of).unwrap_or_default()
+    }
+
+    fn value(&self, name: &str) -> Value {
+        self.raw(name).and_then(|json| serde_json::from_str(json.get()).ok()).unwrap_or_default()
+    }
+
+    /// A string that is not empty, or a number as text.
+    fn text(&self, name: &str) -> Option<String> {
+        match self.value(name) {
+            Value::String(text) => Some(text).filter(|text| !text.is_empty()),
+            Value::Number(number) => Some(number.to_string()),
+            _ => None,
+        }
+    }
+
+    fn required(&self, name: &str, of: &str) -> Result<String, Refusal> {
+        self.text(name).ok_or_else(|| Refusal::Invalid(format!("the {of} has no {name}")))
+    }
+
+    /// RFC 3339, or Unix seconds or milliseconds. The event matters more than its time, so anything else is none.
+    fn time(&self, name: &str) -> Option<Timestamp> {
+        let text = self.text(name)?;
+        let time = match text.parse::<i64>() {
+            Ok(millis @ 100_000_000_000..) => Timestamp::from_millisecond(millis).ok()?.to_string(),
+            Ok(seconds) => Timestamp::from_second(seconds).ok()?.to_string(),
+            Err(_) => text,
+        };
+        cloudevents::parse_time(name, &time).ok()
+    }
+}
+
+/// What an envelope says.
+struct Contents {
+    envelope: &'static str,
+    id: String,
+    type_: String,
+    source: String,
+    key: Option<String>,
+    time: Option<Timestamp>,
+    extensions: Map<String, Value>,
+    data: Vec<u8>,
+}
+
+/// None if the body is no envelope. `source` replaces the envelope's.
+pub fn read(namespace: &str, source: Option<&str>, json: &RawValue) -> Option<Result<Inbound, Refusal>> {
+    let (body, event) = (Object::of(json), |contents| event_of(namespace, source, contents));
+    let contents = if body.text("schema").as_deref() == Some(DELTAGLIDER_SCHEMA) {
+        deltaglider(&body.object("event"))
+    } else if let Some(records) = body.raw("Records").and_then(|list| serde_json::from_str(list.get()).ok()) {
+        return Some(notification(records, event));
+    } else if body.text("Event").as_deref() == Some("s3:TestEvent") {
+        return Some(notification(Vec::new(), event));
+    } else if body.value("event").is_string() && ["id", "data"].iter().all(|name| body.raw(name).is_some()) {
+        zero(&body)
+    } else {
+        return None;
+    };
+    Some(contents.and_then(event).map(|event| vec![event].into()))
+}
+
+fn event_of(namespace: &str, source: Option<&str>, contents: Contents) -> Result<Event, Refusal> {
+    let Contents { envelope, id, type_, key, time, mut extensions, data, .. } = contents;
+    extensions.insert(EXTENSION.to_owned(), envelope.into());
+    // An object's key can have what a subject cannot. The data has it as it is.
+    let subject =
+        key.map(|key| text::cut(&key.replace(char::is_control, "\u{fffd}"), cloudevents::MAX_SUBJECT).to_owned());
+    let (source, blank) = (source.map_or(contents.source, str::to_owned), cloudevents::blank(namespace));
+    let event =
+        Event { id, type_, source, subject, extensions, occurred_at: time.unwrap_or(blank.occurred_at), ..blank };
+    cloudevents::checked(cloudevents::with_data(event, Some("application/json"), data.into())?)
+}
+
+fn deltaglider(event: &Object) -> Result<Contents, Refusal> {
+    let (of, key) = ("DeltaGlider event", event.text("key"));
+    let object = json!({"bucket": event.text("bucket").unwrap_or_default(), "key": key.as_deref().unwrap_or_default()});
+    let payload = event.raw("payload").map_or("null", RawValue::get);
+    Ok(Contents {
+        envelope: DELTAGLIDER,
+        id: event.required("id", of)?,
+        type_: event.required("kind", of)?,
+        source: event.text("source").unwrap_or_else(|| "/deltaglider".to_owned()),
+        key,
+        time: event.time("occurred_at"),
+        extensions: Map::new(),
+        data: json::with_member(object.to_string().into(), "payload", payload.as_bytes()),
+    })
+}
+
+fn zero(body: &Object) -> Result<Contents, Refusal> {
+    let (of, project) = ("Zero event", body.text("project"));
+    Ok(Contents {
+        envelope: ZERO,
+        id: body.required("id", of)?,
+        type_: body.required("event", of)?,
+        source: project.as_ref().map_or("/zero".to_owned(), |project| format!("/zero/{project}")),
+        key: None,
+        time: body.time("createdAt").or_else(|| body.time("created_at")),
+        extensions: project.map(|project| ("project".to_owned(), project.into())).into_iter().collect(),
+        data: body.raw("data").map_or("null", RawValue::get).into(),
+    })
+}
+
+/// MinIO sends a refused record again for ever, and nothing after it. So one that can never be accepted is skipped.
+fn notification(
+    records: Vec<&RawValue>,
+    event: impl Fn(Contents) -> Result<Event, Refusal>,
+) -> Result<Inbound, Refusal> {
+    cloudevents::check_batch_size(records.len())?;
+    let mut inbound = Inbound { cannot_be_refused: true, ..Inbound::default() };
+    for (index, json) in records.into_iter().enumerate() {
+        match record(json).and_then(&event) {
+            Ok(event) => inbound.events.push(event),
+            Err(refusal) => inbound.skipped.push(format!("record {} was skipped: {refusal}", index + 1)),
+        }
+    }
+    Ok(inbound)
+}
+
+fn record(json: &RawValue) -> Result<Contents, Refusal> {
+    let record = Object::of(json);
+    let s3 = record.object("s3");
+    let (bucket, object) = (s3.object("bucket").text("name").unwrap_or_default(), s3.object("object"));
+    let encoded = object.required("key", "record's s3.object")?.replace('+', " ");
+    let (key, name) = (percent_decode_str(&encoded).decode_utf8_lossy(), record.required("eventName", "record")?);
+    let mut data = json!({"bucket": bucket, "key": key});
+    // MinIO leaves out a size of zero.
+    let size = object.value("size").as_u64().or(name.contains("ObjectCreated:").then_some(0));
+    let details = ["eTag", "versionId", "contentType"].map(|name| (name, object.text(name).map(Value::from)));
+    for (name, value) in [("size", size.map(Value::from))].into_iter().chain(details) {
+        value.into_iter().for_each(|value| data[name] = value);
+    }
+    Ok(Contents {
+        envelope: S3,
+        // Records have no id, and different ones can share a sequencer.
+        id: hex::encode(&Sha256::digest(json.get())[..16]),
+        type_: format!("s3:{}", name.strip_prefix("s3:").unwrap_or(&name)),
+        source: format!("/buckets/{bucket}"),
+        key: Some(key.into_owned()),
+        time: record.time("eventTime"),
+        extensions: Map::new(),
+        data: json::with_member(data.to_string().into(), "record", json.get().as_bytes()),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn open(json: &str) -> Option<Result<Inbound, Refusal>> {
+        read("shop", None, serde_json::from_str(json).unwrap())
+    }
+
+    fn one(json: &str) -> String {
+        String::from_utf8(json::structured(&open(json).unwrap().unwrap().events[0])).unwrap()
+    }
+
+    #[test]
+    fn deltaglider_and_zero_keep_their_ids_times_and_bytes() {
+        let object = r#"{"id": 12, "kind": "ObjectCreated", "bucket": "b", "key": "a\nb", "source": "s3_api",
+            "occurred_at": 1700000000, "payload": {"n": 1.50}}"#;
+        assert_eq!(
+            one(&format!(r#"{{"schema": "deltaglider.event.v1", "event": {object}}}"#)),
+            r#"{"specversion":"1.0","id":"12","source":"s3_api","type":"ObjectCreated","time":"2023-11-14T22:13:20Z","subject":"a�b","#.to_owned()
+                + r#""datacontenttype":"application/json","outboxnamespace":"shop","outboxenvelope":"deltaglider","#
+                + r#""data":{"bucket":"b","key":"a\nb","payload":{"n": 1.50}}}"#
+        );
+        for time in [r#""createdAt": "2023-11-14T22:13:20Z""#, r#""created_at": 1700000000000"#] {
+            let event =
+                one(&format!(r#"{{"id": "e", "event": "data.created", {time}, "project": "p", "data": [1.50]}}"#));
+            assert!(
+                event.contains(r#""source":"/zero/p","type":"data.created","time":"2023-11-14T22:13:20Z""#),
+                "{event}"
+            );
+            assert!(event.ends_with(r#""project":"p","outboxenvelope":"zero","data":[1.50]}"#), "{event}");
+        }
+        assert!(open(r#"{"event": "x"}"#).is_none() && open("[1]").is_none());
+        let refusal = open(r#"{"schema": "deltaglider.event.v1", "event": {"id": 1}}"#).unwrap().unwrap_err();
+        assert_eq!(refusal.to_string(), "the DeltaGlider event has no kind");
+    }
+
+    #[test]
+    fn a_notification_decodes_its_keys_once_and_skips_what_can_never_be_accepted() {
+        let record = |name, key| json!({"eventName": name, "s3": {"bucket": {"name": "b"}, "object": {"key": key}}});
+        let records =
+            [record("ObjectCreated:Put", "a+b%2Bc%2F%C3%A9%2520"), json!(7), record("s3:ObjectRemoved:Delete", "%00")];
+        let Inbound { events, skipped, .. } = open(&json!({"Records": records}).to_string()).unwrap().unwrap();
+        let seen: Vec<_> = events.iter().map(|event| (&*event.type_, event.subject.as_deref().unwrap())).collect();
+        assert_eq!(seen, [("s3:ObjectCreated:Put", "a b+c/é%20"), ("s3:ObjectRemoved:Delete", "\u{fffd}")]);
+        assert!(events[0].data.starts_with(r#"{"bucket":"b","key":"a b+c/é%20","size":0,"record":{"#.as_bytes()));
+        assert_eq!(skipped, ["record 2 was skipped: the record's s3.object has no key"]);
+        assert!(open(r#"{"Event": "s3:TestEvent"}"#).unwrap().unwrap().events.is_empty());
+    }
+}

@@ -1,0 +1,5 @@
+//! Events as they come from outside: CloudEvents, plain bodies, and other products' webhooks. No I/O.
+
+pub mod cloudevents;
+mod envelope;
+pub mod request;

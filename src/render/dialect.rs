@@ -1,0 +1,218 @@
+//! The requests of the systems that outboxd replaces, each as a description.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue};
+use jiff::Timestamp;
+use outboxd::Scheme;
+use serde::Deserialize;
+use serde_json::{Value, json, value::RawValue};
+
+use crate::{
+    event::{Event, envelope_names, json},
+    resources::Format,
+};
+
+/// What a request may tell beside its event.
+pub struct Occasion {
+    pub delivery: i64,
+    /// From 1.
+    pub attempt: i32,
+    /// The error of the attempt before, for a dialect that `tells_last_error`.
+    pub last_error: Option<String>,
+    pub dispatcher: Arc<str>,
+}
+
+impl Occasion {
+    pub fn sample() -> Self {
+        Self { delivery: 1, attempt: 1, last_error: None, dispatcher: "preview".into() }
+    }
+}
+
+/// All that a dialect makes a request from.
+pub struct Facts<'a> {
+    pub event: &'a Event,
+    pub occasion: &'a Occasion,
+    pub message_id: &'a str,
+    pub now: Timestamp,
+}
+
+type Header = (&'static str, fn(&Facts) -> String);
+
+pub struct Dialect {
+    /// None for the data's own.
+    content_type: Option<&'static str>,
+    headers: &'static [Header],
+    body: fn(&Facts) -> Bytes,
+    pub scheme: Option<fn() -> Scheme>,
+    pub tells_last_error: bool,
+}
+
+const JSON: &str = "application/json";
+
+const DELTAGLIDER: Dialect = Dialect {
+    content_type: Some(JSON),
+    headers: &[("user-agent", |_| "deltaglider-proxy-event-outbox".to_owned())],
+    body: deltaglider_body,
+    scheme: None,
+    tells_last_error: true,
+};
+
+const S3_ORCHESTRATOR: Dialect = Dialect {
+    content_type: Some("application/cloudevents+json"),
+    headers: &[],
+    body: |it| json::structured_without_extensions(it.event).into(),
+    scheme: Some(Scheme::s3_orchestrator),
+    tells_last_error: false,
+};
+
+const DOCSTORE: Dialect = Dialect { scheme: Some(Scheme::docstore), ..S3_ORCHESTRATOR };
+
+const SLOPPY: Dialect = Dialect {
+    content_type: None,
+    headers: &[
+        ("user-agent", |_| "Sloppy-Webhooks/1".to_owned()),
+        ("sloppy-webhook-id", |it| format!("whdel_{}", uuid_of(it.message_id))),
+        ("sloppy-webhook-event", |it| it.event.type_.clone()),
+        ("sloppy-webhook-timestamp", |it| it.now.as_second().to_string()),
+        ("sloppy-webhook-attempt", |it| it.occasion.attempt.to_string()),
+    ],
+    body: |it| if it.event.size > 0 { it.event.data.clone() } else { Bytes::from_static(b"null") },
+    scheme: Some(Scheme::sloppy),
+    tells_last_error: false,
+};
+
+const ZERO: Dialect = Dialect {
+    content_type: Some(JSON),
+    headers: &[
+        ("x-zero-event", |it| it.event.type_.clone()),
+        ("x-zero-delivery", |it| it.occasion.delivery.to_string()),
+        ("x-zero-timestamp", |it| it.now.as_second().to_string()),
+    ],
+    body: |Facts { event, .. }| {
+        let project = event.extension("project").unwrap_or(&event.namespace);
+        let head = json!({"id": event.id, "event": event.type_, "createdAt": event.occurred_at, "project": project});
+        json::with_member(head.to_string().into(), "data", &json::data_as_json(event).1).into()
+    },
+    scheme: Some(Scheme::zero),
+    tells_last_error: false,
+};
+
+impl Dialect {
+    pub fn of(format: Format) -> Option<&'static Self> {
+        match format {
+            Format::DeltaGlider => Some(&DELTAGLIDER),
+            Format::S3Orchestrator => Some(&S3_ORCHESTRATOR),
+            Format::Sloppy => Some(&SLOPPY),
+            Format::Zero => Some(&ZERO),
+            Format::DocStore => Some(&DOCSTORE),
+            Format::CloudEvents | Format::CloudEventsBinary | Format::Data | Format::Template => None,
+        }
+    }
+
+    pub fn sets(&self, header: &HeaderName) -> bool {
+        self.headers.iter().any(|(name, _)| header == name)
+    }
+
+    /// Adds its headers, and returns the content type and the body.
+    pub fn render(&self, facts: &Facts, headers: &mut http::HeaderMap) -> (Option<HeaderValue>, Bytes) {
+        let values =
+            self.headers.iter().map(|(name, value)| (HeaderName::from_static(name), value(facts).into_bytes()));
+        headers.extend(values.filter_map(|(name, value)| Some((name, value.try_into().ok()?))));
+        let own = facts.event.content_type.as_deref().filter(|_| facts.event.size > 0);
+        (self.content_type.or(own).unwrap_or(JSON).try_into().ok(), (self.body)(facts))
+    }
+}
+
+fn uuid_of(message_id: &str) -> uuid::Uuid {
+    let digest = u128::from_str_radix(message_id.trim_start_matches("msg_"), 16).unwrap_or_default();
+    uuid::Builder::from_random_bytes(digest.to_be_bytes()).into_uuid()
+}
+
+fn deltaglider_body(Facts { event, occasion, now, .. }: &Facts) -> Bytes {
+    #[derive(Default, Deserialize)]
+    struct Object<'a> {
+        bucket: Option<&'a RawValue>,
+        key: Option<&'a RawValue>,
+        #[serde(borrow)]
+        payload: Option<&'a RawValue>,
+    }
+    let json = event.json();
+    let is_object = json.trim_ascii_start().starts_with(b"{");
+    let object: Object = serde_json::from_slice(json).ok().filter(|_| is_object).unwrap_or_default();
+    let text = |member: Option<&RawValue>| serde_json::from_str::<String>(member?.get()).ok();
+    let came_so = event.extension(envelope_names::EXTENSION) == Some(envelope_names::DELTAGLIDER);
+    let fields = json!({
+        "id": event.id.parse::<i64>().ok().filter(|id| id.to_string() == event.id).unwrap_or(event.number),
+        "kind": event.type_,
+        "bucket": text(object.bucket).unwrap_or_default(),
+        // Unlike the subject, this key has kept its control characters.
+        "key": text(object.key.filter(|_| came_so)).or(event.subject.clone()).unwrap_or_default(),
+        "source": event.source,
+        "occurred_at": event.occurred_at.as_second(),
+        "status": "in_progress",
+        "attempts": occasion.attempt,
+        "next_attempt_at": Value::Null,
+        "claimed_by": format!("event-delivery:{}", occasion.dispatcher),
+        "claimed_at": now.as_second(),
+        "delivered_at": Value::Null,
+        "last_error": occasion.last_error,
+        "created_at": event.created_at.as_second(),
+    });
+    let payload = match came_so {
+        true => object.payload.map_or("null", RawValue::get).as_bytes().into(),
+        false => json::data_as_json(event).1,
+    };
+    let head = json!({"schema": envelope_names::DELTAGLIDER_SCHEMA}).to_string();
+    json::with_member(head.into(), "event", &json::with_member(fields.to_string().into(), "payload", &payload)).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn order() -> Event {
+        let at = |second| Timestamp::from_second(second).unwrap();
+        let mut event = Event::sample("order.created", r#"{"orderId":"o_1"}"#).about("orders/7");
+        event.extensions.insert("partitionkey".into(), "7".into());
+        Event { id: "e-1".into(), number: 41, occurred_at: at(1777899990), created_at: at(1777899995), ..event }
+    }
+
+    /// The request as text, signed with `test-secret`.
+    fn request(format: Format, event: &Event) -> String {
+        let last_error = Some("HTTP 503 Service Unavailable".to_owned());
+        let occasion = Occasion { delivery: 9, attempt: 2, last_error, dispatcher: "pod-0".into() };
+        let (message_id, now) = ("msg_da971c468b0e616f78d23b45faa5c833", Timestamp::from_second(1777900000).unwrap());
+        let (dialect, mut headers) = (Dialect::of(format).unwrap(), http::HeaderMap::new());
+        let (content_type, body) = dialect.render(&Facts { event, occasion: &occasion, message_id, now }, &mut headers);
+        headers.insert("content-type", content_type.unwrap());
+        if let Some(scheme) = dialect.scheme {
+            headers
+                .extend(outboxd::Signer::new(scheme(), ["test-secret"]).unwrap().sign("", now.into(), &body).unwrap());
+        }
+        let mut lines: Vec<_> =
+            headers.iter().map(|(name, value)| format!("{name}: {}\n", value.to_str().unwrap())).collect();
+        lines.sort();
+        format!("{}\n{}\n", lines.concat(), String::from_utf8_lossy(&body))
+    }
+
+    #[test]
+    fn each_format_makes_its_golden_request() {
+        use Format::*;
+        for format in [DeltaGlider, S3Orchestrator, Sloppy, Zero, DocStore] {
+            let name = format!("{format:?}").to_lowercase();
+            let golden = std::fs::read_to_string(format!("{}/tests/golden/{name}.http", env!("CARGO_MANIFEST_DIR")));
+            assert_eq!(request(format, &order()), golden.unwrap());
+        }
+    }
+
+    #[test]
+    fn data_that_is_not_json_is_not_lost() {
+        let csv = Event { content_type: Some("text/csv".into()), ..Event::sample("t", "a,b") };
+        assert!(request(Format::Zero, &csv).contains(r#""data":"a,b"}"#));
+        assert!(request(Format::DeltaGlider, &csv).contains(r#""payload":"a,b"}}"#));
+        assert!(request(Format::Sloppy, &csv).starts_with("content-type: text/csv"));
+        assert!(request(Format::Sloppy, &Event::sample("t", "")).ends_with("\nnull\n"));
+    }
+}

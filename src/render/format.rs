@@ -1,0 +1,140 @@
+//! An event as the body and headers of a request.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+
+use super::{
+    dialect::{Dialect, Facts},
+    template::{Escape, Template, TemplateError},
+};
+use crate::{
+    event::{Event, json::structured},
+    resources::{Format, Identity, Problem, Reason, WebhookSubscriptionSpec},
+};
+
+const CE_HEADER_ESCAPES: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
+
+/// The `webhook-id`: the same on every attempt, and not under the publisher's control.
+pub fn message_id(subscription: &Identity, event: &Event) -> String {
+    let digest = Sha256::new().chain_update(subscription.to_string()).chain_update(event.salt).finalize();
+    format!("msg_{}", hex::encode(&digest[..16]))
+}
+
+/// Adds the headers that let a receiver drop duplicates and stale requests. The id must be ASCII.
+pub fn identify(message_id: &str, now: jiff::Timestamp, headers: &mut HeaderMap) {
+    const WEBHOOK_ID: HeaderName = HeaderName::from_static("webhook-id");
+    const WEBHOOK_TIMESTAMP: HeaderName = HeaderName::from_static("webhook-timestamp");
+    headers.insert(WEBHOOK_ID, message_id.try_into().expect("an id is ASCII"));
+    headers.insert(WEBHOOK_TIMESTAMP, now.as_second().into());
+}
+
+pub enum Shape {
+    CloudEvents,
+    CloudEventsBinary,
+    Data,
+    Template { template: Box<Template>, content_type: HeaderValue },
+    Dialect(&'static Dialect),
+}
+
+impl Shape {
+    pub fn of(spec: &WebhookSubscriptionSpec) -> Result<Self, Problem> {
+        let invalid = |cause: &str| Reason::InvalidTemplate.because(format!("spec.template{cause}"));
+        Ok(match spec.format {
+            Format::CloudEvents => Self::CloudEvents,
+            Format::CloudEventsBinary => Self::CloudEventsBinary,
+            Format::Data => Self::Data,
+            Format::Template => {
+                let spec =
+                    spec.template.as_ref().ok_or_else(|| invalid(" is missing, and format: Template needs it"))?;
+                let template = Template::compile(&spec.body, Escape::for_content_type(&spec.content_type));
+                Self::Template {
+                    template: Box::new(template.map_err(|error| invalid(&format!(".body: {error}")))?),
+                    content_type: spec.content_type.parse().map_err(|_| invalid(".contentType is not a media type"))?,
+                }
+            }
+            other => Dialect::of(other).map_or(Self::CloudEvents, Self::Dialect),
+        })
+    }
+
+    /// Whether rendering may take long enough to need a thread of its own.
+    pub fn is_costly(&self) -> bool {
+        matches!(self, Self::Template { .. })
+    }
+
+    pub fn render(&self, facts: &Facts, headers: &mut HeaderMap) -> Result<Bytes, TemplateError> {
+        let event = facts.event;
+        let data = || (event.data_content_type().and_then(|name| name.try_into().ok()), event.data.clone());
+        let (content_type, body) = match self {
+            Self::CloudEvents => {
+                (Some(HeaderValue::from_static("application/cloudevents+json")), structured(event).into())
+            }
+            Self::CloudEventsBinary => {
+                headers.extend(ce_headers(event));
+                data()
+            }
+            Self::Data => data(),
+            Self::Template { template, content_type } => (Some(content_type.clone()), template.render(event)?.into()),
+            Self::Dialect(dialect) => dialect.render(facts, headers),
+        };
+        headers.extend(content_type.map(|content_type| (CONTENT_TYPE, content_type)));
+        Ok(body)
+    }
+}
+
+fn ce_headers(event: &Event) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+    event.attribute_map().into_iter().filter(|(name, _)| name != "datacontenttype").filter_map(|(name, value)| {
+        let text = match value {
+            Value::String(text) => utf8_percent_encode(&text, CE_HEADER_ESCAPES).to_string(),
+            other => other.to_string(),
+        };
+        Some((format!("ce-{name}").try_into().ok()?, text.try_into().ok()?))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{render::dialect::Occasion, resources::Kind};
+
+    const DATA: &str = r#"{"z": 1e999999, "a": "\u0000"}"#;
+
+    fn render(shape: Shape) -> (HeaderMap, Bytes) {
+        let mut event = Event::sample("order.created", DATA).about("é \"100%\"");
+        event.extensions.insert("tries".into(), 3.into());
+        let mut headers = HeaderMap::new();
+        let facts = Facts { event: &event, occasion: &Occasion::sample(), message_id: "", now: event.created_at };
+        let body = shape.render(&facts, &mut headers).unwrap();
+        (headers, body)
+    }
+
+    #[test]
+    fn a_structured_event_carries_the_data_untouched() {
+        let expected = concat!(
+            r#"{"specversion":"1.0","id":"1","source":"/shop","type":"order.created","time":"1970-01-01T00:00:00Z","#,
+            r#""subject":"é \"100%\"","datacontenttype":"application/json","outboxnamespace":"shop","tries":3,"#,
+            r#""data":{"z": 1e999999, "a": "\u0000"}}"#
+        );
+        assert_eq!(render(Shape::CloudEvents).1, expected);
+    }
+
+    #[test]
+    fn binary_mode_percent_encodes_its_headers() {
+        let (headers, body) = render(Shape::CloudEventsBinary);
+        assert_eq!(body, DATA);
+        assert_eq!(headers["ce-subject"], "%C3%A9%20%22100%25%22");
+        assert_eq!(headers["ce-tries"], "3");
+        assert!(!headers.contains_key("ce-datacontenttype"));
+    }
+
+    #[test]
+    fn the_message_id_is_fixed_by_subscription_and_salt() {
+        let named =
+            |name: &str| Identity { kind: Kind::WebhookSubscription, namespace: "shop".into(), name: name.into() };
+        let event = Event::sample("a", "{}");
+        assert_eq!(message_id(&named("billing"), &event), "msg_da971c468b0e616f78d23b45faa5c833");
+        assert_ne!(message_id(&named("billing"), &event), message_id(&named("crm"), &event));
+    }
+}

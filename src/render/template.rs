@@ -1,0 +1,279 @@
+//! Templates whose values cannot change the structure around them.
+
+use std::{cell::Cell, io};
+
+use minijinja::{AutoEscape, Environment, ErrorKind, UndefinedBehavior, Value, context, value::Serde};
+use serde::de::IgnoredAny;
+
+use super::slack::mrkdwn;
+use crate::{
+    event::{
+        Event,
+        data::{self, EvalError, JsonLexer},
+    },
+    text,
+};
+
+/// One unit pays for an instruction or about 64 bytes, so this bounds both time and memory (to about 32 MiB).
+const FUEL: u64 = 500_000;
+const MAX_OUTPUT: usize = 2 << 20;
+const NAME: &str = "template";
+
+thread_local! {
+    /// The value being written. The engine's formatter cannot see the text before a value, and its output cannot tell
+    /// a value from the author's text; this carries the one to the other.
+    static WRITING: Cell<Option<Value>> = const { Cell::new(None) };
+}
+
+/// Its messages never quote the data, since they end up in the status.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum TemplateError {
+    #[error("line {line}: {cause}")]
+    Engine { line: usize, cause: String },
+    #[error("{0}")]
+    Data(#[from] EvalError),
+    #[error("the output is larger than 2 MiB")]
+    TooLarge,
+    #[error("the output is not JSON, from its line {line}, column {column}")]
+    NotJson { line: usize, column: usize },
+    #[error(r#"the output must be an array of blocks, each with a "type""#)]
+    NotBlocks,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Escape {
+    /// Inside a string a value becomes part of it; outside, one JSON value.
+    Json,
+    /// Slack's markup.
+    Mrkdwn,
+    /// JSON for Slack. A value is always text, so that data cannot add an element that mentions someone.
+    Blocks,
+    Markup,
+    Form,
+    None,
+}
+
+impl Escape {
+    pub fn for_content_type(content_type: &str) -> Self {
+        match crate::event::essence_of(content_type).as_str() {
+            json if json.contains("json") => Self::Json,
+            markup if markup.ends_with("xml") || markup.ends_with("html") => Self::Markup,
+            "application/x-www-form-urlencoded" => Self::Form,
+            _ => Self::None,
+        }
+    }
+}
+
+pub struct Template {
+    engine: Environment<'static>,
+    escape: Escape,
+    reads_data: bool,
+}
+
+impl Template {
+    pub fn compile(source: &str, escape: Escape) -> Result<Self, TemplateError> {
+        let mut engine = Environment::new();
+        engine.set_fuel(Some(FUEL));
+        engine.set_undefined_behavior(UndefinedBehavior::Chainable);
+        engine.set_auto_escape_callback(|_| AutoEscape::None);
+        engine.set_formatter(|output, _, value| {
+            WRITING.set(Some(value.clone()));
+            let written = output.write_str(&plain(value));
+            WRITING.take();
+            Ok(written?)
+        });
+        engine.add_template_owned(NAME, source.to_owned()).map_err(|error| engine_error(&error))?;
+
+        let mut reads_data = false;
+        for name in engine.get_template(NAME).map_err(|error| engine_error(&error))?.undeclared_variables(false) {
+            reads_data |= name == "data";
+            if name != "data" && name != "event" && !engine.globals().any(|(global, _)| global == name) {
+                let line = source.lines().position(|line| line.contains(&name)).unwrap_or_default() + 1;
+                return Err(TemplateError::Engine { line, cause: format!("{name} is unknown; use event or data") });
+            }
+        }
+        let template = Self { engine, escape, reads_data };
+        // The engine finds a misspelt filter only by running into it. Other errors may be the sample's fault.
+        let sample = Event::default();
+        match template.run(&sample, serde_json::json!({}), &mut Output::new(escape)) {
+            Err(error) if is_about_the_source(&error) => return Err(engine_error(&error)),
+            _ => {}
+        }
+        // Without statements, the shape of the output does not depend on the event.
+        match template.render(&sample) {
+            Err(error @ TemplateError::NotJson { .. }) if !source.contains("{%") => Err(error),
+            _ => Ok(template),
+        }
+    }
+
+    pub fn render(&self, event: &Event) -> Result<Vec<u8>, TemplateError> {
+        let data = if self.reads_data { data::parse(event.json())? } else { serde_json::Value::Null };
+        let mut output = Output::new(self.escape);
+        let ran = self.run(event, data, &mut output);
+        if output.bytes.len() > MAX_OUTPUT {
+            return Err(TemplateError::TooLarge);
+        }
+        ran.map_err(|error| engine_error(&error))?;
+        if matches!(self.escape, Escape::Json | Escape::Blocks) {
+            // Reads a series of values, so that JSON Lines pass too.
+            let mut values = serde_json::Deserializer::from_slice(&output.bytes).into_iter::<IgnoredAny>();
+            if let Some(error) = values.find_map(Result::err) {
+                return Err(TemplateError::NotJson { line: error.line(), column: error.column() });
+            }
+        }
+        Ok(output.bytes)
+    }
+
+    fn run(&self, event: &Event, data: serde_json::Value, output: &mut Output) -> Result<(), minijinja::Error> {
+        let variables = context! { event => Value::from(Serde(event.attributes())), data => Value::from(Serde(data)) };
+        self.engine.get_template(NAME)?.render_captured_to(variables, output).map(drop)
+    }
+}
+
+fn is_about_the_source(error: &minijinja::Error) -> bool {
+    use ErrorKind::{BadEscape, SyntaxError, UnknownFilter, UnknownTest};
+    matches!(error.kind(), SyntaxError | BadEscape | UnknownFilter | UnknownTest)
+}
+
+fn engine_error(error: &minijinja::Error) -> TemplateError {
+    let cause = match (error.kind(), error.detail()) {
+        (_, Some(detail)) if is_about_the_source(error) => text::line(detail, 200),
+        (ErrorKind::OutOfFuel, _) => "the template does too much work; simplify it".to_owned(),
+        (kind, _) => kind.to_string(),
+    };
+    TemplateError::Engine { line: error.line().unwrap_or(1), cause }
+}
+
+/// A value as text: a string as it is, nothing for what is missing, and JSON for the rest.
+fn plain(value: &Value) -> String {
+    match value.as_str() {
+        Some(text) => text.to_owned(),
+        None if value.is_undefined() || value.is_none() => String::new(),
+        None => serde_json::to_string(value).unwrap_or_default(),
+    }
+}
+
+struct Output {
+    escape: Escape,
+    lexer: JsonLexer,
+    bytes: Vec<u8>,
+}
+
+impl Output {
+    fn new(escape: Escape) -> Self {
+        Self { escape, lexer: JsonLexer::Outside, bytes: Vec::new() }
+    }
+
+    fn escaped(&self, value: &Value, text: &str) -> io::Result<String> {
+        let string_part = |text: &str| serde_json::to_string(text).map(|quoted| quoted[1..quoted.len() - 1].to_owned());
+        // What `tojson` made. One whole value cannot reach beyond its place.
+        let is_json = || value.is_safe() && serde_json::from_str::<IgnoredAny>(text).is_ok();
+        Ok(match (self.escape, self.lexer) {
+            (Escape::Json | Escape::Blocks, JsonLexer::AfterBackslash) => return Err(io::ErrorKind::InvalidData.into()),
+            (Escape::Json, JsonLexer::InString) => string_part(text)?,
+            (Escape::Json, JsonLexer::Outside) if is_json() => text.to_owned(),
+            (Escape::Json, JsonLexer::Outside) => serde_json::to_string(value)?,
+            (Escape::Mrkdwn, _) => mrkdwn::escape_after(&self.bytes, text),
+            (Escape::Blocks, JsonLexer::InString) => string_part(&mrkdwn::escape_after(&self.bytes, text))?,
+            (Escape::Blocks, JsonLexer::Outside) => {
+                let decoded = serde_json::from_str::<Value>(text).ok().filter(|_| is_json());
+                serde_json::to_string(&mrkdwn::escape(&decoded.as_ref().map_or(text.to_owned(), plain)))?
+            }
+            (Escape::Markup, _) => [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("\"", "&quot;"), ("'", "&#39;")]
+                .iter()
+                .fold(text.to_owned(), |text, (special, entity)| text.replace(special, entity)),
+            (Escape::Form, _) => url::form_urlencoded::byte_serialize(text.as_bytes()).collect(),
+            (Escape::None, _) => text.to_owned(),
+        })
+    }
+}
+
+impl io::Write for &mut Output {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.write_all(bytes).map(|()| bytes.len())
+    }
+
+    /// Spelt out because the default skips an empty write, and an empty value must still become `""` or `null`.
+    fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
+        match WRITING.take() {
+            Some(value) => self.bytes.extend(self.escaped(&value, &String::from_utf8_lossy(bytes))?.bytes()),
+            None => {
+                self.lexer = bytes.iter().fold(self.lexer, |lexer, byte| lexer.after(*byte));
+                self.bytes.extend(bytes);
+            }
+        }
+        if self.bytes.len() > MAX_OUTPUT { Err(io::ErrorKind::FileTooLarge.into()) } else { Ok(()) }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+
+    fn render(source: &str, escape: Escape, data: serde_json::Value) -> Result<String, TemplateError> {
+        let body = Template::compile(source, escape)?.render(&Event::sample("order.created", &data.to_string()))?;
+        Ok(String::from_utf8(body).unwrap())
+    }
+
+    #[test]
+    fn json_values_keep_their_types_outside_strings() {
+        let source = r#"[{{ data.n }}, {{ data.s }}, {{ data.e }}, {{ data.no.such }}, {{ data.o }}, {{ data.o | tojson }},
+            "{{ event.type }} {{ data.n }} {{ data.no }}{{ data.o }}"{% set x %}<{{ data.s }}>{% endset %}, {{ x }}]"#;
+        let body = render(source, Escape::Json, json!({"n": 1, "s": "1", "e": "", "o": {"a": true}})).unwrap();
+        let expected = json!([1, "1", "", null, {"a": true}, {"a": true}, "order.created 1 {\"a\":true}", "<1>"]);
+        assert_eq!(serde_json::from_str::<serde_json::Value>(&body).unwrap(), expected);
+    }
+
+    #[test]
+    fn other_content_types_have_their_own_escapes() {
+        for (content_type, expected) in [
+            ("application/soap+xml; charset=utf-8", "v=&lt;a&gt; &amp;&#39;"),
+            ("application/x-www-form-urlencoded", "v=%3Ca%3E+%26%27"),
+            ("text/plain", "v=<a> &'"),
+        ] {
+            assert_eq!(
+                render("v={{ data }}", Escape::for_content_type(content_type), json!("<a> &'")).unwrap(),
+                expected
+            );
+        }
+    }
+
+    #[test]
+    fn mistakes_are_found_when_compiling_with_their_line() {
+        for source in ["{\n{{ data. }}", "{\n{{ order.id }}", "{\n{{ data | shout }}", "{\n\"a\" {{ data }}}"] {
+            assert!(Template::compile(source, Escape::Json).err().unwrap().to_string().contains("line 2"), "{source}");
+        }
+    }
+
+    #[test]
+    fn work_memory_and_output_are_limited() {
+        let doubling = format!("{{% set a = data %}}{}", "{% set a = a ~ a %}".repeat(60));
+        for source in ["{% for a in range(9999) %}{% for b in range(9999) %}{% endfor %}{% endfor %}", &doubling] {
+            assert!(render(source, Escape::None, json!("x")).unwrap_err().to_string().contains("too much work"));
+        }
+        assert_eq!(render("{{ data * 3000000 }}", Escape::None, json!("x")), Err(TemplateError::TooLarge));
+        assert!(matches!(
+            render("{% if true %}{\"a\": }{% endif %}", Escape::Json, json!(0)),
+            Err(TemplateError::NotJson { line: 1, .. })
+        ));
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded())]
+
+        #[test]
+        fn no_value_breaks_out_of_its_place(text in r#"(?s)(["\\,:{}\[\]]|.){0,12}"#) {
+            let source = r#"{"in": "<{{ data }}>", "out": {{ data }}, "safe": "{{ data | safe }}", "raw": {{ data | safe }}}"#;
+            let body: serde_json::Value = serde_json::from_str(&render(source, Escape::Json, json!(text)).unwrap()).unwrap();
+            prop_assert_eq!(body.as_object().unwrap().len(), 4);
+            prop_assert_eq!([&body["in"], &body["out"], &body["safe"]], [&json!(format!("<{text}>")), &json!(text), &json!(text)]);
+        }
+    }
+}

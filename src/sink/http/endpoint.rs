@@ -1,0 +1,260 @@
+//! One URL of one subscription, and the only way out of the dispatcher.
+
+use std::{
+    sync::{Arc, OnceLock},
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use futures::FutureExt;
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
+use http_body_util::{BodyExt, Full};
+use hyper::body::{Body, Incoming};
+use hyper_util::client::proxy::matcher::Matcher;
+use tokio::time::{Instant, timeout_at};
+use url::{Host, Position, Url};
+
+use super::{
+    connector::Connector,
+    error::Failure,
+    pool::{Link, Pool},
+    resolver::GuardedResolver,
+    tls::TlsSettings,
+};
+use crate::{
+    policy::retry,
+    resources::Span,
+    seal::LocalService,
+    sink::egress::{Policy, Refusal},
+};
+
+const USER_AGENT: HeaderValue = HeaderValue::from_static(concat!("outboxd/", env!("CARGO_PKG_VERSION")));
+/// Reading a short reply to its end keeps the connection. After this much, a new connection is cheaper.
+const MAX_REPLY: usize = 64 << 10;
+
+/// The admin's settings for all outgoing requests.
+#[derive(Default)]
+pub struct Network {
+    pub egress: Policy,
+    pub proxies: Option<Arc<Matcher>>,
+    pub slack_api_url: Option<Url>,
+}
+
+/// The end of an attempt's time.
+#[derive(Clone, Copy)]
+pub struct Deadline {
+    pub at: Instant,
+    pub allowed: Duration,
+}
+
+impl Deadline {
+    pub fn after(allowed: Duration) -> Self {
+        Self { at: Instant::now() + allowed, allowed }
+    }
+}
+
+pub struct Reply {
+    pub status: StatusCode,
+    pub retry_after: Option<Duration>,
+    pub body: Vec<u8>,
+    /// False if the body was too long, too slow or broken off. The status counts all the same.
+    pub is_whole: bool,
+}
+
+/// Has connections of its own: a pooled connection skips the guard, so it must never serve another subscription.
+pub struct Endpoint {
+    pub url: Url,
+    refusal: Option<Refusal>,
+    resolver: Arc<GuardedResolver>,
+    proxies: Option<Arc<Matcher>>,
+    tls: TlsSettings,
+    /// Made for the first request, since most subscriptions are idle.
+    client: OnceLock<Box<Client>>,
+}
+
+struct Client {
+    connector: Connector,
+    pool: Pool,
+    /// What HTTP/1 has in its request line and its `Host` header.
+    path: Uri,
+    host: HeaderValue,
+}
+
+impl Client {
+    fn request(&self, link: &Link, mut headers: HeaderMap, body: Bytes) -> Request<Full<Bytes>> {
+        headers.entry(header::ACCEPT).or_insert(HeaderValue::from_static("*/*"));
+        headers.entry(header::USER_AGENT).or_insert(USER_AGENT);
+        if body.is_empty() {
+            headers.insert(header::CONTENT_LENGTH, 0.into());
+        }
+        let mut uri = &self.connector.target;
+        if let Link::Http1 { .. } = link {
+            headers.insert(header::HOST, self.host.clone());
+            match self.connector.forwarding_proxy() {
+                Some(credentials) => headers.extend(credentials.map(|it| (header::PROXY_AUTHORIZATION, it.clone()))),
+                None => uri = &self.path,
+            }
+        }
+        let mut request = Request::new(Full::new(body));
+        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) = (Method::POST, uri.clone(), headers);
+        request
+    }
+}
+
+/// Checks a URL without ever quoting it. The error continues a sentence about it.
+pub fn parse_url(text: &[u8]) -> Result<Url, String> {
+    let text = std::str::from_utf8(text).map_err(|_| "is not text")?;
+    let url = Url::parse(text.trim_start_matches('\u{feff}')).map_err(|error| format!("is not a URL: {error}"))?;
+    if !matches!(url.scheme(), "http" | "https") {
+        Err("must start with http:// or https://".to_owned())
+    } else if !url.username().is_empty() || url.password().is_some() {
+        Err("has a user name or password; send them in an Authorization header instead".to_owned())
+    } else if url.fragment().is_some() {
+        Err("has a #fragment, which is never sent; remove it".to_owned())
+    } else if url.as_str().parse::<http::Uri>().is_err() {
+        Err("is too long, or has a character that HTTP does not allow".to_owned())
+    } else {
+        Ok(url)
+    }
+}
+
+impl Endpoint {
+    pub fn new(url: Url, namespace: &str, services: &[LocalService], tls: TlsSettings, network: &Arc<Network>) -> Self {
+        let host = url.host_str().unwrap_or_default();
+        let service = services.iter().find(|service| service.host == host).cloned();
+        // A literal never reaches the resolver, so it is judged here.
+        let verdict = match url.host() {
+            Some(Host::Ipv4(address)) => network.egress.judge(namespace, None, address.into()),
+            Some(Host::Ipv6(address)) => network.egress.judge(namespace, None, address.into()),
+            _ if service.is_some() => Ok(()),
+            _ => network.egress.judge_name(namespace, host),
+        };
+        let is_local = service.is_some() || url.domain().is_some_and(|name| network.egress.is_internal(name));
+        Self {
+            refusal: verdict.err(),
+            resolver: Arc::new(GuardedResolver::new(network.clone(), namespace, host, service)),
+            proxies: network.proxies.clone().filter(|_| !is_local),
+            url,
+            tls,
+            client: OnceLock::new(),
+        }
+    }
+
+    pub fn host(&self) -> &str {
+        self.url.host_str().unwrap_or_default()
+    }
+
+    pub fn refusal(&self) -> Option<&Refusal> {
+        self.refusal.as_ref()
+    }
+
+    pub async fn post(
+        &self,
+        headers: HeaderMap,
+        body: Bytes,
+        deadline: Deadline,
+        new_connection: bool,
+    ) -> Result<Reply, Failure> {
+        if let Some(refusal) = &self.refusal {
+            return Err(Failure::Egress(refusal.clone()));
+        }
+        let (client, timed_out) = (self.client.get_or_init(|| self.client()), Failure::TimedOut(deadline.allowed));
+        let pooled = if new_connection { None } else { client.pool.take() };
+        let was_reused = pooled.is_some();
+        let mut link = match pooled {
+            Some(link) => link,
+            // Boxed, so that the usual request does not carry the room for a handshake.
+            None => match timeout_at(deadline.at, Link::open(&client.connector).boxed()).await {
+                Ok(link) => link.map_err(|error| Failure::to_connect(&*error))?,
+                Err(_) if self.resolver.is_waiting() => {
+                    return Err(Failure::Dns(format!("no answer in {}", Span(deadline.allowed))));
+                }
+                Err(_) => return Err(timed_out),
+            },
+        };
+        let request = client.request(&link, headers, body);
+        let response = match timeout_at(deadline.at, link.send(request)).await {
+            Ok(sent) => sent.map_err(|error| Failure::to_send(&error, was_reused)),
+            Err(_) => Err(timed_out),
+        };
+        let response = response.inspect_err(|_| client.pool.distrust(&link))?;
+        let reply = read_reply(&mut link, response, deadline).await;
+        if reply.status.is_success() && link.is_writing() {
+            // If it never reads the rest, its answer counts all the same.
+            timeout_at(deadline.at, link.finish_writing()).await.ok();
+        }
+        if reply.is_whole {
+            client.pool.put_back(link);
+        }
+        Ok(reply)
+    }
+
+    fn client(&self) -> Box<Client> {
+        let target: Uri = self.url.as_str().parse().unwrap_or_default();
+        let proxy = self.proxies.as_ref().and_then(|proxies| proxies.intercept(&target));
+        Box::new(Client {
+            path: target.path_and_query().cloned().map(Uri::from).unwrap_or_default(),
+            host: self.url[Position::BeforeHost..Position::AfterPort].parse().expect("a URL's host is ASCII"),
+            connector: Connector::new(target, proxy, self.resolver.clone(), self.tls.client_config()),
+            pool: Pool::default(),
+        })
+    }
+}
+
+async fn read_reply(link: &mut Link, response: Response<Incoming>, deadline: Deadline) -> Reply {
+    let (head, mut rest) = response.into_parts();
+    let retry_after = head
+        .headers
+        .get(header::RETRY_AFTER)
+        .and_then(|value| retry::retry_after(value.to_str().ok()?, SystemTime::now()));
+    let mut body = Vec::new();
+    let is_whole = rest.is_end_stream()
+        || loop {
+            match timeout_at(deadline.at, link.driving(rest.frame())).await {
+                Ok(None) => break true,
+                Ok(Some(Ok(frame))) if body.len() < MAX_REPLY => {
+                    let chunk = frame.into_data().unwrap_or_default();
+                    body.extend(&chunk[..chunk.len().min(MAX_REPLY - body.len())]);
+                }
+                _ => break false,
+            }
+        };
+    Reply { status: head.status, retry_after, body, is_whole }
+}
+
+/// Ties a share of memory to a body, so that both are freed together.
+pub fn holding(body: Bytes, room: Box<dyn Send>) -> Bytes {
+    struct Held(Bytes, #[expect(dead_code, reason = "held for its Drop")] Box<dyn Send>);
+
+    impl AsRef<[u8]> for Held {
+        fn as_ref(&self) -> &[u8] {
+            &self.0
+        }
+    }
+
+    Bytes::from_owner(Held(body, room))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_spelling_of_a_literal_is_judged() {
+        for host in
+            "127.0.0.1 127.1 2130706433 0x7f000001 0177.0.0.1 127.0.0.1. ①②⑦.0.0.1 [::1] [::ffff:7f00:1] 0 %31%30.0.0.1"
+                .split(' ')
+        {
+            let url = parse_url(format!("http://{host}/").as_bytes()).unwrap();
+            let endpoint = Endpoint::new(url, "shop", &[], TlsSettings::default(), &Arc::default());
+            assert!(endpoint.refusal().unwrap().0.contains("--allow-network shop="), "{host}");
+        }
+    }
+
+    #[test]
+    fn a_bad_url_is_refused_without_being_quoted() {
+        for url in ["ftp://a/hush", "https://u:hush@a/", "https://a/#hush", "hush", "https://a:99999/hush"] {
+            assert!(!parse_url(url.as_bytes()).unwrap_err().contains("hush"), "{url}");
+        }
+    }
+}

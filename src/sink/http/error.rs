@@ -1,0 +1,129 @@
+//! Why a request got no reply, in words that tell the causes apart and hold no URL.
+
+use std::{error::Error, io, time::Duration};
+
+use rustls::{AlertDescription, CertificateError};
+
+use super::resolver::DnsError;
+use crate::{
+    policy::retry::Verdict,
+    resources::Span,
+    sink::{Attempt, Outcome, SecondTry, egress::Refusal},
+};
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Failure {
+    #[error("{0}")]
+    Egress(Refusal),
+    #[error("DNS lookup failed: {0}")]
+    Dns(String),
+    #[error("connection refused: nothing listens on that port")]
+    Refused,
+    #[error("the connection was closed before a reply came")]
+    Closed { was_reused: bool },
+    #[error("timed out after {} with no reply", Span(*.0))]
+    TimedOut(Duration),
+    #[error("TLS failed: {0}")]
+    Tls(String),
+    #[error("{0}")]
+    Other(String),
+}
+
+impl Failure {
+    pub fn to_connect(error: &(dyn Error + 'static)) -> Self {
+        Self::of(error, false, "could not connect")
+    }
+
+    pub fn to_send(error: &hyper::Error, was_reused: bool) -> Self {
+        Self::of(error, was_reused, "the request failed")
+    }
+
+    /// The deepest cause that is known says the most.
+    fn of(error: &(dyn Error + 'static), was_reused: bool, what: &str) -> Self {
+        let causes: Vec<_> = std::iter::successors(Some(error), |cause| source_of(*cause)).collect();
+        let known = causes.iter().rev().find_map(|cause| recognise(*cause, was_reused));
+        known.unwrap_or_else(|| Self::Other(format!("{what}: {}", causes.last().unwrap_or(&error))))
+    }
+
+    pub fn outcome(self, second_try: SecondTry) -> Outcome {
+        match self {
+            Self::Egress(refusal) => Outcome::Refused(refusal.to_string()),
+            Self::Closed { was_reused: true } if !second_try.new_connection => {
+                Outcome::Again(SecondTry { new_connection: true, ..second_try })
+            }
+            failure => Outcome::Attempted(Attempt::without_reply(Verdict::UNREACHABLE, failure.to_string())),
+        }
+    }
+}
+
+/// An `io::Error` that wraps another skips it in `source()`.
+fn source_of<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 'static)> {
+    match error.downcast_ref::<io::Error>().and_then(io::Error::get_ref) {
+        Some(wrapped) => Some(wrapped),
+        None => error.source(),
+    }
+}
+
+fn recognise(cause: &(dyn Error + 'static), was_reused: bool) -> Option<Failure> {
+    use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionRefused, ConnectionReset, UnexpectedEof};
+    if let Some(refusal) = cause.downcast_ref::<Refusal>() {
+        Some(Failure::Egress(refusal.clone()))
+    } else if let Some(error) = cause.downcast_ref::<DnsError>() {
+        Some(Failure::Dns(error.to_string()))
+    } else if let Some(error) = cause.downcast_ref::<rustls::Error>() {
+        Some(Failure::Tls(describe_tls(error)))
+    } else if let Some(error) = cause.downcast_ref::<h2::Error>() {
+        // A server that rotates its connections has not looked at the request.
+        let is_unseen = (error.is_go_away() && error.reason() == Some(h2::Reason::NO_ERROR))
+            || error.reason() == Some(h2::Reason::REFUSED_STREAM);
+        is_unseen.then_some(Failure::Closed { was_reused: true })
+    } else if let Some(error) = cause.downcast_ref::<hyper::Error>() {
+        (error.is_incomplete_message() || error.is_canceled() || error.is_closed())
+            .then_some(Failure::Closed { was_reused })
+    } else {
+        match cause.downcast_ref::<io::Error>()?.kind() {
+            ConnectionRefused => Some(Failure::Refused),
+            ConnectionReset | ConnectionAborted | BrokenPipe | UnexpectedEof => Some(Failure::Closed { was_reused }),
+            _ => None,
+        }
+    }
+}
+
+fn describe_tls(error: &rustls::Error) -> String {
+    use AlertDescription as Alert;
+    use CertificateError as Cert;
+    use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage};
+    match error {
+        InvalidCertificate(Cert::Expired | Cert::ExpiredContext { .. }) => "the server's certificate has expired",
+        InvalidCertificate(Cert::NotValidYet | Cert::NotValidYetContext { .. }) => {
+            "the server's certificate is not valid yet"
+        }
+        InvalidCertificate(Cert::NotValidForName | Cert::NotValidForNameContext { .. }) => {
+            "the server's certificate is for another name than the URL's host"
+        }
+        InvalidCertificate(Cert::UnknownIssuer | Cert::BadSignature) => {
+            "the server's certificate is from an unknown CA; to trust a private one, set tls.caSecretRef"
+        }
+        AlertReceived(Alert::CertificateRequired) => {
+            "the server wants a client certificate; set tls.clientCertSecretName"
+        }
+        AlertReceived(
+            Alert::BadCertificate | Alert::UnknownCA | Alert::CertificateExpired | Alert::CertificateUnknown,
+        ) => "the server refused the client certificate",
+        InvalidMessage(_) => "the server does not speak TLS on that port; is the URL meant to be http://?",
+        other => return other.to_string(),
+    }
+    .to_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refused_stream_costs_no_attempt_the_first_time() {
+        let failure = |reason| Failure::of(&h2::Error::from(reason), false, "failed");
+        assert!(matches!(failure(h2::Reason::REFUSED_STREAM).outcome(SecondTry::default()), Outcome::Again(_)));
+        assert!(matches!(failure(h2::Reason::INTERNAL_ERROR).outcome(SecondTry::default()), Outcome::Attempted(_)));
+    }
+}

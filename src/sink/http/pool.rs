@@ -1,0 +1,202 @@
+//! One endpoint's connections.
+//!
+//! An HTTP/1 connection has no task: the request that uses it also drives it. A general client spends more on handing
+//! requests between tasks, and on parsing the same URL each time, than on sending them.
+
+use std::{
+    future::poll_fn,
+    pin::pin,
+    sync::{Arc, Mutex, Weak},
+    task::{Context, Poll, Waker},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures::{FutureExt, future::BoxFuture};
+use http::{Request, Response};
+use http_body_util::Full;
+use hyper::{
+    body::Incoming,
+    client::conn::{http1, http2},
+    rt::{Read, Write},
+};
+use hyper_util::rt::TokioExecutor;
+use tokio::time::Instant;
+use tower::BoxError;
+
+use super::{connector::Connector, write_tracker::Outflow};
+use crate::runtime::lock;
+
+const KEPT_IDLE: Duration = Duration::from_secs(30);
+const SWEEP: Duration = Duration::from_secs(5);
+
+type Body = Full<Bytes>;
+
+pub enum Link {
+    /// `driver` is None once the connection has ended.
+    Http1 {
+        sender: http1::SendRequest<Body>,
+        driver: Option<BoxFuture<'static, hyper::Result<()>>>,
+        outflow: Outflow,
+    },
+    Http2(http2::SendRequest<Body>),
+}
+
+impl Link {
+    pub async fn open(connector: &Connector) -> Result<Self, BoxError> {
+        let stream = connector.connect().await?;
+        if stream.connected().is_negotiated_h2() {
+            let (sender, driver) = http2::handshake(TokioExecutor::new(), stream).await?;
+            tokio::spawn(driver);
+            return Ok(Self::Http2(sender));
+        }
+        Ok(Self::http1(stream).await?)
+    }
+
+    async fn http1(stream: impl Read + Write + Send + Unpin + 'static) -> hyper::Result<Self> {
+        let outflow = Outflow::default();
+        let (sender, driver) = http1::handshake(outflow.watching(stream)).await?;
+        Ok(Self::Http1 { sender, driver: Some(driver.boxed()), outflow })
+    }
+
+    pub fn is_writing(&self) -> bool {
+        matches!(self, Self::Http1 { driver: Some(_), outflow, .. } if outflow.is_backed_up())
+    }
+
+    /// A receiver may answer first, and read afterwards.
+    pub async fn finish_writing(&mut self) {
+        poll_fn(|context| {
+            self.drive(context);
+            if self.is_writing() { Poll::Pending } else { Poll::Ready(()) }
+        })
+        .await;
+    }
+
+    pub async fn send(&mut self, request: Request<Body>) -> hyper::Result<Response<Incoming>> {
+        match self {
+            Self::Http2(sender) => sender.send_request(request).await,
+            Self::Http1 { sender, .. } => {
+                let response = sender.send_request(request);
+                self.driving(response).await
+            }
+        }
+    }
+
+    /// Awaits something that needs the connection to make progress.
+    pub async fn driving<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        poll_fn(|context| {
+            self.drive(context);
+            work.as_mut().poll(context)
+        })
+        .await
+    }
+
+    /// The connection's own error reaches the request, if there is one.
+    fn drive(&mut self, context: &mut Context) {
+        if let Self::Http1 { driver, .. } = self {
+            driver.take_if(|driver| driver.poll_unpin(context).is_ready());
+        }
+    }
+
+    /// Finds out first whether the far end has hung up.
+    fn is_usable(&mut self) -> bool {
+        self.drive(&mut Context::from_waker(Waker::noop()));
+        match self {
+            Self::Http1 { sender, driver, .. } => driver.is_some() && sender.is_ready(),
+            Self::Http2(sender) => !sender.is_closed(),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Idle {
+    /// With when each was last used, the latest last.
+    links: Vec<(Link, Instant)>,
+    is_swept: bool,
+}
+
+#[derive(Default)]
+pub struct Pool(Arc<Mutex<Idle>>);
+
+impl Pool {
+    /// An HTTP/2 connection stays in the pool, for other requests to share.
+    pub fn take(&self) -> Option<Link> {
+        loop {
+            let mut idle = lock(&self.0);
+            if let Some((Link::Http2(sender), used_at)) = idle.links.last_mut()
+                && !sender.is_closed()
+            {
+                *used_at = Instant::now();
+                return Some(Link::Http2(sender.clone()));
+            }
+            let (mut link, _) = idle.links.pop()?;
+            drop(idle);
+            if link.is_usable() {
+                return Some(link);
+            }
+        }
+    }
+
+    /// For a link whose reply was read to its end.
+    pub fn put_back(&self, link: Link) {
+        if link.is_writing() {
+            return;
+        }
+        let mut idle = lock(&self.0);
+        if matches!((&link, idle.links.last()), (Link::Http2(_), Some((Link::Http2(_), _)))) {
+            return;
+        }
+        idle.links.push((link, Instant::now()));
+        if !std::mem::replace(&mut idle.is_swept, true) {
+            tokio::spawn(sweep(Arc::downgrade(&self.0)));
+        }
+    }
+
+    /// For a link whose request got no reply. It may be dead, so new requests must not share it.
+    pub fn distrust(&self, link: &Link) {
+        if matches!(link, Link::Http2(_)) {
+            lock(&self.0).links.retain(|(link, _)| !matches!(link, Link::Http2(_)));
+        }
+    }
+}
+
+async fn sweep(pool: Weak<Mutex<Idle>>) {
+    loop {
+        tokio::time::sleep(SWEEP).await;
+        let Some(pool) = pool.upgrade() else { return };
+        let mut idle = lock(&pool);
+        idle.links.retain_mut(|(link, used_at)| used_at.elapsed() < KEPT_IDLE && link.is_usable());
+        if idle.links.is_empty() {
+            *idle = Idle::default();
+            return;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hyper_util::rt::TokioIo;
+    use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_receiver_that_answers_before_it_reads_gets_the_whole_body() {
+        for header in ["content-length: 0", "content-length: 0\r\nconnection: close"] {
+            let (near, far) = tokio::io::duplex(1024);
+            let receiver = tokio::spawn(async move {
+                let (mut far, mut body) = (BufReader::new(far), Vec::new());
+                while far.read_line(&mut String::new()).await.unwrap() > 2 {}
+                far.write_all(format!("HTTP/1.1 202 Accepted\r\n{header}\r\n\r\n").as_bytes()).await.unwrap();
+                far.read_to_end(&mut body).await.unwrap()
+            });
+            let mut link = Link::http1(TokioIo::new(near)).await.unwrap();
+            let response = link.send(Request::post("/").body(vec![0; 1 << 20].into()).unwrap()).await.unwrap();
+            assert!(response.status() == 202 && link.is_writing());
+            link.finish_writing().await;
+            drop(link);
+            assert_eq!(receiver.await.unwrap(), 1 << 20, "{header}");
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! Name resolution with the egress guard inside it, so that the address judged is the address connected to.
+
+use std::{
+    io,
+    net::{IpAddr, SocketAddr, ToSocketAddrs},
+    sync::{Arc, Mutex},
+    task::{Context, Poll},
+    time::{Duration, Instant},
+};
+
+use futures::{
+    FutureExt,
+    future::{BoxFuture, Shared},
+};
+use hyper_util::client::legacy::connect::dns::Name;
+use tokio::sync::oneshot;
+use tower::{BoxError, Service};
+
+use crate::{
+    runtime::lock,
+    seal::LocalService,
+    sink::{
+        Network,
+        egress::{self, Refusal},
+    },
+};
+
+/// Long enough that a burst of new connections shares one lookup.
+const REUSE_FOR: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct DnsError(String);
+
+type Answer = Result<Vec<IpAddr>, DnsError>;
+
+/// Looks up one name at a time, on a thread of its own: the system's resolver blocks and cannot be cancelled, and in a
+/// shared pool slow names would keep quick ones waiting.
+#[derive(Default)]
+struct Lookups(Mutex<Option<(Instant, Shared<BoxFuture<'static, Answer>>)>>);
+
+impl Lookups {
+    fn join(
+        &self,
+        look_up: impl FnOnce() -> io::Result<Vec<IpAddr>> + Send + 'static,
+    ) -> Shared<BoxFuture<'static, Answer>> {
+        let mut last = lock(&self.0);
+        last.take_if(|(started, answer)| started.elapsed() > REUSE_FOR && answer.clone().now_or_never().is_some());
+        let (_, answer) = last.get_or_insert_with(|| {
+            let (sender, receiver) = oneshot::channel();
+            let look_up = || sender.send(look_up().map_err(|error| DnsError(error.to_string())));
+            std::thread::Builder::new().stack_size(256 << 10).spawn(look_up).ok();
+            let answer =
+                receiver.map(|answer| answer.unwrap_or_else(|_| Err(DnsError("no thread is free".to_owned()))));
+            (Instant::now(), answer.boxed().shared())
+        });
+        answer.clone()
+    }
+}
+
+/// Resolves the one host of an endpoint.
+pub struct GuardedResolver {
+    network: Arc<Network>,
+    namespace: String,
+    host: String,
+    service: Option<LocalService>,
+    lookups: Lookups,
+}
+
+impl GuardedResolver {
+    pub fn new(network: Arc<Network>, namespace: &str, host: &str, service: Option<LocalService>) -> Self {
+        Self { network, namespace: namespace.to_owned(), host: host.to_owned(), service, lookups: Lookups::default() }
+    }
+
+    /// Whether a lookup has been started and is not answered yet.
+    pub fn is_waiting(&self) -> bool {
+        let last = lock(&self.lookups.0);
+        last.as_ref().is_some_and(|(_, answer)| answer.clone().now_or_never().is_none())
+    }
+
+    async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>, BoxError> {
+        let Self { network, namespace, host, .. } = self;
+        if name != host {
+            // Only the admin's proxy is ever asked for besides the host.
+            return Ok(tokio::net::lookup_host((name, 0)).await?.map(|address| address.ip()).collect());
+        }
+        let query = match &self.service {
+            // Its own address, not its name, which its owner could point elsewhere after the operator has looked.
+            Some(service) if !service.cluster_ips.is_empty() => return Ok(service.cluster_ips.clone()),
+            Some(headless) => format!("{}.", headless.full_name),
+            None => host.clone(),
+        };
+        let found =
+            match self.lookups.join(|| Ok((query, 0).to_socket_addrs()?.map(|found| found.ip()).collect())).await {
+                Err(_)
+                    if self.service.is_none()
+                        && network.egress.is_internal(host)
+                        && !network.egress.allows_host(namespace, host) =>
+                {
+                    return Err(Refusal::no_such_service(namespace, host).into());
+                }
+                found => found?,
+            };
+        let judge = |address: &IpAddr| match self.service {
+            Some(_) if egress::could_be_pod(*address) => Ok(()),
+            _ => network.egress.judge(namespace, Some(host), *address),
+        };
+        let allowed: Vec<IpAddr> = found.iter().copied().filter(|address| judge(address).is_ok()).collect();
+        if allowed.is_empty() {
+            found.iter().try_for_each(judge)?;
+        }
+        Ok(allowed)
+    }
+}
+
+#[derive(Clone)]
+pub struct SharedResolver(pub Arc<GuardedResolver>);
+
+impl Service<Name> for SharedResolver {
+    type Response = std::vec::IntoIter<SocketAddr>;
+    type Error = BoxError;
+    type Future = BoxFuture<'static, Result<Self::Response, BoxError>>;
+
+    fn poll_ready(&mut self, _: &mut Context) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, name: Name) -> Self::Future {
+        let resolver = self.0.clone();
+        Box::pin(async move {
+            let addresses = resolver.addresses(name.as_str()).await?.into_iter();
+            Ok(addresses.map(|address| SocketAddr::new(address, 0)).collect::<Vec<_>>().into_iter())
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn slow_names_take_one_thread_each_and_delay_no_other() {
+        let (answers, slow): (Vec<_>, Vec<_>) = (0..600)
+            .map(|_| {
+                let (answer, answered) = mpsc::channel::<()>();
+                let lookups = Lookups::default();
+                let first = lookups.join(move || answered.recv().map(|()| Vec::new()).map_err(io::Error::other));
+                let second = lookups.join(|| unreachable!("one lookup is already under way"));
+                (answer, futures::future::join(first, second))
+            })
+            .unzip();
+
+        let quick = Lookups::default().join(|| Ok(vec![IpAddr::from([127, 0, 0, 1])]));
+        assert_eq!(quick.await.unwrap().len(), 1);
+
+        answers.iter().for_each(|answer| answer.send(()).unwrap());
+        assert!(futures::future::join_all(slow).await.iter().all(|(first, second)| first.is_ok() && second.is_ok()));
+    }
+}

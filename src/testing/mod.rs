@@ -1,0 +1,9 @@
+//! What only the unit tests need.
+
+mod fuzz;
+
+/// Makes a property test try the same cases in every run.
+pub fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}

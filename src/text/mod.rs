@@ -1,0 +1,34 @@
+//! Making other people's text safe to show.
+
+pub mod yaml;
+
+/// At most `max_bytes` of the text, cut on a character boundary.
+pub fn cut(text: &str, max_bytes: usize) -> &str {
+    &text[..text.floor_char_boundary(max_bytes)]
+}
+
+/// A control character, or one that reorders the text around it.
+pub fn is_unprintable(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// The text as one short line that cannot drive a terminal.
+pub fn line(text: &str, max_bytes: usize) -> String {
+    let kept = cut(text, max_bytes);
+    let mut line: String = kept.chars().map(|c| if is_unprintable(c) { ' ' } else { c }).collect();
+    if kept.len() < text.len() {
+        line.push('…');
+    }
+    line
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_is_cut_between_characters_and_has_no_escapes() {
+        assert_eq!(line("a\x1b[2J\nb", 20), "a [2J b");
+        assert_eq!(line("ééé", 3), "é…");
+    }
+}
