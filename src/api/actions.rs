@@ -1,4 +1,4 @@
-//! Requeue, resume, test and purge.
+//! Handles the requests that act on deliveries or on a subscription: requeue, resume, test and purge.
 
 use axum::{Json, extract::State, http::StatusCode};
 
@@ -11,8 +11,9 @@ use super::{
     problem::{Problem, Result},
 };
 
-/// Work in batches goes on if the client hangs up, so that it is not left half done.
-pub async fn to_the_end<T: Send + 'static>(work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
+/// Runs `work` in a task of its own. A handler is dropped when its client hangs up, which would leave work that commits
+/// in several batches half done.
+pub async fn run_detached<T: Send + 'static>(work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
     tokio::spawn(work).await.map_err(|_| Problem::unavailable("the request was not completed; try again"))?
 }
 
@@ -52,12 +53,12 @@ pub async fn requeue_many(
         }
         (Some(ids), None) => {
             let subscriptions: Vec<i64> =
-                connection.scope(namespace, None).await?.iter().map(|member| member.id).collect();
+                connection.scope(namespace, None).await?.iter().map(|subscription| subscription.id).collect();
             connection.requeue(&subscriptions, &ids).await?
         }
         (None, Some(reference)) => {
             let id = named(&mut connection, namespace, &reference).await?[0].id;
-            to_the_end(async move { Ok(connection.requeue_failed(id).await?) }).await?
+            run_detached(async move { Ok(connection.requeue_failed(id).await?) }).await?
         }
         _ => return Err(Problem::bad_request(r#"give either "ids" or "subscription""#)),
     };
@@ -75,7 +76,7 @@ pub async fn resume(
 ) -> Result<Json<Resumed>> {
     let mut connection = api.database.connect().await?;
     let id = path.find(&mut connection, allowed.namespace()).await?.id;
-    let before = connection.standings(&[id]).await?.pop().unwrap_or_default();
+    let before = connection.subscription_stats(&[id]).await?.pop().unwrap_or_default();
     connection.resume(id).await?;
     Ok(Json(Resumed { resumed: before.suspension.is_some(), suspended_by_spec: before.suspend }))
 }
@@ -91,9 +92,9 @@ pub async fn test(
     Segments(path): Segments<SubscriptionPath>,
 ) -> Result<(StatusCode, Json<TestQueued>)> {
     let mut connection = api.database.connect().await?;
-    let member = path.find(&mut connection, allowed.namespace()).await?;
-    let lanes = selection_of(&mut connection, &member).await?.lanes();
-    let (event_id, delivery_ids) = connection.send_test(member.id, &lanes).await?;
+    let subscription = path.find(&mut connection, allowed.namespace()).await?;
+    let lanes = selection_of(&mut connection, &subscription).await?.lanes();
+    let (event_id, delivery_ids) = connection.send_test(subscription.id, &lanes).await?;
     Ok((StatusCode::ACCEPTED, Json(TestQueued { event_id, delivery_ids })))
 }
 
@@ -118,5 +119,5 @@ pub async fn purge(
     };
     let mut connection = api.database.connect().await?;
     let id = path.find(&mut connection, allowed.namespace()).await?.id;
-    to_the_end(async move { Ok(Json(Purged { purged: connection.purge(id, &statuses).await? })) }).await
+    run_detached(async move { Ok(Json(Purged { purged: connection.purge(id, &statuses).await? })) }).await
 }

@@ -1,4 +1,4 @@
-//! The last hour of some subscriptions, for plots.
+//! Serves the last hour of delivery attempts, per subscription and minute, for the console's plots.
 
 use std::collections::HashMap;
 
@@ -11,7 +11,7 @@ use super::{
     model::{Activity, ActivityQuery, ActivityRow},
     problem::{Problem, Result},
 };
-use crate::store::activity::{MINUTES, Tally};
+use crate::store::activity::{MINUTES, MinuteStats};
 
 const MAX_SUBSCRIPTIONS: usize = 100;
 
@@ -31,7 +31,7 @@ pub async fn activity(
     let mut connection = api.database.connect().await?;
     let found = connection.ids_of(allowed.scope.as_deref(), &wanted).await?;
     let (start, tallies) = connection.activity(&found.iter().map(|(id, ..)| *id).collect::<Vec<_>>()).await?;
-    let mut by_subscription = HashMap::<i64, Vec<Tally>>::new();
+    let mut by_subscription = HashMap::<i64, Vec<MinuteStats>>::new();
     for tally in tallies {
         by_subscription.entry(tally.subscription).or_default().push(tally);
     }
@@ -41,8 +41,8 @@ pub async fn activity(
     Ok(Json(Activity { start, rows: rows.collect() }))
 }
 
-fn row(namespace: String, subscription: String, tallies: &[Tally]) -> ActivityRow {
-    let series = |value: fn(&Tally) -> i64| {
+fn row(namespace: String, subscription: String, tallies: &[MinuteStats]) -> ActivityRow {
+    let series = |value: fn(&MinuteStats) -> i64| {
         (0..MINUTES as i32).map(|place| tallies.iter().find(|it| it.place == place).map_or(0, value)).collect()
     };
     ActivityRow {

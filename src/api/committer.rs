@@ -1,4 +1,4 @@
-//! Commits the events of concurrent requests together.
+//! Commits the events of concurrent publish requests together, in one transaction (group commit).
 
 use std::sync::Arc;
 
@@ -10,7 +10,8 @@ use crate::{
     store::{self, Database},
 };
 
-/// While one group commits the next is written. The third is for a group that has to be taken apart.
+/// Two connections let the next group be written while the previous one commits. The third is for a group that failed
+/// and whose requests are being stored again one by one.
 pub const CONNECTIONS: u32 = 3;
 const GROUPS_AT_ONCE: usize = 2;
 const MAX_WAITING: usize = 4096;
@@ -20,9 +21,10 @@ const GROUP_BYTES: usize = 2 << 20;
 /// The events of one request.
 pub struct Batch {
     pub events: Vec<Event>,
-    /// Whether a repeat of an id must have the same data too.
+    /// Whether an event that repeats an id is a conflict unless its data is the same too.
     pub compares_data: bool,
-    /// Its sender would repeat a refused request for ever. Attributes that the database cannot store are escaped instead.
+    /// Whether the sender would retry a refused request for ever. If so, attributes that the database's encoding cannot
+    /// store are escaped rather than refused.
     pub cannot_be_refused: bool,
 }
 
@@ -37,9 +39,10 @@ impl Committer {
     pub fn start(database: Database) -> Self {
         let (sender, mut requests) = mpsc::channel::<Request>(MAX_WAITING);
         tokio::spawn(async move {
-            let turns = Arc::new(Semaphore::new(GROUPS_AT_ONCE));
-            // Nothing waits for company: a group is whatever has come while the others were committing.
-            while let (Ok(turn), Some(first)) = (turns.clone().acquire_owned().await, requests.recv().await) {
+            let permits = Arc::new(Semaphore::new(GROUPS_AT_ONCE));
+            // No request is delayed to make a group larger. A group is whatever arrived while the earlier groups were
+            // committing.
+            while let (Ok(turn), Some(first)) = (permits.clone().acquire_owned().await, requests.recv().await) {
                 let (mut group, mut events, mut bytes, mut next) = (Vec::new(), 0, 0, Some(first));
                 while let Some(request) = next {
                     events += request.batch.events.len();
@@ -59,7 +62,7 @@ impl Committer {
         Self(sender)
     }
 
-    /// Returns once the events are committed, all or none.
+    /// Returns once the batch is committed. Either all of its events are stored or none is.
     pub async fn publish(&self, batch: Batch) -> Result<()> {
         let (done, answer) = oneshot::channel();
         self.0
@@ -76,7 +79,8 @@ async fn store(database: &Database, batches: &[&Batch]) -> store::Result<()> {
 }
 
 async fn answer(database: &Database, group: Vec<Request>, stored: store::Result<()>) {
-    // One request's conflict must not fail the others.
+    // If the error may be the fault of one request, each request is stored again by itself, so that one request's
+    // conflict does not fail the others.
     let may_be_one_request =
         |error: &store::Error| error.is_about_a_row() || (error.is_contention() && group.len() > 1);
     if stored.as_ref().is_err_and(may_be_one_request) {

@@ -1,4 +1,5 @@
-//! Serves the files of `src/console`. They need no token: all that they show comes from the API.
+//! Serves the web console's static files from `src/console`. They need no token, because all the data that the console
+//! shows comes from the API, which does need one.
 
 use axum::{
     extract::Path,
@@ -8,7 +9,8 @@ use axum::{
 
 use super::problem::Problem;
 
-/// Trusted Types with no policy leave no way to turn text into markup.
+/// The console's Content-Security-Policy. It requires Trusted Types and allows no Trusted Types policy, so a script has
+/// no way to turn a string into markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 

@@ -1,4 +1,4 @@
-//! Listing deliveries, and looking at one.
+//! Handles the requests that list deliveries or fetch one.
 
 use axum::{Json, extract::State};
 use jiff::Timestamp;
@@ -9,7 +9,7 @@ use super::{
     events::cloud_event,
     explain,
     extract::{Params, Segments, moment, page_size},
-    lookup::{DeliveryPath, among, find, named},
+    lookup::{DeliveryPath, find, named, search_in},
     model::{DeliveriesQuery, DeliveryDetail, DeliveryPage, DeliveryWithEvent},
     problem::Result,
 };
@@ -28,7 +28,7 @@ pub async fn list_deliveries(
     let (limit, offset) = (page_size(query.limit), query.offset.unwrap_or_default().into());
     let (sort, order, status) = (query.sort.unwrap_or_default(), query.order.unwrap_or_default(), query.status);
     let mut connection = api.database.connect().await?;
-    let members = match &query.subscription {
+    let subscriptions = match &query.subscription {
         Some(reference) => named(&mut connection, allowed.scope.as_deref(), reference).await?,
         None => connection.scope(allowed.scope.as_deref(), None).await?,
     };
@@ -44,7 +44,7 @@ pub async fn list_deliveries(
         subject: query.subject,
         since,
         until,
-        ..among(&members)
+        ..search_in(&subscriptions)
     };
 
     let mut reading = connection.begin_reading().await?;
@@ -52,8 +52,8 @@ pub async fn list_deliveries(
     let total = counts.of(status);
     let rows = if offset < total { reading.search(&search, sort, order, limit, offset).await? } else { Vec::new() };
     reading.end().await?;
-    let delivery_enabled = members.iter().any(|member| member.is_enabled);
-    let delivery_active = members.iter().any(|member| member.is_enabled && member.is_served);
+    let delivery_enabled = subscriptions.iter().any(|subscription| subscription.is_enabled);
+    let delivery_active = subscriptions.iter().any(|subscription| subscription.is_enabled && subscription.is_served);
     Ok(Json(DeliveryPage {
         rows,
         counts,

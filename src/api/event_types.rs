@@ -1,4 +1,4 @@
-//! The catalogue of event types.
+//! Lists the event types of a namespace, both those that are declared and those that have been seen.
 
 use axum::{Json, extract::State};
 

@@ -1,4 +1,4 @@
-//! The journal.
+//! Lists and filters the routed events in the journal.
 
 use std::collections::HashMap;
 
@@ -19,20 +19,22 @@ use crate::{
 };
 
 const SCAN_PAGE: usize = 1000;
-/// A request gives up after this many, and says where to go on.
+/// The most journal entries that one request scans. It then returns what it has found, with a cursor from which the
+/// client can continue.
 const MAX_SCANNED: usize = 20_000;
 const MAX_PAGE_BYTES: usize = 4 << 20;
 
-/// The `types`, `source` and `subject` of a query.
-pub struct Sieve {
+/// The compiled `types`, `source` and `subject` globs of a request, by which events are filtered.
+pub struct EventQuery {
     types: Option<GlobList>,
     own_types: Option<GlobList>,
     source: Option<GlobList>,
     subject: Option<GlobList>,
 }
 
-impl Sieve {
-    /// `hides_own` keeps outboxd's own events out unless `types` names them, as a subscription does.
+impl EventQuery {
+    /// With `hides_own`, outboxd's own events pass only if a glob in `types` that starts with `OWN_PREFIX` matches
+    /// them. Subscriptions follow the same rule.
     pub fn new(
         types: Option<String>,
         source: Option<String>,
@@ -66,8 +68,8 @@ impl Sieve {
             && test(&self.subject, event.subject.as_deref())
     }
 
-    /// The entries' events that pass, in order, until there are `most` or they have `bytes` of data. Also returns how many
-    /// entries that took.
+    /// Loads the events of `entries` that match the query, in order and each with its seq. It stops once it has `most`
+    /// events or `bytes` of data. It also returns how many entries it consumed, so that the caller can continue.
     pub async fn load(
         &self,
         connection: &mut Connection,
@@ -94,7 +96,7 @@ impl Sieve {
     }
 }
 
-/// An event as JSON, with its data untouched.
+/// Renders an event as a structured CloudEvent in JSON, without reformatting its data.
 pub fn cloud_event(event: &Event) -> Box<RawValue> {
     serde_json::from_slice(&json::structured(event)).unwrap_or_default()
 }
@@ -108,14 +110,15 @@ pub async fn list_events(
     allowed: Allowed<ListEvents>,
     Params(query): Params<EventsQuery>,
 ) -> Result<Json<EventPage>> {
-    let (sieve, limit) =
-        (Sieve::new(query.types, query.source, query.subject, false)?, page_size(query.limit) as usize);
+    let (event_query, limit) =
+        (EventQuery::new(query.types, query.source, query.subject, false)?, page_size(query.limit) as usize);
     let mut connection = api.database.connect().await?;
     let (mut rows, mut before, mut scanned, mut bytes) = (Vec::new(), query.before_seq.unwrap_or(i64::MAX), 0, 0);
     while rows.len() < limit && scanned < MAX_SCANNED && bytes < MAX_PAGE_BYTES {
         let page = if scanned == 0 { limit + 1 } else { SCAN_PAGE };
         let entries = connection.journal_before(before, allowed.namespace(), page).await?;
-        let (events, used) = sieve.load(&mut connection, &entries, limit - rows.len(), MAX_PAGE_BYTES - bytes).await?;
+        let (events, used) =
+            event_query.load(&mut connection, &entries, limit - rows.len(), MAX_PAGE_BYTES - bytes).await?;
         bytes += events.iter().map(|(_, event)| event.data.len()).sum::<usize>();
         rows.extend(events.iter().map(|(seq, event)| JournalRow { seq: *seq, event: cloud_event(event) }));
         if used == entries.len() && used < page {

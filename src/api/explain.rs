@@ -1,4 +1,4 @@
-//! "Where is my event?"
+//! Explains what became of an event at each subscription of its namespace.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -11,7 +11,7 @@ use super::{
     auth::access::{Allowed, ListDeliveries, ListEvents},
     events::cloud_event,
     extract::Segments,
-    lookup::among,
+    lookup::search_in,
     model::{Delivery, DeliveryStatus, ExplainedEvent, Explanation, Fate, Order, Sort},
     problem::{Problem, Result},
 };
@@ -44,8 +44,8 @@ pub async fn explain(
     let (mut connection, namespace) = (api.database.connect().await?, allowed.namespace());
     let mut numbers = connection.numbers_of(&path.event_id, Some(namespace)).await?;
     numbers.truncate(MAX_EVENTS);
-    let members = connection.scope(Some(namespace), None).await?;
-    let search = Search { events: Some(numbers.clone()), ..among(&members) };
+    let subscriptions = connection.scope(Some(namespace), None).await?;
+    let search = Search { events: Some(numbers.clone()), ..search_in(&subscriptions) };
     let routes: HashMap<i64, RouteRow> =
         connection.routes(Some(&search.subscriptions)).await?.into_iter().map(|route| (route.id, route)).collect();
     let mut reading = connection.begin_reading().await?;
@@ -56,16 +56,16 @@ pub async fn explain(
     let mut explained = Vec::new();
     for event in connection.events(&numbers).await? {
         let (mut fates, mut without) = (Vec::new(), Vec::new());
-        for member in &members {
-            let (subscription, before) = (member.identity.reference(), fates.len());
+        for subscription in &subscriptions {
+            let (reference, before) = (subscription.identity.reference(), fates.len());
             for delivery in
-                deliveries.iter().filter(|it| it.event_number == event.number && it.subscription_id == member.id)
+                deliveries.iter().filter(|it| it.event_number == event.number && it.subscription_id == subscription.id)
             {
                 let explanation = describe(delivery, waiting_for(&mut connection, delivery, Timestamp::now()).await?);
-                fates.push(Fate { subscription: subscription.clone(), delivery: Some(delivery.clone()), explanation });
+                fates.push(Fate { subscription: reference.clone(), delivery: Some(delivery.clone()), explanation });
             }
             without.extend(
-                routes.get(&member.id).filter(|_| fates.len() == before).map(|route| (subscription, route.clone())),
+                routes.get(&subscription.id).filter(|_| fates.len() == before).map(|route| (reference, route.clone())),
             );
         }
         let (json, published_at, is_unrouted) =
@@ -98,7 +98,8 @@ fn describe(delivery: &Delivery, waiting_for: Option<String>) -> String {
     }
 }
 
-/// What keeps a delivery from being finished, to follow the words "waiting for".
+/// Says what keeps a delivery from finishing, as a phrase that follows the words "waiting for". Returns `None` if the
+/// delivery is finished.
 pub async fn waiting_for(
     connection: &mut Connection,
     delivery: &Delivery,
@@ -109,13 +110,13 @@ pub async fn waiting_for(
         DeliveryStatus::InProgress => return Ok(Some("the endpoint's answer".to_owned())),
         DeliveryStatus::Delivered | DeliveryStatus::Failed => return Ok(None),
     }
-    let mut standing = connection.standings(&[delivery.subscription_id]).await?.pop().unwrap_or_default();
-    standing.lanes.0.retain(|lane, _| lane == delivery.channel.as_deref().unwrap_or_default());
-    let paused_until = standing.lanes.0.values().find_map(|lane| lane.paused_until).filter(|until| *until > now);
+    let mut stats = connection.subscription_stats(&[delivery.subscription_id]).await?.pop().unwrap_or_default();
+    stats.lanes.0.retain(|lane, _| lane == delivery.channel.as_deref().unwrap_or_default());
+    let paused_until = stats.lanes.0.values().find_map(|lane| lane.paused_until).filter(|until| *until > now);
     let (due, ahead) = (delivery.next_attempt_at.filter(|due| *due > now), connection.ahead_in_line(delivery).await?);
-    let why = crate::health::diagnose(&standing, now);
+    let why = crate::health::diagnose(&stats, now);
     Ok(Some(match (why.state, paused_until, due, &delivery.last_error, ahead) {
-        _ if standing.is_held => {
+        _ if stats.is_held => {
             "a resource of this name: the subscription is deleted, and its backlog is held".to_owned()
         }
         (Health::Suspended, ..) => format!("the subscription to be resumed: {why}"),
@@ -125,11 +126,11 @@ pub async fn waiting_for(
         (_, _, Some(due), None, _) => format!("its deliver_after, at {due:.0}"),
         (.., Some(ahead)) => format!("delivery {ahead}, which is before it in line"),
         (Health::CircuitOpen, ..) => format!("the circuit to close: {why}"),
-        _ => format!("its turn among {} pending", standing.pending),
+        _ => format!("its turn among {} pending", stats.pending),
     }))
 }
 
-/// Why a subscription has no delivery of an event.
+/// Explains why a subscription has no delivery of an event.
 fn why_none(route: &RouteRow, candidate: &Candidate, is_unrouted: bool) -> String {
     if let Some(why) = &route.unreadable {
         return format!("waiting to be routed, since {why}");

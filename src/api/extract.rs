@@ -1,4 +1,5 @@
-//! Reading requests, with every refusal as a problem that names its cause.
+//! The extractors that read a request's query, path and body. Each rejects bad input with a `Problem` that names the
+//! cause.
 
 use std::{io::Read, sync::Arc, time::Duration};
 
@@ -20,7 +21,7 @@ use super::{
 use crate::{ingest::cloudevents, resources::Span};
 
 pub const MAX_BODY: usize = 8 << 20;
-pub const BODY_ROOM: usize = 4 * MAX_BODY;
+pub const BODY_MEMORY: usize = 4 * MAX_BODY;
 const BODY_TIME: Duration = Duration::from_secs(30);
 
 pub struct Params<T>(pub T);
@@ -29,7 +30,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        // An empty value is what a form sends for a field that was left blank.
+        // A parameter with an empty value counts as absent, because a form sends one for a field that was left blank.
         let is_given = |pair: &&str| {
             pair.split_once('=').is_some_and(|(name, value)| name != TOKEN_PARAMETER && !value.is_empty())
         };
@@ -45,7 +46,7 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
     }
 }
 
-/// The route's own parameters, by name.
+/// Extracts the route's path parameters by name.
 pub struct Segments<T>(pub T);
 
 impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Segments<T> {
@@ -59,11 +60,12 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Segment
     }
 }
 
-/// A body, unzipped, with its share of the memory for bodies.
+/// A request's body, decompressed. It holds permits for its size from `Api::body_memory`, which bounds the memory that
+/// all bodies use together.
 pub struct Body {
     pub headers: HeaderMap,
     pub bytes: Bytes,
-    pub room: Vec<OwnedSemaphorePermit>,
+    pub permit: Vec<OwnedSemaphorePermit>,
 }
 
 impl FromRequest<Arc<Api>> for Body {
@@ -78,7 +80,7 @@ impl FromRequest<Arc<Api>> for Body {
             )
         };
         let take = |bytes: usize| {
-            api.body_room
+            api.body_memory
                 .clone()
                 .try_acquire_many_owned(bytes as u32)
                 .map_err(|_| Problem::unavailable("too much is being published at once; try again"))
@@ -92,14 +94,14 @@ impl FromRequest<Arc<Api>> for Body {
             }
         };
 
-        let (mut chunks, mut bytes, mut room) = (body.into_data_stream(), Vec::new(), Vec::new());
+        let (mut chunks, mut bytes, mut permit) = (body.into_data_stream(), Vec::new(), Vec::new());
         let read = async {
             while let Some(chunk) = chunks.next().await {
                 let chunk = chunk.map_err(|_| Problem::bad_request("the body broke off"))?;
                 if bytes.len() + chunk.len() > MAX_BODY {
                     return Err(too_large());
                 }
-                room.push(take(chunk.len())?);
+                permit.push(take(chunk.len())?);
                 bytes.extend_from_slice(&chunk);
             }
             Ok(())
@@ -108,7 +110,8 @@ impl FromRequest<Arc<Api>> for Body {
         if let Err(problem) =
             read.unwrap_or_else(|_| Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "the body took longer than 30s")))
         {
-            // Many clients read no answer until they have sent everything.
+            // The rest of the body is read and discarded for a short while, because many clients do not read the
+            // response until they have sent the whole request.
             tokio::spawn(tokio::time::timeout(
                 Duration::from_secs(2),
                 chunks.take_while(|chunk| std::future::ready(chunk.is_ok())).count(),
@@ -128,13 +131,14 @@ impl FromRequest<Arc<Api>> for Body {
                 .run(unzip)
                 .await
                 .map_err(|_| Problem::bad_request("the body is not gzip, as Content-Encoding says"))?;
-            room = vec![take(Some(bytes.len()).filter(|length| *length <= MAX_BODY).ok_or_else(too_large)?)?];
+            permit = vec![take(Some(bytes.len()).filter(|length| *length <= MAX_BODY).ok_or_else(too_large)?)?];
         }
-        Ok(Self { headers, bytes: bytes.into(), room })
+        Ok(Self { headers, bytes: bytes.into(), permit })
     }
 }
 
-/// A JSON body, whatever its Content-Type says: there are no cookies for another site to abuse.
+/// Extracts a JSON body, whatever its Content-Type says. Checking the type would guard against cross-site request
+/// forgery, which is no risk here because the API uses no cookies.
 pub struct Input<T>(pub T);
 
 impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Input<T> {
@@ -149,7 +153,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Input<T> {
     }
 }
 
-/// A time, or an age such as `2h`.
+/// Parses the parameter `name` as an RFC 3339 time, or as an age such as `2h`, which is counted back from now.
 pub fn moment(name: &str, text: Option<&str>) -> Result<Option<Timestamp>> {
     let read = |text: &str| match text.parse::<Span>() {
         Ok(age) => Ok(Timestamp::now() - age.0),

@@ -1,4 +1,4 @@
-//! The API's socket, with TLS if the admin gives a certificate.
+//! Accepts the API's connections, over TLS if the admin has given a certificate.
 
 use std::{
     io,
@@ -21,7 +21,7 @@ use tokio::{
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_util::either::Either;
 
-use crate::{runtime::retrier::Patience, sink::crypto};
+use crate::{runtime::retrier::Retrier, sink::crypto};
 
 const HANDSHAKE: Duration = Duration::from_secs(10);
 const REREAD: Duration = Duration::from_secs(10);
@@ -46,21 +46,22 @@ struct Tls {
     files: TlsFiles,
     acceptor: TlsAcceptor,
     read_at: Instant,
-    patience: Patience,
+    retrier: Retrier,
 }
 
 pub struct Listener {
     socket: TcpListener,
     tls: Option<Tls>,
-    /// Apart from accepting, so that a client which never finishes one holds up no other.
+    /// TLS handshakes run in tasks of their own, so that a client which never finishes its handshake does not keep
+    /// other clients from being accepted.
     handshakes: JoinSet<Option<(TlsStream<TcpStream>, SocketAddr)>>,
 }
 
 impl Listener {
     pub async fn bind(address: SocketAddr, files: Option<TlsFiles>) -> anyhow::Result<Self> {
-        let patience = Patience::with("read the API's certificate again");
+        let retrier = Retrier::new("read the API's certificate again");
         let tls = files
-            .map(|files| files.read().map(|acceptor| Tls { files, acceptor, read_at: Instant::now(), patience }))
+            .map(|files| files.read().map(|acceptor| Tls { files, acceptor, read_at: Instant::now(), retrier }))
             .transpose()?;
         let socket = TcpListener::bind(address).await.map_err(|error| anyhow!("--listen {address}: {error}"))?;
         tracing::info!(address = %socket.local_addr()?, tls = tls.is_some(), "serving the API");
@@ -82,14 +83,14 @@ impl axum::serve::Listener for Listener {
                 },
             };
             stream.set_nodelay(true).ok();
-            // The kernel closes the connection of a reader that has taken nothing for this long.
+            // This makes the kernel close the connection when the client has accepted no data for `SLOW_READER`.
             #[cfg(target_os = "linux")]
             rustix::net::sockopt::set_tcp_user_timeout(&stream, super::stream::SLOW_READER.as_millis() as u32).ok();
             let Some(tls) = &mut self.tls else { return (Either::Left(stream), peer) };
-            // A renewed certificate is picked up without a restart.
+            // The files are read again from time to time, so that a renewed certificate is used without a restart.
             if tls.read_at.elapsed() > REREAD {
                 tls.read_at = Instant::now();
-                tls.files.read().map_or_else(|error| tls.patience.warn(error), |acceptor| tls.acceptor = acceptor);
+                tls.files.read().map_or_else(|error| tls.retrier.warn(error), |acceptor| tls.acceptor = acceptor);
             }
             let handshake = timeout(HANDSHAKE, tls.acceptor.accept(stream));
             self.handshakes.spawn(async move { Some((handshake.await.ok()?.ok()?, peer)) });

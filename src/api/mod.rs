@@ -1,4 +1,4 @@
-//! The HTTP API, which every dispatcher can serve.
+//! Sets up the routes and the shared state of the HTTP API, which every dispatcher can serve.
 
 mod actions;
 mod activity;
@@ -52,29 +52,31 @@ pub struct Config {
     pub not_ready: NotReady,
     pub schemas: Arc<Schemas>,
     pub skipped_records: SkippedRecords,
-    /// A dispatcher that is not ready may not even own the database, so it serves nothing from it.
+    /// The API serves nothing from the database while the dispatcher is not ready, because the database may then belong
+    /// to another install.
     pub readiness: Readiness,
     pub stop: CancellationToken,
 }
 
 struct Api {
-    /// A pool of its own, so that a slow list delays no delivery.
+    /// The API has a connection pool of its own, so that a slow list query delays no delivery.
     database: Database,
     readiness: Readiness,
     stop: CancellationToken,
     cluster: Cluster,
     not_ready: NotReady,
     reviews: Reviews,
-    /// One caller at a time may have every namespace reviewed.
-    survey: Mutex<()>,
+    /// Held while a caller's rights are checked in every namespace. That takes one review per namespace, so only one
+    /// caller at a time may do it.
+    namespace_review_lock: Mutex<()>,
     schemas: Arc<Schemas>,
     skipped_records: SkippedRecords,
     committer: Committer,
     streams: Streams,
-    /// The bytes of request bodies that may be in memory.
-    body_room: Arc<Semaphore>,
+    /// Has one permit for each byte of request bodies that may be in memory at once.
+    body_memory: Arc<Semaphore>,
     unzipping: Offload,
-    /// For callers' filters and templates.
+    /// Runs filters and templates for callers, off the async runtime's threads.
     offload: Offload,
 }
 
@@ -88,7 +90,7 @@ impl Api {
 
 type Shared = axum::extract::State<Arc<Api>>;
 
-/// Serves until `stop`, and then until the requests under way are answered.
+/// Serves the API until `stop` is cancelled. It then waits up to ten seconds for the requests that are under way.
 pub async fn serve(listener: Listener, config: Config) -> std::io::Result<()> {
     let Config { database, cluster, not_ready, schemas, skipped_records, readiness, stop } = config;
     let api = Api {
@@ -96,8 +98,8 @@ pub async fn serve(listener: Listener, config: Config) -> std::io::Result<()> {
         streams: Streams::start(database.sibling(2)),
         database: database.sibling(3),
         reviews: Reviews::new(cluster.client.clone()),
-        survey: Mutex::default(),
-        body_room: Arc::new(Semaphore::new(extract::BODY_ROOM)),
+        namespace_review_lock: Mutex::default(),
+        body_memory: Arc::new(Semaphore::new(extract::BODY_MEMORY)),
         unzipping: Offload::default(),
         offload: Offload::default(),
         stop: stop.clone(),
@@ -142,7 +144,7 @@ pub async fn serve(listener: Listener, config: Config) -> std::io::Result<()> {
     let serving = axum::serve(listener, routes).with_graceful_shutdown(stop.clone().cancelled_owned());
     tokio::select! {
         served = serving.into_future() => served,
-        // A client that sends or reads nothing must not keep the process.
+        // The wait is limited, so that a client which has stopped sending or reading cannot keep the process alive.
         () = async { stop.cancelled().await; tokio::time::sleep(std::time::Duration::from_secs(10)).await } => Ok(()),
     }
 }

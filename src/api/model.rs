@@ -1,4 +1,5 @@
-//! The bodies and query strings of the API, shared with the command line. Doc comments go into the OpenAPI document.
+//! Defines the bodies and query strings of the API, which the command line uses too. The doc comments of these types go
+//! into the OpenAPI document.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -10,7 +11,7 @@ pub use crate::records::{AttemptRecord, Counts, Delivery, DeliveryStatus, Order,
 /// The header by which a publisher asks that a repeated id be refused if its data differs.
 pub const COMPARE_DATA: &str = "outboxd-compare-data";
 pub const MAX_REQUEUE_IDS: usize = 500;
-/// In place of a kind in a path, for a name that only one kind has.
+/// The path segment that stands in for a kind. It finds a subscription of any kind, if only one kind has that name.
 pub const ANY_KIND: &str = "subscriptions";
 
 /// An error, as RFC 9457 has it.

@@ -1,4 +1,4 @@
-//! The API's description of itself.
+//! Serves the API's description of itself: the OpenAPI document, and the formats and limits of this release.
 
 use std::sync::LazyLock;
 
@@ -75,7 +75,8 @@ pub async fn document() -> Json<&'static Value> {
     Json(&DOCUMENT)
 }
 
-/// Adds what is the same for every handler: the token, the errors and the path's parameters.
+/// Builds the OpenAPI document. To what the handlers declare, it adds what they have in common: the token, the error
+/// response, the path parameters and the cluster-wide copies of routes.
 fn complete() -> Value {
     let mut document = json!(Handlers::openapi());
     document["components"]["securitySchemes"] = json!({

@@ -1,4 +1,4 @@
-//! How every subscription is doing.
+//! Reports the state and the delivery counts of subscriptions, as a list or one at a time.
 
 use std::collections::HashMap;
 
@@ -16,31 +16,31 @@ use super::{
 use crate::{
     cluster,
     resources::{Identity, manifest},
-    store::{leases::LEASE, stats::Standing},
+    store::{leases::LEASE, stats::SubscriptionStats},
     text::yaml::to_yaml,
 };
 
 const HELD: &str = "the resource is deleted, and its backlog is held";
 
-fn row(api: &Api, identity: Identity, standing: &Standing, now: Timestamp) -> SubscriptionRow {
-    let (state, message, cause) = match crate::health::diagnose(standing, now) {
-        _ if standing.is_held => {
+fn row(api: &Api, identity: Identity, stats: &SubscriptionStats, now: Timestamp) -> SubscriptionRow {
+    let (state, message, cause) = match crate::health::diagnose(stats, now) {
+        _ if stats.is_held => {
             ("Held".to_owned(), format!("{HELD}; create it again to send that, or purge it"), HELD.to_owned())
         }
         diagnosis => (format!("{:?}", diagnosis.state), diagnosis.to_string(), diagnosis.cause),
     };
     SubscriptionRow {
-        not_ready: api.not_ready.why(&identity).filter(|_| !standing.is_deleted),
+        not_ready: api.not_ready.why(&identity).filter(|_| !stats.is_deleted),
         subscription: identity.reference(),
         namespace: identity.namespace,
         state,
         cause,
         message,
-        delivered: standing.delivered,
-        pending: standing.pending,
-        failed: standing.failed,
-        oldest_pending_at: standing.oldest,
-        last_delivery_at: standing.last_delivery_at,
+        delivered: stats.delivered,
+        pending: stats.pending,
+        failed: stats.failed,
+        oldest_pending_at: stats.oldest,
+        last_delivery_at: stats.last_delivery_at,
     }
 }
 
@@ -50,14 +50,17 @@ fn row(api: &Api, identity: Identity, standing: &Standing, now: Timestamp) -> Su
 #[utoipa::path(get, path = "/v1/namespaces/{namespace}/subscriptions", responses((status = 200, description = "By name", body = Overview)))]
 pub async fn overview(State(api): Shared, allowed: Allowed<ListDeliveries>) -> Result<Json<Overview>> {
     let (mut connection, scope, now) = (api.database.connect().await?, allowed.scope.as_deref(), Timestamp::now());
-    let members = connection.scope(scope, None).await?;
-    let standings = connection.standings(&members.iter().map(|member| member.id).collect::<Vec<_>>()).await?;
-    let mut standings: HashMap<_, _> = standings.into_iter().map(|standing| (standing.id, standing)).collect();
-    let rows = members.into_iter().filter_map(|member| {
-        let standing = standings.remove(&member.id).filter(|it| !it.is_deleted || it.pending + it.failed > 0)?;
-        Some(row(&api, member.identity, &standing, now))
+    let subscriptions = connection.scope(scope, None).await?;
+    let subscription_stats = connection
+        .subscription_stats(&subscriptions.iter().map(|subscription| subscription.id).collect::<Vec<_>>())
+        .await?;
+    let mut subscription_stats: HashMap<_, _> = subscription_stats.into_iter().map(|stats| (stats.id, stats)).collect();
+    let rows = subscriptions.into_iter().filter_map(|subscription| {
+        let stats =
+            subscription_stats.remove(&subscription.id).filter(|it| !it.is_deleted || it.pending + it.failed > 0)?;
+        Some(row(&api, subscription.identity, &stats, now))
     });
-    let dispatchers = connection.silences().await?.into_iter().filter(|silence| *silence < LEASE).count();
+    let dispatchers = connection.heartbeat_ages().await?.into_iter().filter(|silence| *silence < LEASE).count();
     Ok(Json(Overview { rows: rows.collect(), dispatchers, unrouted: connection.unrouted(scope).await?.events }))
 }
 
@@ -71,22 +74,23 @@ pub async fn get_subscription(
     Segments(path): Segments<SubscriptionPath>,
 ) -> Result<Json<SubscriptionDetail>> {
     let mut connection = api.database.connect().await?;
-    let member = path.find(&mut connection, allowed.namespace()).await?;
-    let standing = connection.standings(&[member.id]).await?.pop();
-    let standing = standing.ok_or_else(|| Problem::not_found("the operator has not stored this subscription yet"))?;
+    let subscription = path.find(&mut connection, allowed.namespace()).await?;
+    let stats = connection.subscription_stats(&[subscription.id]).await?.pop();
+    let stats = stats.ok_or_else(|| Problem::not_found("the operator has not stored this subscription yet"))?;
     drop(connection);
 
-    let (identity, user) = (member.identity, allowed.user(&api).await?);
+    let (identity, user) = (subscription.identity, allowed.user(&api).await?);
     let may_get = api.reviews.allows(&user, "get", identity.kind.plural(), Some(&identity.namespace)).await?;
     Ok(Json(SubscriptionDetail {
         declared: if may_get { declared(&api, &identity).await } else { None },
-        suspended_by_spec: standing.suspend,
-        last_filter_error: standing.last_filter_error.0.as_ref().map(|failure| failure.message.clone()),
-        row: row(&api, identity, &standing, Timestamp::now()),
+        suspended_by_spec: stats.suspend,
+        last_filter_error: stats.last_filter_error.0.as_ref().map(|failure| failure.message.clone()),
+        row: row(&api, identity, &stats, Timestamp::now()),
     }))
 }
 
-/// How delivery goes is worth showing even while the Kubernetes API is away.
+/// Reads what the resource declares from the Kubernetes API. Any error gives `None` rather than failing the request,
+/// because the delivery state is worth showing even while the Kubernetes API is unavailable.
 async fn declared(api: &Api, identity: &Identity) -> Option<Declared> {
     let object = api.cluster.find(identity).await.ok()??;
     let manifest = manifest::without_credentials(identity, &identity.kind.decode(&object.data["spec"]).ok()?);

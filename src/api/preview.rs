@@ -1,4 +1,4 @@
-//! `POST …/preview`
+//! Handles `POST …/preview`, which shows what a manifest would do with an event, without sending anything.
 
 use axum::{Json, extract::State, http::StatusCode};
 use serde_json::Value;
@@ -16,7 +16,8 @@ use crate::{
     sink::preview::{self, Preview},
 };
 
-/// More than the largest spec that the API server takes in practice, and little enough to compile in a moment.
+/// This limit is above the largest spec that the Kubernetes API server accepts in practice, and low enough that a
+/// manifest compiles quickly.
 const MAX_MANIFEST: usize = 256 << 10;
 
 /// Preview a manifest

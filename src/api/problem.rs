@@ -1,4 +1,4 @@
-//! Errors, as RFC 9457 has them.
+//! Defines the API's error type, which is sent as RFC 9457 problem details.
 
 use axum::{
     Json,
@@ -7,7 +7,7 @@ use axum::{
 };
 
 use super::model::ProblemDetails;
-use crate::{ingest::cloudevents::Refusal, store};
+use crate::{ingest::cloudevents::InputError, store};
 
 #[derive(Clone, Debug)]
 pub struct Problem {
@@ -35,7 +35,7 @@ impl Problem {
         Self::new(StatusCode::CONFLICT, detail)
     }
 
-    /// The same request may well succeed in a moment.
+    /// Makes a 503, for a request that may well succeed if it is repeated in a moment.
     pub fn unavailable(detail: impl ToString) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, detail)
     }
@@ -59,12 +59,12 @@ impl IntoResponse for Problem {
     }
 }
 
-impl From<Refusal> for Problem {
-    fn from(refusal: Refusal) -> Self {
+impl From<InputError> for Problem {
+    fn from(refusal: InputError) -> Self {
         let status = match refusal {
-            Refusal::Invalid(_) => StatusCode::BAD_REQUEST,
-            Refusal::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
-            Refusal::Unsupported(_) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            InputError::Invalid(_) => StatusCode::BAD_REQUEST,
+            InputError::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+            InputError::Unsupported(_) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
         };
         Self::new(status, refusal)
     }

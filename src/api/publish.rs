@@ -1,4 +1,4 @@
-//! `POST …/events`
+//! Handles `POST …/events`, which checks events and publishes them.
 
 use axum::{Json, extract::State, http::StatusCode};
 use prometheus_client::{
@@ -55,7 +55,7 @@ pub async fn publish(
 ) -> Result<(StatusCode, Json<Published>)> {
     let PublishQuery { type_, subject, source, id, partitionkey, deliver_after } = query;
     let deliver_after = deliver_after.map(|text| cloudevents::parse_time("deliver_after", &text)).transpose()?;
-    let Body { headers, bytes, room: _room } = body;
+    let Body { headers, bytes, permit: _permit } = body;
     let Inbound { mut events, skipped, cannot_be_refused } = crate::ingest::request::read(
         allowed.namespace(),
         &headers,

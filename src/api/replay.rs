@@ -1,4 +1,4 @@
-//! Queueing retained events again.
+//! Handles replay, which queues a subscription's deliveries of retained events again.
 
 use std::{ops::Range, sync::Arc};
 
@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::{
     Shared,
-    actions::to_the_end,
+    actions::run_detached,
     auth::access::{Allowed, UpdateDeliveries},
     extract::{Input, Segments, moment},
     lookup::{SubscriptionPath, selection_of},
@@ -25,7 +25,7 @@ use crate::{
 };
 
 const PAGE: usize = 500;
-/// Of data, for a filter that reads it.
+/// How many bytes of event data are loaded at a time, for a filter that reads the data.
 const CHUNK_BYTES: usize = 1 << 20;
 
 /// Replay events
@@ -45,21 +45,21 @@ pub async fn replay(
         return Err(Problem::bad_request("since must be before until"));
     }
     let mut connection = api.database.connect().await?;
-    let member = path.find(&mut connection, allowed.namespace()).await?;
-    let selection = selection_of(&mut connection, &member).await?;
+    let subscription = path.find(&mut connection, allowed.namespace()).await?;
+    let selection = selection_of(&mut connection, &subscription).await?;
     let seqs = connection.seq_before(since).await?..connection.journal_head().await?;
     let database = api.database.in_epoch(connection.epoch());
     drop(connection);
     let filter = offload::blocking(move || Filter::compile(&selection)).await.map_err(Problem::conflict)?;
     let replay = Replay {
         database,
-        subscription: member.id,
+        subscription: subscription.id,
         filter: Arc::new(filter),
         range,
         is_dry: request.dry_run,
         offload: Offload::default(),
     };
-    to_the_end(replay.run(seqs)).await.map(|replayed| Json(Replayed { replayed }))
+    run_detached(replay.run(seqs)).await.map(|replayed| Json(Replayed { replayed }))
 }
 
 struct Replay {
@@ -72,7 +72,7 @@ struct Replay {
 }
 
 impl Replay {
-    /// Goes through the journal after the range's start and up to its end.
+    /// Replays the journal entries with `seqs.start < seq <= seqs.end`, and returns the number of deliveries.
     async fn run(self, seqs: Range<i64>) -> Result<usize> {
         let (mut after, mut replayed) = (seqs.start, 0);
         loop {
@@ -121,12 +121,12 @@ impl Replay {
         }
         if !self.is_dry {
             let mut connection = self.database.connect().await?;
-            let mut turn = connection.take_turn().await?;
-            if turn.routes(Some(&[subscription])).await?.is_empty() {
+            let mut locked = connection.lock_routing().await?;
+            if locked.routes(Some(&[subscription])).await?.is_empty() {
                 return Err(Problem::conflict("the subscription was purged during the replay"));
             }
-            turn.enqueue(None, &deliveries).await?;
-            turn.commit().await?;
+            locked.enqueue(None, &deliveries).await?;
+            locked.commit().await?;
         }
         Ok(deliveries.subscriptions.len())
     }

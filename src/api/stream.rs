@@ -1,6 +1,8 @@
-//! Server-sent events. Each stream reads the journal at its reader's pace, so a slow one holds only a page.
+//! Streams the journal as server-sent events. Each stream reads the journal at its client's pace, so a slow client
+//! keeps only one page in memory.
 //!
-//! A seq stays a valid place after a failover, since each epoch's seqs are above all that were given before.
+//! A client can resume from its last seq even after a database failover, because the seqs of a new epoch are higher
+//! than all that were given out before.
 
 use std::{
     convert::Infallible,
@@ -24,7 +26,7 @@ use tokio::{
 use super::{
     Api, Shared,
     auth::access::{Allowed, WatchEvents},
-    events::Sieve,
+    events::EventQuery,
     extract::Params,
     model::StreamQuery,
     problem::{Problem, Result},
@@ -32,12 +34,12 @@ use super::{
 use crate::{
     event::json,
     filter::selection::EVERY_NAMESPACE,
-    runtime::retrier::{Patience, poll_interval},
+    runtime::retrier::{Retrier, poll_interval},
     store::Database,
 };
 
 pub const MAX_STREAMS: usize = 256;
-/// A reader that takes nothing for this long is dropped. It can resume where it was.
+/// A client that reads nothing for this long is disconnected. It can reconnect and resume from its last id.
 pub const SLOW_READER: Duration = Duration::from_secs(30);
 const KEEPALIVE: Duration = Duration::from_secs(15);
 const RECHECK: Duration = Duration::from_secs(5);
@@ -46,9 +48,9 @@ const PAGE_BYTES: usize = 128 << 10;
 
 pub struct Streams {
     database: Database,
-    /// The journal's last seq, which is polled once for all streams, and only while there are any.
+    /// The journal's latest seq. One task polls it for all streams, and only while at least one stream is open.
     head: watch::Sender<i64>,
-    room: Arc<Semaphore>,
+    permit: Arc<Semaphore>,
 }
 
 impl Streams {
@@ -56,11 +58,11 @@ impl Streams {
         let streams = Self {
             database: database.clone(),
             head: watch::Sender::new(0),
-            room: Arc::new(Semaphore::new(MAX_STREAMS)),
+            permit: Arc::new(Semaphore::new(MAX_STREAMS)),
         };
         let head = streams.head.clone();
         tokio::spawn(async move {
-            let (mut last_news, mut patience) = (Instant::now(), Patience::with("follow the journal"));
+            let (mut last_news, mut retrier) = (Instant::now(), Retrier::new("follow the journal"));
             loop {
                 sleep(poll_interval(last_news).max(Duration::from_millis(10))).await;
                 if head.is_closed() {
@@ -70,8 +72,8 @@ impl Streams {
                     Ok(seq) if head.send_if_modified(|known| std::mem::replace(known, seq) != seq) => {
                         last_news = Instant::now()
                     }
-                    Ok(_) => patience.reset(),
-                    Err(error) => patience.after(error).await,
+                    Ok(_) => retrier.reset(),
+                    Err(error) => retrier.wait_after(error).await,
                 }
             }
         });
@@ -95,7 +97,7 @@ pub async fn stream(
     Params(query): Params<StreamQuery>,
     headers: HeaderMap,
 ) -> Result<Response> {
-    let sieve = Sieve::new(query.types, query.source, query.subject, true)?;
+    let event_query = EventQuery::new(query.types, query.source, query.subject, true)?;
     let last_id = headers
         .get("last-event-id")
         .filter(|id| !id.is_empty())
@@ -103,9 +105,9 @@ pub async fn stream(
     let resume = last_id
         .map(|id| id.ok_or(Problem::bad_request("Last-Event-ID must be an id that this stream has sent")))
         .transpose()?;
-    let room = api
+    let permit = api
         .streams
-        .room
+        .permit
         .clone()
         .try_acquire_owned()
         .map_err(|_| Problem::unavailable("this dispatcher has all the streams that it takes; try again"))?;
@@ -113,12 +115,12 @@ pub async fn stream(
     let after = resume.or(query.since_seq).unwrap_or(head).clamp(0, head);
 
     let (sender, mut receiver) = mpsc::channel(1);
-    // With an id from the start, even a reader that has had no event yet resumes without a gap.
+    // The first message carries an id, so that even a client which has received no event yet can resume without a gap.
     sender.try_send(Bytes::from(format!("retry: 1000\nid: {after}\n\n"))).ok();
     tokio::spawn(async move {
-        let _room = room;
+        let _permit = permit;
         tokio::select! {
-            _ = follow(&api, allowed.scope.as_deref().unwrap_or(EVERY_NAMESPACE), &sieve, after, &sender) => {}
+            _ = follow(&api, allowed.scope.as_deref().unwrap_or(EVERY_NAMESPACE), &event_query, after, &sender) => {}
             () = while_allowed(&api, &allowed) => {}
             () = keep_alive(&sender) => {}
             () = sender.closed() => {}
@@ -131,14 +133,16 @@ pub async fn stream(
     Ok(([("content-type", "text/event-stream"), ("x-accel-buffering", "no")], Body::from_stream(body)).into_response())
 }
 
-/// An EventSource gives up for good on any status but 200, and tries again after a stream that ends.
+/// Answers a reconnecting EventSource with an empty stream in place of a 503 or a 429. An EventSource gives up for good
+/// on any status but 200, whereas it reconnects after a stream that ends.
 pub async fn keep_event_sources(request: Request, next: Next) -> Response {
     let headers = request.headers();
     let is_reconnecting = headers.contains_key("last-event-id")
         && headers.get(header::ACCEPT).is_some_and(|accept| accept == "text/event-stream");
     let response = next.run(request).await;
     if is_reconnecting && matches!(response.status(), StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS) {
-        // No blank line follows, since one without an id may make the client forget its place.
+        // The body does not end in a blank line. That would complete a message without an id, which may make the client
+        // forget its last id.
         return ([(header::CONTENT_TYPE, "text/event-stream")], ": unavailable\nretry: 1000\n").into_response();
     }
     response
@@ -158,37 +162,39 @@ async fn keep_alive(sender: &mpsc::Sender<Bytes>) {
     }
 }
 
-/// Returns only on an error, after which the reader reconnects.
+/// Sends the client the matching events that follow the seq `after`. It returns only on an error, which ends the stream
+/// and makes the client reconnect.
 async fn follow(
     api: &Api,
     namespace: &str,
-    sieve: &Sieve,
+    event_query: &EventQuery,
     mut after: i64,
     sender: &mpsc::Sender<Bytes>,
 ) -> Option<Infallible> {
     let (mut head, namespaces) = (api.streams.head.subscribe(), [namespace.to_owned()]);
     loop {
-        let room = timeout(SLOW_READER, sender.reserve()).await.ok()?.ok()?;
+        let permit = timeout(SLOW_READER, sender.reserve()).await.ok()?.ok()?;
         head.mark_unchanged();
         let mut connection = api.streams.database.connect().await.ok()?;
         let entries = connection.journal_after(after, &namespaces, PAGE).await.ok()?;
         if entries.is_empty() {
-            drop((connection, room));
+            drop((connection, permit));
             head.changed().await.ok()?;
             continue;
         }
-        let (events, used) = sieve.load(&mut connection, &entries, PAGE, PAGE_BYTES).await.ok()?;
+        let (events, used) = event_query.load(&mut connection, &entries, PAGE, PAGE_BYTES).await.ok()?;
         after = entries[used - 1].seq;
         let mut chunk = Vec::new();
         for (seq, event) in events {
-            // In JSON a line break can only stand between values, where a space does as well.
+            // A message's data must be on one line. In JSON a raw line break can only be white space between values, so
+            // a space can replace it.
             let line = json::structured(&event)
                 .into_iter()
                 .map(|byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte });
             chunk.extend(format!("id: {seq}\ndata: ").bytes().chain(line).chain(*b"\n\n"));
         }
         if !chunk.is_empty() {
-            room.send(chunk.into());
+            permit.send(chunk.into());
         }
     }
 }

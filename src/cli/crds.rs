@@ -1,4 +1,4 @@
-//! `outboxd crds`
+//! Implements `outboxd crds`, which prints the CustomResourceDefinitions or writes them to files.
 
 use std::path::PathBuf;
 
@@ -29,7 +29,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// `kubectl explain` wraps text by itself, so the line breaks of a doc comment would make it ragged.
+/// Joins the lines of every description. `kubectl explain` wraps text by itself, so the line breaks of a doc comment
+/// would make its output ragged.
 fn unwrap_descriptions(json: &mut serde_json::Value) {
     use serde_json::Value::{Array, Object, String};
     match json {

@@ -1,4 +1,4 @@
-//! `outboxd dispatcher`
+//! Implements `outboxd dispatcher`, which reads the flags and starts a dispatcher and, if asked, its HTTP API.
 
 use std::{net::SocketAddr, path::PathBuf, sync::Arc};
 
@@ -158,7 +158,7 @@ fn proxies() -> anyhow::Result<Matcher> {
     let names = ["HTTPS_PROXY", "HTTP_PROXY"];
     let [https, http] = names.map(read);
     ensure!(!https.is_empty() || !http.is_empty(), "--proxy-from-env needs HTTPS_PROXY or HTTP_PROXY to be set");
-    // The matcher would take a value that it cannot read for no proxy at all.
+    // Each value is checked first, because the matcher silently treats one that it cannot parse as no proxy at all.
     for name in names.into_iter().filter(|name| !read(name).is_empty()) {
         let proxy =
             Matcher::builder().all(read(name)).build().intercept(&http::Uri::from_static("https://example.com"));

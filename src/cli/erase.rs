@@ -1,4 +1,4 @@
-//! `outboxd erase`
+//! Implements `outboxd erase`, which removes everything that a namespace has stored in the database.
 
 use anyhow::ensure;
 

@@ -1,4 +1,4 @@
-//! `outboxd import`
+//! Implements `outboxd import`, which reads another system's configuration and prints the manifests and warnings.
 
 use std::path::PathBuf;
 

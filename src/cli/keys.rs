@@ -1,4 +1,4 @@
-//! Where the sealing keys come from.
+//! Loads the sealing keys from a flag, a file or a Secret, and reloads them when the file or the Secret changes.
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
@@ -8,7 +8,7 @@ use tokio::sync::watch;
 
 use crate::{
     cluster::{Cluster, install_secrets},
-    runtime::retrier::Patience,
+    runtime::retrier::Retrier,
     seal::Keyring,
 };
 
@@ -47,8 +47,8 @@ impl KeyArgs {
     }
 }
 
-/// Reads the keys from a Secret of the install namespace. One that is missing is made: anew at first, and later again
-/// from the keys in memory.
+/// Reads the keys from a Secret in the install namespace, and keeps following it. If the Secret is missing at start, it
+/// is created with a new random key. If it goes missing later, it is created again from the keys in memory.
 pub async fn from_secret(cluster: Cluster, name: String) -> Keys {
     let read = move |fallback: String| {
         let (cluster, name) = (cluster.clone(), name.clone());
@@ -62,18 +62,19 @@ pub async fn from_secret(cluster: Cluster, name: String) -> Keys {
             String::from_utf8_lossy(&keys.0).parse().map_err(|error| anyhow!("the Secret {name}: {error}"))
         }
     };
-    let first = Patience::with("read the sealing key").until_ok(|| read(Keyring::random_key())).await;
+    let first = Retrier::new("read the sealing key").until_ok(|| read(Keyring::random_key())).await;
     follow(first, Duration::from_secs(5), move |current| read(current.expose()))
 }
 
-/// The last good keys stay in force while their source is missing or broken.
+/// Polls `read` in the background and publishes the keys when they change. The last good keys stay in force while their
+/// source is missing or broken.
 fn follow<F>(first: Keyring, every: Duration, read: impl Fn(&Keyring) -> F + Send + 'static) -> Keys
 where
     F: Future<Output = anyhow::Result<Keyring>> + Send,
 {
     let (sender, receiver) = watch::channel(Arc::new(first));
     tokio::spawn(async move {
-        let mut patience = Patience::with("read the sealing key again");
+        let mut retrier = Retrier::new("read the sealing key again");
         loop {
             tokio::time::sleep(every).await;
             let current = sender.borrow().clone();
@@ -83,7 +84,7 @@ where
                     tracing::info!("the sealing keys have changed");
                     sender.send_replace(Arc::new(keys));
                 }
-                Err(error) => patience.warn(error),
+                Err(error) => retrier.warn(error),
             }
         }
     });

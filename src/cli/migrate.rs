@@ -1,4 +1,4 @@
-//! `outboxd migrate`
+//! Implements `outboxd migrate`, which creates or upgrades the `outbox` schema.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,4 @@
-//! The command line, one file for each command or group of them.
+//! Parses the command line and runs the command. Each command, or group of related commands, has a file of its own.
 
 mod client;
 mod crds;
@@ -76,14 +76,15 @@ pub fn main() -> ExitCode {
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {}", client::output::harmless(&error.to_string()));
-            error.downcast_ref::<client::Failure>().map_or(ExitCode::FAILURE, client::Failure::exit_code)
+            eprintln!("error: {}", client::output::sanitize(&error.to_string()));
+            error.downcast_ref::<client::CommandError>().map_or(ExitCode::FAILURE, client::CommandError::exit_code)
         }
     }
 }
 
 fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    // Filters and templates recurse through data that may be 128 levels deep. Unused stack costs no memory.
+    // Threads get a large stack because filters and templates recurse through data that may be 128 levels deep. The
+    // unused part of a stack costs no memory.
     let runtime = tokio::runtime::Builder::new_multi_thread().thread_stack_size(8 << 20).enable_all().build()?;
     let result = runtime.block_on(Box::pin(command));
     runtime.shutdown_background();

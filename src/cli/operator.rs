@@ -1,4 +1,4 @@
-//! `outboxd operator`
+//! Implements `outboxd operator`, which reads the flags and starts the operator.
 
 use prometheus_client::registry::Registry;
 

@@ -1,4 +1,4 @@
-//! What the commands that reach a database or a cluster have in common.
+//! Holds the flags and the start-up code that are shared by the commands which connect to a database or a cluster.
 
 use std::net::SocketAddr;
 
@@ -58,15 +58,16 @@ pub struct TelemetryArgs {
 }
 
 impl ClusterArgs {
-    /// Reads the configuration, and makes no request.
+    /// Builds the Kubernetes client from its configuration. No request is made yet.
     pub async fn connect(&self) -> anyhow::Result<Cluster> {
-        // The library's own message can quote the kubeconfig, tokens included.
+        // The kube crate's error is left out, because it can quote the kubeconfig, tokens included.
         let mut config = kube::Config::infer()
             .await
             .map_err(|_| anyhow!("found no cluster: set KUBECONFIG to a valid kubeconfig, or run in a pod"))?;
-        // Callers retry by themselves, each with its own deadline.
+        // The client's own retries are off because callers retry by themselves, each with its own deadline.
         config.default_retry = false;
-        // The environment's proxy is meant for deliveries. The kubeconfig's own proxy-url still counts.
+        // A proxy from the environment is meant for deliveries, so it is not used for the Kubernetes API. A `proxy-url`
+        // in the kubeconfig still applies.
         let is_from_env = |proxy: &mut http::Uri| {
             ["HTTPS_PROXY", "https_proxy"].into_iter().any(|name| {
                 std::env::var(name).is_ok_and(|url| url.parse::<http::Uri>().is_ok_and(|url| url == *proxy))
@@ -113,20 +114,21 @@ pub fn database(application: &str, max_connections: u32) -> anyhow::Result<Datab
     Ok(Database::new(postgres_settings(&url, application)?, max_connections))
 }
 
-/// Logs what the URL asks for in vain.
+/// Parses a PostgreSQL URL, and logs its warnings, such as of settings that are ignored.
 pub fn postgres_settings(url: &str, application: &str) -> anyhow::Result<Settings> {
     let settings = Settings::from_url(url, application).map_err(|why| anyhow!("DATABASE_URL cannot be used: {why}"))?;
     settings.warnings.iter().for_each(|warning| tracing::warn!("DATABASE_URL: {warning}"));
     Ok(settings)
 }
 
-/// The pod's or the machine's name.
+/// Returns the name of the pod or the machine, or `outboxd` if it is not known.
 pub fn name() -> String {
     let name = std::env::var("HOSTNAME").or_else(|_| std::fs::read_to_string("/etc/hostname")).unwrap_or_default();
     Some(name.trim()).filter(|name| !name.is_empty()).unwrap_or("outboxd").to_owned()
 }
 
-/// Each connection is an open file, and a container may start with a soft limit of 1,024.
+/// Raises the soft limit on open files to the hard limit. Each connection is an open file, and a container may start
+/// with a soft limit of 1,024.
 pub fn allow_many_connections() {
     let limit = getrlimit(Resource::Nofile);
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
@@ -134,7 +136,7 @@ pub fn allow_many_connections() {
     }
 }
 
-/// Cancelled by SIGTERM or Ctrl-C. A second signal ends the process at once.
+/// Returns a token that SIGTERM or Ctrl-C cancels. A second signal ends the process at once.
 pub fn stop_on_signal() -> anyhow::Result<CancellationToken> {
     let stop = CancellationToken::new();
     let (mut terminate, mut interrupt, signalled) =

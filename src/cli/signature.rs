@@ -1,4 +1,4 @@
-//! `outboxd sign` and `outboxd verify`
+//! Implements `outboxd sign` and `outboxd verify`, which make and check webhook signatures offline.
 
 use std::{
     path::{Path, PathBuf},
@@ -11,7 +11,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use outboxd::{Scheme, SignatureError, Signer};
 use secrecy::{ExposeSecret, SecretString};
 
-use super::client::{Failure, input, output::print};
+use super::client::{CommandError, input, output::print};
 use crate::{ingest::cloudevents, resources::Span};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -161,13 +161,14 @@ pub fn verify(args: VerifyArgs) -> anyhow::Result<()> {
     };
     let signer = Signer::new(request.scheme.clone(), &request.secrets)?.tolerance(args.tolerance.0);
     if let Err(error) = signer.verify(&request.headers, &request.body, SystemTime::now()) {
-        bail!(Failure::BadNews(format!("{error}: {}", request.diagnose(&error, shown.is_some()))));
+        bail!(CommandError::CheckFailed(format!("{error}: {}", request.diagnose(&error, shown.is_some()))));
     }
     print("the signature is valid");
     Ok(())
 }
 
-/// None for a line that is no header, such as a request line. `curl -v` puts `>` or `<` before each.
+/// Parses a `NAME: VALUE` line, ignoring the `>` or `<` that `curl -v` puts before it. Returns `None` for a line that
+/// is not a header, such as a request line.
 fn header(line: &str) -> Option<(HeaderName, HeaderValue)> {
     let (name, value) = line.split_once(':')?;
     Some((name.trim_matches([' ', '\t', '<', '>']).parse().ok()?, value.trim().parse().ok()?))
@@ -182,7 +183,8 @@ struct Request {
 
 type Change = (&'static str, fn(&[u8]) -> Option<Vec<u8>>);
 
-/// What commonly happens to a body, or to a secret, on its way to the check.
+/// This list and the next undo the accidental changes that a body or a secret commonly suffers before it is verified.
+/// Each entry has the words that tell the user about it.
 const BODY_CHANGES: [Change; 5] = [
     ("without the white space at the end of the body", |body| Some(body.trim_ascii_end().to_vec())),
     ("with a newline at the end of the body", |body| Some([body, b"\n"].concat())),
@@ -201,7 +203,8 @@ const SECRET_CHANGES: [Change; 5] = [
 ];
 
 impl Request {
-    /// What to do about an error. For a mismatch it tries the usual mistakes.
+    /// Returns advice on a failed verification. For a mismatch, it tries whether undoing one of the usual mistakes
+    /// makes the signature match.
     fn diagnose(&self, error: &SignatureError, shows_a_scheme: bool) -> String {
         let matches = |secret: &[u8], body: &[u8]| {
             Signer::new(self.scheme.clone(), [secret])

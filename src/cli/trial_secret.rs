@@ -1,9 +1,9 @@
-//! `outboxd trial-secret`
+//! Implements `outboxd trial-secret`, which creates the Secret of the chart's trial database unless it exists.
 
 use tracing::level_filters::LevelFilter;
 
 use super::process::ClusterArgs;
-use crate::{cluster::install_secrets, runtime::retrier::Patience, telemetry};
+use crate::{cluster::install_secrets, runtime::retrier::Retrier, telemetry};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -24,6 +24,6 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let password = hex::encode(rand::random::<[u8; 24]>());
     let uri = format!("postgresql://outboxd:{password}@{}:5432/outboxd", args.host);
     let data = [("password", password.as_str()), ("uri", uri.as_str())];
-    Patience::with("create the Secret").until_ok(|| install_secrets::get_or_create(&cluster, &args.name, &data)).await;
+    Retrier::new("create the Secret").until_ok(|| install_secrets::get_or_create(&cluster, &args.name, &data)).await;
     Ok(())
 }

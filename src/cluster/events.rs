@@ -1,13 +1,14 @@
-//! Kubernetes Events, which tell a resource's story in `kubectl describe`.
+//! Writes the Kubernetes Events that `kubectl describe` shows for a resource.
 
 use k8s_openapi::{api::core::v1::ObjectReference, apimachinery::pkg::apis::meta::v1::Condition};
 use kube::runtime::events::{Event, EventType, Recorder, Reporter};
 use tokio::sync::mpsc;
 
 use super::{Cluster, call};
-use crate::{resources::Identity, runtime::retrier::Patience, text};
+use crate::{resources::Identity, runtime::retrier::Retrier, text};
 
-/// Writes in the background. In a storm it drops Events rather than hold up the status, which says the same.
+/// Writes Events from a background task. When too many are waiting it drops new ones, so that they never delay the
+/// status, which carries the same information.
 #[derive(Clone)]
 pub struct Events(mpsc::Sender<(Event, ObjectReference)>);
 
@@ -17,12 +18,13 @@ impl Events {
         let client = cluster.client.clone();
         let (sender, mut receiver) = mpsc::channel(256);
         tokio::spawn(async move {
-            let mut patience = Patience::with("write a Kubernetes Event");
+            let mut retrier = Retrier::new("write a Kubernetes Event");
             while let Some((event, about)) = receiver.recv().await {
-                // A recorder folds Events with one reason into a series, and keeps only the first one's message.
+                // Each Event gets a new `Recorder`, because a recorder merges Events with the same reason into a series
+                // and keeps only the first one's message.
                 if let Err(error) = call(Recorder::new(client.clone(), reporter.clone()).publish(&event, &about)).await
                 {
-                    patience.warn(error);
+                    retrier.warn(error);
                 }
             }
         });

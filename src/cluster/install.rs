@@ -1,8 +1,8 @@
-//! The name by which a database knows the install that owns it.
+//! The identifier of an install of outboxd, which the database stores as its owner.
 
 use std::fmt;
 
-/// `<kube-system UID>/<install namespace>`.
+/// An install's identifier, in the form `<kube-system UID>/<install namespace>`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Install(String);
 

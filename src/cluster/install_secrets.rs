@@ -1,4 +1,6 @@
-//! The Secrets that an install makes for itself. A chart cannot: its output must be the same every time.
+//! Creates the Secrets that an install generates for itself.
+//!
+//! A Helm chart cannot generate them, because its output must be the same every time it is rendered.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +9,7 @@ use kube::api::{ObjectMeta, PostParams};
 
 use super::{Cluster, Error, call};
 
-/// Returns the Secret of the install namespace, having created it with `data` if it did not exist.
+/// Returns the named Secret in the install namespace, first creating it with `data` if it does not exist.
 pub async fn get_or_create(cluster: &Cluster, name: &str, data: &[(&str, &str)]) -> Result<Secret, Error> {
     let api = cluster.api::<Secret>(Some(&cluster.install_namespace));
     if let Some(secret) = call(api.get_opt(name)).await? {

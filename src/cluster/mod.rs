@@ -1,4 +1,4 @@
-//! The Kubernetes API, as the operator and the dispatcher both use it.
+//! Access to the Kubernetes API, shared by the operator and the dispatcher.
 
 mod events;
 mod install;
@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 pub use self::{events::Events, install::Install, not_ready::NotReady};
 use crate::{
     resources::{Identity, Kind, Status},
-    runtime::retrier::Patience,
+    runtime::retrier::Retrier,
 };
 
 const DEADLINE: Duration = Duration::from_secs(10);
@@ -51,12 +51,12 @@ impl Error {
     }
 }
 
-/// The client has no time-out of its own.
+/// Runs a Kubernetes request with a timeout, because the client has none of its own.
 pub async fn call<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Error> {
     Ok(tokio::time::timeout(DEADLINE, request).await.map_err(|_| Error::TimedOut)??)
 }
 
-/// One namespace, or with None all of them.
+/// A namespace to watch, or `None` for all namespaces.
 pub type Scope = Option<String>;
 
 #[derive(Clone)]
@@ -73,7 +73,8 @@ impl Cluster {
         self.scopes.iter().any(|scope| scope.as_deref().is_none_or(|only| only == namespace))
     }
 
-    /// Resources are read untyped and decoded one by one, so that one which cannot be decoded stops no watch.
+    /// Returns an untyped API. Callers decode each resource separately, so one that cannot be decoded does not stop the
+    /// watch.
     pub fn untyped(&self, resource: &ApiResource, namespace: Option<&str>) -> Api<DynamicObject> {
         match namespace {
             Some(namespace) => Api::namespaced_with(self.client.clone(), namespace, resource),
@@ -97,7 +98,8 @@ impl Cluster {
         call(self.subscriptions(identity.kind, Some(&identity.namespace)).get_opt(&identity.name)).await
     }
 
-    /// For the dispatcher, which may list resources and not get them.
+    /// Like `get`, but uses a list request, because the dispatcher has permission to list resources and not to get
+    /// them.
     pub async fn find(&self, identity: &Identity) -> Result<Option<DynamicObject>, Error> {
         let by_name = ListParams::default().fields(&format!("metadata.name={}", identity.name));
         Ok(call(self.subscriptions(identity.kind, Some(&identity.namespace)).list(&by_name)).await?.items.pop())
@@ -108,7 +110,8 @@ impl Cluster {
         Ok(Install::new(&system.uid().unwrap_or_default(), &self.install_namespace))
     }
 
-    /// Sets all the fields of the status that `manager` owns. The version keeps it from landing on a re-created resource.
+    /// Sets all the status fields that `manager` owns. `version` is the expected resource version, which keeps the
+    /// write from reaching a resource that has been re-created under the same name.
     pub async fn apply_status(
         &self,
         manager: &str,
@@ -139,7 +142,8 @@ impl Cluster {
     }
 }
 
-/// Watches for ever, and keeps of each object's metadata only what is small and no secret.
+/// Watches forever, retrying after errors. It strips each object's managed fields, and all annotations but outboxd's
+/// own, because they can be large and can contain secrets.
 pub fn watch<K>(api: Api<K>) -> impl Stream<Item = watcher::Event<K>> + Send + 'static
 where
     K: Resource + Clone + DeserializeOwned + Debug + Send + 'static,
@@ -148,21 +152,18 @@ where
         object.meta_mut().managed_fields = None;
         object.annotations_mut().retain(|name, _| name.starts_with("outboxd.dev/"));
     });
-    futures::stream::unfold(
-        (events.boxed(), Patience::with("watch the cluster")),
-        async |(mut events, mut patience)| {
-            loop {
-                match events.next().await? {
-                    Ok(watcher::Event::Init) => return Some((watcher::Event::Init, (events, patience))),
-                    Ok(event) => {
-                        patience.reset();
-                        return Some((event, (events, patience)));
-                    }
-                    Err(error) => patience.after(describe_watch(error)).await,
+    futures::stream::unfold((events.boxed(), Retrier::new("watch the cluster")), async |(mut events, mut retrier)| {
+        loop {
+            match events.next().await? {
+                Ok(watcher::Event::Init) => return Some((watcher::Event::Init, (events, retrier))),
+                Ok(event) => {
+                    retrier.reset();
+                    return Some((event, (events, retrier)));
                 }
+                Err(error) => retrier.wait_after(describe_watch(error)).await,
             }
-        },
-    )
+        }
+    })
 }
 
 fn describe_watch(error: watcher::Error) -> String {

@@ -1,4 +1,6 @@
-//! The resources whose spec is not in force, and why. An invalid edit never reaches the database, so only a watch can tell.
+//! Tracks which resources have a spec that is not in force, and why.
+//!
+//! An invalid edit never reaches the database, so this can only be learned by watching the resources' status.
 
 use std::{
     collections::HashMap,

@@ -1,25 +1,26 @@
-//! Looks now and then for trouble in the database that no delivery would come across.
+//! Checks the database periodically for problems that delivery would not reveal: sequences that are behind their
+//! tables, and kinds of subscription that this release does not know.
 
 use std::time::Duration;
 
 use crate::{
-    runtime::retrier::Patience,
+    runtime::retrier::Retrier,
     store::{self, Connection, Database},
 };
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
 pub async fn run(database: &Database) {
-    let (mut patience, mut unserved) = (Patience::with("check the database"), Vec::new());
+    let (mut retrier, mut unserved) = (Retrier::new("check the database"), Vec::new());
     loop {
         if let Err(error) = run_once(database, &mut unserved).await {
-            patience.warn(error);
+            retrier.warn(error);
         }
         tokio::time::sleep(INTERVAL).await;
     }
 }
 
-/// `unserved` are the kinds that have been warned of.
+/// `unserved` holds the unknown kinds that were already logged, so that the warning is not repeated on every check.
 async fn run_once(database: &Database, unserved: &mut Vec<String>) -> store::Result<()> {
     let mut connection = database.connect().await?;
     repair_sequences(&mut connection).await?;
@@ -34,7 +35,7 @@ async fn run_once(database: &Database, unserved: &mut Vec<String>) -> store::Res
     Ok(())
 }
 
-/// If there is anything to repair, this ends the epoch.
+/// Advances the sequences if any is behind its table. Doing so ends the current epoch.
 pub async fn repair_sequences(connection: &mut Connection) -> store::Result<()> {
     if let Some(sequence) = connection.repair_sequences().await? {
         tracing::warn!(sequence, "a sequence was behind its table, as after logical replication; all are advanced");

@@ -9,18 +9,19 @@ use crate::policy::retry::Next;
 const DURATION_BUCKETS: [f64; 9] = [0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 30.0, 120.0];
 const LAG_BUCKETS: [f64; 10] = [0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 600.0, 3600.0, 86_400.0];
 
-/// What one subscription's lanes count.
+/// The counters that all lanes of one subscription share.
 #[derive(Default)]
-pub struct Meters {
+pub struct DeliveryCounters {
     pub succeeded: Counter,
     pub unsuccessful: Counter,
     pub throttled: Counter,
     pub gave_up: Counter,
-    /// The request duration and the lag. Most of ten thousand subscriptions are idle, and go without.
+    /// The histograms of request duration and delivery lag. They are created on the first attempt to save memory, since
+    /// with ten thousand subscriptions most are idle.
     pub histograms: OnceLock<[Histogram; 2]>,
 }
 
-impl Meters {
+impl DeliveryCounters {
     pub fn count_attempt(&self, next: Next, took: Duration, lag: Duration) {
         let [durations, lags] =
             self.histograms.get_or_init(|| [Histogram::new(DURATION_BUCKETS), Histogram::new(LAG_BUCKETS)]);

@@ -1,4 +1,4 @@
-//! Events that were just read, so that one which goes to ten subscriptions is read once.
+//! Caches the events that were just read, so that an event which fans out to many subscriptions is read only once.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -12,17 +12,19 @@ use super::memory::OVERHEAD;
 use crate::{
     event::Event,
     runtime::lock,
-    store::{self, Database, queue::Ticket},
+    store::{self, Database, queue::PendingDelivery},
 };
 
-/// Only small events are shared, so that no lane waits for another's megabytes.
+/// The largest event that is cached. Sharing large ones could make a lane wait for another lane's read of megabytes.
 pub const LARGEST: i32 = 16 << 10;
 const CAPACITY: usize = 4 << 20;
-/// The lanes of a fan-out read at about the same time, and an event that has been erased must not linger.
+/// A short time is enough, because the lanes of a fan-out read at about the same moment. It must also be short so that
+/// an event which was erased from the database does not stay in memory.
 const KEPT_FOR: Duration = Duration::from_secs(1);
 
 pub type Events = HashMap<i64, Arc<Event>>;
-/// The answer to a read, which may still be under way. It is cancelled if the read fails.
+/// The result of a read that may still be under way. If the read fails, the channel is cancelled, and each waiting lane
+/// reads the events itself.
 type Answer = Shared<oneshot::Receiver<Arc<Events>>>;
 
 struct Read {
@@ -32,13 +34,13 @@ struct Read {
 }
 
 #[derive(Default)]
-struct Shelf {
+struct Entries {
     answers: HashMap<i64, Answer>,
     reads: VecDeque<Read>,
     bytes: usize,
 }
 
-impl Shelf {
+impl Entries {
     fn evict(&mut self, now: Instant) {
         while let Some(read) = self.reads.pop_front_if(|read| self.bytes > CAPACITY || now - read.at > KEPT_FOR) {
             self.bytes -= read.bytes;
@@ -46,7 +48,8 @@ impl Shelf {
         }
     }
 
-    /// Announces a read of events, each given by its number and size.
+    /// Registers a read of these events, given as number and size, so that other lanes wait for it instead of repeating
+    /// it. The caller sends the events through the returned channel.
     fn promise(&mut self, events: impl Iterator<Item = (i64, i32)>, now: Instant) -> oneshot::Sender<Arc<Events>> {
         let (sender, answer) = oneshot::channel();
         let (answer, mut read) = (answer.shared(), Read { at: now, numbers: Vec::new(), bytes: 0 });
@@ -63,29 +66,29 @@ impl Shelf {
 }
 
 #[derive(Default)]
-pub struct Recent(Mutex<Shelf>);
+pub struct EventCache(Mutex<Entries>);
 
-impl Recent {
-    /// Keeps those that are small and have their data.
+impl EventCache {
+    /// Caches those of the events that are small enough and were read with their data.
     pub fn offer(&self, mut events: Vec<Event>) {
         events.retain(|event| event.is_whole() && event.size <= LARGEST);
         let sender = lock(&self.0).promise(events.iter().map(|event| (event.number, event.size)), Instant::now());
         sender.send(Arc::new(by_number(events))).ok();
     }
 
-    /// The tickets' events, without those that are no longer retained.
-    pub async fn load(&self, database: &Database, tickets: &[Ticket]) -> store::Result<Events> {
+    /// Returns the deliveries' events, from the cache where possible. Events that are no longer retained are left out.
+    pub async fn load(&self, database: &Database, deliveries: &[PendingDelivery]) -> store::Result<Events> {
         let (mut shared, mut own) = (Vec::new(), Vec::new());
         let sender = {
-            let (mut shelf, now) = (lock(&self.0), Instant::now());
-            shelf.evict(now);
-            for ticket in tickets {
-                match shelf.answers.get(&ticket.event) {
-                    Some(answer) => shared.push((ticket.event, answer.clone())),
-                    None => own.push((ticket.event, ticket.size)),
+            let (mut entries, now) = (lock(&self.0), Instant::now());
+            entries.evict(now);
+            for pending in deliveries {
+                match entries.answers.get(&pending.event) {
+                    Some(answer) => shared.push((pending.event, answer.clone())),
+                    None => own.push((pending.event, pending.size)),
                 }
             }
-            own.iter().all(|(_, size)| *size <= LARGEST).then(|| shelf.promise(own.iter().copied(), now))
+            own.iter().all(|(_, size)| *size <= LARGEST).then(|| entries.promise(own.iter().copied(), now))
         };
         let mut events = read(database, own.into_iter().map(|(number, _)| number).collect()).await?;
         if let Some(sender) = sender {
@@ -107,7 +110,7 @@ fn by_number(events: Vec<Event>) -> Events {
     events.into_iter().map(|event| (event.number, Arc::new(event))).collect()
 }
 
-/// Reads without sharing.
+/// Reads events straight from the database, without using or filling the cache.
 pub async fn read(database: &Database, numbers: Vec<i64>) -> store::Result<Events> {
     if numbers.is_empty() {
         return Ok(Events::new());
@@ -121,13 +124,13 @@ mod tests {
 
     #[test]
     fn the_oldest_reads_go_when_it_is_full_or_they_are_old() {
-        let (mut shelf, now) = (Shelf::default(), Instant::now());
+        let (mut entries, now) = (Entries::default(), Instant::now());
         for number in 0..1000 {
-            shelf.promise([(number, LARGEST)].into_iter(), now);
+            entries.promise([(number, LARGEST)].into_iter(), now);
         }
-        assert_eq!(shelf.answers.len(), CAPACITY / (LARGEST as usize + OVERHEAD as usize));
-        assert!(shelf.answers.contains_key(&999) && !shelf.answers.contains_key(&0));
-        shelf.evict(now + 2 * KEPT_FOR);
-        assert_eq!((shelf.answers.len(), shelf.bytes), (0, 0));
+        assert_eq!(entries.answers.len(), CAPACITY / (LARGEST as usize + OVERHEAD as usize));
+        assert!(entries.answers.contains_key(&999) && !entries.answers.contains_key(&0));
+        entries.evict(now + 2 * KEPT_FOR);
+        assert_eq!((entries.answers.len(), entries.bytes), (0, 0));
     }
 }

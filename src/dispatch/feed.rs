@@ -1,17 +1,19 @@
-//! Passes the database's news on to this replica's workers.
+//! Polls the database's change feed, and tells this replica's workers of new deliveries and edited subscriptions.
 
 use std::time::{Duration, Instant};
 
 use super::{Dispatcher, session::Session};
 use crate::{
-    runtime::retrier::{Patience, poll_interval},
+    runtime::retrier::{Retrier, poll_interval},
     store,
 };
 
-/// The replica that routes hears of nearly everything from its router, which polls anyway.
+/// The poll interval of an idle feed on the replica that routes. It can be long because the router polls anyway, and
+/// wakes the feed for nearly every change.
 const WHILE_ROUTING: Duration = Duration::from_millis(500);
 
-/// The last change that this replica's router has made, and wakes the workers for by itself.
+/// The last change that this replica's router has made. The router wakes the workers for its own changes up to this
+/// one, so the feed does not.
 #[derive(Clone, Copy, Default)]
 pub struct Routed {
     pub origin: Option<uuid::Uuid>,
@@ -20,14 +22,14 @@ pub struct Routed {
 
 pub async fn follow(dispatcher: &Dispatcher, session: &Session, last_change: i64) {
     let mut feed = Feed { dispatcher, session, seen: last_change, snapshot: String::new(), last_work: Instant::now() };
-    let mut patience = Patience::with("read the database's changes");
+    let mut retrier = Retrier::new("read the database's changes");
     loop {
         if let Err(error) = feed.poll().await {
-            patience.after(error).await;
+            retrier.wait_after(error).await;
             continue;
         }
-        patience.reset();
-        let may_rest = session.leads(&session.pulse.borrow()) && feed.last_work.elapsed() > 4 * WHILE_ROUTING;
+        retrier.reset();
+        let may_rest = session.leads(&session.heartbeat.borrow()) && feed.last_work.elapsed() > 4 * WHILE_ROUTING;
         let rest = if may_rest { WHILE_ROUTING } else { poll_interval(feed.last_work) };
         tokio::time::timeout(rest, dispatcher.news.notified()).await.ok();
     }
@@ -36,23 +38,24 @@ pub async fn follow(dispatcher: &Dispatcher, session: &Session, last_change: i64
 struct Feed<'a> {
     dispatcher: &'a Dispatcher,
     session: &'a Session,
-    /// The last change that has been passed on.
+    /// The seq of the last change that was passed on to the workers.
     seen: i64,
-    /// There is no later change while the server's snapshot is still this.
+    /// The server's snapshot at the last poll. While it stays the same no transaction has ended, so there is no new
+    /// change to read.
     snapshot: String,
     last_work: Instant,
 }
 
 impl Feed<'_> {
     async fn poll(&mut self) -> store::Result<()> {
-        let (roster, mut connection) = (&self.dispatcher.roster, self.session.storage.control.connect().await?);
+        let (leases, mut connection) = (&self.dispatcher.leases, self.session.storage.control.connect().await?);
         let snapshot = connection.snapshot().await?;
         if snapshot == self.snapshot {
             return Ok(());
         }
         let Some(changes) = connection.changes_after(self.seen).await? else {
             self.seen = connection.last_change().await?;
-            roster.reread_all();
+            leases.reread_all();
             return Ok(());
         };
         for change in changes {
@@ -60,13 +63,13 @@ impl Feed<'_> {
             let routed = *self.dispatcher.routed.borrow();
             let is_own = change.origin.is_some() && change.origin == routed.origin;
             if !is_own || change.seq > routed.change {
-                let woken = change.queued.iter().filter(|id| roster.wake(**id)).count();
+                let woken = change.queued.iter().filter(|id| leases.wake(**id)).count();
                 if woken > 0 && !is_own {
                     self.last_work = Instant::now();
                 }
             }
             for id in change.edited {
-                roster.get(id).map_or_else(|| self.session.vacancy.notify_one(), |member| member.edited.notify_one());
+                leases.get(id).map_or_else(|| self.session.unowned.notify_one(), |leased| leased.edited.notify_one());
             }
         }
         self.snapshot = snapshot;

@@ -1,4 +1,4 @@
-//! The subscriptions that this replica holds the leases of, and the signals that reach their workers.
+//! Tracks the subscriptions that this replica has leased, and carries the signals to their workers.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -9,92 +9,93 @@ use std::{
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
-use super::counters::Meters;
+use super::counters::DeliveryCounters;
 use crate::{
     runtime::lock,
-    store::{leases::Lease, stats::Standing},
+    store::{leases::Lease, stats::SubscriptionStats},
 };
 
-pub struct Member {
+pub struct LeasedSubscription {
     pub lease: Lease,
-    /// New deliveries are in the queue.
+    /// Signals that new deliveries are in the queue.
     pub queued: watch::Sender<()>,
-    /// Its rows must be read again.
+    /// Signals that the worker must read the subscription's rows again.
     pub edited: Notify,
-    /// Finish what is in flight, and hand the lease over.
+    /// Tells the worker to finish the requests in flight and end, so that the lease can be handed over.
     pub stop: CancellationToken,
-    pub meters: Meters,
-    /// The deliveries whose requests are open, and since when.
+    pub counters: DeliveryCounters,
+    /// The start time of each open request, by delivery id.
     open: Mutex<HashMap<i64, Instant>>,
-    /// As last read for the status.
-    pub standing: watch::Sender<Option<Arc<Standing>>>,
+    /// The statistics that the status writer last read. The metrics use them too.
+    pub stats: watch::Sender<Option<Arc<SubscriptionStats>>>,
 }
 
-impl Member {
+impl LeasedSubscription {
     pub fn open_requests(&self) -> MutexGuard<'_, HashMap<i64, Instant>> {
         lock(&self.open)
     }
 }
 
 #[derive(Default)]
-pub struct Roster {
-    members: Mutex<HashMap<i64, Arc<Member>>>,
+pub struct LeaseTable {
+    subscriptions: Mutex<HashMap<i64, Arc<LeasedSubscription>>>,
     stale: Mutex<HashSet<i64>>,
     valid_until: Mutex<Option<Instant>>,
 }
 
-impl Roster {
-    pub fn add(&self, lease: Lease) -> Arc<Member> {
-        let member = Arc::new(Member {
+impl LeaseTable {
+    pub fn add(&self, lease: Lease) -> Arc<LeasedSubscription> {
+        let leased = Arc::new(LeasedSubscription {
             lease,
             queued: watch::Sender::new(()),
             edited: Notify::new(),
             stop: CancellationToken::new(),
-            meters: Meters::default(),
+            counters: DeliveryCounters::default(),
             open: Mutex::default(),
-            standing: watch::Sender::new(None),
+            stats: watch::Sender::new(None),
         });
-        lock(&self.members).insert(member.lease.subscription, member.clone());
-        member
+        lock(&self.subscriptions).insert(leased.lease.subscription, leased.clone());
+        leased
     }
 
     pub fn remove(&self, subscription: i64) {
-        lock(&self.members).remove(&subscription);
+        lock(&self.subscriptions).remove(&subscription);
     }
 
     pub fn clear(&self) {
         self.renew(None);
-        lock(&self.members).clear();
+        lock(&self.subscriptions).clear();
     }
 
-    pub fn get(&self, subscription: i64) -> Option<Arc<Member>> {
-        lock(&self.members).get(&subscription).cloned()
+    pub fn get(&self, subscription: i64) -> Option<Arc<LeasedSubscription>> {
+        lock(&self.subscriptions).get(&subscription).cloned()
     }
 
-    pub fn members(&self) -> Vec<Arc<Member>> {
-        lock(&self.members).values().cloned().collect()
+    pub fn subscriptions(&self) -> Vec<Arc<LeasedSubscription>> {
+        lock(&self.subscriptions).values().cloned().collect()
     }
 
     pub fn renew(&self, until: Option<Instant>) {
         *lock(&self.valid_until) = until;
     }
 
-    /// Whether the leases are sure to be ours still. A replica that was frozen or cut off starts no request.
+    /// Whether the leases were renewed recently enough that no other replica can have taken them. Lanes check this so
+    /// that a replica that was frozen or cut off starts no request.
     pub fn is_valid(&self, now: Instant) -> bool {
         lock(&self.valid_until).is_some_and(|until| now < until)
     }
 
     /// Tells a subscription of new deliveries, and returns whether it is one of ours.
     pub fn wake(&self, subscription: i64) -> bool {
-        let Some(member) = self.get(subscription) else { return false };
-        member.queued.send_replace(());
+        let Some(leased) = self.get(subscription) else { return false };
+        leased.queued.send_replace(());
         self.mark_stale(subscription);
         true
     }
 
-    /// For when news may have been missed.
+    /// Makes every worker read its subscription again. This is needed when changes may have been missed.
     pub fn reread_all(&self) {
-        self.members().iter().for_each(|member| member.edited.notify_one());
+        self.subscriptions().iter().for_each(|leased| leased.edited.notify_one());
     }
 
     /// Notes that a subscription's status may have changed.

@@ -1,7 +1,8 @@
-//! The bound on event data in memory, shared so that stuck endpoints cannot starve the others.
+//! Bounds the event data in memory, and divides the allowance so that stuck endpoints cannot starve the other lanes.
 //!
-//! Every lane has a little room of its own, and borrows from a common pool when that has some free. An event too large
-//! for its own room waits for a reserve, of which a lane may hold one event's worth.
+//! Every lane has a small allowance of its own, and borrows from a common pool when the pool has bytes free. If it
+//! cannot borrow, an event too large for the lane's own allowance waits for a shared reserve, in which each lane may
+//! hold only one event at a time.
 
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ const OWN: u32 = 64 << 10;
 const POOL: u32 = 16 << 20;
 const POOL_PER_LANE: u32 = 8 << 20;
 const RESERVE: u32 = 128 << 20;
-/// What an event takes beside its data.
+/// The bytes that are counted for each event in addition to its data.
 pub const OVERHEAD: u32 = 512;
 
 pub struct Memory {
@@ -28,8 +29,8 @@ impl Memory {
         Self { pool: semaphore(POOL), reserve: semaphore(RESERVE) }
     }
 
-    pub fn allowance(&self) -> Allowance {
-        Allowance {
+    pub fn lane_memory(&self) -> LaneMemory {
+        LaneMemory {
             own: semaphore(OWN),
             pool_limit: semaphore(POOL_PER_LANE),
             reserve_limit: semaphore(1),
@@ -39,15 +40,15 @@ impl Memory {
     }
 }
 
-/// The room for one event, given back when dropped.
-pub struct Room {
+/// The memory granted for one event. Dropping the permit releases it.
+pub struct MemoryPermit {
     pub weight: u32,
     _permits: (OwnedSemaphorePermit, Option<OwnedSemaphorePermit>),
 }
 
-/// One lane's access to memory.
+/// One lane's own allowance, and its limited access to the shared pool and reserve.
 #[derive(Clone)]
-pub struct Allowance {
+pub struct LaneMemory {
     own: Arc<Semaphore>,
     pool_limit: Arc<Semaphore>,
     reserve_limit: Arc<Semaphore>,
@@ -55,24 +56,28 @@ pub struct Allowance {
     reserve: Arc<Semaphore>,
 }
 
-impl Allowance {
-    pub fn try_take(&self, weight: u32) -> Option<Room> {
+impl LaneMemory {
+    pub fn try_take(&self, weight: u32) -> Option<MemoryPermit> {
         let take = |from: &Arc<Semaphore>| from.clone().try_acquire_many_owned(weight.saturating_add(OVERHEAD)).ok();
         take(&self.own)
             .map(|own| (own, None))
             .or_else(|| Some((take(&self.pool_limit)?, Some(take(&self.pool)?))))
-            .map(|_permits| Room { weight, _permits })
+            .map(|_permits| MemoryPermit { weight, _permits })
     }
 
-    /// Never waits for the pool, which others may keep for minutes.
-    pub async fn take(self, weight: u32) -> Room {
+    /// Waits for the lane's own allowance, or for the reserve if the event is too large for that. It never waits for
+    /// the pool, which other lanes may hold for minutes.
+    pub async fn take(self, weight: u32) -> MemoryPermit {
         let bytes = weight.saturating_add(OVERHEAD).min(RESERVE);
         let acquire =
             async |from: Arc<Semaphore>, permits| from.acquire_many_owned(permits).await.expect("never closed");
         if bytes <= OWN {
-            return Room { weight, _permits: (acquire(self.own, bytes).await, None) };
+            return MemoryPermit { weight, _permits: (acquire(self.own, bytes).await, None) };
         }
-        Room { weight, _permits: (acquire(self.reserve_limit, 1).await, Some(acquire(self.reserve, bytes).await)) }
+        MemoryPermit {
+            weight,
+            _permits: (acquire(self.reserve_limit, 1).await, Some(acquire(self.reserve, bytes).await)),
+        }
     }
 }
 
@@ -88,12 +93,12 @@ mod tests {
     fn a_hundred_stuck_lanes_leave_room_for_another_and_stay_within_the_bound() {
         let memory = Memory::new();
         let mut stuck = Vec::new();
-        for lane in (0..100).map(|_| memory.allowance()) {
+        for lane in (0..100).map(|_| memory.lane_memory()) {
             stuck.extend(std::iter::from_fn(|| lane.try_take(MIB).or_else(|| lane.clone().take(MIB).now_or_never())));
         }
         assert!((100..=116).contains(&stuck.len()));
 
-        let healthy = memory.allowance();
+        let healthy = memory.lane_memory();
         assert!(healthy.try_take(1024).is_some());
         assert!(healthy.take(MIB).now_or_never().is_some());
     }

@@ -1,4 +1,5 @@
-//! The dispatcher's metrics. A subscription's series exist on the replica that holds its lease, and go with it.
+//! Exports the dispatcher's metrics. A subscription's series exist only on the replica that holds its lease, and
+//! disappear from there when the lease ends.
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -12,32 +13,32 @@ use prometheus_client::{
 use tokio::sync::watch;
 
 use super::{
-    counters::Meters,
-    leases::{Member, Roster},
+    counters::DeliveryCounters,
+    leases::{LeaseTable, LeasedSubscription},
 };
 use crate::{
-    runtime::retrier::Patience,
-    store::{Database, routing::Unrouted, stats::Standing},
+    runtime::retrier::Retrier,
+    store::{Database, routing::Unrouted, stats::SubscriptionStats},
 };
 
 pub struct Metrics {
-    roster: Arc<Roster>,
-    /// Known only to the replica that routes.
+    leases: Arc<LeaseTable>,
+    /// The number and age of the unrouted events. Only the replica that routes reads them.
     inbox: watch::Sender<Option<Unrouted>>,
 }
 
 impl Metrics {
-    pub fn register(registry: &mut Registry, roster: Arc<Roster>) -> Arc<Self> {
-        let metrics = Arc::new(Self { roster, inbox: watch::Sender::new(None) });
+    pub fn register(registry: &mut Registry, leases: Arc<LeaseTable>) -> Arc<Self> {
+        let metrics = Arc::new(Self { leases, inbox: watch::Sender::new(None) });
         registry.register_collector(Box::new(metrics.clone()));
         metrics
     }
 
     pub async fn watch_inbox(&self, database: &Database) {
-        let mut patience = Patience::with("count unrouted events");
+        let mut retrier = Retrier::new("count unrouted events");
         loop {
             let unrouted = async { database.connect().await?.unrouted(None).await }.await;
-            self.inbox.send_replace(unrouted.map_err(|error| patience.warn(error)).ok());
+            self.inbox.send_replace(unrouted.map_err(|error| retrier.warn(error)).ok());
             tokio::time::sleep(Duration::from_secs(5)).await;
         }
     }
@@ -53,7 +54,7 @@ impl fmt::Debug for Metrics {
     }
 }
 
-type Row = (Arc<Member>, Arc<Standing>);
+type Row = (Arc<LeasedSubscription>, Arc<SubscriptionStats>);
 type Label = Option<(&'static str, String)>;
 
 /// Encodes one metric, with the samples that `samples` gives for each subscription.
@@ -61,12 +62,12 @@ fn family<M: EncodeMetric, S: IntoIterator<Item = (Label, M)>>(
     encoder: &mut DescriptorEncoder,
     rows: &[Row],
     (name, help, type_): (&str, &str, MetricType),
-    samples: impl Fn(&Meters, &Standing) -> S,
+    samples: impl Fn(&DeliveryCounters, &SubscriptionStats) -> S,
 ) -> fmt::Result {
     let mut encoder = encoder.encode_descriptor(name, help, None, type_)?;
-    for (member, standing) in rows {
-        let identity = &member.lease.identity;
-        for (extra, sample) in samples(&member.meters, standing) {
+    for (leased, stats) in rows {
+        let identity = &leased.lease.identity;
+        for (extra, sample) in samples(&leased.counters, stats) {
             let mut labels = vec![
                 ("namespace", &*identity.namespace),
                 ("kind", identity.kind.as_str()),
@@ -82,11 +83,11 @@ fn family<M: EncodeMetric, S: IntoIterator<Item = (Label, M)>>(
 impl Collector for Metrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         use MetricType::{Counter, Gauge, Histogram};
-        let rows = self.roster.members().into_iter().filter_map(|member| {
-            let standing = member.standing.borrow().clone()?;
-            Some((member, standing))
+        let rows = self.leases.subscriptions().into_iter().filter_map(|leased| {
+            let stats = leased.stats.borrow().clone()?;
+            Some((leased, stats))
         });
-        let (deleted, live): (Vec<Row>, Vec<Row>) = rows.partition(|(_, standing)| standing.is_deleted);
+        let (deleted, live): (Vec<Row>, Vec<Row>) = rows.partition(|(_, stats)| stats.is_deleted);
         let (out, now) = (&mut encoder, Timestamp::now());
         let outcome = |outcome: &str, count: u64| (Some(("outcome", outcome.to_owned())), ConstCounter::new(count));
         let count = |count: i64| [(None, ConstCounter::new(count.unsigned_abs()))];

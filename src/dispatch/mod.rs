@@ -1,7 +1,8 @@
-//! The dispatcher: routes events, sends deliveries, prunes, and reports how it goes.
+//! The dispatcher routes events, sends deliveries, prunes old rows, and reports status and metrics.
 //!
-//! A `session` keeps this replica alive in the database and leases its `share` of the subscriptions. Each of those has
-//! a `worker`, which runs a `lane` per destination. The oldest replica also runs the router and retention.
+//! `lifecycle` keeps this replica's session alive in the database, and `rebalance` leases an even share of the
+//! subscriptions. Each leased subscription has a `worker`, which runs one `lane` for each destination. The oldest
+//! replica also runs the router and retention.
 
 mod checkup;
 mod counters;
@@ -28,7 +29,7 @@ use tokio::sync::{Notify, watch};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 pub use self::prune::Retention;
-use self::{lane::Linger, leases::Roster, memory::Memory, metrics::Metrics, storage::Storage};
+use self::{lane::FlushDelay, leases::LeaseTable, memory::Memory, metrics::Metrics, storage::Storage};
 use crate::{
     cluster::{Cluster, NotReady},
     schema::registry::Schemas,
@@ -39,12 +40,12 @@ use crate::{
 };
 
 pub struct Config {
-    /// The replica's name, for people.
+    /// The replica's human-readable name.
     pub name: Arc<str>,
     pub schemas: Arc<Schemas>,
     pub database: Database,
     pub cluster: Cluster,
-    /// Filled in here, for the API.
+    /// The resources that are not ready. The status writer keeps this up to date, and the HTTP API reads it.
     pub not_ready: NotReady,
     pub keys: watch::Receiver<Arc<Keyring>>,
     pub network: Arc<Network>,
@@ -55,26 +56,26 @@ pub struct Config {
 
 pub struct Dispatcher {
     config: Config,
-    /// Each session has its own view of this.
+    /// The connection pools. Each session uses them through its own copy, which is pinned to the session's epoch.
     storage: Storage,
-    roster: Arc<Roster>,
+    leases: Arc<LeaseTable>,
     memory: Memory,
-    linger: Linger,
+    flush_delay: FlushDelay,
     routed: watch::Sender<feed::Routed>,
-    /// The router has come across a change that is not its own.
+    /// Wakes the feed when the router comes across a change that it did not make itself.
     news: Notify,
     metrics: Arc<Metrics>,
 }
 
 impl Dispatcher {
     pub fn new(config: Config, registry: &mut Registry) -> Arc<Self> {
-        let roster = Arc::new(Roster::default());
-        let metrics = Metrics::register(registry, roster.clone());
+        let leases = Arc::new(LeaseTable::default());
+        let metrics = Metrics::register(registry, leases.clone());
         Arc::new(Self {
             storage: Storage::new(config.database.clone()),
-            roster,
+            leases,
             memory: Memory::new(),
-            linger: Linger::default(),
+            flush_delay: FlushDelay::default(),
             routed: watch::Sender::default(),
             news: Notify::new(),
             metrics,
@@ -82,11 +83,11 @@ impl Dispatcher {
         })
     }
 
-    /// Runs until `stop`, and then until all that is in flight has been recorded.
+    /// Runs until `stop` is cancelled and the results of all requests in flight have been recorded.
     pub async fn run(self: Arc<Self>, stop: CancellationToken) {
         let _reporter = AbortOnDropHandle::new(tokio::spawn(status::writer::run(self.clone())));
         tokio::select! {
-            () = lifecycle::run_each(&self, &stop) => {}
+            () = lifecycle::run_sessions(&self, &stop) => {}
             () = self.storage.control.watch_address() => {}
         }
     }

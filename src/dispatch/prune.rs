@@ -1,9 +1,9 @@
-//! Retention, in batches small enough that delivery does not notice.
+//! Deletes the rows that are past their retention, in batches small enough not to slow delivery.
 
 use std::time::{Duration, Instant};
 
 use crate::{
-    runtime::retrier::Patience,
+    runtime::retrier::Retrier,
     store::{self, Connection, Database},
 };
 
@@ -14,24 +14,26 @@ pub struct Retention {
     pub undelivered: Option<Duration>,
 }
 
-/// A place in a table, kept so that rows which must stay are not looked at again and again.
-struct Walk {
+/// A position in a table, kept so that each batch does not scan the rows that must stay all over again.
+struct Cursor {
     after: i64,
     began: Instant,
-    lap: Duration,
+    restart_after: Duration,
 }
 
-impl Walk {
-    /// What was passed over gets another look after a tenth of `age`, and at least once an hour.
+impl Cursor {
+    /// The cursor returns to the start after a tenth of `age`, or an hour if that is shorter, so that the rows which it
+    /// skipped are checked again.
     fn new(age: Duration) -> Self {
-        Self { after: 0, began: Instant::now(), lap: (age / 10).min(Duration::from_secs(3600)) }
+        Self { after: 0, began: Instant::now(), restart_after: (age / 10).min(Duration::from_secs(3600)) }
     }
 
-    /// Returns whether there may be more.
+    /// Moves the cursor to `to`, the end of the last batch. `None` means that the batch was empty, in which case the
+    /// cursor returns to the start if that is due. Returns whether there may be more rows.
     fn advance(&mut self, to: Option<i64>) -> bool {
         match to {
             Some(to) => self.after = to,
-            None if self.began.elapsed() > self.lap => (self.after, self.began) = (0, Instant::now()),
+            None if self.began.elapsed() > self.restart_after => (self.after, self.began) = (0, Instant::now()),
             None => {}
         }
         to.is_some()
@@ -40,26 +42,26 @@ impl Walk {
 
 struct Pruner {
     retention: Retention,
-    /// Through the journal, once for each age at which something expires.
-    by_age: Vec<(Duration, Walk)>,
-    by_count: Walk,
+    /// One cursor through the journal for each age at which something expires.
+    by_age: Vec<(Duration, Cursor)>,
+    by_count: Cursor,
 }
 
 pub async fn run(database: &Database, retention: Retention) {
     let ages = [retention.events].into_iter().chain(retention.undelivered);
-    let by_age = ages.map(|age| (age, Walk::new(age))).collect();
-    let mut pruner = Pruner { retention, by_age, by_count: Walk::new(Duration::from_secs(600)) };
+    let by_age = ages.map(|age| (age, Cursor::new(age))).collect();
+    let mut pruner = Pruner { retention, by_age, by_count: Cursor::new(Duration::from_secs(600)) };
     let shortest = retention.undelivered.map_or(retention.events, |undelivered| undelivered.min(retention.events));
     let idle = (shortest / 10).clamp(Duration::from_secs(2), Duration::from_secs(10));
-    let mut patience = Patience::with("prune");
+    let mut retrier = Retrier::new("prune");
     loop {
         let started = Instant::now();
         let pause = match async { pruner.run_once(&mut database.connect().await?).await }.await {
-            // It takes at most half of one connection's time.
+            // Pausing for as long as the work took limits pruning to half of one connection's time.
             Ok(true) => started.elapsed(),
             Ok(false) => idle,
             Err(error) => {
-                patience.warn(error);
+                retrier.warn(error);
                 idle
             }
         };
@@ -68,15 +70,15 @@ pub async fn run(database: &Database, retention: Retention) {
 }
 
 impl Pruner {
-    /// One batch of each chore. Returns whether any has more to do.
+    /// Runs one round of each kind of pruning. Returns whether any of them has more to do.
     async fn run_once(&mut self, connection: &mut Connection) -> store::Result<bool> {
         let Retention { events, delivered_rows, undelivered } = self.retention;
-        let mut has_more = connection.prune_discarded().await? | connection.prune_notes(events).await?;
-        for (age, walk) in &mut self.by_age {
-            has_more |= walk.advance(connection.prune_journal(walk.after, *age, events, undelivered).await?);
+        let mut has_more = connection.prune_discarded().await? | connection.prune_auxiliary_tables(events).await?;
+        for (age, cursor) in &mut self.by_age {
+            has_more |= cursor.advance(connection.prune_journal(cursor.after, *age, events, undelivered).await?);
         }
         let excess = connection.delivered_rows().await? - delivered_rows;
-        // A few batches for each count, which reads a row per subscription.
+        // Counting the delivered rows reads one row per subscription, so each count is followed by up to four batches.
         let mut left = excess.min(4 * store::retention::BATCH);
         while left > 0 && self.by_count.advance(connection.prune_history(self.by_count.after, left).await?) {
             left -= store::retention::BATCH;

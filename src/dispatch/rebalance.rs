@@ -1,4 +1,4 @@
-//! Holds an even share of the subscriptions, and runs a worker for each.
+//! Leases an even share of the subscriptions, and runs a worker for each.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -6,68 +6,68 @@ use tokio::task::{self, JoinSet};
 use uuid::Uuid;
 
 use super::{Dispatcher, session::Session, worker};
-use crate::{runtime::retrier::Patience, store};
+use crate::{runtime::retrier::Retrier, store};
 
-struct Share<'a> {
+struct Rebalancer<'a> {
     dispatcher: &'a Arc<Dispatcher>,
     session: &'a Session,
     workers: JoinSet<()>,
     subscriptions: HashMap<task::Id, i64>,
     /// The replicas that the present share was worked out for.
     peers: Vec<Uuid>,
-    has_vacancy: bool,
-    /// Whether the database may list leases that no worker has.
+    has_unowned: bool,
+    /// Whether the database may still list leases for this session that have no worker and must be released.
     has_leftovers: bool,
 }
 
 /// Returns once the session has been drained. Dropping it aborts the workers.
 pub async fn hold(dispatcher: &Arc<Dispatcher>, session: &Session) {
-    let mut share = Share {
+    let mut rebalancer = Rebalancer {
         dispatcher,
         session,
         workers: JoinSet::new(),
         subscriptions: HashMap::new(),
         peers: Vec::new(),
-        has_vacancy: false,
+        has_unowned: false,
         has_leftovers: false,
     };
-    let mut pulse = session.pulse.subscribe();
-    let mut patience = Patience::with("lease subscriptions");
+    let mut heartbeat = session.heartbeat.subscribe();
+    let mut retrier = Retrier::new("lease subscriptions");
     let mut is_draining = false;
-    while !(is_draining && share.workers.is_empty() && !share.has_leftovers) {
+    while !(is_draining && rebalancer.workers.is_empty() && !rebalancer.has_leftovers) {
         tokio::select! {
-            _ = pulse.changed() => share.has_vacancy |= pulse.borrow().has_unowned,
-            () = session.vacancy.notified() => share.has_vacancy = true,
-            Some(ended) = share.workers.join_next_with_id() => share.forget(ended),
+            _ = heartbeat.changed() => rebalancer.has_unowned |= heartbeat.borrow().has_unowned,
+            () = session.unowned.notified() => rebalancer.has_unowned = true,
+            Some(ended) = rebalancer.workers.join_next_with_id() => rebalancer.forget(ended),
             () = session.drain.cancelled(), if !is_draining => {
                 is_draining = true;
-                dispatcher.roster.members().iter().for_each(|member| member.stop.cancel());
+                dispatcher.leases.subscriptions().iter().for_each(|leased| leased.stop.cancel());
             }
         }
-        while let Some(ended) = share.workers.try_join_next_with_id() {
-            share.forget(ended);
+        while let Some(ended) = rebalancer.workers.try_join_next_with_id() {
+            rebalancer.forget(ended);
         }
-        if let Err(error) = share.adjust().await {
-            share.has_leftovers = true;
-            patience.warn(error);
+        if let Err(error) = rebalancer.adjust().await {
+            rebalancer.has_leftovers = true;
+            retrier.warn(error);
         }
     }
 }
 
-impl Share<'_> {
+impl Rebalancer<'_> {
     fn forget(&mut self, ended: Result<(task::Id, ()), task::JoinError>) {
         let task = ended.map_or_else(|crash| crash.id(), |(task, ())| task);
         if let Some(subscription) = self.subscriptions.remove(&task) {
-            self.dispatcher.roster.remove(subscription);
+            self.dispatcher.leases.remove(subscription);
         }
         self.has_leftovers = true;
     }
 
     async fn adjust(&mut self) -> store::Result<()> {
         let Self { dispatcher, session, .. } = *self;
-        let peers = session.pulse.borrow().peers.clone();
+        let peers = session.heartbeat.borrow().peers.clone();
         let takes_work = !session.drain.is_cancelled() && peers.contains(&session.id);
-        let may_change = takes_work && (self.has_vacancy || peers != self.peers);
+        let may_change = takes_work && (self.has_unowned || peers != self.peers);
         if !self.has_leftovers && !may_change {
             return Ok(());
         }
@@ -78,20 +78,21 @@ impl Share<'_> {
         }
         if may_change {
             let fair = (connection.count_subscriptions().await?.unsigned_abs() as usize).div_ceil(peers.len());
-            let mut kept = dispatcher.roster.members();
-            kept.retain(|member| !member.stop.is_cancelled());
-            kept.iter().skip(fair).for_each(|member| member.stop.cancel());
+            let mut kept = dispatcher.leases.subscriptions();
+            kept.retain(|leased| !leased.stop.is_cancelled());
+            kept.iter().skip(fair).for_each(|leased| leased.stop.cancel());
             for lease in connection.acquire(session.id, fair.saturating_sub(kept.len())).await? {
                 let subscription = lease.subscription;
-                if dispatcher.roster.get(subscription).is_some() {
-                    // Its row was reset by hand. The old worker ends when it finds that out, and then frees the lease.
+                if dispatcher.leases.get(subscription).is_some() {
+                    // A worker still runs for this subscription, so its lease row was reset by hand. That worker ends
+                    // when it finds out, and the lease is then released.
                     continue;
                 }
-                let member = dispatcher.roster.add(lease);
-                let task = self.workers.spawn(worker::run(dispatcher.clone(), session.storage.clone(), member));
+                let leased = dispatcher.leases.add(lease);
+                let task = self.workers.spawn(worker::run(dispatcher.clone(), session.storage.clone(), leased));
                 self.subscriptions.insert(task.id(), subscription);
             }
-            (self.peers, self.has_vacancy) = (peers, false);
+            (self.peers, self.has_unowned) = (peers, false);
         }
         Ok(())
     }

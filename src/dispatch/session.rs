@@ -1,4 +1,4 @@
-//! What the tasks of one session share. `lifecycle.rs` starts and ends sessions.
+//! Holds the state that the tasks of one session share. `lifecycle.rs` starts and ends sessions.
 
 use std::sync::Arc;
 
@@ -7,21 +7,21 @@ use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
 use super::storage::Storage;
-use crate::store::leases::Pulse;
+use crate::store::leases::Heartbeat;
 
 pub struct Session {
     pub id: Uuid,
     pub storage: Arc<Storage>,
-    pub pulse: watch::Sender<Pulse>,
-    /// There may be subscriptions that nobody holds.
-    pub vacancy: Notify,
-    /// Hand everything over, and end.
+    pub heartbeat: watch::Sender<Heartbeat>,
+    /// Signals that there may be subscriptions which no replica has leased.
+    pub unowned: Notify,
+    /// Tells the session to hand over all its leases and then end.
     pub drain: CancellationToken,
 }
 
 impl Session {
-    /// The oldest replica routes and prunes.
-    pub fn leads(&self, pulse: &Pulse) -> bool {
-        pulse.peers.first() == Some(&self.id)
+    /// Whether this is the oldest replica that takes work, which is the one that routes and prunes.
+    pub fn leads(&self, heartbeat: &Heartbeat) -> bool {
+        heartbeat.peers.first() == Some(&self.id)
     }
 }

@@ -1,36 +1,38 @@
-//! A dispatcher's ways to the database.
+//! Holds a dispatcher's connection pools and its event cache.
 
 use std::sync::Arc;
 
-use super::event_cache::Recent;
+use super::event_cache::EventCache;
 use crate::store::{Database, Epoch};
 
 pub struct Storage {
     pub deliveries: Database,
-    /// For the heartbeat, the feed, the router and the leases, which must never queue behind deliveries.
+    /// The pool for the heartbeat, the feed, the router and the leases, which must never queue behind deliveries.
     pub control: Database,
-    /// For lanes whose endpoints are timing out. They are in no hurry, and many may report at once.
-    pub for_silent: Database,
-    pub recent: Recent,
+    /// The single connection for lanes whose endpoints are timing out. Those lanes are not urgent, and many of them may
+    /// record at once, which would otherwise delay the healthy lanes.
+    pub for_timeouts: Database,
+    pub event_cache: EventCache,
 }
 
 impl Storage {
     pub fn new(deliveries: Database) -> Self {
         Self {
             control: deliveries.sibling(4),
-            for_silent: deliveries.sibling(1),
+            for_timeouts: deliveries.sibling(1),
             deliveries,
-            recent: Recent::default(),
+            event_cache: EventCache::default(),
         }
     }
 
-    /// The same pools for one session, with nothing remembered. A task that outlives its session can then do no harm.
+    /// Returns the same pools pinned to one session's epoch, with an empty event cache. A task that outlives its
+    /// session then cannot use its ids in a later epoch, or fill the next session's cache.
     pub fn in_epoch(&self, epoch: Epoch) -> Arc<Self> {
         Arc::new(Self {
             deliveries: self.deliveries.in_epoch(epoch),
             control: self.control.in_epoch(epoch),
-            for_silent: self.for_silent.in_epoch(epoch),
-            recent: Recent::default(),
+            for_timeouts: self.for_timeouts.in_epoch(epoch),
+            event_cache: EventCache::default(),
         })
     }
 }

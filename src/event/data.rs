@@ -1,4 +1,4 @@
-//! Looking inside an event's data, which may be any JSON that PostgreSQL accepts.
+//! Parses and searches an event's data, which may be any JSON that PostgreSQL accepts.
 
 use std::{borrow::Cow, collections::HashMap};
 
@@ -22,7 +22,7 @@ pub enum EvalError {
     Cel(String),
 }
 
-/// The data as text, once it is known to be shallow enough for recursion.
+/// Returns the data as raw JSON, after checking that it is shallow enough to be processed recursively.
 pub fn checked(data: &[u8]) -> Result<&RawValue, EvalError> {
     if is_deeper_than(data, MAX_DEPTH) {
         return Err(EvalError::TooDeep);
@@ -32,7 +32,7 @@ pub fn checked(data: &[u8]) -> Result<&RawValue, EvalError> {
 
 pub fn parse(data: &[u8]) -> Result<Value, EvalError> {
     let mut deserializer = serde_json::Deserializer::from_str(checked(data)?.get());
-    // Its own limit is one level short of ours.
+    // serde_json's recursion limit is one level below `MAX_DEPTH`, which `checked` has already enforced.
     deserializer.disable_recursion_limit();
     Value::deserialize(&mut deserializer).map_err(|_| EvalError::Unreadable)
 }
@@ -51,7 +51,7 @@ pub fn is_deeper_than(json: &[u8], limit: usize) -> bool {
     })
 }
 
-/// Whether a place in JSON text is inside a string.
+/// Tracks whether the current position in JSON text is inside a string.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum JsonLexer {
     #[default]

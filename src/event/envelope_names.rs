@@ -1,6 +1,6 @@
-//! The marks by which an event that came in another product's envelope can go out in it again.
+//! Names that record which product's envelope an event arrived in, so that it can be sent in the same envelope.
 
-/// Names the envelope that an event came in.
+/// The CloudEvents extension whose value names the envelope that an event arrived in.
 pub const EXTENSION: &str = "outboxenvelope";
 pub const DELTAGLIDER: &str = "deltaglider";
 pub const DELTAGLIDER_SCHEMA: &str = "deltaglider.event.v1";

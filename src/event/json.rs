@@ -1,4 +1,4 @@
-//! An event as JSON, with its data spliced in byte for byte.
+//! Serializes an event as JSON, copying its data in byte for byte.
 
 use std::borrow::Cow;
 
@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{Attributes, Event};
 
-/// The event in the JSON format.
+/// Serializes the event in the CloudEvents JSON format (structured mode).
 pub fn structured(event: &Event) -> Vec<u8> {
     with_data(event, event.attributes())
 }
@@ -23,8 +23,8 @@ fn with_data(event: &Event, attributes: Attributes) -> Vec<u8> {
     if event.size > 0 { with_member(body, member, &data) } else { body }
 }
 
-/// The data as a JSON value, and the member of a CloudEvent that would hold it. Text is a string, and so is the base64
-/// of anything else.
+/// Returns the name of the CloudEvent member that holds the data (`data` or `data_base64`), and the data as a JSON
+/// value. JSON stays as it is, text becomes a string, and anything else becomes a base64 string.
 pub fn data_as_json(event: &Event) -> (&'static str, Cow<'_, [u8]>) {
     if event.has_json() || event.size == 0 {
         return ("data", event.json().into());
@@ -36,7 +36,8 @@ pub fn data_as_json(event: &Event) -> (&'static str, Cow<'_, [u8]>) {
     }
 }
 
-/// Adds to a JSON object that is not empty. The value is spliced in as bytes, so no depth or number is too much.
+/// Appends a member to a serialized JSON object, which must not be empty. The value is copied without being parsed, so
+/// no limit on nesting or on the range of numbers applies to it.
 pub fn with_member(mut object: Vec<u8>, name: &str, json: &[u8]) -> Vec<u8> {
     object.pop();
     for part in [b",\"", name.as_bytes(), b"\":", json, b"}"] {

@@ -1,4 +1,4 @@
-//! An event, its data, and its form as JSON.
+//! Defines the stored event and its CloudEvents attributes.
 
 pub mod data;
 pub mod envelope_names;
@@ -11,7 +11,7 @@ use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
-/// The start of the types of outboxd's own events.
+/// The type of each of outboxd's own events starts with this prefix.
 pub const OWN_PREFIX: &str = "outboxd.";
 
 /// A stored CloudEvent.
@@ -70,7 +70,8 @@ impl Event {
         self.type_.starts_with(OWN_PREFIX)
     }
 
-    /// A short key that is the same for the events of a namespace that agree in these attributes.
+    /// Hashes the event's namespace and the given attribute values into a short key, for grouping events that share
+    /// them.
     pub fn key(&self, attributes: &[&str]) -> Uuid {
         let digest: [u8; 32] = Sha256::digest(format!("{}\n{}", self.namespace, attributes.join("\n"))).into();
         Uuid::from_bytes(std::array::from_fn(|index| digest[index]))

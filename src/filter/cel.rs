@@ -1,4 +1,4 @@
-//! CEL expressions: checked when compiled, and stopped when their budget is spent.
+//! Compiles and checks CEL expressions, and evaluates them within a budget of processor time.
 
 use std::{
     collections::HashMap,
@@ -22,9 +22,9 @@ use crate::{event::data::EvalError, runtime::budget::Budget, text};
 
 const MAX_BYTES: usize = 1024;
 const MAX_DEPTH: usize = 64;
-/// A variable that is true while there is budget left. No expression can spell it.
+/// An internal variable that is true while there is budget left. The `@` keeps users' expressions from naming it.
 const WITHIN_BUDGET: &str = "@within_budget";
-/// One that is never bound, so that reading it is an error.
+/// An internal variable that is never bound. An expression reads it to fail once the budget is spent.
 const SPENT: &str = "@spent";
 const GLOBALS: [&str; 13] = [
     "event",
@@ -58,7 +58,8 @@ impl Expression {
         if source.len() > MAX_BYTES {
             return Err(format!("it is {} bytes, and the limit is {MAX_BYTES}", source.len()));
         }
-        // The generated parser needs far more stack than a thread has by default, and a panic in it must stay here.
+        // Parse on a separate thread: the generated parser needs far more than the default stack, and a panic in it
+        // must not reach the caller.
         let parse = || {
             ENV.parser().max_recursion_depth(32).parse(source).map_err(|errors| match errors.errors.first() {
                 Some(error) => format!("line {}, column {}: {}", error.pos.0, error.pos.1, text::line(&error.msg, 200)),
@@ -86,7 +87,8 @@ impl Expression {
         }
     }
 
-    /// The library's messages quote values, which those who can read a status may not be allowed to see.
+    /// Describes an error without quoting event data. The library's own messages quote values, which those who can read
+    /// the resource's status may not be allowed to see.
     fn describe(&self, error: &ExecutionError) -> String {
         match error {
             ExecutionError::NoSuchKey(key) if self.source.contains(key.as_str()) => {
@@ -103,7 +105,8 @@ impl Expression {
     }
 }
 
-/// Refuses what is too deep, unknown or a nested loop, and has the budget looked at wherever work can add up.
+/// Validates the syntax tree, refusing deep nesting, unknown variables and nested loops. It also inserts a budget check
+/// wherever work can add up. `enclosing` holds the variables of the loop that `node` is in, if any.
 fn prepare(node: &mut IdedExpr, enclosing: Option<&[String]>, depth: usize) -> Result<(), String> {
     if depth > MAX_DEPTH {
         return Err(format!("it is nested deeper than {MAX_DEPTH} levels"));
@@ -131,7 +134,8 @@ fn prepare(node: &mut IdedExpr, enclosing: Option<&[String]>, depth: usize) -> R
         Expr::Ident(_) | Expr::Literal(_) | Expr::Unspecified => Vec::new(),
     };
     children.into_iter().try_for_each(|child| prepare(child, enclosing, depth + 1))?;
-    // Whatever is large, and so costly to add or to copy, is reached through a variable. A pattern is costly by itself.
+    // Any value that is large, and so costly to concatenate or copy, is read from a variable, so the budget is checked
+    // at those reads. `matches` gets a check too, since a regular expression is costly even on small input.
     let can_cost = match &node.expr {
         Expr::Ident(name) => name == "data" || name == "event" || enclosing.is_some_and(|bound| bound[0] == *name),
         Expr::Call(call) => call.func_name == "matches",
@@ -158,8 +162,8 @@ fn parts_of(entry: &mut IdedEntryExpr) -> Vec<&mut IdedExpr> {
     }
 }
 
-/// The library runs `map` and `filter` in linear time only while their condition is a literal and their step has at
-/// most one guard, so for those the check goes into that guard.
+/// Makes a loop stop working once the budget is spent. The library runs `map` and `filter` in linear time only while
+/// their condition is a literal and their step has at most one guard, so for those the check goes into that guard.
 fn stop_when_spent(each: &mut ComprehensionExpr) {
     let guard =
         |test: &mut IdedExpr| *test = call(operators::LOGICAL_AND, vec![ident(WITHIN_BUDGET), std::mem::take(test)]);
@@ -200,7 +204,8 @@ pub fn variable(json: serde_json::Value) -> Result<Variable, EvalError> {
     convert(json).try_into().map_err(|_| EvalError::Unreadable)
 }
 
-/// Whole numbers become `int`, where the library would make them `uint`, which cannot be added to `1`.
+/// Converts JSON to a CEL value. Whole numbers become `int` if they fit. The library would make them `uint`, and then
+/// `data.n + 1` would be a type error.
 fn convert(json: serde_json::Value) -> Value {
     use serde_json::Value as Json;
     match json {

@@ -1,4 +1,4 @@
-//! At most one delivery per type and subject per window.
+//! Implements `dampen`, which allows at most one delivery per type and subject in each window.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -14,7 +14,8 @@ pub fn key(subscription: i64, event: &Event) -> Key {
     (subscription, event.key(&[&event.type_, event.subject.as_deref().unwrap_or_default()]))
 }
 
-/// Goes by when events were published, so that the result does not depend on when they are routed.
+/// Tracks the dampening windows. They are measured by when events were published, so that the result does not depend on
+/// when they are routed.
 #[derive(Default)]
 pub struct Dampers {
     pub last_taken: HashMap<Key, Timestamp>,

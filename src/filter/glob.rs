@@ -1,8 +1,9 @@
-//! A list of globs, of which one must match.
+//! Matches text against a list of globs.
 
 use globset::{GlobBuilder, GlobSet};
 
-/// Nearly all globs are a name or a prefix. Those are kept as text, since thousands of automata would cost megabytes.
+/// A list of globs, of which any one must match. Nearly all globs are an exact name or a prefix. Those are compared as
+/// plain text, since compiling thousands of them into automata would cost megabytes.
 #[derive(Debug)]
 pub struct GlobList {
     exact: Vec<String>,

@@ -1,4 +1,4 @@
-//! Noticing type globs that match nothing, since a typo in one is otherwise silent.
+//! Finds type globs that match no known type, since a typo in a glob would otherwise go unnoticed.
 
 use super::glob::GlobList;
 use crate::{event::OWN_PREFIX, text};
@@ -13,7 +13,8 @@ const OWN_TYPES: [&str; 6] = [
 ];
 const MOST_NAMED: usize = 3;
 
-/// `known` are the types that are declared or have been seen.
+/// Returns a hint that names the globs that match nothing, if there are any. `known` are the types that are declared or
+/// have been seen.
 pub fn about(globs: &[String], known: &[&str]) -> Option<String> {
     let mut unmatched = globs.iter().filter_map(|glob| {
         let is_own = glob.starts_with(OWN_PREFIX);
@@ -38,7 +39,8 @@ fn nearest<'a>(glob: &str, types: &[&'a str]) -> Option<&'a str> {
     let distance = |type_: &str| {
         let compared = if stem.len() < glob.len() { text::cut(type_, stem.len()) } else { type_ }.to_lowercase();
         let distance = strsim::osa_distance(&stem, &compared);
-        // Another tenant's or version's number is no typo, and each new one would rewrite all of its neighbours' hints.
+        // A type that differs only in digits is another tenant or version, and not a typo. Suggesting it would also
+        // make each new such type rewrite the hints of all subscriptions with similar globs.
         let is_renumbered = distance > 0 && without_digits(&stem).eq(without_digits(&compared));
         (distance <= 2.min(stem.len() / 3) && !is_renumbered).then_some(distance)
     };

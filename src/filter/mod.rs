@@ -1,4 +1,4 @@
-//! Which events a subscription wants. No I/O.
+//! Decides which events a subscription wants. Nothing here does I/O.
 
 mod cel;
 pub mod dampen;

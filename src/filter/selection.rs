@@ -1,4 +1,4 @@
-//! Whether a subscription wants an event, and in which lanes.
+//! Compiles a subscription's filter, and decides whether an event matches it and which lanes it goes to.
 
 use std::{cell::OnceCell, time::Duration};
 
@@ -19,7 +19,8 @@ use crate::{
 };
 
 pub const EVERY_NAMESPACE: &str = "*";
-/// Beyond it the event does not match, and an error is counted.
+/// The processor time that a filter may use on one event. If it needs more, the event does not match and a filter error
+/// is counted.
 const FULL_BUDGET: Duration = Duration::from_millis(100);
 
 /// The part of a spec that routing needs. It holds no secret, so it is stored in the clear.
@@ -29,13 +30,13 @@ pub struct Selection {
     pub namespaces: Vec<String>,
     pub matches: Option<Vec<Match>>,
     pub dampen: Vec<Dampen>,
-    /// None sends every match down the sole lane.
-    pub fork: Option<Fork>,
+    /// The routes to Slack channels. With None, every matching event goes to `SOLE_LANE`.
+    pub fork: Option<ChannelRouting>,
 }
 
 /// How matching events are spread over lanes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Fork {
+pub struct ChannelRouting {
     routes: Vec<ChannelRoute>,
     fallback: Option<String>,
 }
@@ -54,13 +55,13 @@ impl Selection {
         let fork = match spec {
             Spec::Webhook(_) => None,
             Spec::Slack(spec) => {
-                Some(Fork { routes: spec.routes.clone().unwrap_or_default(), fallback: spec.fallback() })
+                Some(ChannelRouting { routes: spec.routes.clone().unwrap_or_default(), fallback: spec.fallback() })
             }
         };
         Self { namespaces, matches: common.matches.clone(), dampen: common.dampen.clone(), fork }
     }
 
-    /// Each once.
+    /// Returns the type globs of `matches` and of all routes, sorted and without duplicates.
     pub fn type_globs(&self) -> Vec<String> {
         let routes = self.fork.iter().flat_map(|fork| &fork.routes).map(|route| &route.matches);
         let lists = [&self.matches].into_iter().chain(routes).flatten().flatten().flat_map(|entry| &entry.types);
@@ -72,7 +73,7 @@ impl Selection {
     }
 }
 
-/// An event, with the readings of it that all filters share.
+/// An event being matched. It caches the parsed forms of the event, so that all filters share one parse.
 pub struct Candidate<'a> {
     pub event: &'a Event,
     raw: OnceCell<Result<&'a RawValue, EvalError>>,
@@ -155,7 +156,8 @@ impl Filter {
         self.all_entries().any(Entry::reads_data)
     }
 
-    /// What it may use for one event when nobody waits for it. Parsing the data comes first, and does not count.
+    /// Starts the full budget for one event, for callers that hold up no other filter. If CEL needs the data, it is
+    /// parsed first so that parsing is not charged to the budget.
     pub fn full_budget(&self, candidate: &Candidate) -> Budget {
         if self.all_entries().any(|entry| entry.cel.as_ref().is_some_and(|cel| cel.reads_data)) {
             candidate.cel_data().ok();
@@ -177,25 +179,25 @@ impl Filter {
     /// The lanes of an event that has passed `matches`.
     pub fn branch(&self, candidate: &Candidate, budget: &Budget) -> Choice<'_> {
         // One of outboxd's own events has to be asked for by name, either in `matches` or by the route.
-        let is_invited = self.entries.is_some() || !candidate.event.is_own();
+        let allows_own_events = self.entries.is_some() || !candidate.event.is_own();
         let mut choice = Choice::default();
         for (entries, lane) in &self.branches {
             match entries
                 .as_deref()
-                .map_or(Ok(is_invited), |entries| any_matches(entries, candidate, budget, is_invited))
+                .map_or(Ok(allows_own_events), |entries| any_matches(entries, candidate, budget, allows_own_events))
             {
                 Ok(true) if !choice.lanes.contains(&lane.as_str()) => choice.lanes.push(lane),
                 Ok(_) => {}
                 Err(error) => choice.error = Some(error),
             }
         }
-        if choice.lanes.is_empty() && is_invited {
+        if choice.lanes.is_empty() && allows_own_events {
             choice.lanes.extend(self.fallback.as_deref());
         }
         choice
     }
 
-    /// For an event that gets no lane: the field that turned it away, in each entry.
+    /// Explains why an event gets no lane, naming the field that rejected it in each entry of `matches`.
     pub fn why_not(&self, candidate: &Candidate) -> String {
         let (event, budget) = (candidate.event, self.full_budget(candidate));
         if !self.namespaces.iter().any(|source| *source == event.namespace || source == EVERY_NAMESPACE) {
@@ -223,11 +225,16 @@ impl Filter {
     }
 }
 
-/// An entry that cannot be evaluated does not hide another that matches.
-fn any_matches(entries: &[Entry], candidate: &Candidate, budget: &Budget, is_invited: bool) -> Result<bool, EvalError> {
+/// Whether any entry matches. An entry that cannot be evaluated causes an error only if no other entry matches.
+fn any_matches(
+    entries: &[Entry],
+    candidate: &Candidate,
+    budget: &Budget,
+    allows_own_events: bool,
+) -> Result<bool, EvalError> {
     let mut failure = None;
     for entry in entries {
-        match entry.objection(candidate, budget, is_invited) {
+        match entry.objection(candidate, budget, allows_own_events) {
             Ok(None) => return Ok(true),
             Ok(Some(_)) => {}
             Err(error) => failure = failure.filter(|first| *first == EvalError::TooCostly).or(Some(error)),
@@ -283,24 +290,24 @@ impl Entry {
         !self.data.is_empty() || self.cel.as_ref().is_some_and(|cel| cel.reads_data)
     }
 
-    fn takes_type(&self, type_: &str, is_invited: bool) -> bool {
-        if type_.starts_with(OWN_PREFIX) && !is_invited {
+    fn takes_type(&self, type_: &str, allows_own_events: bool) -> bool {
+        if type_.starts_with(OWN_PREFIX) && !allows_own_events {
             self.own_types.matches(type_)
         } else {
             self.types.as_ref().is_none_or(|types| types.matches(type_))
         }
     }
 
-    /// None if the event matches.
+    /// Returns the first field of this entry that the event fails, or None if the event matches.
     fn objection(
         &self,
         candidate: &Candidate,
         budget: &Budget,
-        is_invited: bool,
+        allows_own_events: bool,
     ) -> Result<Option<Objection<'_>>, EvalError> {
         let event = candidate.event;
         let has_subject = |list: &GlobList| event.subject.as_deref().is_some_and(|subject| list.matches(subject));
-        if !self.takes_type(&event.type_, is_invited) {
+        if !self.takes_type(&event.type_, allows_own_events) {
             return Ok(Some(Objection::Types));
         } else if self.sources.as_ref().is_some_and(|sources| !sources.matches(&event.source)) {
             return Ok(Some(Objection::Sources));

@@ -1,7 +1,7 @@
-//! Which of a subscription's filters an event is routed by.
+//! Keeps the history of a subscription's filters, to decide which of them routes an event.
 //!
-//! Routing can lag behind edits, so a filter applies to the events that were committed while it was in force, whenever
-//! they are routed.
+//! Routing can lag behind edits, so a filter applies to the events that were committed while it was in force, however
+//! late they are routed.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::selection::Selection;
 use crate::event::Event;
 
-/// A moment in commit order, as `outbox.boundary()` takes it.
+/// A point in commit order, as returned by `outbox.boundary()`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Boundary {
     pub last_event: i64,
@@ -19,7 +19,9 @@ pub struct Boundary {
 }
 
 impl Boundary {
-    /// A transaction id from `next_xid` up on an earlier event came from another server, through a dump.
+    /// Whether the event was committed after this boundary: it has a later number, or its transaction was still
+    /// running. The range of ids stops at `next_xid`, because an earlier event with a higher id must have been restored
+    /// from another server's dump.
     fn precedes(&self, event: &Event) -> bool {
         event.number > self.last_event
             || self.running.contains(&event.xid)
@@ -33,15 +35,17 @@ pub struct Period {
     /// None while the resource is deleted.
     pub selection: Option<Selection>,
     pub start: Boundary,
-    /// The journal's last seq at the start.
+    /// The journal's last `seq` when the period started.
     pub start_seq: i64,
-    /// For a new resource, its creation: what was published since then belongs here too.
+    /// For a new resource, its creation time. Events published since then also belong to this period, even if they were
+    /// committed before `start`.
     pub since: Option<Timestamp>,
-    /// Its events up to this seq were routed before the subscription went back in the journal.
+    /// This period's events up to this journal `seq` were already routed when the subscription was moved back in the
+    /// journal, so they must not be routed again.
     pub routed_through: i64,
 }
 
-/// The present, as seen while holding the turn.
+/// The current state of routing, read while holding the `outbox.turn` lock.
 pub struct Now {
     pub boundary: Boundary,
     pub head: i64,
@@ -53,15 +57,16 @@ pub struct Now {
 pub struct Timeline(pub Vec<Period>);
 
 impl Timeline {
-    /// The indexes of the periods that may route the event: the one in which it was committed, and after it those of later
-    /// resources that reach back to it.
+    /// The indexes of the periods that may route the event: first the one in which it was committed, then any later
+    /// ones whose `since` is not after the event was published.
     pub fn periods_of(&self, event: &Event) -> impl Iterator<Item = usize> {
         let own = self.0.iter().rposition(|period| period.start.precedes(event));
         let reaches_back = |index: &usize| self.0[*index].since.is_some_and(|since| event.created_at >= since);
         own.into_iter().chain((own.map_or(0, |own| own + 1)..self.0.len()).filter(reaches_back))
     }
 
-    /// A list that was read from JSON has room for four, which ten thousand routes would feel.
+    /// Frees spare capacity. A `Vec` read from JSON has capacity for at least four items, which adds up over ten
+    /// thousand routes.
     pub fn shrink_to_fit(&mut self) {
         self.0.shrink_to_fit();
         let selections = self.0.iter_mut().flat_map(|period| &mut period.selection);
@@ -72,7 +77,8 @@ impl Timeline {
         self.0.last()?.selection.as_ref()
     }
 
-    /// An edit or, with None, a deletion.
+    /// Starts a period for an edited filter or, with None, for a deletion. It also drops the earliest periods whose
+    /// events have all been routed.
     pub fn change(&mut self, selection: Option<Selection>, now: Now) {
         let is_routed = |end: &Boundary| now.first_unrouted.is_none_or(|first| first > end.last_event);
         let over = self.0.iter().skip(1).take_while(|next| is_routed(&next.start)).count();
@@ -80,14 +86,16 @@ impl Timeline {
         self.0.push(Period { selection, start: now.boundary, start_seq: now.head, since: None, routed_through: 0 });
     }
 
-    /// Starts a new resource, which also gets what was published `since`. `place` is how far routing has come for it.
+    /// Starts the period of a new resource, which also gets the events published from `since` on. `place` is the
+    /// journal `seq` up to which the subscription has been routed.
     pub fn begin(&mut self, selection: Selection, since: Timestamp, now: Now, place: i64) {
         self.close_routed(place);
         let (start, start_seq) = (now.boundary, now.head);
         self.0.push(Period { selection: Some(selection), start, start_seq, since: Some(since), routed_through: 0 });
     }
 
-    /// Fills the time since the deletion with the new resource's filter, and returns the seq to go back to.
+    /// Applies a re-created resource's filter to the time since its deletion, and returns the journal `seq` from which
+    /// routing must start again. Returns None if the last period is not a deletion.
     pub fn continue_held(&mut self, selection: Selection, place: i64) -> Option<i64> {
         let deleted = self.0.pop_if(|period| period.selection.is_none())?;
         self.close_routed(place);

@@ -1,15 +1,15 @@
-//! DeltaGlider's `advanced.event_delivery`.
+//! Imports the `advanced.event_delivery` section of DeltaGlider's configuration.
 
 use serde_json::{Value, json};
 
 use super::{
     Context, Result,
-    draft::{self, Draft, Identity, entries_with, literally},
+    draft::{self, Draft, Identity, entries_with, escape_glob},
     section::{Section, Text},
 };
 use crate::resources::{Format, Kind, Span};
 
-/// Directory markers and its own files, which it never posts about.
+/// These globs match directory markers and DeltaGlider's internal files, about which it never posts to Slack.
 const INTERNAL_KEYS: [&str; 6] =
     ["*/", "reference.bin", "*/reference.bin", "*.delta", ".deltaglider/*", "*/.deltaglider/*"];
 const KINDS: [&str; 6] = [
@@ -162,7 +162,7 @@ fn matches(section: &mut Section) -> Result<Vec<Value>> {
     let excluded: Vec<String> =
         section.strings("slack_exclude_globs")?.into_iter().chain(INTERNAL_KEYS.map(str::to_owned)).collect();
     let entry =
-        json!({"types": kinds.iter().map(|kind| literally(kind)).collect::<Vec<_>>(), "excludeSubjects": excluded});
+        json!({"types": kinds.iter().map(|kind| escape_glob(kind)).collect::<Vec<_>>(), "excludeSubjects": excluded});
     Ok(entries_with(&entry, "subjects", &section.strings("slack_include_globs")?))
 }
 
@@ -171,7 +171,8 @@ fn route(mut entry: Section) -> Result<Value> {
     if let Some(name) = entry.string("name")? {
         route["name"] = crate::text::cut(&name, 128).into();
     }
-    let bucket = entry.string("bucket")?.map_or(json!({}), |bucket| json!({"data": {"bucket": [literally(&bucket)]}}));
+    let bucket =
+        entry.string("bucket")?.map_or(json!({}), |bucket| json!({"data": {"bucket": [escape_glob(&bucket)]}}));
     let matches = entries_with(&bucket, "subjects", &entry.strings("prefix_globs")?);
     if matches != [json!({})] {
         route["matches"] = matches.into();

@@ -1,10 +1,10 @@
-//! DocStore's `GET /subscriptions`.
+//! Imports the response of DocStore's `GET /subscriptions`.
 
 use serde_json::{Value, json};
 
 use super::{
     Context, Result,
-    draft::{Draft, entries_with, literally},
+    draft::{Draft, entries_with, escape_glob},
     section::Section,
 };
 use crate::resources::Format;
@@ -21,8 +21,8 @@ fn subscription(entry: &mut Section) -> Result<Draft> {
     let mut config = entry.section("config")?;
     let mut draft = Draft::webhook(entry, "docstore", Format::DocStore, config.required("url")?)?;
     let of_repo =
-        entry.string("repo")?.map_or(json!({}), |repo| json!({"sources": [literally(&format!("/repos/{repo}"))]}));
-    let types: Vec<String> = entry.strings("event_types")?.iter().map(|type_| literally(type_)).collect();
+        entry.string("repo")?.map_or(json!({}), |repo| json!({"sources": [escape_glob(&format!("/repos/{repo}"))]}));
+    let types: Vec<String> = entry.strings("event_types")?.iter().map(|type_| escape_glob(type_)).collect();
     let matches = entries_with(&of_repo, "types", &types);
     if matches != [json!({})] {
         draft.spec["matches"] = matches.into();

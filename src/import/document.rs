@@ -1,4 +1,5 @@
-//! YAML or JSON as a tree in which a YAML scalar is text, so that a secret such as `0123` or `1e5` stays as written.
+//! Parses YAML or JSON into a tree. Every YAML scalar but null is kept as a string, so that a secret such as `0123` or
+//! `1e5` is not changed by being read as a number.
 
 use std::collections::HashMap;
 
@@ -9,10 +10,10 @@ use super::Result;
 
 const MAX_FILE: usize = 64 << 20;
 const MAX_DEPTH: usize = 100;
-/// Of what aliases copy, since a few lines of them can stand for gigabytes.
+/// The most bytes that YAML anchors and aliases may copy. A few lines of nested aliases can expand to gigabytes.
 const MAX_COPIED: usize = 16 << 20;
 
-/// The documents of a file, of which there is at least one.
+/// Parses a file into its documents. A file that has none is an error.
 pub fn parse(text: &str) -> Result<Vec<Value>> {
     if text.len() > MAX_FILE {
         return Err("the file is larger than 64 MiB; split it".to_owned());
@@ -28,7 +29,7 @@ pub fn parse(text: &str) -> Result<Vec<Value>> {
     Some(documents).filter(|documents| !documents.is_empty()).ok_or_else(|| "the file is empty".to_owned())
 }
 
-/// A node, about how many bytes it takes, and how deep it goes.
+/// A parsed value, with its approximate size in bytes (`weight`) and its depth of nesting (`height`).
 #[derive(Clone, Default)]
 struct Node {
     value: Value,
@@ -36,7 +37,7 @@ struct Node {
     height: usize,
 }
 
-/// A list or a mapping whose end is still to come.
+/// A list or a mapping whose end the parser has not reached yet.
 struct Open {
     is_mapping: bool,
     anchor: usize,
@@ -91,7 +92,8 @@ fn parse_yaml(text: &str) -> Result<Vec<Value>> {
     Ok(documents)
 }
 
-/// Of keys and values in turn. Its own keys win over those that `<<` merges in, and earlier merges over later ones.
+/// Builds a mapping from `children`, in which keys and values alternate. The mapping's own keys take precedence over
+/// those that `<<` merges in, and earlier merges over later ones.
 fn mapping(mut children: impl Iterator<Item = Value>) -> Result<Value> {
     let (mut own, mut merged) = (Map::new(), Vec::new());
     while let (Some(key), Some(value)) = (children.next(), children.next()) {
@@ -111,7 +113,8 @@ fn mapping(mut children: impl Iterator<Item = Value>) -> Result<Value> {
     Ok(own.into())
 }
 
-/// Every value of a key, with its path, wherever it is: in Helm values, or in a file inside a ConfigMap.
+/// Collects every value of `key` at any depth, each with its path. This finds a section that is nested in Helm values,
+/// or in a file embedded in a ConfigMap.
 pub fn find(value: &Value, path: &str, key: &str, found: &mut Vec<(String, Value)>) {
     match value {
         Value::Object(members) => members.iter().for_each(|(name, member)| match name == key {
@@ -121,7 +124,8 @@ pub fn find(value: &Value, path: &str, key: &str, found: &mut Vec<(String, Value
         Value::Array(items) => {
             items.iter().enumerate().for_each(|(index, item)| find(item, &format!("{path}[{index}]"), key, found))
         }
-        // Only one level deep, which a path with a colon has used up.
+        // A string may be an embedded file, but files embedded in that one are not searched. A colon in the path shows
+        // that the search is already inside an embedded file.
         Value::String(file) if file.contains('\n') && file.contains(key) && !path.contains(':') => {
             parse(file).iter().flatten().for_each(|inner| find(inner, &format!("{path}:"), key, found));
         }

@@ -1,4 +1,4 @@
-//! A subscription in the making, with the credentials that go into its Secret.
+//! Builds up one imported subscription, together with the credentials that go into its Secret.
 
 use std::collections::BTreeMap;
 
@@ -18,39 +18,40 @@ use crate::{
     sink::egress,
 };
 
-/// What exports put in place of a secret.
+/// The placeholders that exports put in place of a secret.
 const MASKS: [&str; 4] = ["__redacted__", "[redacted]", "<redacted>", "redacted"];
 pub const GLOBS_PER_LIST: usize = 64;
 
 #[derive(Clone)]
 pub struct Draft {
     pub kind: Kind,
-    /// Where in the file it is from.
+    /// The path of the entry in the imported file, for use in messages.
     pub path: String,
-    /// The start of its name.
+    /// The first part of the resource's name.
     pub stem: String,
-    /// What makes it the same subscription in the next import.
+    /// The resource's name is derived from this, so that importing again gives the same subscription the same name.
     pub identity: Identity,
     pub annotations: BTreeMap<String, String>,
-    /// A reference to its Secret has no name yet.
+    /// The resource's spec. Its references to the Secret have a null `name` until the resource has been named.
     pub spec: Value,
-    /// By key. One that has a `lack` is for the user to supply.
+    /// The Secret's values, by key. A value whose `lack` is set is missing, and the user has to supply it.
     pub secrets: BTreeMap<String, Text>,
 }
 
 #[derive(Clone)]
 pub enum Identity {
     Id(String),
-    /// A URL, as it is written.
+    /// The destination's URL as the file has it, with its variables not expanded.
     Destination(String),
 }
 
-/// A glob that matches just this text.
-pub fn literally(text: &str) -> String {
+/// Escapes `text` into a glob that matches only that text.
+pub fn escape_glob(text: &str) -> String {
     text.chars().flat_map(|c| r"*?[]{}\".contains(c).then_some('\\').into_iter().chain([c])).collect()
 }
 
-/// Entries of `matches` that are `entry` with these globs in a field, of which a list holds only so many.
+/// Returns copies of the `matches` entry `entry` with `globs` in its `field`. A list holds at most `GLOBS_PER_LIST`
+/// globs, so more than that are spread over several copies.
 pub fn entries_with(entry: &Value, field: &str, globs: &[String]) -> Vec<Value> {
     let with = |globs: &[String]| {
         let mut whole = json!({field: globs});
@@ -60,7 +61,7 @@ pub fn entries_with(entry: &Value, field: &str, globs: &[String]) -> Vec<Value> 
     if globs.is_empty() { vec![entry.clone()] } else { globs.chunks(GLOBS_PER_LIST).map(with).collect() }
 }
 
-fn unmasked(text: Text) -> Text {
+fn missing_if_masked(text: Text) -> Text {
     let value = text.expanded.value.to_lowercase();
     let is_masked = MASKS.contains(&&*value)
         || value.contains(MASKS[0])
@@ -68,7 +69,8 @@ fn unmasked(text: Text) -> Text {
     if is_masked { Text::lacking(text.path, "the export has masked it") } else { text }
 }
 
-/// Whether anyone who may read the resource could send to the endpoint with it.
+/// Guesses whether the URL contains a credential. Such a URL belongs in the Secret, since otherwise anyone who may read
+/// the resource could send to the endpoint.
 fn has_a_token(url: &Url) -> bool {
     let is_token =
         |segment: &str| segment.len() >= 20 && segment.contains(|c: char| c.is_ascii_digit() || c.is_uppercase());
@@ -113,11 +115,11 @@ impl Draft {
         if text.expanded.value.ends_with('\n') {
             context.warn(&text.path, "ends in a newline, which outboxd leaves out");
         }
-        self.secrets.insert(key.to_owned(), unmasked(text));
+        self.secrets.insert(key.to_owned(), missing_if_masked(text));
         json!({"name": null, "key": key})
     }
 
-    /// With None, requests are not signed.
+    /// Sets the signing secret. With `None`, requests are not signed.
     pub fn sign_with(&mut self, context: &Context, secret: Option<Text>) {
         self.spec["signing"] = match secret {
             Some(secret) => json!({"secretRef": self.secret(context, "signing-secret", secret)}),
@@ -126,12 +128,13 @@ impl Draft {
     }
 
     pub fn set_url(&mut self, context: &Context, text: Text) -> Result<()> {
-        // A masked URL is like any other, so its place tells it apart.
-        let text = unmasked(text);
+        // All masked URLs look the same, so such a subscription is identified by its path in the file instead.
+        let text = missing_if_masked(text);
         let (as_written, is_slack) = (text.expanded.as_written.trim(), self.kind == Kind::SlackRoute);
         let field = if is_slack { "webhookUrlSecretRef" } else { "urlSecretRef" };
         self.identity = Identity::Destination(if as_written.is_empty() { &text.path } else { as_written }.to_owned());
-        // The name must not depend on the environment.
+        // The host is taken from the URL before variables are expanded, so that the resource's name does not depend on
+        // the environment.
         let host = Url::parse(as_written)
             .ok()
             .and_then(|url| url.host_str().map(str::to_owned))
@@ -172,7 +175,8 @@ impl Draft {
         self.spec["headers"] = others.cloned().chain([header]).collect();
     }
 
-    /// Any header may be a credential, so all of their values go into the Secret.
+    /// Adds the headers that can carry over, and warns of the rest. Any header may be a credential, so all of their
+    /// values go into the Secret.
     pub fn add_headers(&mut self, context: &Context, format: Format, headers: &[(String, Text)]) {
         let is_set = |name: &HeaderName| {
             let signs =
@@ -193,7 +197,8 @@ impl Draft {
         }
     }
 
-    /// Takes the id as the end of the name. It and the keys that describe the entry become annotations.
+    /// Copies the entry's `id` and the descriptive `keys` into annotations. If the entry has an id, the resource is
+    /// named after `stem` and that id.
     pub fn describe(&mut self, entry: &mut Section, stem: &str, keys: &[&str]) -> Result<()> {
         for key in ["id"].iter().chain(keys) {
             let Some(text) = entry.text(key)?.map(|text| text.expanded.as_written) else { continue };
@@ -211,7 +216,8 @@ impl Draft {
         self.spec["suspend"] = true.into();
     }
 
-    /// The breaker is off, since waiting behind it would spare attempts that the other system spends.
+    /// Sets the retry policy and turns the circuit breaker off. Deliveries that wait for an open breaker use up no
+    /// attempts, so they would be retried for longer than in the other system.
     pub fn set_retry(&mut self, retry: Value) {
         self.spec["retry"] = retry;
         if self.kind == Kind::WebhookSubscription {
@@ -230,7 +236,7 @@ pub fn headers(entry: &mut Section, key: &str) -> Result<Vec<(String, Text)>> {
     names.into_iter().map(read).collect()
 }
 
-/// Zero stands for the default, as it does there.
+/// Reads a timeout and caps it at outboxd's limit. Zero means the default, as it does in the other system.
 pub fn timeout(entry: &mut Section, key: &str, default: Span) -> Result<Span> {
     let (given, longest) =
         (entry.duration(key)?.filter(|span| !span.0.is_zero()).unwrap_or(default), Span::seconds(120));

@@ -1,4 +1,4 @@
-//! From drafts to named manifests that the API server will take.
+//! Names and validates the drafts, and turns them into manifests that the Kubernetes API server will accept.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -35,7 +35,8 @@ pub fn write(drafts: Vec<Result<Draft>>, namespace: Option<&str>) -> Imported {
     imported
 }
 
-/// A name depends on neither the order of the entries nor their settings, unless two have one destination.
+/// Gives each draft a unique name. A name depends on neither the order of the entries nor their settings, unless two
+/// entries have the same destination or id. Those are told apart by their `matches`, and then by their order.
 struct Names {
     uses: HashMap<String, usize>,
     given: HashSet<String>,
@@ -92,7 +93,8 @@ fn name_secret(value: &mut Value, name: &str) {
     }
 }
 
-/// The CRD's own lengths and ranges.
+/// Builds a validator from the CRD's schema, so that a spec is checked against the lengths and ranges that the
+/// Kubernetes API server will enforce.
 fn limits_of(kind: Kind) -> jsonschema::Validator {
     let crd = json!(kind.crd());
     let spec = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"];

@@ -1,7 +1,8 @@
-//! Turns another outbox's configuration into manifests. No I/O.
+//! Turns another outbox system's configuration into manifests. This module does no I/O.
 //!
-//! A `document` is read as `section`s, from which each system's file takes what it knows into a `draft`. Whatever is not
-//! taken becomes a warning, so nothing is dropped silently.
+//! `document` parses the file, and `section` gives access to its mappings. Each system's module takes the keys that it
+//! knows out of a `Section` and puts them into a `Draft`. Every key that is left over becomes a warning, so nothing is
+//! dropped silently.
 
 mod deltaglider;
 mod docstore;
@@ -32,7 +33,8 @@ pub enum System {
 }
 
 impl System {
-    /// The others keep their subscriptions in a database.
+    /// Whether the system has its subscriptions in a configuration file. The others keep them in a database, so their
+    /// input is an export.
     pub fn is_configured_by_file(self) -> bool {
         matches!(self, Self::Deltaglider | Self::S3Orchestrator)
     }
@@ -41,7 +43,7 @@ impl System {
 #[derive(Default)]
 pub struct Options {
     pub namespace: Option<String>,
-    /// None if it is not to be read.
+    /// The variables that `${VAR}` references are filled in from, or `None` if they are not to be filled in.
     pub environment: Option<HashMap<String, String>>,
     pub sloppy: SloppySettings,
 }
@@ -53,10 +55,10 @@ pub struct Imported {
     pub left_out: usize,
 }
 
-/// A message that starts with the key at fault, and quotes no value.
+/// An error is a message that starts with the key at fault. It quotes no value, since a value may be a credential.
 type Result<T> = std::result::Result<T, String>;
 
-/// What one import has found so far.
+/// The settings of one import, and the drafts and warnings that it has collected so far.
 struct Context {
     system: System,
     variables: Variables,
@@ -69,7 +71,7 @@ impl Context {
         self.warnings.borrow_mut().push(format!("{key}: {message}"));
     }
 
-    /// One entry that cannot carry over does not stop the others.
+    /// Records a draft, or the reason why an entry cannot be imported. One such entry does not stop the others.
     fn add(&self, draft: Result<Draft>) {
         self.drafts.borrow_mut().push(draft);
     }

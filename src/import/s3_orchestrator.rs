@@ -1,10 +1,10 @@
-//! s3-orchestrator's `notifications.endpoints`.
+//! Imports the `notifications.endpoints` section of s3-orchestrator's configuration.
 
 use serde_json::{Value, json};
 
 use super::{
     Context, Result,
-    draft::{self, Draft, entries_with, literally},
+    draft::{self, Draft, entries_with, escape_glob},
     section::Section,
 };
 use crate::resources::{Format, Span};
@@ -42,13 +42,13 @@ pub fn read(context: &Context, documents: Vec<Value>) -> Result<()> {
     Ok(())
 }
 
-/// Only a `*` at the end is special.
+/// Returns whether an s3-orchestrator pattern matches an event type. Only a `*` at the pattern's end is a wildcard.
 fn covers(pattern: &str, type_: &str) -> bool {
     pattern.strip_suffix('*').map_or(pattern == type_, |prefix| type_.starts_with(prefix))
 }
 
 fn glob(pattern: &str) -> String {
-    pattern.strip_suffix('*').map_or_else(|| literally(pattern), |prefix| literally(prefix) + "*")
+    pattern.strip_suffix('*').map_or_else(|| escape_glob(pattern), |prefix| escape_glob(prefix) + "*")
 }
 
 fn endpoint(entry: &mut Section) -> Result<Draft> {
@@ -77,7 +77,7 @@ fn endpoint(entry: &mut Section) -> Result<Draft> {
                 patterns.iter().filter(|it| covers_any(it, &DATA_EVENTS) || !covers_any(it, &OPERATIONAL_EVENTS));
             let of_data: Vec<String> = of_data.map(|it| glob(it)).collect();
             if !of_data.is_empty() {
-                matches = entries_with(&json!({"subjects": [literally(&prefix) + "*"]}), "types", &of_data);
+                matches = entries_with(&json!({"subjects": [escape_glob(&prefix) + "*"]}), "types", &of_data);
             }
             if !operational.is_empty() {
                 entry.warn("prefix", "does not apply to operational events, as s3-orchestrator's docs say; its code applies it to those with a subject");

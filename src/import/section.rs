@@ -1,4 +1,5 @@
-//! Taking values out of a mapping, each with the path that names it.
+//! Takes typed values out of a mapping of the imported file. Each value keeps its path in the file, for use in
+//! messages.
 
 use std::time::Duration;
 
@@ -23,12 +24,13 @@ impl Text {
         Self { path, expanded: Expanded { value: value.to_owned(), as_written: value.to_owned(), lack: None } }
     }
 
-    /// A value that the user has to supply.
+    /// Makes a placeholder for a value that is missing, and that the user has to supply.
     pub fn lacking(path: String, why: &str) -> Self {
         Self { path, expanded: Expanded { lack: Some(why.to_owned()), ..Expanded::default() } }
     }
 
-    /// For what cannot be supplied later, through a Secret.
+    /// Returns the value, or an error if it is missing. This is for values that go into the spec, which unlike those in
+    /// the Secret cannot be supplied later.
     pub fn known(self) -> Result<String> {
         self.expanded.lack.map_or(Ok(self.expanded.value), |lack| Err(format!("{}: {lack}", self.path)))
     }
@@ -47,7 +49,8 @@ fn is_blank(value: &Value) -> bool {
         || value.as_object().is_some_and(Map::is_empty)
 }
 
-/// An export of rows has a JSON column as a string.
+/// Parses a string that holds a JSON object or array, because an export of database rows has its JSON columns as
+/// strings. Any other value is returned as it is.
 fn unpacked(value: Value) -> Value {
     let json = value.as_str().filter(|text| text.trim_start().starts_with(['{', '[']));
     json.and_then(|json| serde_json::from_str(json).ok()).unwrap_or(value)
@@ -65,7 +68,9 @@ impl<'a> Section<'a> {
         }
     }
 
-    /// The entries of a list: an array of them, one alone, or either under some key. `marks` are keys that an entry has.
+    /// Finds the entries of a list of subscriptions. A document may be an array of entries or a single entry, and
+    /// either may be nested under a common key such as `items`. A mapping counts as an entry if it has any key in
+    /// `marks`.
     pub fn entries(context: &'a Context, documents: Vec<(String, Value)>, marks: &[&str]) -> Result<Vec<Self>> {
         let (mut entries, mut has_list) = (Vec::new(), false);
         let mut left: Vec<(String, Value)> = documents.into_iter().rev().collect();
@@ -108,21 +113,22 @@ impl<'a> Section<'a> {
         Ok(entries)
     }
 
-    /// Several documents are told apart by number.
+    /// Pairs each document with the start of its paths. That is the document's number, or empty if there is only one.
     pub fn roots(documents: Vec<Value>) -> Vec<(String, Value)> {
         let is_alone = documents.len() == 1;
         let path = |index: usize| if is_alone { String::new() } else { format!("document {}:", index + 1) };
         documents.into_iter().enumerate().map(|(index, document)| (path(index), document)).collect()
     }
 
-    /// The values of a key wherever it is, or with no such key the documents themselves.
+    /// Returns every value of `key`, at any depth. If no document has that key, it returns the documents themselves.
     pub fn under(key: &str, documents: Vec<Value>) -> Vec<(String, Value)> {
         let mut found = Vec::new();
         documents.iter().for_each(|document| document::find(document, "", key, &mut found));
         if found.is_empty() { Self::roots(documents) } else { found }
     }
 
-    /// Exports spell one key as `event_name`, `eventName` or `EventName`. A configuration has one spelling.
+    /// Finds how this mapping spells `key`. An export may spell one key as `event_name`, `eventName` or `EventName`,
+    /// whereas a configuration file must use the exact spelling.
     fn spelling(&self, key: &str) -> Option<&String> {
         let loosely = |key: &str| key.replace('_', "").to_lowercase();
         let is_strict = self.context.system.is_configured_by_file();
@@ -137,7 +143,7 @@ impl<'a> Section<'a> {
         self.members.keys().cloned().collect()
     }
 
-    /// The first of its spellings that is there.
+    /// Returns the first of the alternative `keys` that the mapping has or, if it has none, the first in the list.
     pub fn either(&self, keys: &[&'static str]) -> &'static str {
         keys.iter().find(|key| self.has(key)).unwrap_or(&keys[0])
     }
@@ -154,13 +160,13 @@ impl<'a> Section<'a> {
         format!("{}: {message}", self.path_of(key))
     }
 
-    /// None also for a value that is null or empty.
+    /// Removes a key, and returns its path and value. A null or empty value gives `None`, as a missing key does.
     fn take(&mut self, key: &str) -> Option<(String, Value)> {
         let (path, name) = (self.path_of(key), self.spelling(key)?.clone());
         self.members.shift_remove(&name).filter(|value| !is_blank(value)).map(|value| (path, value))
     }
 
-    /// Takes a key that does not carry over.
+    /// Removes a key that does not carry over, and warns with `message` if it had a value.
     pub fn note(&mut self, key: &str, message: &str) {
         if let Some((path, _)) = self.take(key) {
             self.context.warn(&path, message);
@@ -172,12 +178,12 @@ impl<'a> Section<'a> {
         Self::new(self.context, path, value)
     }
 
-    /// Whether a value is a mapping, or the JSON of one.
+    /// Returns whether the value of `key` is a mapping, or a string that holds one as JSON.
     pub fn is_section(&self, key: &str) -> bool {
         self.spelling(key).is_some_and(|name| unpacked(self.members[name].clone()).is_object())
     }
 
-    /// A lone value counts as a list of one.
+    /// Takes the items of a list, each with its path. A single value counts as a list of one.
     fn items(&mut self, key: &str) -> Vec<(String, Value)> {
         match self.take(key).map(|(path, value)| (path, unpacked(value))) {
             Some((path, Value::Array(items))) => {
@@ -225,7 +231,8 @@ impl<'a> Section<'a> {
         self.texts(key)?.into_iter().map(is_given).collect()
     }
 
-    /// A setting that has a default does without its variable.
+    /// Takes and parses a setting that has a default. If it refers to a variable that has no value, that is only a
+    /// warning, and `None` is returned so that the default applies.
     fn setting<T>(&mut self, key: &str, form: &str, parse: impl Fn(&str) -> Option<T>) -> Result<Option<T>> {
         let Some(Text { path, expanded }) = self.text(key)? else { return Ok(None) };
         if let Some(lack) = expanded.lack {
@@ -247,7 +254,7 @@ impl<'a> Section<'a> {
         self.setting(key, "a whole number", |text| text.replace('_', "").parse().ok())
     }
 
-    /// As Go or Rust's humantime write one.
+    /// Takes a duration in the notation of Go or of Rust's humantime crate.
     pub fn duration(&mut self, key: &str) -> Result<Option<Span>> {
         self.setting(key, "a duration with its unit, such as 5s", |text| {
             let span: jiff::Span = if text == "0" { "0s" } else { text }.parse().ok()?;

@@ -1,11 +1,11 @@
-//! The rows of Sloppy's table `sloppy_webhook_subscriptions`.
+//! Imports the rows of Sloppy's table `sloppy_webhook_subscriptions`.
 
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Value, json};
 
 use super::{
     Context, Result,
-    draft::{self, Draft, entries_with, literally},
+    draft::{self, Draft, entries_with, escape_glob},
     section::{Section, Text},
 };
 use crate::resources::{Format, Span};
@@ -84,7 +84,7 @@ fn subscription(row: &mut Section, settings: &Settings) -> Result<Draft> {
     let url = row.required(row.either(&["endpoint_url", "url"]))?;
     let mut draft = Draft::webhook(row, "sloppy", Format::Sloppy, url)?;
     let key = row.either(&["event_name", "event", "events"]);
-    let types: Vec<String> = row.strings(key)?.iter().map(|name| literally(name)).collect();
+    let types: Vec<String> = row.strings(key)?.iter().map(|name| escape_glob(name)).collect();
     if types.is_empty() {
         return Err(row.fault(key, "is missing"));
     }

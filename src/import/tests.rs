@@ -1,3 +1,5 @@
+//! Tests the importers on the example files, and on unusual and malformed input.
+
 use proptest::prelude::*;
 use serde_json::json;
 
@@ -127,7 +129,7 @@ fn a_file_means_the_same_with_crlf_as_json_and_inside_a_config_map() {
 fn another_systems_file_imports_nothing() {
     for (system, _) in SYSTEMS {
         for (other, text) in SYSTEMS.into_iter().filter(|(other, _)| *other != system) {
-            // Zero's hooks are a url and events too.
+            // Zero's hooks also consist of a `url` and `events`, so these two importers accept Zero's file.
             let is_alike = (system, other) == (System::S3Orchestrator, System::Zero)
                 || (system, other) == (System::Sloppy, System::Zero);
             assert!(
@@ -159,7 +161,7 @@ proptest! {
 
     #[test]
     fn a_prefix_matches_only_what_starts_with_it(prefix in r"[a*?\[\]{},\\/!-]{1,5}", subject in r"[a*?\[\]{},\\/!-]{0,5}") {
-        let globs = crate::filter::glob::GlobList::compile([&(draft::literally(&prefix) + "*")]).unwrap();
+        let globs = crate::filter::glob::GlobList::compile([&(draft::escape_glob(&prefix) + "*")]).unwrap();
         let longer = format!("{prefix}{subject}");
         prop_assert_eq!((globs.matches(&longer), globs.matches(&subject)), (true, subject.starts_with(&prefix)));
     }

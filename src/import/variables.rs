@@ -1,28 +1,28 @@
-//! `${VAR}` references. They are set aside before the file is parsed and filled in afterwards, so that neither their
-//! braces nor their values can be taken for YAML.
+//! Expands `${VAR}` references. They are replaced by placeholders before the file is parsed and filled in afterwards,
+//! so that neither their braces nor their values can be mistaken for YAML syntax.
 
 use std::collections::HashMap;
 
-/// Private-use characters, around the number of a reference.
+/// A placeholder is a reference's index between these two private-use characters.
 const OPEN: char = '\u{f8f0}';
 const CLOSE: char = '\u{f8f1}';
 
 pub struct Variables {
-    /// As they are written.
+    /// The references as the file has them, in the order of their placeholders' indexes.
     references: Vec<String>,
     environment: Option<HashMap<String, String>>,
 }
 
 #[derive(Clone, Default)]
 pub struct Expanded {
-    /// With the references that have no value as they are written.
+    /// The text with its references filled in. A reference that has no value stays as it was written.
     pub value: String,
     pub as_written: String,
-    /// Why a reference has no value.
+    /// Why the value is incomplete, such as that a variable is not set. It is `None` if nothing is missing.
     pub lack: Option<String>,
 }
 
-/// The name and the default of `${NAME}`, `${env:NAME}`, `${NAME:-default}` or `${NAME:?message}`.
+/// Splits `${NAME}`, `${env:NAME}`, `${NAME:-default}` or `${NAME:?message}` into the name and the default, if any.
 fn parts(reference: &str) -> Option<(&str, Option<&str>)> {
     let inner = reference.strip_prefix("${")?.strip_suffix('}')?;
     let inner = inner.strip_prefix("env:").filter(|rest| !rest.starts_with(['-', '?'])).unwrap_or(inner);
@@ -76,7 +76,7 @@ impl Variables {
     }
 
     fn value_of<'a>(&'a self, reference: &'a str) -> Result<&'a str, String> {
-        // `$${NAME}` is the text `${NAME}`.
+        // `$${NAME}` is an escape that stands for the literal text `${NAME}`.
         let Some((name, default)) = parts(reference) else {
             return Ok(reference.strip_prefix('$').unwrap_or(reference));
         };

@@ -1,10 +1,10 @@
-//! Zero's `GET /v1/webhooks`.
+//! Imports the response of Zero's `GET /v1/webhooks`.
 
 use serde_json::{Value, json};
 
 use super::{
     Context, Result,
-    draft::{Draft, GLOBS_PER_LIST, entries_with, literally},
+    draft::{Draft, GLOBS_PER_LIST, entries_with, escape_glob},
     section::{Section, Text},
 };
 use crate::resources::Format;
@@ -23,8 +23,8 @@ pub fn read(context: &Context, documents: Vec<Value>) -> Result<()> {
 
 fn glob(event: &str) -> String {
     match event.strip_suffix('*') {
-        Some(prefix) if prefix.is_empty() || prefix.ends_with('.') => literally(prefix) + "*",
-        _ => literally(event),
+        Some(prefix) if prefix.is_empty() || prefix.ends_with('.') => escape_glob(prefix) + "*",
+        _ => escape_glob(event),
     }
 }
 
@@ -35,7 +35,7 @@ fn hook(entry: &mut Section) -> Result<Draft> {
     if types.is_empty() {
         return Err(entry.fault("events", "is missing"));
     }
-    let collections: Vec<String> = entry.strings("collections")?.iter().map(|name| literally(name)).collect();
+    let collections: Vec<String> = entry.strings("collections")?.iter().map(|name| escape_glob(name)).collect();
     let mut conditions: Vec<Value> =
         collections.chunks(GLOBS_PER_LIST).map(|names| json!({"data": {"collection": names}})).collect();
     if collections.is_empty() {

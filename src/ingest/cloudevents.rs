@@ -17,14 +17,14 @@ use crate::{
 
 pub const MAX_DATA: usize = 1 << 20;
 pub const MAX_BATCH: usize = 1000;
-/// Well within what PostgreSQL and receivers' parsers can take.
+/// The deepest nesting of JSON data that is accepted. It is well within what PostgreSQL and receivers can parse.
 pub const MAX_DEPTH: usize = 1000;
 pub(super) const MAX_SOURCE: usize = 1024;
 pub const MAX_SUBJECT: usize = 2048;
 const MAX_EXTENSIONS: usize = 4096;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
-pub enum Refusal {
+pub enum InputError {
     #[error("{0}")]
     Invalid(String),
     #[error("{0}")]
@@ -33,13 +33,13 @@ pub enum Refusal {
     Unsupported(String),
 }
 
-use Refusal::{Invalid, TooLarge, Unsupported};
+use InputError::{Invalid, TooLarge, Unsupported};
 
 pub fn in_batch(index: usize, message: &str) -> String {
     format!("event {} of the batch: {message}", index + 1)
 }
 
-impl Refusal {
+impl InputError {
     fn in_event(self, index: usize) -> Self {
         let placed = |message: String| in_batch(index, &message);
         match self {
@@ -50,7 +50,7 @@ impl Refusal {
     }
 }
 
-/// The attributes for a body that is only data.
+/// The attributes from the URL's query, for a request whose body is only the event's data.
 #[derive(Default)]
 pub struct Plain {
     pub type_: Option<String>,
@@ -60,13 +60,13 @@ pub struct Plain {
     pub partition_key: Option<String>,
 }
 
-/// What a request brings.
+/// The events that were read from one request.
 #[derive(Debug, Default)]
 pub struct Inbound {
     pub events: Vec<Event>,
-    /// Why each of the parts that made no event did not.
+    /// One message for each record that was skipped, saying why.
     pub skipped: Vec<String>,
-    /// A refusal would stop its sender for good.
+    /// Set if the sender would repeat a rejected request for ever and send nothing after it, as MinIO does.
     pub cannot_be_refused: bool,
 }
 
@@ -76,7 +76,8 @@ impl From<Vec<Event>> for Inbound {
     }
 }
 
-/// It starts with the time, as one from `outbox.publish()` does, so that new ids share a few pages of their index.
+/// Returns a new event id. Like those from `outbox.publish()`, it starts with the time, so that new ids are inserted
+/// into the same few index pages.
 pub fn new_id() -> String {
     let millis = Timestamp::now().as_millisecond().unsigned_abs();
     uuid::Builder::from_unix_timestamp_millis(millis, &rand::random()).into_uuid().to_string()
@@ -103,8 +104,8 @@ pub(super) fn of_plain(
     key: Option<&str>,
     content_type: Option<&str>,
     body: Bytes,
-) -> Result<Event, Refusal> {
-    // The header's standard puts the key in quotes, and most clients do not.
+) -> Result<Event, InputError> {
+    // The Idempotency-Key standard puts the key in quotes, but most clients do not, so both forms are accepted.
     let key = key.map(|key| key.trim_matches('"').to_owned());
     if key.is_some() && plain.id.is_some() && key != plain.id {
         return Err(Invalid("?id= and Idempotency-Key both set the event's id; give one".to_owned()));
@@ -117,7 +118,7 @@ pub(super) fn of_plain(
         extensions: plain.partition_key.map(|key| ("partitionkey".to_owned(), key.into())).into_iter().collect(),
         ..blank(namespace)
     };
-    // `curl -d` calls everything a form.
+    // `curl -d` labels every body as a form, so a form that starts like JSON is treated as JSON.
     let is_curls_default = content_type == Some("application/x-www-form-urlencoded")
         && matches!(body.trim_ascii_start().first(), Some(b'{' | b'['));
     let content_type = content_type.filter(|_| !is_curls_default).unwrap_or("application/json");
@@ -129,7 +130,7 @@ pub(super) fn binary(
     headers: &HeaderMap,
     content_type: Option<&str>,
     body: Bytes,
-) -> Result<Event, Refusal> {
+) -> Result<Event, InputError> {
     if headers.contains_key("ce-datacontenttype") && content_type.is_none() {
         return Err(Invalid(
             "in binary mode the data's type goes in Content-Type, not in ce-datacontenttype".to_owned(),
@@ -147,7 +148,8 @@ pub(super) fn binary(
                 })
                 .collect()
             });
-        // Some SDKs encode nothing, and send what is not ASCII as Latin-1.
+        // Some SDKs do not percent-encode, and send non-ASCII text as Latin-1. So a value that is not UTF-8 is read as
+        // Latin-1.
         let text = percent_decode(&unquoted)
             .decode_utf8()
             .map_or_else(|_| unquoted.iter().copied().map(char::from).collect(), Cow::into_owned);
@@ -157,7 +159,7 @@ pub(super) fn binary(
     checked(with_data(event, content_type, body)?)
 }
 
-pub(super) fn batch(namespace: &str, json: &RawValue) -> Result<Vec<Event>, Refusal> {
+pub(super) fn batch(namespace: &str, json: &RawValue) -> Result<Vec<Event>, InputError> {
     let items: Vec<&RawValue> =
         serde_json::from_str(json.get()).map_err(|_| Invalid("a batch is a JSON array of CloudEvents".to_owned()))?;
     check_batch_size(items.len())?;
@@ -168,7 +170,7 @@ pub(super) fn batch(namespace: &str, json: &RawValue) -> Result<Vec<Event>, Refu
         .collect()
 }
 
-pub(super) fn check_batch_size(count: usize) -> Result<(), Refusal> {
+pub(super) fn check_batch_size(count: usize) -> Result<(), InputError> {
     match count {
         ..=MAX_BATCH => Ok(()),
         _ => Err(TooLarge(format!("the batch has {count} events; the limit is {MAX_BATCH}"))),
@@ -176,17 +178,17 @@ pub(super) fn check_batch_size(count: usize) -> Result<(), Refusal> {
 }
 
 /// Reads one CloudEvent in the JSON format.
-pub fn structured(namespace: &str, json: &RawValue) -> Result<Event, Refusal> {
+pub fn structured(namespace: &str, json: &RawValue) -> Result<Event, InputError> {
     checked(unchecked(namespace, json, &[])?)
 }
 
-/// Reads a CloudEvent that is not going to be published, so may be one of outboxd's own, and may leave out `specversion`,
-/// `id` and `source`.
-pub fn sample(namespace: &str, json: &RawValue) -> Result<Event, Refusal> {
+/// Reads a sample CloudEvent, which will not be published. It may therefore be one of outboxd's own events, and may
+/// leave out `specversion`, `id` and `source`.
+pub fn sample(namespace: &str, json: &RawValue) -> Result<Event, InputError> {
     unchecked(namespace, json, &[("specversion", "1.0"), ("id", "sample"), ("source", &format!("/{namespace}"))])
 }
 
-fn unchecked(namespace: &str, json: &RawValue, defaults: &[(&str, &str)]) -> Result<Event, Refusal> {
+fn unchecked(namespace: &str, json: &RawValue, defaults: &[(&str, &str)]) -> Result<Event, InputError> {
     let members: Result<HashMap<String, &RawValue>, _> = serde_json::from_str(json.get());
     let mut members = members.map_err(|_| {
         Invalid("a CloudEvent is a JSON object; for several, use application/cloudevents-batch+json".to_owned())
@@ -201,7 +203,8 @@ fn unchecked(namespace: &str, json: &RawValue, defaults: &[(&str, &str)]) -> Res
     let (content_type, string) =
         (content_type.as_deref(), |json: &RawValue| serde_json::from_str::<String>(json.get()).ok());
     match (data, encoded) {
-        // The JavaScript SDK sends binary data both ways.
+        // The JavaScript SDK sends binary data in both `data` and `data_base64`. So `data_base64` is used, unless
+        // `data` is a string.
         (_, Some(encoded)) if data.is_none_or(|data| !data.get().starts_with('"')) => {
             let bytes = string(encoded)
                 .and_then(|text| BASE64_STANDARD.decode(text).ok())
@@ -225,7 +228,7 @@ fn unchecked(namespace: &str, json: &RawValue, defaults: &[(&str, &str)]) -> Res
 fn with_attributes(
     namespace: &str,
     attributes: impl IntoIterator<Item = (String, Value)>,
-) -> Result<(Event, Option<String>), Refusal> {
+) -> Result<(Event, Option<String>), InputError> {
     let mut event = blank(namespace);
     event.extensions =
         attributes.into_iter().filter(|(name, value)| !value.is_null() && name != "outboxnamespace").collect();
@@ -245,7 +248,7 @@ fn with_attributes(
     Ok((event, content_type))
 }
 
-pub fn parse_time(name: &str, text: &str) -> Result<Timestamp, Refusal> {
+pub fn parse_time(name: &str, text: &str) -> Result<Timestamp, InputError> {
     // In a query string, an unescaped + arrives as a space.
     let time = text.parse().or_else(|_| text.replace(' ', "+").parse::<Timestamp>()).ok();
     time.filter(|time| (-62_135_510_400..=253_370_764_800).contains(&time.as_second())).ok_or_else(|| {
@@ -253,8 +256,8 @@ pub fn parse_time(name: &str, text: &str) -> Result<Timestamp, Refusal> {
     })
 }
 
-pub(super) fn with_data(mut event: Event, content_type: Option<&str>, mut data: Bytes) -> Result<Event, Refusal> {
-    // The Python SDK names no type for JSON.
+pub(super) fn with_data(mut event: Event, content_type: Option<&str>, mut data: Bytes) -> Result<Event, InputError> {
+    // The Python SDK sends JSON without a content type, so data without one counts as JSON if it parses.
     let is_json = content_type.map_or_else(|| json(&data, 0).is_ok(), is_json_type);
     if is_json && !data.is_empty() {
         data = utf8_json(content_type, data)?;
@@ -279,8 +282,8 @@ pub(super) fn with_data(mut event: Event, content_type: Option<&str>, mut data: 
     Ok(event)
 }
 
-/// Without a byte order mark, which is no part of JSON.
-pub(super) fn utf8_json(content_type: Option<&str>, body: Bytes) -> Result<Bytes, Refusal> {
+/// Refuses a body that is not in UTF-8, and strips a byte order mark, which JSON does not allow.
+pub(super) fn utf8_json(content_type: Option<&str>, body: Bytes) -> Result<Bytes, InputError> {
     let declared = content_type.unwrap_or_default().to_ascii_lowercase();
     let is_other =
         declared.split_once("charset=").is_some_and(|(_, name)| !name.trim_start_matches('"').starts_with("utf-8"));
@@ -290,15 +293,16 @@ pub(super) fn utf8_json(content_type: Option<&str>, body: Bytes) -> Result<Bytes
     Ok(if body.starts_with("\u{feff}".as_bytes()) { body.slice(3..) } else { body })
 }
 
-/// `envelope` is how many of the levels are not the data's own.
-pub(super) fn json(bytes: &[u8], envelope: usize) -> Result<&RawValue, Refusal> {
+/// Checks that the bytes are JSON and not nested too deeply. `envelope` is the number of levels that wrap the event's
+/// data, which do not count towards the limit.
+pub(super) fn json(bytes: &[u8], envelope: usize) -> Result<&RawValue, InputError> {
     if data::is_deeper_than(bytes, MAX_DEPTH + envelope) {
         return Err(Invalid(format!("the JSON is nested deeper than {MAX_DEPTH} levels; flatten it")));
     }
     serde_json::from_slice(bytes).map_err(|error| Invalid(format!("the body is not valid JSON: {error}")))
 }
 
-pub(super) fn check_attribute(name: &str, value: Option<&str>, limit: usize) -> Result<(), Refusal> {
+pub(super) fn check_attribute(name: &str, value: Option<&str>, limit: usize) -> Result<(), InputError> {
     Err(Invalid(match value {
         Some("") => format!("{name} is empty; give it a value"),
         Some(value) if value.len() > limit => format!("{name} is {} bytes; the limit is {limit} bytes", value.len()),
@@ -309,7 +313,7 @@ pub(super) fn check_attribute(name: &str, value: Option<&str>, limit: usize) -> 
     }))
 }
 
-pub(super) fn checked(event: Event) -> Result<Event, Refusal> {
+pub(super) fn checked(event: Event) -> Result<Event, InputError> {
     check_attribute("type", Some(&event.type_), 256)?;
     check_attribute("id", Some(&event.id), 256)?;
     check_attribute("source", Some(&event.source), MAX_SOURCE)?;

@@ -1,4 +1,4 @@
-//! Other products' own webhooks, read as events: DeltaGlider's, Zero's, and the bucket notifications of S3 and MinIO.
+//! Converts other products' webhooks to events: DeltaGlider's, Zero's, and the bucket notifications of S3 and MinIO.
 
 use std::collections::HashMap;
 
@@ -7,7 +7,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::{Map, Value, json, value::RawValue};
 use sha2::{Digest, Sha256};
 
-use super::cloudevents::{self, Inbound, Refusal};
+use super::cloudevents::{self, Inbound, InputError};
 use crate::{
     event::{
         Event,
@@ -50,11 +50,12 @@ impl<'a> Object<'a> {
         }
     }
 
-    fn required(&self, name: &str, of: &str) -> Result<String, Refusal> {
-        self.text(name).ok_or_else(|| Refusal::Invalid(format!("the {of} has no {name}")))
+    fn required(&self, name: &str, of: &str) -> Result<String, InputError> {
+        self.text(name).ok_or_else(|| InputError::Invalid(format!("the {of} has no {name}")))
     }
 
-    /// RFC 3339, or Unix seconds or milliseconds. The event matters more than its time, so anything else is none.
+    /// Reads a time in RFC 3339, Unix seconds or Unix milliseconds. Anything else gives None rather than an error,
+    /// since a bad time is no reason to lose the event.
     fn time(&self, name: &str) -> Option<Timestamp> {
         let text = self.text(name)?;
         let time = match text.parse::<i64>() {
@@ -66,7 +67,7 @@ impl<'a> Object<'a> {
     }
 }
 
-/// What an envelope says.
+/// The parts of an event, as extracted from an envelope.
 struct Contents {
     envelope: &'static str,
     id: String,
@@ -78,8 +79,9 @@ struct Contents {
     data: Vec<u8>,
 }
 
-/// None if the body is no envelope. `source` replaces the envelope's.
-pub fn read(namespace: &str, source: Option<&str>, json: &RawValue) -> Option<Result<Inbound, Refusal>> {
+/// Reads the events in an envelope, or returns None if the body is not a known envelope. `source`, if given, replaces
+/// the source that the envelope names.
+pub fn read(namespace: &str, source: Option<&str>, json: &RawValue) -> Option<Result<Inbound, InputError>> {
     let (body, event) = (Object::of(json), |contents| event_of(namespace, source, contents));
     let contents = if body.text("schema").as_deref() == Some(DELTAGLIDER_SCHEMA) {
         deltaglider(&body.object("event"))
@@ -95,10 +97,10 @@ pub fn read(namespace: &str, source: Option<&str>, json: &RawValue) -> Option<Re
     Some(contents.and_then(event).map(|event| vec![event].into()))
 }
 
-fn event_of(namespace: &str, source: Option<&str>, contents: Contents) -> Result<Event, Refusal> {
+fn event_of(namespace: &str, source: Option<&str>, contents: Contents) -> Result<Event, InputError> {
     let Contents { envelope, id, type_, key, time, mut extensions, data, .. } = contents;
     extensions.insert(EXTENSION.to_owned(), envelope.into());
-    // An object's key can have what a subject cannot. The data has it as it is.
+    // An object's key may have control characters or be too long for a subject. The data keeps the original key.
     let subject =
         key.map(|key| text::cut(&key.replace(char::is_control, "\u{fffd}"), cloudevents::MAX_SUBJECT).to_owned());
     let (source, blank) = (source.map_or(contents.source, str::to_owned), cloudevents::blank(namespace));
@@ -107,7 +109,7 @@ fn event_of(namespace: &str, source: Option<&str>, contents: Contents) -> Result
     cloudevents::checked(cloudevents::with_data(event, Some("application/json"), data.into())?)
 }
 
-fn deltaglider(event: &Object) -> Result<Contents, Refusal> {
+fn deltaglider(event: &Object) -> Result<Contents, InputError> {
     let (of, key) = ("DeltaGlider event", event.text("key"));
     let object = json!({"bucket": event.text("bucket").unwrap_or_default(), "key": key.as_deref().unwrap_or_default()});
     let payload = event.raw("payload").map_or("null", RawValue::get);
@@ -123,7 +125,7 @@ fn deltaglider(event: &Object) -> Result<Contents, Refusal> {
     })
 }
 
-fn zero(body: &Object) -> Result<Contents, Refusal> {
+fn zero(body: &Object) -> Result<Contents, InputError> {
     let (of, project) = ("Zero event", body.text("project"));
     Ok(Contents {
         envelope: ZERO,
@@ -137,11 +139,12 @@ fn zero(body: &Object) -> Result<Contents, Refusal> {
     })
 }
 
-/// MinIO sends a refused record again for ever, and nothing after it. So one that can never be accepted is skipped.
+/// Reads the records of a bucket notification, skipping any that can never be accepted. If one were refused, MinIO
+/// would send it again for ever, and nothing after it.
 fn notification(
     records: Vec<&RawValue>,
-    event: impl Fn(Contents) -> Result<Event, Refusal>,
-) -> Result<Inbound, Refusal> {
+    event: impl Fn(Contents) -> Result<Event, InputError>,
+) -> Result<Inbound, InputError> {
     cloudevents::check_batch_size(records.len())?;
     let mut inbound = Inbound { cannot_be_refused: true, ..Inbound::default() };
     for (index, json) in records.into_iter().enumerate() {
@@ -153,7 +156,7 @@ fn notification(
     Ok(inbound)
 }
 
-fn record(json: &RawValue) -> Result<Contents, Refusal> {
+fn record(json: &RawValue) -> Result<Contents, InputError> {
     let record = Object::of(json);
     let s3 = record.object("s3");
     let (bucket, object) = (s3.object("bucket").text("name").unwrap_or_default(), s3.object("object"));
@@ -168,7 +171,7 @@ fn record(json: &RawValue) -> Result<Contents, Refusal> {
     }
     Ok(Contents {
         envelope: S3,
-        // Records have no id, and different ones can share a sequencer.
+        // The id is a hash of the record, because records have no id and different ones can share a `sequencer`.
         id: hex::encode(&Sha256::digest(json.get())[..16]),
         type_: format!("s3:{}", name.strip_prefix("s3:").unwrap_or(&name)),
         source: format!("/buckets/{bucket}"),
@@ -183,7 +186,7 @@ fn record(json: &RawValue) -> Result<Contents, Refusal> {
 mod tests {
     use super::*;
 
-    fn open(json: &str) -> Option<Result<Inbound, Refusal>> {
+    fn open(json: &str) -> Option<Result<Inbound, InputError>> {
         read("shop", None, serde_json::from_str(json).unwrap())
     }
 

@@ -1,4 +1,4 @@
-//! Events as they come from outside: CloudEvents, plain bodies, and other products' webhooks. No I/O.
+//! Parses incoming events: CloudEvents, plain bodies, and other products' webhooks. Nothing here does I/O.
 
 pub mod cloudevents;
 mod envelope;

@@ -1,20 +1,21 @@
-//! Tells which of the modes a request to publish is in, and reads it in that mode.
+//! Detects the mode of a publish request (plain, structured, batch, binary or another product's envelope), and reads
+//! its events.
 
 use bytes::Bytes;
 use http::HeaderMap;
 
 use super::{
     cloudevents::{
-        Inbound, MAX_SOURCE, Plain,
-        Refusal::{self, Invalid, Unsupported},
-        batch, binary, check_attribute, json, of_plain, structured, utf8_json,
+        Inbound,
+        InputError::{self, Invalid, Unsupported},
+        MAX_SOURCE, Plain, batch, binary, check_attribute, json, of_plain, structured, utf8_json,
     },
     envelope,
 };
 use crate::event::essence_of;
 
 /// Reads a request in any mode. The events are complete but for what the database adds.
-pub fn read(namespace: &str, headers: &HeaderMap, plain: Plain, body: Bytes) -> Result<Inbound, Refusal> {
+pub fn read(namespace: &str, headers: &HeaderMap, plain: Plain, body: Bytes) -> Result<Inbound, InputError> {
     let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
     let content_type = header("content-type");
     let essence = essence_of(content_type.unwrap_or_default());
@@ -50,8 +51,9 @@ pub fn read(namespace: &str, headers: &HeaderMap, plain: Plain, body: Bytes) -> 
     Ok(inbound)
 }
 
-fn enveloped(namespace: &str, source: Option<&str>, body: &[u8]) -> Result<Inbound, Refusal> {
-    // A mistake in the URL is the sender's to mend, and must not have its records skipped.
+fn enveloped(namespace: &str, source: Option<&str>, body: &[u8]) -> Result<Inbound, InputError> {
+    // Check `source` first, so that a bad value in the URL fails the request and the sender can fix it. Otherwise every
+    // record of a bucket notification would be skipped because of it.
     check_attribute("source", source, MAX_SOURCE)?;
     json(body, 2).ok().and_then(|json| envelope::read(namespace, source, json)).unwrap_or_else(|| {
         Err(Invalid(
@@ -71,13 +73,13 @@ mod tests {
 
     const STRUCTURED: (&str, &str) = ("content-type", "application/cloudevents+json; charset=utf-8");
 
-    fn post(headers: &[(&str, &str)], type_: Option<&str>, body: impl Into<Bytes>) -> Result<Event, Refusal> {
+    fn post(headers: &[(&str, &str)], type_: Option<&str>, body: impl Into<Bytes>) -> Result<Event, InputError> {
         let headers = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
         read("shop", &headers, Plain { type_: type_.map(str::to_owned), ..Plain::default() }, body.into())
             .map(|mut inbound| inbound.events.remove(0))
     }
 
-    fn cloud_event(rest: &str) -> Result<Event, Refusal> {
+    fn cloud_event(rest: &str) -> Result<Event, InputError> {
         post(&[STRUCTURED], None, format!(r#"{{"specversion": "1.0", "id": "1", "source": "/s", "type": "t"{rest}}}"#))
     }
 

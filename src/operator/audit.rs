@@ -1,42 +1,44 @@
-//! Compares the database with the cluster: sweeps the rows of deleted resources, and has damaged rows repaired.
+//! Compares the database with the cluster, to apply deleted resources' deletion policies and to repair damaged rows.
 
 use std::{collections::HashMap, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{Error, Operator, lock};
-use crate::{cluster, resources::READY, runtime::retrier::Patience, store::subscriptions::Listed};
+use crate::{cluster, resources::READY, runtime::retrier::Retrier, store::subscriptions::Listed};
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
-/// A pass reads every row, so with many it comes less often, and at least once a minute.
+/// Returns the time between passes. A pass reads every row, so the interval grows with the number of subscriptions, up
+/// to one minute.
 fn interval_for(subscriptions: usize) -> Duration {
     INTERVAL * (1 + subscriptions / 200).min(12) as u32
 }
 
 pub async fn run(operator: &Operator) {
     operator.controllers.listed().await;
-    let mut patience = Patience::with("compare the database with the cluster");
-    let mut had_rival = false;
+    let mut retrier = Retrier::new("compare the database with the cluster");
+    let mut had_other_owner = false;
     loop {
         let started = std::time::Instant::now();
-        if let Err(error) = run_once(operator, &mut had_rival).await {
-            patience.warn(error);
+        if let Err(error) = run_once(operator, &mut had_other_owner).await {
+            retrier.warn(error);
         }
-        // Deletions come in bursts, and each pass reads every row.
+        // Pause for as long as the pass took, up to `INTERVAL`. Every deletion asks for a pass and every pass reads all
+        // rows, so a burst of deletions would otherwise run passes back to back.
         tokio::time::sleep(started.elapsed().min(INTERVAL)).await;
         let interval = interval_for(lock(&operator.fingerprints).len());
         tokio::time::timeout(interval, operator.audit_now.notified()).await.ok();
     }
 }
 
-async fn run_once(operator: &Operator, had_rival: &mut bool) -> Result<(), Error> {
+async fn run_once(operator: &Operator, had_other_owner: &mut bool) -> Result<(), Error> {
     let mut connection = operator.config.database.connect().await?;
-    let has_rival = operator.rival(&mut connection).await?.is_some();
-    if std::mem::replace(had_rival, has_rival) != has_rival {
+    let has_other_owner = operator.other_owner(&mut connection).await?.is_some();
+    if std::mem::replace(had_other_owner, has_other_owner) != has_other_owner {
         operator.controllers.reconcile_all();
     }
-    if has_rival {
+    if has_other_owner {
         return Ok(());
     }
     let mut rows: HashMap<_, _> =
@@ -58,14 +60,16 @@ async fn run_once(operator: &Operator, had_rival: &mut bool) -> Result<(), Error
 }
 
 async fn sweep(operator: &Operator, row: Listed) -> Result<(), Error> {
-    // The watch can be behind, so only the API server's own word counts.
+    // The watch's cache can be out of date, so ask the API server whether the resource is really gone.
     if operator.config.cluster.get(&row.identity).await?.is_some() {
         return Ok(());
     }
     operator.references.forget(&row.identity);
     operator.hints.forget(&row.identity);
     lock(&operator.fingerprints).remove(&row.identity);
-    if let Some(policy) = operator.config.database.connect().await?.let_go(&row.identity, row.uid.as_deref()).await? {
+    if let Some(policy) =
+        operator.config.database.connect().await?.apply_deletion_policy(&row.identity, row.uid.as_deref()).await?
+    {
         tracing::info!(subscription = %row.identity, ?policy, "the resource is deleted");
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! One kube-runtime controller for each kind of resource and watched scope.
+//! Runs one kube-runtime controller for each kind of subscription and watched scope.
 
 use std::{sync::Arc, time::Duration};
 
@@ -32,8 +32,8 @@ struct Watched {
     trigger: mpsc::UnboundedSender<Key>,
 }
 
-/// The ends that `run` takes.
-pub struct Inlets(Vec<(Writer<DynamicObject>, mpsc::UnboundedReceiver<Key>)>);
+/// The cache writer and the trigger receiver of each controller, which `run` consumes.
+pub struct ControllerInputs(Vec<(Writer<DynamicObject>, mpsc::UnboundedReceiver<Key>)>);
 
 pub struct Controllers(Vec<Watched>);
 
@@ -42,16 +42,16 @@ fn key(identity: &Identity) -> Key {
 }
 
 impl Controllers {
-    pub fn new(cluster: &Cluster) -> (Self, Inlets) {
+    pub fn new(cluster: &Cluster) -> (Self, ControllerInputs) {
         let pairs =
             Kind::ALL.into_iter().flat_map(|kind| cluster.scopes.iter().map(move |scope| (kind, scope.clone())));
-        let (watched, inlets) = pairs
+        let (watched, inputs) = pairs
             .map(|(kind, scope)| {
                 let (writer, (trigger, triggered)) = (Writer::new(kind.api_resource()), mpsc::unbounded());
                 (Watched { kind, scope, store: writer.as_reader(), trigger }, (writer, triggered))
             })
             .unzip();
-        (Self(watched), Inlets(inlets))
+        (Self(watched), ControllerInputs(inputs))
     }
 
     fn watching(&self, identity: &Identity) -> Option<&Watched> {
@@ -60,7 +60,7 @@ impl Controllers {
         })
     }
 
-    /// Returns once every first list is complete.
+    /// Waits until every watch has completed its initial list.
     pub async fn listed(&self) {
         future::join_all(self.0.iter().map(|watched| watched.store.wait_until_ready())).await;
     }
@@ -86,8 +86,8 @@ impl Controllers {
     }
 }
 
-pub async fn run(operator: &Arc<Operator>, inlets: Inlets) {
-    let controllers = operator.controllers.0.iter().zip(inlets.0).map(|(watched, (writer, triggered))| {
+pub async fn run(operator: &Arc<Operator>, inputs: ControllerInputs) {
+    let controllers = operator.controllers.0.iter().zip(inputs.0).map(|(watched, (writer, triggered))| {
         let (kind, sweeper) = (watched.kind, operator.clone());
         let changes = cluster::watch(operator.config.cluster.subscriptions(kind, watched.scope.as_deref()))
             .map(Ok)
@@ -98,7 +98,7 @@ pub async fn run(operator: &Arc<Operator>, inlets: Inlets) {
                 }
             })
             .applied_objects()
-            // A status write changes neither, so it starts no reconcile.
+            // A status write changes neither the generation nor the annotations, so it triggers no reconcile.
             .predicate_filter(predicates::generation.combine(predicates::annotations), Default::default());
         Controller::for_stream_with(changes, watched.store.clone(), kind.api_resource())
             .reconcile_on(triggered)

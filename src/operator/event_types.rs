@@ -21,15 +21,15 @@ use super::{Error, MANAGER, Operator};
 use crate::{
     cluster::{self, Install},
     resources::{EventType, EventTypeSpec, EventTypeStatus, Mismatch, Problem, READY, Reason, decode_strictly},
-    runtime::{offload::Offload, retrier::Patience},
+    runtime::{offload::Offload, retrier::Retrier},
     schema::check::Schema,
-    store::event_types::{TRUSTED_FOR, Version},
+    store::event_types::{CACHE_TTL, Version},
     text,
 };
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
-/// A namespace and a type.
+/// A namespace and an event type.
 type Key = (String, String);
 
 /// A valid spec.
@@ -55,11 +55,11 @@ pub async fn run(operator: &Operator) {
     let (stores, watches): (Vec<Store<DynamicObject>>, Vec<_>) = cluster.scopes.iter().map(watch).unzip();
     let sync = async {
         future::join_all(stores.iter().map(Store::wait_until_ready)).await;
-        let (mut checked, mut patience) = (HashMap::new(), Patience::with("sync the EventTypes"));
+        let (mut checked, mut retrier) = (HashMap::new(), Retrier::new("sync the EventTypes"));
         loop {
             let claims = check_all(stores.iter().flat_map(Store::state).collect(), &mut checked).await;
             if let Err(error) = run_once(operator, claims).await {
-                patience.warn(error);
+                retrier.warn(error);
             }
             tokio::time::timeout(INTERVAL, changed.notified()).await.ok();
         }
@@ -67,10 +67,10 @@ pub async fn run(operator: &Operator) {
     future::join(future::join_all(watches), sync).await;
 }
 
-/// The answers of a pass, by uid and generation.
+/// The validation results of the last pass, by uid and generation, so that an unchanged spec is not validated again.
 type Checked = HashMap<(Option<String>, Option<i64>), Result<Valid, Problem>>;
 
-/// Oldest first.
+/// Validates each EventType, reusing the results in `checked`, and returns them oldest first.
 async fn check_all(mut objects: Vec<Arc<DynamicObject>>, checked: &mut Checked) -> Vec<Claim> {
     objects.sort_by_key(|object| (object.creation_timestamp(), object.name_any()));
     let (mut before, mut claims, offload) = (std::mem::take(checked), Vec::new(), Offload::default());
@@ -99,8 +99,8 @@ fn validate(object: &DynamicObject) -> Result<Valid, Problem> {
     })
 }
 
-/// Which claim holds each type: the one that has it already, or else the oldest. One whose edit is invalid keeps what
-/// it has.
+/// Decides which EventType defines each type: the one that is already stored for it, or else the oldest that claims it.
+/// An EventType whose latest edit is invalid keeps the type that is stored for it.
 fn holders<'a>(claims: &'a [Claim], stored: &HashMap<Key, Version>) -> HashMap<Key, &'a Claim> {
     let held: HashMap<_, _> = stored.iter().map(|(key, row)| ((&*row.namespace, &*row.name), key)).collect();
     let (mut incumbents, mut holders) = (Vec::new(), HashMap::new());
@@ -119,7 +119,7 @@ fn holders<'a>(claims: &'a [Claim], stored: &HashMap<Key, Version>) -> HashMap<K
 
 async fn run_once(operator: &Operator, mut claims: Vec<Claim>) -> Result<(), Error> {
     let mut connection = operator.config.database.connect().await?;
-    if let Some(owner) = operator.rival(&mut connection).await? {
+    if let Some(owner) = operator.other_owner(&mut connection).await? {
         let problem = Reason::DatabaseOwnedElsewhere.because(Install::why_not_ours(&owner));
         for claim in &claims {
             write_status(operator, &claim.object, Some(problem.clone()), None).await?;
@@ -153,8 +153,8 @@ async fn run_once(operator: &Operator, mut claims: Vec<Claim>) -> Result<(), Err
     drop(connection);
     if has_changed {
         operator.hints.refresh_now();
-        // Ready promises that no dispatcher still goes by the spec before.
-        tokio::time::sleep(TRUSTED_FOR).await;
+        // Wait for the dispatchers' caches to expire, because Ready promises that none still uses the previous spec.
+        tokio::time::sleep(CACHE_TTL).await;
     }
 
     let mismatches: HashMap<_, _> =
@@ -162,11 +162,11 @@ async fn run_once(operator: &Operator, mut claims: Vec<Claim>) -> Result<(), Err
     for Claim { object, spec } in claims {
         let (namespace, name) = (object.namespace().unwrap_or_default(), object.name_any());
         let holder = spec.as_ref().ok().and_then(|valid| holders.get(&(namespace.clone(), valid.type_.clone())));
-        let rival = holder.map(|claim| claim.object.name_any()).filter(|holder| *holder != name).map(|holder| {
+        let duplicate = holder.map(|claim| claim.object.name_any()).filter(|holder| *holder != name).map(|holder| {
             Reason::DuplicateType
                 .because(format!("the EventType {holder} describes this type already; edit that one, or delete it"))
         });
-        write_status(operator, object, spec.clone().err().or(rival), mismatches.get(&(namespace, name)).cloned())
+        write_status(operator, object, spec.clone().err().or(duplicate), mismatches.get(&(namespace, name)).cloned())
             .await?;
     }
     Ok(())
@@ -197,7 +197,8 @@ async fn write_status(
     let (namespace, name) = (object.namespace().unwrap_or_default(), object.name_any());
     let (resource, version) = (EventType::api_resource(), object.resource_version().unwrap_or_default());
     match operator.config.cluster.apply_status_of(MANAGER, &resource, (&namespace, &name), &version, &status).await {
-        // The watch is about to bring the newer version, or the deletion.
+        // A 409 or a 404 is ignored: the watch is about to deliver the newer version or the deletion, which starts
+        // another pass.
         Err(error) if !matches!(error.code(), Some(404 | 409)) => Err(error.into()),
         _ => Ok(()),
     }

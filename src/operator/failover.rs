@@ -1,4 +1,4 @@
-//! Has the database brought up to date as soon as another server, or a restored copy, is behind its address.
+//! Notices when the database has failed over or been restored, and has it brought up to date with the cluster at once.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use crate::{
     cluster,
     filter::selection::Selection,
     resources::{Identity, READY, Reason},
-    runtime::retrier::Patience,
+    runtime::retrier::Retrier,
     store::{self, subscriptions::Stored},
 };
 
@@ -18,7 +18,7 @@ const INTERVAL: Duration = Duration::from_secs(2);
 
 pub async fn run(operator: &Operator) {
     let database = &operator.config.database;
-    let (mut epoch, mut patience) = (database.epoch(), Patience::with("reach the database"));
+    let (mut epoch, mut retrier) = (database.epoch(), Retrier::new("reach the database"));
     loop {
         tokio::time::timeout(INTERVAL, database.epoch_ends(epoch)).await.ok();
         if std::mem::replace(&mut epoch, database.epoch()) != epoch {
@@ -26,18 +26,20 @@ pub async fn run(operator: &Operator) {
             operator.audit_now.notify_one();
         }
         match async { database.connect().await?.owner().await }.await {
-            // A copy from before an upgrade. A schema with no owner may have been dropped on purpose, or be half restored.
+            // The database is a copy from before an upgrade, so migrate it. A schema with no owner is left alone,
+            // because it may have been dropped on purpose or be only half restored.
             Err(store::Error::NotMigrated) if matches!(database.owner_before_migration().await, Ok(Some(_))) => {
-                prepare(&operator.config).await.map_err(|error| patience.warn(error)).ok();
+                prepare(&operator.config).await.map_err(|error| retrier.warn(error)).ok();
             }
-            Err(error) => patience.warn(error),
+            Err(error) => retrier.warn(error),
             Ok(_) => {}
         }
     }
 }
 
-/// When the status reported a filter that the database does not have, because a failover or a restore has lost it. Ready
-/// promised that filter to every event from then on. `wanted` is the filter that is about to be stored.
+/// Detects a filter edit that the status reported but that the database has since lost in a failover or a restore, and
+/// returns when it was reported. Ready promised that the filter applies to every event from that time on, so routing
+/// must go back to it. `wanted` is the filter that is about to be stored.
 pub async fn lost_edit_at(
     operator: &Operator,
     identity: &Identity,
@@ -48,7 +50,8 @@ pub async fn lost_edit_at(
     if !is_status_ahead(object, stored, wanted) {
         return Ok(None);
     }
-    // The watch may be behind, and it leaves managedFields out, which tell when each manager last wrote.
+    // Fetch the resource from the API server. The cached copy may be out of date, and it lacks `managedFields`, which
+    // records when each manager last wrote.
     let object = operator.config.cluster.get(identity).await?.filter(|object| is_status_ahead(object, stored, wanted));
     let mut writes = object.and_then(|object| object.metadata.managed_fields).into_iter().flatten();
     Ok(writes.find(|write| write.manager.as_deref() == Some(MANAGER)).and_then(|write| write.time).map(|time| time.0))
@@ -58,7 +61,8 @@ fn is_status_ahead(object: &DynamicObject, stored: &Stored, wanted: &Selection) 
     let status = cluster::status_of(object);
     let Some((declared, ready)) = stored.declared.as_ref().zip(status.condition(READY)) else { return false };
     let says = |reason: Reason| ready.reason == format!("{reason:?}");
-    // A namespace that shares its events changes the filter, and not the generation.
+    // When another namespace starts sharing its events, the filter changes but the generation does not, so the
+    // namespaces are compared too.
     let lacks_namespace =
         |had: &Selection| wanted.namespaces.iter().any(|namespace| !had.namespaces.contains(namespace));
     let has_lost_consent = says(Reason::Synced)

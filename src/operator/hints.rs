@@ -1,4 +1,4 @@
-//! Keeps each subscription's `status.hint` in step with the types that its namespaces know.
+//! Keeps each subscription's `status.hint` up to date with the event types known in the namespaces that it reads.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -15,16 +15,17 @@ use crate::{
         selection::{EVERY_NAMESPACE, Selection},
     },
     resources::Identity,
-    runtime::{offload, retrier::Patience},
+    runtime::{offload, retrier::Retrier},
     store::event_types::MOST_LISTED,
 };
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
-/// The types of each namespace.
+/// The known event types, by namespace.
 type Known = HashMap<String, Vec<String>>;
 
-/// The answer that was last given, once there is one.
+/// The hint that was last returned for a subscription. The outer `None` means that none has been computed yet, and
+/// `Some(None)` that there was nothing to hint at.
 type Given = Option<Option<String>>;
 
 struct Interest {
@@ -40,7 +41,7 @@ impl Interest {
     fn hint(&self, known: &Known) -> Option<String> {
         let lists: Vec<_> =
             known.iter().filter(|(namespace, _)| self.reads(namespace)).map(|(_, types)| types).collect();
-        // Of a list that was cut short, nothing can be said.
+        // A truncated list may lack the very type that the filter matches, so it gives no hint.
         let is_whole = lists.iter().all(|types| types.len() <= MOST_LISTED as usize);
         let types: Vec<&str> = lists.into_iter().flatten().map(String::as_str).collect();
         is_whole.then(|| hint::about(&self.globs, &types)).flatten()
@@ -55,14 +56,14 @@ pub struct Hints {
 }
 
 impl Hints {
-    /// The subscription is reconciled again when the answer changes.
+    /// Returns the hint for a subscription, and registers it to be reconciled again when that hint changes.
     pub async fn about(&self, identity: &Identity, selection: &Selection) -> Option<String> {
         let interest = Arc::new(Interest { namespaces: selection.namespaces.clone(), globs: selection.type_globs() });
         if interest.globs.is_empty() {
             self.forget(identity);
             return None;
         }
-        // Before the types are read, or a change in between would be missed.
+        // Register the interest before reading the types, or a change between the two steps would be missed.
         lock(&self.interests).insert(identity.clone(), (interest.clone(), None));
         let known = self.known.subscribe().wait_for(Option::is_some).await.ok()?.clone()?;
         let hint = offload::blocking(move || interest.hint(&known)).await;
@@ -78,7 +79,7 @@ impl Hints {
         self.is_stale.notify_one();
     }
 
-    /// Returns the subscriptions whose hints are no longer right.
+    /// Replaces the known types, and returns the subscriptions whose hints are now out of date.
     async fn learn(&self, known: Known) -> Vec<Identity> {
         let known = Arc::new(known);
         let before = self.known.send_replace(Some(known.clone())).unwrap_or_default();
@@ -100,14 +101,14 @@ impl Hints {
 }
 
 pub async fn run(operator: &Operator) {
-    let mut patience = Patience::with("read the types of events");
+    let mut retrier = Retrier::new("read the types of events");
     loop {
         match async { operator.config.database.connect().await?.type_names().await }.await {
             Ok(known) => {
                 let outdated = operator.hints.learn(known.into_iter().collect()).await;
                 outdated.iter().for_each(|identity| operator.controllers.reconcile(identity));
             }
-            Err(error) => patience.warn(error),
+            Err(error) => retrier.warn(error),
         }
         tokio::time::timeout(INTERVAL, operator.hints.is_stale.notified()).await.ok();
     }

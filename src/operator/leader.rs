@@ -7,29 +7,30 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::Config;
-use crate::runtime::retrier::Patience;
+use crate::runtime::retrier::Retrier;
 
 const LEASE_NAME: &str = "outboxd-operator";
 const LEASE_SECONDS: u64 = 15;
-/// It is renewed when this much is left.
+/// The Lease is renewed when this many seconds of it are left.
 const RENEW_SECONDS: u64 = 10;
-/// How often a replica that does not lead looks whether the Lease has been given up.
+/// How often a standby replica checks whether the Lease has been released.
 const STANDBY_POLL: Duration = Duration::from_secs(2);
 
-/// Runs `lead` whenever this replica holds the Lease, until `stop`. In any doubt it steps down.
+/// Runs `lead` whenever this replica holds the Lease, until `stop` is cancelled. It stops leading as soon as it cannot
+/// be sure that it still holds the Lease.
 pub async fn run<F: Future<Output = ()>>(config: &Config, stop: &CancellationToken, lead: impl Fn() -> F) {
     let identity = format!("{}-{:08x}", config.name, rand::random::<u32>());
-    let mut patience = Patience::with("take part in the leader election");
+    let mut retrier = Retrier::new("take part in the leader election");
     while !stop.is_cancelled() {
-        let Some(elected) = stop.run_until_cancelled(stand(config, &identity)).await else { return };
+        let Some(elected) = stop.run_until_cancelled(acquire_lease(config, &identity)).await else { return };
         let lease = match elected {
             Ok(lease) => lease,
             Err(error) => {
-                patience.after(error).await;
+                retrier.wait_after(error).await;
                 continue;
             }
         };
-        patience.reset();
+        retrier.reset();
         tracing::info!("leading");
         tokio::select! {
             () = lead() => {}
@@ -39,7 +40,7 @@ pub async fn run<F: Future<Output = ()>>(config: &Config, stop: &CancellationTok
     }
 }
 
-async fn stand(config: &Config, identity: &str) -> Result<LeaseManager, LeaseManagerError> {
+async fn acquire_lease(config: &Config, identity: &str) -> Result<LeaseManager, LeaseManagerError> {
     let lease = LeaseManagerBuilder::new(config.cluster.client.clone(), LEASE_NAME)
         .with_namespace(&config.cluster.install_namespace)
         .with_identity(identity)
@@ -47,7 +48,8 @@ async fn stand(config: &Config, identity: &str) -> Result<LeaseManager, LeaseMan
         .with_grace(RENEW_SECONDS)
         .build()
         .await?;
-    // Left alone, the library would sleep until the holder's term runs out.
+    // The timeout restarts the check. Without it, the library would sleep until the holder's Lease expires, and miss an
+    // early release.
     while !timeout(STANDBY_POLL, lease.changed()).await.unwrap_or(Ok(false))? {}
     Ok(lease)
 }

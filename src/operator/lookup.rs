@@ -1,4 +1,4 @@
-//! Looks up what a spec refers to: Secrets, Services, and other namespaces' consent.
+//! Looks up what a spec refers to: Secrets, Services, and whether other namespaces share their events with it.
 
 use std::collections::{HashMap, hash_map::Entry};
 
@@ -15,7 +15,7 @@ use crate::{
 };
 
 const SHARE_WITH: &str = "outboxd.dev/share-with";
-/// A CA bundle of every public root is about a quarter of this.
+/// The limit leaves room for a CA bundle of every public root, which is about a quarter of this size.
 const MAX_SECRET_BYTES: usize = 512 << 10;
 
 #[derive(Clone, Copy)]
@@ -59,7 +59,8 @@ impl Lookup<'_> {
         Ok(services)
     }
 
-    /// The namespaces whose events the subscription may have, of those that it asks for.
+    /// Returns those of the namespaces that the spec asks for whose events the subscription is allowed to receive, and
+    /// a problem if any is refused.
     pub async fn sources(&self, spec: &Spec) -> Result<(Vec<String>, Option<Problem>), Error> {
         let own = &self.identity.namespace;
         let mut asked = spec.common().from_namespaces.clone().unwrap_or_else(|| vec![own.clone()]);
@@ -139,7 +140,8 @@ impl<'a> ServiceName<'a> {
         (is_label(service) && pod.is_none_or(is_label)).then_some(Self { pod, service })
     }
 
-    /// A Service that is an alias, or whose endpoints are written by hand, can point anywhere, and does not count.
+    /// Returns `None` for an ExternalName Service, and for one without a selector, whose endpoints are written by hand.
+    /// Either can point anywhere, so it is not trusted as local.
     fn local_service(&self, host: &str, service: &Service, cluster_domain: &str) -> Option<LocalService> {
         let spec = service.spec.as_ref().filter(|spec| spec.type_.as_deref() != Some("ExternalName"))?;
         spec.selector.as_ref().filter(|selector| !selector.is_empty())?;

@@ -1,4 +1,4 @@
-//! The operator's metrics, and its readiness once it has started.
+//! Maintains the operator's metrics, and its readiness after startup.
 
 use std::{
     sync::Arc,
@@ -20,7 +20,7 @@ pub struct Metrics {
     dispatchers: Gauge,
 }
 
-/// A term as the leader, which ends when this is dropped.
+/// Keeps the leader gauge at 1 for one term as the leader, and resets it when dropped.
 pub struct Term(Gauge);
 
 impl Drop for Term {
@@ -60,12 +60,13 @@ impl Metrics {
         result
     }
 
-    /// Runs on every replica, so that each is ready only while it reaches the database.
+    /// Updates the count of live dispatchers, and the readiness, forever. It runs on standby replicas too, so that each
+    /// replica is ready only while it can reach the database.
     pub(super) async fn count_dispatchers(&self, config: &Config) {
         loop {
-            let silences = async { config.database.connect().await?.silences().await }.await;
-            self.dispatchers.set(silences.iter().flatten().filter(|silence| **silence < LEASE).count() as i64);
-            match silences {
+            let heartbeat_ages = async { config.database.connect().await?.heartbeat_ages().await }.await;
+            self.dispatchers.set(heartbeat_ages.iter().flatten().filter(|silence| **silence < LEASE).count() as i64);
+            match heartbeat_ages {
                 Ok(_) => config.readiness.ready(),
                 Err(error) => config.readiness.not_ready(format!("the database cannot be reached: {error}")),
             }

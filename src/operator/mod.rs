@@ -26,7 +26,7 @@ use self::{controllers::Controllers, hints::Hints, references::References};
 use crate::{
     cluster::{self, Cluster, Events, Install},
     resources::Identity,
-    runtime::{lock, retrier::Patience},
+    runtime::{lock, retrier::Retrier},
     seal::Keyring,
     store::{self, Database},
     telemetry::Readiness,
@@ -43,7 +43,7 @@ pub enum Error {
 }
 
 pub struct Config {
-    /// The replica's name, for people.
+    /// The replica's name, as shown in the leader Lease and in Kubernetes Events.
     pub name: String,
     pub database: Database,
     pub cluster: Cluster,
@@ -53,7 +53,7 @@ pub struct Config {
     pub readiness: Readiness,
 }
 
-/// What lives for one term as the leader.
+/// The operator's state for one term as the leader. Each new term starts with a new one.
 struct Operator {
     config: Arc<Config>,
     install: Install,
@@ -63,15 +63,16 @@ struct Operator {
     controllers: Controllers,
     references: References,
     hints: Hints,
-    /// Each subscription's rows as they were last left, to tell when someone else has changed them.
+    /// The fingerprint of each subscription's rows after its last reconcile. The audit compares against it to detect
+    /// changes made by someone else.
     fingerprints: Mutex<HashMap<Identity, i64>>,
-    /// A resource has been deleted, or the database may have lost something.
+    /// Wakes the audit early, when a resource has been deleted or the database may have lost commits.
     audit_now: Notify,
 }
 
 pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: Arc<Metrics>, stop: CancellationToken) {
     let config = Arc::new(config);
-    let started = Patience::with("start")
+    let started = Retrier::new("start")
         .until_ok(|| async { prepare(&config).await.inspect_err(|why| config.readiness.not_ready(why)) });
     let Some(install) = stop.run_until_cancelled(started).await else { return };
     config.readiness.ready();
@@ -110,7 +111,8 @@ pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: A
     }
 }
 
-/// Waits for nothing, so that the caller can say what is missing. Another install's database is not migrated.
+/// Migrates the database if necessary, and claims it. It fails instead of waiting when something is unavailable, so
+/// that the caller can report what is missing. A database that another install owns is not migrated.
 async fn prepare(config: &Config) -> Result<Install, Error> {
     let install = config.cluster.install().await?;
     let database = &config.database;
@@ -142,8 +144,8 @@ async fn reseal_when_keys_change(operator: &Operator) {
 }
 
 impl Operator {
-    /// The other install that owns the database, if one does.
-    async fn rival(&self, connection: &mut store::Connection) -> store::Result<Option<String>> {
+    /// Returns the owner of the database if that is another install. A database with no owner is claimed for this one.
+    async fn other_owner(&self, connection: &mut store::Connection) -> store::Result<Option<String>> {
         let owner = match connection.owner().await? {
             Some(owner) => owner,
             None => connection.claim(self.install.as_str(), None).await?,

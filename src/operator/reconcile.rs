@@ -18,22 +18,22 @@ use crate::{
     sink,
     store::{
         Charset, Database,
-        subscriptions::{Declared, Routing, Stored},
+        subscriptions::{Routing, SpecRow, Stored},
     },
     text,
 };
 
-/// A valid spec, with all that could be looked up for it.
+/// A valid spec, together with everything that it refers to and that could be looked up.
 struct Resolved {
     settings: Settings,
     selection: Selection,
-    /// Why nothing can be sent.
-    blocker: Option<Problem>,
-    /// Why it gets less than it asks for.
+    /// A problem that prevents all sending, such as a missing Secret.
+    obstacle: Option<Problem>,
+    /// Why the subscription gets events from fewer namespaces than it asks for.
     shortfall: Option<Problem>,
 }
 
-/// What the operator has to say about a resource.
+/// The outcome of a reconcile, to be written to the resource's status.
 #[derive(Default)]
 struct Findings {
     problem: Option<Problem>,
@@ -43,20 +43,20 @@ struct Findings {
 pub async fn reconcile(operator: &Operator, kind: Kind, object: &Arc<DynamicObject>) -> Result<(), Error> {
     let identity = cluster::identity_of(kind, object);
     let mut connection = operator.config.database.connect().await?;
-    let findings = match operator.rival(&mut connection).await? {
+    let findings = match operator.other_owner(&mut connection).await? {
         Some(owner) => Findings {
             problem: Some(Reason::DatabaseOwnedElsewhere.because(Install::why_not_ours(&owner))),
             ..Default::default()
         },
         None => {
             let mut stored = connection.stored(&identity).await?;
-            // It was deleted and created again before the operator noticed.
+            // A different stored uid means that the resource was deleted and re-created before the operator noticed.
             let predecessor = stored
                 .as_ref()
                 .and_then(|stored| stored.declared.as_ref())
                 .filter(|it| Some(&it.uid) != object.metadata.uid.as_ref());
             if let Some(predecessor) = predecessor.filter(|it| it.deletion_policy != DeletionPolicy::Hold) {
-                connection.let_go(&identity, Some(&predecessor.uid)).await?;
+                connection.apply_deletion_policy(&identity, Some(&predecessor.uid)).await?;
                 stored = connection.stored(&identity).await?;
             }
             let (database, charset) = (operator.config.database.in_epoch(connection.epoch()), connection.charset());
@@ -83,7 +83,8 @@ async fn validate(database: &Database, kind: Kind, object: Arc<DynamicObject>) -
     Ok(spec)
 }
 
-/// `database` is pinned to the epoch that `stored` was read in.
+/// Resolves the spec, acts on the annotations, and saves the subscription if anything has changed. `database` must be
+/// pinned to the epoch in which `stored` was read.
 async fn sync(
     lookup: &Lookup<'_>,
     database: &Database,
@@ -101,7 +102,7 @@ async fn sync(
 
     let edit = validate(database, identity.kind, object.clone()).await?;
     let is_newer = |stored: &Stored| stored.may_be_newer && (is_sealed_by_newer || stored.unreadable.is_some());
-    let is_unedited = |before: &Declared| {
+    let is_unedited = |before: &SpecRow| {
         Some(&before.uid) == object.metadata.uid.as_ref() && Some(before.generation) == object.metadata.generation
     };
     if let Some(stored) = stored.as_ref().filter(|stored| is_newer(stored))
@@ -112,11 +113,11 @@ async fn sync(
                    upgrade outboxd, or edit the spec to replace them";
         return Ok(Findings { problem: Some(Reason::NeedsNewerOperator.because(why)), ..Default::default() });
     }
-    // After an invalid edit the last good spec stays in force, and still follows its Secrets.
+    // After an invalid edit the last valid spec stays in force, and changes to its Secrets are still picked up.
     let last_good = previous
         .filter(|_| stored.as_ref().is_some_and(|stored| stored.selection.is_some()))
         .map(|previous| previous.spec.clone());
-    let mut declared = Declared {
+    let mut declared = SpecRow {
         uid: object.uid().unwrap_or_default(),
         generation: object.metadata.generation.unwrap_or_default(),
         suspend: object.data["spec"]["suspend"] == true,
@@ -132,20 +133,20 @@ async fn sync(
     };
     declared.problem = findings.problem.as_ref().map(ToString::to_string);
     let mut is_revised = false;
-    if let Some(Resolved { settings, selection, blocker, shortfall }) = &resolved {
+    if let Some(Resolved { settings, selection, obstacle, shortfall }) = &resolved {
         if !unsealed.as_ref().is_some_and(|unsealed| unsealed.is_current && unsealed.settings == *settings) {
             declared.sealed = Some(keyring.seal(identity, settings));
         }
         is_revised = before.as_ref().is_none_or(|before| before.uid != declared.uid)
             || previous.is_none_or(|previous| !previous.sends_like(settings));
-        declared.problem = blocker.as_ref().map(ToString::to_string);
+        declared.problem = obstacle.as_ref().map(ToString::to_string);
         declared.deletion_policy = settings.spec.common().deletion_policy;
         declared.has_generated |= settings.signing.generated.is_some();
-        findings.problem = findings.problem.or(blocker.clone()).or(shortfall.clone());
+        findings.problem = findings.problem.or(obstacle.clone()).or(shortfall.clone());
         findings.status = Status { hint: operator.hints.about(identity, selection).await, ..sink::describe(settings) };
         findings.status.signing_secret_name = match settings.spec.generates_secret() {
             true => Some(generated_secret_name(&identity.name))
-                .filter(|_| declared.has_generated || is_lost(blocker.as_ref())),
+                .filter(|_| declared.has_generated || is_lost(obstacle.as_ref())),
             false => settings.spec.signing_secret().map(|reference| reference.name.clone()),
         };
     }
@@ -210,7 +211,8 @@ fn is_lost(problem: Option<&Problem>) -> bool {
     problem.is_some_and(|problem| problem.reason == Reason::SigningSecretLost)
 }
 
-/// The annotations that have new values, which are noted as acted on. A new row has nothing to act on.
+/// Returns the resume, requeue and rotate annotations that have new values, and records those values in `acted`. For a
+/// subscription that has no row yet there is nothing to act on, so the values are recorded but not returned.
 fn take_requests(
     object: &DynamicObject,
     charset: &Charset,
@@ -233,11 +235,11 @@ async fn resolve(
     object: &DynamicObject,
     spec: Spec,
     previous: Option<&Settings>,
-    declared: &Declared,
+    declared: &SpecRow,
     rotate: Option<&String>,
 ) -> Result<Resolved, Error> {
     let (namespaces, shortfall) = lookup.sources(&spec).await?;
-    let (secrets, mut blocker) = lookup.secret_values(&spec).await?;
+    let (secrets, mut obstacle) = lookup.secret_values(&spec).await?;
     let mut signing: SigningSecrets = previous.map(|previous| previous.signing.clone()).unwrap_or_default();
     let mut settings = Settings { spec, secrets, signing: SigningSecrets::default(), services: Vec::new() };
 
@@ -256,21 +258,22 @@ async fn resolve(
     } else {
         settings.spec.signing_secret().map(|reference| settings.secret(reference).cloned()).transpose()
     };
-    // While the secret is missing or unusable, the last one stays current, so that its successor gets a grace period.
+    // While the secret is missing or unusable, the last one stays current. It then still gets its grace period when a
+    // new secret replaces it.
     settings.signing = signing.clone();
     match secret {
         Ok(secret) => {
             let grace = settings.spec.signing().map(|signing| signing.rotation_grace.0);
             settings.signing.advance(secret, grace.unwrap_or_default(), Timestamp::now());
         }
-        Err(problem) => blocker = blocker.or(Some(problem)),
+        Err(problem) => obstacle = obstacle.or(Some(problem)),
     }
     settings.services = lookup.services(&sink::urls(&settings)).await?;
-    blocker = blocker.or_else(|| sink::build(lookup.identity, &settings, &Arc::default()).err());
-    if blocker.is_some() {
+    obstacle = obstacle.or_else(|| sink::build(lookup.identity, &settings, &Arc::default()).err());
+    if obstacle.is_some() {
         settings.signing = signing;
     }
-    Ok(Resolved { selection: Selection::of(&settings.spec, namespaces), settings, blocker, shortfall })
+    Ok(Resolved { selection: Selection::of(&settings.spec, namespaces), settings, obstacle, shortfall })
 }
 
 async fn write_status(

@@ -1,6 +1,7 @@
-//! Which subscriptions depend on which Secrets, Services and Namespaces.
+//! Tracks which subscriptions depend on which Secrets, Services and Namespaces.
 //!
-//! Those are watched as metadata, and nothing of them is kept: a change only has its dependents reconciled.
+//! Only the metadata of those objects is watched, and none of it is cached. A change just triggers a reconcile of the
+//! subscriptions that depend on the object.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -38,7 +39,7 @@ struct Index {
 }
 
 impl References {
-    /// Must come before the object is read, or a change in between would be missed.
+    /// Records a dependency. Call it before reading the object, or a change between the two steps would be missed.
     pub fn add(&self, dependent: &Identity, reference: Reference) {
         let mut index = lock(&self.0);
         if index.dependents.entry(reference.clone()).or_default().insert(dependent.clone()) {
@@ -59,11 +60,11 @@ impl References {
         }
     }
 
-    fn affected_by(&self, news: &News) -> Vec<Identity> {
+    fn affected_by(&self, news: &WatchUpdate) -> Vec<Identity> {
         let index = lock(&self.0);
         match news {
-            News::Changed(reference) => index.dependents.get(reference).into_iter().flatten().cloned().collect(),
-            News::Listed { kind } => {
+            WatchUpdate::Changed(reference) => index.dependents.get(reference).into_iter().flatten().cloned().collect(),
+            WatchUpdate::Listed { kind } => {
                 let of_kind = index.dependents.iter().filter(|(reference, _)| reference.kind == *kind);
                 of_kind.flat_map(|(_, dependents)| dependents.iter().cloned()).collect()
             }
@@ -71,23 +72,24 @@ impl References {
     }
 }
 
-enum News {
+enum WatchUpdate {
     Changed(Reference),
-    /// A list does not say what was deleted while nobody watched.
+    /// The watch has listed all objects of a kind. A list does not show what was deleted while the watch was down, so
+    /// every subscription that depends on an object of this kind is reconciled.
     Listed {
         kind: String,
     },
 }
 
-fn news<K>(api: Api<PartialObjectMeta<K>>) -> BoxStream<'static, News>
+fn news<K>(api: Api<PartialObjectMeta<K>>) -> BoxStream<'static, WatchUpdate>
 where
     K: Resource<DynamicType = ()> + Clone + Debug + Send + serde::de::DeserializeOwned + 'static,
 {
     let news = cluster::watch(api).map(|event| match event {
         Event::Apply(object) | Event::Delete(object) => {
-            Some(News::Changed(Reference::to::<K>(object.namespace().as_deref(), &object.name_any())))
+            Some(WatchUpdate::Changed(Reference::to::<K>(object.namespace().as_deref(), &object.name_any())))
         }
-        Event::InitDone => Some(News::Listed { kind: K::kind(&()).into_owned() }),
+        Event::InitDone => Some(WatchUpdate::Listed { kind: K::kind(&()).into_owned() }),
         Event::Init | Event::InitApply(_) => None,
     });
     news.filter_map(std::future::ready).boxed()

@@ -1,4 +1,4 @@
-//! Says so in the status when no dispatcher is there to keep it true.
+//! Sets every subscription's delivery state to `Unknown` when no dispatcher is alive to keep it up to date.
 
 use std::time::{Duration, Instant};
 
@@ -10,36 +10,38 @@ use super::Operator;
 use crate::{
     cluster,
     resources::{DELIVERING, State},
-    runtime::retrier::Patience,
+    runtime::retrier::Retrier,
 };
 
-/// A manager of its own, since the operator's next apply would drop these fields, and with them the state.
+/// The watchdog has its own field manager. If it shared the operator's, the operator's next server-side apply would
+/// remove these fields, including the state.
 const MANAGER: &str = "outboxd-watchdog";
 const SILENCE: Duration = Duration::from_secs(30);
 const INTERVAL: Duration = Duration::from_secs(5);
 
 pub async fn run(operator: &Operator) {
     operator.controllers.listed().await;
-    let mut patience = Patience::with("write a status");
+    let mut retrier = Retrier::new("write a status");
     let mut last_alive = Instant::now();
     let mut has_reported_outage = false;
     loop {
         tokio::time::sleep(INTERVAL).await;
-        let silences = async { operator.config.database.connect().await?.silences().await }.await;
-        let heard_at = silences.iter().flatten().min().and_then(|silence| Instant::now().checked_sub(*silence));
+        let heartbeat_ages = async { operator.config.database.connect().await?.heartbeat_ages().await }.await;
+        let heard_at = heartbeat_ages.iter().flatten().min().and_then(|silence| Instant::now().checked_sub(*silence));
         last_alive = heard_at.map_or(last_alive, |heard_at| heard_at.max(last_alive));
-        has_reported_outage &= silences.is_err();
-        // If only the operator is cut off, the dispatchers write their own status again. It is not fought over.
+        has_reported_outage &= heartbeat_ages.is_err();
+        // A database outage is reported only once. If only the operator is cut off, the dispatchers write their own
+        // status again, and the watchdog must not keep overwriting it.
         if last_alive.elapsed() < SILENCE || has_reported_outage {
             continue;
         }
-        let message = match silences {
+        let message = match heartbeat_ages {
             Ok(_) => "no dispatcher has been alive for 30s, so nothing is being sent; look at the dispatcher pods",
             Err(_) => "the database has been out of reach for 30s, so nothing is known; look at the database",
         };
         match mark_unknown(operator, message).await {
-            Ok(()) => has_reported_outage = silences.is_err(),
-            Err(error) => patience.warn(error),
+            Ok(()) => has_reported_outage = heartbeat_ages.is_err(),
+            Err(error) => retrier.warn(error),
         }
     }
 }

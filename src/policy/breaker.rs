@@ -1,4 +1,4 @@
-//! The circuit breaker.
+//! The circuit breaker, which stops sending to a failing endpoint and probes it until it recovers.
 
 use std::time::{Duration, Instant};
 
@@ -15,7 +15,7 @@ pub enum Breaker {
 impl Breaker {
     pub const CLOSED: Self = Self::Closed { failures: 0, first_delivery: None };
 
-    /// Open, and ready to probe.
+    /// Returns an open breaker that allows a probe at once.
     pub fn probing(now: Instant) -> Self {
         Self::Open { interval: FIRST_PROBE / 2, probe_at: now }
     }
@@ -39,12 +39,13 @@ impl Breaker {
         };
         *self = match *self {
             _ if !unhealthy || policy.failures == 0 => Self::CLOSED,
-            // A request from before it opened is no probe.
+            // This request started before the breaker opened. It is not a probe, so it must not lengthen the interval.
             Self::Open { probe_at, .. } if now < probe_at => return,
             Self::Open { interval, .. } => open(interval * 2),
             Self::Closed { failures, first_delivery } => {
                 let failures = failures.saturating_add(1);
-                // One bad event must not stop the rest. Once a second has failed, no id is the first any more.
+                // One bad event must not stop the rest, so the breaker opens only after two different deliveries have
+                // failed. From then on `first_delivery` is None, and matches no delivery.
                 let is_alone = failures == 1 || first_delivery == Some(delivery);
                 if failures >= policy.failures && !is_alone {
                     open(FIRST_PROBE)

@@ -1,4 +1,4 @@
-//! When to try a delivery again, when to stop trying an endpoint, and how fast to send. No I/O.
+//! Decides when to retry a delivery, when to stop trying an endpoint, and how fast to send. Nothing here does I/O.
 
 pub mod breaker;
 pub mod pace;

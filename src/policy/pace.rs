@@ -1,10 +1,11 @@
-//! Spacing requests out, so that no window of `per` holds more than `requests`.
+//! Spaces requests evenly, so that no window of length `per` holds more than `requests` of them.
 
 use std::time::{Duration, Instant};
 
 use crate::resources::RateLimit;
 
-/// Timers fire late. A request may make up for this much, and the interval is stretched to pay for it.
+/// Timers fire late, so a request may start this much after its slot without delaying the next slot. `interval` adds
+/// the same amount to `per`, so that the limit still holds.
 const SLACK: Duration = Duration::from_millis(4);
 
 pub fn interval(limit: &RateLimit) -> Duration {

@@ -1,4 +1,4 @@
-//! What an attempt came to, and what follows from that.
+//! Classifies the result of an attempt, and decides whether and when to retry.
 
 use std::time::{Duration, SystemTime};
 
@@ -8,7 +8,7 @@ const JITTER: f64 = 0.2;
 /// A pause costs no attempt, so without a floor `Retry-After: 0` would be an endless busy loop.
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 
-/// A sink's reading of one attempt.
+/// The result of one attempt, as classified by the sink.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Verdict {
     Delivered,
@@ -21,9 +21,9 @@ pub enum Verdict {
     Rejected {
         unhealthy: bool,
     },
-    /// The far end asks for a pause.
+    /// The receiver asks for a pause.
     Throttled(Duration),
-    /// The far end asks never to be called again.
+    /// The receiver asks never to be called again (HTTP 410).
     Gone,
 }
 

@@ -1,4 +1,4 @@
-//! Deliveries and attempts as people see them. The store reads them, the API serves them and the command line prints them.
+//! The user-facing records of deliveries and attempts, which the store reads, the API serves and the CLI prints.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};

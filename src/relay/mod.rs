@@ -26,12 +26,12 @@ pub use self::{
     sqlite::SqliteTable,
     table::{Driver, Table},
 };
-use crate::{runtime::retrier::Patience, telemetry::Readiness, text};
+use crate::{runtime::retrier::Retrier, telemetry::Readiness, text};
 
 const BATCH_ROWS: usize = 500;
 const SHORTEST_WAIT: Duration = Duration::from_millis(5);
 
-pub enum Refusal {
+pub enum PublishError {
     /// One of them, at least, will never be taken.
     OfTheEvents(String),
     /// The ids of the events at these places are those of other events.
@@ -47,7 +47,7 @@ pub struct Receipt {
 
 pub trait Publisher {
     /// Publishes a JSON array of CloudEvents, all or none.
-    async fn publish(&self, batch: String, deliver_after: Option<String>) -> Result<Receipt, Refusal>;
+    async fn publish(&self, batch: String, deliver_after: Option<String>) -> Result<Receipt, PublishError>;
 }
 
 #[derive(Default)]
@@ -78,7 +78,7 @@ pub struct Relay<D: Driver, P> {
 
 impl<D: Driver, P: Publisher> Relay<D, P> {
     pub async fn run(mut self) {
-        let (mut patience, mut last_work, mut most) = (Patience::with("relay"), Instant::now(), BATCH_ROWS);
+        let (mut retrier, mut last_work, mut most) = (Retrier::new("relay"), Instant::now(), BATCH_ROWS);
         loop {
             let relayed = self.run_once(most).await;
             match relayed {
@@ -87,7 +87,7 @@ impl<D: Driver, P: Publisher> Relay<D, P> {
                         tracing::info!(namespace = self.namespace, "relaying");
                         self.readiness.ready();
                     }
-                    patience.reset();
+                    retrier.reset();
                     if count > 0 {
                         // Large rows make short batches, and what is read beyond a batch is wasted.
                         (last_work, most) = (Instant::now(), (2 * count).clamp(16, BATCH_ROWS));
@@ -98,7 +98,7 @@ impl<D: Driver, P: Publisher> Relay<D, P> {
                 Err(error) => {
                     self.metrics.errors.inc();
                     self.readiness.not_ready(&error);
-                    patience.after(error).await;
+                    retrier.wait_after(error).await;
                 }
             }
         }
@@ -109,9 +109,9 @@ impl<D: Driver, P: Publisher> Relay<D, P> {
         // The first request shows a wrong address or token at once, and not when there is something to lose time over.
         if self.readiness.why_not().is_some() {
             match self.send(&[]).await {
-                Err(Refusal::OfTheEvents(why)) => bail!(why),
-                Err(Refusal::ForNow(error)) => return Err(error),
-                Ok(()) | Err(Refusal::IdsTaken(_)) => {}
+                Err(PublishError::OfTheEvents(why)) => bail!(why),
+                Err(PublishError::ForNow(error)) => return Err(error),
+                Ok(()) | Err(PublishError::IdsTaken(_)) => {}
             }
         }
         let (rows, mut batches) = (self.table.read(most).await?, Vec::<Vec<Outgoing>>::new());
@@ -130,12 +130,14 @@ impl<D: Driver, P: Publisher> Relay<D, P> {
                     self.table.delete(&batch.iter().map(|event| event.row).collect::<Vec<_>>()).await?;
                     self.metrics.published.inc_by(batch.len() as u64);
                 }
-                Err(Refusal::IdsTaken(places)) => {
+                Err(PublishError::IdsTaken(places)) => {
                     batches.extend(Some(self.with_free_ids(batch, &places).await?).filter(|batch| !batch.is_empty()));
                 }
-                Err(Refusal::OfTheEvents(reason)) if batch.len() == 1 => self.set_aside(batch[0].row, &reason).await?,
-                Err(Refusal::OfTheEvents(_)) => batches.extend([batch.split_off(batch.len() / 2), batch]),
-                Err(Refusal::ForNow(error)) => return Err(error),
+                Err(PublishError::OfTheEvents(reason)) if batch.len() == 1 => {
+                    self.set_aside(batch[0].row, &reason).await?
+                }
+                Err(PublishError::OfTheEvents(_)) => batches.extend([batch.split_off(batch.len() / 2), batch]),
+                Err(PublishError::ForNow(error)) => return Err(error),
             }
         }
         Ok(rows.len())
@@ -170,7 +172,7 @@ impl<D: Driver, P: Publisher> Relay<D, P> {
     }
 
     /// Succeeds only if the outbox now has the content of every row.
-    async fn send(&self, batch: &[Outgoing<'_>]) -> Result<(), Refusal> {
+    async fn send(&self, batch: &[Outgoing<'_>]) -> Result<(), PublishError> {
         let json = format!("[{}]", batch.iter().map(|event| event.json.as_str()).collect::<Vec<_>>().join(","));
         let receipt = self.publisher.publish(json, batch.first().and_then(|event| event.deliver_after.clone())).await?;
         let doubt = if receipt.events != batch.len() {
@@ -180,7 +182,7 @@ impl<D: Driver, P: Publisher> Relay<D, P> {
         } else {
             return Ok(());
         };
-        Err(Refusal::ForNow(anyhow!(doubt)))
+        Err(PublishError::ForNow(anyhow!(doubt)))
     }
 
     async fn set_aside(&mut self, row: &Row, reason: &str) -> anyhow::Result<()> {

@@ -1,4 +1,4 @@
-//! The requests of the systems that outboxd replaces, each as a description.
+//! Describes the request format (headers, body and signature) of each system that outboxd replaces.
 
 use std::sync::Arc;
 
@@ -14,37 +14,37 @@ use crate::{
     resources::Format,
 };
 
-/// What a request may tell beside its event.
-pub struct Occasion {
+/// Details of the delivery attempt, which some dialects send along with the event.
+pub struct AttemptContext {
     pub delivery: i64,
-    /// From 1.
+    /// The attempt's number, counting from 1.
     pub attempt: i32,
     /// The error of the attempt before, for a dialect that `tells_last_error`.
     pub last_error: Option<String>,
     pub dispatcher: Arc<str>,
 }
 
-impl Occasion {
+impl AttemptContext {
     pub fn sample() -> Self {
         Self { delivery: 1, attempt: 1, last_error: None, dispatcher: "preview".into() }
     }
 }
 
-/// All that a dialect makes a request from.
-pub struct Facts<'a> {
+/// Everything that a request is rendered from.
+pub struct RenderInput<'a> {
     pub event: &'a Event,
-    pub occasion: &'a Occasion,
+    pub attempt_context: &'a AttemptContext,
     pub message_id: &'a str,
     pub now: Timestamp,
 }
 
-type Header = (&'static str, fn(&Facts) -> String);
+type Header = (&'static str, fn(&RenderInput) -> String);
 
 pub struct Dialect {
-    /// None for the data's own.
+    /// The request's content type, or None to use that of the event's data.
     content_type: Option<&'static str>,
     headers: &'static [Header],
-    body: fn(&Facts) -> Bytes,
+    body: fn(&RenderInput) -> Bytes,
     pub scheme: Option<fn() -> Scheme>,
     pub tells_last_error: bool,
 }
@@ -76,7 +76,7 @@ const SLOPPY: Dialect = Dialect {
         ("sloppy-webhook-id", |it| format!("whdel_{}", uuid_of(it.message_id))),
         ("sloppy-webhook-event", |it| it.event.type_.clone()),
         ("sloppy-webhook-timestamp", |it| it.now.as_second().to_string()),
-        ("sloppy-webhook-attempt", |it| it.occasion.attempt.to_string()),
+        ("sloppy-webhook-attempt", |it| it.attempt_context.attempt.to_string()),
     ],
     body: |it| if it.event.size > 0 { it.event.data.clone() } else { Bytes::from_static(b"null") },
     scheme: Some(Scheme::sloppy),
@@ -87,10 +87,10 @@ const ZERO: Dialect = Dialect {
     content_type: Some(JSON),
     headers: &[
         ("x-zero-event", |it| it.event.type_.clone()),
-        ("x-zero-delivery", |it| it.occasion.delivery.to_string()),
+        ("x-zero-delivery", |it| it.attempt_context.delivery.to_string()),
         ("x-zero-timestamp", |it| it.now.as_second().to_string()),
     ],
-    body: |Facts { event, .. }| {
+    body: |RenderInput { event, .. }| {
         let project = event.extension("project").unwrap_or(&event.namespace);
         let head = json!({"id": event.id, "event": event.type_, "createdAt": event.occurred_at, "project": project});
         json::with_member(head.to_string().into(), "data", &json::data_as_json(event).1).into()
@@ -116,7 +116,7 @@ impl Dialect {
     }
 
     /// Adds its headers, and returns the content type and the body.
-    pub fn render(&self, facts: &Facts, headers: &mut http::HeaderMap) -> (Option<HeaderValue>, Bytes) {
+    pub fn render(&self, facts: &RenderInput, headers: &mut http::HeaderMap) -> (Option<HeaderValue>, Bytes) {
         let values =
             self.headers.iter().map(|(name, value)| (HeaderName::from_static(name), value(facts).into_bytes()));
         headers.extend(values.filter_map(|(name, value)| Some((name, value.try_into().ok()?))));
@@ -130,7 +130,7 @@ fn uuid_of(message_id: &str) -> uuid::Uuid {
     uuid::Builder::from_random_bytes(digest.to_be_bytes()).into_uuid()
 }
 
-fn deltaglider_body(Facts { event, occasion, now, .. }: &Facts) -> Bytes {
+fn deltaglider_body(RenderInput { event, attempt_context, now, .. }: &RenderInput) -> Bytes {
     #[derive(Default, Deserialize)]
     struct Object<'a> {
         bucket: Option<&'a RawValue>,
@@ -142,25 +142,26 @@ fn deltaglider_body(Facts { event, occasion, now, .. }: &Facts) -> Bytes {
     let is_object = json.trim_ascii_start().starts_with(b"{");
     let object: Object = serde_json::from_slice(json).ok().filter(|_| is_object).unwrap_or_default();
     let text = |member: Option<&RawValue>| serde_json::from_str::<String>(member?.get()).ok();
-    let came_so = event.extension(envelope_names::EXTENSION) == Some(envelope_names::DELTAGLIDER);
+    let from_deltaglider = event.extension(envelope_names::EXTENSION) == Some(envelope_names::DELTAGLIDER);
     let fields = json!({
         "id": event.id.parse::<i64>().ok().filter(|id| id.to_string() == event.id).unwrap_or(event.number),
         "kind": event.type_,
         "bucket": text(object.bucket).unwrap_or_default(),
-        // Unlike the subject, this key has kept its control characters.
-        "key": text(object.key.filter(|_| came_so)).or(event.subject.clone()).unwrap_or_default(),
+        // If the event came from DeltaGlider, use the key in its data, which unlike the subject has kept its control
+        // characters.
+        "key": text(object.key.filter(|_| from_deltaglider)).or(event.subject.clone()).unwrap_or_default(),
         "source": event.source,
         "occurred_at": event.occurred_at.as_second(),
         "status": "in_progress",
-        "attempts": occasion.attempt,
+        "attempts": attempt_context.attempt,
         "next_attempt_at": Value::Null,
-        "claimed_by": format!("event-delivery:{}", occasion.dispatcher),
+        "claimed_by": format!("event-delivery:{}", attempt_context.dispatcher),
         "claimed_at": now.as_second(),
         "delivered_at": Value::Null,
-        "last_error": occasion.last_error,
+        "last_error": attempt_context.last_error,
         "created_at": event.created_at.as_second(),
     });
-    let payload = match came_so {
+    let payload = match from_deltaglider {
         true => object.payload.map_or("null", RawValue::get).as_bytes().into(),
         false => json::data_as_json(event).1,
     };
@@ -182,10 +183,11 @@ mod tests {
     /// The request as text, signed with `test-secret`.
     fn request(format: Format, event: &Event) -> String {
         let last_error = Some("HTTP 503 Service Unavailable".to_owned());
-        let occasion = Occasion { delivery: 9, attempt: 2, last_error, dispatcher: "pod-0".into() };
+        let attempt_context = AttemptContext { delivery: 9, attempt: 2, last_error, dispatcher: "pod-0".into() };
         let (message_id, now) = ("msg_da971c468b0e616f78d23b45faa5c833", Timestamp::from_second(1777900000).unwrap());
         let (dialect, mut headers) = (Dialect::of(format).unwrap(), http::HeaderMap::new());
-        let (content_type, body) = dialect.render(&Facts { event, occasion: &occasion, message_id, now }, &mut headers);
+        let (content_type, body) =
+            dialect.render(&RenderInput { event, attempt_context: &attempt_context, message_id, now }, &mut headers);
         headers.insert("content-type", content_type.unwrap());
         if let Some(scheme) = dialect.scheme {
             headers

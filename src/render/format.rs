@@ -1,4 +1,4 @@
-//! An event as the body and headers of a request.
+//! Renders an event as the body and headers of a webhook request.
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
@@ -7,7 +7,7 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::{
-    dialect::{Dialect, Facts},
+    dialect::{Dialect, RenderInput},
     template::{Escape, Template, TemplateError},
 };
 use crate::{
@@ -17,7 +17,8 @@ use crate::{
 
 const CE_HEADER_ESCAPES: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
 
-/// The `webhook-id`: the same on every attempt, and not under the publisher's control.
+/// Returns the `webhook-id`. It is the same on every attempt, and comes from the event's random salt so that the
+/// publisher cannot choose it.
 pub fn message_id(subscription: &Identity, event: &Event) -> String {
     let digest = Sha256::new().chain_update(subscription.to_string()).chain_update(event.salt).finalize();
     format!("msg_{}", hex::encode(&digest[..16]))
@@ -64,7 +65,7 @@ impl Shape {
         matches!(self, Self::Template { .. })
     }
 
-    pub fn render(&self, facts: &Facts, headers: &mut HeaderMap) -> Result<Bytes, TemplateError> {
+    pub fn render(&self, facts: &RenderInput, headers: &mut HeaderMap) -> Result<Bytes, TemplateError> {
         let event = facts.event;
         let data = || (event.data_content_type().and_then(|name| name.try_into().ok()), event.data.clone());
         let (content_type, body) = match self {
@@ -97,7 +98,7 @@ fn ce_headers(event: &Event) -> impl Iterator<Item = (HeaderName, HeaderValue)> 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{render::dialect::Occasion, resources::Kind};
+    use crate::{render::dialect::AttemptContext, resources::Kind};
 
     const DATA: &str = r#"{"z": 1e999999, "a": "\u0000"}"#;
 
@@ -105,7 +106,12 @@ mod tests {
         let mut event = Event::sample("order.created", DATA).about("é \"100%\"");
         event.extensions.insert("tries".into(), 3.into());
         let mut headers = HeaderMap::new();
-        let facts = Facts { event: &event, occasion: &Occasion::sample(), message_id: "", now: event.created_at };
+        let facts = RenderInput {
+            event: &event,
+            attempt_context: &AttemptContext::sample(),
+            message_id: "",
+            now: event.created_at,
+        };
         let body = shape.render(&facts, &mut headers).unwrap();
         (headers, body)
     }

@@ -1,4 +1,4 @@
-//! An event as a request: its formats, templates and signatures, and Slack's messages. No I/O.
+//! Turns events into requests: formats, templates, signatures and Slack messages. Nothing here does I/O.
 
 pub mod dialect;
 pub mod format;

@@ -1,4 +1,4 @@
-//! A subscription's signatures, with the secrets that are being rotated out.
+//! Signs a subscription's requests with its current secret, and with the old ones that are being rotated out.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::{HeaderMap, HeaderName};
@@ -12,20 +12,20 @@ pub fn standard_secret(random: [u8; 32]) -> String {
 }
 
 #[derive(Clone)]
-pub struct Recipe {
+pub struct SigningConfig {
     pub scheme: Scheme,
-    /// A header for the time, where the signature does not cover it.
+    /// A header that carries the timestamp, for a scheme whose signature does not cover it.
     unsigned_timestamp: Option<HeaderName>,
 }
 
-impl From<Scheme> for Recipe {
+impl From<Scheme> for SigningConfig {
     fn from(scheme: Scheme) -> Self {
         Self { scheme, unsigned_timestamp: None }
     }
 }
 
-impl Recipe {
-    /// None if a name or the prefix cannot stand in a header.
+impl SigningConfig {
+    /// Returns None if a header name or the prefix is not valid in an HTTP header.
     pub fn custom(spec: &CustomSigning) -> Option<Self> {
         let scheme = Scheme::custom(spec.header.parse().ok()?, spec.prefix.parse().ok()?);
         let scheme = if spec.encoding == Encoding::Base64 { scheme.base64() } else { scheme };
@@ -42,19 +42,20 @@ impl Recipe {
 }
 
 pub struct RotatingSigner {
-    /// Each with the time until which it applies, in order. Every one has a secret fewer than the one before.
+    /// The signers, each with the time until which it applies, earliest first. Each signer has the secrets of the one
+    /// before it, minus the secret whose grace period has ended.
     signers: Vec<(Timestamp, Signer)>,
     unsigned_timestamp: Option<HeaderName>,
 }
 
 impl RotatingSigner {
-    /// Each of the `retired` comes with the end of its grace.
+    /// Each secret in `retired` comes with the time at which its grace period ends.
     pub fn new<'a>(
-        recipe: Recipe,
+        recipe: SigningConfig,
         secret: &'a [u8],
         mut retired: Vec<(&'a [u8], Timestamp)>,
     ) -> Result<Self, SignatureError> {
-        let Recipe { scheme, unsigned_timestamp } = recipe;
+        let SigningConfig { scheme, unsigned_timestamp } = recipe;
         retired.retain(|(secret, _)| Signer::new(scheme.clone(), [secret]).is_ok());
         retired.sort_by_key(|(_, until)| *until);
         retired.push((secret, Timestamp::MAX));
@@ -65,7 +66,7 @@ impl RotatingSigner {
         Ok(Self { signers: signers.collect::<Result<_, _>>()?, unsigned_timestamp })
     }
 
-    /// The id must be ASCII.
+    /// Adds the signature headers. `message_id` must be ASCII.
     pub fn sign(&self, message_id: &str, now: Timestamp, body: &[u8], headers: &mut HeaderMap) {
         if let Some((_, signer)) = self.signers.iter().find(|(until, _)| now < *until) {
             headers.extend(signer.sign(message_id, now.into(), body).expect("an id is ASCII"));
@@ -78,7 +79,7 @@ impl RotatingSigner {
 mod tests {
     use super::*;
 
-    fn sign(recipe: Recipe, retired: &[(&[u8], i64)]) -> HeaderMap {
+    fn sign(recipe: SigningConfig, retired: &[(&[u8], i64)]) -> HeaderMap {
         let at = |second| Timestamp::from_second(second).unwrap();
         let retired = retired.iter().map(|(secret, until)| (*secret, at(*until))).collect();
         let (signer, mut headers) = (RotatingSigner::new(recipe, b"test-secret", retired).unwrap(), HeaderMap::new());
@@ -95,8 +96,9 @@ mod tests {
 
     #[test]
     fn a_custom_scheme_uses_the_secret_as_it_is_and_carries_one_signature() {
-        let custom =
-            |spec| sign(Recipe::custom(&serde_saphyr::from_str(spec).unwrap()).unwrap(), &[(b"old", 1877900000)]);
+        let custom = |spec| {
+            sign(SigningConfig::custom(&serde_saphyr::from_str(spec).unwrap()).unwrap(), &[(b"old", 1877900000)])
+        };
         let plain = custom("{header: X-Sig, prefix: sha256=, timestampHeader: X-Time}");
         assert_eq!(plain["x-sig"], "sha256=f8398037ce4a6c2a949d267127c1ed34140c9bf5f0507020b1bc799c8f39d791");
         let timed = custom("{header: X-Sig, content: TimestampDotBody, timestampHeader: X-Time}");

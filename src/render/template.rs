@@ -1,4 +1,4 @@
-//! Templates whose values cannot change the structure around them.
+//! Renders users' templates, escaping each value so that it cannot change the structure around it.
 
 use std::{cell::Cell, io};
 
@@ -14,18 +14,21 @@ use crate::{
     text,
 };
 
-/// One unit pays for an instruction or about 64 bytes, so this bounds both time and memory (to about 32 MiB).
+/// The engine's limit on work per render. An instruction costs one unit of fuel, and so do about 64 bytes, so this
+/// bounds both time and memory (500,000 × 64 bytes is about 32 MiB).
 const FUEL: u64 = 500_000;
 const MAX_OUTPUT: usize = 2 << 20;
 const NAME: &str = "template";
 
 thread_local! {
-    /// The value being written. The engine's formatter cannot see the text before a value, and its output cannot tell
-    /// a value from the author's text; this carries the one to the other.
+    /// Passes the value being written from the engine's formatter to `Output`. Escaping needs both the value and the
+    /// text before it, but the formatter cannot see that text, and `Output` alone cannot tell a value from the
+    /// template's literal text.
     static WRITING: Cell<Option<Value>> = const { Cell::new(None) };
 }
 
-/// Its messages never quote the data, since they end up in the status.
+/// Why a template could not be compiled or rendered. The messages never quote event data, since they end up in the
+/// resource's status.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum TemplateError {
     #[error("line {line}: {cause}")]
@@ -42,7 +45,7 @@ pub enum TemplateError {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Escape {
-    /// Inside a string a value becomes part of it; outside, one JSON value.
+    /// Inside a JSON string, a value is escaped as part of that string. Outside one, it becomes one JSON value.
     Json,
     /// Slack's markup.
     Mrkdwn,
@@ -93,13 +96,15 @@ impl Template {
             }
         }
         let template = Self { engine, escape, reads_data };
-        // The engine finds a misspelt filter only by running into it. Other errors may be the sample's fault.
+        // The engine reports a misspelt filter only when it executes it, so run the template once on a sample. Errors
+        // that are not about the source are ignored, since the empty sample may have caused them.
         let sample = Event::default();
         match template.run(&sample, serde_json::json!({}), &mut Output::new(escape)) {
             Err(error) if is_about_the_source(&error) => return Err(engine_error(&error)),
             _ => {}
         }
-        // Without statements, the shape of the output does not depend on the event.
+        // Without `{% … %}` statements, the output's structure does not depend on the event. So if the sample gives
+        // invalid JSON, every event will.
         match template.render(&sample) {
             Err(error @ TemplateError::NotJson { .. }) if !source.contains("{%") => Err(error),
             _ => Ok(template),
@@ -166,7 +171,8 @@ impl Output {
 
     fn escaped(&self, value: &Value, text: &str) -> io::Result<String> {
         let string_part = |text: &str| serde_json::to_string(text).map(|quoted| quoted[1..quoted.len() - 1].to_owned());
-        // What `tojson` made. One whole value cannot reach beyond its place.
+        // The output of `tojson` is recognised by being marked safe and parsing as exactly one JSON value. Such a value
+        // cannot change the JSON around it.
         let is_json = || value.is_safe() && serde_json::from_str::<IgnoredAny>(text).is_ok();
         Ok(match (self.escape, self.lexer) {
             (Escape::Json | Escape::Blocks, JsonLexer::AfterBackslash) => return Err(io::ErrorKind::InvalidData.into()),
@@ -193,7 +199,7 @@ impl io::Write for &mut Output {
         self.write_all(bytes).map(|()| bytes.len())
     }
 
-    /// Spelt out because the default skips an empty write, and an empty value must still become `""` or `null`.
+    /// This overrides the default, which skips an empty write. An empty value must still become `""` or `null`.
     fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
         match WRITING.take() {
             Some(value) => self.bytes.extend(self.escaped(&value, &String::from_utf8_lossy(bytes))?.bytes()),

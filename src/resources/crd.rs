@@ -1,4 +1,4 @@
-//! What every kind of subscription adds to its derived CRD.
+//! Adjusts the derived CRD of each kind of subscription: its printer columns and its status fields.
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
     CustomResourceColumnDefinition, CustomResourceDefinition,
@@ -21,7 +21,7 @@ const COLUMNS: [(&str, &str, &str, Option<i32>); 10] = [
     ("Hint", "string", ".status.hint", WIDE),
 ];
 
-/// `foreign` are the fields of the shared status that this kind never has.
+/// Adds the shared printer columns, and removes the `foreign` fields of the shared status, which this kind never has.
 pub fn finish(mut crd: CustomResourceDefinition, foreign: &[&str]) -> CustomResourceDefinition {
     for version in &mut crd.spec.versions {
         let root = version.schema.as_mut().and_then(|schema| schema.open_api_v3_schema.as_mut());

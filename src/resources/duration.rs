@@ -1,4 +1,4 @@
-//! Durations as manifests and flags write them.
+//! Parses and prints durations in the form that manifests and flags use.
 
 use std::{borrow::Cow, fmt, str::FromStr, time::Duration};
 
@@ -6,7 +6,8 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
 const UNITS: [(&str, u64); 5] = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1_000), ("ms", 1)];
-/// Far beyond any use, and near enough that adding it to a time cannot overflow.
+/// The longest duration that is accepted. Ten years is more than anyone needs, and small enough that adding it to a
+/// time cannot overflow.
 const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
 
 /// A duration such as `500ms`, `10s`, `1h30m` or `7d`.

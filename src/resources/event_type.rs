@@ -1,4 +1,4 @@
-//! EventType.
+//! Defines the EventType custom resource.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use kube::CustomResource;

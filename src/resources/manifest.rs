@@ -1,13 +1,13 @@
-//! Subscriptions as people keep them: in YAML or JSON.
+//! Reads subscriptions from YAML or JSON manifests, and writes manifests with their credentials hidden.
 
 use serde_json::{Value, json};
 
-use super::{Identity, Kind, Problem, Reason, SecretRef, Spec};
+use super::{Identity, Kind, Problem, Reason, SecretRef, SlackRouteSpec, Spec, WebhookSubscriptionSpec};
 
-/// The subscriptions among a file's documents, of which there is at least one.
+/// Returns the subscriptions among a file's documents. It is an error if there are none.
 pub fn subscriptions_in(text: &str) -> Result<Vec<Value>, Problem> {
     let documents: Vec<Value> = serde_saphyr::from_multiple(text.trim_start_matches('\u{feff}')).map_err(|error| {
-        // The rest quotes the file, which may hold Secrets.
+        // Leave out the error's snippet, because it quotes the file, which may hold Secrets.
         Reason::InvalidSpec.because(format!("the manifest is not valid YAML: {}", error.without_snippet()))
     })?;
     let items = documents.into_iter().flat_map(|mut document| match document.get_mut("items").map(Value::take) {
@@ -18,29 +18,19 @@ pub fn subscriptions_in(text: &str) -> Result<Vec<Value>, Problem> {
         items.filter(|item| item["kind"].as_str().and_then(Kind::named).is_some()).collect();
     Some(subscriptions)
         .filter(|found| !found.is_empty())
-        .ok_or_else(|| Reason::InvalidSpec.because("the manifest has no WebhookSubscription or SlackRoute"))
+        .ok_or_else(|| Reason::InvalidSpec.because(format!("the manifest has no {}", Kind::choices())))
 }
 
 /// No Secret can have this name, so a manifest that still has it cannot be applied.
 const HIDDEN: &str = "HIDDEN";
 
-/// A manifest of a spec, in which a URL with more than a host and every header's value is a reference to `HIDDEN`: either
-/// may be a credential.
+/// Builds a manifest for a spec, replacing whatever may be a credential with a reference to the Secret `HIDDEN`. That
+/// applies to every literal header value, and to a URL that has more than a host and port.
 pub fn without_credentials(identity: &Identity, spec: &Spec) -> Value {
     let mut spec = spec.clone();
-    if let Spec::Webhook(spec) = &mut spec {
-        let is_bare = |url: &url::Url| {
-            url[url::Position::BeforeUsername..].trim_end_matches('/')
-                == &url[url::Position::BeforeHost..url::Position::AfterPort]
-        };
-        if spec.url.take_if(|url| !url.parse().is_ok_and(|url| is_bare(&url))).is_some() {
-            spec.url_secret_ref = Some(SecretRef::new(HIDDEN, "url"));
-        }
-        for header in &mut spec.headers {
-            if header.value.take().is_some() {
-                header.secret_ref = Some(SecretRef::new(HIDDEN, "value"));
-            }
-        }
+    match &mut spec {
+        Spec::Webhook(spec) => hide_in_webhook(spec),
+        Spec::Slack(spec) => hide_in_slack_route(spec),
     }
     let Identity { kind, namespace, name } = identity;
     json!({
@@ -49,6 +39,53 @@ pub fn without_credentials(identity: &Identity, spec: &Spec) -> Value {
         "metadata": {"name": name, "namespace": namespace},
         "spec": spec.to_json(),
     })
+}
+
+/// The pattern names every field, so that a new one does not compile until someone has decided whether to hide it.
+fn hide_in_webhook(spec: &mut WebhookSubscriptionSpec) {
+    let WebhookSubscriptionSpec {
+        url,
+        url_secret_ref,
+        headers,
+        format: _,
+        template: _,
+        signing: _,
+        oauth2: _,
+        tls: _,
+        max_in_flight: _,
+        rate_limit: _,
+        order_by: _,
+        circuit_breaker: _,
+        common: _,
+    } = spec;
+    let is_bare = |url: &url::Url| {
+        url[url::Position::BeforeUsername..].trim_end_matches('/')
+            == &url[url::Position::BeforeHost..url::Position::AfterPort]
+    };
+    if url.take_if(|url| !url.parse().is_ok_and(|url| is_bare(&url))).is_some() {
+        *url_secret_ref = Some(SecretRef::new(HIDDEN, "url"));
+    }
+    for header in headers {
+        if header.value.take().is_some() {
+            header.secret_ref = Some(SecretRef::new(HIDDEN, "value"));
+        }
+    }
+}
+
+/// A route keeps its credentials in Secrets, so there is nothing to hide. The pattern names every field for the same
+/// reason as the webhook's.
+fn hide_in_slack_route(spec: &mut SlackRouteSpec) {
+    let SlackRouteSpec {
+        bot_token_secret_ref: _,
+        webhook_url_secret_ref: _,
+        routes: _,
+        channel: _,
+        username: _,
+        icon_emoji: _,
+        template: _,
+        thread_by: _,
+        common: _,
+    } = spec;
 }
 
 #[cfg(test)]

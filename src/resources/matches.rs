@@ -1,11 +1,11 @@
-//! The filter that selects events.
+//! Defines the entries of `matches`, which select the events that a subscription gets.
 
 use std::{borrow::Cow, collections::BTreeMap};
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
-// The doc comment would hide that of each field of this type.
+// The description is an attribute, because a doc comment here would replace that of every field that has this type.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(description = "One way for an event to match. Every field that is set must agree.")]

@@ -1,4 +1,4 @@
-//! Why a resource is not `Ready`.
+//! Defines the reasons and messages that say why a resource is not `Ready`.
 
 /// The reason of the `Ready` condition. `docs/operations.md` says what to do about each.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -1,4 +1,4 @@
-//! SlackRoute.
+//! Defines the SlackRoute custom resource.
 
 use kube::CustomResource;
 use schemars::JsonSchema;
@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Common, Match, SecretRef, Status};
 
-/// The one lane of a route that has an incoming webhook, whose channel only Slack knows.
+/// The name of the only lane of a route that uses an incoming webhook, since only Slack knows that webhook's channel.
 pub const INCOMING_WEBHOOK: &str = "incoming webhook";
 
 /// Which events to post, in which channels, and how they look.
@@ -89,7 +89,7 @@ fn channel_rules() -> serde_json::Value {
     ])
 }
 
-/// One spelling for each channel: an id as it is, and a name in lower case after `#`.
+/// Normalises a channel so that it has one spelling: an id stays as it is, and a name is put in lower case after `#`.
 pub fn canonical_channel(channel: &str) -> String {
     let is_id = channel.len() >= 9
         && channel.starts_with(['C', 'G', 'D', 'U', 'W'])
@@ -111,7 +111,7 @@ impl SlackRouteSpec {
     }
 }
 
-/// Each once, in the order of the spec.
+/// Returns the channels of the routes and then the fallback, in the order of the spec and without duplicates.
 pub fn channels(routes: &[ChannelRoute], fallback: Option<String>) -> Vec<String> {
     let mut seen = std::collections::HashSet::new();
     routes

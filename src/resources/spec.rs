@@ -1,10 +1,10 @@
-//! What the operator and the dispatcher need to know of a spec, whatever its kind.
+//! Gives the operator and the dispatcher one interface to the spec of any kind of subscription.
 
 use serde::{Deserialize, Serialize};
 
 use super::{Common, OrderBy, SecretRef, Signing, SlackRouteSpec, WebhookSubscriptionSpec};
 
-/// The one lane of a subscription that has no channels.
+/// The name of the only lane of a subscription that has no channels.
 pub const SOLE_LANE: &str = "";
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -21,7 +21,7 @@ impl Spec {
         }
     }
 
-    /// As a manifest has it.
+    /// Returns the spec as it appears in a manifest, without the enum's tag.
     pub fn to_json(&self) -> serde_json::Value {
         match self {
             Self::Webhook(spec) => serde_json::json!(spec),
@@ -29,7 +29,7 @@ impl Spec {
         }
     }
 
-    /// The parts that are sent independently of each other.
+    /// The names of the subscription's lanes, which send independently of each other.
     pub fn lanes(&self) -> Vec<String> {
         match self {
             Self::Webhook(_) => vec![SOLE_LANE.to_owned()],

@@ -54,7 +54,8 @@ impl Status {
         self.conditions.iter().find(|condition| condition.type_ == type_)
     }
 
-    /// The successor of one of its conditions. `holds` is None for Unknown.
+    /// Builds the new value of the condition `type_`, keeping its `lastTransitionTime` if its status has not changed.
+    /// `holds` is None for Unknown.
     pub fn next_condition(
         &self,
         type_: &str,
@@ -77,7 +78,7 @@ impl Status {
     }
 }
 
-/// A time as the API server keeps it, so that what was written equals what is read back.
+/// Truncates a time to whole seconds, as the API server does, so that what was written equals what is read back.
 pub fn whole_seconds(time: Timestamp) -> Time {
     Time(Timestamp::from_second(time.as_second()).unwrap_or(time))
 }

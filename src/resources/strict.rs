@@ -1,6 +1,7 @@
-//! Reading JSON that a newer release may have written, where skipping a field would change its meaning.
+//! Decodes JSON that a newer release may have written, and refuses unknown fields, since skipping one would change the
+//! meaning.
 //!
-//! `deny_unknown_fields` would do, but serde does not support it together with `flatten`.
+//! `deny_unknown_fields` would do this, but serde does not support it together with `flatten`.
 
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
@@ -10,7 +11,8 @@ pub fn decode_strictly<T: Serialize + DeserializeOwned>(json: &Value) -> Result<
     let decoded: T = serde_path_to_error::deserialize(json).map_err(|error| format!("cannot be read: {error}"))?;
     let mut skipped = Vec::new();
     find_missing(json, &json!(decoded), "", &mut skipped);
-    // A known field may be missing too, since it is not written while it has its default. But it cannot hold just anything.
+    // A known field can also be missing after the round trip, since it is not serialized while it has its default. To
+    // tell the two apart, set the field to a value that no known field accepts: if that decodes, it is unknown.
     let is_unknown = |pointer: &&String| {
         let mut changed = json.clone();
         changed.pointer_mut(pointer).into_iter().for_each(|value| *value = json!([[[0.5]]]));

@@ -1,4 +1,4 @@
-//! WebhookSubscription.
+//! Defines the WebhookSubscription custom resource.
 
 use kube::CustomResource;
 use schemars::JsonSchema;
@@ -107,7 +107,7 @@ fn url_rules() -> serde_json::Value {
 }
 
 impl WebhookSubscriptionSpec {
-    /// None for the format's own.
+    /// The signing scheme that the spec chooses, or None if the format's default applies.
     pub fn scheme(&self) -> Option<Scheme> {
         self.signing.scheme.or(self.signing.custom.as_ref().map(|_| Scheme::Custom))
     }
@@ -268,7 +268,7 @@ pub struct Header {
     pub secret_ref: Option<SecretRef>,
 }
 
-/// The headers that belong to HTTP or to outboxd, in lower case. So do all that start with `ce-`.
+/// The headers that HTTP or outboxd sets, in lower case. All names that start with `ce-` are reserved too.
 const RESERVED_HEADERS: [&str; 19] = [
     "connection",
     "content-encoding",

@@ -1,6 +1,7 @@
-//! Cutting work into batches.
+//! Splits work into batches by size in bytes.
 
-/// How many of the first items to take: until they have `budget` bytes between them, so at least one.
+/// Returns how many leading items make up one batch. Items are taken until their total size reaches `budget`, so the
+/// last may exceed it, and even an oversized first item is taken.
 pub fn fitting(sizes: impl Iterator<Item = usize>, budget: usize) -> usize {
     sizes
         .scan(0, |total, size| Some(std::mem::replace(total, *total + size)))

@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use rustix::time::{ClockId, clock_gettime};
 
-/// Counts this thread's processor time, so that a busy or frozen machine does not turn a match into an error.
+/// Measures this thread's processor time instead of elapsed time, so that a busy or paused machine does not make a
+/// filter run out of time and turn a match into an error.
 pub struct Budget {
     limit: Duration,
     started: Instant,
@@ -17,7 +18,7 @@ impl Budget {
     }
 
     pub fn is_spent(&self) -> bool {
-        // The wall clock is far cheaper to read, and never behind.
+        // Elapsed time is checked first. It is far cheaper to read, and is never less than the thread's processor time.
         self.started.elapsed() > self.limit && thread_time().saturating_sub(self.used_before) > self.limit
     }
 }

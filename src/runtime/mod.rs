@@ -2,12 +2,13 @@
 
 pub mod batch;
 pub mod budget;
+pub mod clock;
 pub mod offload;
 pub mod retrier;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// No lock here guards anything that a panic could leave half changed.
+/// Locks a mutex and ignores poisoning, because none of our mutexes guards data that a panic could leave half changed.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,4 +1,4 @@
-//! Running users' filters and templates where they cannot hold up anyone else.
+//! Runs users' filters and templates off the async threads, so that a slow one cannot delay other subscriptions.
 
 use std::time::Duration;
 
@@ -9,10 +9,11 @@ use super::budget::Budget;
 const CHEAP: Duration = Duration::from_millis(2);
 const SLICE: Duration = Duration::from_millis(25);
 
-/// All costly work in the process shares one thread, which bounds its memory and leaves the other cores alone.
+/// Only one costly job runs at a time in the process, which bounds their memory use and leaves the other cores free.
 static COSTLY: Semaphore = Semaphore::const_new(1);
 
-/// Runs one subscription's jobs off the async threads, one at a time. A job is expected to cost what the last one did.
+/// Runs one subscription's jobs off the async threads, one at a time. A job is treated as costly if the previous one
+/// used more than `CHEAP` of processor time.
 #[derive(Default)]
 pub struct Offload {
     was_costly: Mutex<bool>,
@@ -21,7 +22,7 @@ pub struct Offload {
 impl Offload {
     pub async fn run<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> T {
         let mut was_costly = self.was_costly.lock().await;
-        let _turn = if *was_costly { COSTLY.acquire().await.ok() } else { None };
+        let _permit = if *was_costly { COSTLY.acquire().await.ok() } else { None };
         let (result, is_costly) = blocking(|| {
             let budget = Budget::start(CHEAP);
             (job(), budget.is_spent())
@@ -31,7 +32,8 @@ impl Offload {
         result
     }
 
-    /// Takes items until they end or it is another's turn, and returns what `job` made of them.
+    /// Runs `job` on items until they run out or it has used `SLICE` of processor time, and returns the results. The
+    /// rest stay in `items` for another call, so that other subscriptions' jobs can run in between.
     pub async fn slice<I: Send + 'static, T: Send + 'static>(
         &self,
         items: &mut std::vec::IntoIter<I>,

@@ -1,4 +1,4 @@
-//! Waiting out a database or an API server that is away.
+//! Retries with backoff while the database or the API server is unavailable, and paces polling.
 
 use std::{
     fmt::Display,
@@ -7,15 +7,15 @@ use std::{
 
 const REPEAT_WARNING: Duration = Duration::from_secs(30);
 
-/// Paces the tries at one task, and keeps an outage from filling the log.
-pub struct Patience {
+/// Backs off between attempts at one task, and limits its warnings so that an outage does not fill the log.
+pub struct Retrier {
     task: &'static str,
     failures: u32,
     warned_at: Option<Instant>,
 }
 
-impl Patience {
-    pub fn with(task: &'static str) -> Self {
+impl Retrier {
+    pub fn new(task: &'static str) -> Self {
         Self { task, failures: 0, warned_at: None }
     }
 
@@ -27,7 +27,7 @@ impl Patience {
     }
 
     /// Logs the failure, and returns the wait before the next try: from 50 ms, doubling to under two seconds.
-    pub fn after(&mut self, error: impl Display) -> tokio::time::Sleep {
+    pub fn wait_after(&mut self, error: impl Display) -> tokio::time::Sleep {
         self.warn(error);
         self.failures += 1;
         tokio::time::sleep(Duration::from_millis(25 << self.failures.min(6)))
@@ -44,15 +44,15 @@ impl Patience {
         loop {
             let wait = match attempt().await {
                 Ok(value) => return value,
-                Err(error) => self.after(error),
+                Err(error) => self.wait_after(error),
             };
             wait.await;
         }
     }
 }
 
-/// How long a poller sleeps: while there is work, until the timer's next tick, which comes every millisecond. That grows to
-/// 50 ms after two seconds without.
+/// Returns how long a poller should sleep. Right after work, that is until the timer's next tick, which comes every
+/// millisecond. The interval then grows with the idle time, up to 50 ms after two seconds.
 pub fn poll_interval(last_work: Instant) -> Duration {
     (last_work.elapsed() / 40).clamp(Duration::from_micros(1), Duration::from_millis(50))
 }

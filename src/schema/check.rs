@@ -1,4 +1,4 @@
-//! Checking data against an EventType's JSON Schema.
+//! Checks data against an EventType's JSON Schema, within limits on time, memory and stack.
 
 use std::{
     cell::RefCell,
@@ -21,18 +21,20 @@ const MAX_DEPTH: usize = 64;
 const MAX_REFERENCES: usize = 500;
 const BUDGET: Duration = Duration::from_millis(500);
 const MAX_STACK: usize = 1 << 20;
-/// References followed while gathering why each branch of an `anyOf` fails, all of which the library keeps in memory.
+/// The most references that may be followed while the library collects why each branch of an `anyOf` fails. It keeps
+/// all of those errors in memory.
 const MAX_GATHERED: usize = 10_000;
-/// Compiling follows references by recursion. Unused stack costs no memory.
+/// The stack size of the thread that compiles a schema. It is large because compiling follows references recursively,
+/// and unused stack costs no memory.
 const COMPILER_STACK: usize = 256 << 20;
-/// A keyword of our own, which stands before every reference.
-const TOLL: &str = "x-outboxd-toll";
+/// The custom keyword that is inserted before every reference, so that `RefBudget` runs there.
+const BUDGET_KEYWORD: &str = "x-outboxd-budget";
 
 #[derive(Debug)]
 pub struct Schema(Validator);
 
 impl Schema {
-    /// Also checks the example.
+    /// Compiles the spec's schema, and checks that the spec's example fits it.
     pub fn of(spec: &EventTypeSpec) -> Result<Self, Problem> {
         let invalid = |field: &str, why: String| Reason::InvalidSchema.because(format!("spec.{field} {why}"));
         let schema = Self::compile(spec.schema.clone().unwrap_or(true.into())).map_err(|why| invalid("schema", why))?;
@@ -54,13 +56,13 @@ impl Schema {
         }
         let ignores_siblings =
             matches!(Draft::default().detect(&schema), Draft::Draft4 | Draft::Draft6 | Draft::Draft7);
-        if add_tolls(&mut schema, Place::Schema, ignores_siblings)? > MAX_REFERENCES {
+        if add_budget_checks(&mut schema, Place::Schema, ignores_siblings)? > MAX_REFERENCES {
             return Err(format!("has more than {MAX_REFERENCES} references"));
         }
         let build = move || {
             let options = jsonschema::options().offline().should_validate_formats(true);
             let options = options.with_pattern_options(PatternOptions::fancy_regex().backtrack_limit(100_000));
-            options.with_keyword(TOLL, |_, _, _| Ok(Box::new(Toll))).build(&schema).map_err(|error| {
+            options.with_keyword(BUDGET_KEYWORD, |_, _, _| Ok(Box::new(RefBudget))).build(&schema).map_err(|error| {
                 match error.kind() {
                     jsonschema::error::ValidationErrorKind::Referencing(_) => {
                         format!(
@@ -75,7 +77,7 @@ impl Schema {
         compiler.ok().and_then(|thread| thread.join().ok()).unwrap_or(Err("could not be compiled".to_owned())).map(Self)
     }
 
-    /// The error names a path and a rule, and quotes no value.
+    /// Validates JSON data. The error names the path and the rule that failed, and never quotes a value.
     pub fn check(&self, json: &[u8]) -> Result<(), String> {
         let data = data::parse(json).map_err(|error| error.to_string())?;
         METER.set(Some(Meter { budget: Budget::start(BUDGET), stack_start: stack_position(), gathered: 0 }));
@@ -97,20 +99,23 @@ fn path_of(error: &ValidationError) -> String {
     format!("${}", segments.collect::<String>())
 }
 
-/// What a part of a schema is.
+/// How the keys in one part of a schema are to be read.
 #[derive(Clone, Copy, PartialEq)]
 enum Place {
     Schema,
-    /// Its keys are users' names, and not keywords.
+    /// An object such as `properties`, whose keys are names chosen by the user rather than keywords.
     Names,
     Literal,
 }
 
-/// A few references can take exponential time or all of the stack, and the library has no limit. So each `{"$ref": …}`
-/// becomes `{"allOf": [toll, {"$ref": …}]}`. Returns how many there are.
-fn add_tolls(value: &mut Value, place: Place, ignores_siblings: bool) -> Result<usize, String> {
+/// Rewrites each `{"$ref": …}` as `{"allOf": [{BUDGET_KEYWORD: true}, {"$ref": …}]}`, and returns the number of
+/// references. A few references can take exponential time or overflow the stack, and the library has no limit of its
+/// own, so `RefBudget` has to run before each one.
+fn add_budget_checks(value: &mut Value, place: Place, ignores_siblings: bool) -> Result<usize, String> {
     let members: &mut Map<String, Value> = match value {
-        Value::Array(items) => return items.iter_mut().map(|item| add_tolls(item, place, ignores_siblings)).sum(),
+        Value::Array(items) => {
+            return items.iter_mut().map(|item| add_budget_checks(item, place, ignores_siblings)).sum();
+        }
         Value::Object(members) => members,
         _ => return Ok(0),
     };
@@ -129,12 +134,12 @@ fn add_tolls(value: &mut Value, place: Place, ignores_siblings: bool) -> Result<
             (Place::Schema, "$defs" | "definitions") => Place::Names,
             _ => Place::Schema,
         };
-        count += add_tolls(member, inner, ignores_siblings)?;
+        count += add_budget_checks(member, inner, ignores_siblings)?;
     }
     for name in references {
         let Some(target) = members.shift_remove(name) else { continue };
         let all = members.entry("allOf").or_insert(json!([])).as_array_mut().ok_or("has an allOf that is no list")?;
-        all.extend([json!({TOLL: true}), json!({name: target})]);
+        all.extend([json!({BUDGET_KEYWORD: true}), json!({name: target})]);
     }
     Ok(count)
 }
@@ -154,11 +159,12 @@ fn stack_position() -> usize {
     std::ptr::from_ref(std::hint::black_box(&marker)).addr()
 }
 
-/// Unwinds to `check` once the meter is spent. Failing would not do: the library goes on to the next branch.
-struct Toll;
+/// The keyword that aborts validation, by unwinding to `Schema::check`, once a limit of the `Meter` is exceeded.
+/// Returning an error would not stop the work, because the library would go on to the next branch.
+struct RefBudget;
 
-impl Toll {
-    fn pay(gathered: usize) {
+impl RefBudget {
+    fn check_limits(gathered: usize) {
         let is_spent = METER.with_borrow_mut(|meter| {
             meter.as_mut().is_some_and(|meter| {
                 meter.gathered += gathered;
@@ -173,19 +179,19 @@ impl Toll {
     }
 }
 
-impl<'i> Keyword<'i> for Toll {
+impl<'i> Keyword<'i> for RefBudget {
     fn validate(&self, _: &'i Value) -> Result<(), ValidationError<'i>> {
-        Self::pay(0);
+        Self::check_limits(0);
         Ok(())
     }
 
     fn is_valid(&self, _: &'i Value) -> bool {
-        Self::pay(0);
+        Self::check_limits(0);
         true
     }
 
     fn iter_errors(&self, _: &'i Value) -> Box<dyn Iterator<Item = ValidationError<'i>> + 'i> {
-        Self::pay(1);
+        Self::check_limits(1);
         Box::new(std::iter::empty())
     }
 }

@@ -1,4 +1,4 @@
-//! EventTypes: checking data against a schema, and the schemas that a dispatcher holds.
+//! Checks event data against the schemas of EventTypes, and caches those schemas for a dispatcher.
 
 pub mod check;
 pub mod registry;

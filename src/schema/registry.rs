@@ -1,4 +1,4 @@
-//! The EventTypes as a dispatcher holds them, for its API and its lanes to check events by.
+//! A dispatcher's cache of the EventTypes, against which its API and its lanes check events.
 
 use std::{
     borrow::Borrow,
@@ -18,7 +18,7 @@ use crate::{
     event::Event,
     resources::{EventTypeSpec, Mismatch, OnInvalid, decode_strictly, whole_seconds},
     runtime::{lock, offload::Offload},
-    store::{self, Database, Epoch, event_types::TRUSTED_FOR},
+    store::{self, Database, Epoch, event_types::CACHE_TTL},
 };
 
 const NOTE_INTERVAL: Duration = Duration::from_secs(2);
@@ -47,7 +47,7 @@ struct Version {
     name: String,
     since: Timestamp,
     spec: String,
-    /// Made when first needed. None if this release cannot read or compile the spec.
+    /// The schema is compiled on first use. It is None if this release cannot read or compile the spec.
     compiled: OnceLock<Option<(Schema, OnInvalid)>>,
     noted_at: Mutex<Option<Instant>>,
 }
@@ -68,9 +68,10 @@ impl Version {
     }
 }
 
-/// One type's versions, oldest first, and where to run them so that a costly schema holds up no other.
+/// The versions of one event type, oldest first. Each type has its own `Offload` to run checks on, so that a costly
+/// schema does not delay the others.
 #[derive(Default)]
-struct Declared {
+struct TypeVersions {
     versions: Vec<Arc<Version>>,
     offload: Arc<Offload>,
 }
@@ -79,11 +80,11 @@ struct Declared {
 struct Snapshot {
     epoch: Epoch,
     mark: (i64, i64),
-    by_namespace: HashMap<String, HashMap<String, Declared>>,
+    by_namespace: HashMap<String, HashMap<String, TypeVersions>>,
 }
 
 impl Snapshot {
-    fn get(&self, namespace: &str, type_: &str) -> Option<&Declared> {
+    fn get(&self, namespace: &str, type_: &str) -> Option<&TypeVersions> {
         self.by_namespace.get(namespace)?.get(type_)
     }
 }
@@ -101,10 +102,11 @@ impl Schemas {
         Arc::new(Self { database: database.sibling(1), snapshot: Default::default(), mismatches })
     }
 
-    /// The objections to some of the events, each with its event's place among them.
+    /// Checks events against their EventTypes. Returns an objection for each event that does not pass, with its index
+    /// in `events`.
     pub async fn check(&self, events: &[impl Borrow<Event>], stage: Stage) -> store::Result<Vec<(usize, Objection)>> {
         let (snapshot, mut objections) = (self.current().await?, Vec::new());
-        let mut by_type: HashMap<i64, (&Declared, Vec<_>)> = HashMap::new();
+        let mut by_type: HashMap<i64, (&TypeVersions, Vec<_>)> = HashMap::new();
         for (place, event) in events.iter().map(Borrow::borrow).enumerate() {
             let Some(declared) = snapshot.get(&event.namespace, &event.type_) else { continue };
             by_type.entry(declared.versions[0].id).or_insert((declared, Vec::new())).1.push((place, event.clone()));
@@ -125,7 +127,8 @@ impl Schemas {
         Ok(objections)
     }
 
-    /// Counts and notes a mismatch, and returns the objection with a message that names the EventType.
+    /// Counts a mismatch and, at most once per `NOTE_INTERVAL` for each version, logs and stores it. Returns the
+    /// objection with a message that names the EventType.
     async fn report(
         &self,
         event: &Event,
@@ -152,7 +155,7 @@ impl Schemas {
     async fn current(&self) -> store::Result<Arc<Snapshot>> {
         let asked_at = Instant::now();
         let (snapshot, read_at) = &mut *self.snapshot.lock().await;
-        if snapshot.epoch != self.database.epoch() || read_at.is_none_or(|read_at| asked_at > read_at + TRUSTED_FOR) {
+        if snapshot.epoch != self.database.epoch() || read_at.is_none_or(|read_at| asked_at > read_at + CACHE_TTL) {
             let (started, mut connection) = (Instant::now(), self.database.connect().await?);
             let (epoch, mark) = (connection.epoch(), connection.type_versions_mark().await?);
             if (epoch, mark) != (snapshot.epoch, snapshot.mark) {
@@ -179,13 +182,14 @@ async fn reread(connection: &mut store::Connection, before: &Snapshot) -> store:
         };
         let offload = known.map(|known| known.offload.clone()).unwrap_or_default();
         let types = snapshot.by_namespace.entry(row.namespace).or_default();
-        types.entry(row.type_).or_insert(Declared { versions: Vec::new(), offload }).versions.push(version);
+        types.entry(row.type_).or_insert(TypeVersions { versions: Vec::new(), offload }).versions.push(version);
     }
     Ok(snapshot)
 }
 
-/// A stored event must offend both the spec that it was published under and the present one. So a stricter schema
-/// fails no backlog, and a looser one lets failed deliveries be requeued.
+/// Checks one event. A stored event gets an objection only if it fails both the version that it was published under and
+/// the current one. So tightening a schema does not fail the backlog, and loosening one lets failed deliveries be
+/// requeued.
 fn judge(versions: &[Arc<Version>], event: &Event, stage: Stage) -> Option<(Arc<Version>, Objection)> {
     let present = versions.last()?;
     let then = match stage {
@@ -200,7 +204,7 @@ fn judge(versions: &[Arc<Version>], event: &Event, stage: Stage) -> Option<(Arc<
     let welcomes = |(schema, on_invalid): &(Schema, OnInvalid)| {
         *on_invalid == OnInvalid::Warn || schema.check(event.json()).is_ok()
     };
-    let was_welcome = then.id != present.id && then.compiled().is_none_or(welcomes);
+    let passed_when_published = then.id != present.id && then.compiled().is_none_or(welcomes);
     let consequence = if *on_invalid == OnInvalid::Reject { Consequence::Reject } else { Consequence::Warn };
-    (!was_welcome).then(|| (present.clone(), Objection { consequence, message }))
+    (!passed_when_published).then(|| (present.clone(), Objection { consequence, message }))
 }

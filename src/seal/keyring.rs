@@ -1,4 +1,6 @@
-//! The sealing keys. A sealed value is a format byte, a 24-byte nonce and XChaCha20-Poly1305 over JSON.
+//! Encrypts (seals) and decrypts a subscription's settings with the sealing keys.
+//!
+//! A sealed value is a format byte, a 24-byte nonce, and the settings' JSON encrypted with XChaCha20-Poly1305.
 
 use std::str::FromStr;
 
@@ -26,7 +28,7 @@ pub enum UnsealError {
     TooNew,
 }
 
-/// The first key seals, and all unseal.
+/// The sealing keys. The first one encrypts and all are tried for decryption, which allows keys to be rotated.
 #[derive(Debug)]
 pub struct Keyring(Vec<SecretBox<[u8; 32]>>);
 
@@ -51,7 +53,7 @@ impl PartialEq for Keyring {
 
 pub struct Unsealed {
     pub settings: Settings,
-    /// Whether it was sealed by the key that seals now.
+    /// Whether the value was sealed with the keyring's first key. If not, it should be sealed again.
     pub is_current: bool,
 }
 
@@ -60,7 +62,7 @@ impl Keyring {
         BASE64_STANDARD.encode(rand::random::<[u8; 32]>())
     }
 
-    /// The text that it was read from.
+    /// Returns the keys as comma-separated base64, the form that `from_str` parses.
     pub fn expose(&self) -> String {
         self.0.iter().map(|key| BASE64_STANDARD.encode(key.expose_secret())).collect::<Vec<_>>().join(",")
     }
@@ -69,7 +71,8 @@ impl Keyring {
         self.0.iter().map(|key| XChaCha20Poly1305::new(key.expose_secret().into()))
     }
 
-    /// The identity is authenticated too, so a value copied into another subscription's row does not open.
+    /// Encrypts the settings. The identity is authenticated as associated data, so a value copied into another
+    /// subscription's row cannot be decrypted.
     pub fn seal(&self, identity: &Identity, settings: &Settings) -> Vec<u8> {
         let plain = Zeroizing::new(serde_json::to_vec(settings).expect("settings are plain data"));
         let (nonce, owner): ([u8; 24], _) = (rand::random(), identity.to_string());

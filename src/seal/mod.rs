@@ -1,4 +1,4 @@
-//! What the operator hands to dispatchers through the database, and its encryption.
+//! Defines the settings that the operator passes to dispatchers, encrypted, through the database.
 
 mod keyring;
 
@@ -12,10 +12,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 pub use self::keyring::{Keyring, UnsealError};
 use crate::resources::{Problem, Reason, SecretRef, Spec};
 
-/// Each costs a signature on every request.
+/// The most retired signing secrets that are kept. Each one adds a signature to every request.
 const MAX_RETIRED: usize = 3;
 
-/// A spec with all that the operator looked up for it: everything needed to send.
+/// Everything that a dispatcher needs in order to send: a spec, and what the operator looked up for it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Settings {
     pub spec: Spec,
@@ -25,7 +25,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Whether an attempt that failed with these would fare the same with the others.
+    /// Whether both settings send in the same way, so that an attempt that failed with one would fail with the other.
     pub fn sends_like(&self, other: &Self) -> bool {
         (&self.spec, &self.secrets, &self.signing.current, &self.services)
             == (&other.spec, &other.secrets, &other.signing.current, &other.services)
@@ -43,7 +43,7 @@ pub struct LocalService {
     /// The host as the URL spells it.
     pub host: String,
     pub full_name: String,
-    /// None for a headless Service, whose pods are found by DNS.
+    /// This is empty for a headless Service, whose pods are found by DNS.
     pub cluster_ips: Vec<std::net::IpAddr>,
 }
 
@@ -73,7 +73,7 @@ impl SigningSecrets {
 pub struct SecretValue(SecretSlice<u8>);
 
 impl SecretValue {
-    /// Drops the newline that `echo` and editors leave at the end.
+    /// Removes one trailing newline, which `echo` and editors tend to leave in a Secret's value.
     pub fn new(bytes: &[u8]) -> Self {
         let line = bytes.strip_suffix(b"\n").map(|line| line.strip_suffix(b"\r").unwrap_or(line));
         Self(line.unwrap_or(bytes).to_vec().into())

@@ -1,4 +1,4 @@
-//! Which addresses a namespace may reach.
+//! The egress guard, which decides the addresses that a namespace's subscriptions may connect to.
 
 use std::{
     net::{IpAddr, Ipv4Addr},
@@ -15,7 +15,8 @@ fn networks<const N: usize>(ranges: [&str; N]) -> [IpNet; N] {
     ranges.map(|range| range.parse().expect("a literal range"))
 }
 
-/// The node and its cloud's metadata services. No name may lead here; only `--allow-network` opens them.
+/// The ranges that reach the node itself or a cloud's metadata service. A host name allowed by `--allow-host` may not
+/// resolve to them; only `--allow-network` permits them.
 static METADATA: LazyLock<[IpNet; 7]> = LazyLock::new(|| {
     networks([
         "0.0.0.0/8",
@@ -130,10 +131,10 @@ impl FromStr for HostGlob {
     }
 }
 
-/// Says what was refused, and names the flag that would allow it.
+/// The egress guard's error. Its message says what was denied, and names the flag that would allow it.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("egress refused: {0}")]
-pub struct Refusal(pub String);
+pub struct EgressDenied(pub String);
 
 #[derive(Debug, Default)]
 pub struct Policy {
@@ -156,8 +157,9 @@ impl Policy {
         granted(&self.allowed_hosts, namespace).any(|glob| glob.0.is_match(name.trim_end_matches('.')))
     }
 
-    /// Judges an address that is about to be connected to. `name` is what resolved to it, unless the URL was a literal.
-    pub fn judge(&self, namespace: &str, name: Option<&str>, address: IpAddr) -> Result<(), Refusal> {
+    /// Checks an address just before it is connected to. `name` is the host name that resolved to it, or None if the
+    /// URL holds an IP address.
+    pub fn judge(&self, namespace: &str, name: Option<&str>, address: IpAddr) -> Result<(), EgressDenied> {
         let spellings = [address, unwrapped(address)];
         let contains = |range: &Range| spellings.iter().any(|spelling| range.0.contains(spelling));
         let address = spellings[1];
@@ -169,7 +171,7 @@ impl Policy {
             return Ok(());
         }
         let by_network = format!("--allow-network {namespace}={}", IpNet::from(address));
-        Err(Refusal(match name {
+        Err(EgressDenied(match name {
             Some(name) if !is_metadata(address) => format!(
                 "{name} is {address}, which is not public. An admin can allow it with --allow-host {namespace}={name} or {by_network}"
             ),
@@ -177,17 +179,18 @@ impl Policy {
         }))
     }
 
-    /// Refuses an internal name that no address could make acceptable.
-    pub fn judge_name(&self, namespace: &str, name: &str) -> Result<(), Refusal> {
+    /// Denies a cluster-internal name without a DNS lookup, if `judge` would deny every address that it could resolve
+    /// to.
+    pub fn judge_name(&self, namespace: &str, name: &str) -> Result<(), EgressDenied> {
         let has_networks = granted(&self.allowed_networks, namespace).next().is_some();
         if has_networks || !self.is_internal(name) || self.allows_host(namespace, name) {
             return Ok(());
         }
-        Err(Refusal::no_such_service(namespace, name))
+        Err(EgressDenied::no_such_service(namespace, name))
     }
 }
 
-impl Refusal {
+impl EgressDenied {
     pub fn no_such_service(namespace: &str, name: &str) -> Self {
         Self(format!(
             "{name} is not a Service with a selector in the namespace {namespace}. Create one, or an admin can allow the \

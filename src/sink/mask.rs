@@ -1,4 +1,4 @@
-//! Keeping secrets out of the replies that are stored: receivers often echo what they were sent.
+//! Masks secrets in replies before they are stored, since receivers often echo what they were sent.
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use url::Url;
@@ -7,9 +7,10 @@ use crate::{seal::Settings, text};
 
 const EXCERPT_BYTES: usize = 1024;
 const MASK: &str = "[masked]";
-/// A shorter part of a secret, such as `v1` or `Bearer`, is no secret, and masking it would garble the reply.
+/// Parts of a secret that are shorter than this, such as `v1` or `Bearer`, are not masked by themselves. They reveal
+/// nothing, and masking them would garble the reply.
 const SHORTEST_PART: usize = 8;
-/// Every reply is searched for each.
+/// The most parts of one secret that are masked. It is limited because every reply is searched for every part.
 const MOST_PARTS: usize = 16;
 
 #[derive(Clone, Default)]
@@ -23,7 +24,8 @@ impl Mask {
         let mut mask = Self::default();
         let signing = settings.signing.current.iter().chain(settings.signing.retired.iter().map(|(secret, _)| secret));
         let secrets = settings.secrets.iter().map(|(_, secret)| secret).chain(signing);
-        // Certificates and keys are never part of a request, and would make hundreds of needles.
+        // PEM certificates and keys are skipped: they are never part of a request, and would add hundreds of strings to
+        // search for.
         secrets
             .filter(|secret| !secret.expose().windows(10).any(|word| word == b"-----BEGIN"))
             .for_each(|secret| mask.hide(secret.expose()));
@@ -61,7 +63,8 @@ impl Mask {
         self.hide(url.query().unwrap_or_default().as_bytes());
     }
 
-    /// The start of a reply, as text that PostgreSQL takes. `is_whole` is false if more of the reply was to come.
+    /// Returns the start of a reply with secrets masked, as text that PostgreSQL can store. `is_whole` is false if the
+    /// reply was cut off, in which case the beginning of a secret at its very end is masked too.
     pub fn excerpt(&self, reply: &[u8], is_whole: bool) -> Option<String> {
         let reply = String::from_utf8_lossy(reply);
         let (mut rest, mut excerpt) = (&*reply, String::new());

@@ -1,10 +1,12 @@
-//! The far ends. A new kind of destination is one resource type and one implementation of [`Sink`].
+//! Defines the destinations that events are delivered to. A new kind of destination is one resource type and one
+//! implementation of [`Sink`].
 
 pub mod egress;
 mod http;
 mod mask;
 mod oauth2;
 pub mod preview;
+mod second_try;
 mod slack;
 mod webhook;
 
@@ -21,18 +23,19 @@ pub use self::{
         endpoint::{Network, parse_url},
         tls::crypto,
     },
+    second_try::SecondTry,
     slack::API_URL as SLACK_API_URL,
 };
 use crate::{
     event::Event,
     filter::selection::{Filter, Selection},
     policy::retry::Verdict,
-    render::{dialect::Occasion, template::TemplateError},
+    render::{dialect::AttemptContext, template::TemplateError},
     resources::{CircuitBreaker, Identity, Problem, RateLimit, Reason, SecretRef, Spec, Status},
     seal::Settings,
 };
 
-/// Finds every mistake that the spec alone shows.
+/// Checks a spec for every mistake that can be found without reading its Secrets.
 pub fn check_spec(spec: &Spec) -> Result<(), Problem> {
     Filter::compile(&Selection::of(spec, Vec::new()))?;
     check(spec)
@@ -49,7 +52,8 @@ pub trait Sink: Send + Sync {
         size
     }
 
-    /// Whether it wants to be reminded of earlier deliveries. Each is then recorded before the next is prepared.
+    /// Whether the sink uses memos: notes that a delivery leaves for later ones, such as the id of a Slack thread. If
+    /// so, each delivery is recorded before the next is prepared, so that the next one finds its memo.
     fn keeps_memos(&self) -> bool {
         false
     }
@@ -64,13 +68,14 @@ pub trait Sink: Send + Sync {
         false
     }
 
-    /// The request that `send` would make, but for what needs the network. It may take a while.
+    /// Builds the request that `send` would make, except for parts that need the network, such as an OAuth2 token. It
+    /// may be slow, since it can render a template.
     fn draft(&self, lane: &str, event: &Event) -> Result<(Url, HeaderMap, Bytes), TemplateError>;
 
-    fn send(self: Arc<Self>, parcel: Parcel) -> BoxFuture<'static, Outcome>;
+    fn send(self: Arc<Self>, request: SendRequest) -> BoxFuture<'static, Outcome>;
 }
 
-/// What holds for each lane of a sink.
+/// The limits that apply to each of a sink's lanes separately.
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub max_in_flight: usize,
@@ -78,33 +83,25 @@ pub struct Limits {
     pub breaker: CircuitBreaker,
 }
 
-pub struct Parcel {
+pub struct SendRequest {
     pub lane: String,
     pub event: Arc<Event>,
-    pub occasion: Occasion,
+    pub attempt_context: AttemptContext,
     pub memo: Option<String>,
-    /// Its share of the dispatcher's memory, to be dropped as soon as the body is written.
-    pub room: Box<dyn Send>,
-    /// The weight that the room is for.
+    /// The request's share of the dispatcher's memory limit. The sink must drop it as soon as the body is written.
+    pub permit: Box<dyn Send>,
+    /// The number of bytes that `permit` was taken for, as given by `Sink::weight`.
     pub weight: u32,
     pub trace: HeaderMap,
     pub second_try: SecondTry,
 }
 
-/// What has been tried within one attempt. Each remedy is used at most once.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct SecondTry {
-    pub new_connection: bool,
-    pub new_token: bool,
-    pub plain: bool,
-    pub unthreaded: bool,
-}
-
 pub enum Outcome {
     Attempted(Attempt),
-    /// Our own egress guard said no, so nothing was sent.
+    /// The egress guard denied the address, so nothing was sent.
     Refused(String),
-    /// The fault was ours, such as a stale connection. The body is gone by then, so the caller has to send it again.
+    /// The request failed for a reason on our side, such as a stale connection, and this costs no attempt. The body has
+    /// been freed by then, so the caller has to call `send` again.
     Again(SecondTry),
 }
 
@@ -120,7 +117,8 @@ impl Outcome {
 pub struct Attempt {
     pub verdict: Verdict,
     pub status: Option<u16>,
-    /// Empty for a success. It goes into the status, so it holds no secret, no data and nothing of the reply.
+    /// The error message, or empty for a success. It goes into the resource's status, so it must contain no secret, no
+    /// event data and no text from the reply.
     pub error: String,
     /// The start of the reply, with secrets masked.
     pub reply: Option<String>,
@@ -141,7 +139,7 @@ fn check(spec: &Spec) -> Result<(), Problem> {
     }
 }
 
-/// The URLs that the settings lead to, as far as they are valid.
+/// The URLs that the subscription sends requests to, leaving out any that are invalid.
 pub fn urls(settings: &Settings) -> Vec<Url> {
     match &settings.spec {
         Spec::Webhook(spec) => webhook::urls(spec, settings),

@@ -1,4 +1,4 @@
-//! Bearer tokens by the OAuth 2.0 client credentials grant.
+//! Fetches and caches bearer tokens with the OAuth 2.0 client credentials grant.
 
 use std::{
     sync::Arc,
@@ -17,16 +17,17 @@ use url::form_urlencoded;
 use super::{
     http::{
         endpoint::{Deadline, Endpoint, Reply},
-        error::Failure,
+        error::RequestError,
     },
     mask::Mask,
 };
 use crate::{resources::OAuth2, seal::SecretValue};
 
 const LONGEST_LIFE: Duration = Duration::from_secs(3600);
-/// The requests that were waiting for a failed fetch share its failure, rather than each asking again.
-const FAILURE_STANDS: Duration = Duration::from_millis(250);
-/// The only words of a token endpoint's reply that are shown.
+/// How long a failed fetch is remembered. The requests that were waiting for it then share its error, instead of each
+/// calling the token endpoint again.
+const ERROR_CACHE_TTL: Duration = Duration::from_millis(250);
+/// The standard OAuth 2.0 error codes. No other text from a token endpoint's reply is put in an error message.
 const ERROR_WORDS: [&str; 7] = [
     "invalid_request",
     "invalid_client",
@@ -39,7 +40,7 @@ const ERROR_WORDS: [&str; 7] = [
 
 pub struct Token {
     pub header: HeaderValue,
-    /// The subscription's secrets and this token.
+    /// Hides the subscription's secrets and this token in the replies that are stored.
     pub mask: Mask,
     renew_at: Instant,
     expires_at: Instant,
@@ -54,7 +55,7 @@ enum Credentials {
 #[derive(Default)]
 struct State {
     token: Option<Arc<Token>>,
-    failure: Option<(Failure, Instant)>,
+    failure: Option<(RequestError, Instant)>,
     accepted: Option<Credentials>,
 }
 
@@ -71,25 +72,25 @@ impl TokenSource {
         Self { endpoint, spec, secret, mask, state: Mutex::default() }
     }
 
-    pub async fn token(&self, deadline: Deadline) -> Result<Arc<Token>, Failure> {
+    pub async fn token(&self, deadline: Deadline) -> Result<Arc<Token>, RequestError> {
         let describe = |failure| match failure {
-            Failure::Egress(_) => failure,
-            _ => Failure::Other(format!("no OAuth2 token from {}: {failure}", self.endpoint.host())),
+            RequestError::Egress(_) => failure,
+            _ => RequestError::Other(format!("no OAuth2 token from {}: {failure}", self.endpoint.host())),
         };
         let mut state = timeout_at(deadline.at, self.state.lock())
             .await
-            .map_err(|_| describe(Failure::TimedOut(deadline.allowed)))?;
+            .map_err(|_| describe(RequestError::TimedOut(deadline.allowed)))?;
         if let Some(token) = state.token.as_ref().filter(|token| Instant::now() < token.renew_at) {
             return Ok(token.clone());
         }
-        let failure = match state.failure.clone().filter(|(_, at)| at.elapsed() < FAILURE_STANDS) {
+        let failure = match state.failure.clone().filter(|(_, at)| at.elapsed() < ERROR_CACHE_TTL) {
             Some((failure, _)) => failure,
             None => match self.fetch(&mut state.accepted, deadline).await {
                 Ok(token) => return Ok(state.token.insert(Arc::new(token)).clone()),
                 Err(failure) => state.failure.insert((failure, Instant::now())).0.clone(),
             },
         };
-        // Renewing early is what leaves time for a failure.
+        // Tokens are renewed before they expire, so after a failed renewal the old token may still be usable.
         state.token.clone().filter(|token| Instant::now() < token.expires_at).ok_or_else(|| describe(failure))
     }
 
@@ -98,8 +99,9 @@ impl TokenSource {
         self.state.lock().await.token.take_if(|token| Arc::ptr_eq(token, refused));
     }
 
-    /// Servers differ in where they want the credentials, and some refuse both at once.
-    async fn fetch(&self, accepted: &mut Option<Credentials>, deadline: Deadline) -> Result<Token, Failure> {
+    /// Fetches a new token. Some servers want the credentials in a Basic header, others in the form, and some refuse
+    /// both at once. So this tries the header and then the form, and remembers in `accepted` which one worked.
+    async fn fetch(&self, accepted: &mut Option<Credentials>, deadline: Deadline) -> Result<Token, RequestError> {
         let mut credentials = accepted.unwrap_or(Credentials::Basic);
         let mut token = self.read(&self.ask(credentials, deadline).await?);
         if token.is_err() && accepted.is_none() {
@@ -112,7 +114,7 @@ impl TokenSource {
         token
     }
 
-    async fn ask(&self, credentials: Credentials, deadline: Deadline) -> Result<Reply, Failure> {
+    async fn ask(&self, credentials: Credentials, deadline: Deadline) -> Result<Reply, RequestError> {
         let encoded = |bytes| form_urlencoded::byte_serialize(bytes).collect::<String>();
         let (id, secret) = (encoded(self.spec.client_id.as_bytes()), encoded(self.secret.expose()));
         let scope = Some(self.spec.scopes.join(" ")).filter(|scope| !scope.is_empty());
@@ -134,7 +136,7 @@ impl TokenSource {
         self.endpoint.post(headers, form.into(), deadline, true).await
     }
 
-    fn read(&self, reply: &Reply) -> Result<Token, Failure> {
+    fn read(&self, reply: &Reply) -> Result<Token, RequestError> {
         let body: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
         let token = body["access_token"]
             .as_str()
@@ -142,7 +144,7 @@ impl TokenSource {
         let Some((token, header)) = token.and_then(|token| Some((token, sensitive(&format!("Bearer {token}"))?)))
         else {
             let word = ERROR_WORDS.into_iter().find(|word| body["error"] == *word).unwrap_or("no access_token");
-            return Err(Failure::Other(format!("HTTP {} with {word}", reply.status.as_u16())));
+            return Err(RequestError::Other(format!("HTTP {} with {word}", reply.status.as_u16())));
         };
         let life = lifetime(&body["expires_in"]);
         let expires_at = Instant::now() + life;

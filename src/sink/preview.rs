@@ -1,4 +1,4 @@
-//! What a manifest would do with an event. It reads no Secret and sends nothing.
+//! Previews the requests that a manifest would make for an event, without reading a Secret or sending anything.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -13,7 +13,7 @@ use crate::{
     seal::{SecretValue, Settings, SigningSecrets},
 };
 
-/// What signatures in a preview are made with: "placeholder" in base64.
+/// The secret that signs previewed requests. It is the word "placeholder" in base64.
 const SIGNING_SECRET: &[u8] = b"whsec_cGxhY2Vob2xkZXI=";
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -42,7 +42,7 @@ pub fn preview(manifest: &Value, namespace: &str, event: &Event) -> Result<Previ
     let kind = manifest["kind"]
         .as_str()
         .and_then(Kind::named)
-        .ok_or_else(|| invalid("kind must be WebhookSubscription or SlackRoute".to_owned()))?;
+        .ok_or_else(|| invalid(format!("kind must be {}", Kind::choices())))?;
     let spec = kind.decode(&manifest["spec"]).map_err(|error| invalid(format!("the spec cannot be read: {error}")))?;
     if let Some(path) = unknown_field(&manifest["spec"], &spec.to_json()) {
         return Err(invalid(format!("spec{path} is not a field; see `kubectl explain {}.spec`", kind.plural())));
@@ -86,7 +86,8 @@ pub fn preview(manifest: &Value, namespace: &str, event: &Event) -> Result<Previ
     })
 }
 
-/// The API server would refuse a misspelt field. Here it would silently change the answer.
+/// Returns the path of the first field in `given` that decoding dropped. The API server would refuse such a misspelt
+/// field, and ignoring it here would silently change the preview.
 fn unknown_field(given: &Value, understood: &Value) -> Option<String> {
     let is_blank = |value: &Value| value.is_null() || value == "" || value.as_array().is_some_and(Vec::is_empty);
     match given {

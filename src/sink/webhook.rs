@@ -1,4 +1,4 @@
-//! The sink of a WebhookSubscription.
+//! The sink of a WebhookSubscription, which renders, signs and POSTs events.
 
 use std::sync::{
     Arc,
@@ -13,21 +13,22 @@ use outboxd::SignatureError;
 use url::Url;
 
 use super::{
-    Attempt, Limits, Network, Outcome, Parcel, SecondTry, Sink,
+    Attempt, Limits, Network, Outcome, SendRequest, Sink,
     http::{
-        endpoint::{Deadline, Endpoint, Reply, holding, parse_url},
+        endpoint::{Deadline, Endpoint, Reply, parse_url, with_permit},
         tls::TlsSettings,
     },
     mask::Mask,
     oauth2::TokenSource,
+    second_try::Remedy,
 };
 use crate::{
     event::Event,
     policy::retry::Verdict,
     render::{
-        dialect::{Dialect, Facts, Occasion},
+        dialect::{AttemptContext, Dialect, RenderInput},
         format::{self, Shape},
-        signing::{Recipe, RotatingSigner},
+        signing::{RotatingSigner, SigningConfig},
         template::TemplateError,
     },
     resources::{
@@ -37,7 +38,10 @@ use crate::{
     seal::Settings,
 };
 
-/// By how much a template's body may be larger than the room that was taken for it.
+/// The endpoint answered 401 to an OAuth token, so the request is sent again with a new one.
+const NEW_TOKEN: Remedy = Remedy::of_sink(0);
+
+/// The number of bytes by which a rendered body may exceed its memory permit before a larger permit is needed.
 const TEMPLATE_SLACK: usize = 4096;
 
 pub struct Webhook {
@@ -52,7 +56,8 @@ pub struct Webhook {
     retry: Retry,
     limits: Limits,
     offload: Offload,
-    /// A template can make a large body of a small event.
+    /// The size of the largest body rendered so far. A template can make a large body from a small event, so memory
+    /// permits are taken for at least this size.
     largest_rendered: AtomicU32,
 }
 
@@ -87,7 +92,7 @@ pub fn url(spec: &Spec, settings: &Settings) -> Result<Url, Problem> {
     }
 }
 
-fn recipe(spec: &Spec) -> Result<Option<Recipe>, Problem> {
+fn recipe(spec: &Spec) -> Result<Option<SigningConfig>, Problem> {
     match spec.scheme() {
         None => {
             let own = Dialect::of(spec.format).map_or(Some(outboxd::Scheme::standard_webhooks as _), |it| it.scheme);
@@ -96,8 +101,8 @@ fn recipe(spec: &Spec) -> Result<Option<Recipe>, Problem> {
         Some(Scheme::None) => Ok(None),
         Some(Scheme::StandardWebhooks) => Ok(Some(outboxd::Scheme::standard_webhooks().into())),
         Some(Scheme::Custom) => {
-            let recipe = spec.signing.custom.as_ref().and_then(Recipe::custom);
-            let is_usable = |recipe: &Recipe| {
+            let recipe = spec.signing.custom.as_ref().and_then(SigningConfig::custom);
+            let is_usable = |recipe: &SigningConfig| {
                 let names: Vec<&HeaderName> = recipe.headers().collect();
                 names.first() != names.get(1) && !names.iter().any(|name| is_taken(name, spec))
             };
@@ -115,7 +120,7 @@ fn is_taken(name: &HeaderName, spec: &Spec) -> bool {
         || (name == AUTHORIZATION && spec.oauth2.is_some())
 }
 
-fn header_name(header: &Header, spec: &Spec, recipe: Option<&Recipe>) -> Result<HeaderName, Problem> {
+fn header_name(header: &Header, spec: &Spec, recipe: Option<&SigningConfig>) -> Result<HeaderName, Problem> {
     let is_free = |name: &HeaderName| {
         !is_taken(name, spec) && !recipe.is_some_and(|recipe| recipe.headers().any(|own| own == name))
     };
@@ -143,7 +148,7 @@ fn header_value(header: &Header, settings: &Settings) -> Result<HeaderValue, Pro
     Ok(value)
 }
 
-fn signer(recipe: Recipe, spec: &Spec, settings: &Settings) -> Result<RotatingSigner, Problem> {
+fn signer(recipe: SigningConfig, spec: &Spec, settings: &Settings) -> Result<RotatingSigner, Problem> {
     let grace = spec.signing.rotation_grace.0;
     let retired =
         settings.signing.retired.iter().map(|(secret, at)| (secret.expose(), at.saturating_add(grace).unwrap_or(*at)));
@@ -204,12 +209,17 @@ impl Webhook {
     async fn render(
         &self,
         event: Arc<Event>,
-        occasion: Occasion,
+        attempt_context: AttemptContext,
         message_id: String,
     ) -> Result<(HeaderMap, Bytes), TemplateError> {
         let (shape, mut headers) = (self.shape.clone(), self.headers.clone());
         let render = move || {
-            let facts = Facts { event: &event, occasion: &occasion, message_id: &message_id, now: Timestamp::now() };
+            let facts = RenderInput {
+                event: &event,
+                attempt_context: &attempt_context,
+                message_id: &message_id,
+                now: Timestamp::now(),
+            };
             shape.render(&facts, &mut headers).map(|body| (headers, body))
         };
         if !self.shape.is_costly() {
@@ -220,16 +230,17 @@ impl Webhook {
         Ok((headers, body))
     }
 
-    async fn attempt(self: Arc<Self>, parcel: Parcel) -> Outcome {
-        let Parcel { event, occasion, room, weight, trace, second_try, .. } = parcel;
+    async fn attempt(self: Arc<Self>, request: SendRequest) -> Outcome {
+        let SendRequest { event, attempt_context, permit, weight, trace, second_try, .. } = request;
         let message_id = format::message_id(&self.identity, &event);
-        let (mut headers, body) = match self.render(event, occasion, message_id.clone()).await {
+        let (mut headers, body) = match self.render(event, attempt_context, message_id.clone()).await {
             Ok(request) => request,
             Err(error) => return Outcome::unrenderable(&error),
         };
 
         if self.shape.is_costly() && body.len() > weight as usize + TEMPLATE_SLACK {
-            // It comes back with room for what it has turned out to need.
+            // The body exceeds its memory permit. `largest_rendered` now has its size, so the caller sends again with a
+            // permit that is large enough.
             return Outcome::Again(second_try);
         }
 
@@ -241,18 +252,22 @@ impl Webhook {
                 Err(failure) => return failure.outcome(second_try),
             };
         }
-        // Signed last, since receivers refuse an old timestamp.
+        // Sign last, after any wait for a token, since receivers refuse an old timestamp.
         self.stamp(&message_id, &body, &mut headers);
         headers.extend(trace);
 
-        let reply = match self.endpoint.post(headers, holding(body, room), deadline, second_try.new_connection).await {
+        let reply = match self
+            .endpoint
+            .post(headers, with_permit(body, permit), deadline, second_try.uses(Remedy::NEW_CONNECTION))
+            .await
+        {
             Ok(reply) => reply,
             Err(failure) => return failure.outcome(second_try),
         };
         match (&self.tokens, &token) {
-            (Some(tokens), Some(token)) if reply.status == StatusCode::UNAUTHORIZED && !second_try.new_token => {
+            (Some(tokens), Some(token)) if reply.status == StatusCode::UNAUTHORIZED && !second_try.uses(NEW_TOKEN) => {
                 tokens.discard(token).await;
-                Outcome::Again(SecondTry { new_token: true, ..second_try })
+                Outcome::Again(second_try.with(NEW_TOKEN))
             }
             _ => Outcome::Attempted(self.judge(&reply, token.as_ref().map_or(&self.mask, |token| &token.mask))),
         }
@@ -303,15 +318,17 @@ impl Sink for Webhook {
 
     fn draft(&self, _: &str, event: &Event) -> Result<(Url, HeaderMap, Bytes), TemplateError> {
         let mut headers = self.headers.clone();
-        let (occasion, message_id) = (&Occasion::sample(), &format::message_id(&self.identity, event));
-        let body = self.shape.render(&Facts { event, occasion, message_id, now: Timestamp::now() }, &mut headers)?;
+        let (attempt_context, message_id) = (&AttemptContext::sample(), &format::message_id(&self.identity, event));
+        let body = self
+            .shape
+            .render(&RenderInput { event, attempt_context, message_id, now: Timestamp::now() }, &mut headers)?;
         headers
             .extend(self.tokens.as_ref().map(|_| (AUTHORIZATION, HeaderValue::from_static("Bearer <oauth2 token>"))));
         self.stamp(message_id, &body, &mut headers);
         Ok((self.endpoint.url.clone(), headers, body))
     }
 
-    fn send(self: Arc<Self>, parcel: Parcel) -> BoxFuture<'static, Outcome> {
-        self.attempt(parcel).boxed()
+    fn send(self: Arc<Self>, request: SendRequest) -> BoxFuture<'static, Outcome> {
+        self.attempt(request).boxed()
     }
 }

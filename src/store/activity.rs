@@ -1,4 +1,4 @@
-//! The last hour's attempts, by the minute.
+//! Reads each subscription's attempt counts and durations for the last hour, minute by minute.
 
 use jiff::Timestamp;
 
@@ -7,9 +7,9 @@ use crate::postgres::{from_row, query};
 
 pub const MINUTES: usize = 60;
 
-pub struct Tally {
+pub struct MinuteStats {
     pub subscription: i64,
-    /// From 0 for the first minute of the hour that was asked for.
+    /// The index of the minute within the hour that was asked for, from 0 for the oldest.
     pub place: i32,
     pub succeeded: i32,
     pub failed: i32,
@@ -17,11 +17,12 @@ pub struct Tally {
     pub slowest_ms: i32,
 }
 
-from_row!(Tally { subscription, place, succeeded, failed, total_ms, slowest_ms });
+from_row!(MinuteStats { subscription, place, succeeded, failed, total_ms, slowest_ms });
 
 impl Connection {
-    /// The first of the 60 minutes that end with the present one, and the tallies of those that had attempts.
-    pub async fn activity(&mut self, subscriptions: &[i64]) -> Result<(Timestamp, Vec<Tally>)> {
+    /// Returns the start of the 60 minutes that end with the current one, and a `MinuteStats` for each subscription and
+    /// minute that had attempts.
+    pub async fn activity(&mut self, subscriptions: &[i64]) -> Result<(Timestamp, Vec<MinuteStats>)> {
         let start: Timestamp =
             self.value(query("SELECT date_trunc('minute', now(), 'UTC') - interval '59 minutes'")).await?;
         let statement = query(

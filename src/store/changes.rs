@@ -1,8 +1,8 @@
-//! The feed through which dispatchers hear of new deliveries and edited subscriptions.
+//! Reads and writes `outbox.changes`, the feed that tells dispatchers of new deliveries and edited subscriptions.
 
 use uuid::Uuid;
 
-use super::{Connection, Result, Turn};
+use super::{Connection, Result, RoutingLock};
 use crate::postgres::{from_row, query};
 
 pub struct Change {
@@ -19,7 +19,7 @@ impl Connection {
         self.value(query("SELECT coalesce(max(seq), 0) FROM outbox.changes")).await
     }
 
-    /// None if some of them have been pruned, so that the caller must read everything again.
+    /// Returns the changes after `seq`, or `None` if some may have been pruned. The caller must then reload everything.
     pub async fn changes_after(&mut self, seq: i64) -> Result<Option<Vec<Change>>> {
         let statement = query(
             "SELECT seq, origin, queued, edited FROM outbox.changes_after($1)
@@ -29,15 +29,15 @@ impl Connection {
         Ok(Some(changes).filter(|changes| changes.iter().all(|change| change.seq > 0)))
     }
 
-    /// Has the subscriptions' rows read again, in a turn of its own.
-    pub async fn tell_edited(&mut self, subscriptions: &[i64]) -> Result<()> {
-        let mut turn = self.take_turn().await?;
-        turn.mark_edited(subscriptions).await?;
-        turn.commit().await
+    /// Tells the dispatchers to reload these subscriptions. It takes the routing lock in a transaction of its own.
+    pub async fn notify_edited(&mut self, subscriptions: &[i64]) -> Result<()> {
+        let mut locked = self.lock_routing().await?;
+        locked.mark_edited(subscriptions).await?;
+        locked.commit().await
     }
 }
 
-impl Turn<'_> {
+impl RoutingLock<'_> {
     pub async fn mark_edited(&mut self, subscriptions: &[i64]) -> Result<()> {
         self.run(query("INSERT INTO outbox.changes (edited) VALUES ($1)").bind(subscriptions)).await
     }

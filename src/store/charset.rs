@@ -1,11 +1,14 @@
-//! Making other people's text fit the database's encoding, where a changed spelling is better than a failed write.
+//! Escapes characters that the database's encoding cannot store.
+//!
+//! This is for text from outside, such as an endpoint's reply, where an altered spelling is better than a failed write.
 
 use std::{borrow::Cow, fmt::Write};
 
 use serde::Serialize;
 use serde_json::Value;
 
-/// The characters beyond ASCII that the database is known to store. None means all. No database stores NUL.
+/// The non-ASCII characters that the database is known to store, or `None` if it stores them all. NUL can never be
+/// stored, whatever the encoding.
 #[derive(Clone, Default)]
 pub struct Charset(pub(super) Option<std::sync::Arc<str>>);
 
@@ -14,7 +17,8 @@ impl Charset {
         character != '\0' && (character.is_ascii() || self.0.as_ref().is_none_or(|known| known.contains(character)))
     }
 
-    /// Writes each other character as JSON would escape it, such as `\u2713`. So a JSON text keeps its meaning.
+    /// Replaces each character that cannot be stored with its JSON escape, such as `\u2713`, so that text which is JSON
+    /// keeps its meaning.
     pub fn escape<'a>(&self, text: &'a str) -> Cow<'a, str> {
         if text.chars().all(|character| self.stores(character)) {
             return text.into();
@@ -30,7 +34,8 @@ impl Charset {
         escaped.into()
     }
 
-    /// For `jsonb`, which undoes JSON's escapes. Here they become part of each string.
+    /// Escapes a value for a `jsonb` column. PostgreSQL decodes JSON escapes on input and would then reject the
+    /// character, so here the escape becomes literal text inside each string.
     pub(super) fn escape_json(&self, value: &impl Serialize) -> Value {
         let mut value = serde_json::json!(value);
         self.escape_strings(&mut value);

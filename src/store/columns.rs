@@ -1,4 +1,4 @@
-//! How our own types are written to columns and read from them.
+//! Converts outboxd's own types to and from column values.
 
 use std::error::Error;
 
@@ -17,7 +17,7 @@ type Converted<T> = Result<T, Box<dyn Error + Sync + Send>>;
 from_row!(Identity { kind, namespace, name });
 from_row!(Boundary { last_event, running, unseen_xid, next_xid });
 
-/// For queries to skip the rows of kinds that only a newer release knows.
+/// Returns the subscription kinds that this release knows, so that queries can skip rows of a newer release's kinds.
 pub fn known_kinds() -> Vec<&'static str> {
     Kind::ALL.map(Kind::as_str).to_vec()
 }
@@ -59,7 +59,7 @@ macro_rules! as_text {
 
 as_text!(OrderBy, DeletionPolicy);
 
-/// A transaction's id. An `xid8` is sent as a `bigint` is.
+/// A PostgreSQL transaction id. An `xid8` has the same wire format as a `bigint`, so it is decoded as one.
 pub struct TransactionId(pub i64);
 
 impl FromSql<'_> for TransactionId {
@@ -70,8 +70,8 @@ impl FromSql<'_> for TransactionId {
     accepts!(XID8);
 }
 
-/// A `jsonb` column that reads as the default if someone has written nonsense into it, so that one row stops no other.
-/// It is only for what reports on delivery, never for what decides it.
+/// A `jsonb` column that reads as `T::default()` if it is NULL or malformed, so that one damaged row does not fail the
+/// query for all the others. Use it only for data that reports on delivery, never for data that controls it.
 #[derive(Clone, Debug, Default)]
 pub struct Lenient<T>(pub T);
 

@@ -1,7 +1,8 @@
-//! Connections on which nothing waits for ever, and nothing depends on the server's defaults.
+//! A pooled connection that puts a time limit on every statement and does not depend on the server's default settings.
 //!
-//! Every statement runs in a transaction that sets its own isolation level and time limit, and checks the epoch. Settings
-//! on a session would be cheaper, but behind a transaction pooler each transaction may run on another session, or server.
+//! Every statement runs in a transaction that sets its own isolation level and time limit, and checks the epoch.
+//! Setting these once per session would be cheaper, but behind a transaction pooler each transaction may run on a
+//! different session, or even a different server.
 
 use std::{
     ops::{Deref, DerefMut},
@@ -17,33 +18,35 @@ use super::{
 };
 use crate::postgres::{self, Client, FromRow, Query, Row, query};
 
-/// For a server that does not answer at all. One that is only slow ends the statement itself, a second earlier.
+/// The client-side time limit, for a server that does not answer at all. A server that is merely slow cancels the
+/// statement itself a second earlier, through the `statement_timeout` in `LIMITS`.
 pub(super) const DEADLINE: Duration = Duration::from_secs(8);
-/// The second of these frees our locks if this process freezes or vanishes.
+/// The server-side time limits. The idle timeout releases our locks if this process freezes or dies in a transaction.
 const LIMITS: &str = "SET LOCAL statement_timeout = '7s'; SET LOCAL idle_in_transaction_session_timeout = '5s'";
 
-/// When it is dropped, whatever it left running or open on the server is ended before its slot in the pool is free.
+/// A connection borrowed from the pool. When it is dropped, any statement or transaction that it left on the server is
+/// ended before its slot in the pool is released.
 pub struct Connection {
     pool: Arc<Pool>,
-    /// None only while it is dropped.
+    /// This is `None` only during `drop`.
     held: Option<(Pooled, OwnedSemaphorePermit)>,
     is_busy: bool,
     in_transaction: bool,
-    is_spoilt: bool,
+    must_discard: bool,
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
         let Some((pooled, slot)) = self.held.take() else { return };
-        let (pool, is_spoilt) = (self.pool.clone(), self.is_spoilt);
+        let (pool, must_discard) = (self.pool.clone(), self.must_discard);
         if self.is_busy || self.in_transaction {
             tokio::spawn(async move {
-                if pooled.client.abandon().await && !is_spoilt {
+                if pooled.client.abandon().await && !must_discard {
                     pool.put_back(pooled);
                 }
                 drop(slot);
             });
-        } else if !is_spoilt {
+        } else if !must_discard {
             pool.put_back(pooled);
         }
     }
@@ -51,7 +54,7 @@ impl Drop for Connection {
 
 impl Connection {
     pub(super) fn new(pool: Arc<Pool>, pooled: Pooled, slot: OwnedSemaphorePermit) -> Self {
-        Self { pool, held: Some((pooled, slot)), is_busy: false, in_transaction: false, is_spoilt: false }
+        Self { pool, held: Some((pooled, slot)), is_busy: false, in_transaction: false, must_discard: false }
     }
 
     fn pooled(&self) -> &Pooled {
@@ -70,17 +73,19 @@ impl Connection {
         self.pooled().charset.clone()
     }
 
-    /// Makes one round trip, within the deadline.
+    /// Makes one round trip to the server, and gives up after `DEADLINE`.
     async fn exchange<T>(&mut self, work: impl AsyncFnOnce(&mut Client) -> postgres::Result<T>) -> Result<T> {
         self.is_busy = true;
         let answer = timeout(DEADLINE, work(&mut self.pooled_mut().client)).await;
         self.is_busy = answer.is_err();
         answer.map_or(Err(Error::TimedOut), |answer| Ok(answer?)).inspect_err(|error| {
-            // Any other error may come from what the session has prepared or cached, and so come again.
-            self.is_spoilt |= !error.is_about_a_row() && !error.is_contention();
-            // A connection that has not joined an epoch yet is new, and says nothing about the others.
+            // Bad row data and lock contention leave the session usable. Any other error may come from what the session
+            // has prepared or cached and would then recur, so the connection is not reused.
+            self.must_discard |= !error.is_about_a_row() && !error.is_contention();
+            // A connection that has not joined an epoch yet was only just opened, so its failure is no reason to
+            // discard the other connections.
             if error.casts_doubt_on_server() && self.epoch() != Epoch::default() {
-                self.pool.doubt_server(self.pooled());
+                self.pool.invalidate_connections(self.pooled());
             }
         })
     }
@@ -97,13 +102,14 @@ impl Connection {
         self.exchange(async |client| client.rows_in_transaction(&begin, &query).await).await
     }
 
-    /// For a new connection, which has no epoch to check.
+    /// Runs a statement without the epoch check, for a new connection that has not joined an epoch yet.
     pub(super) async fn rows_before_epoch(&mut self, query: Query<'_>) -> Result<Vec<Row>> {
         let begin = format!("BEGIN ISOLATION LEVEL READ COMMITTED; {LIMITS}");
         self.exchange(async |client| client.rows_in_transaction(&begin, &query).await).await
     }
 
-    /// `known` is the latest epoch that this process has heard of.
+    /// Joins the database's current epoch, and reads which characters it can store. `known` is the latest epoch that
+    /// this process has seen. A new epoch begins if the database has none, or an earlier one.
     pub(super) async fn join_epoch(&mut self, known: Epoch) -> Result<Epoch> {
         let statement = query("SELECT outbox.join_epoch($1), outbox.storable_characters()").bind(known.0);
         let joined = decode::<(i64, Option<String>)>(&self.rows_before_epoch(statement).await?)?.pop();
@@ -112,8 +118,8 @@ impl Connection {
         Ok(pooled.epoch)
     }
 
-    /// Text that changes whenever a transaction that has written ends. It reads no table and needs no transaction of
-    /// ours, so it is the cheapest thing to poll.
+    /// Returns the server's current snapshot as text, which changes whenever a writing transaction ends. The query
+    /// reads no table and needs no explicit transaction, so it is the cheapest way to poll for new work.
     pub async fn snapshot(&mut self) -> Result<String> {
         let statement = query("SELECT pg_current_snapshot()::text");
         let rows = self.exchange(async |client| client.rows(&statement).await).await?;
@@ -132,7 +138,7 @@ impl Connection {
         self.all(query).await?.pop().ok_or(Error::MissingRow)
     }
 
-    /// The one column of every row.
+    /// Runs a query that selects a single column, and returns its value from every row.
     pub(super) async fn column<T>(&mut self, query: Query<'_>) -> Result<Vec<T>>
     where
         (T,): FromRow,
@@ -147,13 +153,14 @@ impl Connection {
         self.one(query).await.map(|(value,)| value)
     }
 
-    /// Starts a transaction that holds `outbox.turn`.
-    pub async fn take_turn(&mut self) -> Result<Turn<'_>> {
+    /// Starts a transaction that holds the routing lock, an exclusive lock on the table `outbox.turn`.
+    pub async fn lock_routing(&mut self) -> Result<RoutingLock<'_>> {
         self.begin("READ COMMITTED", "LOCK outbox.turn IN EXCLUSIVE MODE").await?;
-        Ok(Turn(self))
+        Ok(RoutingLock(self))
     }
 
-    /// Its statements are planned for their values.
+    /// Starts a read-only transaction with one snapshot. Each statement in it is planned for its actual parameter
+    /// values, never with a generic plan.
     pub async fn begin_reading(&mut self) -> Result<Reading<'_>> {
         self.begin("REPEATABLE READ READ ONLY", "SET LOCAL plan_cache_mode = force_custom_plan; SET LOCAL jit = off")
             .await?;
@@ -177,16 +184,17 @@ pub(super) fn decode<T: FromRow>(rows: &[Row]) -> Result<Vec<T>> {
     rows.iter().map(T::from_row).collect::<postgres::Result<_>>().map_err(Error::UnreadableRow)
 }
 
-/// Proof that no one else is routing, queueing or changing a route. Without `commit`, the connection must be dropped.
-pub struct Turn<'a>(&'a mut Connection);
+/// A transaction that holds the routing lock, so nobody else can route, queue or change a route meanwhile. If `commit`
+/// is not called, the transaction stays open and the caller must drop the connection to end it.
+pub struct RoutingLock<'a>(&'a mut Connection);
 
-impl Turn<'_> {
+impl RoutingLock<'_> {
     pub async fn commit(self) -> Result<()> {
         self.0.commit().await
     }
 }
 
-impl Deref for Turn<'_> {
+impl Deref for RoutingLock<'_> {
     type Target = Connection;
 
     fn deref(&self) -> &Connection {
@@ -194,13 +202,14 @@ impl Deref for Turn<'_> {
     }
 }
 
-impl DerefMut for Turn<'_> {
+impl DerefMut for RoutingLock<'_> {
     fn deref_mut(&mut self) -> &mut Connection {
         self.0
     }
 }
 
-/// A read-only transaction, for statements that must agree with each other. Without `end`, the connection must be dropped.
+/// A read-only transaction, for statements that must see the same snapshot. If `end` is not called, the transaction
+/// stays open and the caller must drop the connection to end it.
 pub struct Reading<'a>(&'a mut Connection);
 
 impl Reading<'_> {

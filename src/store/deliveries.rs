@@ -1,4 +1,4 @@
-//! Looking deliveries up, and acting on them, for people.
+//! Inspects, requeues and purges deliveries at a user's request.
 
 use super::{Connection, Result};
 use crate::{
@@ -22,7 +22,7 @@ impl Connection {
         Ok(rows.into_iter().map(|row| row.0).collect())
     }
 
-    /// The delivery that a pending one waits for because of `orderBy`.
+    /// Returns the id of the earlier delivery that this pending one is waiting for because of `orderBy`, if any.
     pub async fn ahead_in_line(&mut self, delivery: &Delivery) -> Result<Option<i64>> {
         let statement = query(
             "SELECT first.id FROM outbox.queue q, LATERAL (
@@ -43,14 +43,14 @@ impl Connection {
                  AND EXISTS (SELECT FROM outbox.history WHERE subscription = p.id AND id = ANY ($2) AND failed)",
         );
         let owners: Vec<i64> = self.column(owners.bind(subscriptions).bind(ids)).await?;
-        let mut turn = self.take_turn().await?;
+        let mut locked = self.lock_routing().await?;
         let statement = query("SELECT coalesce(sum(outbox.requeue(owner, $2)), 0)::bigint FROM unnest($1) AS owner");
-        let requeued = turn.value(statement.bind(&owners).bind(ids)).await?;
-        turn.mark_edited(&owners).await?;
-        turn.commit().await.map(|()| requeued)
+        let requeued = locked.value(statement.bind(&owners).bind(ids)).await?;
+        locked.mark_edited(&owners).await?;
+        locked.commit().await.map(|()| requeued)
     }
 
-    /// Requeues all that has failed so far, and returns how many.
+    /// Requeues all of a subscription's failed deliveries, and returns how many there were.
     pub async fn requeue_failed(&mut self, subscription: i64) -> Result<i64> {
         let (mut after, mut requeued) = (0_i64, 0);
         loop {
@@ -64,32 +64,33 @@ impl Connection {
         }
     }
 
-    /// Removes the deliveries that exist now and have one of the statuses, and returns how many. A deleted
-    /// subscription that has nothing undelivered left is forgotten.
+    /// Removes the subscription's existing deliveries that have one of `statuses`, and returns how many. Deliveries
+    /// queued during the purge are kept. If `statuses` includes `Pending`, and the subscription is deleted and has no
+    /// pending or failed deliveries left, the subscription itself is removed too.
     pub async fn purge(&mut self, subscription: i64, statuses: &[DeliveryStatus]) -> Result<i64> {
         let last_id: i64 = self.value(query("SELECT last_value FROM outbox.queue_id_seq")).await?;
         let mut purged = 0;
         for status in statuses {
             let mut removed = PURGE_BATCH;
             while removed == PURGE_BATCH {
-                let mut turn = self.take_turn().await?;
+                let mut locked = self.lock_routing().await?;
                 let statement = query("SELECT outbox.purge($1, $2, $3, $4)").bind(subscription).bind(status.as_str());
-                removed = turn.value(statement.bind(last_id).bind(PURGE_BATCH)).await?;
-                turn.mark_edited(&[subscription]).await?;
-                turn.commit().await?;
+                removed = locked.value(statement.bind(last_id).bind(PURGE_BATCH)).await?;
+                locked.mark_edited(&[subscription]).await?;
+                locked.commit().await?;
                 purged += i64::from(removed);
             }
         }
-        let mut turn = self.take_turn().await?;
+        let mut locked = self.lock_routing().await?;
         let is_spent = query(
             "SELECT id FROM outbox.subscriptions s JOIN outbox.routes r USING (id) JOIN outbox.progress p USING (id)
              WHERE id = $1 AND $2 AND s.deleted_at IS NOT NULL AND r.queued = p.finished AND p.failed = 0",
         );
         let spent: Vec<i64> =
-            turn.column(is_spent.bind(subscription).bind(statuses.contains(&DeliveryStatus::Pending))).await?;
+            locked.column(is_spent.bind(subscription).bind(statuses.contains(&DeliveryStatus::Pending))).await?;
         if !spent.is_empty() {
-            turn.discard(&spent).await?;
+            locked.discard(&spent).await?;
         }
-        turn.commit().await.map(|()| purged)
+        locked.commit().await.map(|()| purged)
     }
 }

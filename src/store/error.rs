@@ -1,4 +1,4 @@
-//! What can go wrong in the database.
+//! The store's error type, and the tests that classify an error by its SQLSTATE.
 
 use crate::postgres::{self, SqlState};
 
@@ -26,15 +26,15 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 impl From<postgres::Error> for Error {
     fn from(error: postgres::Error) -> Self {
-        // As `outbox.check_epoch` raises it.
+        // `outbox.check_epoch` raises this custom SQLSTATE.
         if error.is(&SqlState::from_code("OB001")) { Self::EpochEnded } else { Self::Postgres(error) }
     }
 }
 
-/// Events that repeat an id, and are not the event that has it.
+/// A publish was refused because some of its events reuse the id of a different event.
 pub struct Conflict<'a> {
     pub message: &'a str,
-    /// Among the events that were published together.
+    /// The indexes of those events, from 0, in the batch that was published.
     pub places: Vec<usize>,
 }
 
@@ -45,13 +45,13 @@ impl Error {
         Some(error.refusal()?.code().code())
     }
 
-    /// Whether a lock could not be had, which another try may cure.
+    /// Whether the statement hit a lock timeout or a deadlock, so that a retry may succeed.
     pub fn is_contention(&self) -> bool {
         matches!(self.code(), Some("55P03" | "40P01"))
     }
 
-    /// Whether what some row holds may be the cause, so that the same statement could succeed for other rows. The classes
-    /// are those of bad values, constraints, limits, triggers and damaged data.
+    /// Whether the contents of one row may be the cause, so that the same statement could succeed for other rows. The
+    /// SQLSTATE classes are those for bad values, constraints, triggers, limits and damaged data.
     pub fn is_about_a_row(&self) -> bool {
         let is_of = |code: &str| ["22", "23", "27", "54", "P0", "XX"].iter().any(|class| code.starts_with(class));
         matches!(self, Self::UnreadableRow(_)) || self.code().is_some_and(is_of)
@@ -62,7 +62,8 @@ impl Error {
         matches!(self, Self::Postgres(error) if error.is_about_encoding())
     }
 
-    /// Whether other connections may lead to a server that is gone, or that is no longer the primary.
+    /// Whether the error suggests that the server is gone or is no longer the primary, in which case the other pooled
+    /// connections should not be reused either.
     pub(super) fn casts_doubt_on_server(&self) -> bool {
         matches!(self, Self::TimedOut | Self::EpochEnded) || self.code() == Some("25006") || self.is_missing_schema()
     }

@@ -1,4 +1,4 @@
-//! The types of event that are declared, and those that have been seen.
+//! Stores the specs of EventTypes, and lists the event types that are declared or have been seen.
 
 use std::time::Duration;
 
@@ -11,12 +11,13 @@ use crate::{
     resources::Mismatch,
 };
 
-/// How long a dispatcher trusts what it has read. A new spec comes into force that long after it is written.
-pub const TRUSTED_FOR: Duration = Duration::from_millis(500);
+/// How long a dispatcher may use its cached EventTypes before it checks for changes. A new spec takes effect this long
+/// after it is written, so that no dispatcher is still using the old one by then.
+pub const CACHE_TTL: Duration = Duration::from_millis(500);
 const VERSIONS_KEPT: i64 = 16;
 pub const MOST_LISTED: i64 = 1000;
 
-/// An EventType's spec as it stood from some time on.
+/// One version of an EventType's spec, which is in force from `since` until the next version.
 #[derive(Clone)]
 pub struct Version {
     pub id: i64,
@@ -33,7 +34,7 @@ from_row!(|row| Version { id, namespace, type_: row.try_get("type")?, name, sinc
 pub struct KnownType {
     pub type_: String,
     pub seen_at: Option<Timestamp>,
-    /// These are of its EventType, if it has one.
+    /// This field and the next two come from the type's EventType, and are empty if it has none.
     pub name: Option<String>,
     pub spec: Option<String>,
     pub last_mismatch: Lenient<Option<Mismatch>>,
@@ -42,12 +43,13 @@ pub struct KnownType {
 from_row!(|row| KnownType { type_: row.try_get("type")?, seen_at, name, spec, last_mismatch });
 
 impl Connection {
-    /// Changes when `type_versions` would, but for their mismatches.
+    /// Returns a cheap marker that changes whenever the result of `type_versions` does, except when only a
+    /// `last_mismatch` has changed.
     pub async fn type_versions_mark(&mut self) -> Result<(i64, i64)> {
         self.one(query("SELECT count(*), coalesce(max(id), 0) FROM outbox.event_types")).await
     }
 
-    /// Oldest first.
+    /// Returns every stored version of every EventType, oldest first.
     pub async fn type_versions(&mut self) -> Result<Vec<Version>> {
         self.all(query(
             "SELECT id, namespace, type, name, since, digest, last_mismatch FROM outbox.event_types ORDER BY id",
@@ -76,7 +78,7 @@ impl Connection {
              INSERT INTO outbox.event_types (namespace, type, name, spec, digest, since) VALUES ($1, $2, $3, $4, $5, now() + $6)",
         );
         let statement = statement.bind(namespace).bind(type_).bind(name).bind(self.charset().escape(spec)).bind(digest);
-        self.run(statement.bind(Interval(TRUSTED_FOR)).bind(VERSIONS_KEPT)).await
+        self.run(statement.bind(Interval(CACHE_TTL)).bind(VERSIONS_KEPT)).await
     }
 
     pub async fn undeclare_type(&mut self, namespace: &str, type_: &str) -> Result<()> {
@@ -93,7 +95,8 @@ impl Connection {
         .await
     }
 
-    /// By type. If there are too many, those that are declared go first.
+    /// Returns up to `MOST_LISTED` of a namespace's event types, sorted by type. If there are more, the declared types
+    /// are kept in preference to those that have only been seen.
     pub async fn known_types(&mut self, namespace: &str) -> Result<Vec<KnownType>> {
         let statement = query(
             "SELECT * FROM (
@@ -106,7 +109,8 @@ impl Connection {
         self.all(statement.bind(namespace).bind(MOST_LISTED)).await
     }
 
-    /// For each namespace that has any, the types that are declared or have been seen: one more than `MOST_LISTED` at most.
+    /// Returns the declared and seen types of each namespace that has any. A list is cut off at `MOST_LISTED + 1`
+    /// entries, so that the caller can tell when it is over the limit.
     pub async fn type_names(&mut self) -> Result<Vec<(String, Vec<String>)>> {
         let statement = query(
             "SELECT namespace, (array_agg(type ORDER BY type))[:$1::integer + 1] FROM (

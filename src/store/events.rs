@@ -1,4 +1,4 @@
-//! Reading events.
+//! Reads events, and the journal that lists them in the order in which they were routed.
 
 use bytes::Bytes;
 
@@ -9,7 +9,7 @@ use crate::{
     postgres::{self, FromRow, Json, Row, from_row, query},
 };
 
-/// A row of `outbox.read_events`, by position, which is quicker than by name.
+/// Decodes a row of `outbox.read_events`. Columns are read by position, which is faster than by name.
 impl FromRow for Event {
     fn from_row(row: &Row) -> postgres::Result<Self> {
         let created_at = row.try_get(12)?;
@@ -42,7 +42,8 @@ pub struct JournalEntry {
 from_row!(JournalEntry { seq, event });
 
 impl Connection {
-    /// The events with an id: in a namespace, or in other namespaces with a delivery to it; or with None anywhere.
+    /// Returns the numbers of up to 100 events that have this id. With a `namespace`, only its own events count, and
+    /// those of other namespaces that have a delivery to one of its subscriptions.
     pub async fn numbers_of(&mut self, id: &str, namespace: Option<&str>) -> Result<Vec<i64>> {
         let statement = query(
             "SELECT number FROM outbox.events e WHERE id = $1 AND ($2::text IS NULL OR namespace = $2 OR $2 IN (
@@ -59,9 +60,10 @@ impl Connection {
         self.column(query("SELECT event FROM outbox.inbox WHERE event = ANY ($1)").bind(numbers)).await
     }
 
-    /// The last entries of a namespace before a seq, newest first.
+    /// Returns up to `most` of a namespace's journal entries before `seq`, newest first.
     pub async fn journal_before(&mut self, seq: i64, namespace: &str, most: usize) -> Result<Vec<JournalEntry>> {
-        // Written as a range so that only journal_namespace gives the order, and the primary key is no candidate.
+        // The namespace test is written as a range so that only the index `journal_namespace` can provide the order.
+        // With an equality, the planner could choose the primary key.
         let statement = query(
             "SELECT seq, event FROM outbox.journal WHERE (namespace, seq) < ($2, $1) AND namespace >= $2
              ORDER BY namespace DESC, seq DESC LIMIT $3",
@@ -69,7 +71,7 @@ impl Connection {
         self.all(statement.bind(seq).bind(namespace).bind(most as i64)).await
     }
 
-    /// In no particular order. An event that is no longer retained is left out.
+    /// Loads events with their data, in no particular order. An event that is no longer retained is left out.
     pub async fn events(&mut self, numbers: &[i64]) -> Result<Vec<Event>> {
         self.events_with_small_data(numbers, i32::MAX).await
     }
@@ -78,7 +80,7 @@ impl Connection {
         self.events_with_small_data(numbers, 0).await
     }
 
-    /// Data that is larger than `largest` is left out.
+    /// Loads events, leaving `data` empty in those whose data is larger than `largest` bytes.
     pub async fn events_with_small_data(&mut self, numbers: &[i64], largest: i32) -> Result<Vec<Event>> {
         self.all(query("SELECT * FROM outbox.read_events($1, $2)").bind(numbers).bind(largest)).await
     }
@@ -92,7 +94,7 @@ impl Connection {
         self.value(query("SELECT coalesce(max(seq), 0) FROM outbox.journal")).await
     }
 
-    /// The first entries of some namespaces after a seq.
+    /// Returns the first `most` journal entries after `seq` that belong to one of `namespaces`.
     pub async fn journal_after(&mut self, seq: i64, namespaces: &[String], most: usize) -> Result<Vec<JournalEntry>> {
         let statement = match namespaces.iter().any(|namespace| namespace == EVERY_NAMESPACE) {
             true => query("SELECT seq, event FROM outbox.journal WHERE seq > $1 ORDER BY seq LIMIT $2")
@@ -111,7 +113,7 @@ impl Connection {
         self.all(statement).await
     }
 
-    /// The last seq that was routed before a time. No event published from then on comes before it.
+    /// Returns the last journal seq that was routed before `time`. Any event published since then has a higher seq.
     pub async fn seq_before(&mut self, time: jiff::Timestamp) -> Result<i64> {
         self.value(query("SELECT outbox.seq_before($1)").bind(time)).await
     }

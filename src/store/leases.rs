@@ -1,4 +1,4 @@
-//! Which dispatchers are alive, and which subscriptions each of them sends for.
+//! Tracks which dispatchers are alive, and which subscriptions each of them holds the lease for.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -10,18 +10,18 @@ use crate::{
     resources::Identity,
 };
 
-/// A dispatcher that has been silent this long is taken for dead.
+/// A dispatcher that has not renewed its leases for this long is considered dead.
 pub const LEASE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Default)]
-pub struct Pulse {
-    /// The dispatchers that take work, oldest first.
+pub struct Heartbeat {
+    /// The dispatchers that are not draining, oldest first.
     pub peers: Vec<Uuid>,
     pub has_unowned: bool,
     pub owner: Option<String>,
 }
 
-from_row!(Pulse { peers, has_unowned, owner });
+from_row!(Heartbeat { peers, has_unowned, owner });
 
 pub struct Lease {
     pub subscription: i64,
@@ -38,7 +38,7 @@ pub struct Assignment {
     pub revision: i64,
     pub has_problem: bool,
     pub is_suspended: bool,
-    /// Its resource is deleted, and the backlog is not to be drained.
+    /// Whether the resource is deleted and its deletion policy is not `Drain`, so its backlog must not be sent.
     pub is_held: bool,
     pub is_behind: bool,
     pub has_pending: bool,
@@ -63,13 +63,13 @@ from_row!(Assignment {
 });
 
 impl Connection {
-    pub async fn enlist(&mut self, dispatcher: Uuid, name: &str) -> Result<()> {
+    pub async fn register(&mut self, dispatcher: Uuid, name: &str) -> Result<()> {
         let statement = query("INSERT INTO outbox.dispatchers (id, name) VALUES ($1, $2) ON CONFLICT DO NOTHING");
         self.run(statement.bind(dispatcher).bind(self.charset().escape(name))).await
     }
 
-    /// Renews all of a dispatcher's leases. None means that it was taken for dead, and has lost them.
-    pub async fn beat(&mut self, dispatcher: Uuid, draining: bool) -> Result<Option<Pulse>> {
+    /// Renews all of a dispatcher's leases. Returns `None` if it has been removed as dead, and so has lost them.
+    pub async fn renew_leases(&mut self, dispatcher: Uuid, draining: bool) -> Result<Option<Heartbeat>> {
         let statement = query(
             "UPDATE outbox.dispatchers SET seen_at = now(), draining = $2 WHERE id = $1
              RETURNING ARRAY(SELECT id FROM outbox.dispatchers WHERE NOT draining ORDER BY started_at, id) AS peers,
@@ -79,20 +79,20 @@ impl Connection {
         Ok(self.all(statement.bind(dispatcher).bind(draining)).await?.pop())
     }
 
-    /// Removes dispatchers that have been silent for too long, which frees their leases. Returns their names.
-    pub async fn reap(&mut self) -> Result<Vec<String>> {
+    /// Removes the dispatchers that have not renewed within `LEASE`, which frees their leases. Returns their names.
+    pub async fn remove_dead(&mut self) -> Result<Vec<String>> {
         self.column(
             query("DELETE FROM outbox.dispatchers WHERE seen_at < now() - $1 RETURNING name").bind(Interval(LEASE)),
         )
         .await
     }
 
-    pub async fn retire(&mut self, dispatcher: Uuid) -> Result<()> {
+    pub async fn deregister(&mut self, dispatcher: Uuid) -> Result<()> {
         self.run(query("DELETE FROM outbox.dispatchers WHERE id = $1").bind(dispatcher)).await
     }
 
-    /// How long each dispatcher has been silent.
-    pub async fn silences(&mut self) -> Result<Vec<Duration>> {
+    /// Returns the time since each dispatcher last renewed its leases.
+    pub async fn heartbeat_ages(&mut self) -> Result<Vec<Duration>> {
         let seconds = self.column(query("SELECT date_part('epoch', now() - seen_at) FROM outbox.dispatchers")).await?;
         Ok(seconds.into_iter().map(|seconds| Duration::try_from_secs_f64(seconds).unwrap_or_default()).collect())
     }
@@ -101,7 +101,8 @@ impl Connection {
         self.value(query("SELECT count(*) FROM outbox.routes WHERE kind = ANY ($1)").bind(known_kinds())).await
     }
 
-    /// The kinds of subscription that only a newer release can lease, among those that nobody holds.
+    /// Returns the kinds of the unleased subscriptions that this release does not know. Only a dispatcher of a newer
+    /// release can lease those.
     pub async fn unserved_kinds(&mut self) -> Result<Vec<String>> {
         let statement = query(
             "SELECT DISTINCT kind FROM outbox.progress JOIN outbox.routes USING (id) WHERE owner IS NULL AND kind <> ALL ($1)",
@@ -121,7 +122,8 @@ impl Connection {
         self.all(statement.bind(dispatcher).bind(most as i64).bind(known_kinds())).await
     }
 
-    /// Gives up every lease but those in `keep`. That includes any whose acquisition was never heard of.
+    /// Releases all of the dispatcher's leases except those in `keep`. That includes leases which it does not know it
+    /// holds, because an `acquire` committed but its reply was lost.
     pub async fn release_others(&mut self, dispatcher: Uuid, keep: &[i64]) -> Result<()> {
         let statement = query(
             "UPDATE outbox.progress SET owner = NULL, handed_over = true WHERE owner = $1 AND id NOT IN (SELECT unnest($2))",
@@ -129,7 +131,7 @@ impl Connection {
         self.run(statement.bind(dispatcher).bind(keep)).await
     }
 
-    /// None if the lease has moved on, or the subscription is gone.
+    /// Returns `None` if the caller no longer holds the lease, or the subscription is gone.
     pub async fn assignment(&mut self, lease: &Lease) -> Result<Option<Assignment>> {
         let statement = query(
             "SELECT s.sealed, coalesce(s.revision, 0) AS revision, s.problem IS NOT NULL AS has_problem,
@@ -143,7 +145,8 @@ impl Connection {
         Ok(self.all(statement.bind(lease.subscription).bind(lease.fence)).await?.pop())
     }
 
-    /// Each entry is a subscription with its lease's fence, and its open deliveries.
+    /// Stores which deliveries are being sent now. Each entry is `((subscription, fence), delivery ids)`, and is
+    /// ignored if its fencing token is out of date.
     pub async fn note_in_flight(&mut self, entries: &[((i64, i64), &[i64])]) -> Result<()> {
         let statement = query(
             "INSERT INTO outbox.in_flight

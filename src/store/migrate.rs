@@ -1,4 +1,4 @@
-//! Bringing the schema up to date, in a way that leaves the previous release working.
+//! Brings the schema up to date, in a way that keeps the previous release working.
 //!
 //! Tables change by migrations, which are applied once and never edited after their release. Functions are edited in
 //! place, and all are applied again when any has changed.
@@ -26,10 +26,12 @@ const MIGRATIONS: [(i64, &str, &str); 9] = [
 ];
 pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 
-/// A function in the language `sql` must come after those that it calls.
+/// The files that define the SQL functions, in the order in which they are applied. A `LANGUAGE sql` function must come
+/// after the functions that it calls.
 ///
-/// The functions that run all the time have settings that hold their plans to indexes. The tables swing between empty and
-/// huge faster than statistics follow, and a plan that was made while one was empty would scan it for ever after.
+/// The frequently called functions have planner settings that force index scans. The tables go from empty to huge
+/// faster than their statistics are updated, and a plan that was cached while a table was empty would keep scanning all
+/// of it.
 const FUNCTIONS: [&str; 12] = [
     include_str!("functions/encodings.sql"),
     include_str!("functions/epochs.sql"),
@@ -44,13 +46,16 @@ const FUNCTIONS: [&str; 12] = [
     include_str!("functions/retention.sql"),
     include_str!("functions/previous_release.sql"),
 ];
-/// Goes up with each release that changes a function. A program leaves functions of a higher revision alone.
+/// The revision of the functions. Raise it in each release that changes one. A program never replaces functions of a
+/// higher revision than its own.
 pub(super) const REVISION: i32 = 1;
-/// Tells builds of one revision apart, so that an edit takes effect between releases too.
+/// A hash of the functions' source. It distinguishes builds with the same `REVISION`, so that an edit also takes effect
+/// between releases.
 static DIGEST: LazyLock<Vec<u8>> = LazyLock::new(|| Sha256::digest(FUNCTIONS.concat()).to_vec());
 
-/// One transaction with a lock of its own, since a session's lock does not survive a transaction pooler. Waiting long for a
-/// table would make the application's own statements queue behind us.
+/// Starts the single transaction in which a migration runs. Its advisory lock belongs to the transaction, because a
+/// session-level lock does not work through a transaction pooler. The lock timeout is short because the application's
+/// own statements would queue behind us while we wait for a table lock.
 const BEGIN: &str = "
     BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL lock_timeout = '2s';
@@ -93,13 +98,15 @@ impl Database {
         }
         apply_functions(&mut client).await?;
         if applied.is_empty() {
-            // No other server can have given out ids of this schema, so its sequences may start at 1.
+            // The schema is new, so no other server can have issued its ids. Writing the first epoch here lets the
+            // sequences start at 1, where beginning an epoch in the usual way would advance them to the clock.
             client.script("SELECT outbox.write_epoch(0)").await?;
         }
         Ok(client.script("COMMIT").await?)
     }
 
-    /// The install that owns a database which may not be migrated yet. None if there is none, or no schema.
+    /// Returns the install that owns the database, without requiring an up-to-date schema. Returns `None` if there is
+    /// no owner or no schema.
     pub async fn owner_before_migration(&self) -> Result<Option<String>> {
         let mut client = self.connect_directly().await?;
         match tokio::time::timeout(DEADLINE, fetch(&mut client, query("SELECT install FROM outbox.owner"))).await {
@@ -113,7 +120,8 @@ impl Database {
     }
 }
 
-/// Replacing a function keeps its grants. A new one may at first be called by anyone.
+/// Creates or replaces all functions, unless the database has a newer revision. A replaced function keeps its grants,
+/// but PostgreSQL lets anyone execute a new one, so that default is revoked.
 async fn apply_functions(client: &mut Client) -> Result<()> {
     let newer = query("SELECT revision FROM outbox.functions WHERE revision > $1").bind(REVISION);
     if !client.rows(&newer).await?.is_empty() {
@@ -135,7 +143,8 @@ async fn apply_functions(client: &mut Client) -> Result<()> {
 }
 
 impl Connection {
-    /// A newer schema passes, since each keeps the release before it working.
+    /// Fails with `NotMigrated` unless the schema is up to date. A newer schema is accepted, because each schema keeps
+    /// the previous release working.
     pub(super) async fn check_schema(&mut self) -> Result<()> {
         let statement = query(
             "SELECT FROM outbox.migrations, outbox.functions
@@ -164,7 +173,8 @@ mod tests {
         "94bc16335fd6eb8f0537faa2",
         "0ad8c14eef82e6dde01b01d5",
     ];
-    /// The last released revision of the functions, and the start of its digest. That release had none but its migrations'.
+    /// The last released revision of the functions, and the start of its digest. It is 0 and empty because that release
+    /// defined all its functions in its migrations.
     const RELEASED_FUNCTIONS: (i32, &str) = (0, "");
 
     #[test]

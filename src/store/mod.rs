@@ -1,4 +1,6 @@
-//! All SQL. The statements that run all the time are functions in `functions/`, where their locking is explained.
+//! The database layer, which holds all SQL except the relay's and the library's.
+//!
+//! The frequently run statements are SQL functions in `functions/`, where their locking is explained.
 
 pub mod activity;
 pub mod changes;
@@ -27,7 +29,7 @@ use self::columns::known_kinds;
 pub use self::{
     charset::Charset,
     columns::Lenient,
-    connection::{Connection, Turn},
+    connection::{Connection, RoutingLock},
     error::{Error, Result},
     pool::{Database, Epoch},
 };

@@ -1,26 +1,27 @@
-//! Undelivered deliveries whose lane is no longer part of their subscription.
+//! Finds and reroutes orphaned deliveries: pending or failed ones whose lane is no longer part of their subscription.
 
-use super::{Connection, Result, Turn};
+use super::{Connection, Result, RoutingLock};
 use crate::postgres::{from_row, query};
 
-pub struct Stray {
+pub struct OrphanedDelivery {
     pub id: i64,
     pub event: i64,
     pub lane: String,
 }
 
-from_row!(Stray { id, event, lane });
+from_row!(OrphanedDelivery { id, event, lane });
 
 impl Connection {
-    /// The first after an id that are in none of `lanes`. Failed ones are looked for only if `with_failed`.
-    pub async fn strays(
+    /// Returns the first `most` undelivered deliveries after the id `after` whose lane is not in `lanes`. Failed
+    /// deliveries are included only if `with_failed` is set.
+    pub async fn orphans(
         &mut self,
         subscription: i64,
         lanes: &[String],
         with_failed: bool,
         after: i64,
         most: usize,
-    ) -> Result<Vec<Stray>> {
+    ) -> Result<Vec<OrphanedDelivery>> {
         let statement = query(
             "SELECT pending.* FROM outbox.busy_lanes($1) AS busy, LATERAL (
                  SELECT id, event, lane FROM outbox.queue WHERE subscription = $1 AND lane = busy AND id > $4 ORDER BY id LIMIT $5
@@ -34,7 +35,7 @@ impl Connection {
         self.all(statement.bind(subscription).bind(lanes).bind(with_failed).bind(after).bind(most as i64)).await
     }
 
-    /// Drops what is known of the health of every lane but these.
+    /// Removes the stored health of every lane that is not in `lanes`.
     pub async fn keep_lanes(&mut self, subscription: i64, lanes: &[String]) -> Result<()> {
         let statement = query(
             "UPDATE outbox.progress SET lanes = lanes - ARRAY(SELECT jsonb_object_keys(lanes) EXCEPT SELECT unnest($2))
@@ -44,14 +45,15 @@ impl Connection {
     }
 }
 
-impl Turn<'_> {
-    /// Returns whether anything changed.
-    pub async fn reroute(&mut self, subscription: i64, stray: &Stray, lanes: &[String]) -> Result<bool> {
+impl RoutingLock<'_> {
+    /// Moves an orphaned delivery into those of `lanes` that do not have its event yet, or fails it if `lanes` is
+    /// empty. Returns whether anything changed.
+    pub async fn reroute(&mut self, subscription: i64, orphan: &OrphanedDelivery, lanes: &[String]) -> Result<bool> {
         self.value(
             query("SELECT outbox.reroute($1, $2, $3, $4)")
                 .bind(subscription)
-                .bind(stray.id)
-                .bind(&stray.lane)
+                .bind(orphan.id)
+                .bind(&orphan.lane)
                 .bind(lanes),
         )
         .await

@@ -1,13 +1,15 @@
-//! Which install a database belongs to.
+//! Records which install of outboxd owns the database.
 
 use super::{Connection, Result};
 use crate::postgres::query;
 
 impl Connection {
-    /// Takes the database if it has no owner, or if `adopt_from` names the owner. Returns the owner afterwards.
+    /// Makes `install` the owner if the database has none, or if `adopt_from` names the current owner. Returns whoever
+    /// owns it afterwards.
     pub async fn claim(&mut self, install: &str, adopt_from: Option<&str>) -> Result<String> {
         self.run(query("INSERT INTO outbox.owner (install) VALUES ($1) ON CONFLICT DO NOTHING").bind(install)).await?;
-        // The new cluster lacks the resources until they are applied again. That is no deletion, so nothing is purged.
+        // The adopting cluster lacks the resources until they are applied again, which would look like their deletion.
+        // Every subscription's policy is therefore set to `Hold`, so that nothing is purged.
         let adopt = query(
             "WITH adopted AS (UPDATE outbox.owner SET install = $1 WHERE install = $2 AND install <> $1 RETURNING true)
              UPDATE outbox.subscriptions SET deletion_policy = 'Hold' WHERE deleted_at IS NULL AND EXISTS (SELECT FROM adopted)",

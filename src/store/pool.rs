@@ -1,4 +1,4 @@
-//! Pools of connections, and the epoch that they are in. `functions/epochs.sql` explains epochs.
+//! Pools database connections, and tracks which epoch they belong to. `functions/epochs.sql` explains epochs.
 
 use std::{
     sync::{Arc, Mutex},
@@ -16,20 +16,21 @@ use crate::{
     runtime::lock,
 };
 
-/// A server process grows with what it has cached.
+/// A connection this old is replaced, because its server process uses more memory the more it has cached.
 const LONGEST_LIFE: Duration = Duration::from_secs(30 * 60);
-/// A firewall may forget an idle connection without telling either end.
+/// A connection idle for this long is not reused, because a firewall may have dropped it without telling either end.
 const LONGEST_IDLE: Duration = Duration::from_secs(4 * 60);
 const ADDRESS_CHECK: Duration = Duration::from_secs(20);
 
-/// Ids that were read in one epoch mean nothing in another. A later epoch has a higher number.
+/// A period in which the database cannot have lost a commit. Ids read in one epoch must not be used in another. A later
+/// epoch has a higher number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
 pub struct Epoch(pub(super) i64);
 
 /// What all the pools of a process share.
 struct Server {
     settings: Settings,
-    /// The latest that any connection has found.
+    /// The latest epoch that any connection has seen.
     epoch: watch::Sender<Epoch>,
     /// Connections that were opened before this are not used again.
     doubted_at: Mutex<Instant>,
@@ -37,12 +38,13 @@ struct Server {
 
 pub(super) struct Pool {
     server: Arc<Server>,
-    /// A slot is taken until the server has finished with the connection, so the server never has more than these.
+    /// One permit per connection. A permit is held until the server has finished with the connection, so the server
+    /// never has more connections from this pool than there are permits.
     slots: Arc<Semaphore>,
     idle: Mutex<Vec<(Pooled, Instant)>>,
 }
 
-/// An open connection, and what it has learnt of its server.
+/// An open connection, with the epoch and the character set that it read from its server.
 pub(super) struct Pooled {
     pub client: Client,
     pub epoch: Epoch,
@@ -59,8 +61,9 @@ impl Pool {
         lock(&self.idle).push((pooled, Instant::now()));
     }
 
-    /// Makes every pool connect anew, to wherever the URL now leads.
-    pub fn doubt_server(&self, failed: &Pooled) {
+    /// Makes every pool discard its connections and open new ones to whichever server the URL now leads to. It does
+    /// nothing if `failed` was opened before the last time that happened.
+    pub fn invalidate_connections(&self, failed: &Pooled) {
         let mut doubted_at = lock(&self.server.doubted_at);
         if failed.opened_at >= *doubted_at {
             *doubted_at = Instant::now();
@@ -81,38 +84,39 @@ impl Pool {
 #[derive(Clone)]
 pub struct Database {
     pool: Arc<Pool>,
-    /// The only epoch that it works in, if there is one.
+    /// If set, `connect` fails in any other epoch.
     pinned: Option<Epoch>,
 }
 
 impl Database {
-    /// Connects only when first used.
+    /// Creates an empty pool. No connection is opened until one is needed.
     pub fn new(settings: Settings, max_connections: u32) -> Self {
         let server = Server { settings, epoch: watch::Sender::default(), doubted_at: Mutex::new(Instant::now()) };
         Self { pool: Pool::new(Arc::new(server), max_connections), pinned: None }
     }
 
-    /// Another pool, whose users never queue behind this one's.
+    /// Creates a separate pool for the same server, so that its users never wait for this pool's connections.
     pub fn sibling(&self, max_connections: u32) -> Self {
         Self { pool: Pool::new(self.pool.server.clone(), max_connections), pinned: self.pinned }
     }
 
-    /// The same pool, for work that carries ids from one connection to the next. It fails once the epoch has ended.
+    /// Returns a handle to the same pool that fails to connect once `epoch` has ended. Use it for work that carries ids
+    /// from one connection to the next.
     pub fn in_epoch(&self, epoch: Epoch) -> Self {
         Self { pool: self.pool.clone(), pinned: Some(epoch) }
     }
 
-    /// The latest epoch that this process has heard of.
+    /// Returns the latest epoch that this process has seen.
     pub fn epoch(&self) -> Epoch {
         *self.pool.server.epoch.borrow()
     }
 
-    /// Returns when this process has heard of a later epoch.
+    /// Waits until this process has seen an epoch later than `epoch`.
     pub async fn epoch_ends(&self, epoch: Epoch) {
         self.pool.server.epoch.subscribe().wait_for(|latest| *latest > epoch).await.ok();
     }
 
-    /// All the statements of the connection run in one epoch, on a writable server whose schema is up to date.
+    /// Returns a connection to a writable server whose schema is up to date. All its statements run in one epoch.
     pub async fn connect(&self) -> Result<Connection> {
         let slot = self.take_slot().await?;
         let connection = match self.pool.take_idle() {
@@ -125,8 +129,8 @@ impl Database {
         }
     }
 
-    /// Opens a new connection now and then, and never returns. When the address has moved to another server and the old
-    /// one still takes writes, nothing else would tell.
+    /// Opens a new connection every `ADDRESS_CHECK`, and never returns. This is the only way to notice that the address
+    /// now leads to another server while the old server still accepts writes on the pooled connections.
     pub async fn watch_address(&self) {
         loop {
             sleep(ADDRESS_CHECK).await;
@@ -144,7 +148,7 @@ impl Database {
 
     async fn open(&self, slot: OwnedSemaphorePermit) -> Result<Connection> {
         let (opened_at, client) = (Instant::now(), self.connect_directly().await?);
-        // Its epoch is none at first, so if the rest fails it is not used again.
+        // The connection starts without an epoch, so `take_idle` discards it if one of the steps below fails.
         let pooled = Pooled { client, epoch: Epoch::default(), charset: Charset::default(), opened_at };
         let mut connection = Connection::new(self.pool.clone(), pooled, slot);
         connection.check_schema().await?;
@@ -157,7 +161,7 @@ impl Database {
         Ok(connection)
     }
 
-    /// A connection outside the pool, to a database whose schema may be missing or old.
+    /// Opens a connection outside the pool and without the schema check, for a schema that may be missing or old.
     pub(super) async fn connect_directly(&self) -> Result<Client> {
         Ok(timeout(DEADLINE, Client::connect(&self.pool.server.settings)).await.map_err(|_| Error::TimedOut)??)
     }

@@ -1,4 +1,4 @@
-//! Storing events that did not come through `outbox.publish()`.
+//! Stores events that do not come through the SQL function `outbox.publish()`.
 
 use super::{Connection, Error, Result, routing::NewDeliveries};
 use crate::{
@@ -7,8 +7,8 @@ use crate::{
 };
 
 impl Connection {
-    /// All or none. An event that is stored already is left as it is. `compares` says for each event whether a
-    /// stored one with its id must have its data too.
+    /// Stores all of the events or none. An event that is already stored is left unchanged. `compares` says, for each
+    /// event, whether a stored event with the same id must also have the same data, extensions and delay.
     pub async fn publish(&mut self, events: &[&Event], compares: &[bool]) -> Result<()> {
         fn column<'a, T>(events: &[&'a Event], field: impl Fn(&'a Event) -> T) -> Vec<T> {
             events.iter().copied().map(field).collect()
@@ -31,19 +31,19 @@ impl Connection {
 
     /// Queues a new `outboxd.test` event for one subscription alone. Returns the event's id and the deliveries' ids.
     pub async fn send_test(&mut self, subscription: i64, lanes: &[String]) -> Result<(String, Vec<i64>)> {
-        let mut turn = self.take_turn().await?;
+        let mut locked = self.lock_routing().await?;
         let message = r#"{"message": "This is a test. Nothing has happened."}"#;
-        let number = turn
+        let number = locked
             .value(query("SELECT outbox.announce($1, 'outboxd.test', $2::json)").bind(subscription).bind(message))
             .await?;
-        let events = turn.events_without_data(&[number]).await?;
-        // Out of the inbox at once, so that the router gives it to no one else.
-        turn.add_to_journal(&events).await?;
+        let events = locked.events_without_data(&[number]).await?;
+        // The event leaves the inbox in the same transaction, so the router never gives it to other subscriptions.
+        locked.add_to_journal(&events).await?;
         let event = events.into_iter().next().ok_or(Error::MissingRow)?;
         let mut deliveries = NewDeliveries::repeats();
         lanes.iter().for_each(|lane| deliveries.push(subscription, None, lane, &event));
-        turn.enqueue(None, &deliveries).await?;
-        let ids = turn.column(query("SELECT id FROM outbox.queue WHERE event = $1 ORDER BY id").bind(number)).await?;
-        turn.commit().await.map(|()| (event.id, ids))
+        locked.enqueue(None, &deliveries).await?;
+        let ids = locked.column(query("SELECT id FROM outbox.queue WHERE event = $1 ORDER BY id").bind(number)).await?;
+        locked.commit().await.map(|()| (event.id, ids))
     }
 }

@@ -1,4 +1,4 @@
-//! One lane's pending deliveries: finding those to send, and recording how it went.
+//! Lists the pending deliveries that a lane may send, and records the results of its attempts.
 
 use std::collections::BTreeMap;
 
@@ -28,7 +28,7 @@ impl LaneId {
 
 /// A pending delivery, without its event.
 #[derive(Clone, Copy, Debug)]
-pub struct Ticket {
+pub struct PendingDelivery {
     pub id: i64,
     pub event: i64,
     pub size: i32,
@@ -38,8 +38,8 @@ pub struct Ticket {
     pub order_key: Option<i64>,
 }
 
-/// By position, which is quicker than by name.
-impl FromRow for Ticket {
+/// Columns are read by position, which is faster than by name.
+impl FromRow for PendingDelivery {
     fn from_row(row: &Row) -> postgres::Result<Self> {
         Ok(Self {
             id: row.try_get(0)?,
@@ -54,18 +54,19 @@ impl FromRow for Ticket {
 }
 
 pub struct Fresh {
-    pub ticket: Ticket,
+    pub pending: PendingDelivery,
     pub scheduled: bool,
     pub ready: bool,
 }
 
 impl FromRow for Fresh {
     fn from_row(row: &Row) -> postgres::Result<Self> {
-        Ok(Self { ticket: Ticket::from_row(row)?, scheduled: row.try_get(7)?, ready: row.try_get(8)? })
+        Ok(Self { pending: PendingDelivery::from_row(row)?, scheduled: row.try_get(7)?, ready: row.try_get(8)? })
     }
 }
 
-/// Where searches of a lane may begin. `functions/listing.sql` says why they need to know.
+/// Lower bounds for searches of a lane's queue, which let them skip the dead index entries that a long-running
+/// transaction keeps. `functions/listing.sql` has the details.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Floors {
     /// No row with an order key has a lower id.
@@ -82,7 +83,7 @@ pub enum Ending {
     Failed,
 }
 
-/// What the status, and the lane's next owner, need to know about it.
+/// The stored state of a lane, which is read for the subscription's status and by the next holder of its lease.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct LaneHealth {
@@ -92,14 +93,15 @@ pub struct LaneHealth {
     pub circuit_open: bool,
     /// Why the egress guard refuses the endpoint.
     pub refusal: Option<String>,
-    /// Why the result of some request is still not on record.
+    /// Why the result of a request could not be recorded yet.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unrecorded: Option<String>,
-    /// The end of a pause that the far end asked for.
+    /// The end of a pause that the endpoint asked for.
     pub paused_until: Option<Timestamp>,
     /// When the rate limit allows the next request.
     pub next_slot: Option<Timestamp>,
-    /// The revision that the retries were last made due for, and the change of order that the rows are keyed for.
+    /// The subscription's `revision` when the lane last made its retries due, and below, its `order_changes` when the
+    /// lane last recomputed its order keys. The lane repeats that work when the subscription's value differs.
     pub revision: i64,
     pub order_changes: i32,
 }
@@ -113,7 +115,7 @@ pub struct Success {
 }
 
 #[derive(Serialize)]
-pub struct Setback {
+pub struct FailedAttempt {
     pub delivery: i64,
     pub started_at: Timestamp,
     pub duration_ms: i32,
@@ -122,29 +124,29 @@ pub struct Setback {
     pub reply: Option<String>,
     /// Whether it uses up one of the delivery's attempts.
     pub counted: bool,
-    /// None ends the delivery as failed.
+    /// The delay before the next attempt. `None` ends the delivery as failed.
     pub retry_in_ms: Option<i64>,
 }
 
-/// One of outboxd's own events.
+/// An event that outboxd itself publishes about a subscription.
 #[derive(Serialize)]
-pub struct Announcement {
+pub struct OwnEvent {
     #[serde(rename = "type")]
     pub type_: &'static str,
     pub data: serde_json::Value,
 }
 
-/// All that a lane records in one statement. It serializes as the `report` of `outbox.record`.
+/// Everything that a lane records in one statement. It is serialized as the `report` argument of `outbox.record`.
 #[derive(Default, Serialize)]
 pub struct Report {
-    /// Higher than that of each report before it, so that the database can tell a repeat.
+    /// Increases with each report, so that the database can recognize and ignore one that is sent twice.
     pub serial: u64,
     #[serde(skip)]
     pub successes: Vec<Success>,
+    #[serde(rename = "setbacks", skip_serializing_if = "Vec::is_empty")]
+    pub failed_attempts: Vec<FailedAttempt>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub setbacks: Vec<Setback>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub announcements: Vec<Announcement>,
+    pub announcements: Vec<OwnEvent>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub memos: BTreeMap<Uuid, String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -156,41 +158,46 @@ pub struct Report {
 }
 
 impl Report {
-    /// Those that it has a result of.
+    /// Returns the ids of the deliveries that this report has a result for.
     pub fn deliveries(&self) -> impl Iterator<Item = i64> + use<> {
         let successes = self.successes.iter().map(|success| success.delivery);
-        successes.chain(self.setbacks.iter().map(|setback| setback.delivery)).collect::<Vec<_>>().into_iter()
+        successes.chain(self.failed_attempts.iter().map(|failed| failed.delivery)).collect::<Vec<_>>().into_iter()
     }
 
     /// Moves the results of another report to this one.
     pub fn add_results(&mut self, other: &mut Self) {
         self.successes.append(&mut other.successes);
-        self.setbacks.append(&mut other.setbacks);
+        self.failed_attempts.append(&mut other.failed_attempts);
     }
 
-    /// Moves its results to a report that says nothing else.
+    /// Moves the results to a new report whose other fields are empty.
     pub fn take_results(&mut self) -> Self {
         let mut results = Self::default();
         results.add_results(self);
         results
     }
 
-    /// Moves about half of its results, which are at least two, to another report.
+    /// Moves about half of the results to a new report. There must be at least two.
     pub fn split_off_half(&mut self) -> Self {
         let successes = self.successes.split_off(self.successes.len() / 2);
-        Self { successes, setbacks: self.setbacks.split_off(self.setbacks.len().div_ceil(2)), ..Self::default() }
+        Self {
+            successes,
+            failed_attempts: self.failed_attempts.split_off(self.failed_attempts.len().div_ceil(2)),
+            ..Self::default()
+        }
     }
 
-    /// Drops all text that came from outside, and returns whether its results had any.
+    /// Removes all text that came from outside, in case that is why the database refused the report. Returns whether
+    /// any of the results had such text.
     pub fn drop_text(&mut self) -> bool {
         const DROPPED: &str = "the attempt failed, and the database refused to store why";
         let mut had_text = false;
         for success in &mut self.successes {
             had_text |= success.reply.take().is_some();
         }
-        for setback in &mut self.setbacks {
+        for failed in &mut self.failed_attempts {
             had_text |=
-                setback.reply.take().is_some() | (std::mem::replace(&mut setback.error, DROPPED.to_owned()) != DROPPED);
+                failed.reply.take().is_some() | (std::mem::replace(&mut failed.error, DROPPED.to_owned()) != DROPPED);
         }
         (self.announcements, self.memos, self.last_failure) = Default::default();
         (self.lane.error, self.lane.refusal, self.lane.unrecorded) = Default::default();
@@ -204,7 +211,13 @@ impl Connection {
         self.all(statement.bind(after).bind(most as i32).bind(floors.id)).await
     }
 
-    pub async fn list_due(&mut self, lane: &LaneId, floors: Floors, held: &[i64], most: usize) -> Result<Vec<Ticket>> {
+    pub async fn list_due(
+        &mut self,
+        lane: &LaneId,
+        floors: Floors,
+        held: &[i64],
+        most: usize,
+    ) -> Result<Vec<PendingDelivery>> {
         let statement = lane.query("SELECT * FROM outbox.list_due($1, $2, $3, $4, $5, $6)");
         self.all(statement.bind(held).bind(most as i32).bind(floors.id).bind(floors.due)).await
     }
@@ -213,7 +226,7 @@ impl Connection {
         self.value(lane.query("SELECT outbox.next_due_ms($1, $2, $3, $4)").bind(held).bind(floors.due)).await
     }
 
-    pub async fn list_heads(&mut self, lane: &LaneId, floors: Floors, keys: &[i64]) -> Result<Vec<Ticket>> {
+    pub async fn list_heads(&mut self, lane: &LaneId, floors: Floors, keys: &[i64]) -> Result<Vec<PendingDelivery>> {
         self.all(lane.query("SELECT * FROM outbox.list_heads($1, $2, $3, $4)").bind(keys).bind(floors.id)).await
     }
 
@@ -223,7 +236,7 @@ impl Connection {
         self.one(statement.bind(last_listed).bind(floors.id).bind(floors.due)).await
     }
 
-    pub async fn list_probe(&mut self, lane: &LaneId) -> Result<Vec<Ticket>> {
+    pub async fn list_probe(&mut self, lane: &LaneId) -> Result<Vec<PendingDelivery>> {
         self.all(lane.query("SELECT * FROM outbox.list_probe($1, $2)")).await
     }
 
@@ -242,7 +255,8 @@ impl Connection {
         self.all(statement.bind(deliveries)).await
     }
 
-    /// Returns false, having recorded nothing, if the lease has moved on. Repeating a call does no harm.
+    /// Records a lane's report. Returns false, having recorded nothing, if the caller no longer holds the lease. The
+    /// call is idempotent, so it is safe to retry.
     pub async fn record<'a>(&mut self, lane: &LaneId, fence: i64, report: &'a Report) -> Result<bool> {
         let mut successes: Vec<&Success> = report.successes.iter().collect();
         successes.sort_unstable_by_key(|success| success.delivery);
@@ -259,7 +273,7 @@ impl Connection {
     }
 
     /// Makes all of the lane's retries due now.
-    pub async fn hasten(&mut self, lane: &LaneId) -> Result<()> {
+    pub async fn retry_now(&mut self, lane: &LaneId) -> Result<()> {
         while self.value::<i32>(lane.query("SELECT outbox.hasten($1, $2, $3)").bind(BATCH)).await? == BATCH {}
         Ok(())
     }

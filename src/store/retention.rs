@@ -1,4 +1,4 @@
-//! Removing what is no longer needed, a batch at a time.
+//! Deletes expired and discarded data, a batch at a time.
 
 use std::time::Duration;
 
@@ -8,7 +8,8 @@ use crate::postgres::{Interval, query};
 pub const BATCH: i64 = 500;
 
 impl Connection {
-    /// One batch of the journal rows after `after` that are older than `older_than`. Returns the last seq, if any.
+    /// Prunes the expired deliveries and events of one batch of journal rows: those after the seq `after` that are
+    /// older than `older_than`. Returns the last seq examined, or `None` if there were no such rows.
     pub async fn prune_journal(
         &mut self,
         after: i64,
@@ -21,7 +22,7 @@ impl Connection {
             .one(statement.bind(Interval(older_than)).bind(Interval(retain)).bind(retain_undelivered.map(Interval)))
             .await?;
         if !touched.is_empty() {
-            self.tell_edited(&touched).await?;
+            self.notify_edited(&touched).await?;
         }
         Ok(last_seq)
     }
@@ -30,21 +31,23 @@ impl Connection {
         self.value(query("SELECT coalesce(sum(retained), 0)::bigint FROM outbox.progress")).await
     }
 
-    /// One batch of at most about `excess` delivered rows. Returns the last event whose rows went, if any.
+    /// Removes one batch of the oldest delivered rows, at most about `excess` of them. Returns the number of the last
+    /// event whose rows were removed, if any.
     pub async fn prune_history(&mut self, after_event: i64, excess: i64) -> Result<Option<i64>> {
         self.value(query("SELECT outbox.prune_history($1, $2)").bind(after_event).bind(excess.min(BATCH) as i32)).await
     }
 
-    /// Returns whether there may be more.
+    /// Removes one batch of a discarded subscription's rows. Returns whether there may be more.
     pub async fn prune_discarded(&mut self) -> Result<bool> {
         self.value(query("SELECT outbox.prune_discarded($1)").bind(BATCH as i32)).await
     }
 
-    /// Returns whether there may be more. A damper outlives its window for as long as its events could still be routed.
+    /// Removes one batch each of expired changes, dampers, seen types and memos. Returns whether there may be more. A
+    /// damper is kept for `retain` after its window ends, because events from that window can be routed until then.
     ///
-    /// A change stays until the next one has expired. So a reader that is up to date still finds the last that it saw, and
-    /// knows by that that it has missed none.
-    pub async fn prune_notes(&mut self, retain: Duration) -> Result<bool> {
+    /// A change is kept until the one after it has expired too. A reader that is up to date therefore still finds the
+    /// last change that it saw, which proves that it has missed none.
+    pub async fn prune_auxiliary_tables(&mut self, retain: Duration) -> Result<bool> {
         let statement = query(
             "WITH news AS (
                  DELETE FROM outbox.changes WHERE seq < (
@@ -68,7 +71,7 @@ impl Connection {
         self.value(statement.bind(BATCH).bind(Interval(retain))).await
     }
 
-    /// Forgets subscriptions that were deleted longer ago than events are kept, and have nothing left to send.
+    /// Removes the subscriptions that were deleted more than `retain` ago and have nothing left to send.
     pub async fn forget_deleted(&mut self, retain: Duration) -> Result<()> {
         let forgettable = || {
             query(
@@ -83,10 +86,10 @@ impl Connection {
         if self.rows(forgettable()).await?.is_empty() {
             return Ok(());
         }
-        let mut turn = self.take_turn().await?;
-        let ids: Vec<i64> = turn.column(forgettable()).await?;
-        turn.discard(&ids).await?;
-        turn.commit().await
+        let mut locked = self.lock_routing().await?;
+        let ids: Vec<i64> = locked.column(forgettable()).await?;
+        locked.discard(&ids).await?;
+        locked.commit().await
     }
 
     /// Removes all that a namespace has stored, and returns how many subscriptions and events that was.
@@ -94,20 +97,21 @@ impl Connection {
         let grants = query("SELECT outbox.revoke_publisher(role, $1) FROM outbox.publishers WHERE namespace = $1");
         self.run(query("SELECT outbox.check_namespace($1)").bind(namespace)).await?;
         self.run(grants.bind(namespace)).await?;
-        let mut turn = self.take_turn().await?;
+        let mut locked = self.lock_routing().await?;
         let subscriptions: Vec<i64> =
-            turn.column(query("SELECT id FROM outbox.routes WHERE namespace = $1").bind(namespace)).await?;
-        turn.discard(&subscriptions).await?;
-        turn.commit().await?;
+            locked.column(query("SELECT id FROM outbox.routes WHERE namespace = $1").bind(namespace)).await?;
+        locked.discard(&subscriptions).await?;
+        locked.commit().await?;
         while self.prune_discarded().await? {}
 
         let mut events = 0;
         loop {
-            let mut turn = self.take_turn().await?;
-            let (erased, touched): (i32, Vec<i64>) =
-                turn.one(query("SELECT * FROM outbox.erase_events($1, $2)").bind(namespace).bind(BATCH as i32)).await?;
-            turn.mark_edited(&touched).await?;
-            turn.commit().await?;
+            let mut locked = self.lock_routing().await?;
+            let (erased, touched): (i32, Vec<i64>) = locked
+                .one(query("SELECT * FROM outbox.erase_events($1, $2)").bind(namespace).bind(BATCH as i32))
+                .await?;
+            locked.mark_edited(&touched).await?;
+            locked.commit().await?;
             if erased == 0 {
                 self.run(query("DELETE FROM outbox.seen_types WHERE namespace = $1").bind(namespace)).await?;
                 self.run(query("DELETE FROM outbox.event_types WHERE namespace = $1").bind(namespace)).await?;

@@ -1,4 +1,4 @@
-//! From the inbox to the journal and the queue.
+//! Moves events from the inbox to the journal, and queues their deliveries.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::{Connection, Result, Turn};
+use super::{Connection, Result, RoutingLock};
 use crate::{
     event::Event,
     filter::{
@@ -19,21 +19,21 @@ use crate::{
 
 #[derive(Default)]
 pub struct Discovery {
-    /// In ascending order, and beside them their namespaces.
+    /// The numbers of the events found, in ascending order. `namespaces` has the namespace of each at the same index.
     pub events: Vec<i64>,
     pub namespaces: Vec<String>,
     pub running: Vec<i64>,
     pub unseen_xid: i64,
     pub next_xid: i64,
     pub last_change: i64,
-    /// As `Connection::snapshot` gives it.
+    /// The snapshot that the search ran in, in the same form as `Connection::snapshot` returns.
     pub snapshot: String,
 }
 
 from_row!(Discovery { events, namespaces, running, unseen_xid, next_xid, last_change, snapshot });
 
 impl Discovery {
-    /// How many transactions with a lower id were running, if that is known.
+    /// Returns how many transactions with an id below `xid` were running, or `None` if the snapshot cannot tell.
     pub fn running_below(&self, xid: i64) -> Option<usize> {
         (xid <= self.unseen_xid).then(|| self.running.iter().filter(|running| **running < xid).count())
     }
@@ -45,7 +45,7 @@ pub struct RouteRow {
     pub timeline: Timeline,
     pub order_by: Option<OrderBy>,
     pub behind: Option<i64>,
-    /// Why this release does not understand the row. The timeline is then empty, and must not be routed by.
+    /// Why this release cannot decode the row, if it cannot. `timeline` is then empty and must not be used for routing.
     pub unreadable: Option<String>,
 }
 
@@ -62,7 +62,7 @@ impl FromRow for RouteRow {
     }
 }
 
-/// Deliveries to queue, as the columns that `outbox.enqueue` takes.
+/// Deliveries to queue, held as the parallel arrays that `outbox.enqueue` takes.
 #[derive(Default)]
 pub struct NewDeliveries {
     pub subscriptions: Vec<i64>,
@@ -75,7 +75,8 @@ pub struct NewDeliveries {
 }
 
 impl NewDeliveries {
-    /// For deliveries that someone asked for, which keep no order and count as waiting from now.
+    /// Starts a batch of deliveries that a user asked for. They are not ordered by `orderBy`, and their waiting time is
+    /// counted from now instead of from when the event was published.
     pub fn repeats() -> Self {
         Self { are_repeats: true, ..Self::default() }
     }
@@ -95,7 +96,7 @@ impl NewDeliveries {
     }
 }
 
-/// What routing has left out for one subscription.
+/// Counts the events that routing did not queue for one subscription, because of dampening or a filter error.
 #[derive(Default)]
 pub struct Skipped {
     pub dampened: i64,
@@ -115,12 +116,12 @@ fn numbers_and_namespaces(events: &[Event]) -> (Vec<i64>, Vec<&str>) {
 }
 
 impl Connection {
-    /// The lowest inbox rows within the ranges from `lows` to `highs`.
+    /// Finds the `most` lowest-numbered inbox rows in the inclusive ranges `lows[i]` to `highs[i]`.
     pub async fn discover(&mut self, lows: &[i64], highs: &[i64], most: usize) -> Result<Discovery> {
         self.one(query("SELECT * FROM outbox.discover($1, $2, $3)").bind(lows).bind(highs).bind(most as i32)).await
     }
 
-    /// Whether the database can store a value's JSON as it is, whatever its encoding.
+    /// Whether the database's encoding can store the value's JSON without any escaping by us.
     pub async fn can_store(&mut self, value: &impl Serialize) -> Result<bool> {
         let json = serde_json::json!(value);
         let text = json.to_string();
@@ -133,7 +134,8 @@ impl Connection {
         }
     }
 
-    /// Begins a new epoch if a sequence would give a value that is in use, and returns the sequence's name.
+    /// Checks whether a sequence is about to issue a value that is already in use. If so, begins a new epoch, which
+    /// advances the sequences, and returns that sequence's name.
     pub async fn repair_sequences(&mut self) -> Result<Option<String>> {
         let statement = query(
             "SELECT name, outbox.advance_sequences()
@@ -142,7 +144,8 @@ impl Connection {
         Ok(self.column(statement).await?.pop())
     }
 
-    /// Journals and queues in a turn of its own, unless a route was edited after the change `seen`. Returns the last change.
+    /// Takes the routing lock, journals the events and queues their deliveries, all in one statement. Returns the seq
+    /// of the last change, or `None`, having done nothing, if a route may have been edited after the change `seen`.
     pub async fn route(
         &mut self,
         origin: Uuid,
@@ -155,7 +158,8 @@ impl Connection {
         self.value(statement.bind(seen).bind(numbers).bind(namespaces)).await
     }
 
-    /// With None, every route. Those of kinds that this release does not know are routed all the same.
+    /// Loads the routes with these ids, or every route if `ids` is `None`. That includes subscription kinds that this
+    /// release does not know, because events are routed to those too.
     pub async fn routes(&mut self, ids: Option<&[i64]>) -> Result<Vec<RouteRow>> {
         self.all(match ids {
             Some(ids) => {
@@ -166,7 +170,7 @@ impl Connection {
         .await
     }
 
-    /// Of one namespace, or of all.
+    /// Returns the number and the oldest age of the events in the inbox, for one namespace or, with `None`, for all.
     pub async fn unrouted(&mut self, namespace: Option<&str>) -> Result<Unrouted> {
         let statement = query(
             "SELECT count(*) AS events, coalesce(date_part('epoch', now() - (
@@ -177,8 +181,8 @@ impl Connection {
     }
 }
 
-impl Turn<'_> {
-    /// Returns the journal's last seq before these events.
+impl RoutingLock<'_> {
+    /// Moves events from the inbox to the journal. Returns the journal's last seq before these events.
     pub async fn add_to_journal(&mut self, events: &[Event]) -> Result<i64> {
         let (numbers, namespaces) = numbers_and_namespaces(events);
         self.value(query("SELECT outbox.add_to_journal($1, $2)").bind(numbers).bind(namespaces)).await
@@ -191,7 +195,7 @@ impl Turn<'_> {
         self.run(new.query("SELECT outbox.enqueue($1, $2, $3, $4, $5, $6, $7, $8)", origin).bind(new.are_repeats)).await
     }
 
-    /// Notes namespaces' types as seen now.
+    /// Records that each `(namespace, type)` was seen just now.
     pub async fn note_types(&mut self, seen: BTreeSet<(String, String)>) -> Result<()> {
         if seen.is_empty() {
             return Ok(());
@@ -204,7 +208,8 @@ impl Turn<'_> {
         self.run(statement.bind(namespaces).bind(types)).await
     }
 
-    /// Sets how far subscriptions have read the journal by themselves; None hands them back to the router.
+    /// Sets the seq up to which these subscriptions, which are catching up, have read the journal by themselves. `None`
+    /// hands them back to the router.
     pub async fn set_behind(&mut self, ids: &[i64], behind: Option<i64>) -> Result<()> {
         self.run(query("UPDATE outbox.routes SET behind = $2 WHERE id = ANY ($1)").bind(ids).bind(behind)).await
     }

@@ -1,4 +1,4 @@
-//! The subscriptions that a request is about.
+//! Looks up the namespaces and subscriptions that a user's request refers to.
 
 use super::{Connection, Result, known_kinds, leases::LEASE};
 use crate::{
@@ -7,20 +7,20 @@ use crate::{
 };
 
 #[derive(Clone)]
-pub struct Member {
+pub struct ScopedSubscription {
     pub id: i64,
     pub identity: Identity,
-    /// Neither suspended nor held after its deletion.
+    /// Whether it may send: it is neither suspended nor held after its deletion.
     pub is_enabled: bool,
-    /// A live dispatcher holds its lease.
+    /// Whether a live dispatcher holds its lease.
     pub is_served: bool,
     pub in_flight: Vec<i64>,
 }
 
-from_row!(|row| Member { id, identity: Identity::from_row(row)?, is_enabled, is_served, in_flight });
+from_row!(|row| ScopedSubscription { id, identity: Identity::from_row(row)?, is_enabled, is_served, in_flight });
 
 impl Connection {
-    /// Those that have a subscription, an EventType or a retained event.
+    /// Returns the namespaces that have a subscription, an EventType or a retained event.
     pub async fn namespaces(&mut self) -> Result<Vec<String>> {
         let statement = query(
             "SELECT namespace FROM outbox.routes UNION SELECT namespace FROM outbox.seen_types
@@ -29,7 +29,8 @@ impl Connection {
         self.column(statement).await
     }
 
-    /// The id, namespace and `<kind>/<name>` of those that exist. A reference starts with `<namespace>/` unless that is given.
+    /// Returns the id, namespace and `<kind>/<name>` of each referenced subscription that exists. A reference is
+    /// `<kind>/<name>` if `namespace` is given, and `<namespace>/<kind>/<name>` otherwise.
     pub async fn ids_of(&mut self, namespace: Option<&str>, references: &[&str]) -> Result<Vec<(i64, String, String)>> {
         let statement = query(
             "SELECT id, namespace, kind || '/' || name
@@ -39,8 +40,9 @@ impl Connection {
         self.all(statement.bind(namespace).bind(references)).await
     }
 
-    /// Of one namespace or of all, and with one name or any. Those that are deleted but not yet forgotten are included.
-    pub async fn scope(&mut self, namespace: Option<&str>, name: Option<&str>) -> Result<Vec<Member>> {
+    /// Lists the subscriptions that match `namespace` and `name`, where `None` matches any. Deleted subscriptions are
+    /// included for as long as their rows are kept.
+    pub async fn scope(&mut self, namespace: Option<&str>, name: Option<&str>) -> Result<Vec<ScopedSubscription>> {
         let statement = query(
             "SELECT r.id, r.kind, r.namespace, r.name, d.id IS NOT NULL AS is_served, coalesce(f.deliveries, '{}') AS in_flight,
                  s.suspend IS FALSE AND p.suspension IS NULL AND (s.deleted_at IS NULL OR s.deletion_policy = 'Drain') AS is_enabled

@@ -1,8 +1,9 @@
-//! Lists of deliveries, sorted and filtered.
+//! Lists and counts deliveries, with sorting and filters.
 //!
-//! Each of the three sources gives only its own first rows. In id order those come straight from the primary keys.
-//! Other orders and filters scan the history, which has the event's attributes so that no join is needed: an index for
-//! each would cost every delivery.
+//! A page is merged from three sources: queued, delivered and failed deliveries. Each contributes only its first rows,
+//! which in id order come straight from the primary keys. Other orders and filters scan the history, because an index
+//! for each would slow down every delivery. The history has a copy of the event's attributes, so that scan needs no
+//! join.
 
 use jiff::Timestamp;
 
@@ -13,7 +14,7 @@ use crate::{
 };
 
 impl Sort {
-    /// Ids are given out as deliveries are created, so they stand in for that time.
+    /// Returns the column to sort by. Ids are assigned as deliveries are created, so `id` also serves for `CreatedAt`.
     fn column(self) -> &'static str {
         match self {
             Self::Id | Self::CreatedAt => "id",
@@ -38,18 +39,19 @@ pub struct Search {
     pub id: Option<i64>,
     /// Event numbers.
     pub events: Option<Vec<i64>>,
-    /// In these three, `*` stands for any text.
+    /// In `type_`, `source` and `subject`, `*` matches any text.
     pub type_: Option<String>,
     pub source: Option<String>,
     pub subject: Option<String>,
-    /// Of the event's time: from `since`, and before `until`.
+    /// The event's time must be at or after `since`, and before `until`.
     pub since: Option<Timestamp>,
     pub until: Option<Timestamp>,
 }
 
 from_row!(Counts { pending, in_progress, delivered, failed });
 
-/// The planner drops the join when no attribute is used.
+/// The queued deliveries, with the same columns as `finished`. The planner omits the join with `events` when a query
+/// uses none of the event's attributes.
 const QUEUED: &str = "(
     SELECT subscription, q.id, event, lane, q.created_at, attempts, NULL::smallint AS status_code,
         CASE WHEN q.id = ANY ($2) THEN 'in_progress' ELSE 'pending' END AS status,
@@ -58,7 +60,8 @@ const QUEUED: &str = "(
     FROM outbox.queue q LEFT JOIN outbox.events e ON e.number = event
 ) AS source";
 
-/// Data is never parsed in SQL, where some valid JSON is an error. So this is the first `"bucket"` near its start.
+/// Adds a `bucket` column for sorting. Event data is never parsed in SQL, because PostgreSQL rejects some valid JSON. A
+/// regular expression takes the value of the first `"bucket"` key in the first 1024 bytes instead.
 const WITH_BUCKET: &str = r#"*, (
     SELECT substring(encode(substring(e.data FOR 1024), 'escape') FROM '"bucket"\s*:\s*"([^"]*)"') COLLATE "C"
     FROM outbox.events e WHERE e.number = source.event
@@ -74,7 +77,7 @@ fn finished(failed: bool) -> String {
     )
 }
 
-/// Statements are planned for their values, so the tests that do not apply cost nothing.
+/// These statements are planned for their actual parameter values, so the planner removes the filters that are unset.
 const FILTERS: &str = "($3::bigint IS NULL OR id = $3) AND ($4::bigint[] IS NULL OR event = ANY ($4))
     AND ($5::text IS NULL OR type LIKE $5) AND ($6::text IS NULL OR source.source LIKE $6) AND ($7::text IS NULL OR subject LIKE $7)
     AND ($8::timestamptz IS NULL OR occurred_at >= $8) AND ($9::timestamptz IS NULL OR occurred_at < $9)";
@@ -87,7 +90,8 @@ impl Search {
             || self.since.or(self.until).is_some()
     }
 
-    /// `sql` is made of this file's constants only.
+    /// Binds the search's values as `$1` to `$9`. `sql` must be built only from this file's constants, never from
+    /// input.
     fn bound(&self, sql: String) -> Query<'_> {
         let like = |text: &Option<String>| {
             text.as_ref()
@@ -119,7 +123,7 @@ impl Search {
                 _ => false,
             };
             let by_id = format!("id {direction}");
-            // A scan of one table can use several cores, and a walk of each subscription's index cannot.
+            // One scan of the history can run in parallel, whereas an index scan for each subscription cannot.
             if each_lane.is_empty() && (!is_constant || (self.is_filtered() && self.id.is_none())) {
                 return format!("(SELECT {columns} FROM {source} WHERE subscription = ANY ($1) AND {FILTERS} ORDER BY {by_key} LIMIT $10 + $11)");
             }
@@ -147,7 +151,7 @@ impl Search {
 }
 
 impl Connection {
-    /// The connection must be inside `begin_reading`.
+    /// Returns one page of deliveries. Call it only inside `begin_reading`, whose planner settings it relies on.
     pub async fn search(
         &mut self,
         search: &Search,
@@ -161,7 +165,8 @@ impl Connection {
         Ok(rows.into_iter().map(|row| row.0).collect())
     }
 
-    /// Leaves the search's status aside. Without filters it reads the counters, and not the rows.
+    /// Counts the matching deliveries of each status, ignoring `search.status`. Without filters, it reads the stored
+    /// counters instead of counting rows.
     pub async fn count(&mut self, search: &Search) -> Result<Counts> {
         let count = |source: &str, test: &str| {
             format!("(SELECT count(*) FROM {source} WHERE subscription = ANY ($1) {test} AND {FILTERS})")

@@ -1,4 +1,4 @@
-//! The facts that a subscription's status and metrics are made from.
+//! Reads the counters and state from which a subscription's status and metrics are computed.
 
 use std::collections::BTreeMap;
 
@@ -11,12 +11,12 @@ use crate::{
 };
 
 #[derive(Clone, Default)]
-pub struct Standing {
+pub struct SubscriptionStats {
     pub id: i64,
     pub uid: String,
     pub generation: i64,
     pub is_deleted: bool,
-    /// Deleted, and not being drained.
+    /// Whether the resource is deleted and its deletion policy is not `Drain`.
     pub is_held: bool,
     pub suspend: bool,
     pub problem: Option<String>,
@@ -37,7 +37,7 @@ pub struct Standing {
     pub lanes: Lenient<BTreeMap<String, LaneHealth>>,
 }
 
-from_row!(Standing {
+from_row!(SubscriptionStats {
     id,
     uid,
     generation,
@@ -63,7 +63,7 @@ from_row!(Standing {
 });
 
 impl Connection {
-    pub async fn standings(&mut self, ids: &[i64]) -> Result<Vec<Standing>> {
+    pub async fn subscription_stats(&mut self, ids: &[i64]) -> Result<Vec<SubscriptionStats>> {
         let statement = query(
             "SELECT r.id, s.uid, s.generation, s.deleted_at IS NOT NULL AS is_deleted, s.suspend, s.problem, p.obstacle,
                  s.deleted_at IS NOT NULL AND s.deletion_policy <> 'Drain' AS is_held,

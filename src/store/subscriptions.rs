@@ -1,26 +1,26 @@
-//! The operator's side of a subscription: writing what a resource says, and letting go of it.
+//! The operator's queries on subscriptions: saving what a resource declares, and applying its deletion policy.
 
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 
-use super::{Connection, Error, Lenient, Result, Turn, known_kinds, migrate::REVISION, routing::RouteRow};
+use super::{Connection, Error, Lenient, Result, RoutingLock, known_kinds, migrate::REVISION, routing::RouteRow};
 use crate::{
     filter::{selection::Selection, timeline::Now},
     postgres::{self, FromRow, Json, Row, from_row, query},
     resources::{DeletionPolicy, Identity, OrderBy},
 };
 
-/// Changes whenever anything that the operator wrote does.
+/// An SQL expression for a hash that changes whenever anything that the operator wrote for a subscription changes.
 macro_rules! fingerprint {
     () => {
         "hashtextextended(concat(s, r.timeline, r.order_by, EXISTS (SELECT FROM outbox.progress p WHERE p.id = r.id)), 0) AS fingerprint"
     };
 }
 
-/// A row of `outbox.subscriptions`, as the operator decides it.
+/// The columns of `outbox.subscriptions` that the operator derives from a resource.
 #[derive(Clone, Default, PartialEq)]
-pub struct Declared {
+pub struct SpecRow {
     pub uid: String,
     pub generation: i64,
     pub sealed: Option<Vec<u8>>,
@@ -31,19 +31,20 @@ pub struct Declared {
     pub has_generated: bool,
 }
 
-/// What is stored under an identity. Its row in `outbox.subscriptions` may be missing.
+/// What the database holds for one subscription. `declared` is `None` if its row in `outbox.subscriptions` is missing.
 pub struct Stored {
     pub id: i64,
     pub fingerprint: i64,
-    pub declared: Option<Declared>,
+    pub declared: Option<SpecRow>,
     pub is_deleted: bool,
-    /// Whether the rest of its rows are as the operator left them.
+    /// False if its rows are damaged: one is missing, they disagree on its identity, or the deletion policy is unknown.
     pub is_intact: bool,
     pub selection: Option<Selection>,
     pub order_by: Option<OrderBy>,
-    /// Why this release does not understand its route.
+    /// Why this release cannot decode its row in `outbox.routes`, if it cannot.
     pub unreadable: Option<String>,
-    /// A newer release has migrated the database. What cannot be read is then taken for its work, and not for damage.
+    /// Whether a newer release has migrated the database. Anything unreadable is then assumed to have been written by
+    /// that release, and is not treated as damage.
     pub may_be_newer: bool,
 }
 
@@ -52,7 +53,7 @@ impl FromRow for Stored {
         let route = RouteRow::from_row(row)?;
         let deletion_policy: std::result::Result<DeletionPolicy, _> = row.try_get("deletion_policy");
         let declared = row.try_get::<_, Option<String>>("uid")?.map(|uid| {
-            Ok::<_, postgres::Error>(Declared {
+            Ok::<_, postgres::Error>(SpecRow {
                 uid,
                 generation: row.try_get("generation")?,
                 sealed: row.try_get("sealed")?,
@@ -77,19 +78,20 @@ impl FromRow for Stored {
     }
 }
 
-/// What routing needs of a valid spec.
+/// The parts of a valid spec that routing needs.
 pub struct Routing<'a> {
     pub selection: &'a Selection,
     pub order_by: Option<OrderBy>,
     pub created_at: Timestamp,
-    /// When the status reported an edit that the database has since lost, in a failover or a restore.
+    /// The time at which the status reported an edit that the database has since lost in a failover or a restore.
     pub lost_edit_at: Option<Timestamp>,
 }
 
 /// What was stored under an identity before a resource is saved.
 struct Predecessor {
     was_held: bool,
-    /// The resource has another uid, so the one before was deleted, even if nobody saw that.
+    /// Whether the stored uid differs from the resource's. If so, the earlier resource was deleted, even if the
+    /// operator never saw the deletion.
     is_successor: bool,
 }
 
@@ -125,25 +127,27 @@ impl Connection {
         self.all(statement.bind(known_kinds())).await
     }
 
-    /// `routing` is None while there is no valid spec. `is_revised` makes the retries due. Returns the fingerprint.
+    /// Writes a subscription's rows, and returns their new fingerprint. `routing` is `None` while there is no valid
+    /// spec. `is_revised` raises the revision, which makes the pending retries due now.
     pub async fn save(
         &mut self,
         identity: &Identity,
-        declared: &Declared,
+        declared: &SpecRow,
         routing: Option<Routing<'_>>,
         is_revised: bool,
     ) -> Result<i64> {
-        let mut turn = self.take_turn().await?;
-        let before = turn.stored(identity).await?;
-        // The boundary is taken before anything is written.
-        let route = turn.routes(Some(before.as_ref().map(|before| before.id).as_slice())).await?.pop();
-        let now = turn.now(route.as_ref()).await?;
+        let mut locked = self.lock_routing().await?;
+        let before = locked.stored(identity).await?;
+        // `outbox.boundary()` must run before this transaction writes anything, so that it gets a new transaction id.
+        let route = locked.routes(Some(before.as_ref().map(|before| before.id).as_slice())).await?.pop();
+        let now = locked.now(route.as_ref()).await?;
         let id = match &before {
             Some(before) => before.id,
             None => {
                 let statement =
                     query("INSERT INTO outbox.routes (namespace, kind, name) VALUES ($1, $2, $3) RETURNING id");
-                turn.value(statement.bind(&identity.namespace).bind(identity.kind.as_str()).bind(&identity.name))
+                locked
+                    .value(statement.bind(&identity.namespace).bind(identity.kind.as_str()).bind(&identity.name))
                     .await?
             }
         };
@@ -151,58 +155,65 @@ impl Connection {
         if let Some(routing) = routing {
             let was_held = was.as_ref().is_none_or(|was| was.deletion_policy == DeletionPolicy::Hold);
             let is_successor = was.as_ref().is_some_and(|was| was.uid != declared.uid);
-            turn.route_by(id, route, routing, Predecessor { was_held, is_successor }, now).await?;
+            locked.route_by(id, route, routing, Predecessor { was_held, is_successor }, now).await?;
         }
-        turn.write_declared(id, declared, is_revised).await?;
+        locked.write_spec_row(id, declared, is_revised).await?;
         if was.is_some_and(|was| was.suspend != declared.suspend) {
             let type_ =
                 if declared.suspend { "outboxd.subscription.suspended" } else { "outboxd.subscription.resumed" };
-            turn.run(
-                query(r#"SELECT outbox.announce($1, $2, '{"reason": "spec.suspend was changed"}')"#)
-                    .bind(id)
-                    .bind(type_),
-            )
-            .await?;
+            locked
+                .run(
+                    query(r#"SELECT outbox.announce($1, $2, '{"reason": "spec.suspend was changed"}')"#)
+                        .bind(id)
+                        .bind(type_),
+                )
+                .await?;
         }
-        turn.mark_edited(&[id]).await?;
-        let saved = turn.stored(identity).await?.ok_or(Error::MissingRow)?;
-        turn.commit().await.map(|()| saved.fingerprint)
+        locked.mark_edited(&[id]).await?;
+        let saved = locked.stored(identity).await?.ok_or(Error::MissingRow)?;
+        locked.commit().await.map(|()| saved.fingerprint)
     }
 
-    /// Applies the deletion policy, unless the row has meanwhile passed to a resource with another uid.
-    pub async fn let_go(&mut self, identity: &Identity, uid: Option<&str>) -> Result<Option<DeletionPolicy>> {
-        let mut turn = self.take_turn().await?;
+    /// Applies the deletion policy and returns it. Does nothing and returns `None` if the subscription is already
+    /// deleted, or if its row now belongs to a resource with another uid.
+    pub async fn apply_deletion_policy(
+        &mut self,
+        identity: &Identity,
+        uid: Option<&str>,
+    ) -> Result<Option<DeletionPolicy>> {
+        let mut locked = self.lock_routing().await?;
         let is_meant = |stored: &Stored| {
-            // A timeline that only a newer release can read is left for that release to end.
+            // Marking the deletion rewrites the timeline, so one that only a newer release can read is left for that
+            // release. A purge removes the row without reading the timeline, and can go ahead.
             let is_purged = stored.declared.as_ref().is_some_and(|it| it.deletion_policy == DeletionPolicy::Purge);
             let can_end = is_purged || !stored.may_be_newer || stored.unreadable.is_none();
             can_end && !stored.is_deleted && stored.declared.as_ref().map(|declared| declared.uid.as_str()) == uid
         };
-        let Some(Stored { id, declared, .. }) = turn.stored(identity).await?.filter(is_meant) else {
-            return turn.commit().await.map(|()| None);
+        let Some(Stored { id, declared, .. }) = locked.stored(identity).await?.filter(is_meant) else {
+            return locked.commit().await.map(|()| None);
         };
         let declared = declared.unwrap_or_default();
         if declared.deletion_policy == DeletionPolicy::Purge {
-            turn.discard(&[id]).await?;
+            locked.discard(&[id]).await?;
         } else {
-            let route = turn.routes(Some(&[id])).await?.pop();
-            let now = turn.now(route.as_ref()).await?;
+            let route = locked.routes(Some(&[id])).await?.pop();
+            let now = locked.now(route.as_ref()).await?;
             let mut timeline = route.map(|route| route.timeline).unwrap_or_default();
             if timeline.current().is_some() {
                 timeline.change(None, now);
                 let statement = query("UPDATE outbox.routes SET timeline = $2 WHERE id = $1");
-                turn.run(statement.bind(id).bind(Json(timeline))).await?;
+                locked.run(statement.bind(id).bind(Json(timeline))).await?;
             }
-            turn.write_declared(id, &declared, false).await?;
-            turn.run(query("UPDATE outbox.subscriptions SET deleted_at = now() WHERE id = $1").bind(id)).await?;
-            turn.mark_edited(&[id]).await?;
+            locked.write_spec_row(id, &declared, false).await?;
+            locked.run(query("UPDATE outbox.subscriptions SET deleted_at = now() WHERE id = $1").bind(id)).await?;
+            locked.mark_edited(&[id]).await?;
         }
-        turn.commit().await.map(|()| Some(declared.deletion_policy))
+        locked.commit().await.map(|()| Some(declared.deletion_policy))
     }
 
     /// Lifts a suspension that the dispatcher imposed, and makes the retries due.
     pub async fn resume(&mut self, id: i64) -> Result<()> {
-        let mut turn = self.take_turn().await?;
+        let mut locked = self.lock_routing().await?;
         let statement = query(
             r#"WITH before AS (SELECT suspension FROM outbox.progress WHERE id = $1 FOR NO KEY UPDATE),
                 lifted AS (UPDATE outbox.progress SET suspension = NULL, suspensions = 0, failed_in_a_row = 0 FROM before WHERE id = $1),
@@ -210,13 +221,13 @@ impl Connection {
             SELECT outbox.announce($1, 'outboxd.subscription.resumed', '{"reason": "it was resumed"}') FROM before
             WHERE suspension IS NOT NULL"#,
         );
-        turn.run(statement.bind(id)).await?;
-        turn.mark_edited(&[id]).await?;
-        turn.commit().await
+        locked.run(statement.bind(id)).await?;
+        locked.mark_edited(&[id]).await?;
+        locked.commit().await
     }
 }
 
-impl Turn<'_> {
+impl RoutingLock<'_> {
     async fn now(&mut self, route: Option<&RouteRow>) -> Result<Now> {
         let boundary = self.one(query("SELECT * FROM outbox.boundary()")).await?;
         let first_unrouted = match route {
@@ -247,7 +258,8 @@ impl Turn<'_> {
             _ => {
                 let since = routing.lost_edit_at.unwrap_or(routing.created_at);
                 timeline.begin(selection.clone(), since, now, place);
-                // What an unreadable timeline had not routed is waiting after `place`, and the rest must not go twice.
+                // If the old timeline was unreadable, the subscription does not go back to `since`. The events that it
+                // has not had yet all come after `place`, and the earlier ones must not be delivered twice.
                 Some(self.seq_before(since).await?).filter(|_| !was_unreadable)
             }
         };
@@ -263,8 +275,8 @@ impl Turn<'_> {
         self.run(statement.bind(id).bind(Json(timeline)).bind(routing.order_by).bind(behind)).await
     }
 
-    async fn write_declared(&mut self, id: i64, declared: &Declared, is_revised: bool) -> Result<()> {
-        let statement = query(include_str!("queries/write_declared.sql"))
+    async fn write_spec_row(&mut self, id: i64, declared: &SpecRow, is_revised: bool) -> Result<()> {
+        let statement = query(include_str!("queries/write_spec_row.sql"))
             .bind(id)
             .bind(&declared.uid)
             .bind(declared.generation)
@@ -278,7 +290,7 @@ impl Turn<'_> {
         self.run(statement).await
     }
 
-    /// Forgets subscriptions at once. Their deliveries are removed afterwards, in batches.
+    /// Removes subscriptions immediately. `prune_discarded` removes their deliveries later, in batches.
     pub async fn discard(&mut self, ids: &[i64]) -> Result<()> {
         let statement = query(
             "WITH gone AS (DELETE FROM outbox.routes WHERE id = ANY ($1) RETURNING id) INSERT INTO outbox.discarded SELECT id FROM gone",

@@ -1,4 +1,4 @@
-//! Logs, probes, metrics and traces.
+//! Sets up logging, and holds the modules for probes, metrics and traces.
 
 mod probes;
 pub mod traces;
@@ -10,7 +10,8 @@ use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::Sub
 
 pub use self::probes::{Readiness, serve};
 
-/// Libraries stay silent at every level: they quote URLs, headers and whole replies, Secrets among them.
+/// Starts logging to stderr. Other crates' logs are dropped at every level, because they quote URLs, headers and whole
+/// replies, which can include Secrets.
 pub fn start_logging(level: LevelFilter) {
     let format = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
     let format = match std::io::stderr().is_terminal() {

@@ -1,4 +1,4 @@
-//! A span for each attempt, which continues the trace that the event was published in.
+//! Creates a span for each delivery attempt, which continues the trace that the event was published in.
 
 use std::collections::HashMap;
 
@@ -19,7 +19,7 @@ use crate::{event::Event, resources::Identity};
 
 const FIELDS: [&str; 2] = ["traceparent", "tracestate"];
 
-/// Exports by OTLP over HTTP when the standard variables name a collector.
+/// Exports spans by OTLP over HTTP when the standard `OTEL_EXPORTER_OTLP_*` environment variables name a collector.
 pub struct Traces(Option<(SdkTracerProvider, SdkTracer)>);
 
 impl Traces {
@@ -44,7 +44,8 @@ impl Traces {
         }
     }
 
-    /// The span, and the headers that carry it. With no collector, the event's own trace is passed on.
+    /// Starts the span of one attempt, and returns it with the headers that propagate it. With no collector configured,
+    /// the headers pass on the event's own trace context.
     pub fn attempt(&self, subscription: &Identity, event: &Event, number: i32) -> (Span, HeaderMap) {
         if self.0.is_none() && event.extension(FIELDS[0]).is_none() {
             return (Span(None), HeaderMap::new());
@@ -75,7 +76,7 @@ impl Traces {
     }
 }
 
-/// Ends when dropped.
+/// The span of one attempt, which ends when it is dropped.
 pub struct Span(Option<Context>);
 
 impl Span {

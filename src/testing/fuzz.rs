@@ -1,4 +1,5 @@
-//! Feeds our own parsers mutations of good input. `make test` runs a few hundred, and `make fuzz` runs for a time.
+//! Fuzzes our own parsers with mutations of valid input. `make test` tries a few hundred inputs, and `make fuzz` runs
+//! for a set time.
 
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
@@ -19,7 +20,7 @@ use crate::{
 };
 
 const QUICK_RUNS: u64 = 300;
-/// What is put in place of a value. The edges of number types, and of what text can hold, are the usual suspects.
+/// The replacements for a value. They are mostly edge cases of numbers and text, which are the likeliest to find bugs.
 const VALUES: [&str; 24] = [
     "null",
     "true",
@@ -60,7 +61,7 @@ fn mutate(input: &mut Vec<u8>, random: &mut StdRng) {
         2 => (at..at, input[at..end].repeat(random.random_range(1..40))),
         3 => (at..at, MARKS.choose(random).unwrap().bytes().collect()),
         4 => (at..end, VALUES.choose(random).unwrap().trim_matches('"').into()),
-        // The value after a colon, which leaves the rest well formed and so reaches past the syntax.
+        // Replace the value after a colon. The rest stays well formed, so the input gets past the syntax check.
         _ => {
             let start = (after(at, b":") + 1).min(input.len());
             (start..after(start, b",}\n"), format!(" {}", VALUES.choose(random).unwrap()).into())
@@ -69,7 +70,8 @@ fn mutate(input: &mut Vec<u8>, random: &mut StdRng) {
     input.splice(place, text);
 }
 
-/// `check` gets the place of the seed and a mutation of it. It returns whether that was accepted, and panics if that was wrong.
+/// Calls `check` with the index of a seed and a mutation of that seed. `check` returns whether the input was accepted,
+/// and panics if it was handled wrongly.
 fn fuzz(seeds: &[impl AsRef<[u8]>], check: impl Fn(usize, &[u8]) -> bool) {
     let setting = |name| std::env::var(name).ok().map(|value| value.parse::<u64>().expect("a whole number"));
     let until = setting("FUZZ_SECONDS").map(|seconds| Instant::now() + Duration::from_secs(seconds));
@@ -122,7 +124,7 @@ fn an_event_that_is_taken_in_goes_out_as_json_with_no_nul_in_its_attributes() {
         };
         for event in taken.events {
             serde_json::from_slice::<serde::de::IgnoredAny>(&json::structured(&event)).unwrap();
-            // PostgreSQL would refuse it, and with it the other requests of the same commit.
+            // PostgreSQL would refuse a NUL, which would also fail the other requests that share the commit.
             assert!(!event.attribute_map().values().filter_map(Value::as_str).any(|text| text.contains('\0')));
         }
         true

@@ -1,4 +1,4 @@
-//! What only the unit tests need.
+//! Helpers and fuzz tests that are compiled only for the unit tests.
 
 mod fuzz;
 

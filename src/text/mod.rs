@@ -1,4 +1,4 @@
-//! Making other people's text safe to show.
+//! Shortens and cleans untrusted text so that it is safe to show.
 
 pub mod yaml;
 
@@ -12,7 +12,8 @@ pub fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// The text as one short line that cannot drive a terminal.
+/// Returns the text as one short line, with unprintable characters replaced so that it cannot send escape sequences to
+/// a terminal.
 pub fn line(text: &str, max_bytes: usize) -> String {
     let kept = cut(text, max_bytes);
     let mut line: String = kept.chars().map(|c| if is_unprintable(c) { ' ' } else { c }).collect();

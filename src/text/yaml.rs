@@ -1,4 +1,5 @@
-//! JSON as YAML that kubectl reads back exactly, and that cannot drive a terminal.
+//! Writes JSON as YAML that kubectl reads back exactly. Control characters are escaped, so it is safe to print in a
+//! terminal.
 
 use serde_json::Value;
 
@@ -35,7 +36,8 @@ fn lines(value: &Value) -> Vec<String> {
     }
 }
 
-/// Text of several lines, such as a template, is a literal block if that reads back the same.
+/// Writes one key and its value. Text of several lines, such as a template, becomes a literal block if that reads back
+/// unchanged.
 fn field(key: &str, value: &Value) -> Vec<String> {
     let is_plain_line = |line: &str| !line.ends_with(' ') && !line.contains(needs_escape);
     let block = value.as_str().filter(|text| {
@@ -61,7 +63,8 @@ fn inline(value: &Value) -> String {
     }
 }
 
-/// kubectl reads YAML 1.1, in which `on`, `0123` and `1_0` are not text. So only what is plainly a word goes unquoted.
+/// Quotes a string unless it is plainly a word. kubectl reads YAML 1.1, in which unquoted `on`, `0123` and `1_0` are
+/// not strings.
 fn scalar(text: &str) -> String {
     let is_word = text.starts_with(|c: char| c.is_ascii_alphabetic())
         && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c))

@@ -1,4 +1,5 @@
-//! Who may do what. A handler takes its namespace from [`Allowed`], so it cannot forget to ask.
+//! Authenticates and authorizes each request. A handler takes its namespace from the [`Allowed`] extractor, so it
+//! cannot forget the permission check.
 
 use std::{marker::PhantomData, ops::Deref, sync::Arc};
 
@@ -19,7 +20,7 @@ use crate::{
 
 pub const TOKEN_PARAMETER: &str = "access_token";
 
-/// A verb and a resource of the group `outboxd.dev`.
+/// A Kubernetes RBAC permission: a verb on a resource of the API group `outboxd.dev`.
 pub trait Right: Send + Sync {
     const VERB: &'static str;
     const RESOURCE: &'static str;
@@ -49,15 +50,15 @@ rights! {
     DeleteDeliveries: "delete" "deliveries",
 }
 
-/// What a request claims, before anything is checked.
+/// The token and the namespace of a request, before the token or any right has been checked.
 pub struct Caller {
-    /// The route's namespace, if it has one.
+    /// The namespace in the request's path, or `None` on a cluster-wide route.
     pub scope: Option<String>,
     token: SecretString,
     is_from_url: bool,
 }
 
-/// Proof that the caller has a right in the route's namespace, or in all if the route has none.
+/// Proof that the caller has the right `R` in the route's namespace, or in all namespaces on a cluster-wide route.
 pub struct Allowed<R> {
     caller: Caller,
     right: PhantomData<R>,
@@ -89,7 +90,8 @@ impl Caller {
 }
 
 impl<R: Right> Allowed<R> {
-    /// For routes that have a namespace. On any other it would be one that has nothing.
+    /// Returns the route's namespace. On a cluster-wide route it returns the empty string, which names no namespace, so
+    /// a handler that calls it there by mistake finds no data.
     pub fn namespace(&self) -> &str {
         self.scope.as_deref().unwrap_or_default()
     }

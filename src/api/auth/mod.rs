@@ -1,4 +1,4 @@
-//! Who a caller is, and what Kubernetes lets it do.
+//! Finds out from Kubernetes who the caller of the API is, and what it may do.
 
 pub mod access;
 pub mod reviews;

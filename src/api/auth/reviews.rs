@@ -1,4 +1,5 @@
-//! Asks the API server who a token is and what it may do, and remembers the answers for a moment.
+//! Asks the Kubernetes API server whose a token is (TokenReview) and what that user may do (SubjectAccessReview), and
+//! caches the answers briefly.
 
 use std::{
     collections::HashMap,
@@ -22,28 +23,31 @@ use crate::{
 };
 
 const AUDIENCE: &str = "outboxd";
-const TRUST_YES: Duration = Duration::from_secs(10);
-/// Short, so that a right that was just granted works.
-const TRUST_NO: Duration = Duration::from_secs(1);
+const ALLOWED_TTL: Duration = Duration::from_secs(10);
+/// How long a denial is cached. It is short so that a right which was just granted works almost at once.
+const DENIED_TTL: Duration = Duration::from_secs(1);
 const MAX_REMEMBERED: usize = 10_000;
-/// A flood of made-up tokens must not become a flood at the API server.
+/// The most reviews that may run at once. Further requests get a 429, so that a flood of made-up tokens does not become
+/// a flood of requests to the Kubernetes API server.
 const MAX_REVIEWS: usize = 64;
 
 type TokenHash = [u8; 32];
 
 pub struct User {
     pub info: UserInfo,
-    /// The token is for outboxd alone, and so is of no use to someone who finds it in a log.
+    /// Whether the token has the audience `outboxd`. The Kubernetes API does not accept such a token, so one that leaks
+    /// into a log gives no access to the cluster. Only such a token may be sent in a URL.
     pub has_own_audience: bool,
     token: TokenHash,
 }
 
-/// Requests that ask the same at once share one review. A failure is not kept.
-struct Memory<K, V>(Mutex<HashMap<K, Answer<V>>>);
+/// Caches the answers of reviews. Concurrent requests with the same key share one review. A review that fails with an
+/// error is not cached.
+struct AnswerCache<K, V>(Mutex<HashMap<K, Answer<V>>>);
 type Answer<V> = Arc<OnceCell<(Option<V>, Instant)>>;
 
-impl<K: Eq + Hash, V: Clone> Memory<K, V> {
-    async fn recall(&self, key: K, ask: impl Future<Output = Result<Option<V>>>) -> Result<Option<V>> {
+impl<K: Eq + Hash, V: Clone> AnswerCache<K, V> {
+    async fn get_or_ask(&self, key: K, ask: impl Future<Output = Result<Option<V>>>) -> Result<Option<V>> {
         let cell = {
             let mut known = lock(&self.0);
             if known.len() >= MAX_REMEMBERED {
@@ -57,7 +61,7 @@ impl<K: Eq + Hash, V: Clone> Memory<K, V> {
         };
         let answer = cell.get_or_try_init(|| async {
             let answer = ask.await?;
-            let until = Instant::now() + if answer.is_some() { TRUST_YES } else { TRUST_NO };
+            let until = Instant::now() + if answer.is_some() { ALLOWED_TTL } else { DENIED_TTL };
             Ok::<_, Problem>((answer, until))
         });
         Ok(answer.await?.0.clone())
@@ -66,8 +70,8 @@ impl<K: Eq + Hash, V: Clone> Memory<K, V> {
 
 pub struct Reviews {
     client: kube::Client,
-    users: Memory<TokenHash, Arc<User>>,
-    rights: Memory<(TokenHash, &'static str, &'static str, Option<String>), ()>,
+    users: AnswerCache<TokenHash, Arc<User>>,
+    rights: AnswerCache<(TokenHash, &'static str, &'static str, Option<String>), ()>,
     under_way: Semaphore,
 }
 
@@ -75,8 +79,8 @@ impl Reviews {
     pub fn new(client: kube::Client) -> Self {
         Self {
             client,
-            users: Memory(Mutex::default()),
-            rights: Memory(Mutex::default()),
+            users: AnswerCache(Mutex::default()),
+            rights: AnswerCache(Mutex::default()),
             under_way: Semaphore::new(MAX_REVIEWS),
         }
     }
@@ -87,7 +91,7 @@ impl Reviews {
     {
         let busy =
             |_| Problem::new(http::StatusCode::TOO_MANY_REQUESTS, "too many tokens are being checked; try again");
-        let _turn = self.under_way.try_acquire().map_err(busy)?;
+        let _permit = self.under_way.try_acquire().map_err(busy)?;
         call(Api::all(self.client.clone()).create(&PostParams::default(), &review)).await.map_err(|error| {
             tracing::warn!(code = error.code(), "could not check a token with the Kubernetes API");
             Problem::unavailable("the Kubernetes API could not be asked about the token; try again")
@@ -113,10 +117,10 @@ impl Reviews {
             }
             Ok(None)
         };
-        self.users.recall(hash, ask).await
+        self.users.get_or_ask(hash, ask).await
     }
 
-    /// With no namespace, whether it may in all of them.
+    /// Returns whether the user may apply `verb` to `resource` in the namespace or, given `None`, in all namespaces.
     pub async fn allows(
         &self,
         user: &User,
@@ -143,6 +147,6 @@ impl Reviews {
             let status = self.review(SubjectAccessReview { spec, ..Default::default() }).await?.status;
             Ok(status.filter(|status| status.allowed && status.denied != Some(true)).map(drop))
         };
-        Ok(self.rights.recall(key, ask).await?.is_some())
+        Ok(self.rights.get_or_ask(key, ask).await?.is_some())
     }
 }

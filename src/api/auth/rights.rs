@@ -1,4 +1,4 @@
-//! What the caller may do, so that a client offers only that.
+//! Tells callers which rights they have, so that a client can offer only the actions that will be allowed.
 
 use axum::{Json, extract::State};
 use futures::future::try_join_all;
@@ -9,7 +9,8 @@ use super::{
 };
 use crate::api::{Api, Shared, model::Access, problem::Result};
 
-/// Kubernetes cannot list the namespaces in which someone has a right, so each costs a review.
+/// The most namespaces that are checked for one caller. Kubernetes cannot list the namespaces in which a user has a
+/// right, so each namespace costs one review.
 const MAX_SURVEYED: usize = 500;
 const REVIEWS_AT_ONCE: usize = 8;
 
@@ -37,7 +38,7 @@ async fn visible_namespaces(api: &Api, user: &User) -> Result<Vec<String>> {
         return Ok(namespaces);
     }
     namespaces.truncate(MAX_SURVEYED);
-    let (_turn, mut visible) = (api.survey.lock().await, Vec::new());
+    let (_permit, mut visible) = (api.namespace_review_lock.lock().await, Vec::new());
     for some in namespaces.chunks(REVIEWS_AT_ONCE) {
         let answers =
             try_join_all(some.iter().map(|namespace| api.reviews.allows(user, verb, resource, Some(namespace))))

@@ -1,4 +1,4 @@
-//! `outboxd requeue`, `replay`, `resume`, `test` and `purge`
+//! Implements the commands that act on deliveries: `outboxd requeue`, `replay`, `resume`, `test` and `purge`.
 
 use std::time::{Duration, Instant};
 
@@ -6,10 +6,10 @@ use anyhow::ensure;
 use reqwest::Method;
 
 use super::{
-    Failure,
+    CommandError,
     api::{Answer, Api},
     deliveries::destination,
-    output::{Output, harmless, or_dash},
+    output::{Output, or_dash, sanitize},
     target::Target,
 };
 use crate::{
@@ -105,7 +105,7 @@ pub async fn resume(args: Args) -> anyhow::Result<()> {
     })?;
     ensure!(
         !value.suspended_by_spec,
-        Failure::BadNews("it still sends nothing, because spec.suspend is true; edit the resource".to_owned())
+        CommandError::CheckFailed("it still sends nothing, because spec.suspend is true; edit the resource".to_owned())
     );
     Ok(())
 }
@@ -142,7 +142,7 @@ pub async fn test(TestArgs { wait, common }: TestArgs) -> anyhow::Result<()> {
             }),
             None => format!("not sent yet; waiting for {}", or_dash(waiting_for.as_ref())),
         };
-        harmless(&format!("{} (delivery {}): {outcome}", destination(delivery, false), delivery.id))
+        sanitize(&format!("{} (delivery {}): {outcome}", destination(delivery, false), delivery.id))
     };
     common
         .output
@@ -150,7 +150,7 @@ pub async fn test(TestArgs { wait, common }: TestArgs) -> anyhow::Result<()> {
     let is_delivered = results.iter().all(|detail| detail.delivery.status == DeliveryStatus::Delivered);
     ensure!(
         is_delivered,
-        Failure::BadNews("the test was not delivered; it is retried like any other delivery".to_owned())
+        CommandError::CheckFailed("the test was not delivered; it is retried like any other delivery".to_owned())
     );
     Ok(())
 }

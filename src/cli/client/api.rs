@@ -1,4 +1,4 @@
-//! A client of the HTTP API.
+//! The client through which the commands call the HTTP API.
 
 use std::time::{Duration, Instant};
 
@@ -10,28 +10,29 @@ use serde::{Serialize, de::DeserializeOwned};
 use tokio::sync::Mutex;
 
 use super::{
-    Failure,
+    CommandError,
     target::{Scope, Target},
     tunnel,
 };
 use crate::api::model::{ProblemDetails, PublishQuery, Published, StreamQuery};
 
-/// Half the life of a token that is requested for a ServiceAccount.
+/// The token is fetched again after this long, which is half the lifetime of one requested for a ServiceAccount.
 const RENEW_TOKEN: Duration = Duration::from_secs(300);
-/// Three keepalives.
+/// A stream that is silent for this long is taken to be dead. The server sends a keepalive every 15 seconds, so three
+/// have then been missed.
 const SILENT_STREAM: Duration = Duration::from_secs(45);
 
 pub struct Api {
     http: reqwest::Client,
     base: url::Url,
-    /// None for all.
+    /// The namespace that requests are for, or `None` for all namespaces.
     pub namespace: Option<String>,
     target: Target,
     service_account: Option<String>,
     token: Mutex<(SecretString, Instant)>,
 }
 
-/// An answer, both understood and as it came.
+/// A response body, both parsed and as the original JSON, which `-o json` prints.
 pub struct Answer<T> {
     pub value: T,
     pub json: String,
@@ -51,7 +52,8 @@ impl Api {
             Some(server) => (server.clone(), None),
             None => {
                 let tunnel = tunnel::open(target.client().await?, target.install_namespace.clone()).await?;
-                // The API server vouches for the pod, whose certificate is not for 127.0.0.1.
+                // The certificate is not verified, because it is not issued for 127.0.0.1. The Kubernetes API server
+                // already guarantees that the port-forward leads to the chosen pod.
                 http = http.no_proxy().tls_danger_accept_invalid_certs(true);
                 (tunnel.url, tunnel.service_account)
             }
@@ -94,7 +96,8 @@ impl Api {
         Ok(token.0.clone())
     }
 
-    /// Sends a request as it is, and takes any answer. `path` starts with `/`, and may have a query.
+    /// Sends a request without adding a token, and returns the response whatever its status. `path` starts with `/`,
+    /// and may have a query.
     pub async fn forward(
         &self,
         method: Method,
@@ -119,14 +122,14 @@ impl Api {
         }
         let (problem, conflicts) =
             response.json::<ProblemDetails>().await.ok().map(|it| (it.detail, it.conflicts)).unzip();
-        // Whatever stands before the API may have a lower limit of size.
+        // A 413 counts even without problem details, because a proxy in front of the API may have a lower size limit.
         let is_about_the_body =
             status == 413 || (problem.is_some() && matches!(status.as_u16(), 400 | 409 | 415 | 422));
         let detail = problem.unwrap_or_else(|| format!("the server answered {status}; is it outboxd's API?"));
         Err(if is_about_the_body {
-            Failure::Unacceptable { why: detail, conflicts: conflicts.unwrap_or_default() }
+            CommandError::Unacceptable { why: detail, conflicts: conflicts.unwrap_or_default() }
         } else {
-            Failure::of_status(status.as_u16(), detail)
+            CommandError::of_status(status.as_u16(), detail)
         }
         .into())
     }
@@ -157,7 +160,8 @@ impl Api {
         Ok(self.call(self.publish_request(query, batch)).await?.value)
     }
 
-    /// Hands over each event's seq and JSON, for ever, and reconnects without a gap.
+    /// Follows the event stream for ever, and calls `on_event` with each event's seq and JSON. When the connection
+    /// breaks, it reconnects from the last seq, so that no event is missed.
     pub async fn follow(&self, mut query: StreamQuery, mut on_event: impl AsyncFnMut(i64, &str)) -> anyhow::Result<()> {
         let mut has_connected = false;
         loop {
@@ -183,7 +187,7 @@ impl Api {
                         }
                     }
                 }
-                Err(error) if has_connected && is_passing(&error) => eprintln!("{error}; reconnecting"),
+                Err(error) if has_connected && is_transient(&error) => eprintln!("{error}; reconnecting"),
                 Err(error) => return Err(error),
             }
             tokio::time::sleep(Duration::from_secs(1)).await;
@@ -191,14 +195,14 @@ impl Api {
     }
 }
 
-pub fn is_passing(error: &anyhow::Error) -> bool {
-    matches!(error.downcast_ref(), Some(Failure::Unavailable(_)))
+pub fn is_transient(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(CommandError::Unavailable(_)))
 }
 
 pub fn root_cause(error: reqwest::Error) -> String {
     anyhow::Error::from(error.without_url()).root_cause().to_string()
 }
 
-fn unreachable(error: reqwest::Error) -> Failure {
-    Failure::Unavailable(format!("outboxd's API cannot be reached: {}", root_cause(error)))
+fn unreachable(error: reqwest::Error) -> CommandError {
+    CommandError::Unavailable(format!("outboxd's API cannot be reached: {}", root_cause(error)))
 }

@@ -1,4 +1,4 @@
-//! `outboxd deliveries`
+//! Implements `outboxd deliveries`, which lists deliveries or shows one with its attempts.
 
 use serde::Deserialize;
 use serde_json::value::RawValue;

@@ -1,4 +1,4 @@
-//! `outboxd events` and `outboxd tail`
+//! Implements `outboxd events`, which lists past events, and `outboxd tail`, which prints new ones as they arrive.
 
 use jiff::Timestamp;
 use serde::Deserialize;
@@ -15,7 +15,7 @@ use crate::{
 };
 
 #[derive(clap::Args)]
-pub struct Sieve {
+pub struct EventFlags {
     /// Only types that match one of these globs, joined by commas
     #[arg(long, short, alias = "type", value_name = "GLOBS")]
     types: Option<String>,
@@ -29,13 +29,13 @@ pub struct Sieve {
     subject: Option<String>,
 }
 
-impl Sieve {
+impl EventFlags {
     pub fn stream(self, since_seq: Option<i64>) -> StreamQuery {
         StreamQuery { types: self.types, source: self.source, subject: self.subject, since_seq }
     }
 }
 
-/// What is shown of a CloudEvent.
+/// The fields of a CloudEvent that the commands print.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Shown {
@@ -72,7 +72,7 @@ impl Shown {
 #[derive(clap::Args)]
 pub struct ListArgs {
     #[command(flatten)]
-    sieve: Sieve,
+    flags: EventFlags,
 
     /// How many to show
     #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..))]
@@ -90,7 +90,7 @@ pub struct ListArgs {
 }
 
 pub async fn list(args: ListArgs) -> anyhow::Result<()> {
-    let (api, Sieve { types, source, subject }) = (Api::connect(&args.target).await?, args.sieve);
+    let (api, EventFlags { types, source, subject }) = (Api::connect(&args.target).await?, args.flags);
     let mut query = EventsQuery { types, source, subject, before_seq: args.before_seq, limit: None };
     let mut rows = Vec::new();
     loop {
@@ -127,7 +127,7 @@ pub async fn list(args: ListArgs) -> anyhow::Result<()> {
 #[derive(clap::Args)]
 pub struct TailArgs {
     #[command(flatten)]
-    sieve: Sieve,
+    flags: EventFlags,
 
     /// Start after this seq; 0 is the oldest retained event [default: now]
     #[arg(long, value_name = "SEQ")]
@@ -142,7 +142,7 @@ pub struct TailArgs {
 
 pub async fn tail(args: TailArgs) -> anyhow::Result<()> {
     let (api, output) = (Api::of_scope(&args.scope).await?, args.output);
-    api.follow(args.sieve.stream(args.since_seq), async |seq, json| {
+    api.follow(args.flags.stream(args.since_seq), async |seq, json| {
         if output.output == Some(Format::Yaml) {
             print("---");
         }

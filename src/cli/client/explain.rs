@@ -1,4 +1,4 @@
-//! `outboxd explain`
+//! Implements `outboxd explain`, which prints what became of an event at each subscription.
 
 use super::{
     api::{Answer, Api},

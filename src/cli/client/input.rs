@@ -1,11 +1,11 @@
-//! Reading users' files, as they come.
+//! Reads the files that users give to commands, in the encodings and JSON layouts that such files commonly have.
 
 use std::{io::Read, path::Path};
 
 use anyhow::{anyhow, bail, ensure};
 use serde_json::value::RawValue;
 
-/// A file, or with `-` standard input.
+/// Reads a file, or standard input if the path is `-`.
 pub fn read_bytes(path: &Path) -> anyhow::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let read = match path.as_os_str() == "-" {
@@ -15,7 +15,7 @@ pub fn read_bytes(path: &Path) -> anyhow::Result<Vec<u8>> {
     read.map(|_| bytes).map_err(|error| anyhow!("{}: {error}", path.display()))
 }
 
-/// UTF-16 is what Windows PowerShell's `>` writes.
+/// Reads a file as UTF-8 or UTF-16 text. UTF-16 is accepted because Windows PowerShell's `>` writes it.
 pub fn read_text(path: &Path) -> anyhow::Result<String> {
     let bytes = read_bytes(path)?;
     let utf16 = |unit: fn([u8; 2]) -> u16| {
@@ -31,7 +31,8 @@ pub fn read_text(path: &Path) -> anyhow::Result<String> {
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').to_owned())
 }
 
-/// One JSON value, the items of one array, or a series of values such as JSON Lines.
+/// Splits the input into JSON values. It may be one value, or a series of them such as JSON Lines. With `splits_array`,
+/// an input that is a single array yields that array's items.
 pub fn json_values(text: &str, splits_array: bool) -> anyhow::Result<Vec<&RawValue>> {
     let values: Result<Vec<&RawValue>, _> = serde_json::Deserializer::from_str(text).into_iter().collect();
     let values = values.map_err(|error| anyhow!("the input is not JSON: {error}"))?;

@@ -1,4 +1,4 @@
-//! `outboxd listen`
+//! Implements `outboxd listen`, which prints the webhooks that it receives, or forwards events to a local program.
 
 use std::{
     io::Write,
@@ -22,7 +22,7 @@ use sha2::{Digest, Sha256};
 
 use super::{
     api::{Api, root_cause},
-    events::{Shown, Sieve},
+    events::{EventFlags, Shown},
     output::print,
     subscriptions,
     target::Target,
@@ -48,7 +48,7 @@ pub struct Args {
     secret_of: Option<String>,
 
     #[command(flatten, next_help_heading = "With --forward-to")]
-    sieve: Sieve,
+    flags: EventFlags,
 
     #[command(flatten)]
     target: Target,
@@ -66,13 +66,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     };
     match args.forward_to {
         Some(url) => {
-            forward(&Api::connect(&args.target).await?, args.sieve, url, signer.map_or_else(new_signer, Ok)?).await
+            forward(&Api::connect(&args.target).await?, args.flags, url, signer.map_or_else(new_signer, Ok)?).await
         }
         None => receive(args.address, signer).await,
     }
 }
 
-/// The secret goes into a file that only this user can read, and not onto the screen.
+/// Makes a signer with a new random secret. To keep the secret off the screen, it is written to a file that only this
+/// user can read.
 fn new_signer() -> anyhow::Result<Signer> {
     let (secret, path) = (
         signing::standard_secret(rand::random()),
@@ -103,11 +104,11 @@ async fn receive(address: SocketAddr, signer: Option<Signer>) -> anyhow::Result<
     Ok(axum::serve(listener, Router::new().fallback(show).layer(DefaultBodyLimit::max(4 << 20))).await?)
 }
 
-/// Each event is sent once, in order. It is for development, so nothing is retried.
-async fn forward(api: &Api, sieve: Sieve, url: url::Url, signer: Signer) -> anyhow::Result<()> {
+/// Posts each event to `url` once, in order. The command is meant for development, so a failed request is not retried.
+async fn forward(api: &Api, flags: EventFlags, url: url::Url, signer: Signer) -> anyhow::Result<()> {
     let client = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(120));
     let client = if url.scheme() == "http" { client.tls_certs_only([]) } else { client }.build()?;
-    api.follow(sieve.stream(None), async |seq, json| {
+    api.follow(flags.stream(None), async |seq, json| {
         let id = format!("msg_{}", hex::encode(&Sha256::digest(json)[..16]));
         let mut headers = signer.sign(&id, SystemTime::now(), json.as_bytes()).expect("the id is ASCII");
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/cloudevents+json"));

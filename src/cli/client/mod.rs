@@ -1,4 +1,5 @@
-//! The commands for people, which talk to the HTTP API or to the cluster.
+//! Lists and runs the client commands, which talk to the HTTP API or to the cluster, and maps their errors to exit
+//! codes.
 
 mod actions;
 mod api;
@@ -77,12 +78,12 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
     }
 }
 
-/// The errors that a script can tell apart. Any other exits with 1, and wrong usage with 2.
+/// The errors that a script can tell apart by their exit code. Any other error exits with 1, and wrong usage with 2.
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
-    /// The command worked, and its news is bad.
+pub enum CommandError {
+    /// The command ran, but what it found is a failure, such as an unhealthy subscription or an invalid signature.
     #[error("{0}")]
-    BadNews(String),
+    CheckFailed(String),
     #[error("{0}")]
     NotFound(String),
     #[error("{0}")]
@@ -92,16 +93,16 @@ pub enum Failure {
     Unavailable(String),
     #[error("{0}")]
     Refused(String),
-    /// The API will never take what was sent.
+    /// The API refused the request's body, and would refuse the same body again.
     #[error("{why}")]
     Unacceptable {
         why: String,
-        /// The places of the events whose ids are taken, if that is the cause.
+        /// The indexes in the batch of the events whose ids are already taken. It is empty if the cause is another.
         conflicts: Vec<usize>,
     },
 }
 
-impl Failure {
+impl CommandError {
     pub fn of_status(status: u16, message: String) -> Self {
         match status {
             401 | 403 => Self::NotAllowed(message),
@@ -114,7 +115,7 @@ impl Failure {
     pub fn exit_code(&self) -> ExitCode {
         ExitCode::from(match self {
             Self::Refused(_) | Self::Unacceptable { .. } => 1,
-            Self::BadNews(_) => 3,
+            Self::CheckFailed(_) => 3,
             Self::NotFound(_) => 4,
             Self::NotAllowed(_) => 5,
             Self::Unavailable(_) => 6,
@@ -122,13 +123,13 @@ impl Failure {
     }
 }
 
-impl From<crate::cluster::Error> for Failure {
+impl From<crate::cluster::Error> for CommandError {
     fn from(error: crate::cluster::Error) -> Self {
         Self::of_status(error.code().unwrap_or(503), error.to_string())
     }
 }
 
-/// A call to the Kubernetes API, with an error that has its exit code.
-async fn kube_call<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Failure> {
+/// Makes a call to the Kubernetes API, and turns its error into a `CommandError` so that the exit code fits the cause.
+async fn kube_call<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, CommandError> {
     Ok(crate::cluster::call(request).await?)
 }

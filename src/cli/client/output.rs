@@ -1,4 +1,5 @@
-//! What the commands print. Events and replies are other people's text, so all of it passes through here.
+//! Formats and prints the output of the commands. Events and endpoints' replies are untrusted text, so they all pass
+//! through here to have their control characters removed or escaped.
 
 use std::io::{IsTerminal, Write};
 
@@ -27,7 +28,7 @@ impl Output {
         self.output == Some(Format::Wide)
     }
 
-    /// Prints the JSON if that or YAML was asked for, and otherwise what `for_people` makes.
+    /// Prints `json` as JSON or YAML if `-o` asks for that, and otherwise the text that `for_people` returns.
     pub fn show(self, json: &str, for_people: impl FnOnce() -> String) -> anyhow::Result<()> {
         print(&match self.output {
             Some(Format::Json) => harmless_json(json),
@@ -41,7 +42,7 @@ impl Output {
         Ok(())
     }
 
-    /// Like kubectl's. The last `extra` columns show only with `-o wide`.
+    /// Formats a table in kubectl's style. The last `extra` columns are shown only with `-o wide`.
     pub fn table<const N: usize>(
         self,
         header: [&str; N],
@@ -59,20 +60,20 @@ impl Output {
     }
 }
 
-/// Ends the process quietly when the reader has gone, as `head` does.
+/// Prints a line. If standard output is closed, as when it is piped into `head`, the process exits quietly.
 pub fn print(text: &str) {
     if !text.is_empty() && writeln!(std::io::stdout(), "{text}").is_err() {
         std::process::exit(0);
     }
 }
 
-/// Lines that cannot drive a terminal.
-pub fn harmless(text: &str) -> String {
+/// Replaces each unprintable character but the newline with a space, so that the text cannot control a terminal.
+pub fn sanitize(text: &str) -> String {
     text.chars().map(|c| if c != '\n' && text::is_unprintable(c) { ' ' } else { c }).collect()
 }
 
-/// The same JSON on one line, with nothing that could drive a terminal. Such a character is either a space between
-/// values or inside a string, where it can be escaped.
+/// Returns equivalent JSON on one line, with no character that could control a terminal. In valid JSON such a character
+/// is either white space between values, which becomes a space, or inside a string, where it is escaped.
 pub fn harmless_json(json: &str) -> String {
     let mut line = String::with_capacity(json.len());
     for c in json.chars() {
@@ -85,14 +86,14 @@ pub fn harmless_json(json: &str) -> String {
     line
 }
 
-/// In red, on a terminal that wants colour.
-pub fn alarming(text: &str) -> String {
+/// Colours the text red, unless standard output is not a terminal or `NO_COLOR` is set.
+pub fn red(text: &str) -> String {
     let is_plain =
         !std::io::stdout().is_terminal() || std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
     if is_plain { text.to_owned() } else { format!("\x1b[31m{text}\x1b[0m") }
 }
 
-/// As kubectl shows an age; a time to come is `in 5m`.
+/// Formats the time since `time` as kubectl shows an age, such as `5m`. A time in the future is shown as `in 5m`.
 pub fn age(time: Option<Timestamp>) -> String {
     let Some(seconds) = time.map(|time| Timestamp::now().duration_since(time).as_secs()) else { return "-".to_owned() };
     let amount = match seconds.abs() {
@@ -108,7 +109,7 @@ pub fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".to_owned(), |value| value.to_string())
 }
 
-/// `<kind>/<name>` with the kind's short name, after the namespace if one is given.
+/// Shortens the kind in `<kind>/<name>` to its short name, and puts the namespace in front if one is given.
 pub fn short(namespace: Option<&str>, reference: &str) -> String {
     let reference = reference.replacen("WebhookSubscription/", "whs/", 1).replacen("SlackRoute/", "slr/", 1);
     namespace.map_or(reference.clone(), |namespace| format!("{namespace} {reference}"))

@@ -1,4 +1,4 @@
-//! `outboxd preview`
+//! Implements `outboxd preview`, which shows offline what a manifest would do with an event.
 
 use std::path::PathBuf;
 
@@ -6,8 +6,8 @@ use anyhow::{anyhow, ensure};
 use serde_json::{Value, value::RawValue};
 
 use super::{
-    Failure, input,
-    output::{Output, harmless},
+    CommandError, input,
+    output::{Output, sanitize},
 };
 use crate::{
     ingest::cloudevents,
@@ -65,9 +65,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         })?;
         let preview = preview(manifest, namespace, &event).map_err(|problem| anyhow!("{name}: {problem}"))?;
         is_matched |= preview.matches && preview.requests.iter().all(|request| request.error.is_none());
-        args.output.show(&serde_json::to_string(&preview)?, || harmless(&tell(&name, &preview)))?;
+        args.output.show(&serde_json::to_string(&preview)?, || sanitize(&tell(&name, &preview)))?;
     }
-    ensure!(is_matched, Failure::BadNews("the event would not be sent".to_owned()));
+    ensure!(is_matched, CommandError::CheckFailed("the event would not be sent".to_owned()));
     Ok(())
 }
 
@@ -79,7 +79,7 @@ fn tell(name: &str, preview: &Preview) -> String {
         let heading =
             channel.as_ref().map_or(format!("{name} matches"), |channel| format!("{name} posts in {channel}"));
         let headers: String = headers.iter().map(|(name, value)| format!("{name}: {value}\n")).collect();
-        // A Slack message is read more easily unfolded. A webhook's body is shown to the byte.
+        // A Slack message is pretty-printed, to be easier to read. A webhook's body is shown byte for byte.
         let unfolded = channel
             .as_ref()
             .and_then(|_| serde_json::to_string_pretty(&serde_json::from_str::<Value>(body).ok()?).ok());

@@ -1,4 +1,5 @@
-//! `outboxd publish`
+//! Implements `outboxd publish`, which reads events from an argument, a file or standard input and sends them in
+//! batches.
 
 use std::{io::IsTerminal, path::PathBuf, time::Duration};
 
@@ -7,9 +8,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{json, value::RawValue};
 
 use super::{
-    api::{Api, is_passing},
+    api::{Api, is_transient},
     input,
-    output::{Output, harmless},
+    output::{Output, sanitize},
     target::Target,
 };
 use crate::{
@@ -64,7 +65,8 @@ pub struct Args {
 }
 
 impl Args {
-    /// Every event has its id before it is sent, so that a request can be repeated.
+    /// Wraps `value` in a CloudEvent, unless no type was given and it already is one. The id is chosen here rather than
+    /// by the server, so that a request can be retried without publishing its events twice.
     fn cloud_event(&self, namespace: &str, value: &RawValue, index: usize, count: usize) -> String {
         let Some(type_) = &self.type_ else { return value.get().to_owned() };
         let id = self
@@ -92,7 +94,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .enumerate()
         .map(|(index, value)| args.cloud_event(&namespace, value, index, values.len()))
         .collect();
-    // All are checked before any is sent, so that a bad one does not leave the file half published.
+    // All events are checked before any is sent, so that a bad one does not leave the file half published.
     for (index, event) in events.iter().enumerate() {
         let hint = if args.type_.is_none() { " (to publish plain data, give a type)" } else { "" };
         cloudevents::structured(&namespace, serde_json::from_str(event)?)
@@ -114,14 +116,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             }
         })?;
         ensure!(published.ids.len() == batch.len(), "the server did not confirm every event");
-        published.warnings.iter().for_each(|warning| progress.suspend(|| eprintln!("warning: {}", harmless(warning))));
+        published.warnings.iter().for_each(|warning| progress.suspend(|| eprintln!("warning: {}", sanitize(warning))));
         ids.extend(published.ids);
         progress.set_position(ids.len() as u64);
     }
     progress.finish_and_clear();
     args.output.show(&json!({"ids": ids}).to_string(), || match &ids[..] {
         [_, _, ..] | [] if !args.output.is_wide() => format!("published {} events", ids.len()),
-        ids => harmless(&ids.join("\n")),
+        ids => sanitize(&ids.join("\n")),
     })
 }
 
@@ -130,7 +132,7 @@ async fn send(api: &Api, query: &PublishQuery, batch: String) -> anyhow::Result<
     loop {
         tries += 1;
         match api.publish(query, batch.clone()).await {
-            Err(error) if is_passing(&error) && tries < TRIES => {
+            Err(error) if is_transient(&error) && tries < TRIES => {
                 tokio::time::sleep(Duration::from_millis(100) * tries).await
             }
             answer => return answer,

@@ -1,9 +1,9 @@
-//! `outboxd relay`
+//! Implements `outboxd relay`, which publishes the rows of an application's outbox table through the HTTP API.
 
 use anyhow::{Context, anyhow, bail, ensure};
 use prometheus_client::registry::Registry;
 
-use super::{Failure, api::Api, output::print, target::Target};
+use super::{CommandError, api::Api, output::print, target::Target};
 use crate::{
     api::model::{COMPARE_DATA, PublishQuery, Published},
     cli::process::{self, TelemetryArgs},
@@ -46,17 +46,17 @@ pub struct Args {
 }
 
 impl Publisher for Api {
-    async fn publish(&self, batch: String, deliver_after: Option<String>) -> Result<Receipt, relay::Refusal> {
+    async fn publish(&self, batch: String, deliver_after: Option<String>) -> Result<Receipt, relay::PublishError> {
         let request = self.publish_request(&PublishQuery { deliver_after, ..PublishQuery::default() }, batch);
         match self.call::<Published>(request.header(COMPARE_DATA, "true")).await {
             Ok(answer) => Ok(Receipt { events: answer.value.ids.len(), compared_data: answer.value.compared_data }),
             Err(error) => Err(match error.downcast() {
-                Ok(Failure::Unacceptable { conflicts, .. }) if !conflicts.is_empty() => {
-                    relay::Refusal::IdsTaken(conflicts)
+                Ok(CommandError::Unacceptable { conflicts, .. }) if !conflicts.is_empty() => {
+                    relay::PublishError::IdsTaken(conflicts)
                 }
-                Ok(Failure::Unacceptable { why, .. }) => relay::Refusal::OfTheEvents(why),
-                Ok(other) => relay::Refusal::ForNow(other.into()),
-                Err(other) => relay::Refusal::ForNow(other),
+                Ok(CommandError::Unacceptable { why, .. }) => relay::PublishError::OfTheEvents(why),
+                Ok(other) => relay::PublishError::ForNow(other.into()),
+                Err(other) => relay::PublishError::ForNow(other),
             }),
         }
     }
@@ -112,7 +112,7 @@ async fn relay<D: Driver>(args: Args, options: D::Options) -> anyhow::Result<()>
         readiness: readiness.clone(),
     };
     args.telemetry.serve_probes(&readiness, registry).await?;
-    // Stopping anywhere is as safe as a crash.
+    // The relay can be cancelled at any point without a graceful shutdown, because it has to survive a crash there too.
     stop.run_until_cancelled(relay.run()).await;
     Ok(())
 }

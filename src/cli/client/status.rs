@@ -1,12 +1,12 @@
-//! `outboxd status`
+//! Implements `outboxd status`, which shows the state of every subscription, worst first.
 
 use anyhow::ensure;
 use kube::ResourceExt;
 
 use super::{
-    Failure,
-    api::{Api, is_passing},
-    output::{Output, age, alarming, short},
+    CommandError,
+    api::{Api, is_transient},
+    output::{Output, age, red, short},
     subscriptions,
     target::Scope,
 };
@@ -17,11 +17,11 @@ use crate::{
     text,
 };
 
-/// Worst first. From `FINE` on nothing needs a person.
+/// The states, worst first. Those from the index `FINE` on need no attention.
 const STATES: [&str; 10] =
     ["Unknown", "NotReady", "Blocked", "CircuitOpen", "Failing", "Suspended", "Held", "Retrying", "Healthy", "Idle"];
 const FINE: usize = 7;
-/// So that it stays one screen.
+/// The most rows that are shown for subscriptions which need no attention, so that the output fits on one screen.
 const FINE_ROWS: usize = 15;
 
 #[derive(clap::Args)]
@@ -37,7 +37,8 @@ fn rank(row: &SubscriptionRow) -> usize {
     STATES.iter().position(|state| *state == row.state).unwrap_or_default()
 }
 
-/// Only the resources know of an invalid edit, and they are all there is when no dispatcher answers.
+/// Builds the rows from the status of the Kubernetes resources. Only the resources show that an edit was invalid, and
+/// they are the only source when no dispatcher answers.
 async fn from_resources(scope: &Scope) -> anyhow::Result<Vec<SubscriptionRow>> {
     let rows = subscriptions::list_resources(scope).await?.into_iter().map(|(kind, object)| {
         let status = cluster::status_of(&object);
@@ -73,7 +74,8 @@ pub async fn run(Args { output, scope }: Args) -> anyhow::Result<()> {
     let (live, declared) = tokio::join!(live, from_resources(&scope));
     let (mut overview, outage) = match (live, declared) {
         (Ok(mut overview), declared) => {
-            // With --server, the kubeconfig may be for another cluster, so it adds no rows.
+            // A resource that is not Ready overrides the state in the API's row. If the API has no row for it, one is
+            // added, except with --server, where the kubeconfig may be for another cluster.
             for broken in declared.into_iter().flatten().filter(|row| row.state == "NotReady") {
                 match overview
                     .rows
@@ -87,7 +89,7 @@ pub async fn run(Args { output, scope }: Args) -> anyhow::Result<()> {
             }
             (overview, None)
         }
-        (Err(error), Ok(rows)) if is_passing(&error) => (Overview { rows, dispatchers: 0, unrouted: 0 }, Some(error)),
+        (Err(error), Ok(rows)) if is_transient(&error) => (Overview { rows, dispatchers: 0, unrouted: 0 }, Some(error)),
         (Err(error), _) => return Err(error),
     };
     overview.rows.sort_by_key(|row| (rank(row), std::cmp::Reverse(row.pending)));
@@ -96,11 +98,12 @@ pub async fn run(Args { output, scope }: Args) -> anyhow::Result<()> {
         screen(&overview, troubled, outage.is_none(), output, scope.all_namespaces)
     })?;
     if let Some(error) = outage {
-        return Err(
-            Failure::Unavailable(format!("{error}. The figures above are from the resources, and may be old")).into()
-        );
+        return Err(CommandError::Unavailable(format!(
+            "{error}. The figures above are from the resources, and may be old"
+        ))
+        .into());
     }
-    ensure!(troubled == 0, Failure::BadNews(format!("subscriptions that need attention: {troubled}")));
+    ensure!(troubled == 0, CommandError::CheckFailed(format!("subscriptions that need attention: {troubled}")));
     Ok(())
 }
 
@@ -113,7 +116,7 @@ fn screen(overview: &Overview, troubled: usize, is_live: bool, output: Output, w
         if is_live {
             format!("Dispatchers:   {dispatchers} alive, with {unrouted} events to route")
         } else {
-            alarming("Dispatchers:   none answers")
+            red("Dispatchers:   none answers")
         },
     ];
     if rows.is_empty() {
@@ -140,7 +143,7 @@ fn screen(overview: &Overview, troubled: usize, is_live: bool, output: Output, w
         table
             .lines()
             .enumerate()
-            .map(|(index, line)| if (1..=troubled).contains(&index) { alarming(line) } else { line.to_owned() }),
+            .map(|(index, line)| if (1..=troubled).contains(&index) { red(line) } else { line.to_owned() }),
     );
     lines.extend(
         (shown.len() < rows.len())

@@ -1,4 +1,4 @@
-//! `outboxd subscriptions`, which works on the resources, with the kubeconfig's own rights.
+//! Implements `outboxd subscriptions`. It works directly on the Kubernetes resources, with the kubeconfig's own rights.
 
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use kube::{
 use serde_json::{Value, json};
 
 use super::{
-    Failure, kube_call,
+    CommandError, kube_call,
     output::{Output, age, or_dash, short},
     target::{Scope, Target},
 };
@@ -142,7 +142,7 @@ async fn find(target: &Target, reference: &str) -> anyhow::Result<(Api<DynamicOb
     let namespace = target.namespace().await;
     Ok(found
         .pop()
-        .ok_or_else(|| Failure::NotFound(format!("there is no subscription {reference:?} in {namespace}")))?)
+        .ok_or_else(|| CommandError::NotFound(format!("there is no subscription {reference:?} in {namespace}")))?)
 }
 
 pub async fn signing_secret(target: &Target, name: &str) -> anyhow::Result<SecretValue> {
@@ -156,7 +156,7 @@ pub async fn signing_secret(target: &Target, name: &str) -> anyhow::Result<Secre
     ))
 }
 
-/// Leaves out what is null or empty, at every depth.
+/// Removes nulls, empty objects and empty arrays at every depth. Returns `None` if nothing is left.
 fn pruned(value: Value) -> Option<Value> {
     match value {
         Value::Object(fields) => {
@@ -203,8 +203,8 @@ async fn create(args: CreateArgs) -> anyhow::Result<()> {
     output.show(&manifest.to_string(), || format!("{reference} created{}", secret.unwrap_or_default()))?;
     match status.condition(READY) {
         Some(ready) if ready.status == "True" => Ok(()),
-        Some(ready) => bail!(Failure::BadNews(format!("it is not Ready: {}", ready.message))),
-        None => bail!(Failure::BadNews(
+        Some(ready) => bail!(CommandError::CheckFailed(format!("it is not Ready: {}", ready.message))),
+        None => bail!(CommandError::CheckFailed(
             "the operator has not answered; is it running, and watching this namespace?".to_owned()
         )),
     }

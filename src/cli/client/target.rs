@@ -1,4 +1,4 @@
-//! Which cluster, namespace and API a command is for, and who is asking.
+//! Works out from the flags and the kubeconfig which cluster, namespace, API server and token a command uses.
 
 use std::path::PathBuf;
 
@@ -16,7 +16,7 @@ use kube::{
 use secrecy::{ExposeSecret, SecretString};
 use tower::{Layer, ServiceExt};
 
-use super::{Failure, input, kube_call};
+use super::{CommandError, input, kube_call};
 use crate::resources::namespace_name;
 
 #[derive(clap::Args, Clone)]
@@ -82,7 +82,7 @@ impl Target {
                     .await
             }
         };
-        // The library's own message can quote the kubeconfig, tokens included.
+        // The kube crate's error is left out, because it can quote the kubeconfig, tokens included.
         let wanted =
             self.context.as_ref().map_or("a current context".to_owned(), |name| format!("the context {name:?}"));
         let mut config = config.ok_or_else(|| {
@@ -103,7 +103,8 @@ impl Target {
         }
     }
 
-    /// `fallback` is the ServiceAccount, as `NAMESPACE/NAME`, for a kubeconfig that has only a client certificate.
+    /// Returns the token to send to the API. If neither the flags nor the kubeconfig give one, as with a kubeconfig
+    /// that has only a client certificate, one is requested for the ServiceAccount `fallback` (`NAMESPACE/NAME`).
     pub async fn token(&self, fallback: Option<&str>) -> anyhow::Result<SecretString> {
         if let Some(token) = &self.token {
             return Ok(token.expose_secret().trim().into());
@@ -116,10 +117,11 @@ impl Target {
         }
         let hint = "your kubeconfig has no token; name a ServiceAccount that you may use with --service-account, or give --token";
         let token = self.request_token(fallback.context(hint)?).await;
-        token.map_err(|error| Failure::NotAllowed(format!("{hint} ({error})")).into())
+        token.map_err(|error| CommandError::NotAllowed(format!("{hint} ({error})")).into())
     }
 
-    /// The bearer token that the kubeconfig would send, from a file, a plugin or wherever it gets it.
+    /// Returns the bearer token that the kubeconfig would send, whether it comes from a file, a plugin or elsewhere. To
+    /// get it, a dummy request is passed through kube's auth layer, and the header is read back.
     async fn own_token(&self) -> anyhow::Result<Option<SecretString>> {
         let Some(layer) = self
             .config()
@@ -134,7 +136,7 @@ impl Target {
                 request.headers().get(AUTHORIZATION).cloned(),
             )))
         });
-        // Boxed, since the compiler cannot otherwise tell that it is `Send`.
+        // The future is boxed because the compiler cannot otherwise prove that it is `Send`.
         let echoed = layer.layer(echo).oneshot(http::Request::new(String::new())).boxed();
         let header = echoed.await.map_err(|error| anyhow!("the kubeconfig gave no token: {error}"))?.into_body();
         Ok(header.and_then(|header| Some(header.to_str().ok()?.strip_prefix("Bearer ")?.into())))

@@ -1,20 +1,21 @@
-//! Reaching a dispatcher through the Kubernetes API. The service proxy would strip the token, so it is a port-forward.
+//! Connects to a dispatcher through the Kubernetes API. It uses a port-forward, because the API server's service proxy
+//! would strip the caller's token.
 
 use k8s_openapi::api::core::v1::Pod;
 use kube::{Api, ResourceExt, api::ListParams};
 use tokio::net::{TcpListener, TcpStream};
 
-use super::{Failure, kube_call};
+use super::{CommandError, kube_call};
 
 const DISPATCHERS: &str = "app.kubernetes.io/name=outboxd,app.kubernetes.io/component=dispatcher";
 const PORT_NAME: &str = "api";
-/// The chart puts these on the pods.
+/// The Helm chart puts this annotation and the next on the dispatcher pods.
 const SCHEME: &str = "outboxd.dev/api-scheme";
 const SERVICE_ACCOUNT: &str = "outboxd.dev/cli-service-account";
 
 pub struct Tunnel {
     pub url: url::Url,
-    /// As `NAMESPACE/NAME`.
+    /// The ServiceAccount that the chart provides for the command line, as `NAMESPACE/NAME`.
     pub service_account: Option<String>,
 }
 
@@ -31,22 +32,23 @@ fn api_port(pod: &Pod) -> Option<u16> {
     port.filter(|_| is_ready && pod.metadata.deletion_timestamp.is_none())
 }
 
-async fn dispatchers(pods: &Api<Pod>) -> Result<Vec<Pod>, Failure> {
+async fn dispatchers(pods: &Api<Pod>) -> Result<Vec<Pod>, CommandError> {
     Ok(kube_call(pods.list(&ListParams::default().labels(DISPATCHERS))).await?.items)
 }
 
-async fn ready_pod(pods: &Api<Pod>) -> Result<(Pod, u16), Failure> {
+async fn ready_pod(pods: &Api<Pod>) -> Result<(Pod, u16), CommandError> {
     let ready = dispatchers(pods).await?.into_iter().find_map(|pod| api_port(&pod).map(|port| (pod, port)));
     ready.ok_or_else(|| {
-        Failure::Unavailable(
+        CommandError::Unavailable(
             "no dispatcher pod with the API is ready; look at the pods of the install namespace".to_owned(),
         )
     })
 }
 
-/// Anyone can label a pod, and the token goes to it. So one found elsewhere counts only if its ServiceAccount may review
-/// tokens, which only an admin can have granted.
-async fn find_install(client: &kube::Client) -> Result<String, Failure> {
+/// Finds the namespace that outboxd is installed in, trying `outboxd` first. Anyone can give a pod the dispatcher's
+/// labels, and the user's token is sent to that pod. So a pod in any other namespace counts only if its ServiceAccount
+/// may create TokenReviews, which only an admin can have granted.
+async fn find_install(client: &kube::Client) -> Result<String, CommandError> {
     use k8s_openapi::api::authorization::v1::{ResourceAttributes, SubjectAccessReview, SubjectAccessReviewSpec};
     let usual = dispatchers(&Api::namespaced(client.clone(), "outboxd")).await;
     if usual.as_ref().is_ok_and(|pods| !pods.is_empty()) {
@@ -81,20 +83,21 @@ async fn find_install(client: &kube::Client) -> Result<String, Failure> {
     }
     match &installs[..] {
         [only] => Ok(only.clone()),
-        [] => Err(Failure::Unavailable(
+        [] => Err(CommandError::Unavailable(
             "found no dispatcher pod; say where outboxd is with --install-namespace, or give --server".to_owned(),
         )),
-        _ => Err(Failure::Refused(format!(
+        _ => Err(CommandError::Refused(format!(
             "outboxd is installed in {}; choose with --install-namespace",
             installs.join(" and ")
         ))),
     }
 }
 
-/// Listens on loopback for as long as the process lives. Each connection goes to a pod that is ready at that moment.
+/// Opens a loopback port that stays open until the process exits. Each connection to it is forwarded to a dispatcher
+/// pod that is ready at that moment.
 pub async fn open(client: kube::Client, install_namespace: Option<String>) -> anyhow::Result<Tunnel> {
     let no_right = |failure| match failure {
-        Failure::NotAllowed(why) => Failure::NotAllowed(format!(
+        CommandError::NotAllowed(why) => CommandError::NotAllowed(format!(
             "{why}. Ask an admin to bind you to the Role outboxd-connect, or give --server"
         )),
         other => other,
@@ -122,7 +125,7 @@ pub async fn open(client: kube::Client, install_namespace: Option<String>) -> an
     })
 }
 
-async fn forward(pods: &Api<Pod>, mut local: TcpStream) -> Result<(), Failure> {
+async fn forward(pods: &Api<Pod>, mut local: TcpStream) -> Result<(), CommandError> {
     let (pod, port) = ready_pod(pods).await?;
     let mut forwarder = kube_call(pods.portforward(&pod.name_any(), &[port])).await?;
     if let Some(mut remote) = forwarder.take_stream(port) {

@@ -1,6 +1,7 @@
-//! `outboxd ui`: the console on loopback.
+//! Implements `outboxd ui`, a proxy on loopback that serves the web console already signed in.
 //!
-//! The Kubernetes token never reaches the browser. That gets a key which is good only here and while this process lives.
+//! The Kubernetes token never reaches the browser. The browser gets a random key instead, which the proxy swaps for the
+//! token, so the key works only through this process and only while it runs.
 
 use std::{
     process::Stdio,
@@ -52,7 +53,7 @@ fn random_key() -> String {
 
 pub async fn run(Args { port, no_open, target }: Args) -> anyhow::Result<()> {
     let gate = Gate { api: Api::connect(&target).await?, key: random_key() };
-    // So that a token which is no good shows here, with an exit code.
+    // This request makes an invalid token fail here, with an exit code, rather than later in the browser.
     gate.api.get::<serde::de::IgnoredAny>(&["access"], &()).await?;
     let listener = tokio::net::TcpListener::bind(("127.0.0.1", port)).await;
     let listener = listener.map_err(|error| anyhow!("--port {port}: {error}"))?;
@@ -64,7 +65,8 @@ pub async fn run(Args { port, no_open, target }: Args) -> anyhow::Result<()> {
 
     let mut routes = Router::new().fallback(forward);
     if !no_open {
-        // Other users can read a browser's command line, so the address there works once.
+        // Other users of the machine can read the browser's command line. So the browser is started with a one-time URL
+        // that redirects to the address with the key.
         let (once, is_used) = (format!("/once/{}", random_key()), Arc::new(AtomicBool::new(false)));
         let enter = async move || Redirect::to(if is_used.swap(true, Ordering::Relaxed) { "/" } else { &entrance });
         routes = routes.route(&once, get(enter));
@@ -77,7 +79,7 @@ async fn open_browser(url: String) {
     let usual = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
     let mut browser = tokio::process::Command::new(std::env::var_os("BROWSER").unwrap_or(usual.into()));
     let opening = browser.arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).status();
-    // A browser that was not running yet does not return.
+    // A timeout counts as success, because the command does not return if it had to start the browser.
     if tokio::time::timeout(Duration::from_secs(5), opening).await.is_ok_and(|end| !end.is_ok_and(|end| end.success()))
     {
         eprintln!("no browser could be started; open the address yourself, or set BROWSER");
@@ -90,7 +92,7 @@ async fn forward(State(gate): State<Arc<Gate>>, method: Method, uri: Uri, given:
             .into_iter()
             .filter_map(|name| Some((name.clone(), given.get(name)?.clone())))
             .collect();
-        // Hashes, so that the time of the comparison says nothing about the key.
+        // The hashes are compared, rather than the values, so that the comparison's timing reveals nothing of the key.
         if given.get(header::AUTHORIZATION).map(Sha256::digest) == Some(Sha256::digest(format!("Bearer {}", gate.key)))
         {
             let token = HeaderValue::try_from(format!("Bearer {}", gate.api.token().await?.expose_secret()))?;

@@ -1,7 +1,7 @@
-//! Where a lane's next deliveries may be.
+//! Decides which searches of the queue a lane needs to find its next deliveries, and runs them.
 //!
-//! New rows are read by a cursor, which is safe because deliveries are queued in id order. Rows that the cursor passed
-//! over are found again when their time comes, or when the row before them with their key has finished.
+//! New rows are read by a cursor, which is safe because deliveries commit in id order. A row that was not ready when
+//! the cursor passed it is found again when it becomes due, or when the previous row with its order key has finished.
 
 use std::{
     collections::HashSet,
@@ -10,25 +10,28 @@ use std::{
 
 use super::{
     BATCH,
-    send_policy::{Chores, Settled},
+    send_policy::{QueueUpdates, Settled},
 };
 use crate::store::{
     self, Database,
-    queue::{Floors, LaneId, Ticket},
+    queue::{Floors, LaneId, PendingDelivery},
 };
 
 const PAGE: usize = 2 * BATCH;
-/// A row can be due and still be no probe, since it waits for its key.
+/// The shortest wait between searches for a probe. A row can be due and yet be unusable as a probe, because an earlier
+/// row has its order key. Without this wait, the lane would search for it in a tight loop.
 const SHORTEST_PROBE_WAIT: Duration = Duration::from_millis(250);
-/// The floors are raised once this many rows have left an index entry behind that searches would pass.
+/// The floors, which are the lower bounds of a lane's searches, are raised once this many rows have left a dead index
+/// entry that searches would have to scan.
 const RAISE_FLOORS_AFTER: usize = 32;
-/// A slow commit, or a clock that is set back, can put a row below the floor of due times. It waits this long at most.
+/// How long the floor of due times is used before it is reset. A slow commit, or a clock that is set back, can put a
+/// row below that floor, where searches miss it. This bounds the delay of such a row.
 const TRUST_DUE_FLOOR: Duration = Duration::from_secs(60);
 
 pub struct Finder {
     cursor: i64,
     pub has_fresh: bool,
-    /// When the next row that waits for a time is due.
+    /// When the next scheduled delivery or retry is due.
     due_at: Option<Instant>,
     released_keys: Vec<i64>,
     floors: Floors,
@@ -37,7 +40,7 @@ pub struct Finder {
 }
 
 pub struct Search {
-    chores: Chores,
+    updates: QueueUpdates,
     is_probe: bool,
     fresh_after: Option<i64>,
     wants_due: bool,
@@ -45,14 +48,15 @@ pub struct Search {
     floors: Floors,
     /// The cursor, if the floors are to be raised first.
     raise_floors: Option<i64>,
-    /// What the lane held when the search began. The search may still see a row that is recorded while it runs.
+    /// The deliveries that the lane held when the search began. They are left out of the result, because the search may
+    /// still see a row whose result is recorded while it runs.
     held: HashSet<i64>,
 }
 
 #[derive(Default)]
 pub struct Found {
-    pub chores: Chores,
-    tickets: Vec<Ticket>,
+    pub updates: QueueUpdates,
+    deliveries: Vec<PendingDelivery>,
     cursor: Option<i64>,
     has_more: bool,
     due_in: Option<Duration>,
@@ -61,12 +65,12 @@ pub struct Found {
 }
 
 impl Finder {
-    /// One that looks everywhere.
-    pub fn new() -> Self {
+    /// Returns a finder whose first search starts from the beginning of the lane's queue.
+    pub fn new(now: Instant) -> Self {
         Self {
             cursor: 0,
             has_fresh: true,
-            due_at: Some(Instant::now()),
+            due_at: Some(now),
             released_keys: Vec::new(),
             floors: Floors::default(),
             left_behind: 0,
@@ -74,12 +78,13 @@ impl Finder {
         }
     }
 
-    /// When time alone calls for another search.
+    /// When the next search is due, even if no new delivery is queued.
     pub fn next_search_at(&self) -> Option<Instant> {
         self.due_at.into_iter().chain(self.drop_due_floor_at).min()
     }
 
-    /// Notes what a recorded result has made worth looking for.
+    /// Schedules the search that a recorded result calls for: for the delivery's retry, or for the next row with its
+    /// order key.
     pub fn expect(&mut self, settled: &Settled, now: Instant) {
         match settled.retry_in {
             Some(wait) => self.due_by(now + wait),
@@ -91,8 +96,14 @@ impl Finder {
         self.due_at = Some(self.due_at.map_or(time, |due_at| due_at.min(time)));
     }
 
-    pub fn next_search(&mut self, chores: Chores, is_probe: bool, held: &HashSet<i64>, now: Instant) -> Option<Search> {
-        if !chores.is_empty() {
+    pub fn next_search(
+        &mut self,
+        updates: QueueUpdates,
+        is_probe: bool,
+        held: &HashSet<i64>,
+        now: Instant,
+    ) -> Option<Search> {
+        if !updates.is_empty() {
             self.due_by(now);
         }
         if self.drop_due_floor_at.take_if(|at| *at <= now).is_some() {
@@ -104,7 +115,7 @@ impl Finder {
         let keys = std::mem::take(&mut self.released_keys);
         self.left_behind += keys.len();
         (wants_due || fresh_after.is_some() || !keys.is_empty()).then(|| Search {
-            chores,
+            updates,
             is_probe,
             fresh_after,
             wants_due,
@@ -115,7 +126,7 @@ impl Finder {
         })
     }
 
-    pub fn absorb(&mut self, found: Found, now: Instant) -> Vec<Ticket> {
+    pub fn absorb(&mut self, found: Found, now: Instant) -> Vec<PendingDelivery> {
         self.cursor = found.cursor.unwrap_or(self.cursor);
         self.has_fresh |= found.has_more;
         if let Some(floors) = found.raised_floors {
@@ -126,19 +137,19 @@ impl Finder {
         if let Some(wait) = found.due_in {
             self.due_by(now + wait);
         }
-        found.tickets
+        found.deliveries
     }
 }
 
 impl Search {
     pub async fn run(self, database: Database, lane: LaneId) -> store::Result<Found> {
         let mut connection = database.connect().await?;
-        let mut found = Found { chores: self.chores, ..Found::default() };
-        if let Some((order_by, _)) = self.chores.rekey {
+        let mut found = Found { updates: self.updates, ..Found::default() };
+        if let Some((order_by, _)) = self.updates.rekey {
             connection.rekey(&lane, order_by).await?;
         }
-        if self.chores.hasten.is_some() {
-            connection.hasten(&lane).await?;
+        if self.updates.retry_now.is_some() {
+            connection.retry_now(&lane).await?;
         }
         if let Some(cursor) = self.raise_floors {
             found.raised_floors = Some(connection.raise_floors(&lane, self.floors, cursor).await?);
@@ -146,37 +157,97 @@ impl Search {
         let floors = found.raised_floors.unwrap_or(self.floors);
         let millis = |millis: i64| Duration::from_millis(millis.unsigned_abs());
         if self.is_probe {
-            found.tickets = connection.list_probe(&lane).await?;
-            found.has_more = !found.tickets.is_empty();
+            found.deliveries = connection.list_probe(&lane).await?;
+            found.has_more = !found.deliveries.is_empty();
             found.due_in =
                 connection.next_due_ms(&lane, floors, &[]).await?.map(|wait| millis(wait).max(SHORTEST_PROBE_WAIT));
-            // One at a time: none while another is still held.
-            found.tickets.retain(|_| self.held.is_empty());
+            // Probes are sent one at a time, so none is returned while the lane still holds another delivery.
+            found.deliveries.retain(|_| self.held.is_empty());
             return Ok(found);
         }
 
         if !self.keys.is_empty() {
-            found.tickets = connection.list_heads(&lane, floors, &self.keys).await?;
+            found.deliveries = connection.list_heads(&lane, floors, &self.keys).await?;
         }
         let mut wants_next_due = self.wants_due;
         let mut held: Vec<i64> = self.held.iter().copied().collect();
         if self.wants_due {
             let due = connection.list_due(&lane, floors, &held, PAGE).await?;
-            held.extend(due.iter().map(|ticket| ticket.id));
+            held.extend(due.iter().map(|pending| pending.id));
             found.were_due = due.len();
-            found.tickets.extend(due);
+            found.deliveries.extend(due);
         }
         if let Some(after) = self.fresh_after {
             let page = connection.list_fresh(&lane, floors, after, PAGE).await?;
-            found.cursor = page.last().map(|row| row.ticket.id);
+            found.cursor = page.last().map(|row| row.pending.id);
             found.has_more = page.len() == PAGE;
             wants_next_due |= page.iter().any(|row| row.scheduled);
-            found.tickets.extend(page.into_iter().filter(|row| row.ready).map(|row| row.ticket));
+            found.deliveries.extend(page.into_iter().filter(|row| row.ready).map(|row| row.pending));
         }
         if wants_next_due {
             found.due_in = connection.next_due_ms(&lane, floors, &held).await?.map(millis);
         }
-        found.tickets.retain(|ticket| !self.held.contains(&ticket.id));
+        found.deliveries.retain(|pending| !self.held.contains(&pending.id));
         Ok(found)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn search(finder: &mut Finder, now: Instant) -> Option<Search> {
+        finder.next_search(QueueUpdates::default(), false, &HashSet::new(), now)
+    }
+
+    /// A finder whose first search has read the queue up to the id 10.
+    fn idle(now: Instant) -> Finder {
+        let mut finder = Finder::new(now);
+        let first = search(&mut finder, now).unwrap();
+        assert_eq!((first.fresh_after, first.wants_due), (Some(0), true));
+        finder.absorb(Found { cursor: Some(10), ..Found::default() }, now);
+        finder
+    }
+
+    #[test]
+    fn an_idle_lane_searches_only_when_told_of_new_rows_and_then_after_its_cursor() {
+        let now = Instant::now();
+        let mut finder = idle(now);
+        assert!(search(&mut finder, now + Duration::from_secs(3600)).is_none());
+        finder.has_fresh = true;
+        let next = search(&mut finder, now).unwrap();
+        assert_eq!((next.fresh_after, next.wants_due), (Some(10), false));
+    }
+
+    #[test]
+    fn the_earliest_retry_sets_the_time_of_the_next_search() {
+        let now = Instant::now();
+        let mut finder = idle(now);
+        for seconds in [9, 5, 7] {
+            finder.expect(&Settled { id: 1, order_key: Some(1), retry_in: Some(Duration::from_secs(seconds)) }, now);
+        }
+        assert_eq!(finder.next_search_at(), Some(now + Duration::from_secs(5)));
+        assert!(search(&mut finder, now + Duration::from_secs(4)).is_none());
+        let next = search(&mut finder, now + Duration::from_secs(5)).unwrap();
+        assert!(next.wants_due && next.keys.is_empty(), "a row that is retried still holds its key");
+    }
+
+    #[test]
+    fn finished_keys_raise_the_floors_and_the_floor_of_due_times_is_dropped_later() {
+        let now = Instant::now();
+        let mut finder = idle(now);
+        let mut finish = |key| {
+            finder.expect(&Settled { id: key, order_key: Some(key), retry_in: None }, now);
+            let next = search(&mut finder, now).unwrap();
+            assert_eq!(next.keys, [key]);
+            next.raise_floors
+        };
+        assert!((1..RAISE_FLOORS_AFTER as i64).all(|key| finish(key).is_none()));
+        assert_eq!(finish(0), Some(10));
+
+        let raised = Floors { id: 8, due: Some(jiff::Timestamp::UNIX_EPOCH) };
+        finder.absorb(Found { raised_floors: Some(raised), ..Found::default() }, now);
+        let next = search(&mut finder, now + TRUST_DUE_FLOOR).unwrap();
+        assert_eq!((next.floors, next.wants_due), (Floors { id: 8, due: None }, true));
     }
 }

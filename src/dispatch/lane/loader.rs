@@ -1,8 +1,9 @@
-//! Loading what a batch of deliveries carries.
+//! Loads the events for a batch of deliveries, with the memos and last errors that the sink needs, and checks the
+//! events against their schemas.
 
 use std::{collections::HashMap, sync::Arc};
 
-use super::Crew;
+use super::WorkerContext;
 use crate::{
     dispatch::event_cache,
     event::Event,
@@ -10,13 +11,13 @@ use crate::{
     sink::Sink,
     store::{
         self, Database,
-        queue::{LaneId, Ticket},
+        queue::{LaneId, PendingDelivery},
     },
 };
 
-pub struct Cargo {
+pub struct LoadedEvent {
     pub event: Arc<Event>,
-    /// What the sink has kept from earlier events with its key.
+    /// What the sink stored when it sent an earlier event with the same memo key, such as the Slack thread to reply in.
     pub memo: Option<String>,
     pub last_error: Option<String>,
 }
@@ -24,37 +25,38 @@ pub struct Cargo {
 /// Why a delivery cannot be sent.
 #[derive(Clone)]
 pub enum Unsendable {
-    Ever(String),
+    Permanently(String),
     ByThisRelease(String),
 }
 
-pub type Loaded = Result<Cargo, Unsendable>;
+pub type Loaded = Result<LoadedEvent, Unsendable>;
 
 pub struct Loader {
-    pub crew: Arc<Crew>,
+    pub context: Arc<WorkerContext>,
     pub database: Database,
-    /// Its reads queue for one connection, so no other lane may come to wait for them.
-    pub is_silent: bool,
+    /// Whether the lane's endpoint is timing out. All such lanes queue for one connection, so their reads bypass the
+    /// event cache, where a healthy lane could end up waiting for them.
+    pub is_timing_out: bool,
     pub lane: LaneId,
     pub sink: Arc<dyn Sink>,
 }
 
 impl Loader {
-    /// One for each ticket.
-    pub async fn load(&self, tickets: &[Ticket]) -> store::Result<Vec<Loaded>> {
-        let Self { crew, database, lane, sink, .. } = self;
-        let events = match self.is_silent {
-            true => event_cache::read(database, tickets.iter().map(|ticket| ticket.event).collect()).await,
-            false => crew.storage.recent.load(database, tickets).await,
+    /// Returns one result for each delivery, in the same order.
+    pub async fn load(&self, deliveries: &[PendingDelivery]) -> store::Result<Vec<Loaded>> {
+        let Self { context, database, lane, sink, .. } = self;
+        let events = match self.is_timing_out {
+            true => event_cache::read(database, deliveries.iter().map(|pending| pending.event).collect()).await,
+            false => context.storage.event_cache.load(database, deliveries).await,
         };
         let (events, unreadable) = match events {
-            Err(error) if error.is_about_a_row() => self.read_each_alone(tickets).await?,
+            Err(error) if error.is_about_a_row() => self.read_each_alone(deliveries).await?,
             events => (events?, HashMap::new()),
         };
         let listed: Vec<&Event> = events.values().map(|event| &**event).collect();
         let keyed: Vec<_> = listed.iter().filter_map(|event| Some((event.number, sink.memo_key(event)?))).collect();
-        let retries = tickets.iter().filter(|ticket| ticket.attempts > 0 && sink.tells_last_error());
-        let retries: Vec<i64> = retries.map(|ticket| ticket.id).collect();
+        let retries = deliveries.iter().filter(|pending| pending.attempts > 0 && sink.tells_last_error());
+        let retries: Vec<i64> = retries.map(|pending| pending.id).collect();
         let (mut memos, mut last_errors) = (HashMap::new(), HashMap::new());
         if !keyed.is_empty() || !retries.is_empty() {
             let mut connection = database.connect().await?;
@@ -66,38 +68,39 @@ impl Loader {
             }
         }
 
-        let objections = crew.dispatcher.config.schemas.check(&listed, Stage::Delivery).await?.into_iter();
+        let objections = context.dispatcher.config.schemas.check(&listed, Stage::Delivery).await?.into_iter();
         let rejected: HashMap<i64, Unsendable> = objections
             .filter_map(|(place, objection)| match objection.consequence {
                 Consequence::Warn => None,
-                Consequence::Reject => Some((listed[place].number, Unsendable::Ever(objection.message))),
+                Consequence::Reject => Some((listed[place].number, Unsendable::Permanently(objection.message))),
                 Consequence::Wait => Some((listed[place].number, Unsendable::ByThisRelease(objection.message))),
             })
             .chain(unreadable)
             .collect();
-        let loaded = tickets.iter().map(|Ticket { id, event: number, .. }| {
+        let loaded = deliveries.iter().map(|PendingDelivery { id, event: number, .. }| {
             rejected.get(number).cloned().map_or(Ok(()), Err)?;
             let event = events
                 .get(number)
                 .cloned()
-                .ok_or_else(|| Unsendable::Ever("the event is no longer retained".to_owned()))?;
-            Ok(Cargo { event, memo: memos.get(number).cloned(), last_error: last_errors.remove(id) })
+                .ok_or_else(|| Unsendable::Permanently("the event is no longer retained".to_owned()))?;
+            Ok(LoadedEvent { event, memo: memos.get(number).cloned(), last_error: last_errors.remove(id) })
         });
         Ok(loaded.collect())
     }
 
-    /// The events that can be read, and why each of the others cannot.
+    /// Reads the events one at a time, so that one bad row does not fail the whole batch. Returns the events that could
+    /// be read, and the reason for each that could not.
     async fn read_each_alone(
         &self,
-        tickets: &[Ticket],
+        deliveries: &[PendingDelivery],
     ) -> store::Result<(event_cache::Events, HashMap<i64, Unsendable>)> {
         let (mut events, mut unreadable) = (event_cache::Events::new(), HashMap::new());
-        for ticket in tickets {
-            match event_cache::read(&self.database, vec![ticket.event]).await {
+        for pending in deliveries {
+            match event_cache::read(&self.database, vec![pending.event]).await {
                 Err(error) if error.is_about_a_row() => {
                     unreadable.insert(
-                        ticket.event,
-                        Unsendable::Ever(format!("the event cannot be read from the database: {error}")),
+                        pending.event,
+                        Unsendable::Permanently(format!("the event cannot be read from the database: {error}")),
                     );
                 }
                 event => events.extend(event?),

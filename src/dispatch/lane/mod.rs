@@ -1,7 +1,8 @@
 //! Sends one lane's deliveries.
 //!
-//! A delivery is listed, has its event loaded, is sent and is recorded. The four stages overlap, and all but sending
-//! work in batches. `Finder` decides what to list and `Conduct` when to send; this file only acts.
+//! A delivery goes through four stages: it is listed, its event is loaded, it is sent, and its result is recorded. The
+//! stages run concurrently, and all but sending work in batches. `Finder` decides what to list and `SendPolicy` decides
+//! when to send; this file carries out their decisions.
 
 mod finder;
 mod flush_delay;
@@ -20,49 +21,50 @@ use jiff::Timestamp;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-pub use self::flush_delay::Linger;
+pub use self::flush_delay::FlushDelay;
 use self::{
     finder::{Finder, Found},
-    loader::{Cargo, Loaded, Loader, Unsendable},
+    loader::{Loaded, LoadedEvent, Loader, Unsendable},
     recorder::{LeaseLost, Recorder, Refused},
-    send_policy::{Conduct, Gate, Sent, Settled},
+    send_policy::{Gate, Observation, SendPolicy, Sent, Settled},
 };
 use super::{
     Dispatcher,
-    leases::Member,
-    memory::{Allowance, Room},
+    leases::LeasedSubscription,
+    memory::{LaneMemory, MemoryPermit},
     storage::Storage,
 };
 use crate::{
     policy::retry::Verdict,
-    render::dialect::Occasion,
+    render::dialect::AttemptContext,
     resources::Spec,
-    runtime::retrier::Patience,
-    sink::{Attempt, Outcome, Parcel, SecondTry, Sink},
+    runtime::{clock::Now, retrier::Retrier},
+    sink::{Attempt, Outcome, SecondTry, SendRequest, Sink},
     store::{
         self, Database,
-        queue::{LaneHealth, LaneId, Ticket},
+        queue::{LaneHealth, LaneId, PendingDelivery},
     },
 };
 
 /// The size of a batch: large enough to make a statement's fixed cost small.
 pub const BATCH: usize = 256;
-/// How many are listed, and as many loaded, before they are needed.
+/// How many deliveries a lane lists ahead of need, and also how many it loads ahead.
 const AHEAD: usize = 2 * BATCH;
-/// Results that a crash would forget, and so send again. Sending waits when there are this many.
+/// Sending pauses while this many results are not yet recorded. A crash would lose those results, and their deliveries
+/// would be sent again, so this bounds the duplicates.
 const MAX_UNRECORDED: usize = 2 * BATCH;
 const AFTER_ERROR: Duration = Duration::from_millis(250);
 
 /// What the lanes of one subscription share.
-pub struct Crew {
+pub struct WorkerContext {
     pub dispatcher: Arc<Dispatcher>,
     pub storage: Arc<Storage>,
-    pub member: Arc<Member>,
+    pub leased: Arc<LeasedSubscription>,
     pub failed_in_a_row: AtomicI32,
 }
 
-/// How to send. A lane that has none sends nothing.
-pub struct Setup {
+/// The settings that a lane sends with. While a lane has no config, it sends nothing.
+pub struct LaneConfig {
     pub spec: Arc<Spec>,
     pub sink: Arc<dyn Sink>,
     pub revision: i64,
@@ -71,62 +73,63 @@ pub struct Setup {
 
 #[derive(Clone, Copy)]
 struct Job {
-    ticket: Ticket,
+    pending: PendingDelivery,
     listed_at: Instant,
     second_try: SecondTry,
 }
 
 enum Done {
     Listed(store::Result<Found>),
-    Loaded(Vec<(Job, Room)>, store::Result<Vec<Loaded>>),
-    HasRoom(i64, Room),
+    Loaded(Vec<(Job, MemoryPermit)>, store::Result<Vec<Loaded>>),
+    HasPermit(i64, MemoryPermit),
     Sent(Sent, Outcome),
     Recorded(Vec<Settled>, Result<Option<Refused>, LeaseLost>),
 }
 
 struct Lane {
     id: LaneId,
-    crew: Arc<Crew>,
-    setup: Option<Arc<Setup>>,
+    context: Arc<WorkerContext>,
+    config: Option<Arc<LaneConfig>>,
     finder: Finder,
-    conduct: Conduct,
-    allowance: Allowance,
-    /// Every delivery from when it is listed until it is recorded, so that none is listed twice.
+    policy: SendPolicy,
+    lane_memory: LaneMemory,
+    /// The id of every delivery from when it is listed until its result is recorded, so that none is listed twice.
     held: HashSet<i64>,
     listed: VecDeque<Job>,
-    loaded: VecDeque<(Job, Cargo, Room)>,
-    /// Half of what the last load left. Loading whenever there is room would make tiny batches while memory is short.
+    loaded: VecDeque<(Job, LoadedEvent, MemoryPermit)>,
+    /// The next load waits until `loaded` has shrunk to this length, which is half of its length after the last load.
+    /// Loading whenever any memory is free would make tiny batches while memory is short.
     refill_at: usize,
-    /// Room that was waited for, and the delivery that it is for.
-    awaited: Option<(i64, Room)>,
+    /// A memory permit that the lane had to wait for, and the id of the delivery that it is for.
+    awaited: Option<(i64, MemoryPermit)>,
     work: FuturesUnordered<BoxFuture<'static, Done>>,
     in_flight: usize,
     unrecorded: usize,
-    linger: Option<Linger>,
+    flush_delay: Option<FlushDelay>,
     is_reading: bool,
-    /// The read under way began before the lane started over.
+    /// Whether the read under way began before the last `start_over`, in which case its result is discarded.
     is_read_stale: bool,
-    is_awaiting_room: bool,
+    is_awaiting_memory: bool,
     is_recording: bool,
-    patience: Patience,
+    retrier: Retrier,
 }
 
-/// Returns when stopped and all is recorded, or when the lease is lost.
+/// Runs the lane until it has been stopped and has recorded every result, or until the lease is lost.
 pub async fn run(
-    crew: Arc<Crew>,
+    context: Arc<WorkerContext>,
     name: String,
     health: LaneHealth,
-    mut setups: watch::Receiver<Option<Arc<Setup>>>,
+    mut configs: watch::Receiver<Option<Arc<LaneConfig>>>,
     stop: CancellationToken,
 ) {
-    let mut queued = crew.member.queued.subscribe();
+    let mut queued = context.leased.queued.subscribe();
     let mut lane = Lane {
-        conduct: Conduct::new(&name, health, crew.member.lease.handed_over),
-        id: LaneId { subscription: crew.member.lease.subscription, name },
-        allowance: crew.dispatcher.memory.allowance(),
-        crew,
-        setup: None,
-        finder: Finder::new(),
+        policy: SendPolicy::new(&name, health, context.leased.lease.handed_over, Now::read()),
+        id: LaneId { subscription: context.leased.lease.subscription, name },
+        lane_memory: context.dispatcher.memory.lane_memory(),
+        context,
+        config: None,
+        finder: Finder::new(Instant::now()),
         held: HashSet::new(),
         listed: VecDeque::new(),
         loaded: VecDeque::new(),
@@ -135,18 +138,18 @@ pub async fn run(
         work: FuturesUnordered::new(),
         in_flight: 0,
         unrecorded: 0,
-        linger: None,
+        flush_delay: None,
         is_reading: false,
         is_read_stale: false,
-        is_awaiting_room: false,
+        is_awaiting_memory: false,
         is_recording: false,
-        patience: Patience::with("read the queue"),
+        retrier: Retrier::new("read the queue"),
     };
-    lane.adopt(setups.borrow_and_update().clone());
+    lane.adopt(configs.borrow_and_update().clone());
     let mut is_stopping = false;
     loop {
         let wake_at = lane.advance(Instant::now());
-        if is_stopping && lane.in_flight == 0 && !lane.is_recording && lane.conduct.unreported_since().is_none() {
+        if is_stopping && lane.in_flight == 0 && !lane.is_recording && lane.policy.unreported_since().is_none() {
             return;
         }
         let timer = tokio::time::sleep_until(wake_at.unwrap_or_else(Instant::now).into());
@@ -156,7 +159,7 @@ pub async fn run(
                 is_stopping = true;
                 lane.adopt(None);
             }
-            Ok(()) = setups.changed(), if !is_stopping => lane.adopt(setups.borrow_and_update().clone()),
+            Ok(()) = configs.changed(), if !is_stopping => lane.adopt(configs.borrow_and_update().clone()),
             Some(mut done) = lane.work.next() => loop {
                 if !lane.finish(done) {
                     return;
@@ -175,77 +178,80 @@ pub async fn run(
 }
 
 impl Lane {
-    fn adopt(&mut self, setup: Option<Arc<Setup>>) {
-        if let Some(setup) = &setup {
-            self.conduct.adopt(setup, Instant::now());
+    fn adopt(&mut self, config: Option<Arc<LaneConfig>>) {
+        if let Some(config) = &config {
+            self.policy.adopt(config, Instant::now());
         }
-        self.setup = setup;
+        self.config = config;
         self.start_over();
     }
 
     fn database(&self) -> Database {
-        let storage = &self.crew.storage;
-        if self.conduct.is_silent() { storage.for_silent.clone() } else { storage.deliveries.clone() }
+        let storage = &self.context.storage;
+        if self.policy.is_timing_out() { storage.for_timeouts.clone() } else { storage.deliveries.clone() }
     }
 
-    /// Forgets all that is not yet sent, which frees its memory and lets the queue be read afresh.
+    /// Drops the deliveries that are listed or loaded but not yet sent. That frees their memory, and the queue is then
+    /// read again from its start.
     fn start_over(&mut self) {
         for job in self.listed.drain(..).chain(self.loaded.drain(..).map(|(job, ..)| job)) {
-            self.held.remove(&job.ticket.id);
+            self.held.remove(&job.pending.id);
         }
         self.awaited = None;
         self.is_read_stale = self.is_reading;
-        self.finder = Finder::new();
+        self.finder = Finder::new(Instant::now());
     }
 
-    /// Starts all that can be started, and returns when time alone may allow more.
+    /// Starts all the recording, sending and reading that is possible now. Returns the time at which to call it again
+    /// even if nothing else happens.
     fn advance(&mut self, now: Instant) -> Option<Instant> {
-        for dropped in self.conduct.drop_postponed_if_probing() {
+        for dropped in self.policy.drop_postponed_if_probing() {
             self.unrecorded -= 1;
             self.held.remove(&dropped.id);
             self.start_over();
         }
-        let record_at = [self.conduct.retry_postponed(now), self.record(now)].into_iter().flatten().min();
-        let Some(setup) = self.setup.clone() else { return record_at };
-        if !self.crew.dispatcher.roster.is_valid(now) {
+        let record_at = [self.policy.retry_postponed(now), self.record(now)].into_iter().flatten().min();
+        let Some(config) = self.config.clone() else { return record_at };
+        if !self.context.dispatcher.leases.is_valid(now) {
             return Some(now + AFTER_ERROR);
         }
-        let send_at = match self.conduct.gate(&setup, now) {
+        let send_at = match self.policy.gate(&config, now) {
             Gate::Closed { until } => until,
             Gate::Open { slots } => {
-                let send_at = self.send(&setup, slots);
-                [send_at, self.read(&setup, slots, now)].into_iter().flatten().min()
+                let send_at = self.send(&config, slots);
+                [send_at, self.read(&config, slots, now)].into_iter().flatten().min()
             }
         };
         [record_at, send_at].into_iter().flatten().min()
     }
 
-    fn send(&mut self, setup: &Arc<Setup>, slots: usize) -> Option<Instant> {
+    fn send(&mut self, config: &Arc<LaneConfig>, slots: usize) -> Option<Instant> {
         while self.in_flight < slots && self.unrecorded < MAX_UNRECORDED && !self.loaded.is_empty() {
-            // Read together, so that the time on record is the one that the rate limit counted.
-            let (started, started_at) = (Instant::now(), Timestamp::now());
-            if let Err(next_slot) = self.conduct.take_slot(setup, started) {
+            // Both clocks are read together, so that the recorded start time is the one that the rate limit counted.
+            let now @ Now { instant: started, time: started_at } = Now::read();
+            if let Err(next_slot) = self.policy.take_slot(config, now, jitter()) {
                 return Some(next_slot);
             }
-            let (job, Cargo { event, memo, last_error }, room) = self.loaded.pop_front()?;
-            let Crew { dispatcher, member, .. } = &*self.crew;
-            let (delivery, attempt) = (job.ticket.id, job.ticket.attempts + 1);
-            let (span, trace) = dispatcher.config.traces.attempt(&member.lease.identity, &event, attempt);
-            let occasion = Occasion { delivery, attempt, last_error, dispatcher: dispatcher.config.name.clone() };
-            let memo_key = setup.sink.memo_key(&event);
-            let mut sent = Sent { job, setup: setup.clone(), memo_key, started_at, took: Duration::ZERO };
-            let (lane, weight, room) = (self.id.name.clone(), room.weight, Box::new(room));
-            let sending = setup.sink.clone().send(Parcel {
+            let (job, LoadedEvent { event, memo, last_error }, permit) = self.loaded.pop_front()?;
+            let WorkerContext { dispatcher, leased, .. } = &*self.context;
+            let (delivery, attempt) = (job.pending.id, job.pending.attempts + 1);
+            let (span, trace) = dispatcher.config.traces.attempt(&leased.lease.identity, &event, attempt);
+            let attempt_context =
+                AttemptContext { delivery, attempt, last_error, dispatcher: dispatcher.config.name.clone() };
+            let memo_key = config.sink.memo_key(&event);
+            let mut sent = Sent { job, config: config.clone(), memo_key, started_at, took: Duration::ZERO };
+            let (lane, weight, permit) = (self.id.name.clone(), permit.weight, Box::new(permit));
+            let sending = config.sink.clone().send(SendRequest {
                 lane,
                 event,
-                occasion,
+                attempt_context,
                 memo,
-                room,
+                permit,
                 weight,
                 trace,
                 second_try: job.second_try,
             });
-            member.open_requests().insert(job.ticket.id, started);
+            leased.open_requests().insert(job.pending.id, started);
             self.in_flight += 1;
             self.work.push(Box::pin(async move {
                 let outcome = sending.await;
@@ -259,67 +265,72 @@ impl Lane {
         None
     }
 
-    fn read(&mut self, setup: &Setup, slots: usize, now: Instant) -> Option<Instant> {
+    fn read(&mut self, config: &LaneConfig, slots: usize, now: Instant) -> Option<Instant> {
         if self.is_reading {
             return None;
         }
-        // Events are loaded ahead only for an endpoint that is taking them.
-        let is_flowing = self.conduct.is_flowing(setup);
+        // Events are loaded ahead only while the endpoint keeps up. Otherwise they would just hold memory.
+        let is_flowing = self.policy.is_flowing(config);
         let ahead = if is_flowing { AHEAD.max(slots) } else { slots.saturating_sub(self.in_flight) };
-        let is_probing = self.conduct.is_probing();
+        let is_probing = self.policy.is_probing();
         let wants_list =
             if is_probing { self.held.is_empty() } else { self.listed.len() < if is_flowing { AHEAD } else { ahead } };
-        let chores = self.conduct.chores(setup);
-        let awaits_memo = setup.sink.keeps_memos() && self.in_flight + self.unrecorded > 0;
+        let updates = self.policy.updates(config);
+        let awaits_memo = config.sink.keeps_memos() && self.in_flight + self.unrecorded > 0;
         if self.loaded.len() <= self.refill_at.min(ahead / 2)
-            && chores.is_empty()
+            && updates.is_empty()
             && !awaits_memo
-            && self.load(setup, ahead - self.loaded.len())
+            && self.load(config, ahead - self.loaded.len())
         {
             return None;
         }
-        if !wants_list && chores.is_empty() {
+        if !wants_list && updates.is_empty() {
             return None;
         }
-        let Some(search) = self.finder.next_search(chores, is_probing, &self.held, now) else {
+        let Some(search) = self.finder.next_search(updates, is_probing, &self.held, now) else {
             return self.finder.next_search_at();
         };
         let (database, id) = (self.database(), self.id.clone());
-        self.start_reading(async move { Done::Listed(paced(search.run(database, id)).await) });
+        self.start_reading(async move { Done::Listed(delay_on_error(search.run(database, id)).await) });
         None
     }
 
-    /// Starts loading as many events as there is room for, and returns whether that is any.
-    fn load(&mut self, setup: &Setup, most: usize) -> bool {
+    /// Starts loading as many events as the lane can get memory permits for, up to `most`. Returns whether it started a
+    /// load.
+    fn load(&mut self, config: &LaneConfig, most: usize) -> bool {
         let mut batch = Vec::new();
         while let Some(job) = self.listed.front().copied().filter(|_| batch.len() < most) {
-            let weight = setup.sink.weight(job.ticket.size.unsigned_abs());
-            let awaited = self.awaited.take().filter(|(id, _)| *id == job.ticket.id).map(|(_, room)| room);
-            let Some(room) = awaited.or_else(|| self.allowance.try_take(weight)) else {
-                if !std::mem::replace(&mut self.is_awaiting_room, true) {
+            let weight = config.sink.weight(job.pending.size.unsigned_abs());
+            let awaited = self.awaited.take().filter(|(id, _)| *id == job.pending.id).map(|(_, permit)| permit);
+            let Some(permit) = awaited.or_else(|| self.lane_memory.try_take(weight)) else {
+                if !std::mem::replace(&mut self.is_awaiting_memory, true) {
                     self.work.push(
-                        self.allowance.clone().take(weight).map(move |room| Done::HasRoom(job.ticket.id, room)).boxed(),
+                        self.lane_memory
+                            .clone()
+                            .take(weight)
+                            .map(move |permit| Done::HasPermit(job.pending.id, permit))
+                            .boxed(),
                     );
                 }
                 break;
             };
             self.listed.pop_front();
-            batch.push((job, room));
+            batch.push((job, permit));
         }
         if batch.is_empty() {
             return false;
         }
         let loader = Loader {
-            crew: self.crew.clone(),
+            context: self.context.clone(),
             database: self.database(),
-            is_silent: self.conduct.is_silent(),
+            is_timing_out: self.policy.is_timing_out(),
             lane: self.id.clone(),
-            sink: setup.sink.clone(),
+            sink: config.sink.clone(),
         };
         self.start_reading(async move {
-            let tickets: Vec<Ticket> = batch.iter().map(|(job, _)| job.ticket).collect();
-            let cargo = paced(loader.load(&tickets)).await;
-            Done::Loaded(batch, cargo)
+            let deliveries: Vec<PendingDelivery> = batch.iter().map(|(job, _)| job.pending).collect();
+            let loaded_event = delay_on_error(loader.load(&deliveries)).await;
+            Done::Loaded(batch, loaded_event)
         });
         true
     }
@@ -329,100 +340,104 @@ impl Lane {
         self.work.push(read.boxed());
     }
 
-    /// Starts recording if a batch is full, has waited long enough, or holds up something else.
+    /// Starts recording if the results fill a batch, have waited long enough or are urgent, or if no more are expected.
+    /// If they are to wait longer, returns the time at which they are due.
     fn record(&mut self, now: Instant) -> Option<Instant> {
-        let waiting_since = self.conduct.unreported_since().filter(|_| !self.is_recording)?;
-        let has_company = self.unrecorded < self.held.len() && self.unrecorded < BATCH;
-        if has_company && !self.conduct.is_urgent() {
-            let due_at = waiting_since + self.linger.get_or_insert_with(|| self.crew.dispatcher.linger.clone()).time();
+        let waiting_since = self.policy.unreported_since().filter(|_| !self.is_recording)?;
+        let expects_more = self.unrecorded < self.held.len() && self.unrecorded < BATCH;
+        if expects_more && !self.policy.is_urgent() {
+            let due_at = waiting_since
+                + self.flush_delay.get_or_insert_with(|| self.context.dispatcher.flush_delay.clone()).time();
             if now < due_at {
                 return Some(due_at);
             }
         }
-        self.linger = None;
-        let (report, settled) = self.conduct.take_report(&self.crew.failed_in_a_row);
-        let member = self.crew.member.clone();
-        let recorder = Recorder { database: self.database(), lane: self.id.clone(), fence: member.lease.fence };
+        self.flush_delay = None;
+        let (report, settled) = self.policy.take_report(&self.context.failed_in_a_row);
+        let leased = self.context.leased.clone();
+        let recorder = Recorder { database: self.database(), lane: self.id.clone(), fence: leased.lease.fence };
         self.is_recording = true;
         self.work.push(Box::pin(async move {
             let suspends = report.suspension.is_some();
             let recorded = recorder.record(report).await;
             if suspends {
-                member.edited.notify_one();
+                leased.edited.notify_one();
             }
             Done::Recorded(settled, recorded)
         }));
         None
     }
 
-    /// Returns false if the lease is lost.
+    /// Handles a piece of work that has completed. Returns false if the lease is lost.
     fn finish(&mut self, done: Done) -> bool {
         match done {
             Done::Listed(found) => {
                 if let Some(found) = self.end_read(found) {
-                    self.conduct.chores_done(found.chores);
+                    self.policy.updates_done(found.updates, Instant::now());
                     let (listed_at, second_try) = (Instant::now(), SecondTry::default());
-                    let tickets =
-                        self.finder.absorb(found, listed_at).into_iter().filter(|ticket| self.held.insert(ticket.id));
-                    self.listed.extend(tickets.map(|ticket| Job { ticket, listed_at, second_try }));
+                    let deliveries =
+                        self.finder.absorb(found, listed_at).into_iter().filter(|pending| self.held.insert(pending.id));
+                    self.listed.extend(deliveries.map(|pending| Job { pending, listed_at, second_try }));
                 }
             }
             Done::Loaded(batch, events) => match self.end_read(events) {
                 Some(events) => self.pair_up(batch, events),
-                None => batch.iter().for_each(|(job, _)| _ = self.held.remove(&job.ticket.id)),
+                None => batch.iter().for_each(|(job, _)| _ = self.held.remove(&job.pending.id)),
             },
-            Done::HasRoom(id, room) => {
-                self.is_awaiting_room = false;
-                self.awaited = Some((id, room)).filter(|_| self.listed.front().is_some_and(|job| job.ticket.id == id));
+            Done::HasPermit(id, permit) => {
+                self.is_awaiting_memory = false;
+                self.awaited =
+                    Some((id, permit)).filter(|_| self.listed.front().is_some_and(|job| job.pending.id == id));
             }
             Done::Sent(sent, outcome) => {
                 self.in_flight -= 1;
-                self.crew.member.open_requests().remove(&sent.job.ticket.id);
+                self.context.leased.open_requests().remove(&sent.job.pending.id);
                 self.settle(sent, outcome);
             }
             Done::Recorded(_, Err(LeaseLost)) => return false,
             Done::Recorded(settled, Ok(refused)) => {
                 self.is_recording = false;
-                let settled = self.conduct.recorded(settled, refused, Instant::now());
+                let settled = self.policy.recorded(settled, refused, Instant::now());
                 self.unrecorded -= settled.len();
                 for settled in settled {
                     self.held.remove(&settled.id);
                     self.finder.expect(&settled, Instant::now());
                 }
-                self.crew.dispatcher.roster.mark_stale(self.id.subscription);
+                self.context.dispatcher.leases.mark_stale(self.id.subscription);
             }
         }
         true
     }
 
-    /// The result of a read, unless it failed or no longer counts.
+    /// Ends the read under way and returns its result, unless it failed or began before the last `start_over`.
     fn end_read<T>(&mut self, result: store::Result<T>) -> Option<T> {
         self.is_reading = false;
         let result = result.map_err(|error| {
-            self.patience.warn(error);
+            self.retrier.warn(error);
             self.start_over();
         });
         result.ok().filter(|_| !self.is_read_stale)
     }
 
-    fn pair_up(&mut self, batch: Vec<(Job, Room)>, loaded: Vec<Loaded>) {
-        let mut hopeless = Vec::new();
-        for ((job, room), loaded) in batch.into_iter().zip(loaded) {
+    fn pair_up(&mut self, batch: Vec<(Job, MemoryPermit)>, loaded: Vec<Loaded>) {
+        let mut unsendable = Vec::new();
+        for ((job, permit), loaded) in batch.into_iter().zip(loaded) {
             match loaded {
-                Ok(cargo) => self.loaded.push_back((job, cargo, room)),
-                Err(why) => hopeless.push((job, why)),
+                Ok(loaded_event) => self.loaded.push_back((job, loaded_event, permit)),
+                Err(why) => unsendable.push((job, why)),
             }
         }
         self.refill_at = self.loaded.len() / 2;
-        // Afterwards, since a failure can make the lane start over.
-        for (job, why) in hopeless {
-            let Some(setup) = self.setup.clone() else {
-                self.held.remove(&job.ticket.id);
+        // Unsendable deliveries are settled last, because a failure can make the lane start over, which must also drop
+        // the deliveries that were loaded above.
+        for (job, why) in unsendable {
+            let Some(config) = self.config.clone() else {
+                self.held.remove(&job.pending.id);
                 continue;
             };
-            let sent = Sent { job, setup, memo_key: None, started_at: Timestamp::now(), took: Duration::ZERO };
+            let sent = Sent { job, config, memo_key: None, started_at: Timestamp::now(), took: Duration::ZERO };
             let outcome = match why {
-                Unsendable::Ever(why) => {
+                Unsendable::Permanently(why) => {
                     Outcome::Attempted(Attempt::without_reply(Verdict::Rejected { unhealthy: false }, why))
                 }
                 Unsendable::ByThisRelease(why) => Outcome::Refused(why),
@@ -432,27 +447,48 @@ impl Lane {
     }
 
     fn settle(&mut self, sent: Sent, outcome: Outcome) {
-        let (job, before) = (sent.job, self.conduct.mode());
+        let (job, before) = (sent.job, self.policy.mode());
         match outcome {
             Outcome::Attempted(attempt) => {
                 self.unrecorded += 1;
-                self.conduct.settle(&self.crew, sent, attempt);
+                let took = sent.took;
+                let seen = self.policy.settle(sent, attempt, &self.context.failed_in_a_row, Now::read(), jitter());
+                self.count_and_log(job.pending.id, took, seen);
             }
             Outcome::Again(second_try) => self.listed.push_front(Job { second_try, ..job }),
             Outcome::Refused(refusal) => {
-                self.held.remove(&job.ticket.id);
-                self.conduct.refused(&sent, refusal);
+                self.held.remove(&job.pending.id);
+                self.policy.refused(&sent, refusal, Instant::now());
                 self.start_over();
             }
         }
-        if self.conduct.mode() != before {
+        if self.policy.mode() != before {
             self.start_over();
+        }
+    }
+
+    fn count_and_log(
+        &self,
+        delivery: i64,
+        took: Duration,
+        Observation { next, lag, error, is_new_error }: Observation,
+    ) {
+        self.context.leased.counters.count_attempt(next, took, lag);
+        let subscription = &self.context.leased.lease.identity;
+        match error {
+            Some(error) if is_new_error => tracing::warn!(%subscription, delivery, error, "an attempt failed"),
+            Some(error) => tracing::debug!(%subscription, delivery, error, "an attempt failed"),
+            None => {}
         }
     }
 }
 
+fn jitter() -> f64 {
+    rand::random_range(-1.0..=1.0)
+}
+
 /// Keeps a failing read from being retried in a tight loop.
-async fn paced<T>(read: impl Future<Output = store::Result<T>>) -> store::Result<T> {
+async fn delay_on_error<T>(read: impl Future<Output = store::Result<T>>) -> store::Result<T> {
     let result = read.await;
     if result.is_err() {
         tokio::time::sleep(AFTER_ERROR).await;

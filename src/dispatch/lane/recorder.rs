@@ -1,9 +1,10 @@
-//! Records a lane's report. One that the database refuses is split, until the result at fault is alone.
+//! Records a lane's report in the database. A report that the database refuses is split in halves until the result at
+//! fault is isolated, so that the other results are still recorded.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::{
-    runtime::retrier::Patience,
+    runtime::retrier::Retrier,
     store::{
         self, Database,
         queue::{LaneId, Report},
@@ -18,7 +19,7 @@ pub struct Recorder {
     pub fence: i64,
 }
 
-/// Results that the database refuses even alone and without their text.
+/// Results that the database refuses even one at a time and with their reply and error text removed.
 pub struct Refused {
     pub results: Report,
     pub why: String,
@@ -27,16 +28,16 @@ pub struct Refused {
 pub struct LeaseLost;
 
 impl Recorder {
-    /// Waits out any outage.
+    /// Records the report, retrying for as long as the database is unavailable. Returns any results that it refuses.
     pub async fn record(&self, mut report: Report) -> Result<Option<Refused>, LeaseLost> {
         if self.write(&mut report).await?.is_none() {
             return Ok(None);
         }
         let results = report.take_results();
-        let mut patience = Patience::with("record how a subscription is doing");
+        let mut retrier = Retrier::new("record how a subscription is doing");
         while let Some(error) = self.write(&mut report).await? {
             report.drop_text();
-            patience.after(error).await;
+            retrier.wait_after(error).await;
         }
 
         let (mut parts, mut refused) = (vec![results], None::<Refused>);
@@ -56,16 +57,17 @@ impl Recorder {
         Ok(refused)
     }
 
-    /// Tries until the database has answered. Returns its objection, if it has one to what the report holds.
+    /// Writes the report, retrying until the database answers. Returns the error if the database refuses the report
+    /// because of its contents.
     async fn write(&self, report: &mut Report) -> Result<Option<store::Error>, LeaseLost> {
         report.serial = NEXT_SERIAL.fetch_add(1, Ordering::Relaxed);
-        let mut patience = Patience::with("record deliveries");
+        let mut retrier = Retrier::new("record deliveries");
         loop {
             match async { self.database.connect().await?.record(&self.lane, self.fence, report).await }.await {
                 Ok(true) => return Ok(None),
                 Ok(false) | Err(store::Error::EpochEnded) => return Err(LeaseLost),
                 Err(error) if error.is_about_a_row() => return Ok(Some(error)),
-                Err(error) => patience.after(error).await,
+                Err(error) => retrier.wait_after(error).await,
             }
         }
     }

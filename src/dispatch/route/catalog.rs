@@ -1,4 +1,4 @@
-//! The router's copy of every route, and which of them care about a type.
+//! Keeps the router's compiled copy of the routes, and caches which of them may want each namespace and event type.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -13,13 +13,15 @@ use crate::{
     store::{self, Connection, routing::RouteRow},
 };
 
-/// Types are free text, so the cache is emptied when it holds this many references.
+/// Publishers can invent any number of types, so the cache is emptied when it holds more than this many references to
+/// routes. Each entry counts as ten more, for its own overhead.
 const MAX_CACHED: usize = 100_000;
-/// It is also emptied this often, so that a type in use is noted as seen again.
+/// The cache is also emptied this often, so that a type still in use re-enters `newly_seen` and its last-seen time is
+/// updated in the database.
 const CACHED_FOR: Duration = Duration::from_secs(60);
 
 pub struct Catalog {
-    /// The last change that it reflects.
+    /// The seq of the last change that the catalog reflects.
     pub seen: i64,
     routes: HashMap<i64, Arc<Route>>,
     by_type: HashMap<(String, String), Arc<[Arc<Route>]>>,
@@ -44,7 +46,8 @@ impl Catalog {
         Ok(catalog)
     }
 
-    /// While the turn is held, this makes the catalog exact. Returns whether a route has changed.
+    /// Applies the edits made since `seen`, and returns whether any route may have changed. If the caller holds the
+    /// routing lock, no edit can commit meanwhile, so the catalog is then exactly up to date.
     pub async fn refresh(&mut self, connection: &mut Connection) -> store::Result<bool> {
         let Some(changes) = connection.changes_after(self.seen).await? else {
             *self = Self::load(connection).await?;
@@ -53,7 +56,8 @@ impl Catalog {
         let seen = changes.last().map_or(self.seen, |change| change.seq);
         let edited: Vec<i64> = changes.into_iter().flat_map(|change| change.edited).collect();
         if !edited.is_empty() {
-            // The catalog is used on after some errors, so nothing in it changes until all has been read.
+            // The router keeps using the catalog after some errors, so it is not modified until every read has
+            // succeeded.
             let rows = connection.routes(Some(&edited)).await?;
             edited.iter().for_each(|id| _ = self.routes.remove(id));
             self.insert(rows).await;

@@ -1,4 +1,4 @@
-//! One subscription reading the journal by itself, until it can rejoin the router.
+//! Routes events from the journal for one subscription that is behind, until it can rejoin the router.
 
 use std::{
     collections::HashMap,
@@ -6,36 +6,38 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::matching::{Batch, Company, Route};
+use jiff::Timestamp;
+
+use super::matching::{Batch, BatchMode, Route};
 use crate::{
     runtime::{
         offload::{self, Offload},
-        retrier::Patience,
+        retrier::Retrier,
     },
-    store::{self, Connection, Database, Turn},
+    store::{self, Connection, Database, RoutingLock},
 };
 
 const PAGE: usize = 500;
 const POLL: Duration = Duration::from_millis(100);
-/// How long a filter that was costly stays away from the others.
-const QUARANTINE: Duration = Duration::from_secs(30);
+/// How long a subscription must wait to rejoin the router after its filter was last found to be costly.
+const REJOIN_DELAY: Duration = Duration::from_secs(30);
 /// How often a route that this release does not understand is read again.
 const REREAD: Duration = Duration::from_secs(5);
 
-/// Returns when the router has taken the subscription back, or it is gone.
+/// Returns when the subscription has rejoined the router or no longer exists.
 pub async fn run(database: Database, subscription: i64) {
     let mut reader = Reader { database: &database, offload: Offload::default(), costly_at: None };
-    let mut patience = Patience::with("route past events");
+    let mut retrier = Retrier::new("route past events");
     loop {
         match reader.follow(subscription).await {
             Ok(true) => return,
-            Ok(false) => patience.reset(),
-            Err(error) => patience.after(error).await,
+            Ok(false) => retrier.reset(),
+            Err(error) => retrier.wait_after(error).await,
         }
     }
 }
 
-/// For the status, if this release cannot route for the subscription.
+/// Returns a message for the status if this release cannot read the subscription's route.
 pub async fn why_unreadable(connection: &mut Connection, subscription: i64) -> store::Result<Option<String>> {
     let Some(row) = connection.routes(Some(&[subscription])).await?.pop() else { return Ok(None) };
     let why = offload::blocking(|| Route::compile(row).unreadable).await;
@@ -55,7 +57,8 @@ struct Page {
 }
 
 impl Reader<'_> {
-    /// Routes by the route as it is now. Returns true when there is no more to do, and false if the route has changed.
+    /// Reads the current route and routes the journal by it. Returns true when there is nothing left to catch up on,
+    /// and false if the route has changed or is unreadable, so that the caller must read it again.
     async fn follow(&mut self, subscription: i64) -> store::Result<bool> {
         let row = self.database.connect().await?.routes(Some(&[subscription])).await?.pop();
         let Some((mut place, row)) = row.and_then(|row| Some((row.behind?, row))) else { return Ok(true) };
@@ -65,33 +68,33 @@ impl Reader<'_> {
             return Ok(false);
         }
         loop {
-            let page = read_page(&mut self.database.connect().await?, &route, place, Company::Alone).await?;
-            let may_rejoin =
-                |costly_at: Option<Instant>| page.is_last && costly_at.is_none_or(|at| at.elapsed() > QUARANTINE);
-            if page.through == place && !may_rejoin(self.costly_at) {
+            let page = read_page(&mut self.database.connect().await?, &route, place, BatchMode::Alone).await?;
+            let is_last = page.is_last;
+            if page.through == place && !may_rejoin(is_last, self.costly_at, Instant::now()) {
                 tokio::time::sleep(POLL).await;
                 continue;
             }
-            let mut matched = self.offload.run(|| page.batch.evaluate()).await;
+            let mut matched = self.offload.run(|| page.batch.evaluate(Timestamp::now())).await;
             if !matched.costly.is_empty() {
                 self.costly_at = Some(Instant::now());
             }
 
             let mut connection = self.database.connect().await?;
-            let mut turn = connection.take_turn().await?;
-            let now = turn.routes(Some(&[subscription])).await?.pop();
+            let mut locked = connection.lock_routing().await?;
+            let now = locked.routes(Some(&[subscription])).await?.pop();
             if !now.is_some_and(|now| {
                 now.behind == Some(place) && now.timeline == route.timeline && now.order_by == route.order_by
             }) {
-                return turn.commit().await.map(|()| false);
+                return locked.commit().await.map(|()| false);
             }
             let stopped_at = matched.stopped_at;
-            matched.write(&mut turn, None).await?;
+            matched.write(&mut locked, None).await?;
             place = stopped_at.unwrap_or(page.through);
-            let has_rejoined =
-                stopped_at.is_none() && may_rejoin(self.costly_at) && rejoin(&mut turn, &route, place).await?;
-            turn.set_behind(&[subscription], Some(place).filter(|_| !has_rejoined)).await?;
-            turn.commit().await?;
+            let has_rejoined = stopped_at.is_none()
+                && may_rejoin(is_last, self.costly_at, Instant::now())
+                && rejoin(&mut locked, &route, place).await?;
+            locked.set_behind(&[subscription], Some(place).filter(|_| !has_rejoined)).await?;
+            locked.commit().await?;
             if has_rejoined {
                 return Ok(true);
             }
@@ -99,18 +102,20 @@ impl Reader<'_> {
     }
 }
 
-/// Routes what has come in meanwhile, if that is little. The turn keeps more from coming.
-async fn rejoin(turn: &mut Turn<'_>, route: &Arc<Route>, place: i64) -> store::Result<bool> {
-    let page = read_page(turn, route, place, Company::Shared).await?;
+/// Routes the events that reached the journal since the last page, provided that they fit in one shared batch and are
+/// cheap to match. Returns whether it did. The routing lock keeps further events out of the journal meanwhile, so none
+/// is missed between this batch and the router's next.
+async fn rejoin(locked: &mut RoutingLock<'_>, route: &Arc<Route>, place: i64) -> store::Result<bool> {
+    let page = read_page(locked, route, place, BatchMode::Shared).await?;
     if !page.is_last {
         return Ok(false);
     }
-    let mut matched = offload::blocking(|| page.batch.evaluate()).await;
+    let mut matched = offload::blocking(|| page.batch.evaluate(Timestamp::now())).await;
     if !matched.costly.is_empty() {
         return Ok(false);
     }
-    matched.write(turn, None).await?;
-    turn.mark_edited(&[route.id]).await?;
+    matched.write(locked, None).await?;
+    locked.mark_edited(&[route.id]).await?;
     Ok(true)
 }
 
@@ -118,10 +123,10 @@ async fn read_page(
     connection: &mut Connection,
     route: &Arc<Route>,
     after: i64,
-    company: Company,
+    mode: BatchMode,
 ) -> store::Result<Page> {
     let entries = connection.journal_after(after, &route.namespaces(), PAGE).await?;
-    let mut page = Page { batch: Batch::new(company), through: after, is_last: entries.len() < PAGE };
+    let mut page = Page { batch: Batch::new(mode), through: after, is_last: entries.len() < PAGE };
     if entries.is_empty() {
         return Ok(page);
     }
@@ -140,4 +145,23 @@ async fn read_page(
     }
     page.batch.load_data(connection).await?;
     Ok(page)
+}
+
+/// A subscription rejoins the router once it has read the whole journal, unless its filter was costly only lately.
+fn may_rejoin(is_at_end: bool, costly_at: Option<Instant>, now: Instant) -> bool {
+    is_at_end && costly_at.is_none_or(|at| now - at > REJOIN_DELAY)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_costly_filter_rejoins_only_at_the_end_of_the_journal_and_after_a_delay() {
+        let costly_at = Instant::now();
+        let after = costly_at + REJOIN_DELAY + POLL;
+        assert!(may_rejoin(true, None, costly_at) && may_rejoin(true, Some(costly_at), after));
+        assert!(!may_rejoin(true, Some(costly_at), costly_at + REJOIN_DELAY));
+        assert!(!may_rejoin(false, None, after));
+    }
 }

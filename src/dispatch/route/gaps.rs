@@ -1,23 +1,25 @@
-//! Where in the inbox unseen events can still turn up.
+//! Tracks the ranges of inbox numbers in which events that the router has not seen can still appear.
 //!
-//! Scanning the whole inbox would be correct, but it is full of deleted rows, which an open transaction anywhere keeps
-//! from being vacuumed. So the router looks only above the last number that it saw, and at the numbers that it skipped,
-//! each until every transaction that could have drawn it has ended.
+//! Scanning the whole inbox would be correct but slow: it is full of deleted rows, which cannot be vacuumed while any
+//! transaction stays open. So the router searches only above the last number that it saw, and in the gaps that it
+//! skipped. A gap is kept until every transaction that could have taken one of its numbers has ended.
 
 use crate::store::routing::Discovery;
 
-/// Beyond this the closest gaps are joined, which only costs looking at some numbers again.
+/// With more gaps than this, the closest ones are merged. The only cost is that some numbers are searched again.
 const MAX_GAPS: usize = 64;
-/// A gap this wide can be full of dead rows, as after a start while a transaction is open, and is slow to search.
+/// A gap at least this wide is slow to search, because it can be full of dead rows. That happens, for example, when the
+/// router starts while a transaction is open.
 const WIDE: i64 = if cfg!(test) { 2 } else { 1000 };
 
 #[derive(Clone, Copy)]
 struct Gap {
     low: i64,
     high: i64,
-    /// Every transaction that could fill it has a lower id than this.
+    /// Every transaction that could commit an event in this gap has a lower id than this.
     horizon: i64,
-    /// How many of those were running when it was last searched. While it has this, it rests until one of them ends.
+    /// For a wide gap, how many transactions below `horizon` were running at its last search. While this is set, the
+    /// gap is left out of searches, since it cannot gain an event until one of them ends.
     awaited: Option<usize>,
 }
 
@@ -32,14 +34,15 @@ impl Gaps {
         self.0.iter().filter(|gap| gap.awaited.is_none()).map(|gap| (gap.low, gap.high)).unzip()
     }
 
-    /// Returns whether a resting gap may have been filled. The search must then be made again, or events that were committed
-    /// later would be routed first.
+    /// Puts a wide gap back into the search if a transaction that it waits for may have ended, and returns whether
+    /// there was any such gap. The caller must then search again, or events that committed later would be routed first.
     pub fn wake(&mut self, found: &Discovery) -> bool {
         let ended = |gap: &mut Gap| gap.awaited.take_if(|awaited| Some(*awaited) != found.running_below(gap.horizon));
         self.0.iter_mut().filter_map(ended).count() > 0
     }
 
-    /// `is_cut_short` says that the search stopped at its limit, after the last event that it found.
+    /// Splits the gaps around the events that a search found, and drops those that can no longer be filled.
+    /// `is_cut_short` means that the search hit its row limit, so nothing above its last event was searched.
     pub fn absorb(&mut self, found: &Discovery, is_cut_short: bool) {
         let searched_to = found.events.last().copied().filter(|_| is_cut_short).unwrap_or(i64::MAX);
         let mut events = found.events.iter().copied().peekable();
@@ -64,7 +67,8 @@ impl Gaps {
         self.0 = rest;
     }
 
-    /// Must be called only while every event seen has left the inbox, or those between joined gaps are seen twice.
+    /// Merges the closest gaps if there are more than `MAX_GAPS`. Call it only when every event found so far has left
+    /// the inbox. Otherwise an event that lies between two merged gaps would be found twice.
     pub fn compact(&mut self) {
         if self.0.len() <= MAX_GAPS {
             return;
@@ -80,9 +84,10 @@ impl Gaps {
         });
     }
 
-    /// Whether a search would be too slow until `compact` has been called. The gaps that one search opens close in the
-    /// next, unless a transaction stays open, so this is well above a page.
-    pub fn is_crowded(&self) -> bool {
+    /// Whether there are so many gaps that a search would be too slow until `compact` has been called. The limit is
+    /// well above the size of a page, because one search can open a gap for each event. Those gaps close in the next
+    /// search, unless a transaction stays open.
+    pub fn has_too_many(&self) -> bool {
         self.0.len() > 100_000
     }
 }
@@ -95,7 +100,7 @@ mod tests {
 
     use super::*;
 
-    /// An inbox, with transactions that draw numbers and end in any order.
+    /// A model of the inbox, whose transactions take event numbers and end in any order.
     #[derive(Default)]
     struct Model {
         last_number: i64,

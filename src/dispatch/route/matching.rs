@@ -1,4 +1,4 @@
-//! Matching a batch of events against routes, and writing the result.
+//! Matches a batch of events against routes, and writes the resulting deliveries.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -19,19 +19,21 @@ use crate::{
     resources::{Failure, OrderBy, whole_seconds},
     runtime::budget::Budget,
     store::{
-        self, Connection, Turn,
+        self, Connection, RoutingLock,
         routing::{NewDeliveries, RouteRow, Skipped},
     },
 };
 
-/// What a route may use of a batch while others wait: this, and `PER_EVENT` for each event.
-const IN_COMPANY: Duration = Duration::from_millis(2);
+/// In a shared batch, each route's filter may run for this long plus `PER_EVENT` for each event that it considers. A
+/// route that takes longer is marked as costly.
+const ROUTE_BUDGET_WHEN_SHARED: Duration = Duration::from_millis(2);
 const PER_EVENT: Duration = Duration::from_micros(25);
-/// For all routes together. Alone too, since costly work of every kind takes turns on one thread.
+/// The time budget of a batch, for all its routes together. It applies to `BatchMode::Alone` too, because costly work
+/// of every kind shares one thread.
 const WHOLE_BATCH: Duration = Duration::from_millis(25);
-/// Larger data is not parsed while others wait.
-const LARGEST_IN_COMPANY: i32 = 64 << 10;
-/// The limits of a batch, unless its first event alone is beyond them.
+/// A shared batch does not parse event data larger than this. A route that would need it is marked as costly.
+const LARGEST_WHEN_SHARED: i32 = 64 << 10;
+/// A batch takes no more events once it reaches either of these limits. Its first event may exceed them.
 const MAX_DATA: usize = 1 << 20;
 const MAX_EFFORT: usize = 5000;
 
@@ -39,12 +41,13 @@ pub struct Route {
     pub id: i64,
     pub timeline: Timeline,
     pub order_by: Option<OrderBy>,
-    /// One for each period.
+    /// The compiled filter of each period of the timeline, at the same index.
     filters: Box<[Option<Filter>]>,
-    /// Why this release cannot route by it. Its events then wait in the journal for one that can.
+    /// Why this release cannot use the route, if it cannot. The subscription's events then wait in the journal for a
+    /// release that can.
     pub unreadable: Option<String>,
     reads_data: bool,
-    /// It does more than compare attributes with globs.
+    /// Whether any of the filters does more than compare attributes with globs.
     computes: bool,
 }
 
@@ -61,7 +64,8 @@ impl Route {
         Self { id: row.id, timeline, order_by: row.order_by, filters, unreadable, reads_data, computes }
     }
 
-    /// Depends on the event's namespace and type alone.
+    /// Whether the route may want the event. The answer depends only on the event's namespace and type, so the catalog
+    /// can cache it.
     pub fn considers(&self, event: &Event) -> bool {
         self.unreadable.is_some()
             || self.filters.iter().flatten().any(|filter| filter.considers(&event.namespace, &event.type_))
@@ -75,8 +79,9 @@ impl Route {
         namespaces
     }
 
-    /// The first of the event's filters to match it decides, unless it has routed the event before. `seq` is the event's
-    /// place in the journal.
+    /// Chooses the event's lanes and dampening window. Of the periods that apply to the event, the first whose filter
+    /// matches decides. If that period has already routed the event, no lane is chosen, so that the event is not queued
+    /// twice. `seq` is the event's position in the journal.
     fn choose<'a>(
         &'a self,
         candidate: &Candidate,
@@ -103,16 +108,17 @@ impl Route {
     }
 }
 
-/// Whether others are waiting for the batch.
+/// Whether a batch is matched while other subscriptions wait for it (`Shared`), or for one subscription that is
+/// catching up by itself (`Alone`).
 #[derive(Clone, Copy, PartialEq)]
-pub enum Company {
+pub enum BatchMode {
     Shared,
     Alone,
 }
 
-/// Events in routing order, and for each route the places of those that it may want.
+/// Events in routing order, and for each route the indexes of the events that it may want.
 pub struct Batch {
-    company: Company,
+    mode: BatchMode,
     pub events: Vec<Event>,
     seqs: Vec<i64>,
     wanted: BTreeMap<i64, (Arc<Route>, Vec<usize>)>,
@@ -133,16 +139,18 @@ pub struct Matched {
     pub events: Vec<Event>,
     hits: Vec<Hit>,
     skipped: HashMap<i64, Skipped>,
-    /// Routes that are too costly for company. In a shared batch, nothing was matched for them.
+    /// The routes that are too costly to match in a shared batch. If this batch was shared, it holds no matches for
+    /// them.
     pub costly: Vec<i64>,
-    /// The seq after which a batch that is alone ran out of time. The rest of it is still to be matched.
+    /// The seq of the last event matched, if a `BatchMode::Alone` batch ran out of time. The events after it still have
+    /// to be matched.
     pub stopped_at: Option<i64>,
 }
 
 impl Batch {
-    pub fn new(company: Company) -> Self {
+    pub fn new(mode: BatchMode) -> Self {
         Self {
-            company,
+            mode,
             events: Vec::new(),
             seqs: Vec::new(),
             wanted: BTreeMap::new(),
@@ -165,7 +173,7 @@ impl Batch {
         }
         if routes.iter().any(|route| route.reads_data)
             && !event.is_whole()
-            && (self.company == Company::Alone || event.size <= LARGEST_IN_COMPANY)
+            && (self.mode == BatchMode::Alone || event.size <= LARGEST_WHEN_SHARED)
         {
             self.needs_data.push(place);
             self.data_bytes += event.size.unsigned_abs() as usize;
@@ -174,7 +182,8 @@ impl Batch {
         self.seqs.push(seq);
     }
 
-    /// Returns whether matching may take long enough to need a thread of its own.
+    /// Reads the event data that the filters need. Returns whether matching may take long enough to need its own
+    /// thread.
     pub async fn load_data(&mut self, connection: &mut Connection) -> store::Result<bool> {
         if self.needs_data.is_empty() {
             return Ok(self.wanted.values().any(|(route, _)| route.computes || route.reads_data));
@@ -189,24 +198,25 @@ impl Batch {
         Ok(true)
     }
 
-    pub fn evaluate(self) -> Matched {
+    /// `now` is the time that a filter's error is reported with.
+    pub fn evaluate(self, now: Timestamp) -> Matched {
         let candidates: Vec<Candidate> = self.events.iter().map(Candidate::new).collect();
         let mut matched = Matched::default();
-        let (is_shared, whole) = (self.company == Company::Shared, Budget::start(WHOLE_BATCH));
+        let (is_shared, whole) = (self.mode == BatchMode::Shared, Budget::start(WHOLE_BATCH));
         for (route, places) in self.wanted.values() {
-            let own = Budget::start(IN_COMPANY + PER_EVENT * places.len() as u32);
+            let own = Budget::start(ROUTE_BUDGET_WHEN_SHARED + PER_EVENT * places.len() as u32);
             let (mut hits, mut skipped) = (Vec::new(), Skipped::default());
             let mut is_costly = route.unreadable.is_some() || (is_shared && route.computes && whole.is_spent());
             for &place in places {
                 let candidate = &candidates[place];
-                is_costly |= own.is_spent() || (route.reads_data && candidate.event.size > LARGEST_IN_COMPANY);
+                is_costly |= own.is_spent() || (route.reads_data && candidate.event.size > LARGEST_WHEN_SHARED);
                 if is_shared && is_costly {
                     break;
                 }
                 let (Choice { lanes, error }, window) =
                     route.choose(candidate, self.seqs[place], is_shared.then_some(&own));
                 if let Some(error) = error {
-                    note_error(&mut skipped, candidate.event, &error);
+                    note_error(&mut skipped, candidate.event, &error, now);
                 }
                 if !lanes.is_empty() {
                     hits.push(Hit {
@@ -235,14 +245,15 @@ impl Batch {
     }
 }
 
-fn note_error(skipped: &mut Skipped, event: &Event, error: &EvalError) {
+fn note_error(skipped: &mut Skipped, event: &Event, error: &EvalError, now: Timestamp) {
     skipped.filter_errors += 1;
     let message = format!("an event of the type {} was not matched: {error}", event.type_);
-    skipped.last_filter_error = Some(Failure { time: whole_seconds(Timestamp::now()), status_code: None, message });
+    skipped.last_filter_error = Some(Failure { time: whole_seconds(now), status_code: None, message });
 }
 
 impl Matched {
-    /// What is to be queued, if that is all there is to write.
+    /// Returns the deliveries to queue, if nothing else has to be written: no costly route, filter error or dampening.
+    /// Such a batch can be routed in a single statement.
     pub fn plain_deliveries(&self) -> Option<NewDeliveries> {
         let is_plain =
             self.costly.is_empty() && self.skipped.is_empty() && self.hits.iter().all(|hit| hit.window.is_none());
@@ -257,17 +268,17 @@ impl Matched {
         deliveries
     }
 
-    /// The subscriptions that get deliveries, each with how many events, and one of them.
-    pub fn takers(&self) -> impl Iterator<Item = (i64, usize, &Event)> {
+    /// Returns each subscription that gets deliveries, with the number of its events and the first of them.
+    pub fn recipients(&self) -> impl Iterator<Item = (i64, usize, &Event)> {
         let by_route = self.hits.chunk_by(|a, b| a.route.id == b.route.id);
         by_route.map(|hits| (hits[0].route.id, hits.len(), &self.events[hits[0].event]))
     }
 
-    /// Dampens and queues.
-    pub async fn write(&mut self, turn: &mut Turn<'_>, origin: Option<Uuid>) -> store::Result<()> {
+    /// Drops the matches that dampening suppresses, counts what was skipped, and queues the remaining deliveries.
+    pub async fn write(&mut self, locked: &mut RoutingLock<'_>, origin: Option<Uuid>) -> store::Result<()> {
         let key_of = |hit: &Hit| hit.window.map(|window| (dampen::key(hit.route.id, &self.events[hit.event]), window));
         let keys: Vec<dampen::Key> = self.hits.iter().filter_map(key_of).map(|(key, _)| key).collect();
-        let mut dampers = turn.dampers(&keys).await?;
+        let mut dampers = locked.dampers(&keys).await?;
         self.hits.retain(|hit| {
             let created_at = self.events[hit.event].created_at;
             let is_admitted = key_of(hit).is_none_or(|(key, window)| dampers.admits(key, created_at, window));
@@ -276,8 +287,95 @@ impl Matched {
             }
             is_admitted
         });
-        turn.save_dampers(&dampers).await?;
-        turn.count_skipped(&self.skipped).await?;
-        turn.enqueue(origin, &self.deliveries()).await
+        locked.save_dampers(&dampers).await?;
+        locked.count_skipped(&self.skipped).await?;
+        locked.enqueue(origin, &self.deliveries()).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::{
+        filter::{
+            selection::Selection,
+            timeline::{Boundary, Period},
+        },
+        resources::Kind,
+    };
+
+    const NOT_IN_JOURNAL: i64 = i64::MAX;
+
+    /// A period that covers the events with numbers above `after`.
+    fn period(after: i64, matches: Value) -> Period {
+        let spec = Kind::WebhookSubscription.decode(&json!({"matches": matches})).unwrap();
+        Period {
+            selection: Some(Selection::of(&spec, vec!["shop".to_owned()])),
+            start: Boundary { last_event: after, ..Boundary::default() },
+            start_seq: 0,
+            since: None,
+            routed_through: 0,
+        }
+    }
+
+    fn row(id: i64, periods: Vec<Period>) -> RouteRow {
+        RouteRow { id, timeline: Timeline(periods), order_by: None, behind: None, unreadable: None }
+    }
+
+    fn event(number: i64, type_: &str, data: &str) -> Event {
+        let (namespace, type_, size) = ("shop".to_owned(), type_.to_owned(), data.len() as i32);
+        Event { number, namespace, type_, size, data: data.to_owned().into(), ..Event::default() }
+    }
+
+    fn evaluate(mode: BatchMode, rows: &[RouteRow], events: Vec<(Event, i64)>) -> Matched {
+        let routes: Vec<_> = rows.iter().cloned().map(Route::compile).map(Arc::new).collect();
+        let mut batch = Batch::new(mode);
+        events.into_iter().for_each(|(event, seq)| batch.push(event, seq, &routes));
+        batch.evaluate(Timestamp::UNIX_EPOCH)
+    }
+
+    /// Each match, as the route's id and the event's number.
+    fn hits(matched: &Matched) -> Vec<(i64, i64)> {
+        matched.hits.iter().map(|hit| (hit.route.id, matched.events[hit.event].number)).collect()
+    }
+
+    #[test]
+    fn an_event_is_matched_by_the_filter_of_its_own_period() {
+        let edited = row(1, vec![period(0, json!([{"types": ["a"]}])), period(2, json!([{"types": ["b"]}]))]);
+        let events = [(1, "a"), (2, "b"), (3, "a"), (4, "b")];
+        let events = events.map(|(number, type_)| (event(number, type_, "1"), NOT_IN_JOURNAL));
+        assert_eq!(hits(&evaluate(BatchMode::Alone, &[edited], events.into())), [(1, 1), (1, 4)]);
+    }
+
+    #[test]
+    fn going_back_in_the_journal_does_not_match_an_event_twice() {
+        let route = row(1, vec![Period { routed_through: 7, ..period(0, json!([{"types": ["a"]}])) }]);
+        let events = vec![(event(1, "a", "1"), 7), (event(2, "a", "1"), 8)];
+        assert_eq!(hits(&evaluate(BatchMode::Alone, &[route], events)), [(1, 2)]);
+    }
+
+    #[test]
+    fn a_route_that_is_unreadable_or_must_parse_large_data_leaves_a_shared_batch() {
+        let rows = [
+            row(1, vec![period(0, json!([{"types": ["a"]}]))]),
+            row(2, vec![period(0, json!([{"cel": "size(data) > 0"}]))]),
+            RouteRow { unreadable: Some("a newer release wrote it".to_owned()), ..row(3, Vec::new()) },
+        ];
+        let large = json!("x".repeat(LARGEST_WHEN_SHARED as usize)).to_string();
+        let events = || vec![(event(1, "a", &large), NOT_IN_JOURNAL)];
+        let shared = evaluate(BatchMode::Shared, &rows, events());
+        assert_eq!((hits(&shared), shared.costly), (vec![(1, 1)], vec![2, 3]));
+        assert_eq!(hits(&evaluate(BatchMode::Alone, &rows[1..2], events())), [(2, 1)]);
+    }
+
+    #[test]
+    fn a_filter_that_fails_is_counted_and_matches_nothing() {
+        let route = row(1, vec![period(0, json!([{"cel": "data.missing > 1"}]))]);
+        let matched = evaluate(BatchMode::Alone, &[route], vec![(event(1, "a", "{}"), 1)]);
+        let skipped = &matched.skipped[&1];
+        assert_eq!((hits(&matched), skipped.filter_errors), (vec![], 1));
+        assert!(skipped.last_filter_error.as_ref().unwrap().message.contains("of the type a was not matched"));
     }
 }

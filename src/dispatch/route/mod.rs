@@ -1,7 +1,7 @@
-//! Routing: deciding which subscriptions get each event, and queueing a delivery for each.
+//! Decides which subscriptions get each event, and queues a delivery for each.
 //!
-//! The router takes all subscriptions through the inbox together. One that has to go back in time, or whose filter is
-//! too costly to make the others wait for, reads the journal by itself until it has caught up.
+//! The router reads the inbox once for all subscriptions. A subscription that needs events which were already routed,
+//! or whose filter is so costly that it would delay the others, reads the journal by itself until it has caught up.
 
 mod catalog;
 mod catch_up;

@@ -1,4 +1,5 @@
-//! Routes undelivered messages again when their channel has left the spec, so that fixing a typo heals them.
+//! Routes orphaned deliveries again. A delivery is orphaned when its Slack channel is removed from the spec before it
+//! is delivered. Routing it by the new spec means that correcting a mistyped channel also gets its backlog delivered.
 
 use std::sync::Arc;
 
@@ -9,10 +10,13 @@ use crate::{
     store::{self, Database},
 };
 
-/// Each is a few statements, made while the turn is held.
+/// The page is small because each orphaned delivery costs a few statements while the routing lock is held.
 const PAGE: usize = 20;
 
-/// No lane outside the spec may be running. Failed deliveries are looked at only if `with_failed`.
+/// Moves the subscription's orphaned deliveries to the lanes that `spec` chooses for them. Failed deliveries are
+/// included only if `with_failed`.
+///
+/// The caller must make sure that no lane outside the spec is still running, since it could be sending one of them.
 pub async fn reroute(database: &Database, subscription: i64, spec: Arc<Spec>, with_failed: bool) -> store::Result<()> {
     let (lanes, offload) = (spec.lanes(), Offload::default());
     if with_failed {
@@ -20,8 +24,8 @@ pub async fn reroute(database: &Database, subscription: i64, spec: Arc<Spec>, wi
     }
     let mut after = 0;
     loop {
-        let strays = database.connect().await?.strays(subscription, &lanes, with_failed, after, PAGE).await?;
-        let Some(last) = strays.last() else { return Ok(()) };
+        let orphans = database.connect().await?.orphans(subscription, &lanes, with_failed, after, PAGE).await?;
+        let Some(last) = orphans.last() else { return Ok(()) };
         after = last.id;
         let selection = Selection::of(&spec, Vec::new());
         let Ok(filter) = offload::blocking(move || Filter::compile(&selection).map(Arc::new)).await else {
@@ -29,9 +33,10 @@ pub async fn reroute(database: &Database, subscription: i64, spec: Arc<Spec>, wi
         };
 
         let mut moves = Vec::new();
-        for stray in strays {
-            let (event, filter) = (database.connect().await?.events(&[stray.event]).await?.pop(), filter.clone());
-            // It has passed `matches` already, and an edit takes no event away.
+        for orphan in orphans {
+            let (event, filter) = (database.connect().await?.events(&[orphan.event]).await?.pop(), filter.clone());
+            // Only the lanes are chosen again. The event has passed `matches` already, and an edit to the filter does
+            // not withdraw events that were queued before it.
             let route = move || {
                 let candidate = Candidate::new(event.as_ref()?);
                 Some(
@@ -43,23 +48,24 @@ pub async fn reroute(database: &Database, subscription: i64, spec: Arc<Spec>, wi
                         .collect::<Vec<_>>(),
                 )
             };
-            moves.push((stray, offload.run(route).await.unwrap_or_default()));
+            moves.push((orphan, offload.run(route).await.unwrap_or_default()));
         }
         let mut connection = database.connect().await?;
-        let mut turn = connection.take_turn().await?;
-        // The router hears of an edit before this worker does, and a channel that is newer than `spec` is no stray.
-        let route = turn.routes(Some(&[subscription])).await?.pop();
+        let mut locked = connection.lock_routing().await?;
+        // The router hears of an edit before this worker does, so it may have queued deliveries for a channel that is
+        // newer than `spec`. Those are not orphaned, so nothing is moved if the stored routes differ from `spec`'s.
+        let route = locked.routes(Some(&[subscription])).await?.pop();
         let latest = route.and_then(|route| route.timeline.0.into_iter().rev().find_map(|period| period.selection));
         if latest.is_none_or(|latest| latest.fork != Selection::of(&spec, Vec::new()).fork) {
-            return turn.commit().await;
+            return locked.commit().await;
         }
         let mut has_changed = false;
-        for (stray, lanes) in &moves {
-            has_changed |= turn.reroute(subscription, stray, lanes).await?;
+        for (orphan, lanes) in &moves {
+            has_changed |= locked.reroute(subscription, orphan, lanes).await?;
         }
         if has_changed {
-            turn.mark_edited(&[subscription]).await?;
+            locked.mark_edited(&[subscription]).await?;
         }
-        turn.commit().await?;
+        locked.commit().await?;
     }
 }

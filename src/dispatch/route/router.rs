@@ -1,4 +1,4 @@
-//! The loop that empties the inbox.
+//! Runs the router: the loop that takes events from the inbox, adds them to the journal and queues their deliveries.
 
 use std::{
     collections::HashMap,
@@ -6,66 +6,73 @@ use std::{
     time::{Duration, Instant},
 };
 
+use jiff::Timestamp;
 use uuid::Uuid;
 
 use super::{
     catalog::Catalog,
     gaps::Gaps,
-    matching::{Batch, Company, Matched},
+    matching::{Batch, BatchMode, Matched},
     refusals::{Refusals, Step},
     waiting::Waiting,
-    wakeups::Wakes,
+    wakeups::Wakeups,
 };
 use crate::{
     dispatch::{Dispatcher, event_cache, feed::Routed, storage::Storage},
     ingest::cloudevents::random_uuid,
     runtime::{
         offload,
-        retrier::{Patience, poll_interval},
+        retrier::{Retrier, poll_interval},
     },
     store::{self, Connection},
 };
 
-/// Only numbers and namespaces are read, so a million events committed at once hide the next for a moment only.
+/// How many inbox rows one search reads. It can be large because only numbers and namespaces are read, so even a
+/// million events committed at once delay the discovery of the next event only briefly.
 const DISCOVERY_PAGE: usize = 20_000;
-/// A batch is the time for which an event of another namespace may have to wait.
+/// The most events in one batch. An event of another namespace may have to wait for a whole batch, so this bounds its
+/// delay.
 const MAX_BATCH: usize = 500;
-/// So few events are about to be sent, so their data is read at once and kept for the lanes.
-const TRICKLE: usize = 32;
-/// So that edits do not pile up to be compiled while the turn is held.
+/// A batch of at most this many events is about to be sent, so its data is read with it and cached for the lanes.
+const PRELOAD_MAX_EVENTS: usize = 32;
+/// How often an idle router refreshes its catalog. Otherwise edits would pile up, and all would have to be compiled
+/// while the routing lock is held.
 const REFRESH_WHEN_IDLE: Duration = Duration::from_secs(2);
 
 struct Router<'a> {
     dispatcher: &'a Dispatcher,
     storage: &'a Storage,
-    /// Marks its changes. Each start has its own, since the last may have ended in a commit that it never heard of.
+    /// Identifies this router's rows in the change feed. Each restart takes a new id, because the previous run may have
+    /// ended in a commit that was never acknowledged, and the feed must wake the lanes for that one.
     origin: Uuid,
     catalog: Catalog,
     gaps: Gaps,
-    /// The server's snapshot in the last search, if that found nothing.
+    /// The server's snapshot at the last search, if that search found nothing. While the snapshot stays the same no
+    /// transaction has ended, so the search is skipped.
     searched: Option<String>,
     waiting: Waiting,
-    wakes: Wakes,
+    wakeups: Wakeups,
     batch_size: usize,
-    /// The last that it has made, or told the feed of.
+    /// The latest change that this router has made itself or has notified the feed of.
     last_change: i64,
 }
 
 pub async fn run(dispatcher: Arc<Dispatcher>, storage: Arc<Storage>) {
-    let (mut patience, mut refusals) = (Patience::with("route events"), Refusals::default());
+    let (mut retrier, mut refusals) = (Retrier::new("route events"), Refusals::default());
     loop {
-        // After any error, nothing that it remembers is trusted.
-        if let Err(error) = route(&dispatcher, &storage, &mut patience, &mut refusals).await {
-            patience.after(error).await;
+        // After any error the router starts from scratch, since its in-memory state may no longer match the database.
+        if let Err(error) = route(&dispatcher, &storage, &mut retrier, &mut refusals).await {
+            retrier.wait_after(error).await;
         }
     }
 }
 
-/// Returns when the whole inbox is to be searched again.
+/// Routes events until an error occurs. Returns `Ok` when skipped events are due for a retry, which requires searching
+/// the whole inbox again.
 async fn route(
     dispatcher: &Dispatcher,
     storage: &Storage,
-    patience: &mut Patience,
+    retrier: &mut Retrier,
     refusals: &mut Refusals,
 ) -> store::Result<()> {
     let catalog = Catalog::load(&mut storage.control.connect().await?).await?;
@@ -79,13 +86,14 @@ async fn route(
         gaps,
         searched: None,
         waiting,
-        wakes: Wakes::default(),
+        wakeups: Wakeups::default(),
         batch_size: MAX_BATCH,
         last_change: 0,
     };
     let [mut last_work, mut last_refresh, mut next_search] = [Instant::now(); 3];
     loop {
-        // With many gaps a search is slow, and must leave time for routing.
+        // A search is slow when there are many gaps. While events are waiting, routing therefore gets at least as much
+        // time as the last search took.
         if router.waiting.is_empty() || Instant::now() > next_search {
             let started = Instant::now();
             router.discover().await?;
@@ -94,7 +102,7 @@ async fn route(
         if !router.waiting.is_empty() {
             router.route_next(refusals).await?;
             (last_work, last_refresh) = (Instant::now(), Instant::now());
-            patience.reset();
+            retrier.reset();
         } else if last_refresh.elapsed() > REFRESH_WHEN_IDLE {
             router.catalog.refresh(&mut storage.control.connect().await?).await?;
             last_refresh = Instant::now();
@@ -110,7 +118,7 @@ async fn route(
 
 impl Drop for Router<'_> {
     fn drop(&mut self) {
-        self.wakes.take_due(true, Instant::now()).for_each(|id| _ = self.dispatcher.roster.wake(id));
+        self.wakeups.take_due(true, Instant::now()).for_each(|id| _ = self.dispatcher.leases.wake(id));
     }
 }
 
@@ -124,7 +132,7 @@ impl Router<'_> {
             return Ok(());
         }
         self.searched = None;
-        while !self.waiting.is_full() && !self.gaps.is_crowded() {
+        while !self.waiting.is_full() && !self.gaps.has_too_many() {
             let (lows, highs) = self.gaps.bounds();
             let found = connection.discover(&lows, &highs, DISCOVERY_PAGE).await?;
             if self.gaps.wake(&found) {
@@ -148,7 +156,8 @@ impl Router<'_> {
         Ok(())
     }
 
-    /// Routes a batch. One that the database refuses is halved, until the event at fault can be dealt with alone.
+    /// Routes the next batch. If the database refuses it, the batch size is halved on each call until the event at
+    /// fault is alone and can be repaired, retried or skipped.
     async fn route_next(&mut self, refusals: &mut Refusals) -> store::Result<()> {
         let next = self.waiting.peek(self.batch_size);
         let error = match self.route_batch(&next).await {
@@ -166,8 +175,8 @@ impl Router<'_> {
         }
         match refusals.note(*number, Instant::now()) {
             Step::TryAgainIn(wait) => tokio::time::sleep(wait).await,
-            Step::PassOver { is_news } => {
-                if is_news {
+            Step::Skip { is_first } => {
+                if is_first {
                     tracing::error!(namespace, number, %error, "an event cannot be routed; it waits, and the others go on");
                 }
                 self.waiting.remove(&next);
@@ -176,7 +185,8 @@ impl Router<'_> {
         Ok(())
     }
 
-    /// Matches before it takes the turn, and again in the turn only if a route has changed meanwhile.
+    /// Matches the events before taking the routing lock, to keep the lock short. They are matched again under the lock
+    /// only if a route has changed in the meantime.
     async fn route_batch(&mut self, next: &[(String, i64)]) -> store::Result<()> {
         let Self { dispatcher, storage, origin, catalog, .. } = self;
         let connection = &mut storage.control.connect().await?;
@@ -188,28 +198,28 @@ impl Router<'_> {
             catalog.seen = seen;
             seen
         } else {
-            let mut turn = connection.take_turn().await?;
-            if catalog.refresh(&mut turn).await? {
+            let mut locked = connection.lock_routing().await?;
+            if catalog.refresh(&mut locked).await? {
                 dispatcher.news.notify_one();
-                (matched, taken) = match_some(&mut turn, catalog, &numbers).await?;
+                (matched, taken) = match_some(&mut locked, catalog, &numbers).await?;
             }
-            let head = turn.add_to_journal(&matched.events).await?;
-            turn.note_types(std::mem::take(&mut catalog.newly_seen)).await?;
+            let head = locked.add_to_journal(&matched.events).await?;
+            locked.note_types(std::mem::take(&mut catalog.newly_seen)).await?;
             if !matched.costly.is_empty() {
-                turn.set_behind(&matched.costly, Some(head)).await?;
-                turn.mark_edited(&matched.costly).await?;
+                locked.set_behind(&matched.costly, Some(head)).await?;
+                locked.mark_edited(&matched.costly).await?;
             }
-            matched.write(&mut turn, Some(*origin)).await?;
-            let change = turn.last_change().await?;
-            turn.commit().await.map(|()| change)?
+            matched.write(&mut locked, Some(*origin)).await?;
+            let change = locked.last_change().await?;
+            locked.commit().await.map(|()| change)?
         };
 
         self.waiting.remove(&next[..taken]);
-        for (subscription, count, event) in matched.takers() {
-            self.wakes.owe(subscription, count, self.waiting.has_any_of(&event.namespace));
+        for (subscription, count, event) in matched.recipients() {
+            self.wakeups.add(subscription, count, self.waiting.has_any_of(&event.namespace));
         }
-        storage.recent.offer(matched.events);
-        self.wakes.take_due(self.waiting.is_empty(), Instant::now()).for_each(|id| _ = dispatcher.roster.wake(id));
+        storage.event_cache.offer(matched.events);
+        self.wakeups.take_due(self.waiting.is_empty(), Instant::now()).for_each(|id| _ = dispatcher.leases.wake(id));
         dispatcher.routed.send_replace(Routed { origin: Some(*origin), change });
         self.last_change = change;
         self.batch_size =
@@ -218,18 +228,18 @@ impl Router<'_> {
     }
 }
 
-/// Matches as many of the events as make a batch, and returns how many that is.
+/// Matches events from the start of `numbers` until the batch is full. Also returns how many numbers were used.
 async fn match_some(
     connection: &mut Connection,
     catalog: &mut Catalog,
     numbers: &[i64],
 ) -> store::Result<(Matched, usize)> {
-    let events = match numbers.len() <= TRICKLE {
+    let events = match numbers.len() <= PRELOAD_MAX_EVENTS {
         true => connection.events_with_small_data(numbers, event_cache::LARGEST).await?,
         false => connection.events_without_data(numbers).await?,
     };
     let mut events: HashMap<_, _> = events.into_iter().map(|event| (event.number, event)).collect();
-    let (mut batch, mut taken) = (Batch::new(Company::Shared), 0);
+    let (mut batch, mut taken) = (Batch::new(BatchMode::Shared), 0);
     while taken < numbers.len() && !batch.is_full() {
         // An event that is missing has been erased.
         if let Some(event) = events.remove(&numbers[taken]) {
@@ -239,8 +249,8 @@ async fn match_some(
         taken += 1;
     }
     let matched = match batch.load_data(connection).await? {
-        true => offload::blocking(|| batch.evaluate()).await,
-        false => batch.evaluate(),
+        true => offload::blocking(|| batch.evaluate(Timestamp::now())).await,
+        false => batch.evaluate(Timestamp::now()),
     };
     Ok((matched, taken))
 }

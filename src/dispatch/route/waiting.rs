@@ -1,12 +1,13 @@
-//! Events that have been seen in the inbox, served to the router a namespace at a time, so that one namespace's
-//! million events do not come before another's one.
+//! Holds the events that were found in the inbox until they are routed. Namespaces are served round-robin, so that a
+//! million events from one namespace do not delay a single event from another.
 
 use std::{
     collections::{BTreeMap, VecDeque},
     ops::RangeInclusive,
 };
 
-/// About 6 MiB. A bulk publish is a few long runs, so this is reached only after a long outage.
+/// The most runs of consecutive event numbers to hold: about 6 MiB, at 24 bytes each. A bulk publish makes only a few
+/// long runs, so this limit is reached only after a long outage.
 const MAX_RUNS: usize = 250_000;
 
 #[derive(Default)]
@@ -41,7 +42,8 @@ impl Waiting {
         }
     }
 
-    /// The next events, each namespace in turn and in its own order. Any start of them is a fair batch.
+    /// Returns the next events, round-robin across namespaces and in order within each. Any prefix of the result is
+    /// therefore a fair batch too.
     pub fn peek(&self, most: usize) -> Vec<(String, i64)> {
         let (served, due): (Vec<_>, Vec<_>) = self.runs.iter().partition(|(namespace, _)| **namespace <= self.last);
         let mut turns: VecDeque<_> = due
@@ -59,7 +61,7 @@ impl Waiting {
         next
     }
 
-    /// Removes a start of what `peek` returned.
+    /// Removes `done`, which must be a prefix of what `peek` returned.
     pub fn remove(&mut self, done: &[(String, i64)]) {
         for (namespace, _) in done {
             let Some(runs) = self.runs.get_mut(namespace) else { continue };

@@ -1,34 +1,34 @@
-//! The dispatcher's part of a resource's status, worked out from the facts in the database.
+//! Computes the dispatcher's part of a resource's status from the subscription's statistics.
 
 use jiff::Timestamp;
 
-use super::throttle::News;
+use super::throttle::Change;
 use crate::{
     resources::{DELIVERING, Delivery, Status, whole_seconds},
-    store::stats::Standing,
+    store::stats::SubscriptionStats,
 };
 
-/// The fields that the dispatcher owns, or None if `current` has them already.
-pub fn update(standing: &Standing, current: &Status, now: Timestamp) -> Option<Status> {
-    let diagnosis = crate::health::diagnose(standing, now);
+/// Returns the status fields that the dispatcher owns, or None if `current` already has the same values.
+pub fn update(stats: &SubscriptionStats, current: &Status, now: Timestamp) -> Option<Status> {
+    let diagnosis = crate::health::diagnose(stats, now);
     let (state, message) = (diagnosis.state, diagnosis.to_string());
     let time = |time: Option<Timestamp>| time.map(whole_seconds);
     let unless_zero = |count: i64| Some(count).filter(|count| *count > 0);
     let delivery = Some(Delivery {
         state,
-        delivered: standing.delivered,
-        pending: standing.pending,
-        failed: standing.failed,
-        oldest_pending_time: time(standing.oldest),
-        last_delivery_time: time(standing.last_delivery_at),
-        last_failure: standing.last_failure.0.clone(),
-        suspensions: standing.suspensions,
-        dampened: unless_zero(standing.dampened),
-        filter_errors: unless_zero(standing.filter_errors),
-        last_filter_error: standing.last_filter_error.0.clone(),
+        delivered: stats.delivered,
+        pending: stats.pending,
+        failed: stats.failed,
+        oldest_pending_time: time(stats.oldest),
+        last_delivery_time: time(stats.last_delivery_at),
+        last_failure: stats.last_failure.0.clone(),
+        suspensions: stats.suspensions,
+        dampened: unless_zero(stats.dampened),
+        filter_errors: unless_zero(stats.filter_errors),
+        last_filter_error: stats.last_filter_error.0.clone(),
     });
     let condition =
-        current.next_condition(DELIVERING, Some(state.is_delivering()), state, message, standing.generation, now);
+        current.next_condition(DELIVERING, Some(state.is_delivering()), state, message, stats.generation, now);
     (delivery != current.delivery || Some(&condition) != current.condition(DELIVERING)).then(|| Status {
         delivery,
         conditions: vec![condition],
@@ -36,15 +36,15 @@ pub fn update(standing: &Standing, current: &Status, now: Timestamp) -> Option<S
     })
 }
 
-pub fn news(update: &Status, current: &Status) -> News {
-    let (Some(next), Some(before)) = (&update.delivery, &current.delivery) else { return News::FirstState };
+pub fn change(update: &Status, current: &Status) -> Change {
+    let (Some(next), Some(before)) = (&update.delivery, &current.delivery) else { return Change::FirstState };
     let is_same_but_for_failure = *before == Delivery { last_failure: before.last_failure.clone(), ..next.clone() };
     if next.state != before.state {
-        News::State
+        Change::State
     } else if is_same_but_for_failure && update.condition(DELIVERING) == current.condition(DELIVERING) {
-        News::RepeatedFailure
+        Change::RepeatedFailure
     } else {
-        News::Counts
+        Change::Counts
     }
 }
 
@@ -58,8 +58,8 @@ mod tests {
 
     #[test]
     fn the_gravest_fact_decides_the_state() {
-        let mut standing = Standing::default();
-        type Step = fn(&mut Standing);
+        let mut stats = SubscriptionStats::default();
+        type Step = fn(&mut SubscriptionStats);
         let steps: [(State, Step); 7] = [
             (State::Idle, |it| it.pending = 1),
             (State::Healthy, |it| it.delivered = 1),
@@ -73,31 +73,35 @@ mod tests {
             (State::Suspended, |it| it.suspend = true),
         ];
         for (expected, step) in steps {
-            step(&mut standing);
-            assert_eq!(crate::health::diagnose(&standing, Timestamp::now()).state, expected);
+            step(&mut stats);
+            assert_eq!(crate::health::diagnose(&stats, Timestamp::now()).state, expected);
         }
     }
 
     #[test]
     fn a_failure_is_a_repeat_only_while_nothing_else_changes() {
         let status = |second, message: &str, pending| {
-            let mut standing = Standing { retrying: true, pending, ..Standing::default() };
+            let mut stats = SubscriptionStats { retrying: true, pending, ..SubscriptionStats::default() };
             let time = whole_seconds(Timestamp::from_second(second).unwrap());
-            standing.last_failure.0 = Some(Failure { time, status_code: None, message: message.to_owned() });
-            update(&standing, &Status::default(), Timestamp::UNIX_EPOCH).unwrap()
+            stats.last_failure.0 = Some(Failure { time, status_code: None, message: message.to_owned() });
+            update(&stats, &Status::default(), Timestamp::UNIX_EPOCH).unwrap()
         };
         let current = status(1, "timed out", 5);
-        assert_eq!(news(&current, &Status::default()), News::FirstState);
-        assert_eq!(news(&status(2, "timed out", 5), &current), News::RepeatedFailure);
-        assert_eq!(news(&status(2, "refused", 5), &current), News::Counts);
-        assert_eq!(news(&status(2, "timed out", 6), &current), News::Counts);
+        assert_eq!(change(&current, &Status::default()), Change::FirstState);
+        assert_eq!(change(&status(2, "timed out", 5), &current), Change::RepeatedFailure);
+        assert_eq!(change(&status(2, "refused", 5), &current), Change::Counts);
+        assert_eq!(change(&status(2, "timed out", 6), &current), Change::Counts);
     }
 
     #[test]
     fn a_status_that_was_written_and_read_back_needs_no_update() {
-        let standing = Standing { delivered: 1, last_delivery_at: Some(Timestamp::now()), ..Standing::default() };
-        let written = update(&standing, &Status::default(), Timestamp::now()).unwrap();
+        let stats = SubscriptionStats {
+            delivered: 1,
+            last_delivery_at: Some(Timestamp::now()),
+            ..SubscriptionStats::default()
+        };
+        let written = update(&stats, &Status::default(), Timestamp::now()).unwrap();
         let read_back = serde_json::from_value(serde_json::to_value(written).unwrap()).unwrap();
-        assert_eq!(update(&standing, &read_back, Timestamp::MAX), None);
+        assert_eq!(update(&stats, &read_back, Timestamp::MAX), None);
     }
 }

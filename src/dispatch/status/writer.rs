@@ -12,22 +12,24 @@ use kube::{ResourceExt, api::DynamicObject, runtime::watcher};
 
 use super::{
     fields,
-    throttle::{self, News, TICK, Write},
+    throttle::{self, Change, TICK, Write},
 };
 use crate::{
     cluster::{self, Events},
     dispatch::Dispatcher,
     resources::{DELIVERING, Identity, Kind, Status},
-    runtime::retrier::Patience,
+    runtime::retrier::Retrier,
     store,
 };
 
-/// All replicas use one name, so that each replaces what another wrote.
+/// The field manager for server-side apply. All replicas use the same name, so that each replaces what another wrote.
 const MANAGER: &str = "outboxd-dispatcher";
-/// Reading slows down while an open transaction keeps dead rows in the queue. It then rests this many times as long.
+/// After reading the statistics, the writer waits this many times as long as the read took, up to `LONGEST_REST`. That
+/// limits the load when reads become slow, as they do while an open transaction keeps dead rows in the queue.
 const REST_PER_READ: u32 = 30;
 const LONGEST_REST: Duration = Duration::from_secs(3);
-/// A backlog changes with time alone, as `deliver_after` passes.
+/// How often the statistics of subscriptions with pending deliveries are read even though no change was signalled. They
+/// can change without any write, when a delivery's `deliver_after` passes.
 const BACKLOG_INTERVAL: Duration = Duration::from_secs(30);
 
 /// A resource as the API server last showed it.
@@ -43,9 +45,9 @@ struct Reporter {
     seen: HashMap<Identity, Seen>,
     /// The id of each subscription that has been read, and when a write of its status was last tried.
     known: HashMap<Identity, (i64, Option<Instant>)>,
-    /// Those whose status may differ from their standing.
+    /// The resources whose status may differ from their latest `SubscriptionStats`.
     unsettled: HashSet<Identity>,
-    patience: Patience,
+    retrier: Retrier,
 }
 
 pub async fn run(dispatcher: Arc<Dispatcher>) {
@@ -61,7 +63,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
         seen: HashMap::new(),
         known: HashMap::new(),
         unsettled: HashSet::new(),
-        patience: Patience::with("write a status"),
+        retrier: Retrier::new("write a status"),
     };
     let (mut next_tick, [mut next_read, mut backlogs_read]) = (tokio::time::Instant::now(), [Instant::now(); 2]);
     loop {
@@ -78,8 +80,8 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
                 }
                 let started = Instant::now();
                 if started >= next_read {
-                    if let Err(error) = reporter.read_standings().await {
-                        reporter.patience.warn(error);
+                    if let Err(error) = reporter.read_stats().await {
+                        reporter.retrier.warn(error);
                     }
                     next_read = Instant::now() + (started.elapsed() * REST_PER_READ).min(LONGEST_REST);
                 }
@@ -108,52 +110,53 @@ impl Reporter {
     }
 
     fn mark_backlogs_stale(&mut self) {
-        let roster = &self.dispatcher.roster;
-        self.known.retain(|_, (id, _)| roster.get(*id).is_some());
-        for member in roster.members() {
-            if member.standing.borrow().as_ref().is_some_and(|standing| standing.pending > 0) {
-                roster.mark_stale(member.lease.subscription);
+        let leases = &self.dispatcher.leases;
+        self.known.retain(|_, (id, _)| leases.get(*id).is_some());
+        for leased in leases.subscriptions() {
+            if leased.stats.borrow().as_ref().is_some_and(|stats| stats.pending > 0) {
+                leases.mark_stale(leased.lease.subscription);
             }
         }
     }
 
-    async fn read_standings(&mut self) -> store::Result<()> {
-        let Dispatcher { roster, config, .. } = &*self.dispatcher;
-        let stale = roster.take_stale();
+    async fn read_stats(&mut self) -> store::Result<()> {
+        let Dispatcher { leases, config, .. } = &*self.dispatcher;
+        let stale = leases.take_stale();
         if stale.is_empty() {
             return Ok(());
         }
-        let standings = async { config.database.connect().await?.standings(&stale).await }.await;
-        for standing in standings.inspect_err(|_| stale.iter().for_each(|id| roster.mark_stale(*id)))? {
-            let Some(member) = roster.get(standing.id) else { continue };
-            let identity = &member.lease.identity;
-            self.known.entry(identity.clone()).or_default().0 = standing.id;
+        let subscription_stats = async { config.database.connect().await?.subscription_stats(&stale).await }.await;
+        for stats in subscription_stats.inspect_err(|_| stale.iter().for_each(|id| leases.mark_stale(*id)))? {
+            let Some(leased) = leases.get(stats.id) else { continue };
+            let identity = &leased.lease.identity;
+            self.known.entry(identity.clone()).or_default().0 = stats.id;
             self.unsettled.insert(identity.clone());
-            member.standing.send_replace(Some(Arc::new(standing)));
+            leased.stats.send_replace(Some(Arc::new(stats)));
         }
         Ok(())
     }
 
-    /// The status to write, unless there is none, or it is not this replica's to write.
+    /// Returns the status to write, or None if it is up to date or this replica must not write it now.
     fn update_for(&self, identity: &Identity, now: Timestamp) -> Option<Status> {
-        let standing = self.dispatcher.roster.get(self.known.get(identity)?.0)?.standing.borrow().clone()?;
-        // Until the operator has written its part, a write of ours would only make that conflict.
+        let stats = self.dispatcher.leases.get(self.known.get(identity)?.0)?.stats.borrow().clone()?;
+        // Wait for the operator to write its part of the status first. An earlier write from here would only make the
+        // operator's write fail with a conflict.
         let seen = self
             .seen
             .get(identity)
-            .filter(|seen| seen.uid == standing.uid && seen.status.observed_generation.is_some())?;
-        fields::update(&standing, &seen.status, now)
+            .filter(|seen| seen.uid == stats.uid && seen.status.observed_generation.is_some())?;
+        fields::update(&stats, &seen.status, now)
     }
 
     async fn write_statuses(&mut self) {
-        if !self.dispatcher.roster.is_valid(Instant::now()) {
+        if !self.dispatcher.leases.is_valid(Instant::now()) {
             return;
         }
         let (now, mut wanted) = (Timestamp::now(), Vec::new());
         for identity in std::mem::take(&mut self.unsettled) {
             let Some(update) = self.update_for(&identity, now) else { continue };
-            let (news, tried_at) = (fields::news(&update, &self.seen[&identity].status), self.known[&identity].1);
-            wanted.push(Write { news, tried_at, what: (identity.clone(), update) });
+            let (change, tried_at) = (fields::change(&update, &self.seen[&identity].status), self.known[&identity].1);
+            wanted.push(Write { change, tried_at, what: (identity.clone(), update) });
             self.unsettled.insert(identity);
         }
         let (due, cluster) = (throttle::choose(wanted, Instant::now()), &self.dispatcher.config.cluster);
@@ -161,22 +164,22 @@ impl Reporter {
             cluster.apply_status(MANAGER, identity, &self.seen[identity].version, update)
         });
         let results = futures::future::join_all(writes).await;
-        for (written, Write { news, what: (identity, update), .. }) in results.into_iter().zip(due) {
+        for (written, Write { change, what: (identity, update), .. }) in results.into_iter().zip(due) {
             self.known.entry(identity.clone()).and_modify(|(_, tried_at)| *tried_at = Some(Instant::now()));
             match written {
                 Ok(object) => {
                     let is_worth_telling =
-                        |reason: &str| news == News::State || (news == News::FirstState && reason != "Idle");
+                        |reason: &str| change == Change::State || (change == Change::FirstState && reason != "Idle");
                     if let Some(condition) = update.condition(DELIVERING).filter(|it| is_worth_telling(&it.reason)) {
                         tracing::info!(subscription = %identity, state = condition.reason, detail = condition.message, "the state changed");
                         self.events.condition_changed(&identity, &self.seen[&identity].uid, condition);
                     }
                     self.see(identity.kind, &object);
                 }
-                // The watch is about to bring the newer version, or the deletion.
+                // The resource has changed (409) or is gone (404), and the watch is about to report that.
                 Err(error) if error.code() == Some(409) => _ = self.unsettled.remove(&identity),
                 Err(error) if error.code() == Some(404) => self.forget(&identity),
-                Err(error) => self.patience.warn(error),
+                Err(error) => self.retrier.warn(error),
             }
         }
     }

@@ -1,4 +1,4 @@
-//! The message for a route that has no template.
+//! Builds the default Slack message, for a route that has no template.
 
 use serde_json::{Value, json};
 
@@ -13,7 +13,7 @@ const FIELDS: usize = 6;
 const FIELDS_IN_NOTIFICATION: usize = 3;
 const LONGEST_VALUE: usize = 300;
 
-/// What a person would want to know, not yet escaped.
+/// The parts of an event that the message shows. They are not yet escaped.
 struct Summary {
     title: String,
     subject: Option<String>,
@@ -31,7 +31,8 @@ impl Summary {
                     (members.get("bucket"), members.get("key"))
                 {
                     summary.subject = Some(format!("{bucket}/{key}"));
-                    // DeltaGlider has the details in a payload, and a bucket notification repeats them in its record.
+                    // DeltaGlider nests the details in `payload`, so they are moved up. A bucket notification only
+                    // repeats them in `record`, so that is dropped.
                     if event.extension(envelope_names::EXTENSION).is_some() {
                         members.shift_remove("record");
                         if let Some(Value::Object(mut payload)) = members.shift_remove("payload") {
@@ -63,7 +64,8 @@ fn shown(value: &Value) -> Option<String> {
     }
 }
 
-/// `order.created`, `s3:ObjectCreated:Put` or `com.example.order_created` as a phrase.
+/// Turns an event type into a title. For example, `order.created` becomes "Order created", `s3:ObjectCreated:Put`
+/// becomes "S3 object created put", and `com.example.order_created` becomes "Example order created".
 fn title(type_: &str) -> String {
     let type_ =
         ["com.", "org.", "io.", "net.", "dev."].iter().find_map(|domain| type_.strip_prefix(domain)).unwrap_or(type_);
@@ -92,7 +94,8 @@ fn human_size(bytes: u64) -> String {
     }
 }
 
-/// One line of at most about `most` characters. It is shortened before it is escaped, since the data may be a megabyte.
+/// Returns the text as one escaped line of at most about `most` characters. It is shortened before it is escaped, since
+/// the data may be a megabyte.
 fn brief(text: &str, most: usize) -> String {
     cut(&escape(&text::line(text, 4 * most)), most)
 }
@@ -126,13 +129,14 @@ pub fn blocks(event: &Event) -> Vec<Value> {
     blocks
 }
 
-/// As code, so that the `_` and `*` of a name are not read as formatting. mrkdwn cannot escape a backtick.
+/// Formats the text as inline code, so that the `_` and `*` of a name are not read as formatting. Text that has a
+/// backtick is left unformatted, since mrkdwn cannot escape one.
 fn code(text: &str, most: usize) -> String {
     let text = brief(text, most);
     if text.contains('`') { text } else { format!("`{text}`") }
 }
 
-/// What a notification shows.
+/// Returns the message's `text`, which Slack shows in notifications.
 pub fn text(event: &Event) -> String {
     let Summary { title, subject, size, fields } = Summary::of(event);
     let fields = fields

@@ -1,4 +1,4 @@
-//! Making a message fit Block Kit's limits.
+//! Cuts a message to fit the limits of Slack's Block Kit.
 
 use serde_json::{Map, Value};
 
@@ -7,9 +7,10 @@ use super::{Message, mrkdwn};
 const MAX_BLOCKS: usize = 50;
 const MAX_FALLBACK: usize = 4000;
 const MAX_TEXT: usize = 3000;
-/// All blocks together, as JSON. Slack does not document its limit, which users meet from about 11,000.
+/// The limit on the length of all blocks together, as JSON. Slack does not document its own limit, but users run into
+/// it from about 11,000 characters.
 const MAX_TOTAL: usize = 10_500;
-/// Slack refuses an empty text.
+/// The replacement for an empty text, which Slack would refuse.
 const NOTHING: &str = "–";
 
 pub fn fit(mut message: Message) -> Message {
@@ -17,7 +18,7 @@ pub fn fit(mut message: Message) -> Message {
     message.blocks.truncate(MAX_BLOCKS);
     let is_too_long =
         |blocks: &[Value]| blocks.iter().map(|block| mrkdwn::length(&block.to_string()) + 1).sum::<usize>() > MAX_TOTAL;
-    // The longest texts give way first, and after them the last blocks.
+    // Cut the longest texts first, in steps. If the message is still too long, drop blocks from its end.
     for longest in [MAX_TEXT, 2000, 1000, 500, 250, 120] {
         let mut blocks = message.blocks.clone();
         blocks.iter_mut().for_each(|block| fit_within(block, longest));

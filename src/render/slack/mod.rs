@@ -1,4 +1,4 @@
-//! An event as a Slack message.
+//! Renders an event as a Slack message.
 
 mod default;
 mod limits;
@@ -12,7 +12,7 @@ use crate::{
     resources::{MessageTemplate, Problem, Reason},
 };
 
-/// It fits Slack's limits.
+/// A message that has been cut to fit Slack's limits.
 #[derive(Debug)]
 pub struct Message {
     pub text: String,
@@ -111,7 +111,7 @@ mod tests {
         }
     }
 
-    /// Any Unicode, rich in what Slack reads as markup, and now and then far too long.
+    /// Generates arbitrary Unicode text that is full of Slack markup and is sometimes far too long.
     fn hostile() -> impl Strategy<Value = String> {
         let piece = r#"(?s)(<!channel>|<@U1>|<#C1>|@here|<https://a\|b>|&amp;|[<>&|!@"\\`* \n]|\u{1F600}|.){0,8}"#;
         (piece, prop_oneof![8 => Just(1), 1 => 1..600usize]).prop_map(|(piece, times)| piece.repeat(times))

@@ -1,7 +1,8 @@
-//! Slack's markup: keeping text from being read as it, and cutting it without breaking it.
+//! Escapes text so that Slack does not read it as markup (mrkdwn), and cuts markup without breaking it.
 
 const ENTITIES: [(&str, &str); 3] = [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;")];
-/// What Slack acts on even without `<`: a bare broadcast, and a link in a `markdown` block. An invisible space parts them.
+/// Sequences that Slack acts on even without `<`: a bare broadcast mention, and a link in a `markdown` block. Inserting
+/// a zero-width space disables them.
 const TRIGGERS: [(&str, &str); 4] = [
     ("@here", "@\u{200b}here"),
     ("@channel", "@\u{200b}channel"),
@@ -9,7 +10,7 @@ const TRIGGERS: [(&str, &str); 4] = [
     ("](", "]\u{200b}("),
 ];
 
-/// Text that mentions nobody and makes no link that hides its target.
+/// Escapes text so that it cannot mention anyone, or make a link that hides its target.
 pub fn escape(text: &str) -> String {
     ENTITIES.iter().chain(&TRIGGERS).fold(text.to_owned(), |text, (special, plain)| text.replace(special, plain))
 }
@@ -27,17 +28,18 @@ pub fn escape_after(before: &[u8], text: &str) -> String {
     }
 }
 
-/// For the fields that Slack does not decode, such as a button's URL.
+/// Turns entities back into characters, for the fields in which Slack does not decode them, such as a button's URL.
 pub fn unescape(text: &str) -> String {
     ENTITIES.iter().rev().fold(text.to_owned(), |text, (special, entity)| text.replace(entity, special))
 }
 
-/// In UTF-16 units, which is never less than Slack's count.
+/// The text's length in UTF-16 code units, which is never less than the length that Slack counts.
 pub fn length(text: &str) -> usize {
     text.encode_utf16().count()
 }
 
-/// At most `most` long, with an ellipsis if cut, and never cut inside a character, an entity or `<…>`.
+/// Cuts the text to a length of at most `most`, ending it with an ellipsis if anything was removed. It never cuts
+/// inside a character, an entity or `<…>`.
 pub fn cut(text: &str, most: usize) -> String {
     if length(text) <= most {
         return text.to_owned();

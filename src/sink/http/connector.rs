@@ -34,13 +34,15 @@ impl Connector {
         tcp.set_keepalive(Some(KEEPALIVE));
         tcp.set_keepalive_interval(Some(KEEPALIVE));
         tcp.set_keepalive_retries(Some(3));
-        // Keepalives wait behind unsent data, which a stuck HTTP/2 connection would otherwise hold for ever.
+        // TCP sends no keepalives while it has unsent data, so without this timeout a stuck HTTP/2 connection would
+        // stay open for ever.
         #[cfg(target_os = "linux")]
         tcp.set_tcp_user_timeout(Some(Duration::from_secs(120)));
         Self { target, proxy, tcp, tls: Arc::new(tls) }
     }
 
-    /// Plain HTTP is not tunnelled: the proxy gets the request, with the whole URL and with these credentials.
+    /// Some if requests go through a proxy without a tunnel, as plain HTTP does. Each request must then carry the whole
+    /// URL and the proxy's credentials, which are the inner value.
     pub fn forwarding_proxy(&self) -> Option<Option<&HeaderValue>> {
         self.proxy.as_ref().filter(|_| self.target.scheme_str() == Some("http")).map(Intercept::basic_auth)
     }

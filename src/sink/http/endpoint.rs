@@ -1,4 +1,5 @@
-//! One URL of one subscription, and the only way out of the dispatcher.
+//! Sends requests to one URL of one subscription. Every request of a sink goes through here, so none can skip the
+//! egress guard.
 
 use std::{
     sync::{Arc, OnceLock},
@@ -16,7 +17,7 @@ use url::{Host, Position, Url};
 
 use super::{
     connector::Connector,
-    error::Failure,
+    error::RequestError,
     pool::{Link, Pool},
     resolver::GuardedResolver,
     tls::TlsSettings,
@@ -25,11 +26,12 @@ use crate::{
     policy::retry,
     resources::Span,
     seal::LocalService,
-    sink::egress::{Policy, Refusal},
+    sink::egress::{EgressDenied, Policy},
 };
 
 const USER_AGENT: HeaderValue = HeaderValue::from_static(concat!("outboxd/", env!("CARGO_PKG_VERSION")));
-/// Reading a short reply to its end keeps the connection. After this much, a new connection is cheaper.
+/// The most bytes of a reply that are read. A connection can be reused only if its reply is read to the end, but beyond
+/// this size it is cheaper to open a new one.
 const MAX_REPLY: usize = 64 << 10;
 
 /// The admin's settings for all outgoing requests.
@@ -40,7 +42,7 @@ pub struct Network {
     pub slack_api_url: Option<Url>,
 }
 
-/// The end of an attempt's time.
+/// When an attempt times out. `allowed` is the whole timeout, for error messages.
 #[derive(Clone, Copy)]
 pub struct Deadline {
     pub at: Instant,
@@ -57,25 +59,26 @@ pub struct Reply {
     pub status: StatusCode,
     pub retry_after: Option<Duration>,
     pub body: Vec<u8>,
-    /// False if the body was too long, too slow or broken off. The status counts all the same.
+    /// False if the body was too long, too slow or broken off. The status code still decides the attempt's result.
     pub is_whole: bool,
 }
 
-/// Has connections of its own: a pooled connection skips the guard, so it must never serve another subscription.
+/// One URL with its own connection pool. The egress guard checks a connection only when it is opened, so a pooled
+/// connection must never serve another subscription.
 pub struct Endpoint {
     pub url: Url,
-    refusal: Option<Refusal>,
+    refusal: Option<EgressDenied>,
     resolver: Arc<GuardedResolver>,
     proxies: Option<Arc<Matcher>>,
     tls: TlsSettings,
-    /// Made for the first request, since most subscriptions are idle.
+    /// The client is created at the first request, since most subscriptions are idle.
     client: OnceLock<Box<Client>>,
 }
 
 struct Client {
     connector: Connector,
     pool: Pool,
-    /// What HTTP/1 has in its request line and its `Host` header.
+    /// `path` goes in the HTTP/1 request line, and `host` in the `Host` header.
     path: Uri,
     host: HeaderValue,
 }
@@ -101,7 +104,8 @@ impl Client {
     }
 }
 
-/// Checks a URL without ever quoting it. The error continues a sentence about it.
+/// Parses and checks a URL. The error never quotes the URL, which may be secret, and completes a sentence such as
+/// "spec.url …".
 pub fn parse_url(text: &[u8]) -> Result<Url, String> {
     let text = std::str::from_utf8(text).map_err(|_| "is not text")?;
     let url = Url::parse(text.trim_start_matches('\u{feff}')).map_err(|error| format!("is not a URL: {error}"))?;
@@ -122,7 +126,7 @@ impl Endpoint {
     pub fn new(url: Url, namespace: &str, services: &[LocalService], tls: TlsSettings, network: &Arc<Network>) -> Self {
         let host = url.host_str().unwrap_or_default();
         let service = services.iter().find(|service| service.host == host).cloned();
-        // A literal never reaches the resolver, so it is judged here.
+        // An IP address in the URL never reaches the resolver, so the egress guard checks it here.
         let verdict = match url.host() {
             Some(Host::Ipv4(address)) => network.egress.judge(namespace, None, address.into()),
             Some(Host::Ipv6(address)) => network.egress.judge(namespace, None, address.into()),
@@ -144,7 +148,7 @@ impl Endpoint {
         self.url.host_str().unwrap_or_default()
     }
 
-    pub fn refusal(&self) -> Option<&Refusal> {
+    pub fn refusal(&self) -> Option<&EgressDenied> {
         self.refusal.as_ref()
     }
 
@@ -154,33 +158,34 @@ impl Endpoint {
         body: Bytes,
         deadline: Deadline,
         new_connection: bool,
-    ) -> Result<Reply, Failure> {
+    ) -> Result<Reply, RequestError> {
         if let Some(refusal) = &self.refusal {
-            return Err(Failure::Egress(refusal.clone()));
+            return Err(RequestError::Egress(refusal.clone()));
         }
-        let (client, timed_out) = (self.client.get_or_init(|| self.client()), Failure::TimedOut(deadline.allowed));
+        let (client, timed_out) = (self.client.get_or_init(|| self.client()), RequestError::TimedOut(deadline.allowed));
         let pooled = if new_connection { None } else { client.pool.take() };
         let was_reused = pooled.is_some();
         let mut link = match pooled {
             Some(link) => link,
-            // Boxed, so that the usual request does not carry the room for a handshake.
+            // The future is boxed so that the handshake's large state does not add to the size of every request's
+            // future.
             None => match timeout_at(deadline.at, Link::open(&client.connector).boxed()).await {
-                Ok(link) => link.map_err(|error| Failure::to_connect(&*error))?,
+                Ok(link) => link.map_err(|error| RequestError::to_connect(&*error))?,
                 Err(_) if self.resolver.is_waiting() => {
-                    return Err(Failure::Dns(format!("no answer in {}", Span(deadline.allowed))));
+                    return Err(RequestError::Dns(format!("no answer in {}", Span(deadline.allowed))));
                 }
                 Err(_) => return Err(timed_out),
             },
         };
         let request = client.request(&link, headers, body);
         let response = match timeout_at(deadline.at, link.send(request)).await {
-            Ok(sent) => sent.map_err(|error| Failure::to_send(&error, was_reused)),
+            Ok(sent) => sent.map_err(|error| RequestError::to_send(&error, was_reused)),
             Err(_) => Err(timed_out),
         };
-        let response = response.inspect_err(|_| client.pool.distrust(&link))?;
+        let response = response.inspect_err(|_| client.pool.evict_http2(&link))?;
         let reply = read_reply(&mut link, response, deadline).await;
         if reply.status.is_success() && link.is_writing() {
-            // If it never reads the rest, its answer counts all the same.
+            // The receiver replied before it read the whole body. Its success counts even if it never reads the rest.
             timeout_at(deadline.at, link.finish_writing()).await.ok();
         }
         if reply.is_whole {
@@ -222,8 +227,8 @@ async fn read_reply(link: &mut Link, response: Response<Incoming>, deadline: Dea
     Reply { status: head.status, retry_after, body, is_whole }
 }
 
-/// Ties a share of memory to a body, so that both are freed together.
-pub fn holding(body: Bytes, room: Box<dyn Send>) -> Bytes {
+/// Attaches a memory permit to a body, so that the permit is released when the body is freed.
+pub fn with_permit(body: Bytes, permit: Box<dyn Send>) -> Bytes {
     struct Held(Bytes, #[expect(dead_code, reason = "held for its Drop")] Box<dyn Send>);
 
     impl AsRef<[u8]> for Held {
@@ -232,7 +237,7 @@ pub fn holding(body: Bytes, room: Box<dyn Send>) -> Bytes {
         }
     }
 
-    Bytes::from_owner(Held(body, room))
+    Bytes::from_owner(Held(body, permit))
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Why a request got no reply, in words that tell the causes apart and hold no URL.
+//! Classifies why a request got no reply. The messages tell the causes apart, and never contain the URL.
 
 use std::{error::Error, io, time::Duration};
 
@@ -8,13 +8,13 @@ use super::resolver::DnsError;
 use crate::{
     policy::retry::Verdict,
     resources::Span,
-    sink::{Attempt, Outcome, SecondTry, egress::Refusal},
+    sink::{Attempt, Outcome, SecondTry, egress::EgressDenied, second_try::Remedy},
 };
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum Failure {
+pub enum RequestError {
     #[error("{0}")]
-    Egress(Refusal),
+    Egress(EgressDenied),
     #[error("DNS lookup failed: {0}")]
     Dns(String),
     #[error("connection refused: nothing listens on that port")]
@@ -29,7 +29,7 @@ pub enum Failure {
     Other(String),
 }
 
-impl Failure {
+impl RequestError {
     pub fn to_connect(error: &(dyn Error + 'static)) -> Self {
         Self::of(error, false, "could not connect")
     }
@@ -38,7 +38,7 @@ impl Failure {
         Self::of(error, was_reused, "the request failed")
     }
 
-    /// The deepest cause that is known says the most.
+    /// Classifies an error by the innermost cause that is recognised, since that one is the most specific.
     fn of(error: &(dyn Error + 'static), was_reused: bool, what: &str) -> Self {
         let causes: Vec<_> = std::iter::successors(Some(error), |cause| source_of(*cause)).collect();
         let known = causes.iter().rev().find_map(|cause| recognise(*cause, was_reused));
@@ -48,15 +48,15 @@ impl Failure {
     pub fn outcome(self, second_try: SecondTry) -> Outcome {
         match self {
             Self::Egress(refusal) => Outcome::Refused(refusal.to_string()),
-            Self::Closed { was_reused: true } if !second_try.new_connection => {
-                Outcome::Again(SecondTry { new_connection: true, ..second_try })
+            Self::Closed { was_reused: true } if !second_try.uses(Remedy::NEW_CONNECTION) => {
+                Outcome::Again(second_try.with(Remedy::NEW_CONNECTION))
             }
             failure => Outcome::Attempted(Attempt::without_reply(Verdict::UNREACHABLE, failure.to_string())),
         }
     }
 }
 
-/// An `io::Error` that wraps another skips it in `source()`.
+/// Like `Error::source`, but also returns the error that an `io::Error` wraps, which its `source()` skips.
 fn source_of<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 'static)> {
     match error.downcast_ref::<io::Error>().and_then(io::Error::get_ref) {
         Some(wrapped) => Some(wrapped),
@@ -64,26 +64,29 @@ fn source_of<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 's
     }
 }
 
-fn recognise(cause: &(dyn Error + 'static), was_reused: bool) -> Option<Failure> {
+fn recognise(cause: &(dyn Error + 'static), was_reused: bool) -> Option<RequestError> {
     use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionRefused, ConnectionReset, UnexpectedEof};
-    if let Some(refusal) = cause.downcast_ref::<Refusal>() {
-        Some(Failure::Egress(refusal.clone()))
+    if let Some(refusal) = cause.downcast_ref::<EgressDenied>() {
+        Some(RequestError::Egress(refusal.clone()))
     } else if let Some(error) = cause.downcast_ref::<DnsError>() {
-        Some(Failure::Dns(error.to_string()))
+        Some(RequestError::Dns(error.to_string()))
     } else if let Some(error) = cause.downcast_ref::<rustls::Error>() {
-        Some(Failure::Tls(describe_tls(error)))
+        Some(RequestError::Tls(describe_tls(error)))
     } else if let Some(error) = cause.downcast_ref::<h2::Error>() {
-        // A server that rotates its connections has not looked at the request.
+        // After a graceful GOAWAY, as when a server rotates its connections, or after REFUSED_STREAM, the server has
+        // not processed the request. It is treated like a stale pooled connection, and sent again.
         let is_unseen = (error.is_go_away() && error.reason() == Some(h2::Reason::NO_ERROR))
             || error.reason() == Some(h2::Reason::REFUSED_STREAM);
-        is_unseen.then_some(Failure::Closed { was_reused: true })
+        is_unseen.then_some(RequestError::Closed { was_reused: true })
     } else if let Some(error) = cause.downcast_ref::<hyper::Error>() {
         (error.is_incomplete_message() || error.is_canceled() || error.is_closed())
-            .then_some(Failure::Closed { was_reused })
+            .then_some(RequestError::Closed { was_reused })
     } else {
         match cause.downcast_ref::<io::Error>()?.kind() {
-            ConnectionRefused => Some(Failure::Refused),
-            ConnectionReset | ConnectionAborted | BrokenPipe | UnexpectedEof => Some(Failure::Closed { was_reused }),
+            ConnectionRefused => Some(RequestError::Refused),
+            ConnectionReset | ConnectionAborted | BrokenPipe | UnexpectedEof => {
+                Some(RequestError::Closed { was_reused })
+            }
             _ => None,
         }
     }
@@ -122,7 +125,7 @@ mod tests {
 
     #[test]
     fn a_refused_stream_costs_no_attempt_the_first_time() {
-        let failure = |reason| Failure::of(&h2::Error::from(reason), false, "failed");
+        let failure = |reason| RequestError::of(&h2::Error::from(reason), false, "failed");
         assert!(matches!(failure(h2::Reason::REFUSED_STREAM).outcome(SecondTry::default()), Outcome::Again(_)));
         assert!(matches!(failure(h2::Reason::INTERNAL_ERROR).outcome(SecondTry::default()), Outcome::Attempted(_)));
     }

@@ -1,4 +1,4 @@
-//! Making one HTTP request to an endpoint, past the egress guard.
+//! The HTTP client that sinks use. It connects only to addresses that the egress guard allows.
 
 mod connector;
 pub mod endpoint;

@@ -1,7 +1,7 @@
-//! One endpoint's connections.
+//! Opens and pools the HTTP connections of one endpoint.
 //!
-//! An HTTP/1 connection has no task: the request that uses it also drives it. A general client spends more on handing
-//! requests between tasks, and on parsing the same URL each time, than on sending them.
+//! An HTTP/1 connection has no background task: the request that uses it also polls it. A general-purpose client spends
+//! more time on handing requests between tasks, and on parsing the same URL each time, than on sending them.
 
 use std::{
     future::poll_fn,
@@ -24,7 +24,7 @@ use hyper_util::rt::TokioExecutor;
 use tokio::time::Instant;
 use tower::BoxError;
 
-use super::{connector::Connector, write_tracker::Outflow};
+use super::{connector::Connector, write_tracker::WriteTracker};
 use crate::runtime::lock;
 
 const KEPT_IDLE: Duration = Duration::from_secs(30);
@@ -37,7 +37,7 @@ pub enum Link {
     Http1 {
         sender: http1::SendRequest<Body>,
         driver: Option<BoxFuture<'static, hyper::Result<()>>>,
-        outflow: Outflow,
+        tracker: WriteTracker,
     },
     Http2(http2::SendRequest<Body>),
 }
@@ -54,16 +54,16 @@ impl Link {
     }
 
     async fn http1(stream: impl Read + Write + Send + Unpin + 'static) -> hyper::Result<Self> {
-        let outflow = Outflow::default();
-        let (sender, driver) = http1::handshake(outflow.watching(stream)).await?;
-        Ok(Self::Http1 { sender, driver: Some(driver.boxed()), outflow })
+        let tracker = WriteTracker::default();
+        let (sender, driver) = http1::handshake(tracker.watching(stream)).await?;
+        Ok(Self::Http1 { sender, driver: Some(driver.boxed()), tracker })
     }
 
     pub fn is_writing(&self) -> bool {
-        matches!(self, Self::Http1 { driver: Some(_), outflow, .. } if outflow.is_backed_up())
+        matches!(self, Self::Http1 { driver: Some(_), tracker, .. } if tracker.is_backed_up())
     }
 
-    /// A receiver may answer first, and read afterwards.
+    /// Waits until the whole request is written. A receiver may send its reply before it has read the body.
     pub async fn finish_writing(&mut self) {
         poll_fn(|context| {
             self.drive(context);
@@ -82,7 +82,7 @@ impl Link {
         }
     }
 
-    /// Awaits something that needs the connection to make progress.
+    /// Awaits `work` while polling the connection, since an HTTP/1 connection makes no progress otherwise.
     pub async fn driving<T>(&mut self, work: impl Future<Output = T>) -> T {
         let mut work = pin!(work);
         poll_fn(|context| {
@@ -92,14 +92,15 @@ impl Link {
         .await
     }
 
-    /// The connection's own error reaches the request, if there is one.
+    /// Polls an HTTP/1 connection once. Its error can be dropped here, because hyper also reports it to the request in
+    /// progress, if there is one.
     fn drive(&mut self, context: &mut Context) {
         if let Self::Http1 { driver, .. } = self {
             driver.take_if(|driver| driver.poll_unpin(context).is_ready());
         }
     }
 
-    /// Finds out first whether the far end has hung up.
+    /// Whether the connection can take another request. It is polled first, to notice if the server has closed it.
     fn is_usable(&mut self) -> bool {
         self.drive(&mut Context::from_waker(Waker::noop()));
         match self {
@@ -111,7 +112,7 @@ impl Link {
 
 #[derive(Default)]
 struct Idle {
-    /// With when each was last used, the latest last.
+    /// The idle connections, each with the time of its last use. The most recently used comes last.
     links: Vec<(Link, Instant)>,
     is_swept: bool,
 }
@@ -120,7 +121,8 @@ struct Idle {
 pub struct Pool(Arc<Mutex<Idle>>);
 
 impl Pool {
-    /// An HTTP/2 connection stays in the pool, for other requests to share.
+    /// Returns the most recently used connection that is still usable. An HTTP/2 connection also stays in the pool, for
+    /// other requests to share.
     pub fn take(&self) -> Option<Link> {
         loop {
             let mut idle = lock(&self.0);
@@ -138,7 +140,7 @@ impl Pool {
         }
     }
 
-    /// For a link whose reply was read to its end.
+    /// Returns a connection to the pool. Call it only after the reply has been read to its end.
     pub fn put_back(&self, link: Link) {
         if link.is_writing() {
             return;
@@ -153,8 +155,9 @@ impl Pool {
         }
     }
 
-    /// For a link whose request got no reply. It may be dead, so new requests must not share it.
-    pub fn distrust(&self, link: &Link) {
+    /// Call this when a request on `link` got no reply. The connection may be dead, so HTTP/2 connections are removed
+    /// from the pool, where new requests would share them.
+    pub fn evict_http2(&self, link: &Link) {
         if matches!(link, Link::Http2(_)) {
             lock(&self.0).links.retain(|(link, _)| !matches!(link, Link::Http2(_)));
         }

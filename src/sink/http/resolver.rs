@@ -1,4 +1,5 @@
-//! Name resolution with the egress guard inside it, so that the address judged is the address connected to.
+//! Resolves host names and applies the egress guard to the result, so that the address that was checked is the one that
+//! is connected to.
 
 use std::{
     io,
@@ -21,11 +22,11 @@ use crate::{
     seal::LocalService,
     sink::{
         Network,
-        egress::{self, Refusal},
+        egress::{self, EgressDenied},
     },
 };
 
-/// Long enough that a burst of new connections shares one lookup.
+/// How long a lookup's result is reused, so that a burst of new connections shares one lookup.
 const REUSE_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -81,11 +82,12 @@ impl GuardedResolver {
     async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>, BoxError> {
         let Self { network, namespace, host, .. } = self;
         if name != host {
-            // Only the admin's proxy is ever asked for besides the host.
+            // The only other name that is ever resolved is that of the admin's proxy, which needs no egress check.
             return Ok(tokio::net::lookup_host((name, 0)).await?.map(|address| address.ip()).collect());
         }
         let query = match &self.service {
-            // Its own address, not its name, which its owner could point elsewhere after the operator has looked.
+            // Use the Service's cluster IPs and not its DNS name, which its owner could point elsewhere after the
+            // operator has checked the Service.
             Some(service) if !service.cluster_ips.is_empty() => return Ok(service.cluster_ips.clone()),
             Some(headless) => format!("{}.", headless.full_name),
             None => host.clone(),
@@ -97,7 +99,7 @@ impl GuardedResolver {
                         && network.egress.is_internal(host)
                         && !network.egress.allows_host(namespace, host) =>
                 {
-                    return Err(Refusal::no_such_service(namespace, host).into());
+                    return Err(EgressDenied::no_such_service(namespace, host).into());
                 }
                 found => found?,
             };

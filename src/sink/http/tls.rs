@@ -1,4 +1,4 @@
-//! TLS settings for an endpoint.
+//! Builds an endpoint's TLS configuration from its spec and Secrets.
 
 use std::sync::{Arc, LazyLock};
 
@@ -26,7 +26,8 @@ pub fn crypto() -> rustls::crypto::CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
 
-/// What to trust and present. A `ClientConfig` has a session cache, so it is made only when something is sent.
+/// The CA certificates to trust and the client certificate to present. A `ClientConfig` allocates a session cache, so
+/// one is built from these only when something is sent.
 #[derive(Clone, Default)]
 pub struct TlsSettings {
     roots: Option<Arc<RootCertStore>>,
@@ -74,7 +75,7 @@ fn invalid(reference: &SecretRef, fault: &str) -> Problem {
     Reason::InvalidSecret.because(format!("{reference} {fault}"))
 }
 
-/// Windows tools start a PEM file with a byte order mark.
+/// Returns a Secret's PEM text, without the byte order mark that Windows tools put at its start.
 fn pem<'a>(reference: &SecretRef, settings: &'a Settings) -> Result<&'a [u8], Problem> {
     let text = settings.secret(reference)?.expose();
     Ok(text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text))

@@ -1,4 +1,4 @@
-//! A stream that tells whether some of what was written to it has yet to leave. hyper does not.
+//! Wraps a stream to track whether part of a request is still waiting to be written, which hyper does not report.
 
 use std::{
     io::{IoSlice, Result},
@@ -13,11 +13,11 @@ use std::{
 use hyper::rt::{Read, ReadBufCursor, Write};
 
 #[derive(Clone, Default)]
-pub struct Outflow(Arc<AtomicBool>);
+pub struct WriteTracker(Arc<AtomicBool>);
 
-impl Outflow {
+impl WriteTracker {
     pub fn watching<S>(&self, stream: S) -> Watched<S> {
-        Watched { stream, outflow: self.clone() }
+        Watched { stream, tracker: self.clone() }
     }
 
     pub fn is_backed_up(&self) -> bool {
@@ -32,7 +32,7 @@ impl Outflow {
 
 pub struct Watched<S> {
     stream: S,
-    outflow: Outflow,
+    tracker: WriteTracker,
 }
 
 impl<S: Read + Unpin> Read for Watched<S> {
@@ -41,21 +41,22 @@ impl<S: Read + Unpin> Read for Watched<S> {
     }
 }
 
-/// hyper writes until it has nothing left, and then flushes. So all has left unless the last of those calls had to wait.
+/// hyper writes until its buffer is empty, and then flushes. So everything has been written unless the most recent
+/// write or flush returned `Pending`.
 impl<S: Write + Unpin> Write for Watched<S> {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<Result<usize>> {
-        let Self { stream, outflow } = self.get_mut();
-        outflow.note(Pin::new(stream).poll_write(context, bytes))
+        let Self { stream, tracker } = self.get_mut();
+        tracker.note(Pin::new(stream).poll_write(context, bytes))
     }
 
     fn poll_write_vectored(self: Pin<&mut Self>, context: &mut Context, slices: &[IoSlice]) -> Poll<Result<usize>> {
-        let Self { stream, outflow } = self.get_mut();
-        outflow.note(Pin::new(stream).poll_write_vectored(context, slices))
+        let Self { stream, tracker } = self.get_mut();
+        tracker.note(Pin::new(stream).poll_write_vectored(context, slices))
     }
 
     fn poll_flush(self: Pin<&mut Self>, context: &mut Context) -> Poll<Result<()>> {
-        let Self { stream, outflow } = self.get_mut();
-        outflow.note(Pin::new(stream).poll_flush(context))
+        let Self { stream, tracker } = self.get_mut();
+        tracker.note(Pin::new(stream).poll_flush(context))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Result<()>> {

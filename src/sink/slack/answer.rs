@@ -1,4 +1,4 @@
-//! What Slack's answers mean. They go by the error word: most failures come with HTTP 200.
+//! Interprets Slack's replies. The error code in the body decides, since most failures come with HTTP 200.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use crate::{policy::retry::Verdict, resources::Retry, sink::http::endpoint::Repl
 
 #[derive(Debug, PartialEq)]
 pub enum Answer {
-    /// With a bot token: the channel's id and the message's `ts`.
+    /// The message was posted. With a bot token, Slack also returns the channel's id and the message's `ts`.
     Posted(Option<(String, String)>),
     /// Slack will never take this message as it is.
     Unacceptable(String),
@@ -16,7 +16,7 @@ pub enum Answer {
     Other(Verdict, String),
 }
 
-/// The fixes that a person can make, by error word. `CHANNEL` stands for the channel.
+/// Returns what a person can do to fix one of Slack's error codes. The caller replaces `CHANNEL` with the channel.
 fn remedy(word: &str) -> Option<&'static str> {
     Some(match word {
         "channel_not_found" => "check the name and invite the app to CHANNEL; a private channel needs its id",
@@ -41,7 +41,8 @@ fn remedy(word: &str) -> Option<&'static str> {
 pub fn read(reply: &Reply, is_bot: bool, channel: &str, retry: &Retry) -> Answer {
     let (body, status) = (String::from_utf8_lossy(&reply.body), reply.status.as_u16());
     let json: Value = if is_bot { serde_json::from_str(&body).unwrap_or_default() } else { Value::Null };
-    // A success echoes the message, and can be longer than what is read. Trying again would post it twice.
+    // A successful reply echoes the message, so it can be longer than the part that is read. It must still count as a
+    // success, or a retry would post the message twice.
     let is_cut_success = !reply.is_whole && body.starts_with(r#"{"ok":true"#);
     if json["ok"] == true || is_cut_success || (!is_bot && body.trim() == "ok" && reply.status.is_success()) {
         let text = |name: &str| {
@@ -49,7 +50,8 @@ pub fn read(reply: &Reply, is_bot: bool, channel: &str, retry: &Retry) -> Answer
         };
         return Answer::Posted(text("channel").zip(text("ts")));
     }
-    // Anything else may be a gateway's page, which has no place in a status.
+    // Only text that looks like a Slack error code is quoted. Anything else may be a gateway's error page, which must
+    // not end up in the resource's status.
     let is_word = |word: &&str| {
         (1..=64).contains(&word.len()) && word.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_')
     };

@@ -1,4 +1,4 @@
-//! The sink of a SlackRoute.
+//! The sink of a SlackRoute, which posts events as Slack messages.
 
 mod answer;
 
@@ -16,12 +16,13 @@ use uuid::Uuid;
 
 use self::answer::Answer;
 use super::{
-    Attempt, Limits, Network, Outcome, Parcel, SecondTry, Sink,
+    Attempt, Limits, Network, Outcome, SendRequest, Sink,
     http::{
-        endpoint::{Deadline, Endpoint, holding, parse_url},
+        endpoint::{Deadline, Endpoint, parse_url, with_permit},
         tls::TlsSettings,
     },
     mask::Mask,
+    second_try::Remedy,
 };
 use crate::{
     event::Event,
@@ -36,6 +37,11 @@ use crate::{
 };
 
 pub const API_URL: &str = "https://slack.com/api";
+
+/// Slack refused the message, so it is sent again as plain text.
+const PLAIN_TEXT: Remedy = Remedy::of_sink(0);
+/// Slack refused a reply in the thread, so the message is posted by itself.
+const NO_THREAD: Remedy = Remedy::of_sink(1);
 
 pub struct Slack {
     spec: Spec,
@@ -108,35 +114,39 @@ impl Slack {
         payload
     }
 
-    async fn attempt(self: Arc<Self>, parcel: Parcel) -> Outcome {
-        let Parcel { lane, event, room, memo, second_try, .. } = parcel;
+    async fn attempt(self: Arc<Self>, request: SendRequest) -> Outcome {
+        let SendRequest { lane, event, permit, memo, second_try, .. } = request;
         let composer = self.composer.clone();
         let mut message = match self.offload.run(move || composer.compose(&event)).await {
             Ok(message) => message,
             Err(error) => return Outcome::unrenderable(&error),
         };
-        if second_try.plain {
+        if second_try.uses(PLAIN_TEXT) {
             message.blocks.clear();
         }
-        let thread = memo.as_deref().and_then(|memo| memo.split_once(' ')).filter(|_| !second_try.unthreaded);
-        let body = holding(self.payload(message, &lane, thread).to_string().into(), room);
+        let thread = memo.as_deref().and_then(|memo| memo.split_once(' ')).filter(|_| !second_try.uses(NO_THREAD));
+        let body = with_permit(self.payload(message, &lane, thread).to_string().into(), permit);
 
         let deadline = Deadline::after(self.spec.common.timeout.0);
-        let reply = match self.endpoint.post(self.headers.clone(), body, deadline, second_try.new_connection).await {
+        let reply = match self
+            .endpoint
+            .post(self.headers.clone(), body, deadline, second_try.uses(Remedy::NEW_CONNECTION))
+            .await
+        {
             Ok(reply) => reply,
             Err(failure) => return failure.outcome(second_try),
         };
         let (mut verdict, mut error, mut kept) = (Verdict::Delivered, String::new(), None);
         match answer::read(&reply, self.is_bot(), &lane, &self.spec.common.retry) {
-            // A reply's own ts must never become the thread's.
+            // After a reply in a thread, keep the old memo: later replies need the `ts` of the thread's first message.
             Answer::Posted(posted) => {
                 kept = if thread.is_some() { memo } else { posted.map(|(id, ts)| format!("{id} {ts}")) }
             }
             Answer::ThreadIsGone if thread.is_some() => {
-                return Outcome::Again(SecondTry { unthreaded: true, ..second_try });
+                return Outcome::Again(second_try.with(NO_THREAD));
             }
-            Answer::Unacceptable(_) if !second_try.plain => {
-                return Outcome::Again(SecondTry { plain: true, ..second_try });
+            Answer::Unacceptable(_) if !second_try.uses(PLAIN_TEXT) => {
+                return Outcome::Again(second_try.with(PLAIN_TEXT));
             }
             Answer::Unacceptable(why) => {
                 (verdict, error) =
@@ -185,7 +195,7 @@ impl Sink for Slack {
         Ok((self.endpoint.url.clone(), self.headers.clone(), payload.to_string().into()))
     }
 
-    fn send(self: Arc<Self>, parcel: Parcel) -> BoxFuture<'static, Outcome> {
-        self.attempt(parcel).boxed()
+    fn send(self: Arc<Self>, request: SendRequest) -> BoxFuture<'static, Outcome> {
+        self.attempt(request).boxed()
     }
 }

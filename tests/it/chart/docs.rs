@@ -205,7 +205,7 @@ fn operations_covers_every_reason_state_alert_and_metric() {
         }
     }
 
-    let source = ["dispatch/metrics", "operator/metrics", "schemas", "api/publish", "relay/mod"]
+    let source = ["dispatch/metrics", "operator/metrics", "schema/registry", "api/publish", "relay/mod"]
         .map(|file| read(&format!("src/{file}.rs")))
         .concat();
     assert_eq!(metrics(&page), metrics(&source));
