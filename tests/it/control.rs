@@ -184,14 +184,19 @@ async fn the_breaker_opens_probes_the_least_tried_and_closes() {
 #[tokio::test]
 async fn rate_limit_and_max_in_flight_hold_across_replicas_and_a_handover() {
     let mut world = world().await;
-    let _second = world.install.dispatcher(&[]).await;
+    let mut second = world.install.dispatcher(&[]).await;
     let slow = Receiver::start().await;
     slow.answer(async |_| tokio::time::sleep(Duration::from_millis(100)).await);
     world.subscribe("narrow", to(&slow, json!({"maxInFlight": 3}))).await;
     world.hook_with(json!({"rateLimit": {"requests": 10, "per": "500ms"}})).await;
+    // Once each dispatcher has one of the two subscriptions, neither moves again.
+    world.counts("SELECT count(DISTINCT owner) FROM outbox.progress", 2).await;
+    let owned_by_first = "SELECT count(*) FROM outbox.progress JOIN outbox.routes USING (id)
+        WHERE name = 'hook' AND owner = (SELECT id FROM outbox.dispatchers ORDER BY started_at LIMIT 1)";
+    let first_owns_hook = world.count(owned_by_first).await == 1;
     world.publish(1..=60).await;
     world.receiver.receives(15).await;
-    world.dispatcher.stop().await;
+    (if first_owns_hook { &mut world.dispatcher } else { &mut second }).stop().await;
 
     world.hook().drained().await;
     world.webhook("narrow").drained().await;

@@ -1,8 +1,8 @@
 //! From resources and Secrets to rows and `Ready`.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use harness::{Install, Receiver, eventually};
+use harness::{Install, Receiver, throughout};
 use serde_json::json;
 
 use crate::world::*;
@@ -124,15 +124,14 @@ async fn an_idle_resource_is_not_written_or_reconciled_again_even_after_restarts
             .unwrap()
             .to_owned()
     };
-    // Longer than every periodic check. That nothing happens can only be seen by watching for a while.
-    let (started, mut settled) = (Instant::now(), None);
-    eventually(async || {
-        assert_eq!(world.hook().get().await.metadata.resource_version, version);
-        if started.elapsed() > Duration::from_secs(3) {
-            let now = reconciles().await;
-            assert_eq!(*settled.get_or_insert(now.clone()), now);
-        }
-        (started.elapsed() > Duration::from_secs(9)).then_some(()).ok_or("the end of the watch")
+    let is_unchanged = async || assert_eq!(world.hook().get().await.metadata.resource_version, version);
+    // The last write of the status causes one more reconcile, which must change nothing either.
+    throughout(Duration::from_secs(3), &is_unchanged).await;
+    let settled = reconciles().await;
+    // This is longer than the interval of every periodic check.
+    throughout(Duration::from_secs(6), async || {
+        is_unchanged().await;
+        assert_eq!(reconciles().await, settled);
     })
     .await;
     assert_eq!(world.count("SELECT count(*) FROM outbox.changes").await, changes);

@@ -52,11 +52,23 @@ async fn retain_rows_keeps_the_newest_delivered_rows() {
 
 #[tokio::test]
 async fn retain_undelivered_drops_and_counts_what_has_waited_too_long() {
-    let world = World::of(crate::install().await, &["--retain-undelivered=2s"]).await;
+    let world = World::of(crate::install().await, &["--retain-undelivered=1h"]).await;
     world.receiver.answer_by(|request| [400, 503, 200][request.number() as usize - 1]);
     let hook = world.hook_with(json!({"orderBy": "All", "retry": {"initialDelay": "1h", "onStatus": [503]}})).await;
     world.publish(1..=2).await;
-    world.publish_with("'t', '3', deliver_after => now() + interval '6s'").await;
+    world.publish_with("'t', '3', deliver_after => now() + interval '2h'").await;
+    hook.delivery(json!({"delivered": 0, "pending": 2, "failed": 1})).await;
+    world.counts("SELECT count(*) FROM outbox.queue WHERE attempts = 1", 1).await;
+
+    // Two hours pass. The third event is as old as the others, but has only just begun to wait.
+    world
+        .sql(
+            "WITH journal AS (UPDATE outbox.journal SET routed_at = routed_at - interval '2h'),
+                history AS (UPDATE outbox.history SET created_at = created_at - interval '2h')
+            UPDATE outbox.queue SET created_at = created_at - interval '2h', since = since - interval '2h',
+                due_at = CASE attempts WHEN 0 THEN due_at - interval '2h' ELSE due_at END",
+        )
+        .await;
 
     hook.delivery(json!({"delivered": 1, "pending": 0, "failed": 0})).await;
     has_metric(

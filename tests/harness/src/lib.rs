@@ -33,5 +33,5 @@ pub use self::{
     receiver::{Receiver, Request},
     slack::{Message, Slack},
     subscription::Subscription,
-    wait::{eventually, eventually_within},
+    wait::{eventually, eventually_within, throughout},
 };
