@@ -13,6 +13,7 @@ mod delivery;
 mod egress;
 mod event_types;
 mod isolation;
+mod layers;
 mod library;
 mod migrating;
 mod model;
