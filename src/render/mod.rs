@@ -2,6 +2,7 @@
 
 pub mod dialect;
 pub mod format;
+mod mrkdwn;
 pub mod signing;
 pub mod slack;
 pub mod template;

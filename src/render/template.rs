@@ -5,7 +5,7 @@ use std::{cell::Cell, io};
 use minijinja::{AutoEscape, Environment, ErrorKind, UndefinedBehavior, Value, context, value::Serde};
 use serde::de::IgnoredAny;
 
-use super::slack::mrkdwn;
+use super::mrkdwn;
 use crate::{
     event::{
         Event,

@@ -7,6 +7,7 @@ pub mod changes;
 mod charset;
 mod columns;
 mod connection;
+mod database;
 pub mod deliveries;
 mod error;
 pub mod event_types;
@@ -30,6 +31,7 @@ pub use self::{
     charset::Charset,
     columns::Lenient,
     connection::{Connection, RoutingLock},
+    database::Database,
     error::{Error, Result},
-    pool::{Database, Epoch},
+    pool::Epoch,
 };

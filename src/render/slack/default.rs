@@ -2,10 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::mrkdwn::{cut, escape};
 use crate::{
-    event::envelope_names,
-    event::{Event, data},
+    event::{Event, data, envelope_names},
+    render::mrkdwn::{cut, escape},
     text,
 };
 

@@ -2,7 +2,8 @@
 
 use serde_json::{Map, Value};
 
-use super::{Message, mrkdwn};
+use super::Message;
+use crate::render::mrkdwn;
 
 const MAX_BLOCKS: usize = 50;
 const MAX_FALLBACK: usize = 4000;

@@ -2,7 +2,6 @@
 
 mod default;
 mod limits;
-pub mod mrkdwn;
 
 use serde_json::Value;
 
