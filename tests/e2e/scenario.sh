@@ -307,7 +307,7 @@ an_own_database_is_reached_over_tls_only_with_its_ca() {
   values='database.existingSecret=outboxd-database,sealingKey.existingSecret=outboxd-key,watchNamespaces={shop}'
   uninstall
   release install --set "$values,database.tls.caSecret=stranger-ca"
-  eventually logged operator UnknownIssuer
+  eventually logged operator 'not signed by a trusted CA'
   release upgrade --set "$values,database.tls.caSecret=shop-db-ca" --wait
   equal "$(sql "SELECT bool_and(ssl) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE usename = 'outboxd'")" t
 
