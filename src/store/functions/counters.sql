@@ -1,16 +1,18 @@
 -- Finding a subscription's rows in `routes` and `progress`, which every batch updates.
 --
--- While any transaction stays open, all versions of such a row are kept, and a plain lookup visits each. New versions go to
--- the end of the table, and an index lists equal keys in the table's order. So these functions read the index backwards,
--- and stop at the first version that is visible. With `id =`, the planner would drop the direction.
+-- While any transaction stays open, every version of such a row is kept, and a plain lookup visits them all. New
+-- versions go to the end of the table, and an index lists equal keys in the table's order. So these functions read the
+-- index backwards, and stop at the first visible version. They use BETWEEN because with `id =` the planner would ignore
+-- ORDER BY id DESC and read forwards.
 
--- Locks a subscription's progress, and returns where it is now.
+-- Locks a subscription's `progress` row, and returns the ctid of its current version.
 CREATE OR REPLACE FUNCTION outbox.lock_progress(for_subscription bigint) RETURNS tid LANGUAGE plpgsql AS $$
 BEGIN
     RETURN (SELECT ctid FROM outbox.progress WHERE id BETWEEN for_subscription AND for_subscription ORDER BY id DESC LIMIT 1 FOR NO KEY UPDATE);
 END $$;
 
--- Adds to the routes' counts of queued deliveries. `ids` are in ascending order.
+-- Adds to the routes' counts of queued deliveries. `ids` must be in ascending order, because width_bucket does a binary
+-- search in them.
 CREATE OR REPLACE FUNCTION outbox.count_queued(ids bigint[], added bigint[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     places tid[] := ARRAY(

@@ -1,7 +1,7 @@
 -- Text in a database whose encoding is not UTF-8.
 
--- SQL_ASCII takes any bytes, and most single-byte encodings have some that stand for no character. A client of ours
--- cannot read a row that has such text.
+-- Whether the text can be converted to UTF-8. SQL_ASCII accepts any bytes, and most single-byte encodings have bytes
+-- that stand for no character. Our connections use UTF-8, so they cannot read a row that has such text.
 CREATE OR REPLACE FUNCTION outbox.is_unicode(value text) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
     PERFORM convert_to(value, 'UTF8');
@@ -10,12 +10,14 @@ EXCEPTION WHEN character_not_in_repertoire OR untranslatable_character THEN
     RETURN false;
 END $$;
 
--- Text that is not Unicode gets its bytes above 127 in octal, as in `caf\351`.
+-- Returns the text unchanged if it converts to UTF-8. Otherwise writes its bytes above 127 as octal escapes, as in
+-- `caf\351`.
 CREATE OR REPLACE FUNCTION outbox.as_unicode(value text) RETURNS text LANGUAGE sql STABLE AS $$
     SELECT CASE WHEN outbox.is_unicode(value) THEN value ELSE encode(convert_to(value, 'SQL_ASCII'), 'escape') END
 $$;
 
--- Makes an event readable that an earlier release let in. Returns whether there was anything to change.
+-- Escapes an event's text if it cannot be converted to UTF-8, which an earlier release did not check. Returns whether
+-- anything changed.
 CREATE OR REPLACE FUNCTION outbox.repair_text(event bigint) RETURNS boolean LANGUAGE plpgsql AS $$
 BEGIN
     UPDATE outbox.events SET
@@ -29,7 +31,8 @@ BEGIN
     RETURN FOUND;
 END $$;
 
--- The characters beyond ASCII that are known to be storable, or NULL if all are. Only those of one byte are looked for.
+-- Returns the non-ASCII characters that the database is known to be able to store, or NULL if it can store all. Only
+-- single-byte encodings are searched, so any other gives an empty string.
 CREATE OR REPLACE FUNCTION outbox.storable_characters() RETURNS text LANGUAGE plpgsql STABLE AS $$
 BEGIN
     IF getdatabaseencoding() IN ('UTF8', 'SQL_ASCII') THEN

@@ -1,13 +1,13 @@
 -- An epoch is a stretch of time in which the database cannot have lost a commit. A restart, a failover, a restore or a
 -- copy ends it. Every transaction of ours names the epoch that its ids came from, and is refused in any other.
 
--- NULL if none has begun on this server.
+-- Returns the current epoch, or NULL if none has begun on this server.
 CREATE OR REPLACE FUNCTION outbox.current_epoch() RETURNS bigint LANGUAGE plpgsql STABLE AS $$
 BEGIN
     IF pg_is_in_recovery() OR current_setting('default_transaction_read_only')::boolean THEN
         RAISE read_only_sql_transaction USING MESSAGE = 'the server is read-only';
     END IF;
-    -- A row that was restored from a dump has the xmin of the restore.
+    -- Comparing xmin with `written_by` detects a restore from a dump, which gives the row the xmin of the restore.
     RETURN (
         SELECT e.epoch FROM outbox.epoch e
         WHERE e.server_started = pg_postmaster_start_time() AND e.xmin = e.written_by::xid
@@ -22,7 +22,8 @@ BEGIN
     END IF;
 END $$;
 
--- Each sequence, the last value that it gave, and the highest that is in use where an index can tell.
+-- Returns each sequence with the last value that it gave out, and the highest value in use. The latter is 0 where no
+-- index can find it.
 CREATE OR REPLACE FUNCTION outbox.sequences() RETURNS TABLE (sequence regclass, last_given bigint, highest_used bigint)
 LANGUAGE plpgsql STABLE SET enable_seqscan = off SET jit = off AS $$
 BEGIN
@@ -36,7 +37,8 @@ BEGIN
     ) AS s (name, used);
 END $$;
 
--- An epoch's number is the time at which it began, in microseconds since 2026, and is always higher than `above`.
+-- Writes the row of a new epoch, and returns its number. That is the current time in microseconds since 2026, raised if
+-- necessary to be higher than `above` and than the epoch that it replaces.
 CREATE OR REPLACE FUNCTION outbox.write_epoch(above bigint) RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
     clock bigint := extract(epoch FROM clock_timestamp() - '2026-01-01Z'::timestamptz) * 1000000;
@@ -49,8 +51,9 @@ BEGIN
     RETURN begun;
 END $$;
 
--- Gives new numbers to the events that were published while their sequence was behind. With a number from before an edit,
--- they would be routed by an older filter. Every edit leaves a change, so such an event is younger than the last change.
+-- Gives new numbers to the events that were published while their sequence was behind. Such an event can have a number
+-- from before a filter was edited, and would then be routed by the older filter. Every edit writes a row to `changes`,
+-- so these events are recognised by being newer than the last change.
 CREATE OR REPLACE FUNCTION outbox.renumber_inbox() RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     changed_at timestamptz := coalesce((SELECT at FROM outbox.changes ORDER BY seq DESC LIMIT 1), '-infinity');
@@ -80,14 +83,15 @@ END $$;
 
 -- Begins an epoch, and moves every sequence up to its number.
 --
--- A server that was behind would give out again the ids that its predecessor gave. Readers of streams hold such ids as
--- their place, and some receivers drop a request whose id they know. No sequence gives a million values a second, so the
--- clock is above them all. This also repairs sequences that logical replication left at 1.
+-- A server that lost commits would otherwise give out ids that its predecessor had already given. That matters because
+-- stream readers keep such ids as their position, and some receivers drop a request whose id they have seen. No
+-- sequence gives out a million values a second, so a clock in microseconds is above every earlier id. This also repairs
+-- sequences that logical replication left at 1.
 CREATE OR REPLACE FUNCTION outbox.begin_epoch(above bigint) RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
     begun bigint;
 BEGIN
-    -- A restore adds each table's primary key after its rows.
+    -- A restore adds each table's primary key after its rows, so a missing key means that rows may still be missing.
     IF EXISTS (
         SELECT FROM unnest('{events, inbox, journal, queue, history, routes, subscriptions, progress}'::text[]) AS name
         WHERE NOT EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE conrelid = ('outbox.' || name)::regclass AND contype = 'p')
@@ -96,15 +100,15 @@ BEGIN
     END IF;
     LOCK outbox.turn IN EXCLUSIVE MODE;
     begun := outbox.write_epoch(above);
-    -- The margin is for publishers who draw numbers meanwhile.
+    -- The margin of 10000 leaves room for the numbers that publishers draw while this statement runs.
     PERFORM setval(sequence, greatest(begun, highest_used) + 10000) FROM outbox.sequences()
     WHERE greatest(begun, highest_used) > last_given;
     PERFORM outbox.renumber_inbox();
     RETURN begun;
 END $$;
 
--- Returns the present epoch, which it begins if there is none. It also begins one if the caller has `known` a later one,
--- as after a failback to a server that was never restarted.
+-- Returns the current epoch, and begins one if there is none. It also begins one if `known`, the last epoch that the
+-- caller saw, is later than the current one. That happens after a failback to a server that was never restarted.
 CREATE OR REPLACE FUNCTION outbox.join_epoch(known bigint) RETURNS bigint LANGUAGE plpgsql AS $$
 BEGIN
     IF (outbox.current_epoch() >= known) IS NOT TRUE THEN

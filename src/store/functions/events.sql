@@ -1,10 +1,11 @@
 -- Storing events that do not come through `outbox.publish()`, and reading them.
 
--- Publishes events that the caller has checked, all or none. A twin that is not committed yet is not waited for long,
--- since other requests share the statement.
+-- Publishes events that the caller has checked, all or none. An insert waits for any uncommitted event with the same
+-- id. The lock timeout keeps that wait short, because other requests share this statement.
 --
--- An event that repeats an id must have the type and subject of the first. Where `compares` says so, it must also have its
--- data, extensions and delay. Otherwise the error's detail lists the places of the events that differ, counted from 0.
+-- An event that repeats a stored event's id must have the same type and subject. If its entry in `compares` is true, it
+-- must also have the same data, extensions and delay. If any event differs, the call fails, and the error's detail
+-- lists the positions of those events, counted from 0.
 CREATE OR REPLACE FUNCTION outbox.publish_checked(
     salts uuid[], namespaces text[], ids text[], sources text[], types text[], subjects text[], extension_sets jsonb[],
     content_types text[], payloads bytea[], times timestamptz[], delays timestamptz[], compares boolean[]
@@ -14,7 +15,7 @@ DECLARE
     stored    bigint;
     different record;
 BEGIN
-    -- The answer tells the sender that it may forget the events.
+    -- The commit must be durable, because the answer tells the sender that it may forget the events.
     PERFORM set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';
     WITH fresh AS (
         INSERT INTO outbox.events (salt, namespace, id, source, type, subject, extensions, content_type, data, occurred_at, deliver_after)
@@ -36,7 +37,7 @@ BEGIN
         SELECT (e.type, e.subject) IS DISTINCT FROM (new.type, new.subject) OR (new.compares AND NOT (
             e.data = new.data AND e.deliver_after IS NOT DISTINCT FROM new.delay
             AND coalesce(e.extensions, '{}') <@ coalesce(new.extensions, '{}')
-            -- The first may be from the previous release's relay, which did not add these.
+            -- The stored event may lack these extensions, because the previous release's relay did not add them.
             AND coalesce(new.extensions, '{}') - '{outboxrow, traceparent, tracestate, tracingspancontext}'::text[] <@ coalesce(e.extensions, '{}')
         ))
         FROM outbox.events e WHERE e.id = new.id AND e.source = new.source AND e.namespace = new.namespace
@@ -46,13 +47,15 @@ BEGIN
             'the id %s was already published from this source with %s', to_json(different.id),
             CASE WHEN different.compares THEN 'other content' ELSE 'another type or subject' END);
     ELSIF stored = 0 THEN
-        -- The first try may have been cancelled while it waited for a synchronous standby, and be on this server alone.
-        -- Only a transaction that has written waits for the standby, and locking a row is a write.
+        -- Every event was already stored. But the earlier call may have been cancelled while it waited for a
+        -- synchronous standby, which leaves the events on this server alone. A commit waits for the standby only if its
+        -- transaction has written something, so this locks a row, which counts as a write.
         PERFORM FROM outbox.events WHERE id = ids[1] AND source = sources[1] AND namespace = namespaces[1] FOR KEY SHARE;
     END IF;
 END $$;
 
--- Publishes one of outboxd's own events about a subscription, and returns its number. `json` keeps the order of the fields, for Slack to show.
+-- Publishes one of outboxd's own events about a subscription, and returns its number. `data` is `json` rather than
+-- `jsonb` so that Slack shows its fields in the order given.
 CREATE OR REPLACE FUNCTION outbox.announce(subscription bigint, type text, data json) RETURNS bigint LANGUAGE sql AS $$
     WITH stored AS (
         INSERT INTO outbox.events (namespace, id, source, type, subject, data)
@@ -64,7 +67,8 @@ CREATE OR REPLACE FUNCTION outbox.announce(subscription bigint, type text, data 
     INSERT INTO outbox.inbox SELECT number, namespace FROM stored RETURNING event
 $$;
 
--- Data that is larger than `largest` is left out.
+-- Reads events by their numbers. Data of more than `largest` bytes is returned empty, but `size` is still its true
+-- size.
 CREATE OR REPLACE FUNCTION outbox.read_events(numbers bigint[], largest integer) RETURNS TABLE (
     number bigint, xid xid8, salt uuid, namespace text, id text, source text, type text, subject text, extensions jsonb,
     size integer, data bytea, content_type text, created_at timestamptz, occurred_at timestamptz, deliver_after timestamptz

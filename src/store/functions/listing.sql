@@ -1,20 +1,22 @@
 -- Finding the pending deliveries that may be sent.
 --
 -- While any transaction stays open, an index keeps the entries of rows that have left the queue, and a search from its
--- start would read more of them each time. So a lane passes floors: it has no row with a key below the id `floor_id`, and
--- none that is due before `floor_due`.
+-- start would read more of them each time. So a lane passes two floors, at which the searches start. It promises that
+-- none of its rows with an order key has an id below `floor_id`, and that none of its rows is due before `floor_due`.
 
 CREATE OR REPLACE FUNCTION outbox.ticket_for(q outbox.queue) RETURNS outbox.ticket LANGUAGE sql STABLE
 RETURN ROW(q.id, q.event, q.size, q.attempts, q.forgiven, (date_part('epoch', now() - q.since) * 1000)::bigint, q.order_key)::outbox.ticket;
 
--- Whether a row holds back later ones with its key. A message scheduled for later does not silence its channel.
+-- Whether a row holds back later rows with the same order key. In a Slack channel's lane, a message that is scheduled
+-- for later does not, because it would block the whole channel until then.
 CREATE OR REPLACE FUNCTION outbox.holds_back(q outbox.queue) RETURNS boolean LANGUAGE sql STABLE
 RETURN q.lane = '' OR q.since <= now();
 
--- Whether no earlier row has its key.
+-- Whether the row is first in line, which means that no earlier row with the same order key holds it back.
 CREATE OR REPLACE FUNCTION outbox.is_next(q outbox.queue, floor_id bigint) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
-    -- Written as a range so that only queue_order gives the order, and the primary key is no candidate.
+    -- The key is compared as a range so that only the index queue_order can supply the ORDER BY. With `=`, the planner
+    -- could choose the primary key.
     RETURN coalesce(q.id <= (
         SELECT first.id FROM outbox.queue first
         WHERE first.subscription = q.subscription AND first.lane = q.lane AND first.order_key <= q.order_key
@@ -23,7 +25,8 @@ BEGIN
     ), true);
 END $$;
 
--- Moves a lane's floors up to its first rows. All its rows up to `last_listed` are known to have been committed. A row
+-- Raises a lane's floors to its first remaining rows. All its rows up to `last_listed` are known to be committed, so
+-- with no rows left, `floor_id` can move past that id. `floor_due` stays at least a second in the past, because a row
 -- that is not committed yet may be due a little before now.
 CREATE OR REPLACE FUNCTION outbox.raise_floors(
     for_subscription bigint, for_lane text, last_listed bigint, INOUT floor_id bigint, INOUT floor_due timestamptz
@@ -40,7 +43,8 @@ BEGIN
     ));
 END $$;
 
--- The rows after a cursor. Those that wait for a time or for their key are not `ready`, but move the cursor on.
+-- Lists a lane's rows after `after_id`. Rows that wait for a time or for an earlier row with their key are not `ready`.
+-- They are returned anyway, so that the caller's cursor moves past them.
 CREATE OR REPLACE FUNCTION outbox.list_fresh(for_subscription bigint, for_lane text, after_id bigint, most integer, floor_id bigint)
 RETURNS TABLE (ticket outbox.ticket, scheduled boolean, ready boolean) LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
@@ -51,7 +55,8 @@ BEGIN
     ORDER BY q.id LIMIT most;
 END $$;
 
--- The rows whose time has come. One that must still wait for its key loses its time, and is found by list_heads.
+-- Lists the rows that are due, apart from those in `held`. If a due row must still wait for an earlier row with its
+-- key, its `due_at` is cleared instead, and list_heads finds it when its turn comes.
 CREATE OR REPLACE FUNCTION outbox.list_due(
     for_subscription bigint, for_lane text, held bigint[], most integer, floor_id bigint, floor_due timestamptz
 ) RETURNS SETOF outbox.ticket LANGUAGE plpgsql
@@ -85,7 +90,7 @@ BEGIN
     );
 END $$;
 
--- The first row of each key, unless it waits for a time.
+-- Lists the first row of each order key in `keys`. A first row that waits for a time is left to list_due.
 CREATE OR REPLACE FUNCTION outbox.list_heads(for_subscription bigint, for_lane text, keys bigint[], floor_id bigint)
 RETURNS SETOF outbox.ticket LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
@@ -93,20 +98,22 @@ BEGIN
     RETURN QUERY
     SELECT (head.ticket).* FROM unnest(keys) AS key, LATERAL (
         SELECT outbox.ticket_for(q) AS ticket, q.due_at FROM outbox.queue q
-        -- Written as a range so that only queue_order gives the order, and the primary key is no candidate.
+        -- The key is compared as a range so that only the index queue_order can supply the ORDER BY. With `=`, the
+        -- planner could choose the primary key.
         WHERE q.subscription = for_subscription AND q.lane = for_lane AND q.order_key <= key
             AND (q.order_key, q.id) >= (key, floor_id) AND outbox.holds_back(q)
         ORDER BY q.order_key, q.id LIMIT 1
     ) head WHERE head.due_at IS NULL;
 END $$;
 
--- The least tried row that may be sent now.
+-- Picks the row with which to probe an endpoint whose breaker is open: the least tried one that may be sent now.
 CREATE OR REPLACE FUNCTION outbox.list_probe(for_subscription bigint, for_lane text) RETURNS SETOF outbox.ticket
 LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     RETURN QUERY
-    -- Of the untried, only the oldest and the newest are looked at: a long line behind one key must not be read each time.
+    -- Only the oldest 1000 and the newest 1000 untried rows are considered. Otherwise every probe could read a long
+    -- backlog that waits behind one key.
     WITH untried AS NOT MATERIALIZED (
         SELECT id, queue AS q FROM outbox.queue
         WHERE subscription = for_subscription AND lane = for_lane AND attempts <= forgiven AND (due_at IS NULL OR due_at <= now())
@@ -123,7 +130,8 @@ BEGIN
     END IF;
 END $$;
 
--- The lanes that have pending deliveries, found by hopping along the primary key.
+-- Lists the lanes that have pending deliveries. It skips from lane to lane in the primary key, to avoid reading every
+-- row.
 CREATE OR REPLACE FUNCTION outbox.busy_lanes(for_subscription bigint) RETURNS SETOF text LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
@@ -135,7 +143,8 @@ BEGIN
     END LOOP;
 END $$;
 
--- What the counters cannot tell about a subscription's pending deliveries.
+-- Returns what the counters cannot tell about a subscription's pending deliveries: since when the oldest has waited,
+-- and whether any is being retried.
 CREATE OR REPLACE FUNCTION outbox.backlog(for_subscription bigint, pending bigint, OUT oldest timestamptz, OUT retrying boolean)
 LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$

@@ -22,7 +22,7 @@ BEGIN
     IF NOT FOUND THEN
         RAISE WARNING 'outbox: the role % was no publisher to the namespace %', to_json(role), to_json(namespace);
     ELSIF NOT EXISTS (SELECT FROM outbox.publishers p WHERE p.role = role)
-        -- The role may be gone, or be the owner, who must keep its own rights.
+        -- Nothing is revoked if the role has been dropped, or if it owns the schema and so must keep its rights.
         AND to_regrole(quote_ident(role)) <> (SELECT nspowner FROM pg_catalog.pg_namespace WHERE nspname = 'outbox')
     THEN
         EXECUTE format('REVOKE EXECUTE ON FUNCTION %s FROM %I', outbox.publish_functions(), role);

@@ -22,13 +22,14 @@ BEGIN
         RETURN;
     ELSIF NOT outbox.is_unicode(value) THEN
         PERFORM outbox.refuse(format('%s has bytes that are no text in UTF-8 or in the database''s encoding; send it as UTF-8', name));
-    -- By its bytes in UTF-8, since other encodings have letters where Unicode has control characters.
+    -- Control characters are looked for in the UTF-8 bytes, because other encodings have letters at the codes where
+    -- Unicode has control characters.
     ELSIF encode(convert_to(value, 'UTF8'), 'hex') ~ '^(..)*([01].|7f|c2[89].)' THEN
         PERFORM outbox.refuse(format('%s has a control character, such as a newline or a tab; remove it', name));
     END IF;
 END $$;
 
--- Returns the extensions without those that are null, which CloudEvents counts as unset.
+-- Checks the extensions, and returns them without the null ones, which CloudEvents counts as unset.
 CREATE OR REPLACE FUNCTION outbox.checked_extensions(extensions jsonb) RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
     name  text;
@@ -61,7 +62,7 @@ BEGIN
     RETURN nullif(jsonb_strip_nulls(extensions), '{}');
 END $$;
 
--- Lets through the schema's owner, and the members of a role that was granted the namespace.
+-- Raises an error unless the caller has the rights of the schema's owner, or of a role that was granted the namespace.
 CREATE OR REPLACE FUNCTION outbox.check_publisher(caller name, namespace text) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM outbox.check_namespace(namespace);
@@ -94,15 +95,15 @@ BEGIN
     END IF;
 END $$;
 
--- PL/pgSQL prepares each expression that it reaches anew in every transaction. So a few short ones clear the usual event,
--- and only another pays for the functions above.
+-- In every transaction, PL/pgSQL prepares again each expression that it reaches. So this function accepts a typical
+-- event with a few short expressions, and calls the full checks above only for an event that does not pass those.
 CREATE OR REPLACE FUNCTION outbox.publish(
     namespace text, type text, data text, subject text DEFAULT NULL, source text DEFAULT NULL, id text DEFAULT NULL,
     extensions jsonb DEFAULT NULL, occurred_at timestamptz DEFAULT NULL, deliver_after timestamptz DEFAULT NULL
 ) RETURNS text LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 #variable_conflict use_variable
 DECLARE
-    -- In here current_user is the schema's owner, and SET ROLE shows only in the setting.
+    -- Under SECURITY DEFINER, current_user is the schema's owner. A caller's SET ROLE shows only in the `role` setting.
     caller  name := coalesce(nullif(current_setting('role'), 'none'), session_user);
     salt    uuid := gen_random_uuid();
     texts   text COLLATE "C" := concat(type, id, source, subject);
@@ -114,7 +115,8 @@ BEGIN
         PERFORM outbox.check_publisher(caller, namespace);
     END IF;
 
-    -- The size is a quarter of the limit, since the database's encoding may be shorter than UTF-8.
+    -- This quick check allows only a quarter of the 1 MiB limit, because the data can grow fourfold when it is
+    -- converted from the database's encoding to UTF-8.
     IF (NOT starts_with(type, 'outboxd.') AND octet_length(data) <= 262144) IS NOT TRUE OR '' = ANY (ARRAY[type, id, source, subject])
         OR octet_length(texts) > 256 OR texts ~ E'[\\x01-\\x1f\\x7f-\\x9f]' OR (getdatabaseencoding() <> 'UTF8' AND texts ~ '[^ -~]')
     THEN
@@ -141,7 +143,8 @@ BEGIN
     END;
 
     source := coalesce(source, '/' || namespace);
-    -- A UUID of version 7 starts with the time. Random ones would each write to another page of events_identity.
+    -- The default id is a version 7 UUID, which starts with the time, so new ids are neighbours in the index
+    -- events_identity. Random ids would each write to a different page of it.
     id := coalesce(id, concat('0', to_hex((date_part('epoch', clock_timestamp()) * 1000)::bigint), '7', right(salt::text, -15))::uuid::text);
 
     WITH stored AS (

@@ -15,7 +15,8 @@ BEGIN
     RETURN hastened;
 END $$;
 
--- Gives the rows after a cursor the keys of another `orderBy`, and returns the last id, or NULL at the end.
+-- Recomputes the order keys of a page of rows after `after_id`, for a changed `orderBy`. Returns the page's last id, or
+-- NULL if no rows are left.
 CREATE OR REPLACE FUNCTION outbox.rekey(for_subscription bigint, for_lane text, order_by text, after_id bigint, most integer)
 RETURNS bigint LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
@@ -55,8 +56,9 @@ BEGIN
     RETURN moved;
 END $$;
 
--- Moves an undelivered delivery out of a lane that is gone, into those of `lanes` that do not have its event yet. With no
--- lanes at all it ends as failed. The caller holds outbox.turn. Returns whether anything changed.
+-- Moves a pending or failed delivery out of a lane that has been removed, into each of `lanes` that does not have its
+-- event yet. If `lanes` is empty, the delivery ends as failed. The caller must hold outbox.turn. Returns whether
+-- anything changed.
 CREATE OR REPLACE FUNCTION outbox.reroute(for_subscription bigint, delivery bigint, from_lane text, lanes text[]) RETURNS boolean
 LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
@@ -82,7 +84,8 @@ BEGIN
         EXCEPT SELECT lane FROM outbox.queue WHERE event = q.event AND subscription + 0 = for_subscription
         EXCEPT SELECT lane FROM outbox.history WHERE event = q.event AND subscription + 0 = for_subscription
     );
-    -- The first keeps the id, and with it its attempts and its place in line.
+    -- The row for the first lane keeps the delivery's id, and with it its attempts and its place in line. The others
+    -- get new ids.
     INSERT INTO outbox.queue (subscription, id, event, created_at, since, due_at, order_key, size, attempts, forgiven, lane)
     SELECT for_subscription, CASE WHEN place = 1 THEN q.id ELSE nextval('outbox.queue_id_seq') END, q.event, q.created_at, q.since,
         CASE WHEN q.since > now() THEN q.since END, outbox.order_key('All', q.event), q.size, kept, kept, lane
@@ -94,8 +97,8 @@ BEGIN
     RETURN true;
 END $$;
 
--- Removes some of a subscription's deliveries that have a status, up to an id, and returns how many. The caller holds
--- outbox.turn.
+-- Removes up to `most` of a subscription's deliveries that have the given status and an id of at most `last_id`.
+-- Returns how many it removed. The caller must hold outbox.turn.
 CREATE OR REPLACE FUNCTION outbox.purge(for_subscription bigint, status text, last_id bigint, most integer) RETURNS integer
 LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$

@@ -18,7 +18,8 @@ BEGIN
     IF NOT FOUND THEN
         RETURN NULL;
     END IF;
-    -- Only the last 50 are kept. An attempt that was asked to wait does not count, so there can be any number.
+    -- Only a delivery's last 50 attempts are kept. There could otherwise be any number, because an attempt that the
+    -- receiver answers by asking for a pause does not count against `maxAttempts`.
     DELETE FROM outbox.setbacks WHERE delivery = q.id AND started_at <= (
         SELECT started_at FROM outbox.setbacks WHERE delivery = q.id ORDER BY started_at DESC OFFSET 50 LIMIT 1
     );
@@ -39,7 +40,8 @@ BEGIN
     RETURN 'failed';
 END $$;
 
--- Returns a subscription's tally with some attempts added. The tally of a minute that is over goes into the ring.
+-- Returns a subscription's tally for the current minute, with some attempts added. If `so_far` is for an earlier
+-- minute, it is first saved in `activity`, which is a ring with one slot for each minute of the hour.
 CREATE OR REPLACE FUNCTION outbox.add_to_tally(for_subscription bigint, so_far outbox.tally, succeeded_ms integer[], failed_ms integer[])
 RETURNS outbox.tally LANGUAGE plpgsql AS $$
 DECLARE
@@ -60,11 +62,12 @@ BEGIN
 END $$;
 
 -- Records a batch of one lane's results, all or nothing. Returns false, having done nothing, if the lease has moved.
--- `ids` are the successes in ascending order, and the four arrays after it describe their attempts. `lows` and `highs`
--- are the same ids again, as runs of consecutive ones.
+-- `ids` are the successful deliveries in ascending order, and the four arrays after it describe their attempts. `lows`
+-- and `highs` give the same ids again, as the bounds of runs of consecutive ids.
 --
--- A call whose answer was lost is repeated, and may even arrive after the next. So under one lease, a report is ignored
--- unless its `serial` is above the lane's last. The previous release sends none, and its repeats are known by their hash.
+-- A dispatcher repeats a call whose answer was lost, and one copy may even arrive after the next call. So under one
+-- lease, a report is ignored unless its `serial` is higher than the last one recorded for the lane. The previous
+-- release sends no serial, so its repeats are recognised by a hash of the call.
 CREATE OR REPLACE FUNCTION outbox.record(
     for_subscription bigint, with_fence bigint, for_lane text,
     ids bigint[], starts timestamptz[], durations_ms integer[], status_codes smallint[], replies text[],
@@ -92,8 +95,9 @@ BEGIN
         RETURN true;
     END IF;
 
-    -- Each run is one descent of the index. With `id = ANY`, a planner that believes the queue to be short reads all of
-    -- the lane. Whatever else moves a row that is in flight holds the same lock on progress.
+    -- Each run of ids costs one descent of the index. With `id = ANY`, a planner that believes the queue to be short
+    -- would read the whole lane. The ctids stay valid, because everything else that moves a row in flight takes the
+    -- same lock on `progress`.
     WITH sent AS (
         DELETE FROM outbox.queue WHERE ctid = ANY (ARRAY(
             SELECT place FROM unnest(lows, highs) AS run (low, high), LATERAL (
@@ -101,7 +105,8 @@ BEGIN
                 WHERE subscription = for_subscription AND lane = for_lane AND id BETWEEN low AND high OFFSET 0
             ) found
         ))
-        -- width_bucket is a binary search: it finds the row's place in the arrays with no join for the planner to get wrong.
+        -- width_bucket finds the row's position in the arrays by binary search, which avoids a join that could be badly
+        -- planned.
         RETURNING id, event, created_at, attempts, width_bucket(id, ids) AS i
     )
     INSERT INTO outbox.history (

@@ -44,16 +44,18 @@ BEGIN
     RETURN touched;
 END $$;
 
--- Takes the journal rows after a cursor that are older than `older_than`, removes their expired deliveries, and then
--- the expired events that nothing refers to. `last_seq` is NULL when there were none.
+-- Takes a page of the journal rows after `after_seq` that are older than `older_than`. Removes their expired
+-- deliveries, and then the expired events that nothing refers to any more. `last_seq` is the last row taken, or NULL if
+-- there was none.
 CREATE OR REPLACE FUNCTION outbox.prune_journal(
     after_seq bigint, most integer, older_than interval, retain interval, retain_undelivered interval,
     OUT last_seq bigint, OUT touched bigint[]
 ) LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    -- By namespace, or for '*', the seq after which a subscription that is catching up has yet to look. A timeline
-    -- whose namespaces cannot be found may be a newer release's, and want any.
+    -- Maps each namespace to the lowest seq that a subscription which is catching up on it has reached. Later events
+    -- must be kept for that subscription. The key '*' stands for every namespace. It is also used for a timeline in
+    -- which no namespaces can be found, because a newer release may have written it, and it may want any of them.
     unread  jsonb := (
         SELECT jsonb_object_agg(source, place) FROM (
             SELECT coalesce(source #>> '{}', '*') AS source, min(behind) AS place
@@ -80,7 +82,8 @@ BEGIN
     DELETE FROM outbox.events WHERE number = ANY (ARRAY(SELECT event FROM expired));
 END $$;
 
--- Removes the delivered rows of the oldest events after a cursor, and returns the last event, or NULL at the end.
+-- Removes the successful deliveries of the oldest events after `after_event` from the history. Returns the number of
+-- the last of those events, or NULL if none are left.
 CREATE OR REPLACE FUNCTION outbox.prune_history(after_event bigint, most integer) RETURNS bigint LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
@@ -116,7 +119,8 @@ BEGIN
     RETURN true;
 END $$;
 
--- Removes some events of a namespace with their deliveries, also those to other namespaces. The caller holds outbox.turn.
+-- Removes some events of a namespace with all their deliveries, including those to subscriptions in other namespaces.
+-- The caller must hold outbox.turn.
 CREATE OR REPLACE FUNCTION outbox.erase_events(of_namespace text, most integer, OUT erased integer, OUT touched bigint[])
 LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$

@@ -1,7 +1,8 @@
 -- From the inbox to the journal and the queue.
 
--- This moment in commit order: an event was committed before it if its number is at most `last_event` and its
--- transaction was not running. Call it before the transaction has written, so that `next_xid` is a new id.
+-- Returns the present moment as a point in commit order. An event was committed before that point if its number is at
+-- most `last_event` and its transaction was not running. Call this before the transaction has written anything, so that
+-- `next_xid` is a newly assigned id.
 CREATE OR REPLACE FUNCTION outbox.boundary(OUT last_event bigint, OUT running bigint[], OUT unseen_xid bigint, OUT next_xid bigint)
 LANGUAGE plpgsql AS $$
 BEGIN
@@ -11,7 +12,8 @@ BEGIN
     next_xid := pg_current_xact_id()::text::bigint;
 END $$;
 
--- Two keys that hash alike only wait for each other needlessly.
+-- Returns the hash of an event's order key. A collision is harmless: the deliveries of the two keys only wait for each
+-- other needlessly.
 CREATE OR REPLACE FUNCTION outbox.order_key(order_by text, event bigint) RETURNS bigint LANGUAGE plpgsql STABLE AS $$
 BEGIN
     IF order_by = 'All' THEN
@@ -27,9 +29,10 @@ BEGIN
     );
 END $$;
 
--- The lowest inbox rows within the given ranges of numbers, with what the router needs to close a range for good:
--- the transactions that were running (those listed, and any from `unseen_xid` up), and an id above that of every
--- transaction that has drawn a lower number. The last change comes along, to save an idle dispatcher a second poll.
+-- Returns the lowest inbox rows within the given ranges of numbers. It also returns what the router needs to decide
+-- when no more events can appear in a range. The transactions that were running are those in `running` and any from
+-- `unseen_xid` up. `next_xid` is above the id of every transaction that has drawn a lower number than the rows found.
+-- `last_change` is included to save an idle dispatcher a second poll.
 CREATE OR REPLACE FUNCTION outbox.discover(
     lows bigint[], highs bigint[], most integer,
     OUT events bigint[], OUT namespaces text[], OUT running bigint[], OUT unseen_xid bigint, OUT next_xid bigint,
@@ -49,7 +52,8 @@ BEGIN
     next_xid := CASE WHEN cardinality(events) > 0 THEN pg_current_xact_id()::text::bigint ELSE 0 END;
 END $$;
 
--- A binary search, which saves the journal an index: routed_at grows with seq.
+-- Returns the last seq that was routed before `moment`. Since routed_at grows with seq, a binary search finds it, and
+-- the journal needs no index on routed_at.
 CREATE OR REPLACE FUNCTION outbox.seq_before(moment timestamptz) RETURNS bigint LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
@@ -112,15 +116,16 @@ BEGIN
     RETURN QUERY SELECT * FROM outbox.changes WHERE seq > seen ORDER BY seq;
 END $$;
 
--- Whether changes after `seen` may have been pruned. They are pruned from the oldest, so none has been while that one is there.
+-- Whether changes after `seen` may have been pruned. Pruning removes the oldest first, so if the change `seen` still
+-- exists, all later ones do too.
 CREATE OR REPLACE FUNCTION outbox.has_missed_changes(seen bigint) RETURNS boolean LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     RETURN NOT EXISTS (SELECT FROM outbox.changes WHERE seq = greatest(seen, 1)) AND (seen > 0 OR EXISTS (SELECT FROM outbox.changes));
 END $$;
 
--- Takes the turn and routes a batch in one statement, which saves a lone event four round trips. Returns the last change, or
--- NULL, having done nothing, if a route may have been edited after the change `seen`.
+-- Takes the routing lock and routes a batch in one statement, which saves a lone event four round trips. Returns the
+-- seq of the last change. If a route may have been edited after the change `seen`, it does nothing and returns NULL.
 CREATE OR REPLACE FUNCTION outbox.route(
     origin uuid, subscriptions bigint[], lanes text[], events bigint[], sizes integer[], sinces timestamptz[],
     order_bys text[], seen bigint, taken bigint[], namespaces text[]
@@ -128,7 +133,8 @@ CREATE OR REPLACE FUNCTION outbox.route(
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     LOCK outbox.turn IN EXCLUSIVE MODE;
-    -- At a stricter level, the snapshot is from before the lock.
+    -- At a stricter isolation level than read committed, the snapshot was taken before the lock, and could miss an
+    -- edit.
     IF current_setting('transaction_isolation') <> 'read committed'
         OR EXISTS (SELECT FROM outbox.changes WHERE seq > seen AND edited <> '{}') OR outbox.has_missed_changes(seen)
     THEN

@@ -1,5 +1,5 @@
--- Writes a subscription's row, and its progress row if that is missing. The counts are zero for a new subscription;
--- for one whose progress was deleted by hand they are recounted.
+-- Writes a subscription's row, and its `progress` row if that is missing. The counts are taken from the queue and the
+-- history, so they are zero for a new subscription, and are restored if someone deleted the `progress` row by hand.
 WITH progress AS (
     INSERT INTO outbox.progress (id, finished, delivered, retained, failed)
     SELECT r.id, r.queued - (SELECT count(*) FROM outbox.queue WHERE subscription = $1), h.delivered, h.delivered, h.failed
@@ -12,7 +12,8 @@ WITH progress AS (
 INSERT INTO outbox.subscriptions AS s (
     id, namespace, kind, name, uid, generation, revision, sealed, problem, suspend, deletion_policy, acted, has_generated
 )
--- The first revision is the time, so that a row that was lost and written again repeats none.
+-- The first revision is the time in milliseconds, so that a row that was lost and is written again does not reuse an
+-- earlier revision.
 SELECT id, namespace, kind, name, $2, $3, (date_part('epoch', now()) * 1000)::bigint, $4, $5, $6, $7, $8, $10
 FROM outbox.routes WHERE id = $1
 ON CONFLICT (id) DO UPDATE SET
