@@ -126,10 +126,12 @@ async fn a_delivery_keeps_the_records_of_its_last_fifty_attempts() {
 async fn pages_read(install: &Install) -> i64 {
     // A server process reports its counts at the latest when it ends.
     let others = "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity
-        WHERE datname = current_database() AND application_name = 'outboxd-dispatcher'";
+        WHERE datname = current_database() AND usename = current_user AND application_name = 'outboxd-dispatcher'";
     let direct = SERVERS.postgres.direct_url(&install.namespace, &install.namespace);
     let pages = "SELECT sum(heap_blks_hit + heap_blks_read + coalesce(idx_blks_hit + idx_blks_read, 0)) FROM pg_statio_user_tables";
-    Postgres::psql(&direct, &[others, pages]).unwrap().lines().last().unwrap().parse().unwrap()
+    // PostgreSQL refuses to end a process that has no role, as one has not while it starts or stops.
+    let printed = harness::eventually(async || Postgres::psql(&direct, &[others, pages])).await;
+    printed.lines().last().unwrap().parse().unwrap()
 }
 
 #[tokio::test]
