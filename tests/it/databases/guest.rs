@@ -164,7 +164,9 @@ async fn the_cost_of_a_delivery_stays_flat_while_a_transaction_stays_open() {
         let after = pages_read(&world).await;
         costs.push((after - std::mem::replace(&mut before, after)) / (2 * COMMITS * EVENTS));
     }
-    assert!(costs[3] * 2 <= costs[0] * 3, "pages for each delivery, round by round: {costs:?}");
+    // The reads for the status still pass dead rows. They go by the clock, so a slow machine has more of them for each
+    // delivery. When the searches for deliveries pass dead rows too, the last round costs over three times the first.
+    assert!(costs[3] <= costs[0] * 2, "pages for each delivery, round by round: {costs:?}");
 }
 
 #[tokio::test]
