@@ -14,16 +14,16 @@ use serde_json::Value;
 
 const EVERY_VALUE: &str = "--values=tests/chart/every-value.yaml";
 
-fn checkout(path: &str) -> PathBuf {
+pub fn checkout(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
-fn read(path: &str) -> String {
+pub fn read(path: &str) -> String {
     std::fs::read_to_string(checkout(path)).unwrap_or_else(|error| panic!("{path}: {error}"))
 }
 
 /// The files of a directory, as paths for `read`.
-fn files_in(directory: &str) -> Vec<String> {
+pub fn files_in(directory: &str) -> Vec<String> {
     let entries = std::fs::read_dir(checkout(directory)).unwrap();
     let mut paths: Vec<_> =
         entries.map(|entry| format!("{directory}/{}", entry.unwrap().file_name().display())).collect();

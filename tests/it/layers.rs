@@ -3,10 +3,12 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     fs,
-    path::{Path, PathBuf},
+    path::Path,
 };
 
 use syn::{UseTree, visit::Visit};
+
+use crate::chart::{checkout, files_in, read};
 
 /// The names from the crate's root down, such as `["dispatch", "lane"]`.
 type ModulePath = Vec<String>;
@@ -43,10 +45,6 @@ impl Visit<'_> for Paths {
             syn::visit::visit_item_mod(self, module);
         }
     }
-}
-
-fn checkout(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
 /// Adds the text of each Rust file under a directory, by its module.
@@ -120,7 +118,7 @@ fn a_circle_through_a_child_is_found() {
 
 #[test]
 fn each_directory_imports_only_from_those_that_the_docs_list_before_it() {
-    let page = fs::read_to_string(checkout("docs/architecture.md")).unwrap();
+    let page = read("docs/architecture.md");
     let layers: Vec<&str> = page.lines().filter_map(|line| line.strip_prefix("| `src/")?.split('`').next()).collect();
     let place = |module: &ModulePath| {
         let place = layers.iter().position(|layer| *layer == module[0]);
@@ -137,10 +135,10 @@ fn each_directory_imports_only_from_those_that_the_docs_list_before_it() {
 
 #[test]
 fn the_docs_list_every_table() {
-    let page = fs::read_to_string(checkout("docs/architecture.md")).unwrap();
+    let page = read("docs/architecture.md");
     let listed = page.split("## The tables").nth(1).unwrap().split("\n## ").next().unwrap();
-    for file in fs::read_dir(checkout("src/store/migrations")).unwrap() {
-        let sql = fs::read_to_string(file.unwrap().path()).unwrap();
+    for file in files_in("src/store/migrations") {
+        let sql = read(&file);
         for line in sql.lines().filter(|line| line.starts_with("CREATE ")) {
             if let Some(table) = line.split_once(" TABLE outbox.").and_then(|(_, rest)| rest.split(' ').next()) {
                 assert!(listed.contains(&format!("`{table}`")), "docs/architecture.md does not list {table}");
