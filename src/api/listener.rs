@@ -21,7 +21,7 @@ use tokio::{
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_util::either::Either;
 
-use crate::{runtime::retrier::Retrier, sink::crypto};
+use crate::{runtime::crypto, runtime::retrier::Retrier};
 
 const HANDSHAKE: Duration = Duration::from_secs(10);
 const REREAD: Duration = Duration::from_secs(10);

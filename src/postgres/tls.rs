@@ -19,6 +19,7 @@ use rustls::{
 use tokio_postgres::config::{SslMode, SslNegotiation};
 
 use super::parameters::Parameters;
+use crate::runtime::crypto;
 
 static SYSTEM_ROOTS: LazyLock<Vec<CertificateDer<'static>>> =
     LazyLock::new(|| rustls_native_certs::load_native_certs().certs);
@@ -94,8 +95,7 @@ impl TlsSettings {
     }
 
     pub fn client_config(&self) -> Result<ClientConfig, String> {
-        #[expect(deprecated, reason = "ring builds quickly and links statically")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = Arc::new(crypto());
         let versions = [self.allows_tls12.then_some(&TLS12), self.allows_tls13.then_some(&TLS13)];
         let builder = ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&versions.into_iter().flatten().collect::<Vec<_>>())

@@ -19,10 +19,7 @@ use url::Url;
 use uuid::Uuid;
 
 pub use self::{
-    http::{
-        endpoint::{Network, parse_url},
-        tls::crypto,
-    },
+    http::endpoint::{Network, parse_url},
     second_try::SecondTry,
     slack::API_URL as SLACK_API_URL,
 };

@@ -9,6 +9,7 @@ use rustls::{
 
 use crate::{
     resources::{Problem, Reason, SecretRef, Tls},
+    runtime::crypto,
     seal::Settings,
 };
 
@@ -20,11 +21,6 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     }
     Arc::new(roots)
 });
-
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds quickly and links statically")]
-pub fn crypto() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}
 
 /// The CA certificates to trust and the client certificate to present. A `ClientConfig` allocates a session cache, so
 /// one is built from these only when something is sent.
