@@ -5,6 +5,7 @@
 mod api;
 mod cli;
 mod cluster;
+mod declare;
 mod dispatch;
 mod event;
 mod filter;

@@ -18,7 +18,7 @@ use super::{
     auth::access::TOKEN_PARAMETER,
     problem::{Problem, Result},
 };
-use crate::{ingest::cloudevents, resources::Span};
+use crate::{ingest::cloudevents, resources::Span, text};
 
 pub const MAX_BODY: usize = 8 << 20;
 pub const BODY_MEMORY: usize = 4 * MAX_BODY;
@@ -146,8 +146,8 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Input<T> {
 
     async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self> {
         let body = Body::from_request(request, api).await?;
-        let json = body.bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body.bytes);
-        serde_json::from_slice(json)
+        let json = text::decode(&body.bytes).map_err(|_| Problem::bad_request("the body is not UTF-8"))?;
+        serde_json::from_str(&json)
             .map(Self)
             .map_err(|error| Problem::bad_request(format!("the body cannot be read: {error}")))
     }

@@ -34,10 +34,10 @@ impl Events {
     pub fn condition_changed(&self, identity: &Identity, uid: &str, condition: &Condition) {
         let is_good = condition.status == "True" && condition.reason != "Retrying";
         let type_ = if is_good { EventType::Normal } else { EventType::Warning };
-        self.tell(identity, uid, type_, &condition.reason, &condition.message);
+        self.publish(identity, uid, type_, &condition.reason, &condition.message);
     }
 
-    pub fn tell(&self, identity: &Identity, uid: &str, type_: EventType, reason: &str, note: &str) {
+    pub fn publish(&self, identity: &Identity, uid: &str, type_: EventType, reason: &str, note: &str) {
         let resource = identity.kind.api_resource();
         let about = ObjectReference {
             api_version: Some(resource.api_version),

@@ -42,7 +42,7 @@ impl Memory {
 
 /// The memory granted for one event. Dropping the permit releases it.
 pub struct MemoryPermit {
-    pub weight: u32,
+    pub bytes: u32,
     _permits: (OwnedSemaphorePermit, Option<OwnedSemaphorePermit>),
 }
 
@@ -57,26 +57,26 @@ pub struct LaneMemory {
 }
 
 impl LaneMemory {
-    pub fn try_take(&self, weight: u32) -> Option<MemoryPermit> {
-        let take = |from: &Arc<Semaphore>| from.clone().try_acquire_many_owned(weight.saturating_add(OVERHEAD)).ok();
+    pub fn try_take(&self, bytes: u32) -> Option<MemoryPermit> {
+        let take = |from: &Arc<Semaphore>| from.clone().try_acquire_many_owned(bytes.saturating_add(OVERHEAD)).ok();
         take(&self.own)
             .map(|own| (own, None))
             .or_else(|| Some((take(&self.pool_limit)?, Some(take(&self.pool)?))))
-            .map(|_permits| MemoryPermit { weight, _permits })
+            .map(|_permits| MemoryPermit { bytes, _permits })
     }
 
     /// Waits for the lane's own allowance, or for the reserve if the event is too large for that. It never waits for
     /// the pool, which other lanes may hold for minutes.
-    pub async fn take(self, weight: u32) -> MemoryPermit {
-        let bytes = weight.saturating_add(OVERHEAD).min(RESERVE);
+    pub async fn take(self, bytes: u32) -> MemoryPermit {
+        let counted = bytes.saturating_add(OVERHEAD).min(RESERVE);
         let acquire =
             async |from: Arc<Semaphore>, permits| from.acquire_many_owned(permits).await.expect("never closed");
-        if bytes <= OWN {
-            return MemoryPermit { weight, _permits: (acquire(self.own, bytes).await, None) };
+        if counted <= OWN {
+            return MemoryPermit { bytes, _permits: (acquire(self.own, counted).await, None) };
         }
         MemoryPermit {
-            weight,
-            _permits: (acquire(self.reserve_limit, 1).await, Some(acquire(self.reserve, bytes).await)),
+            bytes,
+            _permits: (acquire(self.reserve_limit, 1).await, Some(acquire(self.reserve, counted).await)),
         }
     }
 }

@@ -192,6 +192,6 @@ impl Worker {
                 sink::build(identity, &settings, &dispatcher.config.network).map_err(|problem| problem.message)?;
             self.opened = Some(CachedSink { sealed: sealed.clone(), spec: Arc::new(settings.spec), sink });
         }
-        self.opened.as_ref().and_then(|opened| opened.sink.obstacle()).map_or(Ok(()), Err)
+        self.opened.as_ref().and_then(|opened| opened.sink.why_blocked()).map_or(Ok(()), Err)
     }
 }

@@ -46,7 +46,7 @@ pub struct Period {
 }
 
 /// The current state of routing, read while holding the `outbox.turn` lock.
-pub struct Now {
+pub struct RoutingState {
     pub boundary: Boundary,
     pub head: i64,
     /// The lowest number of an event that is not yet routed to this subscription.
@@ -79,7 +79,7 @@ impl Timeline {
 
     /// Starts a period for an edited filter or, with None, for a deletion. It also drops the earliest periods whose
     /// events have all been routed.
-    pub fn change(&mut self, selection: Option<Selection>, now: Now) {
+    pub fn change(&mut self, selection: Option<Selection>, now: RoutingState) {
         let is_routed = |end: &Boundary| now.first_unrouted.is_none_or(|first| first > end.last_event);
         let over = self.0.iter().skip(1).take_while(|next| is_routed(&next.start)).count();
         self.0.drain(..over);
@@ -88,7 +88,7 @@ impl Timeline {
 
     /// Starts the period of a new resource, which also gets the events published from `since` on. `place` is the
     /// journal `seq` up to which the subscription has been routed.
-    pub fn begin(&mut self, selection: Selection, since: Timestamp, now: Now, place: i64) {
+    pub fn begin(&mut self, selection: Selection, since: Timestamp, now: RoutingState, place: i64) {
         self.close_routed(place);
         let (start, start_seq) = (now.boundary, now.head);
         self.0.push(Period { selection: Some(selection), start, start_seq, since: Some(since), routed_through: 0 });
@@ -125,9 +125,9 @@ mod tests {
         }
     }
 
-    fn now(last_event: i64, running: &[i64], head: i64) -> Now {
+    fn now(last_event: i64, running: &[i64], head: i64) -> RoutingState {
         let boundary = Boundary { last_event, running: running.to_vec(), unseen_xid: 500, next_xid: 503 };
-        Now { boundary, head, first_unrouted: Some(0) }
+        RoutingState { boundary, head, first_unrouted: Some(0) }
     }
 
     fn event(number: i64, xid: i64, second: i64) -> Event {
@@ -185,7 +185,8 @@ mod tests {
     fn periods_whose_events_are_all_routed_are_forgotten() {
         let mut timeline = created_at_event_10();
         for last_event in 11..100 {
-            timeline.change(Some(Selection::default()), Now { first_unrouted: None, ..now(last_event, &[], 0) });
+            timeline
+                .change(Some(Selection::default()), RoutingState { first_unrouted: None, ..now(last_event, &[], 0) });
         }
         assert_eq!(timeline.0.len(), 2);
     }

@@ -287,10 +287,12 @@ pub(super) fn utf8_json(content_type: Option<&str>, body: Bytes) -> Result<Bytes
     let declared = content_type.unwrap_or_default().to_ascii_lowercase();
     let is_other =
         declared.split_once("charset=").is_some_and(|(_, name)| !name.trim_start_matches('"').starts_with("utf-8"));
-    if (is_other && !body.is_ascii()) || body.starts_with(b"\xff\xfe") || body.starts_with(b"\xfe\xff") {
+    // The data is stored byte for byte, so it is sliced and not decoded.
+    let (encoding, mark) = encoding_rs::Encoding::for_bom(&body).unwrap_or((encoding_rs::UTF_8, 0));
+    if (is_other && !body.is_ascii()) || encoding != encoding_rs::UTF_8 {
         return Err(Unsupported("JSON must be in UTF-8".to_owned()));
     }
-    Ok(if body.starts_with("\u{feff}".as_bytes()) { body.slice(3..) } else { body })
+    Ok(body.slice(mark..))
 }
 
 /// Checks that the bytes are JSON and not nested too deeply. `envelope` is the number of levels that wrap the event's

@@ -59,7 +59,7 @@ pub async fn lost_edit_at(
 
 fn is_status_ahead(object: &DynamicObject, stored: &Stored, wanted: &Selection) -> bool {
     let status = cluster::status_of(object);
-    let Some((declared, ready)) = stored.declared.as_ref().zip(status.condition(READY)) else { return false };
+    let Some((row, ready)) = stored.row.as_ref().zip(status.condition(READY)) else { return false };
     let says = |reason: Reason| ready.reason == format!("{reason:?}");
     // When another namespace starts sharing its events, the filter changes but the generation does not, so the
     // namespaces are compared too.
@@ -68,6 +68,6 @@ fn is_status_ahead(object: &DynamicObject, stored: &Stored, wanted: &Selection) 
     let has_lost_consent = says(Reason::Synced)
         && status.observed_generation == object.metadata.generation
         && stored.selection.as_ref().is_some_and(lacks_namespace);
-    let has_lost_spec = !says(Reason::DatabaseOwnedElsewhere) && status.observed_generation > Some(declared.generation);
-    object.uid().as_ref() == Some(&declared.uid) && (has_lost_spec || has_lost_consent)
+    let has_lost_spec = !says(Reason::DatabaseOwnedElsewhere) && status.observed_generation > Some(row.generation);
+    object.uid().as_ref() == Some(&row.uid) && (has_lost_spec || has_lost_consent)
 }

@@ -10,7 +10,8 @@ use kube::{
 
 use super::lookup::{Lookup, value_of};
 use crate::{
-    cluster::{Error, call},
+    cluster::{self, Error, call},
+    declare::SecretHistory,
     render::signing,
     resources::{Problem, Reason, SecretRef, generated_secret_name},
     seal::SecretValue,
@@ -23,14 +24,6 @@ const MADE_FOR: &str = "outboxd.dev/signing-secret-of";
 /// Secret and writing the database row would rotate the secret twice.
 const ROTATED_FOR: &str = "outboxd.dev/rotated-for";
 
-pub struct History<'a> {
-    /// The copy of the generated secret that is sealed in the subscription's row.
-    pub sealed: Option<&'a SecretValue>,
-    pub was_made: bool,
-    /// A value of the `rotate` annotation that has not been acted on.
-    pub rotate: Option<&'a str>,
-}
-
 #[derive(Debug, PartialEq)]
 enum Plan {
     Use(SecretValue),
@@ -38,7 +31,7 @@ enum Plan {
     Generate,
 }
 
-fn plan(owner: &DynamicObject, existing: Option<&Secret>, history: &History) -> Result<Plan, Problem> {
+fn plan(owner: &DynamicObject, existing: Option<&Secret>, history: &SecretHistory) -> Result<Plan, Problem> {
     let name = generated_secret_name(&owner.name_any());
     let annotation = |key: &str| existing?.annotations().get(key).map(String::as_str);
     if existing.is_some() && annotation(MADE_FOR) != owner.meta().name.as_deref() {
@@ -67,9 +60,11 @@ fn plan(owner: &DynamicObject, existing: Option<&Secret>, history: &History) -> 
 pub async fn ensure(
     lookup: &Lookup<'_>,
     owner: &DynamicObject,
-    history: History<'_>,
+    mut history: SecretHistory<'_>,
 ) -> Result<Result<SecretValue, Problem>, Error> {
     let name = generated_secret_name(&lookup.identity.name);
+    // The status remembers the secret too, in case the database has lost the subscription's row.
+    history.was_made |= cluster::status_of(owner).signing_secret_name.as_ref() == Some(&name);
     let existing = lookup.secret(&name).await?;
     let value = match plan(owner, existing.as_ref(), &history) {
         Ok(Plan::Restore(value)) => value,

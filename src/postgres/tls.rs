@@ -176,9 +176,9 @@ fn is_pem(file: &str) -> bool {
 
 /// All the items of one kind in a PEM file, which are at least one.
 fn read<T: PemObject>(parameter: &str, file: &str) -> Result<Vec<T>, String> {
-    let text = if is_pem(file) { Ok(file.to_owned()) } else { std::fs::read_to_string(file) };
-    let text = text.map_err(|error| format!("the file of {parameter} cannot be read: {error}"))?;
-    let items: Result<Vec<T>, _> = T::pem_slice_iter(text.trim_start_matches('\u{feff}').as_bytes()).collect();
+    let bytes = if is_pem(file) { Ok(file.into()) } else { std::fs::read(file) };
+    let bytes = bytes.map_err(|error| format!("the file of {parameter} cannot be read: {error}"))?;
+    let items: Result<Vec<T>, _> = T::pem_slice_iter(crate::text::decode_lossy(&bytes).as_bytes()).collect();
     let wrong = || format!("the file of {parameter} is not unencrypted PEM of the right kind");
     items.ok().filter(|items| !items.is_empty()).ok_or_else(wrong)
 }

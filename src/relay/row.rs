@@ -121,8 +121,9 @@ impl Row {
 
         let mut json = event.to_string().into_bytes();
         if let Some(data) = self.text(data_column)? {
-            let data: &RawValue = serde_json::from_str(data.strip_prefix('\u{feff}').unwrap_or(data))
-                .map_err(|error| format!("{data_column} is not valid JSON: {error}"))?;
+            let data = crate::text::decode_lossy(data.as_bytes());
+            let data: &RawValue =
+                serde_json::from_str(&data).map_err(|error| format!("{data_column} is not valid JSON: {error}"))?;
             json = json::with_member(json, "data", data.get().as_bytes());
         }
         let json: Box<RawValue> = serde_json::from_slice(&json).map_err(|error| error.to_string())?;

@@ -19,7 +19,7 @@ pub struct AttemptContext {
     pub delivery: i64,
     /// The attempt's number, counting from 1.
     pub attempt: i32,
-    /// The error of the attempt before, for a dialect that `tells_last_error`.
+    /// The error of the attempt before, for a dialect that `sends_last_error`.
     pub last_error: Option<String>,
     pub dispatcher: Arc<str>,
 }
@@ -46,7 +46,7 @@ pub struct Dialect {
     headers: &'static [Header],
     body: fn(&RenderInput) -> Bytes,
     pub scheme: Option<fn() -> Scheme>,
-    pub tells_last_error: bool,
+    pub sends_last_error: bool,
 }
 
 const JSON: &str = "application/json";
@@ -56,7 +56,7 @@ const DELTAGLIDER: Dialect = Dialect {
     headers: &[("user-agent", |_| "deltaglider-proxy-event-outbox".to_owned())],
     body: deltaglider_body,
     scheme: None,
-    tells_last_error: true,
+    sends_last_error: true,
 };
 
 const S3_ORCHESTRATOR: Dialect = Dialect {
@@ -64,7 +64,7 @@ const S3_ORCHESTRATOR: Dialect = Dialect {
     headers: &[],
     body: |it| json::structured_without_extensions(it.event).into(),
     scheme: Some(Scheme::s3_orchestrator),
-    tells_last_error: false,
+    sends_last_error: false,
 };
 
 const DOCSTORE: Dialect = Dialect { scheme: Some(Scheme::docstore), ..S3_ORCHESTRATOR };
@@ -80,7 +80,7 @@ const SLOPPY: Dialect = Dialect {
     ],
     body: |it| if it.event.size > 0 { it.event.data.clone() } else { Bytes::from_static(b"null") },
     scheme: Some(Scheme::sloppy),
-    tells_last_error: false,
+    sends_last_error: false,
 };
 
 const ZERO: Dialect = Dialect {
@@ -96,7 +96,7 @@ const ZERO: Dialect = Dialect {
         json::with_member(head.to_string().into(), "data", &json::data_as_json(event).1).into()
     },
     scheme: Some(Scheme::zero),
-    tells_last_error: false,
+    sends_last_error: false,
 };
 
 impl Dialect {

@@ -6,7 +6,7 @@ use super::{Identity, Kind, Problem, Reason, SecretRef, SlackRouteSpec, Spec, We
 
 /// Returns the subscriptions among a file's documents. It is an error if there are none.
 pub fn subscriptions_in(text: &str) -> Result<Vec<Value>, Problem> {
-    let documents: Vec<Value> = serde_saphyr::from_multiple(text.trim_start_matches('\u{feff}')).map_err(|error| {
+    let documents: Vec<Value> = serde_saphyr::from_multiple(text).map_err(|error| {
         // Leave out the error's snippet, because it quotes the file, which may hold Secrets.
         Reason::InvalidSpec.because(format!("the manifest is not valid YAML: {}", error.without_snippet()))
     })?;
@@ -91,6 +91,11 @@ fn hide_in_slack_route(spec: &mut SlackRouteSpec) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_manifest_may_start_with_a_byte_order_mark() {
+        assert_eq!(subscriptions_in("\u{feff}kind: SlackRoute").unwrap().len(), 1);
+    }
 
     #[test]
     fn only_a_bare_host_and_no_headers_value_is_shown() {

@@ -5,18 +5,26 @@ use std::{
     time::{Duration, Instant},
 };
 
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
+
 const REPEAT_WARNING: Duration = Duration::from_secs(30);
+const LONGEST_WAIT: Duration = Duration::from_millis(1600);
+const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(50))
+    .with_max_delay(LONGEST_WAIT)
+    .without_max_times();
 
 /// Backs off between attempts at one task, and limits its warnings so that an outage does not fill the log.
 pub struct Retrier {
     task: &'static str,
-    failures: u32,
+    /// None until the first failure since the last success.
+    waits: Option<Box<ExponentialBackoff>>,
     warned_at: Option<Instant>,
 }
 
 impl Retrier {
     pub fn new(task: &'static str) -> Self {
-        Self { task, failures: 0, warned_at: None }
+        Self { task, waits: None, warned_at: None }
     }
 
     pub fn warn(&mut self, error: impl Display) {
@@ -29,12 +37,12 @@ impl Retrier {
     /// Logs the failure, and returns the wait before the next try: from 50 ms, doubling to under two seconds.
     pub fn wait_after(&mut self, error: impl Display) -> tokio::time::Sleep {
         self.warn(error);
-        self.failures += 1;
-        tokio::time::sleep(Duration::from_millis(25 << self.failures.min(6)))
+        let waits = self.waits.get_or_insert_with(|| Box::new(BACKOFF.build()));
+        tokio::time::sleep(waits.next().unwrap_or(LONGEST_WAIT))
     }
 
     pub fn reset(&mut self) {
-        self.failures = 0;
+        self.waits = None;
     }
 
     pub async fn until_ok<T, E: Display, F: Future<Output = Result<T, E>>>(

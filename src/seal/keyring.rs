@@ -40,8 +40,8 @@ impl FromStr for Keyring {
             let bytes = BASE64_STANDARD.decode(text.trim()).ok().and_then(|bytes| bytes.try_into().ok());
             bytes.map(|bytes| SecretBox::new(Box::new(bytes))).ok_or(KeyError(index + 1))
         };
-        let list = text.trim_start_matches('\u{feff}').trim().trim_end_matches(',');
-        list.split(',').enumerate().map(key).collect::<Result<_, _>>().map(Self)
+        let list = crate::text::decode_lossy(text.as_bytes());
+        list.trim().trim_end_matches(',').split(',').enumerate().map(key).collect::<Result<_, _>>().map(Self)
     }
 }
 

@@ -42,10 +42,10 @@ pub trait Sink: Send + Sync {
     fn limits(&self) -> Limits;
 
     /// Why nothing can be sent, if that is known without trying.
-    fn obstacle(&self) -> Option<String>;
+    fn why_blocked(&self) -> Option<String>;
 
     /// The bytes of memory that sending an event with this much data takes.
-    fn weight(&self, size: u32) -> u32 {
+    fn memory_for(&self, size: u32) -> u32 {
         size
     }
 
@@ -61,7 +61,7 @@ pub trait Sink: Send + Sync {
     }
 
     /// Whether a request carries the error of the attempt before it.
-    fn tells_last_error(&self) -> bool {
+    fn sends_last_error(&self) -> bool {
         false
     }
 
@@ -69,6 +69,7 @@ pub trait Sink: Send + Sync {
     /// may be slow, since it can render a template.
     fn draft(&self, lane: &str, event: &Event) -> Result<(Url, HeaderMap, Bytes), TemplateError>;
 
+    /// Makes one request. Its outcome is that of each event in it.
     fn send(self: Arc<Self>, request: SendRequest) -> BoxFuture<'static, Outcome>;
 }
 
@@ -76,23 +77,31 @@ pub trait Sink: Send + Sync {
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub max_in_flight: usize,
+    /// The most events in one request.
+    pub max_events: usize,
     pub rate: Option<RateLimit>,
     pub breaker: CircuitBreaker,
 }
 
 pub struct SendRequest {
     pub lane: String,
-    pub event: Arc<Event>,
-    pub attempt_context: AttemptContext,
-    pub memo: Option<String>,
-    /// The request's share of the dispatcher's memory limit. The sink must drop it as soon as the body is written.
-    pub permit: Box<dyn Send>,
-    /// The number of bytes that `permit` was taken for, as given by `Sink::weight`.
-    pub weight: u32,
+    /// At least one event and at most `Limits::max_events`, in the order in which they are to arrive.
+    pub events: Vec<OutgoingEvent>,
     pub trace: HeaderMap,
     pub second_try: SecondTry,
 }
 
+pub struct OutgoingEvent {
+    pub event: Arc<Event>,
+    pub attempt_context: AttemptContext,
+    pub memo: Option<String>,
+    /// The event's share of the dispatcher's memory limit. The sink must drop it as soon as the body is written.
+    pub permit: Box<dyn Send>,
+    /// The number of bytes that `permit` was taken for, as given by `Sink::memory_for`.
+    pub permit_bytes: u32,
+}
+
+#[derive(Clone)]
 pub enum Outcome {
     Attempted(Attempt),
     /// The egress guard denied the address, so nothing was sent.
@@ -111,6 +120,7 @@ impl Outcome {
     }
 }
 
+#[derive(Clone)]
 pub struct Attempt {
     pub verdict: Verdict,
     pub status: Option<u16>,

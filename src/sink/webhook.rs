@@ -13,7 +13,7 @@ use outboxd::SignatureError;
 use url::Url;
 
 use super::{
-    Attempt, Limits, Network, Outcome, SendRequest, Sink,
+    Attempt, Limits, Network, Outcome, OutgoingEvent, SendRequest, Sink,
     http::{
         endpoint::{Deadline, Endpoint, Reply, parse_url, with_permit},
         tls::TlsSettings,
@@ -198,6 +198,7 @@ impl Webhook {
             retry: spec.common.retry.clone(),
             limits: Limits {
                 max_in_flight: spec.max_in_flight.max(1).unsigned_abs() as usize,
+                max_events: 1,
                 rate: spec.rate_limit,
                 breaker: spec.circuit_breaker,
             },
@@ -231,14 +232,15 @@ impl Webhook {
     }
 
     async fn attempt(self: Arc<Self>, request: SendRequest) -> Outcome {
-        let SendRequest { event, attempt_context, permit, weight, trace, second_try, .. } = request;
+        let SendRequest { mut events, trace, second_try, .. } = request;
+        let OutgoingEvent { event, attempt_context, permit, permit_bytes, .. } = events.remove(0);
         let message_id = format::message_id(&self.identity, &event);
         let (mut headers, body) = match self.render(event, attempt_context, message_id.clone()).await {
             Ok(request) => request,
             Err(error) => return Outcome::unrenderable(&error),
         };
 
-        if self.shape.is_costly() && body.len() > weight as usize + TEMPLATE_SLACK {
+        if self.shape.is_costly() && body.len() > permit_bytes as usize + TEMPLATE_SLACK {
             // The body exceeds its memory permit. `largest_rendered` now has its size, so the caller sends again with a
             // permit that is large enough.
             return Outcome::Again(second_try);
@@ -304,16 +306,16 @@ impl Sink for Webhook {
         self.limits
     }
 
-    fn obstacle(&self) -> Option<String> {
+    fn why_blocked(&self) -> Option<String> {
         self.endpoint.refusal().or_else(|| self.tokens.as_ref()?.endpoint.refusal()).map(ToString::to_string)
     }
 
-    fn weight(&self, size: u32) -> u32 {
+    fn memory_for(&self, size: u32) -> u32 {
         size.max(self.largest_rendered.load(Ordering::Relaxed))
     }
 
-    fn tells_last_error(&self) -> bool {
-        matches!(*self.shape, Shape::Dialect(dialect) if dialect.tells_last_error)
+    fn sends_last_error(&self) -> bool {
+        matches!(*self.shape, Shape::Dialect(dialect) if dialect.sends_last_error)
     }
 
     fn draft(&self, _: &str, event: &Event) -> Result<(Url, HeaderMap, Bytes), TemplateError> {

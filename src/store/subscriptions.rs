@@ -1,4 +1,4 @@
-//! The operator's queries on subscriptions: saving what a resource declares, and applying its deletion policy.
+//! The queries that save a declared subscription, and apply its deletion policy.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::{Connection, Error, Lenient, Result, RoutingLock, known_kinds, migrate::REVISION, routing::RouteRow};
 use crate::{
-    filter::{selection::Selection, timeline::Now},
+    filter::{selection::Selection, timeline::RoutingState},
     postgres::{self, FromRow, Json, Row, from_row, query},
     resources::{DeletionPolicy, Identity, OrderBy},
 };
@@ -31,11 +31,11 @@ pub struct SpecRow {
     pub has_generated: bool,
 }
 
-/// What the database holds for one subscription. `declared` is `None` if its row in `outbox.subscriptions` is missing.
+/// What the database holds for one subscription. `row` is `None` if its row in `outbox.subscriptions` is missing.
 pub struct Stored {
     pub id: i64,
     pub fingerprint: i64,
-    pub declared: Option<SpecRow>,
+    pub row: Option<SpecRow>,
     pub is_deleted: bool,
     /// False if its rows are damaged: one is missing, they disagree on its identity, or the deletion policy is unknown.
     pub is_intact: bool,
@@ -52,7 +52,7 @@ impl FromRow for Stored {
     fn from_row(row: &Row) -> postgres::Result<Self> {
         let route = RouteRow::from_row(row)?;
         let deletion_policy: std::result::Result<DeletionPolicy, _> = row.try_get("deletion_policy");
-        let declared = row.try_get::<_, Option<String>>("uid")?.map(|uid| {
+        let spec_row = row.try_get::<_, Option<String>>("uid")?.map(|uid| {
             Ok::<_, postgres::Error>(SpecRow {
                 uid,
                 generation: row.try_get("generation")?,
@@ -67,7 +67,7 @@ impl FromRow for Stored {
         Ok(Self {
             id: row.try_get("id")?,
             fingerprint: row.try_get("fingerprint")?,
-            declared: declared.transpose()?,
+            row: spec_row.transpose()?,
             is_deleted: row.try_get("is_deleted")?,
             is_intact: row.try_get::<_, bool>("is_intact")? && deletion_policy.is_ok(),
             selection: route.timeline.current().cloned(),
@@ -132,7 +132,7 @@ impl Connection {
     pub async fn save(
         &mut self,
         identity: &Identity,
-        declared: &SpecRow,
+        row: &SpecRow,
         routing: Option<Routing<'_>>,
         is_revised: bool,
     ) -> Result<i64> {
@@ -151,16 +151,15 @@ impl Connection {
                     .await?
             }
         };
-        let was = before.and_then(|before| before.declared);
+        let was = before.and_then(|before| before.row);
         if let Some(routing) = routing {
             let was_held = was.as_ref().is_none_or(|was| was.deletion_policy == DeletionPolicy::Hold);
-            let is_successor = was.as_ref().is_some_and(|was| was.uid != declared.uid);
+            let is_successor = was.as_ref().is_some_and(|was| was.uid != row.uid);
             locked.route_by(id, route, routing, Predecessor { was_held, is_successor }, now).await?;
         }
-        locked.write_spec_row(id, declared, is_revised).await?;
-        if was.is_some_and(|was| was.suspend != declared.suspend) {
-            let type_ =
-                if declared.suspend { "outboxd.subscription.suspended" } else { "outboxd.subscription.resumed" };
+        locked.write_spec_row(id, row, is_revised).await?;
+        if was.is_some_and(|was| was.suspend != row.suspend) {
+            let type_ = if row.suspend { "outboxd.subscription.suspended" } else { "outboxd.subscription.resumed" };
             locked
                 .run(
                     query(r#"SELECT outbox.announce($1, $2, '{"reason": "spec.suspend was changed"}')"#)
@@ -185,15 +184,15 @@ impl Connection {
         let is_meant = |stored: &Stored| {
             // Marking the deletion rewrites the timeline, so one that only a newer release can read is left for that
             // release. A purge removes the row without reading the timeline, and can go ahead.
-            let is_purged = stored.declared.as_ref().is_some_and(|it| it.deletion_policy == DeletionPolicy::Purge);
+            let is_purged = stored.row.as_ref().is_some_and(|it| it.deletion_policy == DeletionPolicy::Purge);
             let can_end = is_purged || !stored.may_be_newer || stored.unreadable.is_none();
-            can_end && !stored.is_deleted && stored.declared.as_ref().map(|declared| declared.uid.as_str()) == uid
+            can_end && !stored.is_deleted && stored.row.as_ref().map(|row| row.uid.as_str()) == uid
         };
-        let Some(Stored { id, declared, .. }) = locked.stored(identity).await?.filter(is_meant) else {
+        let Some(Stored { id, row, .. }) = locked.stored(identity).await?.filter(is_meant) else {
             return locked.commit().await.map(|()| None);
         };
-        let declared = declared.unwrap_or_default();
-        if declared.deletion_policy == DeletionPolicy::Purge {
+        let row = row.unwrap_or_default();
+        if row.deletion_policy == DeletionPolicy::Purge {
             locked.discard(&[id]).await?;
         } else {
             let route = locked.routes(Some(&[id])).await?.pop();
@@ -204,11 +203,11 @@ impl Connection {
                 let statement = query("UPDATE outbox.routes SET timeline = $2 WHERE id = $1");
                 locked.run(statement.bind(id).bind(Json(timeline))).await?;
             }
-            locked.write_spec_row(id, &declared, false).await?;
+            locked.write_spec_row(id, &row, false).await?;
             locked.run(query("UPDATE outbox.subscriptions SET deleted_at = now() WHERE id = $1").bind(id)).await?;
             locked.mark_edited(&[id]).await?;
         }
-        locked.commit().await.map(|()| Some(declared.deletion_policy))
+        locked.commit().await.map(|()| Some(row.deletion_policy))
     }
 
     /// Lifts a suspension that the dispatcher imposed, and makes the retries due.
@@ -228,13 +227,13 @@ impl Connection {
 }
 
 impl RoutingLock<'_> {
-    async fn now(&mut self, route: Option<&RouteRow>) -> Result<Now> {
+    async fn now(&mut self, route: Option<&RouteRow>) -> Result<RoutingState> {
         let boundary = self.one(query("SELECT * FROM outbox.boundary()")).await?;
         let first_unrouted = match route {
             Some(RouteRow { behind: None, .. }) => self.value(query("SELECT min(event) FROM outbox.inbox")).await?,
             _ => Some(0),
         };
-        Ok(Now { boundary, head: self.journal_head().await?, first_unrouted })
+        Ok(RoutingState { boundary, head: self.journal_head().await?, first_unrouted })
     }
 
     async fn route_by(
@@ -243,7 +242,7 @@ impl RoutingLock<'_> {
         route: Option<RouteRow>,
         routing: Routing<'_>,
         before: Predecessor,
-        now: Now,
+        now: RoutingState,
     ) -> Result<()> {
         let was_unreadable = route.as_ref().is_some_and(|route| route.unreadable.is_some());
         let (mut timeline, behind) = route.map(|route| (route.timeline, route.behind)).unwrap_or_default();
@@ -275,18 +274,18 @@ impl RoutingLock<'_> {
         self.run(statement.bind(id).bind(Json(timeline)).bind(routing.order_by).bind(behind)).await
     }
 
-    async fn write_spec_row(&mut self, id: i64, declared: &SpecRow, is_revised: bool) -> Result<()> {
+    async fn write_spec_row(&mut self, id: i64, row: &SpecRow, is_revised: bool) -> Result<()> {
         let statement = query(include_str!("queries/write_spec_row.sql"))
             .bind(id)
-            .bind(&declared.uid)
-            .bind(declared.generation)
-            .bind(&declared.sealed)
-            .bind(&declared.problem)
-            .bind(declared.suspend)
-            .bind(declared.deletion_policy)
-            .bind(Json(&declared.acted))
+            .bind(&row.uid)
+            .bind(row.generation)
+            .bind(&row.sealed)
+            .bind(&row.problem)
+            .bind(row.suspend)
+            .bind(row.deletion_policy)
+            .bind(Json(&row.acted))
             .bind(is_revised)
-            .bind(declared.has_generated);
+            .bind(row.has_generated);
         self.run(statement).await
     }
 

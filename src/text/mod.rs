@@ -1,6 +1,19 @@
-//! Shortens and cleans untrusted text so that it is safe to show.
+//! Decodes text, and shortens and cleans untrusted text so that it is safe to show.
 
 pub mod yaml;
+
+use std::borrow::Cow;
+
+/// Decodes UTF-8, or UTF-16 with a byte order mark, as Windows tools write it. The mark is removed. If the bytes are not
+/// valid, the error is the text with U+FFFD in their place.
+pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Cow<'_, str>> {
+    let (text, _, has_errors) = encoding_rs::UTF_8.decode(bytes);
+    if has_errors { Err(text) } else { Ok(text) }
+}
+
+pub fn decode_lossy(bytes: &[u8]) -> Cow<'_, str> {
+    decode(bytes).unwrap_or_else(|lossy| lossy)
+}
 
 /// At most `max_bytes` of the text, cut on a character boundary.
 pub fn cut(text: &str, max_bytes: usize) -> &str {

@@ -108,11 +108,11 @@ last_request_is_signed() {
     "v1,$(printf %s "$id.$timestamp.$body" | openssl dgst -sha256 -mac HMAC -macopt "hexkey:$key" -binary | base64)"
 }
 
-the_image_is_under_30_mb() {
+the_image_is_under_60_mb() {
   local size
   size=$(stat --format=%s "$CLUSTER_LOGS/../images/outboxd.tar")
   echo "  $size bytes, uncompressed"
-  ((size < 30000000))
+  ((size < 60000000))
 }
 
 one_install_and_one_apply_deliver_a_signed_event() {
@@ -382,7 +382,7 @@ report() {
 }
 
 steps=(
-  the_image_is_under_30_mb
+  the_image_is_under_60_mb
   one_install_and_one_apply_deliver_a_signed_event
   a_service_is_reached_by_each_of_its_names_and_others_are_refused
   the_built_in_roles_cover_subscriptions

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use harness::Receiver;
+use harness::{Proxy, Receiver};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use rustls::{RootCertStore, ServerConfig, server::WebPkiClientVerifier};
 use serde_json::json;
@@ -144,4 +144,21 @@ async fn both_protocols_go_through_a_proxys_tunnel_and_keep_their_connections() 
                 && tunnels[0].contains("Basic dXNlcjpwYXNz")
         );
     }
+}
+
+#[tokio::test]
+async fn an_http2_connection_that_has_gone_silent_is_replaced() {
+    let (world, authority) = (world().await, Authority::new("h2"));
+    let (_, receiver) = authority.serve("127.0.0.1", 2999, false).await;
+    let network = Proxy::to(receiver.address.port()).await;
+    world.secret("ca", json!({"ca.crt": authority.0.pem()})).await;
+    let (url, tls) =
+        (format!("https://127.0.0.1:{}", network.port), json!({"caSecretRef": {"name": "ca", "key": "ca.crt"}}));
+    let hook = world.subscribe("hook", json!({"url": url, "tls": tls, "timeout": "3s", "retry": quickly(3)})).await;
+    world.publish(1..=1).await;
+    hook.drained().await;
+
+    network.lose_connections();
+    world.publish(2..=2).await;
+    hook.delivery(json!({"delivered": 2, "lastFailure": {"message": "~timed out"}})).await;
 }

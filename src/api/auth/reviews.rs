@@ -1,32 +1,27 @@
 //! Asks the Kubernetes API server whose a token is (TokenReview) and what that user may do (SubjectAccessReview), and
 //! caches the answers briefly.
 
-use std::{
-    collections::HashMap,
-    hash::Hash,
-    sync::{Arc, Mutex},
-    time::{Duration, Instant},
-};
+use std::{hash::Hash, sync::Arc, time::Duration};
 
 use k8s_openapi::api::{
     authentication::v1::{TokenReview, TokenReviewSpec, UserInfo},
     authorization::v1::{ResourceAttributes, SubjectAccessReview, SubjectAccessReviewSpec},
 };
 use kube::{Api, api::PostParams};
+use moka::future::Cache;
 use sha2::{Digest, Sha256};
-use tokio::sync::{OnceCell, Semaphore};
+use tokio::sync::Semaphore;
 
 use crate::{
     api::problem::{Problem, Result},
     cluster::call,
-    runtime::lock,
 };
 
 const AUDIENCE: &str = "outboxd";
 const ALLOWED_TTL: Duration = Duration::from_secs(10);
 /// How long a denial is cached. It is short so that a right which was just granted works almost at once.
 const DENIED_TTL: Duration = Duration::from_secs(1);
-const MAX_REMEMBERED: usize = 10_000;
+const MAX_REMEMBERED: u64 = 10_000;
 /// The most reviews that may run at once. Further requests get a 429, so that a flood of made-up tokens does not become
 /// a flood of requests to the Kubernetes API server.
 const MAX_REVIEWS: usize = 64;
@@ -42,29 +37,37 @@ pub struct User {
 }
 
 /// Caches the answers of reviews. Concurrent requests with the same key share one review. A review that fails with an
-/// error is not cached.
-struct AnswerCache<K, V>(Mutex<HashMap<K, Answer<V>>>);
-type Answer<V> = Arc<OnceCell<(Option<V>, Instant)>>;
+/// error is not cached. Denials have a cache of their own, so that no number of them can push out an approval.
+struct AnswerCache<K, V> {
+    allowed: Cache<K, V>,
+    denied: Cache<K, ()>,
+}
 
-impl<K: Eq + Hash, V: Clone> AnswerCache<K, V> {
+impl<K: Clone + Eq + Hash + Send + Sync + 'static, V: Clone + Send + Sync + 'static> AnswerCache<K, V> {
+    fn new() -> Self {
+        Self {
+            allowed: Cache::builder().max_capacity(MAX_REMEMBERED).time_to_live(ALLOWED_TTL).build(),
+            denied: Cache::builder().max_capacity(MAX_REMEMBERED).time_to_live(DENIED_TTL).build(),
+        }
+    }
+
     async fn get_or_ask(&self, key: K, ask: impl Future<Output = Result<Option<V>>>) -> Result<Option<V>> {
-        let cell = {
-            let mut known = lock(&self.0);
-            if known.len() >= MAX_REMEMBERED {
-                known.clear();
+        // Only an approval is `Ok`, since that is what the cache stores. A denial is `Err(None)`.
+        let approval = self.allowed.try_get_with_by_ref(&key, async {
+            if self.denied.contains_key(&key) {
+                return Err(None);
             }
-            let cell = known.entry(key).or_default();
-            if cell.get().is_some_and(|(_, until)| *until < Instant::now()) {
-                *cell = Arc::default();
+            let answer = ask.await.map_err(Some)?;
+            if answer.is_none() {
+                self.denied.insert(key.clone(), ()).await;
             }
-            cell.clone()
-        };
-        let answer = cell.get_or_try_init(|| async {
-            let answer = ask.await?;
-            let until = Instant::now() + if answer.is_some() { ALLOWED_TTL } else { DENIED_TTL };
-            Ok::<_, Problem>((answer, until))
+            answer.ok_or(None)
         });
-        Ok(answer.await?.0.clone())
+        match approval.await.map_err(Arc::unwrap_or_clone) {
+            Ok(approval) => Ok(Some(approval)),
+            Err(None) => Ok(None),
+            Err(Some(problem)) => Err(problem),
+        }
     }
 }
 
@@ -77,12 +80,7 @@ pub struct Reviews {
 
 impl Reviews {
     pub fn new(client: kube::Client) -> Self {
-        Self {
-            client,
-            users: AnswerCache(Mutex::default()),
-            rights: AnswerCache(Mutex::default()),
-            under_way: Semaphore::new(MAX_REVIEWS),
-        }
+        Self { client, users: AnswerCache::new(), rights: AnswerCache::new(), under_way: Semaphore::new(MAX_REVIEWS) }
     }
 
     async fn review<K>(&self, review: K) -> Result<K>

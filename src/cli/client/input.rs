@@ -2,8 +2,10 @@
 
 use std::{io::Read, path::Path};
 
-use anyhow::{anyhow, bail, ensure};
+use anyhow::{anyhow, ensure};
 use serde_json::value::RawValue;
+
+use crate::text;
 
 /// Reads a file, or standard input if the path is `-`.
 pub fn read_bytes(path: &Path) -> anyhow::Result<Vec<u8>> {
@@ -18,17 +20,9 @@ pub fn read_bytes(path: &Path) -> anyhow::Result<Vec<u8>> {
 /// Reads a file as UTF-8 or UTF-16 text. UTF-16 is accepted because Windows PowerShell's `>` writes it.
 pub fn read_text(path: &Path) -> anyhow::Result<String> {
     let bytes = read_bytes(path)?;
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).ok()
-    };
-    let text = match bytes[..] {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes),
-        [0x1f, 0x8b, ..] => bail!("{} is gzipped; unzip it, or pipe it through zcat", path.display()),
-        _ => String::from_utf8(bytes).ok(),
-    };
-    let text = text.ok_or_else(|| anyhow!("{} is neither UTF-8 nor UTF-16; save it as UTF-8", path.display()))?;
-    Ok(text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').to_owned())
+    let text = text::decode(&bytes)
+        .map_err(|_| anyhow!("{} is not text in UTF-8 or UTF-16; unzip it, or save it as UTF-8", path.display()))?;
+    Ok(text.into_owned())
 }
 
 /// Splits the input into JSON values. It may be one value, or a series of them such as JSON Lines. With `splits_array`,

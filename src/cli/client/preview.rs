@@ -65,13 +65,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         })?;
         let preview = preview(manifest, namespace, &event).map_err(|problem| anyhow!("{name}: {problem}"))?;
         is_matched |= preview.matches && preview.requests.iter().all(|request| request.error.is_none());
-        args.output.show(&serde_json::to_string(&preview)?, || sanitize(&tell(&name, &preview)))?;
+        args.output.show(&serde_json::to_string(&preview)?, || sanitize(&describe(&name, &preview)))?;
     }
     ensure!(is_matched, CommandError::CheckFailed("the event would not be sent".to_owned()));
     Ok(())
 }
 
-fn tell(name: &str, preview: &Preview) -> String {
+fn describe(name: &str, preview: &Preview) -> String {
     if let Some(reason) = &preview.reason {
         return format!("{name} does not match: {reason}");
     }

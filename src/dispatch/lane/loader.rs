@@ -55,7 +55,7 @@ impl Loader {
         };
         let listed: Vec<&Event> = events.values().map(|event| &**event).collect();
         let keyed: Vec<_> = listed.iter().filter_map(|event| Some((event.number, sink.memo_key(event)?))).collect();
-        let retries = deliveries.iter().filter(|pending| pending.attempts > 0 && sink.tells_last_error());
+        let retries = deliveries.iter().filter(|pending| pending.attempts > 0 && sink.sends_last_error());
         let retries: Vec<i64> = retries.map(|pending| pending.id).collect();
         let (mut memos, mut last_errors) = (HashMap::new(), HashMap::new());
         if !keyed.is_empty() || !retries.is_empty() {

@@ -39,7 +39,7 @@ use crate::{
     render::dialect::AttemptContext,
     resources::Spec,
     runtime::{clock::Now, retrier::Retrier},
-    sink::{Attempt, Outcome, SecondTry, SendRequest, Sink},
+    sink::{Attempt, Outcome, OutgoingEvent, SecondTry, SendRequest, Sink},
     store::{
         self, Database,
         queue::{LaneHealth, LaneId, PendingDelivery},
@@ -82,8 +82,8 @@ enum Done {
     Listed(store::Result<Found>),
     Loaded(Vec<(Job, MemoryPermit)>, store::Result<Vec<Loaded>>),
     HasPermit(i64, MemoryPermit),
-    Sent(Sent, Outcome),
-    Recorded(Vec<Settled>, Result<Option<Refused>, LeaseLost>),
+    Sent(Vec<Sent>, Outcome),
+    Recorded(Vec<Settled>, Result<Option<Box<Refused>>, LeaseLost>),
 }
 
 struct Lane {
@@ -228,41 +228,58 @@ impl Lane {
     fn send(&mut self, config: &Arc<LaneConfig>, slots: usize) -> Option<Instant> {
         while self.in_flight < slots && self.unrecorded < MAX_UNRECORDED && !self.loaded.is_empty() {
             // Both clocks are read together, so that the recorded start time is the one that the rate limit counted.
-            let now @ Now { instant: started, time: started_at } = Now::read();
+            let now = Now::read();
             if let Err(next_slot) = self.policy.take_slot(config, now, jitter()) {
                 return Some(next_slot);
             }
-            let (job, LoadedEvent { event, memo, last_error }, permit) = self.loaded.pop_front()?;
-            let WorkerContext { dispatcher, leased, .. } = &*self.context;
-            let (delivery, attempt) = (job.pending.id, job.pending.attempts + 1);
-            let (span, trace) = dispatcher.config.traces.attempt(&leased.lease.identity, &event, attempt);
-            let attempt_context =
-                AttemptContext { delivery, attempt, last_error, dispatcher: dispatcher.config.name.clone() };
-            let memo_key = config.sink.memo_key(&event);
-            let mut sent = Sent { job, config: config.clone(), memo_key, started_at, took: Duration::ZERO };
-            let (lane, weight, permit) = (self.id.name.clone(), permit.weight, Box::new(permit));
-            let sending = config.sink.clone().send(SendRequest {
-                lane,
-                event,
-                attempt_context,
-                memo,
-                permit,
-                weight,
-                trace,
-                second_try: job.second_try,
-            });
-            leased.open_requests().insert(job.pending.id, started);
-            self.in_flight += 1;
-            self.work.push(Box::pin(async move {
-                let outcome = sending.await;
-                sent.took = started.elapsed();
-                if let Outcome::Attempted(attempt) = &outcome {
-                    span.end(attempt.status, &attempt.error);
-                }
-                Done::Sent(sent, outcome)
-            }));
+            self.start_request(config, now);
         }
         None
+    }
+
+    /// Hands the sink as many of the loaded events as it takes in one request. There must be at least one.
+    fn start_request(&mut self, config: &Arc<LaneConfig>, Now { instant: started, time: started_at }: Now) {
+        let WorkerContext { dispatcher, leased, .. } = &*self.context;
+        let (first, LoadedEvent { event, .. }, _) = &self.loaded[0];
+        let (span, trace) = dispatcher.config.traces.attempt(&leased.lease.identity, event, first.pending.attempts + 1);
+        let mut request =
+            SendRequest { lane: self.id.name.clone(), events: Vec::new(), trace, second_try: first.second_try };
+        let (count, mut deliveries) = (self.loaded.len().min(config.sink.limits().max_events), Vec::new());
+        for (job, LoadedEvent { event, memo, last_error }, permit) in self.loaded.drain(..count) {
+            let (delivery, attempt) = (job.pending.id, job.pending.attempts + 1);
+            leased.open_requests().insert(delivery, started);
+            deliveries.push(Sent {
+                job,
+                config: config.clone(),
+                memo_key: config.sink.memo_key(&event),
+                is_first_of_request: deliveries.is_empty(),
+                started_at,
+                took: Duration::ZERO,
+            });
+            request.events.push(OutgoingEvent {
+                event,
+                attempt_context: AttemptContext {
+                    delivery,
+                    attempt,
+                    last_error,
+                    dispatcher: dispatcher.config.name.clone(),
+                },
+                memo,
+                permit_bytes: permit.bytes,
+                permit: Box::new(permit),
+            });
+        }
+        let sending = config.sink.clone().send(request);
+        self.in_flight += 1;
+        self.work.push(Box::pin(async move {
+            let outcome = sending.await;
+            let took = started.elapsed();
+            deliveries.iter_mut().for_each(|sent| sent.took = took);
+            if let Outcome::Attempted(attempt) = &outcome {
+                span.end(attempt.status, &attempt.error);
+            }
+            Done::Sent(deliveries, outcome)
+        }));
     }
 
     fn read(&mut self, config: &LaneConfig, slots: usize, now: Instant) -> Option<Instant> {
@@ -300,14 +317,14 @@ impl Lane {
     fn load(&mut self, config: &LaneConfig, most: usize) -> bool {
         let mut batch = Vec::new();
         while let Some(job) = self.listed.front().copied().filter(|_| batch.len() < most) {
-            let weight = config.sink.weight(job.pending.size.unsigned_abs());
+            let bytes = config.sink.memory_for(job.pending.size.unsigned_abs());
             let awaited = self.awaited.take().filter(|(id, _)| *id == job.pending.id).map(|(_, permit)| permit);
-            let Some(permit) = awaited.or_else(|| self.lane_memory.try_take(weight)) else {
+            let Some(permit) = awaited.or_else(|| self.lane_memory.try_take(bytes)) else {
                 if !std::mem::replace(&mut self.is_awaiting_memory, true) {
                     self.work.push(
                         self.lane_memory
                             .clone()
-                            .take(weight)
+                            .take(bytes)
                             .map(move |permit| Done::HasPermit(job.pending.id, permit))
                             .boxed(),
                     );
@@ -363,7 +380,7 @@ impl Lane {
             if suspends {
                 leased.edited.notify_one();
             }
-            Done::Recorded(settled, recorded)
+            Done::Recorded(settled, recorded.map(|refused| refused.map(Box::new)))
         }));
         None
     }
@@ -389,15 +406,21 @@ impl Lane {
                 self.awaited =
                     Some((id, permit)).filter(|_| self.listed.front().is_some_and(|job| job.pending.id == id));
             }
-            Done::Sent(sent, outcome) => {
+            Done::Sent(mut deliveries, outcome) => {
                 self.in_flight -= 1;
-                self.context.leased.open_requests().remove(&sent.job.pending.id);
-                self.settle(sent, outcome);
+                // Deliveries that are to be sent again go to the front one by one, so the last has to go first.
+                if matches!(outcome, Outcome::Again(_)) {
+                    deliveries.reverse();
+                }
+                for (outcome, sent) in std::iter::repeat_n(outcome, deliveries.len()).zip(deliveries) {
+                    self.context.leased.open_requests().remove(&sent.job.pending.id);
+                    self.settle(sent, outcome);
+                }
             }
             Done::Recorded(_, Err(LeaseLost)) => return false,
             Done::Recorded(settled, Ok(refused)) => {
                 self.is_recording = false;
-                let settled = self.policy.recorded(settled, refused, Instant::now());
+                let settled = self.policy.recorded(settled, refused.map(|refused| *refused), Instant::now());
                 self.unrecorded -= settled.len();
                 for settled in settled {
                     self.held.remove(&settled.id);
@@ -435,7 +458,8 @@ impl Lane {
                 self.held.remove(&job.pending.id);
                 continue;
             };
-            let sent = Sent { job, config, memo_key: None, started_at: Timestamp::now(), took: Duration::ZERO };
+            let (started_at, took) = (Timestamp::now(), Duration::ZERO);
+            let sent = Sent { job, config, memo_key: None, is_first_of_request: true, started_at, took };
             let outcome = match why {
                 Unsendable::Permanently(why) => {
                     Outcome::Attempted(Attempt::without_reply(Verdict::Rejected { unhealthy: false }, why))

@@ -168,9 +168,9 @@ impl Reporter {
             self.known.entry(identity.clone()).and_modify(|(_, tried_at)| *tried_at = Some(Instant::now()));
             match written {
                 Ok(object) => {
-                    let is_worth_telling =
+                    let is_worth_reporting =
                         |reason: &str| change == Change::State || (change == Change::FirstState && reason != "Idle");
-                    if let Some(condition) = update.condition(DELIVERING).filter(|it| is_worth_telling(&it.reason)) {
+                    if let Some(condition) = update.condition(DELIVERING).filter(|it| is_worth_reporting(&it.reason)) {
                         tracing::info!(subscription = %identity, state = condition.reason, detail = condition.message, "the state changed");
                         self.events.condition_changed(&identity, &self.seen[&identity].uid, condition);
                     }

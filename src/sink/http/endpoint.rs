@@ -18,7 +18,7 @@ use url::{Host, Position, Url};
 use super::{
     connector::Connector,
     error::RequestError,
-    pool::{Link, Pool},
+    pool::{HttpConnection, Pool},
     resolver::GuardedResolver,
     tls::TlsSettings,
 };
@@ -84,14 +84,14 @@ struct Client {
 }
 
 impl Client {
-    fn request(&self, link: &Link, mut headers: HeaderMap, body: Bytes) -> Request<Full<Bytes>> {
+    fn request(&self, connection: &HttpConnection, mut headers: HeaderMap, body: Bytes) -> Request<Full<Bytes>> {
         headers.entry(header::ACCEPT).or_insert(HeaderValue::from_static("*/*"));
         headers.entry(header::USER_AGENT).or_insert(USER_AGENT);
         if body.is_empty() {
             headers.insert(header::CONTENT_LENGTH, 0.into());
         }
         let mut uri = &self.connector.target;
-        if let Link::Http1 { .. } = link {
+        if let HttpConnection::Http1 { .. } = connection {
             headers.insert(header::HOST, self.host.clone());
             match self.connector.forwarding_proxy() {
                 Some(credentials) => headers.extend(credentials.map(|it| (header::PROXY_AUTHORIZATION, it.clone()))),
@@ -107,8 +107,8 @@ impl Client {
 /// Parses and checks a URL. The error never quotes the URL, which may be secret, and completes a sentence such as
 /// "spec.url …".
 pub fn parse_url(text: &[u8]) -> Result<Url, String> {
-    let text = std::str::from_utf8(text).map_err(|_| "is not text")?;
-    let url = Url::parse(text.trim_start_matches('\u{feff}')).map_err(|error| format!("is not a URL: {error}"))?;
+    let text = crate::text::decode(text).map_err(|_| "is not text")?;
+    let url = Url::parse(&text).map_err(|error| format!("is not a URL: {error}"))?;
     if !matches!(url.scheme(), "http" | "https") {
         Err("must start with http:// or https://".to_owned())
     } else if !url.username().is_empty() || url.password().is_some() {
@@ -165,31 +165,31 @@ impl Endpoint {
         let (client, timed_out) = (self.client.get_or_init(|| self.client()), RequestError::TimedOut(deadline.allowed));
         let pooled = if new_connection { None } else { client.pool.take() };
         let was_reused = pooled.is_some();
-        let mut link = match pooled {
-            Some(link) => link,
+        let mut connection = match pooled {
+            Some(connection) => connection,
             // The future is boxed so that the handshake's large state does not add to the size of every request's
             // future.
-            None => match timeout_at(deadline.at, Link::open(&client.connector).boxed()).await {
-                Ok(link) => link.map_err(|error| RequestError::to_connect(&*error))?,
+            None => match timeout_at(deadline.at, HttpConnection::open(&client.connector).boxed()).await {
+                Ok(connection) => connection.map_err(|error| RequestError::to_connect(&*error))?,
                 Err(_) if self.resolver.is_waiting() => {
                     return Err(RequestError::Dns(format!("no answer in {}", Span(deadline.allowed))));
                 }
                 Err(_) => return Err(timed_out),
             },
         };
-        let request = client.request(&link, headers, body);
-        let response = match timeout_at(deadline.at, link.send(request)).await {
+        let request = client.request(&connection, headers, body);
+        let response = match timeout_at(deadline.at, connection.send(request)).await {
             Ok(sent) => sent.map_err(|error| RequestError::to_send(&error, was_reused)),
             Err(_) => Err(timed_out),
         };
-        let response = response.inspect_err(|_| client.pool.evict_http2(&link))?;
-        let reply = read_reply(&mut link, response, deadline).await;
-        if reply.status.is_success() && link.is_writing() {
+        let response = response.inspect_err(|_| client.pool.evict_http2(&connection))?;
+        let reply = read_reply(&mut connection, response, deadline).await;
+        if reply.status.is_success() && connection.is_writing() {
             // The receiver replied before it read the whole body. Its success counts even if it never reads the rest.
-            timeout_at(deadline.at, link.finish_writing()).await.ok();
+            timeout_at(deadline.at, connection.finish_writing()).await.ok();
         }
         if reply.is_whole {
-            client.pool.put_back(link);
+            client.pool.put_back(connection);
         }
         Ok(reply)
     }
@@ -206,7 +206,7 @@ impl Endpoint {
     }
 }
 
-async fn read_reply(link: &mut Link, response: Response<Incoming>, deadline: Deadline) -> Reply {
+async fn read_reply(connection: &mut HttpConnection, response: Response<Incoming>, deadline: Deadline) -> Reply {
     let (head, mut rest) = response.into_parts();
     let retry_after = head
         .headers
@@ -215,7 +215,7 @@ async fn read_reply(link: &mut Link, response: Response<Incoming>, deadline: Dea
     let mut body = Vec::new();
     let is_whole = rest.is_end_stream()
         || loop {
-            match timeout_at(deadline.at, link.driving(rest.frame())).await {
+            match timeout_at(deadline.at, connection.driving(rest.frame())).await {
                 Ok(None) => break true,
                 Ok(Some(Ok(frame))) if body.len() < MAX_REPLY => {
                     let chunk = frame.into_data().unwrap_or_default();

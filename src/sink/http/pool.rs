@@ -32,7 +32,7 @@ const SWEEP: Duration = Duration::from_secs(5);
 
 type Body = Full<Bytes>;
 
-pub enum Link {
+pub enum HttpConnection {
     /// `driver` is None once the connection has ended.
     Http1 {
         sender: http1::SendRequest<Body>,
@@ -42,7 +42,7 @@ pub enum Link {
     Http2(http2::SendRequest<Body>),
 }
 
-impl Link {
+impl HttpConnection {
     pub async fn open(connector: &Connector) -> Result<Self, BoxError> {
         let stream = connector.connect().await?;
         if stream.connected().is_negotiated_h2() {
@@ -113,7 +113,7 @@ impl Link {
 #[derive(Default)]
 struct Idle {
     /// The idle connections, each with the time of its last use. The most recently used comes last.
-    links: Vec<(Link, Instant)>,
+    connections: Vec<(HttpConnection, Instant)>,
     is_swept: bool,
 }
 
@@ -123,43 +123,46 @@ pub struct Pool(Arc<Mutex<Idle>>);
 impl Pool {
     /// Returns the most recently used connection that is still usable. An HTTP/2 connection also stays in the pool, for
     /// other requests to share.
-    pub fn take(&self) -> Option<Link> {
+    pub fn take(&self) -> Option<HttpConnection> {
         loop {
             let mut idle = lock(&self.0);
-            if let Some((Link::Http2(sender), used_at)) = idle.links.last_mut()
+            if let Some((HttpConnection::Http2(sender), used_at)) = idle.connections.last_mut()
                 && !sender.is_closed()
             {
                 *used_at = Instant::now();
-                return Some(Link::Http2(sender.clone()));
+                return Some(HttpConnection::Http2(sender.clone()));
             }
-            let (mut link, _) = idle.links.pop()?;
+            let (mut connection, _) = idle.connections.pop()?;
             drop(idle);
-            if link.is_usable() {
-                return Some(link);
+            if connection.is_usable() {
+                return Some(connection);
             }
         }
     }
 
     /// Returns a connection to the pool. Call it only after the reply has been read to its end.
-    pub fn put_back(&self, link: Link) {
-        if link.is_writing() {
+    pub fn put_back(&self, connection: HttpConnection) {
+        if connection.is_writing() {
             return;
         }
         let mut idle = lock(&self.0);
-        if matches!((&link, idle.links.last()), (Link::Http2(_), Some((Link::Http2(_), _)))) {
+        if matches!(
+            (&connection, idle.connections.last()),
+            (HttpConnection::Http2(_), Some((HttpConnection::Http2(_), _)))
+        ) {
             return;
         }
-        idle.links.push((link, Instant::now()));
+        idle.connections.push((connection, Instant::now()));
         if !std::mem::replace(&mut idle.is_swept, true) {
             tokio::spawn(sweep(Arc::downgrade(&self.0)));
         }
     }
 
-    /// Call this when a request on `link` got no reply. The connection may be dead, so HTTP/2 connections are removed
+    /// Call this when a request on `connection` got no reply. The connection may be dead, so HTTP/2 connections are removed
     /// from the pool, where new requests would share them.
-    pub fn evict_http2(&self, link: &Link) {
-        if matches!(link, Link::Http2(_)) {
-            lock(&self.0).links.retain(|(link, _)| !matches!(link, Link::Http2(_)));
+    pub fn evict_http2(&self, connection: &HttpConnection) {
+        if matches!(connection, HttpConnection::Http2(_)) {
+            lock(&self.0).connections.retain(|(connection, _)| !matches!(connection, HttpConnection::Http2(_)));
         }
     }
 }
@@ -169,8 +172,8 @@ async fn sweep(pool: Weak<Mutex<Idle>>) {
         tokio::time::sleep(SWEEP).await;
         let Some(pool) = pool.upgrade() else { return };
         let mut idle = lock(&pool);
-        idle.links.retain_mut(|(link, used_at)| used_at.elapsed() < KEPT_IDLE && link.is_usable());
-        if idle.links.is_empty() {
+        idle.connections.retain_mut(|(connection, used_at)| used_at.elapsed() < KEPT_IDLE && connection.is_usable());
+        if idle.connections.is_empty() {
             *idle = Idle::default();
             return;
         }
@@ -194,11 +197,11 @@ mod tests {
                 far.write_all(format!("HTTP/1.1 202 Accepted\r\n{header}\r\n\r\n").as_bytes()).await.unwrap();
                 far.read_to_end(&mut body).await.unwrap()
             });
-            let mut link = Link::http1(TokioIo::new(near)).await.unwrap();
-            let response = link.send(Request::post("/").body(vec![0; 1 << 20].into()).unwrap()).await.unwrap();
-            assert!(response.status() == 202 && link.is_writing());
-            link.finish_writing().await;
-            drop(link);
+            let mut connection = HttpConnection::http1(TokioIo::new(near)).await.unwrap();
+            let response = connection.send(Request::post("/").body(vec![0; 1 << 20].into()).unwrap()).await.unwrap();
+            assert!(response.status() == 202 && connection.is_writing());
+            connection.finish_writing().await;
+            drop(connection);
             assert_eq!(receiver.await.unwrap(), 1 << 20, "{header}");
         }
     }

@@ -1,6 +1,9 @@
 //! Builds an endpoint's TLS configuration from its spec and Secrets.
 
-use std::sync::{Arc, LazyLock};
+use std::{
+    borrow::Cow,
+    sync::{Arc, LazyLock},
+};
 
 use rustls::{
     ClientConfig, RootCertStore,
@@ -11,6 +14,7 @@ use crate::{
     resources::{Problem, Reason, SecretRef, Tls},
     runtime::crypto,
     seal::Settings,
+    text,
 };
 
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
@@ -42,7 +46,7 @@ impl TlsSettings {
         });
         let identity = spec.client_cert_refs().map(|[chain, key]| {
             let chain = certificates(&chain, settings)?;
-            let private_key = PrivateKeyDer::from_pem_slice(pem(&key, settings)?)
+            let private_key = PrivateKeyDer::from_pem_slice(pem(&key, settings)?.as_bytes())
                 .map_err(|_| invalid(&key, "holds no unencrypted PEM private key"))?;
             rustls::sign::CertifiedKey::from_der(chain, private_key, &crypto())
                 .map(Arc::new)
@@ -71,13 +75,11 @@ fn invalid(reference: &SecretRef, fault: &str) -> Problem {
     Reason::InvalidSecret.because(format!("{reference} {fault}"))
 }
 
-/// Returns a Secret's PEM text, without the byte order mark that Windows tools put at its start.
-fn pem<'a>(reference: &SecretRef, settings: &'a Settings) -> Result<&'a [u8], Problem> {
-    let text = settings.secret(reference)?.expose();
-    Ok(text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text))
+fn pem<'a>(reference: &SecretRef, settings: &'a Settings) -> Result<Cow<'a, str>, Problem> {
+    Ok(text::decode_lossy(settings.secret(reference)?.expose()))
 }
 
 fn certificates(reference: &SecretRef, settings: &Settings) -> Result<Vec<CertificateDer<'static>>, Problem> {
-    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem(reference, settings)?).collect();
+    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem(reference, settings)?.as_bytes()).collect();
     chain.ok().filter(|chain| !chain.is_empty()).ok_or_else(|| invalid(reference, "holds no PEM certificate"))
 }

@@ -16,7 +16,7 @@ use uuid::Uuid;
 
 use self::answer::Answer;
 use super::{
-    Attempt, Limits, Network, Outcome, SendRequest, Sink,
+    Attempt, Limits, Network, Outcome, OutgoingEvent, SendRequest, Sink,
     http::{
         endpoint::{Deadline, Endpoint, parse_url, with_permit},
         tls::TlsSettings,
@@ -115,7 +115,8 @@ impl Slack {
     }
 
     async fn attempt(self: Arc<Self>, request: SendRequest) -> Outcome {
-        let SendRequest { lane, event, permit, memo, second_try, .. } = request;
+        let SendRequest { lane, mut events, second_try, .. } = request;
+        let OutgoingEvent { event, permit, memo, .. } = events.remove(0);
         let composer = self.composer.clone();
         let mut message = match self.offload.run(move || composer.compose(&event)).await {
             Ok(message) => message,
@@ -167,12 +168,13 @@ impl Sink for Slack {
     fn limits(&self) -> Limits {
         Limits {
             max_in_flight: 1,
+            max_events: 1,
             rate: Some(RateLimit { requests: 1, per: Span::seconds(1) }),
             breaker: CircuitBreaker::default(),
         }
     }
 
-    fn obstacle(&self) -> Option<String> {
+    fn why_blocked(&self) -> Option<String> {
         self.endpoint.refusal().map(ToString::to_string)
     }
 

@@ -7,10 +7,16 @@
 CREATE OR REPLACE FUNCTION outbox.ticket_for(q outbox.queue) RETURNS outbox.ticket LANGUAGE sql STABLE
 RETURN ROW(q.id, q.event, q.size, q.attempts, q.forgiven, (date_part('epoch', now() - q.since) * 1000)::bigint, q.order_key)::outbox.ticket;
 
--- Whether a row holds back later rows with the same order key. In a Slack channel's lane, a message that is scheduled
--- for later does not, because it would block the whole channel until then.
+-- Whether a subscription's deliveries may overtake an earlier one that is scheduled for later. A SlackRoute's may,
+-- because its order is only there to keep a channel readable, and one scheduled message would block the whole channel.
+CREATE OR REPLACE FUNCTION outbox.overtakes_scheduled(for_subscription bigint) RETURNS boolean LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM outbox.subscriptions WHERE id = for_subscription AND kind = 'SlackRoute');
+END $$;
+
+-- Whether a row holds back later rows with the same order key.
 CREATE OR REPLACE FUNCTION outbox.holds_back(q outbox.queue) RETURNS boolean LANGUAGE sql STABLE
-RETURN q.lane = '' OR q.since <= now();
+RETURN q.since <= now() OR NOT outbox.overtakes_scheduled(q.subscription);
 
 -- Whether the row is first in line, which means that no earlier row with the same order key holds it back.
 CREATE OR REPLACE FUNCTION outbox.is_next(q outbox.queue, floor_id bigint) RETURNS boolean LANGUAGE plpgsql STABLE AS $$

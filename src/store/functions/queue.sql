@@ -63,14 +63,15 @@ CREATE OR REPLACE FUNCTION outbox.reroute(for_subscription bigint, delivery bigi
 LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    q outbox.queue;
+    q        outbox.queue;
+    order_by text := (SELECT r.order_by FROM outbox.routes r WHERE r.id = for_subscription);
 BEGIN
     PERFORM FROM outbox.progress WHERE id = for_subscription FOR NO KEY UPDATE;
     IF cardinality(lanes) = 0 THEN
         UPDATE outbox.progress SET finished = finished + 1, failed = failed + 1
         WHERE id = for_subscription AND 'failed' = (SELECT outbox.record_setback(for_subscription, from_lane, jsonb_build_object(
             'delivery', delivery, 'started_at', clock_timestamp(), 'duration_ms', 0, 'counted', false,
-            'error', 'the channel has left the spec, and no route takes the event')));
+            'error', 'its destination has left the spec, and no route takes the event')));
         RETURN FOUND;
     END IF;
 
@@ -88,7 +89,7 @@ BEGIN
     -- get new ids.
     INSERT INTO outbox.queue (subscription, id, event, created_at, since, due_at, order_key, size, attempts, forgiven, lane)
     SELECT for_subscription, CASE WHEN place = 1 THEN q.id ELSE nextval('outbox.queue_id_seq') END, q.event, q.created_at, q.since,
-        CASE WHEN q.since > now() THEN q.since END, outbox.order_key('All', q.event), q.size, kept, kept, lane
+        CASE WHEN q.since > now() THEN q.since END, outbox.order_key(order_by, q.event), q.size, kept, kept, lane
     FROM unnest(lanes) WITH ORDINALITY AS target (lane, place), LATERAL (SELECT CASE WHEN place = 1 THEN q.attempts ELSE 0 END) AS a (kept);
     IF cardinality(lanes) = 0 THEN
         DELETE FROM outbox.setbacks WHERE setbacks.delivery = q.id;

@@ -13,6 +13,8 @@ enum State {
     Open,
     Cut,
     Stalled,
+    /// Connections that see this state stall for good.
+    Lost,
 }
 
 pub struct Proxy {
@@ -45,6 +47,11 @@ impl Proxy {
         self.state.send_replace(State::Stalled);
     }
 
+    /// Stalls the open connections for good, as a NAT does that has forgotten them. New connections work.
+    pub fn lose_connections(&self) {
+        self.state.send_replace(State::Lost);
+    }
+
     pub fn restore(&self) {
         self.state.send_replace(State::Open);
     }
@@ -61,8 +68,13 @@ async fn relay(mut client: TcpStream, target: u16, mut states: watch::Receiver<S
         client.set_nodelay(true).and(server.set_nodelay(true))?;
         tokio::io::copy_bidirectional(&mut client, &mut server).await
     });
+    let mut is_new = true;
     loop {
-        let state = *states.borrow_and_update();
+        let state = match *states.borrow_and_update() {
+            State::Lost if is_new => State::Open,
+            state => state,
+        };
+        is_new = false;
         tokio::select! {
             biased;
             () = async {}, if state == State::Cut => return,

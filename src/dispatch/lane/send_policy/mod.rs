@@ -37,6 +37,8 @@ pub struct Sent {
     pub job: Job,
     pub config: Arc<LaneConfig>,
     pub memo_key: Option<Uuid>,
+    /// A request may carry several deliveries, and the breaker must count it only once.
+    pub is_first_of_request: bool,
     pub started_at: Timestamp,
     pub took: Duration,
 }
@@ -268,7 +270,7 @@ impl SendPolicy {
         let lag = Duration::from_millis(pending.age_ms.max(0).unsigned_abs()) + (now - sent.job.listed_at);
         let mut observation = Observation { next, lag, error: None, is_new_error: false };
         // An event that could not even be rendered says nothing about the endpoint.
-        if is_current && (attempt.status.is_some() || attempt.verdict.is_unhealthy()) {
+        if is_current && sent.is_first_of_request && (attempt.status.is_some() || attempt.verdict.is_unhealthy()) {
             let is_timing_out = attempt.status.is_none() && sent.took >= common.timeout.0;
             self.next_after_timeout = is_timing_out.then(|| self.next_after_timeout.unwrap_or(now));
             self.health.refusal = None;

@@ -55,7 +55,14 @@ impl Lane {
     fn sent(&self, id: i64) -> Sent {
         let pending = PendingDelivery { id, event: id, size: 0, attempts: 0, forgiven: 0, age_ms: 0, order_key: None };
         let job = Job { pending, listed_at: self.now.instant, second_try: SecondTry::default() };
-        Sent { job, config: self.config.clone(), memo_key: None, started_at: self.now.time, took: Duration::ZERO }
+        Sent {
+            job,
+            config: self.config.clone(),
+            memo_key: None,
+            is_first_of_request: true,
+            started_at: self.now.time,
+            took: Duration::ZERO,
+        }
     }
 
     fn settle(&mut self, sent: Sent, verdict: Verdict, jitter: f64) -> Observation {
@@ -98,6 +105,15 @@ fn an_open_breaker_lets_one_probe_through_and_a_success_makes_the_retries_due() 
     assert_eq!((lane.gate(), lane.policy.updates(&lane.config).retry_now), (Ok(5), Some(0)));
     let announced: Vec<_> = lane.report().announcements.iter().map(|event| event.type_).collect();
     assert_eq!(announced, ["outboxd.circuit.opened", "outboxd.circuit.closed"]);
+}
+
+#[test]
+fn a_request_with_several_deliveries_is_one_failure_to_the_breaker() {
+    let mut lane = Lane::new(json!({"maxInFlight": 5, "circuitBreaker": {"failures": 2}}));
+    for id in 1..=3 {
+        lane.settle(Sent { is_first_of_request: id == 1, ..lane.sent(id) }, UNHEALTHY, 0.0);
+    }
+    assert_eq!((lane.gate(), lane.report().failed_attempts.len()), (Ok(5), 3));
 }
 
 #[test]

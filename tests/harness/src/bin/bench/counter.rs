@@ -7,9 +7,10 @@ use std::{
 
 use harness::eventually_within;
 use tokio::{
-    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
-    net::{TcpSocket, TcpStream},
+    io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader},
+    net::TcpSocket,
 };
+use tokio_rustls::TlsAcceptor;
 use tokio_util::task::AbortOnDropHandle;
 
 /// When each request was answered, and the number that its body starts with, if it is an array.
@@ -36,13 +37,34 @@ pub struct Counter {
 
 impl Counter {
     pub fn answering_after(delay: Duration) -> anyhow::Result<Self> {
+        Self::start(delay, None)
+    }
+
+    /// Returns the counter and its certificate, in PEM.
+    pub fn over_tls() -> anyhow::Result<(Self, String)> {
+        let rcgen::CertifiedKey { cert, signing_key } = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])?;
+        let provider = rustls::crypto::CryptoProvider::get_default().expect("`Servers` installs one").clone();
+        let config = rustls::ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+        let config = config.with_no_client_auth().with_single_cert(vec![cert.der().clone()], signing_key.into())?;
+        Ok((Self::start(Duration::ZERO, Some(Arc::new(config).into()))?, cert.pem()))
+    }
+
+    fn start(delay: Duration, tls: Option<TlsAcceptor>) -> anyhow::Result<Self> {
+        let scheme = if tls.is_some() { "https" } else { "http" };
         let socket = TcpSocket::new_v4()?;
         socket.bind(([127, 0, 0, 1], 0).into())?;
-        let (url, arrivals) = (format!("http://{}/", socket.local_addr()?), Log::default());
+        let (url, arrivals) = (format!("{scheme}://{}/", socket.local_addr()?), Log::default());
         let (listener, log) = (socket.listen(4096)?, arrivals.clone());
         let server = tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
-                tokio::spawn(serve(stream, delay, log.clone()));
+                stream.set_nodelay(true).ok();
+                let (tls, log) = (tls.clone(), log.clone());
+                tokio::spawn(async move {
+                    match tls {
+                        Some(tls) => serve(tls.accept(stream).await?, delay, log).await,
+                        None => serve(stream, delay, log).await,
+                    }
+                });
             }
         });
         Ok(Self { url, arrivals, _server: AbortOnDropHandle::new(server) })
@@ -62,7 +84,7 @@ impl Counter {
 }
 
 /// As much of HTTP/1.1 as the senders here need.
-async fn serve(stream: TcpStream, delay: Duration, log: Log) -> std::io::Result<()> {
+async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, delay: Duration, log: Log) -> std::io::Result<()> {
     let number = |text: &[u8]| {
         let digits = text.iter().take_while(|byte| byte.is_ascii_digit());
         digits.fold(0, |number, digit| number * 10 + usize::from(digit - b'0'))

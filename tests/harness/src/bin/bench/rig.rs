@@ -55,7 +55,10 @@ impl Rig {
         let mut operator = self.operator().await;
         fields["url"] = self.counter.url.clone().into();
         for index in 0..count {
-            self.subscribe(&format!("hook{index}"), fields.clone()).await;
+            self.webhook(&format!("hook{index}")).apply(fields.clone()).await;
+        }
+        for index in 0..count {
+            self.webhook(&format!("hook{index}")).ready().await;
         }
         operator.stop().await;
     }

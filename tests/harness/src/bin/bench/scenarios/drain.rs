@@ -19,9 +19,9 @@ pub const PLAIN: &str = "the plain drain";
 #[derive(Clone, Copy)]
 pub struct Drained {
     pub rate: f64,
-    peak_mib: f64,
+    pub peak_mib: f64,
     /// These three are for one delivery.
-    dispatcher_micros: f64,
+    pub dispatcher_micros: f64,
     database_micros: f64,
     wal_bytes: f64,
 }
@@ -45,7 +45,7 @@ impl Bench {
         Ok(drained)
     }
 
-    async fn drain_afresh(&self, subscriptions: usize, events: usize) -> anyhow::Result<Drained> {
+    pub(super) async fn drain_afresh(&self, subscriptions: usize, events: usize) -> anyhow::Result<Drained> {
         let rig = Rig::new(&self.servers).await?;
         rig.add_subscriptions(subscriptions, json!({})).await;
         rig.publish("order.created", events).await;

@@ -1,5 +1,6 @@
 //! What is measured.
 
+mod client;
 mod console;
 mod crowd;
 mod drain;
@@ -13,10 +14,11 @@ use harness::Servers;
 use crate::{graphile::Tuning, plot::Bar, table::Table};
 
 /// `crowd` is last, since its resources stay in the API server.
-pub const NAMES: [&str; 13] = [
+pub const NAMES: [&str; 14] = [
     "publish",
     "drain",
     "fanout",
+    "client",
     "backlog",
     "transaction",
     "latency",
@@ -50,6 +52,7 @@ impl Bench {
             "publish" => self.publish().await,
             "drain" => self.drain().await,
             "fanout" => self.fan_out().await,
+            "client" => self.http_client().await,
             "backlog" => self.backlog().await,
             "transaction" => self.open_transaction().await,
             "latency" => self.latency().await,
