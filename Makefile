@@ -38,8 +38,9 @@ faults: ## Deliver a stream of events while processes and servers fail; SEED=1 R
 	cargo build --locked
 	@$(TOOLS) servers,postgres $(TARGET)/debug/faults $(TARGET)/debug/outboxd $(or $(SEED),1) $(or $(ROUNDS),3)
 
-fuzz: ## Feed each of our parsers mutated input; SEED=1 SECONDS=60
-	FUZZ_SEED=$(or $(SEED),1) FUZZ_SECONDS=$(or $(SECONDS),60) cargo test --locked --bin outboxd -- fuzz:: --show-output
+fuzz: ## Feed our parsers mutated input, and the servers hostile programs; SEED=1 SECONDS=60
+	FUZZ_SEED=$(or $(SEED),1) FUZZ_SECONDS=$(or $(SECONDS),60) \
+		$(TOOLS) servers,postgres cargo test --locked --bin outboxd --test it -- fuzz:: --show-output
 
 test-alerts: ## Test the alert rules and the dashboard's queries; needs promtool on PATH
 	$(TOOLS) helm tests/chart/alerts.sh

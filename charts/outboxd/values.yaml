@@ -126,7 +126,8 @@ dispatcher:
   # A collector that takes traces by OTLP over HTTP, such as http://otel-collector.monitoring:4318.
   otlpEndpoint: ""
 
-  # Event data takes at most about 150 MiB. A subscription takes 20 KiB, or 65 KiB while it sends.
+  # The limit also covers the two child processes that run filters, templates and schemas. docs/security.md lists
+  # what can take memory. A subscription takes 20 KiB, or 65 KiB while it sends.
   resources:
     requests: {cpu: 100m, memory: 128Mi}
     limits: {memory: 1Gi}

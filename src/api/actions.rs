@@ -26,7 +26,7 @@ pub async fn requeue_one(
     allowed: Allowed<UpdateDeliveries>,
     Segments(DeliveryPath { id }): Segments<DeliveryPath>,
 ) -> Result<Json<Requeued>> {
-    let mut connection = api.database.connect().await?;
+    let mut connection = allowed.database(&api).connect().await?;
     let delivery = find(&mut connection, allowed.namespace(), id).await?;
     match connection.requeue(&[delivery.subscription_id], &[id]).await? {
         0 => Err(Problem::conflict(format!(
@@ -46,7 +46,7 @@ pub async fn requeue_many(
     allowed: Allowed<UpdateDeliveries>,
     Input(request): Input<RequeueRequest>,
 ) -> Result<Json<Requeued>> {
-    let (mut connection, namespace) = (api.database.connect().await?, Some(allowed.namespace()));
+    let (mut connection, namespace) = (allowed.database(&api).connect().await?, Some(allowed.namespace()));
     let requeued = match (request.ids, request.subscription) {
         (Some(ids), None) if ids.len() > MAX_REQUEUE_IDS => {
             return Err(Problem::bad_request(format!("give at most {MAX_REQUEUE_IDS} ids at a time")));
@@ -74,7 +74,7 @@ pub async fn resume(
     allowed: Allowed<UpdateDeliveries>,
     Segments(path): Segments<SubscriptionPath>,
 ) -> Result<Json<Resumed>> {
-    let mut connection = api.database.connect().await?;
+    let mut connection = allowed.database(&api).connect().await?;
     let id = path.find(&mut connection, allowed.namespace()).await?.id;
     let before = connection.subscription_stats(&[id]).await?.pop().unwrap_or_default();
     connection.resume(id).await?;
@@ -91,7 +91,7 @@ pub async fn test(
     allowed: Allowed<UpdateDeliveries>,
     Segments(path): Segments<SubscriptionPath>,
 ) -> Result<(StatusCode, Json<TestQueued>)> {
-    let mut connection = api.database.connect().await?;
+    let mut connection = allowed.database(&api).connect().await?;
     let subscription = path.find(&mut connection, allowed.namespace()).await?;
     let lanes = selection_of(&mut connection, &subscription).await?.lanes();
     let (event_id, delivery_ids) = connection.send_test(subscription.id, &lanes).await?;
@@ -117,7 +117,7 @@ pub async fn purge(
         Some(status) => vec![status],
         None => vec![DeliveryStatus::Pending, DeliveryStatus::Failed],
     };
-    let mut connection = api.database.connect().await?;
+    let mut connection = allowed.database(&api).connect().await?;
     let id = path.find(&mut connection, allowed.namespace()).await?.id;
     run_detached(async move { Ok(Json(Purged { purged: connection.purge(id, &statuses).await? })) }).await
 }

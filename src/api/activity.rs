@@ -28,7 +28,7 @@ pub async fn activity(
     if wanted.len() > MAX_SUBSCRIPTIONS {
         return Err(Problem::bad_request(format!("give at most {MAX_SUBSCRIPTIONS} subscriptions at a time")));
     }
-    let mut connection = api.database.connect().await?;
+    let mut connection = allowed.database(&api).connect().await?;
     let found = connection.ids_of(allowed.scope.as_deref(), &wanted).await?;
     let (start, tallies) = connection.activity(&found.iter().map(|(id, ..)| *id).collect::<Vec<_>>()).await?;
     let mut by_subscription = HashMap::<i64, Vec<MinuteStats>>::new();

@@ -1,20 +1,27 @@
 //! Commits the events of concurrent publish requests together, in one transaction (group commit).
+//!
+//! A group has the requests of only one namespace, so a request that waits for a lock delays no other namespace.
 
-use std::sync::Arc;
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::{Arc, Mutex},
+};
 
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::oneshot;
 
 use super::problem::{Problem, Result};
 use crate::{
     event::Event,
-    store::{self, Database},
+    runtime::lock,
+    share::{FairPool, Permit, Portion, Tenant},
+    store::{self, Connection, Database},
 };
 
-/// Two connections let the next group be written while the previous one commits. The third is for a group that failed
-/// and whose requests are being stored again one by one.
+/// A namespace uses two connections, so that its next group is written while the previous one commits. That leaves the
+/// third for the others.
 pub const CONNECTIONS: u32 = 3;
 const GROUPS_AT_ONCE: usize = 2;
-const MAX_WAITING: usize = 4096;
+const MAX_WAITING: usize = 8192;
 const GROUP_EVENTS: usize = 1000;
 const GROUP_BYTES: usize = 2 << 20;
 
@@ -26,56 +33,85 @@ pub struct Batch {
     /// Whether the sender would retry a refused request for ever. If so, attributes that the database's encoding cannot
     /// store are escaped rather than refused.
     pub cannot_be_refused: bool,
+    /// The events stay in memory until they are stored, even if their client hangs up.
+    pub _memory: Vec<Permit>,
 }
 
 struct Request {
     batch: Batch,
     done: oneshot::Sender<Result<()>>,
+    _waiting: Permit,
 }
 
-pub struct Committer(mpsc::Sender<Request>);
+/// One namespace's waiting requests, and how many tasks are committing them.
+#[derive(Default)]
+struct Queue {
+    requests: VecDeque<Request>,
+    writers: usize,
+}
+
+pub struct Committer {
+    database: Database,
+    waiting: FairPool,
+    queues: Mutex<HashMap<Arc<str>, Queue>>,
+}
 
 impl Committer {
-    pub fn start(database: Database) -> Self {
-        let (sender, mut requests) = mpsc::channel::<Request>(MAX_WAITING);
-        tokio::spawn(async move {
-            let permits = Arc::new(Semaphore::new(GROUPS_AT_ONCE));
-            // No request is delayed to make a group larger. A group is whatever arrived while the earlier groups were
-            // committing.
-            while let (Ok(turn), Some(first)) = (permits.clone().acquire_owned().await, requests.recv().await) {
-                let (mut group, mut events, mut bytes, mut next) = (Vec::new(), 0, 0, Some(first));
-                while let Some(request) = next {
-                    events += request.batch.events.len();
-                    bytes += request.batch.events.iter().map(|event| event.data.len()).sum::<usize>();
-                    group.push(request);
-                    next = (events < GROUP_EVENTS && bytes < GROUP_BYTES).then(|| requests.try_recv().ok()).flatten();
-                }
-                let database = database.clone();
-                tokio::spawn(async move {
-                    let batches: Vec<&Batch> = group.iter().map(|request| &request.batch).collect();
-                    let stored = store(&database, &batches).await;
-                    drop(turn);
-                    answer(&database, group, stored).await;
-                });
-            }
-        });
-        Self(sender)
+    pub fn new(database: Database) -> Arc<Self> {
+        Arc::new(Self { database, waiting: FairPool::new(MAX_WAITING, Portion::HALF), queues: Mutex::default() })
     }
 
     /// Returns once the batch is committed. Either all of its events are stored or none is.
-    pub async fn publish(&self, batch: Batch) -> Result<()> {
-        let (done, answer) = oneshot::channel();
-        self.0
-            .try_send(Request { batch, done })
-            .map_err(|_| Problem::unavailable("too many requests are waiting for the database; try again"))?;
+    pub async fn publish(self: &Arc<Self>, tenant: &Tenant, batch: Batch) -> Result<()> {
+        let busy =
+            || Problem::unavailable("too many requests of this namespace are waiting for the database; try again");
+        let (_waiting, (done, answer)) = (self.waiting.try_take(tenant, 1).ok_or_else(busy)?, oneshot::channel());
+        {
+            let mut queues = lock(&self.queues);
+            let queue = queues.entry(tenant.namespace.clone()).or_default();
+            queue.requests.push_back(Request { batch, done, _waiting });
+            if queue.writers < GROUPS_AT_ONCE {
+                queue.writers += 1;
+                tokio::spawn(self.clone().write(tenant.clone()));
+            }
+        }
         answer.await.map_err(|_| Problem::unavailable("the request was not completed; try again"))?
+    }
+
+    /// No request is delayed to make a group larger. A group is whatever arrived while the earlier ones were committing.
+    async fn write(self: Arc<Self>, tenant: Tenant) {
+        let database = self.database.for_tenant(&tenant);
+        loop {
+            let connection = database.connect().await;
+            let Some(group) = self.take_group(&tenant.namespace) else { return };
+            let batches: Vec<&Batch> = group.iter().map(|request| &request.batch).collect();
+            let stored = async { store(connection?, &batches).await }.await;
+            answer(&database, group, stored).await;
+        }
+    }
+
+    /// Returns None, and counts the calling task as ended, if no request waits.
+    fn take_group(&self, namespace: &str) -> Option<Vec<Request>> {
+        let mut queues = lock(&self.queues);
+        let queue = queues.get_mut(namespace)?;
+        let (mut group, mut events, mut bytes) = (Vec::new(), 0, 0);
+        while let Some(request) = queue.requests.pop_front_if(|_| events < GROUP_EVENTS && bytes < GROUP_BYTES) {
+            events += request.batch.events.len();
+            bytes += request.batch.events.iter().map(|event| event.data.len()).sum::<usize>();
+            group.push(request);
+        }
+        queue.writers -= usize::from(group.is_empty());
+        if queue.writers == 0 {
+            queues.remove(namespace);
+        }
+        Some(group).filter(|group| !group.is_empty())
     }
 }
 
-async fn store(database: &Database, batches: &[&Batch]) -> store::Result<()> {
+async fn store(mut connection: Connection, batches: &[&Batch]) -> store::Result<()> {
     let each = batches.iter().flat_map(|batch| batch.events.iter().map(|event| (event, batch.compares_data)));
     let (events, compares): (Vec<&Event>, Vec<bool>) = each.unzip();
-    database.connect().await?.publish(&events, &compares).await
+    connection.publish(&events, &compares).await
 }
 
 async fn answer(database: &Database, group: Vec<Request>, stored: store::Result<()>) {
@@ -84,7 +120,7 @@ async fn answer(database: &Database, group: Vec<Request>, stored: store::Result<
     let may_be_one_request =
         |error: &store::Error| error.is_about_a_row() || (error.is_contention() && group.len() > 1);
     if stored.as_ref().is_err_and(may_be_one_request) {
-        for Request { batch, done } in group {
+        for Request { batch, done, .. } in group {
             done.send(store_alone(database, batch).await.map_err(Problem::from)).ok();
         }
         return;
@@ -94,7 +130,7 @@ async fn answer(database: &Database, group: Vec<Request>, stored: store::Result<
 }
 
 async fn store_alone(database: &Database, mut batch: Batch) -> store::Result<()> {
-    match store(database, &[&batch]).await {
+    match store(database.connect().await?, &[&batch]).await {
         Err(error) if error.is_about_encoding() && batch.cannot_be_refused => {}
         other => return other,
     }
@@ -107,5 +143,5 @@ async fn store_alone(database: &Database, mut batch: Batch) -> store::Result<()>
         });
         texts.chain(extensions).for_each(|text| *text = charset.escape(text).into_owned());
     }
-    store(database, &[&batch]).await
+    store(database.connect().await?, &[&batch]).await
 }

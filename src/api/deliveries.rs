@@ -27,7 +27,7 @@ pub async fn list_deliveries(
     let (since, until) = (moment("since", query.since.as_deref())?, moment("until", query.until.as_deref())?);
     let (limit, offset) = (page_size(query.limit), query.offset.unwrap_or_default().into());
     let (sort, order, status) = (query.sort.unwrap_or_default(), query.order.unwrap_or_default(), query.status);
-    let mut connection = api.database.connect().await?;
+    let mut connection = allowed.database(&api).connect().await?;
     let subscriptions = match &query.subscription {
         Some(reference) => named(&mut connection, allowed.scope.as_deref(), reference).await?,
         None => connection.scope(allowed.scope.as_deref(), None).await?,
@@ -77,7 +77,7 @@ pub async fn get_delivery(
     allowed: Allowed<GetDeliveries>,
     Segments(path): Segments<DeliveryPath>,
 ) -> Result<Json<DeliveryWithEvent>> {
-    let mut connection = api.database.connect().await?;
+    let mut connection = allowed.database(&api).connect().await?;
     let delivery = find(&mut connection, allowed.namespace(), path.id).await?;
     let event = connection.events(&[delivery.event_number]).await?.first().map(cloud_event);
     let (history, waiting_for) = (

@@ -15,7 +15,7 @@ use crate::{resources::EventTypeSpec, store::event_types::KnownType};
 /// Those that an EventType declares, and those that were seen while events are retained; up to 1,000. Needs `list events`.
 #[utoipa::path(get, path = "/v1/namespaces/{namespace}/event-types", responses((status = 200, description = "By type", body = EventTypes)))]
 pub async fn event_types(State(api): Shared, allowed: Allowed<ListEvents>) -> Result<Json<EventTypes>> {
-    let known = api.database.connect().await?.known_types(allowed.namespace()).await?;
+    let known = allowed.database(&api).connect().await?.known_types(allowed.namespace()).await?;
     Ok(Json(EventTypes { rows: known.into_iter().map(row).collect() }))
 }
 

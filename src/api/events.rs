@@ -13,9 +13,12 @@ use super::{
     problem::{Problem, Result},
 };
 use crate::{
-    event::{Event, OWN_PREFIX, json},
-    filter::glob::GlobList,
-    store::{self, Connection, events::JournalEntry},
+    event::{Event, json},
+    filter::{answers::Answers, entry::Entry, glob},
+    resources::{Globs, Match},
+    sandbox::Task,
+    share::Tenant,
+    store::{Database, events::JournalEntry},
 };
 
 const SCAN_PAGE: usize = 1000;
@@ -24,76 +27,89 @@ const SCAN_PAGE: usize = 1000;
 const MAX_SCANNED: usize = 20_000;
 const MAX_PAGE_BYTES: usize = 4 << 20;
 
-/// The compiled `types`, `source` and `subject` globs of a request, by which events are filtered.
+/// The `types`, `source` and `subject` globs of a request, by which events are filtered.
 pub struct EventQuery {
-    types: Option<GlobList>,
-    own_types: Option<GlobList>,
-    source: Option<GlobList>,
-    subject: Option<GlobList>,
+    entry: Entry,
+    hides_own: bool,
+    tenant: Tenant,
+}
+
+/// The entries that a query has chosen.
+pub struct Chosen {
+    pub entries: Vec<JournalEntry>,
+    /// The size of their events' data.
+    pub bytes: usize,
+    /// How many of the entries that it was given it has looked at.
+    pub used: usize,
 }
 
 impl EventQuery {
-    /// With `hides_own`, outboxd's own events pass only if a glob in `types` that starts with `OWN_PREFIX` matches
+    /// With `hides_own`, outboxd's own events pass only if a glob in `types` that starts with `outboxd.` matches
     /// them. Subscriptions follow the same rule.
     pub fn new(
         types: Option<String>,
         source: Option<String>,
         subject: Option<String>,
         hides_own: bool,
+        tenant: &Tenant,
     ) -> Result<Self> {
         if [&types, &source, &subject].iter().any(|globs| globs.as_ref().is_some_and(|globs| globs.len() > 2048)) {
             return Err(Problem::bad_request("types, source and subject may each be 2,048 bytes long"));
         }
-        let compile = |globs: Option<Vec<String>>| {
-            globs.map(|globs| GlobList::compile(&globs)).transpose().map_err(Problem::bad_request)
-        };
-        let types: Option<Vec<String>> =
-            types.map(|types| types.split(',').map(|glob| glob.trim().to_owned()).collect());
-        let own_types = types.iter().flatten().filter(|glob| glob.starts_with(OWN_PREFIX)).cloned().collect();
-        Ok(Self {
-            own_types: compile(Some(own_types).filter(|_| hides_own))?,
-            types: compile(types)?,
-            source: compile(source.map(|glob| vec![glob]))?,
-            subject: compile(subject.map(|glob| vec![glob]))?,
-        })
+        let types = types.map(|types| Globs(types.split(',').map(|glob| glob.trim().to_owned()).collect()));
+        let [sources, subjects] = [source, subject].map(|glob| glob.map(|glob| Globs(vec![glob])));
+        for glob in [&types, &sources, &subjects].into_iter().flatten().flat_map(|globs| &globs.0) {
+            glob::parse(glob).map_err(Problem::bad_request)?;
+        }
+        let entry = Entry::new(&Match { types, sources, subjects, ..Match::default() });
+        Ok(Self { entry, hides_own, tenant: tenant.clone() })
     }
 
-    fn passes(&self, event: &Event) -> bool {
-        let test = |globs: &Option<GlobList>, value: Option<&str>| {
-            globs.as_ref().is_none_or(|globs| value.is_some_and(|value| globs.matches(value)))
-        };
-        test(&self.types, Some(&event.type_))
-            && (!event.is_own() || test(&self.own_types, Some(&event.type_)))
-            && test(&self.source, Some(&event.source))
-            && test(&self.subject, event.subject.as_deref())
-    }
-
-    /// Loads the events of `entries` that match the query, in order and each with its seq. It stops once it has `most`
-    /// events or `bytes` of data. It also returns how many entries it consumed, so that the caller can continue.
-    pub async fn load(
+    /// Chooses the entries whose events match the query, until it has `most` events or `bytes` of data.
+    pub async fn choose(
         &self,
-        connection: &mut Connection,
+        database: &Database,
         entries: &[JournalEntry],
         most: usize,
         bytes: usize,
-    ) -> store::Result<(Vec<(i64, Event)>, usize)> {
-        let by_number =
-            |events: Vec<Event>| events.into_iter().map(|event| (event.number, event)).collect::<HashMap<_, _>>();
-        let heads = by_number(
-            connection.events_without_data(&entries.iter().map(|entry| entry.event).collect::<Vec<_>>()).await?,
-        );
-        let (mut chosen, mut size, mut used) = (Vec::new(), 0, 0);
-        while let Some(entry) = entries.get(used).filter(|_| chosen.len() < most && size < bytes) {
-            used += 1;
-            if let Some(event) = heads.get(&entry.event).filter(|event| self.passes(event)) {
-                size += event.size.unsigned_abs() as usize;
-                chosen.push(*entry);
+    ) -> Result<Chosen> {
+        let events = database.connect().await?.events_without_data(&numbers(entries)).await?;
+        let possible = events.iter().filter(|event| self.entry.quick_mismatch(event, !self.hides_own).is_none());
+        let tasks =
+            possible.filter_map(|event| Some(Task { program: self.entry.program.as_ref()?, event: Some(event) }));
+        let answers = Answers::to(&self.tenant, &tasks.collect::<Vec<_>>()).await?;
+
+        let (events, mut chosen) = (by_number(events), Chosen { entries: Vec::new(), bytes: 0, used: 0 });
+        while let Some(entry) = entries.get(chosen.used).filter(|_| chosen.entries.len() < most && chosen.bytes < bytes)
+        {
+            chosen.used += 1;
+            let Some(event) = events.get(&entry.event) else { continue };
+            if self.entry.mismatch(event, &answers, !self.hides_own).map_err(Problem::bad_request)?.is_none() {
+                chosen.bytes += event.size.unsigned_abs() as usize;
+                chosen.entries.push(*entry);
             }
         }
-        let mut events =
-            by_number(connection.events(&chosen.iter().map(|entry| entry.event).collect::<Vec<_>>()).await?);
-        Ok((chosen.into_iter().filter_map(|entry| Some((entry.seq, events.remove(&entry.event)?))).collect(), used))
+        Ok(chosen)
     }
+}
+
+impl Chosen {
+    /// Loads the events, in order and each with its seq.
+    pub async fn load(&self, database: &Database) -> Result<Vec<(i64, Event)>> {
+        if self.entries.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut events = by_number(database.connect().await?.events(&numbers(&self.entries)).await?);
+        Ok(self.entries.iter().filter_map(|entry| Some((entry.seq, events.remove(&entry.event)?))).collect())
+    }
+}
+
+fn numbers(entries: &[JournalEntry]) -> Vec<i64> {
+    entries.iter().map(|entry| entry.event).collect()
+}
+
+fn by_number(events: Vec<Event>) -> HashMap<i64, Event> {
+    events.into_iter().map(|event| (event.number, event)).collect()
 }
 
 /// Renders an event as a structured CloudEvent in JSON, without reformatting its data.
@@ -110,16 +126,18 @@ pub async fn list_events(
     allowed: Allowed<ListEvents>,
     Params(query): Params<EventsQuery>,
 ) -> Result<Json<EventPage>> {
-    let (event_query, limit) =
-        (EventQuery::new(query.types, query.source, query.subject, false)?, page_size(query.limit) as usize);
-    let mut connection = api.database.connect().await?;
+    let (event_query, limit) = (
+        EventQuery::new(query.types, query.source, query.subject, false, &allowed.tenant)?,
+        page_size(query.limit) as usize,
+    );
+    let (database, _permit) = (allowed.database(&api), api.shares.readers.take(&allowed.tenant, 1).await);
     let (mut rows, mut before, mut scanned, mut bytes) = (Vec::new(), query.before_seq.unwrap_or(i64::MAX), 0, 0);
     while rows.len() < limit && scanned < MAX_SCANNED && bytes < MAX_PAGE_BYTES {
         let page = if scanned == 0 { limit + 1 } else { SCAN_PAGE };
-        let entries = connection.journal_before(before, allowed.namespace(), page).await?;
-        let (events, used) =
-            event_query.load(&mut connection, &entries, limit - rows.len(), MAX_PAGE_BYTES - bytes).await?;
-        bytes += events.iter().map(|(_, event)| event.data.len()).sum::<usize>();
+        let entries = database.connect().await?.journal_before(before, allowed.namespace(), page).await?;
+        let chosen = event_query.choose(&database, &entries, limit - rows.len(), MAX_PAGE_BYTES - bytes).await?;
+        let (events, used) = (chosen.load(&database).await?, chosen.used);
+        bytes += chosen.bytes;
         rows.extend(events.iter().map(|(seq, event)| JournalRow { seq: *seq, event: cloud_event(event) }));
         if used == entries.len() && used < page {
             return Ok(Json(EventPage { rows, next_before_seq: None }));

@@ -1,6 +1,6 @@
 //! Explains what became of an event at each subscription of its namespace.
 
-use std::{collections::HashMap, sync::Arc};
+use std::collections::HashMap;
 
 use axum::{Json, extract::State};
 use jiff::Timestamp;
@@ -17,8 +17,9 @@ use super::{
 };
 use crate::{
     event::Event,
-    filter::selection::{Candidate, Filter},
+    filter::{Filter, answers::Answers},
     resources::{Span, State as Health},
+    share::Tenant,
     store::{self, Connection, routing::RouteRow, search::Search},
 };
 
@@ -41,7 +42,8 @@ pub async fn explain(
     _: Allowed<ListDeliveries>,
     Segments(path): Segments<EventPath>,
 ) -> Result<Json<Explanation>> {
-    let (mut connection, namespace) = (api.database.connect().await?, allowed.namespace());
+    let (database, _permit) = (allowed.database(&api), api.shares.readers.take(&allowed.tenant, 1).await);
+    let (mut connection, namespace) = (database.connect().await?, allowed.namespace());
     let mut numbers = connection.numbers_of(&path.event_id, Some(namespace)).await?;
     numbers.truncate(MAX_EVENTS);
     let subscriptions = connection.scope(Some(namespace), None).await?;
@@ -53,8 +55,11 @@ pub async fn explain(
         (reading.search(&search, Sort::Id, Order::Asc, MAX_DELIVERIES, 0).await?, reading.unrouted_of(&numbers).await?);
     reading.end().await?;
 
+    let (events, database) = (connection.events(&numbers).await?, database.in_epoch(connection.epoch()));
+    drop(connection);
     let mut explained = Vec::new();
-    for event in connection.events(&numbers).await? {
+    for event in events {
+        let mut connection = database.connect().await?;
         let (mut fates, mut without) = (Vec::new(), Vec::new());
         for subscription in &subscriptions {
             let (reference, before) = (subscription.identity.reference(), fates.len());
@@ -64,16 +69,14 @@ pub async fn explain(
                 let explanation = describe(delivery, waiting_for(&mut connection, delivery, Timestamp::now()).await?);
                 fates.push(Fate { subscription: reference.clone(), delivery: Some(delivery.clone()), explanation });
             }
-            without.extend(
-                routes.get(&subscription.id).filter(|_| fates.len() == before).map(|route| (reference, route.clone())),
-            );
+            without
+                .extend(routes.get(&subscription.id).filter(|_| fates.len() == before).map(|route| (reference, route)));
         }
         let (json, published_at, is_unrouted) =
             (cloud_event(&event), event.created_at, unrouted.contains(&event.number));
-        let event = Arc::new(event);
+        drop(connection);
         for (subscription, route) in without {
-            let event = event.clone();
-            let explanation = api.offload.run(move || why_none(&route, &Candidate::new(&event), is_unrouted)).await;
+            let explanation = why_none(route, &event, is_unrouted, &allowed.tenant).await?;
             fates.push(Fate { subscription, delivery: None, explanation });
         }
         explained.push(ExplainedEvent { event: json, published_at, subscriptions: fates });
@@ -131,31 +134,31 @@ pub async fn waiting_for(
 }
 
 /// Explains why a subscription has no delivery of an event.
-fn why_none(route: &RouteRow, candidate: &Candidate, is_unrouted: bool) -> String {
+async fn why_none(route: &RouteRow, event: &Event, is_unrouted: bool, tenant: &Tenant) -> Result<String> {
     if let Some(why) = &route.unreadable {
-        return format!("waiting to be routed, since {why}");
+        return Ok(format!("waiting to be routed, since {why}"));
     }
-    let (timeline, event): (_, &Event) = (&route.timeline, candidate.event);
+    let timeline = &route.timeline;
     let then = timeline.periods_of(event).find_map(|period| timeline.0[period].selection.as_ref());
-    let Some(Ok(filter)) = then.or(timeline.current()).map(Filter::compile) else {
-        return "not routed: the subscription is deleted, or has no valid spec".to_owned();
+    let Some(filter) = then.or(timeline.current()).map(Filter::compile) else {
+        return Ok("not routed: the subscription is deleted, or has no valid spec".to_owned());
     };
-    let is_match = !filter.choose(candidate, &filter.full_budget(candidate)).lanes.is_empty();
-    match (then, is_match) {
-        (Some(_), false) => format!("filtered out: {}", filter.why_not(candidate)),
+    let answers = &Answers::to(tenant, &filter.tasks(event).collect::<Vec<_>>()).await?;
+    Ok(match (then, !filter.choose(event, answers).lanes.is_empty()) {
+        (Some(_), false) => format!("filtered out: {}", filter.why_not(event, answers)),
         (None, false) => format!(
             "published before the present filter, which would not take it either: {}",
-            filter.why_not(candidate)
+            filter.why_not(event, answers)
         ),
         (None, true) => {
             "published before the subscription or its present filter existed; replay would send it".to_owned()
         }
         _ if is_unrouted || route.behind.is_some() => "waiting to be routed".to_owned(),
-        _ => match filter.dampening_window(&event.type_) {
+        _ => match filter.dampening_window(event, answers) {
             Some(window) => {
                 format!("matched, so it was dampened (one per {}), or its record was purged or pruned", Span(window))
             }
             None => "matched, and the record of its delivery has since been purged or pruned".to_owned(),
         },
-    }
+    })
 }

@@ -11,17 +11,20 @@ use bytes::Bytes;
 use futures::StreamExt;
 use jiff::Timestamp;
 use serde::de::DeserializeOwned;
-use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
     Api,
     auth::access::TOKEN_PARAMETER,
     problem::{Problem, Result},
 };
-use crate::{ingest::cloudevents, resources::Span, text};
+use crate::{
+    ingest::cloudevents,
+    resources::Span,
+    share::{Permit, Tenant},
+    text,
+};
 
 pub const MAX_BODY: usize = 8 << 20;
-pub const BODY_MEMORY: usize = 4 * MAX_BODY;
 const BODY_TIME: Duration = Duration::from_secs(30);
 
 pub struct Params<T>(pub T);
@@ -60,19 +63,19 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Segment
     }
 }
 
-/// A request's body, decompressed. It holds permits for its size from `Api::body_memory`, which bounds the memory that
-/// all bodies use together.
+/// A request's body, decompressed. It holds permits for its size from `Shares::bodies`.
 pub struct Body {
     pub headers: HeaderMap,
     pub bytes: Bytes,
-    pub permit: Vec<OwnedSemaphorePermit>,
+    pub permit: Vec<Permit>,
 }
 
 impl FromRequest<Arc<Api>> for Body {
     type Rejection = Problem;
 
     async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self> {
-        let (Parts { headers, .. }, body) = request.into_parts();
+        let (Parts { headers, extensions, .. }, body) = request.into_parts();
+        let tenant: &Tenant = extensions.get().expect("a handler takes `Allowed` before a body");
         let too_large = || {
             Problem::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
@@ -80,10 +83,8 @@ impl FromRequest<Arc<Api>> for Body {
             )
         };
         let take = |bytes: usize| {
-            api.body_memory
-                .clone()
-                .try_acquire_many_owned(bytes as u32)
-                .map_err(|_| Problem::unavailable("too much is being published at once; try again"))
+            let busy = || Problem::unavailable("too much is being published to this namespace at once; try again");
+            api.shares.bodies.try_take(tenant, bytes).ok_or_else(busy)
         };
         let encoding = headers.get(header::CONTENT_ENCODING).map(|value| value.as_bytes().to_ascii_lowercase());
         let is_zipped = match encoding.as_deref() {
@@ -95,13 +96,20 @@ impl FromRequest<Arc<Api>> for Body {
         };
 
         let (mut chunks, mut bytes, mut permit) = (body.into_data_stream(), Vec::new(), Vec::new());
+        let mut permitted = 0;
         let read = async {
             while let Some(chunk) = chunks.next().await {
                 let chunk = chunk.map_err(|_| Problem::bad_request("the body broke off"))?;
                 if bytes.len() + chunk.len() > MAX_BODY {
                     return Err(too_large());
                 }
-                permit.push(take(chunk.len())?);
+                // Permits are taken in steps, or a body that comes a byte at a time would need more memory for them
+                // than for itself.
+                if bytes.len() + chunk.len() > permitted {
+                    let step = chunk.len().max(bytes.len() / 16);
+                    permit.push(take(step)?);
+                    permitted += step;
+                }
                 bytes.extend_from_slice(&chunk);
             }
             Ok(())
@@ -127,8 +135,8 @@ impl FromRequest<Arc<Api>> for Body {
                     .map(|_| plain)
             };
             bytes = api
-                .unzipping
-                .run(unzip)
+                .shares
+                .compute(tenant, unzip)
                 .await
                 .map_err(|_| Problem::bad_request("the body is not gzip, as Content-Encoding says"))?;
             permit = vec![take(Some(bytes.len()).filter(|length| *length <= MAX_BODY).ok_or_else(too_large)?)?];

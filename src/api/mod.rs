@@ -10,7 +10,6 @@ mod event_types;
 mod events;
 mod explain;
 mod extract;
-mod listener;
 mod lookup;
 pub mod model;
 mod openapi;
@@ -19,6 +18,7 @@ mod preview;
 mod problem;
 mod publish;
 mod replay;
+mod shares;
 mod stream;
 
 use std::sync::Arc;
@@ -26,25 +26,24 @@ use std::sync::Arc;
 use axum::{
     Router,
     http::{HeaderValue, StatusCode, header},
-    middleware::{from_fn, map_response},
+    middleware::{from_fn, from_fn_with_state, map_response},
     response::Response,
     routing::{delete, get, post},
 };
-use tokio::sync::{Mutex, Semaphore};
 use tokio_util::sync::CancellationToken;
 
-use self::{auth::reviews::Reviews, committer::Committer, problem::Problem, stream::Streams};
-pub use self::{
-    listener::{Listener, TlsFiles},
-    publish::SkippedRecords,
-};
+pub use self::publish::SkippedRecords;
+use self::{auth::reviews::Reviews, committer::Committer, problem::Problem, shares::Shares, stream::Streams};
 use crate::{
     cluster::{Cluster, NotReady},
-    runtime::offload::Offload,
     schema::registry::Schemas,
+    server::{self, Listener},
+    share::{FairPool, Portion},
     store::Database,
     telemetry::Readiness,
 };
+
+pub const MAX_CONNECTIONS: usize = 4096;
 
 pub struct Config {
     pub database: Database,
@@ -60,6 +59,7 @@ pub struct Config {
 
 struct Api {
     /// The API has a connection pool of its own, so that a slow list query delays no delivery.
+    /// A handler reaches it through `Allowed::database`, which charges the use to its caller.
     database: Database,
     readiness: Readiness,
     stop: CancellationToken,
@@ -68,16 +68,12 @@ struct Api {
     reviews: Reviews,
     /// Held while a caller's rights are checked in every namespace. That takes one review per namespace, so only one
     /// caller at a time may do it.
-    namespace_review_lock: Mutex<()>,
+    namespace_surveys: FairPool,
     schemas: Arc<Schemas>,
     skipped_records: SkippedRecords,
-    committer: Committer,
+    committer: Arc<Committer>,
     streams: Streams,
-    /// Has one permit for each byte of request bodies that may be in memory at once.
-    body_memory: Arc<Semaphore>,
-    unzipping: Offload,
-    /// Runs filters and templates for callers, off the async runtime's threads.
-    offload: Offload,
+    shares: Shares,
 }
 
 impl Api {
@@ -91,24 +87,22 @@ impl Api {
 type Shared = axum::extract::State<Arc<Api>>;
 
 /// Serves the API until `stop` is cancelled. It then waits up to ten seconds for the requests that are under way.
-pub async fn serve(listener: Listener, config: Config) -> std::io::Result<()> {
+pub async fn serve(listener: Listener, config: Config) {
     let Config { database, cluster, not_ready, schemas, skipped_records, readiness, stop } = config;
-    let api = Api {
-        committer: Committer::start(database.sibling(committer::CONNECTIONS)),
+    let api = Arc::new(Api {
+        committer: Committer::new(database.sibling(committer::CONNECTIONS)),
         streams: Streams::start(database.sibling(2)),
         database: database.sibling(3),
         reviews: Reviews::new(cluster.client.clone()),
-        namespace_review_lock: Mutex::default(),
-        body_memory: Arc::new(Semaphore::new(extract::BODY_MEMORY)),
-        unzipping: Offload::default(),
-        offload: Offload::default(),
+        namespace_surveys: FairPool::new(1, Portion::HALF),
+        shares: Shares::new(),
         stop: stop.clone(),
         cluster,
         not_ready,
         readiness,
         schemas,
         skipped_records,
-    };
+    });
     let namespaced = Router::new()
         .route("/events", post(publish::publish).get(events::list_events))
         .route("/events/{event_id}", get(explain::explain))
@@ -139,14 +133,10 @@ pub async fn serve(listener: Listener, config: Config) -> std::io::Result<()> {
         .method_not_allowed_fallback(async || {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
         })
+        .layer(from_fn_with_state(api.clone(), shares::count_response))
         .layer(map_response(keep_private))
-        .with_state(Arc::new(api));
-    let serving = axum::serve(listener, routes).with_graceful_shutdown(stop.clone().cancelled_owned());
-    tokio::select! {
-        served = serving.into_future() => served,
-        // The wait is limited, so that a client which has stopped sending or reading cannot keep the process alive.
-        () = async { stop.cancelled().await; tokio::time::sleep(std::time::Duration::from_secs(10)).await } => Ok(()),
-    }
+        .with_state(api);
+    server::serve(listener, routes, stop).await;
 }
 
 async fn keep_private(mut response: Response) -> Response {

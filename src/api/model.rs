@@ -279,7 +279,7 @@ pub struct Purged {
 pub struct PreviewBody {
     /// A WebhookSubscription or SlackRoute, as an object or as YAML in a string.
     #[schema(value_type = Object)]
-    pub manifest: serde_json::Value,
+    pub manifest: Box<RawValue>,
     /// A CloudEvent in the JSON format, of which only `type` is required.
     #[schema(value_type = Object)]
     pub event: Box<RawValue>,

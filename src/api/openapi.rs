@@ -11,7 +11,7 @@ use super::{
     auth::rights,
     deliveries, event_types, events, explain, extract,
     model::{ANY_KIND, MAX_REQUEUE_IDS, ProblemDetails},
-    overview, preview, publish, replay, stream,
+    overview, preview, publish, replay, shares, stream,
 };
 use crate::{
     ingest::cloudevents,
@@ -63,7 +63,7 @@ pub async fn discovery() -> Json<Value> {
             "json_depth": cloudevents::MAX_DEPTH,
             "page_rows": extract::page_size(Some(i64::MAX)),
             "requeue_ids": MAX_REQUEUE_IDS,
-            "streams": stream::MAX_STREAMS,
+            "streams": shares::STREAMS / 2,
         },
     }))
 }

@@ -49,7 +49,8 @@ fn row(api: &Api, identity: Identity, stats: &SubscriptionStats, now: Timestamp)
 /// With their states and counts, and with the held backlogs of deleted ones. Needs `list deliveries`.
 #[utoipa::path(get, path = "/v1/namespaces/{namespace}/subscriptions", responses((status = 200, description = "By name", body = Overview)))]
 pub async fn overview(State(api): Shared, allowed: Allowed<ListDeliveries>) -> Result<Json<Overview>> {
-    let (mut connection, scope, now) = (api.database.connect().await?, allowed.scope.as_deref(), Timestamp::now());
+    let (mut connection, scope, now) =
+        (allowed.database(&api).connect().await?, allowed.scope.as_deref(), Timestamp::now());
     let subscriptions = connection.scope(scope, None).await?;
     let subscription_stats = connection
         .subscription_stats(&subscriptions.iter().map(|subscription| subscription.id).collect::<Vec<_>>())
@@ -73,7 +74,7 @@ pub async fn get_subscription(
     allowed: Allowed<ListDeliveries>,
     Segments(path): Segments<SubscriptionPath>,
 ) -> Result<Json<SubscriptionDetail>> {
-    let mut connection = api.database.connect().await?;
+    let mut connection = allowed.database(&api).connect().await?;
     let subscription = path.find(&mut connection, allowed.namespace()).await?;
     let stats = connection.subscription_stats(&[subscription.id]).await?.pop();
     let stats = stats.ok_or_else(|| Problem::not_found("the operator has not stored this subscription yet"))?;

@@ -12,8 +12,8 @@ use super::{
 };
 use crate::{
     ingest::cloudevents,
-    resources::manifest,
-    sink::preview::{self, Preview},
+    resources::{Reason, manifest},
+    sink::preview::{self, Preview, PreviewError},
 };
 
 /// This limit is above the largest spec that the Kubernetes API server accepts in practice, and low enough that a
@@ -30,16 +30,25 @@ pub async fn preview(
     allowed: Allowed<ListDeliveries>,
     Input(body): Input<PreviewBody>,
 ) -> Result<Json<Preview>> {
-    if body.manifest.to_string().len() > MAX_MANIFEST {
+    if body.manifest.get().len() > MAX_MANIFEST {
         return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "the manifest is larger than 256 KiB"));
     }
-    let event = cloudevents::sample(allowed.namespace(), &body.event)?;
-    let preview = move || {
-        let manifest = match body.manifest {
-            Value::String(yaml) => manifest::subscriptions_in(&yaml)?.swap_remove(0),
-            object => object,
+    let (namespace, invalid) =
+        (allowed.namespace().to_owned(), |why| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, why));
+    let read = move || {
+        let event = cloudevents::sample(&namespace, &body.event)?;
+        let manifest = match serde_json::from_str(body.manifest.get()) {
+            Ok(Value::String(yaml)) => manifest::subscriptions_in(&yaml).map(|mut all| all.swap_remove(0)),
+            other => {
+                other.map_err(|error| Reason::InvalidSpec.because(format!("the manifest cannot be read: {error}")))
+            }
         };
-        preview::preview(&manifest, &event.namespace, &event)
+        Ok::<_, Problem>((manifest.and_then(|manifest| preview::read(&manifest, &namespace)).map_err(invalid)?, event))
     };
-    api.offload.run(preview).await.map(Json).map_err(|problem| Problem::new(StatusCode::UNPROCESSABLE_ENTITY, problem))
+    let (subscription, event) = api.shares.compute(&allowed.tenant, read).await?;
+    match preview::preview(subscription, &event, &allowed.tenant).await {
+        Ok(preview) => Ok(Json(preview)),
+        Err(PreviewError::Invalid(problem)) => Err(invalid(problem)),
+        Err(PreviewError::Unavailable(why)) => Err(why.into()),
+    }
 }

@@ -7,7 +7,7 @@ use axum::{
 };
 
 use super::model::ProblemDetails;
-use crate::{ingest::cloudevents::InputError, store};
+use crate::{ingest::cloudevents::InputError, sandbox::Unavailable, store};
 
 #[derive(Clone, Debug)]
 pub struct Problem {
@@ -67,6 +67,12 @@ impl From<InputError> for Problem {
             InputError::Unsupported(_) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
         };
         Self::new(status, refusal)
+    }
+}
+
+impl From<Unavailable> for Problem {
+    fn from(why: Unavailable) -> Self {
+        Self::unavailable(why)
     }
 }
 

@@ -19,6 +19,9 @@ use crate::{
     schema::registry::{Consequence, Stage},
 };
 
+/// A body up to this size is read in less time than it takes to hand it to another thread and back.
+const SMALL_BODY: usize = 32 << 10;
+
 #[derive(Default)]
 pub struct SkippedRecords(Family<[(&'static str, String); 1], Counter>);
 
@@ -55,13 +58,14 @@ pub async fn publish(
 ) -> Result<(StatusCode, Json<Published>)> {
     let PublishQuery { type_, subject, source, id, partitionkey, deliver_after } = query;
     let deliver_after = deliver_after.map(|text| cloudevents::parse_time("deliver_after", &text)).transpose()?;
-    let Body { headers, bytes, permit: _permit } = body;
-    let Inbound { mut events, skipped, cannot_be_refused } = crate::ingest::request::read(
-        allowed.namespace(),
-        &headers,
-        Plain { type_, subject, source, id, partition_key: partitionkey },
-        bytes,
-    )?;
+    let Body { headers, bytes, permit } = body;
+    let compares_data = headers.get(COMPARE_DATA).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"true"));
+    let (plain, is_large) =
+        (Plain { type_, subject, source, id, partition_key: partitionkey }, bytes.len() > SMALL_BODY);
+    let namespace = allowed.tenant.namespace.clone();
+    let read = move || crate::ingest::request::read(&namespace, &headers, plain, bytes);
+    let Inbound { mut events, skipped, cannot_be_refused } =
+        if is_large { api.shares.compute(&allowed.tenant, read).await } else { read() }?;
     if let Some(first) = skipped.first() {
         tracing::warn!(namespace = allowed.namespace(), skipped = skipped.len(), "of a bucket notification, {first}");
         api.skipped_records
@@ -70,7 +74,7 @@ pub async fn publish(
             .inc_by(skipped.len() as u64);
     }
     let mut warnings = skipped;
-    for (place, objection) in api.schemas.check(&events, Stage::Publishing).await? {
+    for (place, objection) in api.schemas.check(&events, Stage::Publishing, &allowed.tenant).await? {
         let message =
             if events.len() > 1 { cloudevents::in_batch(place, &objection.message) } else { objection.message };
         match objection.consequence {
@@ -83,7 +87,6 @@ pub async fn publish(
     }
     events.iter_mut().for_each(|event| event.deliver_after = deliver_after);
     let ids = events.iter().map(|event| event.id.clone()).collect();
-    let compares_data = headers.get(COMPARE_DATA).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"true"));
-    api.committer.publish(Batch { events, compares_data, cannot_be_refused }).await?;
+    api.committer.publish(&allowed.tenant, Batch { events, compares_data, cannot_be_refused, _memory: permit }).await?;
     Ok((StatusCode::ACCEPTED, Json(Published { ids, warnings, compared_data: compares_data })))
 }

@@ -1,6 +1,6 @@
 //! Handles replay, which queues a subscription's deliveries of retained events again.
 
-use std::{ops::Range, sync::Arc};
+use std::ops::Range;
 
 use axum::{Json, extract::State};
 use jiff::Timestamp;
@@ -16,12 +16,10 @@ use super::{
 };
 use crate::{
     event::Event,
-    filter::selection::{Candidate, Filter},
-    runtime::{
-        batch,
-        offload::{self, Offload},
-    },
-    store::{Database, routing::NewDeliveries},
+    filter::{Filter, answers::Answers},
+    runtime::batch,
+    share::{Permit, Tenant},
+    store::{Database, consents::Consents, routing::NewDeliveries},
 };
 
 const PAGE: usize = 500;
@@ -31,7 +29,8 @@ const CHUNK_BYTES: usize = 1 << 20;
 /// Replay events
 ///
 /// Queues the retained events of a time range that the subscription's present filter matches, with their `webhook-id`s
-/// unchanged, and without order or dampening. Needs `update deliveries`.
+/// unchanged, and without order or dampening. Of another namespace, it takes only what was published while that one
+/// shared its events. Needs `update deliveries`.
 #[utoipa::path(post, path = "/v1/namespaces/{namespace}/{kind}/{name}/replay", request_body = ReplayRequest, responses((status = 200, description = "How many", body = Replayed)))]
 pub async fn replay(
     State(api): Shared,
@@ -44,20 +43,26 @@ pub async fn replay(
     if range.is_empty() {
         return Err(Problem::bad_request("since must be before until"));
     }
-    let mut connection = api.database.connect().await?;
+    let _permit = api.shares.readers.take(&allowed.tenant, 1).await;
+    let mut connection = allowed.database(&api).connect().await?;
     let subscription = path.find(&mut connection, allowed.namespace()).await?;
     let selection = selection_of(&mut connection, &subscription).await?;
     let seqs = connection.seq_before(since).await?..connection.journal_head().await?;
-    let database = api.database.in_epoch(connection.epoch());
+    let consents = connection.consents(allowed.namespace()).await?;
+    let database = allowed.database(&api).in_epoch(connection.epoch());
     drop(connection);
-    let filter = offload::blocking(move || Filter::compile(&selection)).await.map_err(Problem::conflict)?;
+    if let Some((_, problem)) = Filter::check(&selection, &allowed.tenant).await? {
+        return Err(Problem::conflict(problem));
+    }
     let replay = Replay {
         database,
         subscription: subscription.id,
-        filter: Arc::new(filter),
+        filter: Filter::compile(&selection),
+        consents,
         range,
         is_dry: request.dry_run,
-        offload: Offload::default(),
+        tenant: allowed.tenant,
+        _permit,
     };
     run_detached(replay.run(seqs)).await.map(|replayed| Json(Replayed { replayed }))
 }
@@ -65,10 +70,12 @@ pub async fn replay(
 struct Replay {
     database: Database,
     subscription: i64,
-    filter: Arc<Filter>,
+    filter: Filter,
+    consents: Consents,
     range: Range<Timestamp>,
     is_dry: bool,
-    offload: Offload,
+    tenant: Tenant,
+    _permit: Permit,
 }
 
 impl Replay {
@@ -85,7 +92,9 @@ impl Replay {
                 connection.events_without_data(&entries.iter().map(|entry| entry.event).collect::<Vec<_>>()).await?;
             drop(connection);
             events.retain(|event| {
-                self.range.contains(&event.created_at) && self.filter.considers(&event.namespace, &event.type_)
+                self.range.contains(&event.created_at)
+                    && self.consents.cover(event)
+                    && self.filter.considers(&event.namespace, &event.type_)
             });
             events.sort_unstable_by_key(|event| event.number);
             while !events.is_empty() {
@@ -105,19 +114,11 @@ impl Replay {
                 .await?;
         }
         let subscription = self.subscription;
-        let (mut deliveries, mut left) = (NewDeliveries::repeats(), events.into_iter());
-        while left.len() > 0 {
-            let filter = self.filter.clone();
-            let choose = move |event: Event| {
-                let candidate = Candidate::new(&event);
-                let lanes = filter.choose(&candidate, &filter.full_budget(&candidate)).lanes;
-                let lanes: Vec<String> = lanes.into_iter().map(str::to_owned).collect();
-                drop(candidate);
-                Some((event, lanes))
-            };
-            for (event, lanes) in self.offload.slice(&mut left, choose).await {
-                lanes.iter().for_each(|lane| deliveries.push(subscription, None, lane, &event));
-            }
+        let tasks: Vec<_> = events.iter().flat_map(|event| self.filter.tasks(event)).collect();
+        let (answers, mut deliveries) = (Answers::to(&self.tenant, &tasks).await?, NewDeliveries::repeats());
+        for event in &events {
+            let lanes = self.filter.choose(event, &answers).lanes;
+            lanes.iter().for_each(|lane| deliveries.push(subscription, None, lane, event));
         }
         if !self.is_dry {
             let mut connection = self.database.connect().await?;

@@ -6,7 +6,6 @@
 
 use std::{
     convert::Infallible,
-    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -19,7 +18,7 @@ use axum::{
 };
 use bytes::Bytes;
 use tokio::{
-    sync::{Semaphore, mpsc, watch},
+    sync::{mpsc, watch},
     time::{interval_at, sleep, timeout},
 };
 
@@ -33,33 +32,28 @@ use super::{
 };
 use crate::{
     event::json,
-    filter::selection::EVERY_NAMESPACE,
     runtime::retrier::{Retrier, poll_interval},
+    server::SLOW_READER,
+    share::{Tenant, with_permit},
     store::Database,
 };
 
-pub const MAX_STREAMS: usize = 256;
-/// A client that reads nothing for this long is disconnected. It can reconnect and resume from its last id.
-pub const SLOW_READER: Duration = Duration::from_secs(30);
 const KEEPALIVE: Duration = Duration::from_secs(15);
 const RECHECK: Duration = Duration::from_secs(5);
 const PAGE: usize = 500;
 const PAGE_BYTES: usize = 128 << 10;
+/// The memory that is counted for the attributes of each event in a page.
+const ATTRIBUTE_BYTES: usize = 1 << 10;
 
 pub struct Streams {
     database: Database,
     /// The journal's latest seq. One task polls it for all streams, and only while at least one stream is open.
     head: watch::Sender<i64>,
-    permit: Arc<Semaphore>,
 }
 
 impl Streams {
     pub fn start(database: Database) -> Self {
-        let streams = Self {
-            database: database.clone(),
-            head: watch::Sender::new(0),
-            permit: Arc::new(Semaphore::new(MAX_STREAMS)),
-        };
+        let streams = Self { database: database.clone(), head: watch::Sender::new(0) };
         let head = streams.head.clone();
         tokio::spawn(async move {
             let (mut last_news, mut retrier) = (Instant::now(), Retrier::new("follow the journal"));
@@ -97,7 +91,7 @@ pub async fn stream(
     Params(query): Params<StreamQuery>,
     headers: HeaderMap,
 ) -> Result<Response> {
-    let event_query = EventQuery::new(query.types, query.source, query.subject, true)?;
+    let event_query = EventQuery::new(query.types, query.source, query.subject, true, &allowed.tenant)?;
     let last_id = headers
         .get("last-event-id")
         .filter(|id| !id.is_empty())
@@ -105,13 +99,10 @@ pub async fn stream(
     let resume = last_id
         .map(|id| id.ok_or(Problem::bad_request("Last-Event-ID must be an id that this stream has sent")))
         .transpose()?;
-    let permit = api
-        .streams
-        .permit
-        .clone()
-        .try_acquire_owned()
-        .map_err(|_| Problem::unavailable("this dispatcher has all the streams that it takes; try again"))?;
-    let head = api.streams.database.connect().await?.journal_head().await?;
+    let busy =
+        || Problem::unavailable("this dispatcher has all the streams that it takes for this namespace; try again");
+    let permit = api.shares.streams.try_take(&allowed.tenant, 1).ok_or_else(busy)?;
+    let head = api.streams.database.for_tenant(&allowed.tenant).connect().await?.journal_head().await?;
     let after = resume.or(query.since_seq).unwrap_or(head).clamp(0, head);
 
     let (sender, mut receiver) = mpsc::channel(1);
@@ -120,7 +111,7 @@ pub async fn stream(
     tokio::spawn(async move {
         let _permit = permit;
         tokio::select! {
-            _ = follow(&api, allowed.scope.as_deref().unwrap_or(EVERY_NAMESPACE), &event_query, after, &sender) => {}
+            _ = follow(&api, &allowed.tenant, &event_query, after, &sender) => {}
             () = while_allowed(&api, &allowed) => {}
             () = keep_alive(&sender) => {}
             () = sender.closed() => {}
@@ -166,24 +157,28 @@ async fn keep_alive(sender: &mpsc::Sender<Bytes>) {
 /// and makes the client reconnect.
 async fn follow(
     api: &Api,
-    namespace: &str,
+    tenant: &Tenant,
     event_query: &EventQuery,
     mut after: i64,
     sender: &mpsc::Sender<Bytes>,
 ) -> Option<Infallible> {
-    let (mut head, namespaces) = (api.streams.head.subscribe(), [namespace.to_owned()]);
+    let (mut head, namespaces) = (api.streams.head.subscribe(), [tenant.namespace.to_string()]);
+    let database = api.streams.database.for_tenant(tenant);
     loop {
         let permit = timeout(SLOW_READER, sender.reserve()).await.ok()?.ok()?;
         head.mark_unchanged();
-        let mut connection = api.streams.database.connect().await.ok()?;
-        let entries = connection.journal_after(after, &namespaces, PAGE).await.ok()?;
+        let reading = api.shares.readers.take(tenant, 1).await;
+        let entries = database.connect().await.ok()?.journal_after(after, &namespaces, PAGE).await.ok()?;
         if entries.is_empty() {
-            drop((connection, permit));
+            drop((reading, permit));
             head.changed().await.ok()?;
             continue;
         }
-        let (events, used) = event_query.load(&mut connection, &entries, PAGE, PAGE_BYTES).await.ok()?;
-        after = entries[used - 1].seq;
+        let chosen = event_query.choose(&database, &entries, PAGE, PAGE_BYTES).await.ok()?;
+        after = entries[chosen.used - 1].seq;
+        drop(reading);
+        let memory = api.shares.responses.take(tenant, chosen.bytes + chosen.entries.len() * ATTRIBUTE_BYTES).await;
+        let events = chosen.load(&database).await.ok()?;
         let mut chunk = Vec::new();
         for (seq, event) in events {
             // A message's data must be on one line. In JSON a raw line break can only be white space between values, so
@@ -194,7 +189,7 @@ async fn follow(
             chunk.extend(format!("id: {seq}\ndata: ").bytes().chain(line).chain(*b"\n\n"));
         }
         if !chunk.is_empty() {
-            permit.send(chunk.into());
+            permit.send(with_permit(chunk.into(), Box::new(memory)));
         }
     }
 }

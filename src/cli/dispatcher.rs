@@ -5,17 +5,19 @@ use std::{net::SocketAddr, path::PathBuf, sync::Arc};
 use anyhow::{anyhow, ensure};
 use hyper_util::client::proxy::matcher::Matcher;
 use prometheus_client::registry::Registry;
+use tokio::net::TcpListener;
 
 use super::{
     keys::KeyArgs,
     process::{self, ServerArgs},
 };
 use crate::{
-    api::{self, Listener, SkippedRecords, TlsFiles},
+    api::{self, SkippedRecords},
     cluster::NotReady,
     dispatch::{Config, Dispatcher, Retention},
     resources::Span,
     schema::registry::Schemas,
+    server::{Listener, Tls, TlsFiles},
     sink::{
         self, Network,
         egress::{Allowance, HostGlob, Policy, Range},
@@ -136,7 +138,7 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
                 readiness: readiness.clone(),
                 stop: stop.clone(),
             };
-            Some(tokio::spawn(api::serve(Listener::bind(address, tls).await?, config)))
+            Some(tokio::spawn(api::serve(listen(address, tls).await?, config)))
         }
         None => None,
     };
@@ -144,9 +146,16 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
     args.server.telemetry.serve_probes(&readiness, registry).await?;
     dispatcher.run(stop).await;
     if let Some(api) = api {
-        api.await??;
+        api.await?;
     }
     Ok(())
+}
+
+async fn listen(address: SocketAddr, files: Option<TlsFiles>) -> anyhow::Result<Listener> {
+    let tls = files.map(Tls::read).transpose()?;
+    let socket = TcpListener::bind(address).await.map_err(|error| anyhow!("--listen {address}: {error}"))?;
+    tracing::info!(address = %socket.local_addr()?, tls = tls.is_some(), "serving the API");
+    Ok(Listener { socket, tls, max_connections: api::MAX_CONNECTIONS })
 }
 
 fn api_url(text: &str) -> Result<url::Url, String> {

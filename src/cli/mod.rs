@@ -9,6 +9,7 @@ mod keys;
 mod migrate;
 mod operator;
 mod process;
+mod sandbox;
 mod signature;
 mod trial_secret;
 
@@ -51,6 +52,9 @@ enum Command {
     TrialSecret(trial_secret::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
+    /// Run filters, templates and schemas for the process that started this one
+    #[command(hide = true)]
+    Sandbox,
 }
 
 pub fn main() -> ExitCode {
@@ -66,6 +70,7 @@ pub fn main() -> ExitCode {
         Command::Import(args) => import::run(*args),
         Command::Sign(args) => signature::sign(*args),
         Command::Verify(args) => signature::verify(*args),
+        Command::Sandbox => sandbox::run(),
         Command::Migrate => block_on(migrate::run()),
         Command::Operator(args) => block_on(operator::run(*args)),
         Command::Dispatcher(args) => dispatcher::run(*args),
@@ -83,8 +88,8 @@ pub fn main() -> ExitCode {
 }
 
 fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    // Threads get a large stack because filters and templates recurse through data that may be 128 levels deep. The
-    // unused part of a stack costs no memory.
+    // Threads get a large stack because reading a manifest or a glob recurses as deeply as it is nested. The unused
+    // part of a stack costs no memory.
     let runtime = tokio::runtime::Builder::new_multi_thread().thread_stack_size(8 << 20).enable_all().build()?;
     let result = runtime.block_on(Box::pin(command));
     runtime.shutdown_background();

@@ -11,12 +11,13 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use serde_json::Value;
 
-pub use self::environment::{Environment, SecretHistory};
+pub use self::environment::{Environment, GeneratedSecret, SecretHistory, Source};
 use self::resolve::{Resolved, resolve};
 use crate::{
     filter::selection::Selection,
     resources::{DeletionPolicy, Identity, Problem, REQUEUE, RESUME, ROTATE, Reason, Spec, Status},
     runtime::offload,
+    sandbox::Unavailable,
     seal::{Keyring, UnsealError},
     sink,
     store::{
@@ -59,7 +60,8 @@ pub async fn declare<E: Environment>(
     environment: &E,
     declaration: &Declaration<'_>,
 ) -> Result<Outcome, E::Error> {
-    let (identity, mut connection) = (declaration.identity, database.connect().await?);
+    let (identity, database) = (declaration.identity, database.for_tenant(&declaration.identity.tenant()));
+    let mut connection = database.connect().await?;
     let stored = read_stored(&mut connection, declaration).await?;
     // The stored id is valid only in the epoch in which it was read.
     let (database, charset) = (database.in_epoch(connection.epoch()), connection.charset());
@@ -71,7 +73,7 @@ pub async fn declare<E: Environment>(
     let unsealed = unsealed.and_then(Result::ok);
     let previous = unsealed.as_ref().map(|unsealed| &unsealed.settings);
 
-    let edit = validate(&database, declaration).await?;
+    let edit = validate::<E::Error>(&database, declaration).await?;
     let is_newer = |stored: &&Stored| stored.may_be_newer && (is_sealed_by_newer || stored.unreadable.is_some());
     let is_unedited = |before: &SpecRow| (&before.uid, before.generation) == (&declaration.uid, declaration.generation);
     if let Some(stored) = stored.as_ref().filter(is_newer)
@@ -104,7 +106,14 @@ pub async fn declare<E: Environment>(
     };
 
     let mut is_revised = false;
-    if let Some(Resolved { settings, .. }) = &resolved {
+    if let Some(Resolved { settings, consents, is_rotation_pending, .. }) = &resolved {
+        for (source, since) in consents {
+            database.connect().await?.note_consent(&identity.namespace, source, *since).await?;
+        }
+        if *is_rotation_pending {
+            // The request stays open, so that it is carried out once that is possible.
+            row.acted.remove(ROTATE);
+        }
         if !unsealed.as_ref().is_some_and(|unsealed| unsealed.is_current && unsealed.settings == *settings) {
             row.sealed = Some(keyring.seal(identity, settings));
         }
@@ -126,13 +135,16 @@ pub async fn declare<E: Environment>(
                 Some((stored, resolved)) => environment.lost_edit_at(stored, &resolved.selection).await?,
                 None => None,
             };
+            let mut connection = database.connect().await?;
+            let consents = connection.consents(&identity.namespace).await?;
             let routing = resolved.as_ref().map(|resolved| Routing {
                 selection: &resolved.selection,
                 order_by: resolved.settings.spec.order_by(),
                 created_at: declaration.created_at,
+                consents: &consents,
                 lost_edit_at,
             });
-            let fingerprint = database.connect().await?.save(identity, &row, routing, is_revised).await?;
+            let fingerprint = connection.save(identity, &row, routing, is_revised).await?;
             tracing::info!(subscription = %identity, generation = row.generation, "synced");
             fingerprint
         }
@@ -168,20 +180,24 @@ async fn read_stored(
     }
 }
 
-async fn validate(database: &Database, declaration: &Declaration<'_>) -> store::Result<Result<Spec, Problem>> {
+async fn validate<Error: From<store::Error> + From<Unavailable>>(
+    database: &Database,
+    declaration: &Declaration<'_>,
+) -> Result<Result<Spec, Problem>, Error> {
     let (kind, spec) = (declaration.identity.kind, declaration.spec.clone());
     let check = move || {
         let spec = kind.decode_strictly(&spec).map_err(|why| Reason::InvalidSpec.because(format!("the spec {why}")))?;
         sink::check_spec(&spec).map(|()| spec)
     };
-    let spec = offload::blocking(check).await;
-    if let Ok(spec) = &spec
-        && !database.connect().await?.can_store(&Selection::of(spec, Vec::new())).await?
-    {
+    let spec = match offload::blocking(check).await {
+        Ok(spec) => spec,
+        Err(problem) => return Ok(Err(problem)),
+    };
+    if !database.connect().await?.can_store(&Selection::of(&spec, Vec::new())).await? {
         let why = "a filter or a channel has a NUL, or a character that the database's encoding lacks; remove it";
         return Ok(Err(Reason::InvalidFilter.because(why)));
     }
-    Ok(spec)
+    Ok(sink::check_programs(&spec, &declaration.identity.tenant()).await?.map(|()| spec))
 }
 
 /// Returns the resume, requeue and rotate annotations that have new values, and records those values in `acted`. For a
@@ -223,7 +239,10 @@ fn is_up_to_date(stored: &Stored, row: &SpecRow, resolved: Option<&Resolved>) ->
     let is_routed = |resolved: &Resolved| {
         stored.selection.as_ref() == Some(&resolved.selection) && stored.order_by == resolved.settings.spec.order_by()
     };
-    stored.is_intact && !stored.is_deleted && stored.row.as_ref() == Some(row) && resolved.is_none_or(is_routed)
+    stored.is_intact
+        && stored.deleted_at.is_none()
+        && stored.row.as_ref() == Some(row)
+        && resolved.is_none_or(is_routed)
 }
 
 #[cfg(test)]

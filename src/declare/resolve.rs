@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::{Environment, SecretHistory};
+use super::{Environment, GeneratedSecret, SecretHistory};
 use crate::{
     filter::selection::Selection,
     resources::{Identity, Problem, Reason, Spec, Status, generated_secret_name},
@@ -15,10 +15,13 @@ use crate::{
 pub struct Resolved {
     pub settings: Settings,
     pub selection: Selection,
+    /// The consents that the selection relies on, as in `Source`.
+    pub consents: Vec<(String, Timestamp)>,
     /// A problem that prevents all sending, such as a missing Secret.
     pub blocking: Option<Problem>,
     /// Something that the spec asks for and does not get, such as another namespace's events. Sending goes on.
     pub unmet: Option<Problem>,
+    pub is_rotation_pending: bool,
 }
 
 /// `previous` are the settings that are stored now. `has_generated` and `rotate` are as in `SecretHistory`.
@@ -30,15 +33,21 @@ pub async fn resolve<E: Environment>(
     has_generated: bool,
     rotate: Option<&str>,
 ) -> Result<Resolved, E::Error> {
-    let (namespaces, unmet) = environment.sources(&spec).await?;
+    let (sources, mut unmet) = environment.sources(&spec).await?;
+    let consents = sources.iter().filter_map(|source| source.consent.clone()).collect();
+    let namespaces = sources.into_iter().map(|source| source.namespace).collect();
     let (secrets, mut blocking) = environment.secrets(&spec).await?;
     let mut signing: SigningSecrets = previous.map(|previous| previous.signing.clone()).unwrap_or_default();
     let mut settings = Settings { spec, secrets, signing: SigningSecrets::default(), services: Vec::new() };
 
+    let mut is_rotation_pending = false;
     let secret = if settings.spec.generates_secret() {
         let history = SecretHistory { sealed: signing.generated.as_ref(), was_made: has_generated, rotate };
-        let secret = environment.generated_secret(history).await?;
-        secret.inspect(|secret| signing.generated = Some(secret.clone())).map(Some)
+        environment.generated_secret(history).await?.map(|GeneratedSecret { value, unrotated }| {
+            (unmet, signing.generated) = (unmet.take().or(unrotated.clone()), Some(value.clone()));
+            is_rotation_pending = unrotated.is_some();
+            Some(value)
+        })
     } else {
         settings.spec.signing_secret().map(|reference| settings.secret(reference).cloned()).transpose()
     };
@@ -57,7 +66,14 @@ pub async fn resolve<E: Environment>(
     if blocking.is_some() {
         settings.signing = signing;
     }
-    Ok(Resolved { selection: Selection::of(&settings.spec, namespaces), settings, blocking, unmet })
+    Ok(Resolved {
+        selection: Selection::of(&settings.spec, namespaces),
+        settings,
+        consents,
+        blocking,
+        unmet,
+        is_rotation_pending,
+    })
 }
 
 impl Resolved {

@@ -78,10 +78,17 @@ impl EventCache {
 
     /// Returns the deliveries' events, from the cache where possible. Events that are no longer retained are left out.
     pub async fn load(&self, database: &Database, deliveries: &[PendingDelivery]) -> store::Result<Events> {
+        // The connection comes first. Otherwise a lane of another namespace could wait for a read that this lane has
+        // promised, while this lane waits for its own namespace's turn at the database.
+        let is_all_known = {
+            let mut entries = lock(&self.0);
+            entries.evict(Instant::now());
+            deliveries.iter().all(|pending| entries.answers.contains_key(&pending.event))
+        };
+        let connection = if is_all_known { None } else { Some(database.connect().await?) };
         let (mut shared, mut own) = (Vec::new(), Vec::new());
         let sender = {
             let (mut entries, now) = (lock(&self.0), Instant::now());
-            entries.evict(now);
             for pending in deliveries {
                 match entries.answers.get(&pending.event) {
                     Some(answer) => shared.push((pending.event, answer.clone())),
@@ -90,7 +97,11 @@ impl EventCache {
             }
             own.iter().all(|(_, size)| *size <= LARGEST).then(|| entries.promise(own.iter().copied(), now))
         };
-        let mut events = read(database, own.into_iter().map(|(number, _)| number).collect()).await?;
+        let numbers: Vec<i64> = own.into_iter().map(|(number, _)| number).collect();
+        let mut events = match connection.filter(|_| !numbers.is_empty()) {
+            Some(mut connection) => by_number(connection.events(&numbers).await?),
+            None => read(database, numbers).await?,
+        };
         if let Some(sender) = sender {
             sender.send(Arc::new(events.clone())).ok();
         }

@@ -16,6 +16,7 @@ mod memory;
 mod metrics;
 mod prune;
 mod rebalance;
+mod requests;
 mod route;
 mod session;
 mod status;
@@ -29,7 +30,9 @@ use tokio::sync::{Notify, watch};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 pub use self::prune::Retention;
-use self::{lane::FlushDelay, leases::LeaseTable, memory::Memory, metrics::Metrics, storage::Storage};
+use self::{
+    lane::FlushDelay, leases::LeaseTable, memory::Memory, metrics::Metrics, requests::Requests, storage::Storage,
+};
 use crate::{
     cluster::{Cluster, NotReady},
     schema::registry::Schemas,
@@ -60,6 +63,7 @@ pub struct Dispatcher {
     storage: Storage,
     leases: Arc<LeaseTable>,
     memory: Memory,
+    requests: Requests,
     flush_delay: FlushDelay,
     routed: watch::Sender<feed::Routed>,
     /// Wakes the feed when the router comes across a change that it did not make itself.
@@ -75,6 +79,7 @@ impl Dispatcher {
             storage: Storage::new(config.database.clone()),
             leases,
             memory: Memory::new(),
+            requests: Requests::new(),
             flush_delay: FlushDelay::default(),
             routed: watch::Sender::default(),
             news: Notify::new(),

@@ -5,12 +5,13 @@ use std::{collections::HashMap, sync::Arc};
 use tokio::task::{self, JoinSet};
 use uuid::Uuid;
 
-use super::{Dispatcher, session::Session, worker};
+use super::{Dispatcher, route::CatchUp, session::Session, worker};
 use crate::{runtime::retrier::Retrier, store};
 
 struct Rebalancer<'a> {
     dispatcher: &'a Arc<Dispatcher>,
     session: &'a Session,
+    catch_up: Arc<CatchUp>,
     workers: JoinSet<()>,
     subscriptions: HashMap<task::Id, i64>,
     /// The replicas that the present share was worked out for.
@@ -25,6 +26,7 @@ pub async fn hold(dispatcher: &Arc<Dispatcher>, session: &Session) {
     let mut rebalancer = Rebalancer {
         dispatcher,
         session,
+        catch_up: CatchUp::new(session.storage.deliveries.clone()),
         workers: JoinSet::new(),
         subscriptions: HashMap::new(),
         peers: Vec::new(),
@@ -89,7 +91,8 @@ impl Rebalancer<'_> {
                     continue;
                 }
                 let leased = dispatcher.leases.add(lease);
-                let task = self.workers.spawn(worker::run(dispatcher.clone(), session.storage.clone(), leased));
+                let worker = worker::run(dispatcher.clone(), session.storage.clone(), self.catch_up.clone(), leased);
+                let task = self.workers.spawn(worker);
                 self.subscriptions.insert(task.id(), subscription);
             }
             (self.peers, self.has_unowned) = (peers, false);

@@ -16,7 +16,7 @@ use super::{
     Dispatcher,
     lane::{self, LaneConfig, WorkerContext},
     leases::LeasedSubscription,
-    route,
+    route::{self, CatchUp},
     storage::Storage,
 };
 use crate::{
@@ -41,6 +41,7 @@ struct Worker {
     config: watch::Sender<Option<Arc<LaneConfig>>>,
     lanes: JoinSet<String>,
     lane_stops: HashMap<String, CancellationToken>,
+    catch_up_groups: Arc<CatchUp>,
     catch_up: JoinSet<()>,
     is_first_reading: bool,
     /// Whether the subscription has had nothing to send so far. The worker then keeps no sink and no lane, which
@@ -49,19 +50,26 @@ struct Worker {
 }
 
 /// Runs the worker until it has been stopped and every result is recorded, or until the lease turns out to be lost.
-pub async fn run(dispatcher: Arc<Dispatcher>, storage: Arc<Storage>, leased: Arc<LeasedSubscription>) {
+pub async fn run(
+    dispatcher: Arc<Dispatcher>,
+    storage: Arc<Storage>,
+    groups: Arc<CatchUp>,
+    leased: Arc<LeasedSubscription>,
+) {
     let (mut keys, mut queued) = (dispatcher.config.keys.clone(), leased.queued.subscribe());
     let mut worker = Worker {
         context: Arc::new(WorkerContext {
             dispatcher,
             storage,
             leased: leased.clone(),
+            tenant: leased.lease.identity.tenant(),
             failed_in_a_row: AtomicI32::new(0),
         }),
         opened: None,
         config: watch::Sender::new(None),
         lanes: JoinSet::new(),
         lane_stops: HashMap::new(),
+        catch_up_groups: groups,
         catch_up: JoinSet::new(),
         is_first_reading: true,
         is_dormant: false,
@@ -107,19 +115,19 @@ impl Worker {
     /// Reads the subscription's rows again, and updates its sink and lanes to match. Stops the worker if the lease is
     /// lost.
     async fn reread(&mut self, keyring: &Keyring) -> store::Result<()> {
-        let WorkerContext { dispatcher, storage, leased, failed_in_a_row } = &*self.context.clone();
-        let mut connection = storage.deliveries.connect().await?;
-        let Some(assignment) = connection.assignment(&leased.lease).await? else {
+        let WorkerContext { dispatcher, storage, leased, tenant, failed_in_a_row } = &*self.context.clone();
+        let database = storage.deliveries.for_tenant(tenant);
+        let Some(assignment) = database.connect().await?.assignment(&leased.lease).await? else {
             leased.stop.cancel();
             return Ok(());
         };
         let mut obstacle = self.open(&assignment, keyring).err();
         // The router marks a subscription as behind if it cannot read its filter, so that may be the reason here.
         if assignment.is_behind && obstacle.is_none() {
-            obstacle = route::why_unreadable(&mut connection, leased.lease.subscription).await?;
+            obstacle = route::why_unreadable(&database, tenant, leased.lease.subscription).await?;
         }
         if obstacle != assignment.obstacle {
-            connection.set_obstacle(&leased.lease, obstacle.as_deref()).await?;
+            database.connect().await?.set_obstacle(&leased.lease, obstacle.as_deref()).await?;
         }
         // Suspension resets the count of consecutive failures, so that a resumed subscription starts from zero.
         if std::mem::take(&mut self.is_first_reading) || assignment.is_suspended {
@@ -127,7 +135,7 @@ impl Worker {
                 .store(if assignment.is_suspended { 0 } else { assignment.failed_in_a_row }, Ordering::Relaxed);
         }
         if assignment.is_behind && self.catch_up.is_empty() {
-            self.catch_up.spawn(route::catch_up(storage.deliveries.clone(), leased.lease.subscription));
+            self.catch_up.spawn(self.catch_up_groups.clone().run(tenant.clone(), leased.lease.subscription));
         }
 
         let sends = obstacle.is_none() && !assignment.is_suspended && !assignment.is_held;
@@ -170,11 +178,18 @@ impl Worker {
     /// Routes orphaned deliveries again. While the lane of a removed channel is still stopping, it may have a request
     /// in flight, so this does nothing and leaves the work to a later call.
     async fn reroute(&self, with_failed: bool) -> store::Result<()> {
-        let WorkerContext { dispatcher, storage, leased, .. } = &*self.context;
+        let WorkerContext { dispatcher, storage, leased, tenant, .. } = &*self.context;
         if let Some(spec) =
             self.spec_with_channels().filter(|_| !self.lane_stops.values().any(CancellationToken::is_cancelled))
         {
-            route::reroute(&storage.deliveries, leased.lease.subscription, spec, with_failed).await?;
+            route::reroute(
+                &storage.deliveries.for_tenant(tenant),
+                tenant,
+                leased.lease.subscription,
+                spec,
+                with_failed,
+            )
+            .await?;
             dispatcher.leases.mark_stale(leased.lease.subscription);
         }
         Ok(())

@@ -2,10 +2,8 @@
 
 use std::{borrow::Cow, collections::HashMap};
 
-use serde::Deserialize;
-use serde_json::{Value, value::RawValue};
-
-use crate::runtime::budget::Budget;
+use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::value::RawValue;
 
 pub const MAX_DEPTH: usize = 128;
 
@@ -16,28 +14,26 @@ pub enum EvalError {
     TooDeep,
     #[error("the data has a number out of range or half of a surrogate pair")]
     Unreadable,
-    #[error("the filter needs too much processor time; simplify it")]
-    TooCostly,
     #[error("{0}")]
     Cel(String),
 }
 
-/// Returns the data as raw JSON, after checking that it is shallow enough to be processed recursively.
-pub fn checked(data: &[u8]) -> Result<&RawValue, EvalError> {
+/// Parses the data into `T`, after checking that it is shallow enough to be processed recursively.
+pub fn parse<T: DeserializeOwned>(data: &[u8]) -> Result<T, EvalError> {
     if is_deeper_than(data, MAX_DEPTH) {
         return Err(EvalError::TooDeep);
     }
-    serde_json::from_slice(data).map_err(|_| EvalError::Unreadable)
-}
-
-pub fn parse(data: &[u8]) -> Result<Value, EvalError> {
-    let mut deserializer = serde_json::Deserializer::from_str(checked(data)?.get());
-    // serde_json's recursion limit is one level below `MAX_DEPTH`, which `checked` has already enforced.
+    let mut deserializer = serde_json::Deserializer::from_slice(data);
+    // serde_json's own recursion limit is one level below `MAX_DEPTH`.
     deserializer.disable_recursion_limit();
-    Value::deserialize(&mut deserializer).map_err(|_| EvalError::Unreadable)
+    T::deserialize(&mut deserializer).map_err(|_| EvalError::Unreadable)
 }
 
 pub fn is_deeper_than(json: &[u8], limit: usize) -> bool {
+    // Counting is several times faster than lexing, and most data has too few brackets to need more.
+    if json.iter().filter(|byte| matches!(byte, b'[' | b'{')).count() <= limit {
+        return false;
+    }
     let mut lexer = JsonLexer::default();
     let mut depth: usize = 0;
     json.iter().any(|&byte| {
@@ -72,19 +68,12 @@ impl JsonLexer {
 }
 
 /// Whether `test` holds for the text of any scalar at the path. It reads the raw JSON, so `1.50` stays `1.50`.
-pub fn any_at(
-    json: &RawValue,
-    path: &[String],
-    budget: &Budget,
-    test: &impl Fn(&str) -> bool,
-) -> Result<bool, EvalError> {
+pub fn any_at(json: &RawValue, path: &[String], test: &impl Fn(&str) -> bool) -> Result<bool, EvalError> {
     let text = json.get();
     match (text.as_bytes().first(), path.split_first()) {
         (Some(b'['), _) => {
             for element in read::<Vec<&RawValue>>(text)? {
-                if budget.is_spent() {
-                    return Err(EvalError::TooCostly);
-                } else if any_at(element, path, budget, test)? {
+                if any_at(element, path, test)? {
                     return Ok(true);
                 }
             }
@@ -92,7 +81,7 @@ pub fn any_at(
         }
         (Some(b'{'), Some((key, rest))) => read::<HashMap<Cow<str>, &RawValue>>(text)?
             .get(key.as_str())
-            .map_or(Ok(false), |member| any_at(member, rest, budget, test)),
+            .map_or(Ok(false), |member| any_at(member, rest, test)),
         (Some(b'{' | b'n'), None) | (_, Some(_)) => Ok(false),
         (Some(b'"'), None) => Ok(test(&read::<String>(text)?)),
         (_, None) => Ok(test(text)),
@@ -106,6 +95,10 @@ fn read<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, EvalError> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn parse(data: &[u8]) -> Result<serde_json::Value, EvalError> {
+        super::parse(data)
+    }
 
     #[test]
     fn the_depth_limit_is_exact_and_ignores_strings() {

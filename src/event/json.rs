@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use serde_json::Value;
+use serde_json::{Value, value::RawValue};
 
 use super::{Attributes, Event};
 
@@ -44,4 +44,11 @@ pub fn with_member(mut object: Vec<u8>, name: &str, json: &[u8]) -> Vec<u8> {
         object.extend_from_slice(part);
     }
     object
+}
+
+/// Parses a value that ought to be small, such as an attribute. A large array or object gives None, because parsed it
+/// would take up to fifty times its size.
+pub fn small_value(json: &RawValue) -> Option<Value> {
+    let is_large = json.get().len() > 64 << 10 && json.get().starts_with(['[', '{']);
+    if is_large { None } else { serde_json::from_str(json.get()).ok() }
 }

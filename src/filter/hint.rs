@@ -1,6 +1,6 @@
 //! Finds type globs that match no known type, since a typo in a glob would otherwise go unnoticed.
 
-use super::glob::GlobList;
+use super::simple_glob::SimpleGlob;
 use crate::{event::OWN_PREFIX, text};
 
 const OWN_TYPES: [&str; 6] = [
@@ -12,6 +12,7 @@ const OWN_TYPES: [&str; 6] = [
     "outboxd.test",
 ];
 const MOST_NAMED: usize = 3;
+const LONGEST_COMPARED: usize = 100;
 
 /// Returns a hint that names the globs that match nothing, if there are any. `known` are the types that are declared or
 /// have been seen.
@@ -19,7 +20,8 @@ pub fn about(globs: &[String], known: &[&str]) -> Option<String> {
     let mut unmatched = globs.iter().filter_map(|glob| {
         let is_own = glob.starts_with(OWN_PREFIX);
         let types = || if is_own { &OWN_TYPES } else { known }.iter().filter(|it| it.starts_with(OWN_PREFIX) == is_own);
-        let compiled = GlobList::compile([glob]).ok().filter(|_| glob != "*")?;
+        // A glob that is not simple is named only if even its literal start matches nothing.
+        let compiled = (glob != "*").then(|| SimpleGlob::covering(glob))?;
         (!types().any(|type_| compiled.matches(type_))).then(|| (glob, types().copied().collect::<Vec<&str>>()))
     });
     let named: Vec<String> = (unmatched.by_ref().take(MOST_NAMED))
@@ -36,6 +38,10 @@ pub fn about(globs: &[String], known: &[&str]) -> Option<String> {
 
 fn nearest<'a>(glob: &str, types: &[&'a str]) -> Option<&'a str> {
     let stem = glob.trim_end_matches('*').to_lowercase();
+    // A distance costs the product of the lengths, so a long glob gets no suggestion.
+    if stem.len() > LONGEST_COMPARED {
+        return None;
+    }
     let distance = |type_: &str| {
         let compared = if stem.len() < glob.len() { text::cut(type_, stem.len()) } else { type_ }.to_lowercase();
         let distance = strsim::osa_distance(&stem, &compared);

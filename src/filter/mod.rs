@@ -1,8 +1,18 @@
-//! Decides which events a subscription wants. Nothing here does I/O.
+//! Decides which events a subscription wants.
+//!
+//! An entry of `matches` that only has simple globs is decided on the spot. Any other is a program for the sandbox.
+//! `entry.rs` tells the two apart, `test.rs` is what runs in the sandbox, and `answers.rs` collects what it says.
 
+pub mod answers;
 mod cel;
+mod compiled;
 pub mod dampen;
+pub mod entry;
 pub mod glob;
 pub mod hint;
 pub mod selection;
+mod simple_glob;
+pub mod test;
 pub mod timeline;
+
+pub use self::compiled::{Choice, Filter};

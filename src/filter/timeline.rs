@@ -46,6 +46,7 @@ pub struct Period {
 }
 
 /// The current state of routing, read while holding the `outbox.turn` lock.
+#[derive(Clone)]
 pub struct RoutingState {
     pub boundary: Boundary,
     pub head: i64,

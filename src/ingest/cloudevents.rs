@@ -195,9 +195,12 @@ fn unchecked(namespace: &str, json: &RawValue, defaults: &[(&str, &str)]) -> Res
     })?;
     let (data, encoded) =
         (members.remove("data"), members.remove("data_base64").filter(|encoded| encoded.get() != "null"));
-    let given = members
-        .into_iter()
-        .map(|(name, value)| (name, serde_json::from_str(value.get()).unwrap_or_else(|_| Value::Array(Vec::new()))));
+    if members.values().map(|value| value.get().len()).sum::<usize>() > MAX_DATA {
+        return Err(TooLarge("the CloudEvent's attributes are larger than 1 MiB".to_owned()));
+    }
+    // An array stands in for what cannot be read, and is refused below with the attribute's name.
+    let read = |value| crate::event::json::small_value(value).unwrap_or(Value::Array(Vec::new()));
+    let given = members.into_iter().map(|(name, value)| (name, read(value)));
     let attributes = defaults.iter().map(|(name, value)| ((*name).to_owned(), (*value).into())).chain(given);
     let (event, content_type) = with_attributes(namespace, attributes)?;
     let (content_type, string) =

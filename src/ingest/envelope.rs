@@ -38,7 +38,7 @@ impl<'a> Object<'a> {
     }
 
     fn value(&self, name: &str) -> Value {
-        self.raw(name).and_then(|json| serde_json::from_str(json.get()).ok()).unwrap_or_default()
+        self.raw(name).and_then(crate::event::json::small_value).unwrap_or_default()
     }
 
     /// A string that is not empty, or a number as text.

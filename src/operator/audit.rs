@@ -67,6 +67,7 @@ async fn sweep(operator: &Operator, row: Listed) -> Result<(), Error> {
     operator.references.forget(&row.identity);
     operator.hints.forget(&row.identity);
     lock(&operator.fingerprints).remove(&row.identity);
+    lock(&operator.failures).remove(&row.identity);
     if let Some(policy) =
         operator.config.database.connect().await?.apply_deletion_policy(&row.identity, row.uid.as_deref()).await?
     {

@@ -7,20 +7,21 @@ use kube::{
     api::DynamicObject,
     runtime::{
         Controller, Predicate, WatchStreamExt,
-        controller::{self, Action},
+        controller::Action,
         predicates,
         reflector::{ObjectRef, Store, store::Writer},
         watcher,
     },
 };
 
-use super::{Operator, reconcile::reconcile};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Error, Operator, reconcile::reconcile};
 use crate::{
     cluster::{self, Cluster, Scope},
     resources::{Identity, Kind},
 };
 
-const CONCURRENCY: u16 = 16;
 const AFTER_ERROR: Duration = Duration::from_secs(2);
 
 type Key = ObjectRef<DynamicObject>;
@@ -102,11 +103,11 @@ pub async fn run(operator: &Arc<Operator>, inputs: ControllerInputs) {
             .predicate_filter(predicates::generation.combine(predicates::annotations), Default::default());
         Controller::for_stream_with(changes, watched.store.clone(), kind.api_resource())
             .reconcile_on(triggered)
-            .with_config(controller::Config::default().concurrency(CONCURRENCY))
             .run(
                 move |object, operator: Arc<Operator>| async move {
-                    let reconciled = operator.metrics.count(kind, Box::pin(reconcile(&operator, kind, &object))).await;
-                    reconciled.map(|()| Action::await_change())
+                    // The controller polls all its reconciles whenever one wakes, which is cheap only for a task's handle.
+                    let task = AbortOnDropHandle::new(tokio::spawn(reconcile_in_turn(operator, kind, object)));
+                    task.await?.map(|()| Action::await_change())
                 },
                 move |object, error, _| {
                     tracing::warn!(subscription = %cluster::identity_of(kind, &object), %error, "could not reconcile; trying again");
@@ -117,4 +118,13 @@ pub async fn run(operator: &Arc<Operator>, inputs: ControllerInputs) {
             .for_each(|_| future::ready(()))
     });
     future::join_all(controllers).await;
+}
+
+/// The controllers start any number of reconciles, and these wait here, where namespaces take turns.
+async fn reconcile_in_turn(operator: Arc<Operator>, kind: Kind, object: Arc<DynamicObject>) -> Result<(), Error> {
+    let identity = cluster::identity_of(kind, &object);
+    let _permit = operator.reconciles.take(&identity.tenant(), 1).await;
+    // The resource may have been edited or deleted during the wait.
+    let Some(object) = operator.controllers.get(&identity) else { return Ok(()) };
+    operator.metrics.count(kind, Box::pin(reconcile(&operator, kind, &object))).await
 }

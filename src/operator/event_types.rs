@@ -1,6 +1,10 @@
 //! Keeps `outbox.event_types` equal to the cluster's EventTypes. They are few, so each pass looks at all of them.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use futures::{StreamExt, future};
 use jiff::Timestamp;
@@ -13,16 +17,16 @@ use kube::{
     },
 };
 use serde::Deserialize;
-use sha2::{Digest, Sha256};
 use tokio::sync::Notify;
-use uuid::Uuid;
 
-use super::{Error, MANAGER, Operator};
+use super::{
+    Error, MANAGER, Operator,
+    event_type_checks::{Checks, Claim},
+};
 use crate::{
     cluster::{self, Install},
-    resources::{EventType, EventTypeSpec, EventTypeStatus, Mismatch, Problem, READY, Reason, decode_strictly},
-    runtime::{offload::Offload, retrier::Retrier},
-    schema::check::Schema,
+    resources::{EventType, EventTypeStatus, Mismatch, Problem, READY, Reason},
+    runtime::retrier::Retrier,
     store::event_types::{CACHE_TTL, Version},
     text,
 };
@@ -32,21 +36,8 @@ const INTERVAL: Duration = Duration::from_secs(5);
 /// A namespace and an event type.
 type Key = (String, String);
 
-/// A valid spec.
-#[derive(Clone)]
-struct Valid {
-    type_: String,
-    json: Arc<str>,
-    digest: Uuid,
-}
-
-struct Claim {
-    object: Arc<DynamicObject>,
-    spec: Result<Valid, Problem>,
-}
-
 pub async fn run(operator: &Operator) {
-    let (cluster, changed) = (&operator.config.cluster, Notify::new());
+    let (cluster, changed) = (&operator.config.cluster, Arc::new(Notify::new()));
     let watch = |scope: &cluster::Scope| {
         let writer = Writer::new(EventType::api_resource());
         let events = cluster::watch(cluster.untyped(&EventType::api_resource(), scope.as_deref())).map(Ok);
@@ -55,48 +46,16 @@ pub async fn run(operator: &Operator) {
     let (stores, watches): (Vec<Store<DynamicObject>>, Vec<_>) = cluster.scopes.iter().map(watch).unzip();
     let sync = async {
         future::join_all(stores.iter().map(Store::wait_until_ready)).await;
-        let (mut checked, mut retrier) = (HashMap::new(), Retrier::new("sync the EventTypes"));
+        let (mut checks, mut retrier) = (Checks::new(changed.clone()), Retrier::new("sync the EventTypes"));
         loop {
-            let claims = check_all(stores.iter().flat_map(Store::state).collect(), &mut checked).await;
-            if let Err(error) = run_once(operator, claims).await {
+            let (claims, unchecked) = checks.update(stores.iter().flat_map(Store::state).collect());
+            if let Err(error) = run_once(operator, claims, &unchecked).await {
                 retrier.warn(error);
             }
             tokio::time::timeout(INTERVAL, changed.notified()).await.ok();
         }
     };
     future::join(future::join_all(watches), sync).await;
-}
-
-/// The validation results of the last pass, by uid and generation, so that an unchanged spec is not validated again.
-type Checked = HashMap<(Option<String>, Option<i64>), Result<Valid, Problem>>;
-
-/// Validates each EventType, reusing the results in `checked`, and returns them oldest first.
-async fn check_all(mut objects: Vec<Arc<DynamicObject>>, checked: &mut Checked) -> Vec<Claim> {
-    objects.sort_by_key(|object| (object.creation_timestamp(), object.name_any()));
-    let (mut before, mut claims, offload) = (std::mem::take(checked), Vec::new(), Offload::default());
-    for object in objects {
-        let (key, edited) = ((object.uid(), object.metadata.generation), object.clone());
-        let spec = match before.remove(&key) {
-            Some(spec) => spec,
-            None => offload.run(move || validate(&edited)).await,
-        };
-        checked.insert(key, spec.clone());
-        claims.push(Claim { object, spec });
-    }
-    claims
-}
-
-fn validate(object: &DynamicObject) -> Result<Valid, Problem> {
-    let spec = decode_strictly::<EventTypeSpec>(&object.data["spec"])
-        .map_err(|why| Reason::InvalidSpec.because(format!("the spec {why}")))?;
-    Schema::of(&spec)?;
-    let json = serde_json::json!(spec).to_string();
-    let digest = Sha256::new().chain_update(object.name_any()).chain_update(&json).finalize();
-    Ok(Valid {
-        type_: spec.type_,
-        json: json.into(),
-        digest: Uuid::from_bytes(std::array::from_fn(|index| digest[index])),
-    })
 }
 
 /// Decides which EventType defines each type: the one that is already stored for it, or else the oldest that claims it.
@@ -117,7 +76,8 @@ fn holders<'a>(claims: &'a [Claim], stored: &HashMap<Key, Version>) -> HashMap<K
     holders
 }
 
-async fn run_once(operator: &Operator, mut claims: Vec<Claim>) -> Result<(), Error> {
+/// The namespaces in `unchecked` have no claims in this pass, and their rows are left as they are.
+async fn run_once(operator: &Operator, mut claims: Vec<Claim>, unchecked: &HashSet<String>) -> Result<(), Error> {
     let mut connection = operator.config.database.connect().await?;
     if let Some(owner) = operator.other_owner(&mut connection).await? {
         let problem = Reason::DatabaseOwnedElsewhere.because(Install::why_not_ours(&owner));
@@ -135,8 +95,11 @@ async fn run_once(operator: &Operator, mut claims: Vec<Claim>) -> Result<(), Err
         }
     }
     let claims = &claims;
-    let rows =
-        connection.type_versions().await?.into_iter().filter(|row| operator.config.cluster.watches(&row.namespace));
+    let rows = connection
+        .type_versions()
+        .await?
+        .into_iter()
+        .filter(|row| operator.config.cluster.watches(&row.namespace) && !unchecked.contains(&row.namespace));
     let mut stored: HashMap<Key, Version> = rows.map(|row| ((row.namespace.clone(), row.type_.clone()), row)).collect();
     let (holders, mut has_changed) = (holders(claims, &stored), false);
     for (namespace, type_) in stored.keys().filter(|key| !holders.contains_key(key)) {

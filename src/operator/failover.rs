@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use kube::{ResourceExt, api::DynamicObject};
 
-use super::{Error, MANAGER, Operator, prepare};
+use super::{Error, MANAGER, Operator, prepare, service_checks::Scope};
 use crate::{
     cluster,
     filter::selection::Selection,
@@ -24,6 +24,8 @@ pub async fn run(operator: &Operator) {
         if std::mem::replace(&mut epoch, database.epoch()) != epoch {
             tracing::info!("the database has been restarted, failed over or restored; comparing it with the cluster");
             operator.audit_now.notify_one();
+            operator.consents_used.notify_one();
+            operator.service_checks.request(Scope::All);
         }
         match async { database.connect().await?.owner().await }.await {
             // The database is a copy from before an upgrade, so migrate it. A schema with no owner is left alone,
@@ -68,6 +70,8 @@ fn is_status_ahead(object: &DynamicObject, stored: &Stored, wanted: &Selection) 
     let has_lost_consent = says(Reason::Synced)
         && status.observed_generation == object.metadata.generation
         && stored.selection.as_ref().is_some_and(lacks_namespace);
-    let has_lost_spec = !says(Reason::DatabaseOwnedElsewhere) && status.observed_generation > Some(row.generation);
+    let has_lost_spec = !says(Reason::DatabaseOwnedElsewhere)
+        && !says(Reason::SyncFailing)
+        && status.observed_generation > Some(row.generation);
     object.uid().as_ref() == Some(&row.uid) && (has_lost_spec || has_lost_consent)
 }

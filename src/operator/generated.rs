@@ -11,7 +11,7 @@ use kube::{
 use super::lookup::{Lookup, value_of};
 use crate::{
     cluster::{self, Error, call},
-    declare::SecretHistory,
+    declare::{GeneratedSecret, SecretHistory},
     render::signing,
     resources::{Problem, Reason, SecretRef, generated_secret_name},
     seal::SecretValue,
@@ -61,15 +61,22 @@ pub async fn ensure(
     lookup: &Lookup<'_>,
     owner: &DynamicObject,
     mut history: SecretHistory<'_>,
-) -> Result<Result<SecretValue, Problem>, Error> {
+) -> Result<Result<GeneratedSecret, Problem>, Error> {
     let name = generated_secret_name(&lookup.identity.name);
     // The status remembers the secret too, in case the database has lost the subscription's row.
     history.was_made |= cluster::status_of(owner).signing_secret_name.as_ref() == Some(&name);
     let existing = lookup.secret(&name).await?;
+    let is_immutable = existing.as_ref().is_some_and(|secret| secret.immutable == Some(true));
+    let unrotated = history.rotate.take_if(|_| is_immutable).map(|_| {
+        Reason::SigningSecretConflict.because(format!(
+            "the Secret {name:?} is immutable, so requests are still signed with its value; delete it to finish the rotation"
+        ))
+    });
+    let generated = |value| Ok(GeneratedSecret { value, unrotated });
     let value = match plan(owner, existing.as_ref(), &history) {
         Ok(Plan::Restore(value)) => value,
         Ok(Plan::Generate) => SecretValue::new(signing::standard_secret(rand::random()).as_bytes()),
-        Ok(Plan::Use(value)) => return Ok(Ok(value)),
+        Ok(Plan::Use(value)) => return Ok(generated(value)),
         Err(problem) => return Ok(Err(problem)),
     };
 
@@ -98,6 +105,6 @@ pub async fn ensure(
         Err(error) if error.code() == Some(403) => {
             Ok(Err(Reason::SecretNotFound.because(format!("the Secret {name:?} could not be made: {error}"))))
         }
-        written => written.map(|_| Ok(value)),
+        written => written.map(|_| generated(value)),
     }
 }

@@ -2,19 +2,24 @@
 
 use std::collections::{HashMap, hash_map::Entry};
 
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1::{Namespace, Secret, Service};
-use kube::{Api, ResourceExt};
+use kube::ResourceExt;
 use url::Url;
 
-use super::{Operator, references::Reference};
+use super::{
+    Operator,
+    consent::{self, SHARE_WITH},
+    references::Reference,
+};
 use crate::{
-    cluster::{Error, call},
+    cluster::{Cluster, Error, call},
+    declare::Source,
     filter::selection::EVERY_NAMESPACE,
     resources::{Identity, Problem, Reason, SecretRef, Spec},
     seal::{LocalService, SecretValue},
 };
 
-const SHARE_WITH: &str = "outboxd.dev/share-with";
 /// The limit leaves room for a CA bundle of every public root, which is about a quarter of this size.
 const MAX_SECRET_BYTES: usize = 512 << 10;
 
@@ -49,25 +54,25 @@ impl Lookup<'_> {
     /// The Services of the subscription's own namespace that its URLs name.
     pub async fn services(&self, urls: &[Url]) -> Result<Vec<LocalService>, Error> {
         let (cluster, namespace) = (&self.operator.config.cluster, self.identity.namespace.as_str());
-        let mut services = Vec::new();
-        for host in urls.iter().filter_map(Url::domain) {
-            let Some(name) = ServiceName::parse(host, namespace, &cluster.domain) else { continue };
+        for name in urls.iter().filter_map(|url| ServiceName::parse(url.domain()?, namespace, &cluster.domain)) {
             self.operator.references.add(self.identity, Reference::to::<Service>(Some(namespace), name.service));
-            let service = call(cluster.api::<Service>(Some(namespace)).get_opt(name.service)).await?;
-            services.extend(service.and_then(|service| name.local_service(host, &service, &cluster.domain)));
         }
-        Ok(services)
+        local_services(cluster, namespace, urls, &mut HashMap::new()).await
     }
 
     /// Returns those of the namespaces that the spec asks for whose events the subscription is allowed to receive, and
     /// a problem if any is refused.
-    pub async fn sources(&self, spec: &Spec) -> Result<(Vec<String>, Option<Problem>), Error> {
+    pub async fn sources(&self, spec: &Spec) -> Result<(Vec<Source>, Option<Problem>), super::Error> {
         let own = &self.identity.namespace;
         let mut asked = spec.common().from_namespaces.clone().unwrap_or_else(|| vec![own.clone()]);
         asked.sort_unstable();
         asked.dedup();
         if self.operator.config.global_namespaces.contains(own) {
-            return Ok((asked, None));
+            let by_admin = |namespace: String| Source {
+                consent: (namespace != *own).then(|| (EVERY_NAMESPACE.to_owned(), Timestamp::UNIX_EPOCH)),
+                namespace,
+            };
+            return Ok((asked.into_iter().map(by_admin).collect(), None));
         }
         let (mut granted, mut problem) = (Vec::new(), None);
         for source in asked {
@@ -76,8 +81,10 @@ impl Lookup<'_> {
                     "only a global namespace may say *; an admin can make this one with --global-namespace {own}"
                 );
                 problem = Some(Reason::NamespaceNotShared.because(format!("spec.fromNamespaces: {fix}")));
-            } else if source == *own || self.is_shared(&source).await? {
-                granted.push(source);
+            } else if source == *own {
+                granted.push(Source { namespace: source, consent: None });
+            } else if let Some(since) = self.shared_since(&source).await? {
+                granted.push(Source { namespace: source.clone(), consent: Some((source, since)) });
             } else {
                 let fix = format!("its owner can consent with: kubectl annotate namespace {source} {SHARE_WITH}={own}");
                 problem.get_or_insert(
@@ -88,15 +95,38 @@ impl Lookup<'_> {
         Ok((granted, problem))
     }
 
-    async fn is_shared(&self, source: &str) -> Result<bool, Error> {
+    async fn shared_since(&self, source: &str) -> Result<Option<Timestamp>, super::Error> {
+        let (config, reader) = (&self.operator.config, &self.identity.namespace);
         self.operator.references.add(self.identity, Reference::to::<Namespace>(None, source));
-        let namespace =
-            call(Api::<Namespace>::all(self.operator.config.cluster.client.clone()).get_metadata_opt(source)).await?;
-        let list = namespace.as_ref().and_then(|namespace| namespace.annotations().get(SHARE_WITH));
-        Ok(list.is_some_and(|list| {
-            list.split(',').map(str::trim).any(|name| name == EVERY_NAMESPACE || name == self.identity.namespace)
-        }))
+        let since = consent::shared_since(&config.cluster, source, reader).await?;
+        if since.is_none() {
+            // `consent.rs` does the same, but the status must not say that a consent is gone before it has.
+            let mut connection = config.database.for_tenant(&self.identity.tenant()).connect().await?;
+            if connection.consents(reader).await?.is_in_force(source) {
+                connection.withdraw_consent(reader, source).await?;
+            }
+        }
+        Ok(since)
     }
+}
+
+/// The Services of `namespace` that the URLs name. `read` holds those of its Services that were fetched already.
+pub async fn local_services(
+    cluster: &Cluster,
+    namespace: &str,
+    urls: &[Url],
+    read: &mut HashMap<String, Option<Service>>,
+) -> Result<Vec<LocalService>, Error> {
+    let mut services = Vec::new();
+    for host in urls.iter().filter_map(Url::domain) {
+        let Some(name) = ServiceName::parse(host, namespace, &cluster.domain) else { continue };
+        let service = match read.entry(name.service.to_owned()) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(unknown) => unknown.insert(call(cluster.api(Some(namespace)).get_opt(name.service)).await?),
+        };
+        services.extend(service.as_ref().and_then(|service| name.local_service(host, service, &cluster.domain)));
+    }
+    Ok(services)
 }
 
 pub fn value_of(secret: Option<&Secret>, reference: &SecretRef) -> Result<SecretValue, Problem> {

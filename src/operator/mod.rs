@@ -1,7 +1,9 @@
 //! The operator: keeps `outbox.subscriptions` equal to what the cluster declares.
 
 mod audit;
+mod consent;
 mod controllers;
+mod event_type_checks;
 mod event_types;
 mod failover;
 mod generated;
@@ -11,6 +13,8 @@ mod lookup;
 mod metrics;
 mod reconcile;
 mod references;
+mod service_checks;
+mod services;
 mod watchdog;
 
 use std::{
@@ -22,17 +26,20 @@ use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 pub use self::metrics::Metrics;
-use self::{controllers::Controllers, hints::Hints, references::References};
+use self::{controllers::Controllers, hints::Hints, references::References, service_checks::ServiceChecks};
 use crate::{
     cluster::{self, Cluster, Events, Install},
     resources::Identity,
     runtime::{lock, retrier::Retrier},
+    sandbox,
     seal::Keyring,
+    share::{FairPool, Portion},
     store::{self, Database},
     telemetry::Readiness,
 };
 
 const MANAGER: &str = "outboxd-operator";
+const RECONCILES_AT_ONCE: usize = 32;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -40,6 +47,10 @@ pub enum Error {
     Store(#[from] store::Error),
     #[error("{0}")]
     Cluster(#[from] cluster::Error),
+    #[error("{0}")]
+    Sandbox(#[from] sandbox::Unavailable),
+    #[error("{0}")]
+    Crash(#[from] tokio::task::JoinError),
 }
 
 pub struct Config {
@@ -68,6 +79,12 @@ struct Operator {
     fingerprints: Mutex<HashMap<Identity, i64>>,
     /// Wakes the audit early, when a resource has been deleted or the database may have lost commits.
     audit_now: Notify,
+    /// Signals that a route has been stored on a consent which may have been withdrawn since it was read.
+    consents_used: Notify,
+    service_checks: ServiceChecks,
+    reconciles: FairPool,
+    /// How many reconciles in a row have failed, for the subscriptions whose last one did.
+    failures: Mutex<HashMap<Identity, u32>>,
 }
 
 pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: Arc<Metrics>, stop: CancellationToken) {
@@ -91,11 +108,17 @@ pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: A
             hints: Hints::default(),
             fingerprints: Mutex::default(),
             audit_now: Notify::new(),
+            consents_used: Notify::new(),
+            service_checks: ServiceChecks::default(),
+            reconciles: FairPool::new(RECONCILES_AT_ONCE, Portion::HALF),
+            failures: Mutex::default(),
         });
         let _term = metrics.begin_term();
         tokio::select! {
             () = controllers::run(&operator, triggers) => {}
             () = references::follow(&operator) => {}
+            () = consent::run(&operator) => {}
+            () = services::run(&operator) => {}
             () = audit::run(&operator) => {}
             () = failover::run(&operator) => {}
             () = event_types::run(&operator) => {}

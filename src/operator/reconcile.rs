@@ -1,15 +1,18 @@
 //! Declares one resource's subscription, and brings the operator's part of its status up to date.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
 
 use jiff::Timestamp;
 use kube::{ResourceExt, api::DynamicObject, runtime::events::EventType};
 use url::Url;
 
-use super::{Error, MANAGER, Operator, failover, generated, lock, lookup::Lookup};
+use super::{Error, MANAGER, Operator, failover, generated, lock, lookup::Lookup, service_checks::Scope};
 use crate::{
     cluster::{self, Install},
-    declare::{Declaration, Environment, Outcome, SecretHistory, declare},
+    declare::{Declaration, Environment, GeneratedSecret, Outcome, SecretHistory, Source, declare},
     filter::selection::Selection,
     resources::{Identity, Kind, Problem, READY, Reason, SecretRef, Spec, Status},
     seal::{LocalService, SecretValue},
@@ -17,8 +20,28 @@ use crate::{
     text,
 };
 
+/// After this many failures in a row, the status says that the resource is not in force.
+const FAILURES_TO_REPORT: u32 = 3;
+
 pub async fn reconcile(operator: &Operator, kind: Kind, object: &DynamicObject) -> Result<(), Error> {
-    let (identity, database) = (&cluster::identity_of(kind, object), &operator.config.database);
+    let identity = &cluster::identity_of(kind, object);
+    let Err(error) = sync(operator, identity, object).await else {
+        lock(&operator.failures).remove(identity);
+        return Ok(());
+    };
+    let failures = *lock(&operator.failures).entry(identity.clone()).and_modify(|count| *count += 1).or_insert(1);
+    if failures >= FAILURES_TO_REPORT {
+        let why = format!(
+            "the operator keeps failing to apply this resource, and what it applied last stays in force: {error}"
+        );
+        write_status(operator, identity, object, Some(Reason::SyncFailing.because(why)), cluster::status_of(object))
+            .await?;
+    }
+    Err(error)
+}
+
+async fn sync(operator: &Operator, identity: &Identity, object: &DynamicObject) -> Result<(), Error> {
+    let database = &operator.config.database.for_tenant(&identity.tenant());
     let other_owner = operator.other_owner(&mut database.connect().await?).await?;
     if let Some(owner) = other_owner {
         let problem = Reason::DatabaseOwnedElsewhere.because(Install::why_not_ours(&owner));
@@ -34,10 +57,17 @@ pub async fn reconcile(operator: &Operator, kind: Kind, object: &DynamicObject) 
     };
     // The lookups register again whatever the spec still refers to.
     operator.references.forget(identity);
-    let (keyring, resource) =
-        (operator.keys.borrow().clone(), Resource { lookup: Lookup { operator, identity }, object });
-    let Outcome { problem, mut status, selection, fingerprint } =
-        declare(database, &keyring, &resource, &declaration).await?;
+    let (keyring, (uses_consent, uses_services)) = (operator.keys.borrow().clone(), Default::default());
+    let resource = Resource { lookup: Lookup { operator, identity }, object, uses_consent, uses_services };
+    let outcome = declare(database, &keyring, &resource, &declaration).await;
+    // A consent or a Service may have gone between being looked up and being stored.
+    if resource.uses_consent.into_inner() {
+        operator.consents_used.notify_one();
+    }
+    if resource.uses_services.into_inner() {
+        operator.service_checks.request(Scope::Subscription(identity.namespace.clone(), identity.name.clone()));
+    }
+    let Outcome { problem, mut status, selection, fingerprint } = outcome?;
     lock(&operator.fingerprints).insert(identity.clone(), fingerprint);
     if let Some(selection) = selection {
         status.hint = operator.hints.about(identity, &selection).await;
@@ -49,25 +79,31 @@ pub async fn reconcile(operator: &Operator, kind: Kind, object: &DynamicObject) 
 struct Resource<'a> {
     lookup: Lookup<'a>,
     object: &'a DynamicObject,
+    uses_consent: AtomicBool,
+    uses_services: AtomicBool,
 }
 
 impl Environment for Resource<'_> {
     type Error = Error;
 
-    async fn sources(&self, spec: &Spec) -> Result<(Vec<String>, Option<Problem>), Error> {
-        Ok(self.lookup.sources(spec).await?)
+    async fn sources(&self, spec: &Spec) -> Result<(Vec<Source>, Option<Problem>), Error> {
+        let (sources, problem) = self.lookup.sources(spec).await?;
+        self.uses_consent.store(sources.iter().any(|source| source.consent.is_some()), Ordering::Relaxed);
+        Ok((sources, problem))
     }
 
     async fn secrets(&self, spec: &Spec) -> Result<(Vec<(SecretRef, SecretValue)>, Option<Problem>), Error> {
         Ok(self.lookup.secret_values(spec).await?)
     }
 
-    async fn generated_secret(&self, history: SecretHistory<'_>) -> Result<Result<SecretValue, Problem>, Error> {
+    async fn generated_secret(&self, history: SecretHistory<'_>) -> Result<Result<GeneratedSecret, Problem>, Error> {
         Ok(generated::ensure(&self.lookup, self.object, history).await?)
     }
 
     async fn services(&self, urls: &[Url]) -> Result<Vec<LocalService>, Error> {
-        Ok(self.lookup.services(urls).await?)
+        let services = self.lookup.services(urls).await?;
+        self.uses_services.store(!services.is_empty(), Ordering::Relaxed);
+        Ok(services)
     }
 
     async fn lost_edit_at(&self, stored: &Stored, wanted: &Selection) -> Result<Option<Timestamp>, Error> {
@@ -104,8 +140,12 @@ async fn write_status(
             generation,
             Timestamp::now(),
         );
-        let status =
-            Status { observed_generation: Some(generation), conditions: vec![ready.clone()], ..fields.clone() };
+        let status = Status {
+            observed_generation: Some(generation),
+            conditions: vec![ready.clone()],
+            delivery: None,
+            ..fields.clone()
+        };
         let was_ready = before.condition(READY).cloned();
         if status == (Status { conditions: was_ready.clone().into_iter().collect(), delivery: None, ..before }) {
             break;

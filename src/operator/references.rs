@@ -13,7 +13,7 @@ use futures::{StreamExt, stream, stream::BoxStream};
 use k8s_openapi::api::core::v1::{Namespace, Secret, Service};
 use kube::{Api, Resource, ResourceExt, api::PartialObjectMeta, runtime::watcher::Event};
 
-use super::{Operator, lock};
+use super::{Operator, lock, service_checks::Scope};
 use crate::{cluster, resources::Identity};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -102,6 +102,13 @@ pub async fn follow(operator: &Operator) {
     });
     let mut all = stream::select_all(scoped.chain([news::<Namespace>(Api::all(cluster.client.clone()))]));
     while let Some(news) = all.next().await {
+        match &news {
+            WatchUpdate::Changed(Reference { kind, namespace: Some(namespace), .. }) if *kind == Service::kind(&()) => {
+                operator.service_checks.request(Scope::Namespace(namespace.clone()));
+            }
+            WatchUpdate::Listed { kind } if *kind == Service::kind(&()) => operator.service_checks.request(Scope::All),
+            _ => {}
+        }
         operator.references.affected_by(&news).iter().for_each(|dependent| operator.controllers.reconcile(dependent));
     }
 }

@@ -1,5 +1,7 @@
 //! Renders an event as the body and headers of a webhook request.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
@@ -8,11 +10,12 @@ use sha2::{Digest, Sha256};
 
 use super::{
     dialect::{Dialect, RenderInput},
-    template::{Escape, Template, TemplateError},
+    template::Escape,
 };
 use crate::{
     event::{Event, json::structured},
     resources::{Format, Identity, Problem, Reason, WebhookSubscriptionSpec},
+    sandbox::{Language, Program},
 };
 
 const CE_HEADER_ESCAPES: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
@@ -36,7 +39,7 @@ pub enum Shape {
     CloudEvents,
     CloudEventsBinary,
     Data,
-    Template { template: Box<Template>, content_type: HeaderValue },
+    Template { program: Arc<Program>, content_type: HeaderValue },
     Dialect(&'static Dialect),
 }
 
@@ -50,9 +53,11 @@ impl Shape {
             Format::Template => {
                 let spec =
                     spec.template.as_ref().ok_or_else(|| invalid(" is missing, and format: Template needs it"))?;
-                let template = Template::compile(&spec.body, Escape::for_content_type(&spec.content_type));
                 Self::Template {
-                    template: Box::new(template.map_err(|error| invalid(&format!(".body: {error}")))?),
+                    program: Program::new(
+                        Language::Template,
+                        &(&spec.body, Escape::for_content_type(&spec.content_type)),
+                    ),
                     content_type: spec.content_type.parse().map_err(|_| invalid(".contentType is not a media type"))?,
                 }
             }
@@ -60,12 +65,13 @@ impl Shape {
         })
     }
 
-    /// Whether rendering may take long enough to need a thread of its own.
-    pub fn is_costly(&self) -> bool {
-        matches!(self, Self::Template { .. })
+    /// The program that makes the body, if the tenant has supplied one.
+    pub fn program(&self) -> Option<&Arc<Program>> {
+        if let Self::Template { program, .. } = self { Some(program) } else { None }
     }
 
-    pub fn render(&self, facts: &RenderInput, headers: &mut HeaderMap) -> Result<Bytes, TemplateError> {
+    /// Adds the format's headers and returns the body. `output` is that of the `program`, or empty if there is none.
+    pub fn render(&self, facts: &RenderInput, output: Bytes, headers: &mut HeaderMap) -> Bytes {
         let event = facts.event;
         let data = || (event.data_content_type().and_then(|name| name.try_into().ok()), event.data.clone());
         let (content_type, body) = match self {
@@ -77,11 +83,11 @@ impl Shape {
                 data()
             }
             Self::Data => data(),
-            Self::Template { template, content_type } => (Some(content_type.clone()), template.render(event)?.into()),
+            Self::Template { content_type, .. } => (Some(content_type.clone()), output),
             Self::Dialect(dialect) => dialect.render(facts, headers),
         };
         headers.extend(content_type.map(|content_type| (CONTENT_TYPE, content_type)));
-        Ok(body)
+        body
     }
 }
 
@@ -112,7 +118,7 @@ mod tests {
             message_id: "",
             now: event.created_at,
         };
-        let body = shape.render(&facts, &mut headers).unwrap();
+        let body = shape.render(&facts, Bytes::new(), &mut headers);
         (headers, body)
     }
 

@@ -1,9 +1,10 @@
-//! Renders users' templates, escaping each value so that it cannot change the structure around it.
+//! Renders users' templates, escaping each value so that it cannot change the structure around it. This runs only
+//! in the sandbox.
 
 use std::{cell::Cell, io};
 
 use minijinja::{AutoEscape, Environment, ErrorKind, UndefinedBehavior, Value, context, value::Serde};
-use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize, de::IgnoredAny};
 
 use super::mrkdwn;
 use crate::{
@@ -11,11 +12,12 @@ use crate::{
         Event,
         data::{self, EvalError, JsonLexer},
     },
+    sandbox::child::{Compiled, Input},
     text,
 };
 
-/// The engine's limit on work per render. An instruction costs one unit of fuel, and so do about 64 bytes, so this
-/// bounds both time and memory (500,000 × 64 bytes is about 32 MiB).
+/// The engine's limit on work per render. An instruction costs one unit of fuel, and so do about 64 bytes. It stops
+/// most runaway templates at their line, which is cheaper and clearer than the sandbox's limits.
 const FUEL: u64 = 500_000;
 const MAX_OUTPUT: usize = 2 << 20;
 const NAME: &str = "template";
@@ -43,7 +45,7 @@ pub enum TemplateError {
     NotBlocks,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Escape {
     /// Inside a JSON string, a value is escaped as part of that string. Outside one, it becomes one JSON value.
     Json,
@@ -70,8 +72,14 @@ impl Escape {
 pub struct Template {
     engine: Environment<'static>,
     escape: Escape,
+    reads_event: bool,
     reads_data: bool,
+    has_statements: bool,
 }
+
+/// The forms in which templates read an event.
+struct Attributes(Value);
+struct Data(Result<Value, EvalError>);
 
 impl Template {
     pub fn compile(source: &str, escape: Escape) -> Result<Self, TemplateError> {
@@ -87,34 +95,40 @@ impl Template {
         });
         engine.add_template_owned(NAME, source.to_owned()).map_err(|error| engine_error(&error))?;
 
-        let mut reads_data = false;
+        let (mut reads_event, mut reads_data) = (false, false);
         for name in engine.get_template(NAME).map_err(|error| engine_error(&error))?.undeclared_variables(false) {
+            reads_event |= name == "event";
             reads_data |= name == "data";
             if name != "data" && name != "event" && !engine.globals().any(|(global, _)| global == name) {
                 let line = source.lines().position(|line| line.contains(&name)).unwrap_or_default() + 1;
                 return Err(TemplateError::Engine { line, cause: format!("{name} is unknown; use event or data") });
             }
         }
-        let template = Self { engine, escape, reads_data };
-        // The engine reports a misspelt filter only when it executes it, so run the template once on a sample. Errors
-        // that are not about the source are ignored, since the empty sample may have caused them.
-        let sample = Event::default();
-        match template.run(&sample, serde_json::json!({}), &mut Output::new(escape)) {
+        Ok(Self { engine, escape, reads_event, reads_data, has_statements: source.contains("{%") })
+    }
+
+    /// Renders an empty event, to find the mistakes that compiling does not.
+    pub fn try_sample(&self) -> Result<(), TemplateError> {
+        // The engine reports a misspelt filter only when it executes it. Errors that are not about the source are
+        // ignored, since the empty sample may have caused them.
+        let sample = Input::new(Event::default());
+        match self.execute(&sample, context! {}, &mut Output::new(self.escape)) {
             Err(error) if is_about_the_source(&error) => return Err(engine_error(&error)),
             _ => {}
         }
         // Without `{% … %}` statements, the output's structure does not depend on the event. So if the sample gives
         // invalid JSON, every event will.
-        match template.render(&sample) {
-            Err(error @ TemplateError::NotJson { .. }) if !source.contains("{%") => Err(error),
-            _ => Ok(template),
+        match (!self.has_statements).then(|| self.render(&sample)) {
+            Some(Err(error @ TemplateError::NotJson { .. })) => Err(error),
+            _ => Ok(()),
         }
     }
 
-    pub fn render(&self, event: &Event) -> Result<Vec<u8>, TemplateError> {
-        let data = if self.reads_data { data::parse(event.json())? } else { serde_json::Value::Null };
+    pub fn render(&self, input: &Input) -> Result<Vec<u8>, TemplateError> {
+        let parse = || input.parsed(|event| Data(data::parse(event.json()))).0.clone();
+        let data = if self.reads_data { parse()? } else { Value::UNDEFINED };
         let mut output = Output::new(self.escape);
-        let ran = self.run(event, data, &mut output);
+        let ran = self.execute(input, data, &mut output);
         if output.bytes.len() > MAX_OUTPUT {
             return Err(TemplateError::TooLarge);
         }
@@ -129,9 +143,20 @@ impl Template {
         Ok(output.bytes)
     }
 
-    fn run(&self, event: &Event, data: serde_json::Value, output: &mut Output) -> Result<(), minijinja::Error> {
-        let variables = context! { event => Value::from(Serde(event.attributes())), data => Value::from(Serde(data)) };
-        self.engine.get_template(NAME)?.render_captured_to(variables, output).map(drop)
+    fn execute(&self, input: &Input, data: Value, output: &mut Output) -> Result<(), minijinja::Error> {
+        let attributes = || input.parsed(|event| Attributes(Value::from(Serde(event.attributes())))).0.clone();
+        let event = if self.reads_event { attributes() } else { Value::UNDEFINED };
+        self.engine.get_template(NAME)?.render_captured_to(context! { event, data }, output).map(drop)
+    }
+}
+
+impl Compiled for Template {
+    fn run(&self, input: &Input) -> Result<Vec<u8>, String> {
+        self.render(input).map_err(|error| error.to_string())
+    }
+
+    fn try_out(&self) -> Result<(), String> {
+        self.try_sample().map_err(|error| error.to_string())
     }
 }
 
@@ -224,7 +249,8 @@ mod tests {
     use super::*;
 
     fn render(source: &str, escape: Escape, data: serde_json::Value) -> Result<String, TemplateError> {
-        let body = Template::compile(source, escape)?.render(&Event::sample("order.created", &data.to_string()))?;
+        let body = Template::compile(source, escape)?
+            .render(&Input::new(Event::sample("order.created", &data.to_string())))?;
         Ok(String::from_utf8(body).unwrap())
     }
 
@@ -254,7 +280,14 @@ mod tests {
     #[test]
     fn mistakes_are_found_when_compiling_with_their_line() {
         for source in ["{\n{{ data. }}", "{\n{{ order.id }}", "{\n{{ data | shout }}", "{\n\"a\" {{ data }}}"] {
-            assert!(Template::compile(source, Escape::Json).err().unwrap().to_string().contains("line 2"), "{source}");
+            assert!(
+                Template::compile(source, Escape::Json)
+                    .and_then(|it| it.try_sample())
+                    .unwrap_err()
+                    .to_string()
+                    .contains("line 2"),
+                "{source}"
+            );
         }
     }
 

@@ -52,6 +52,11 @@ impl fmt::Display for Identity {
 }
 
 impl Identity {
+    /// Whom the subscription's use of shared resources is charged to.
+    pub fn tenant(&self) -> crate::share::Tenant {
+        crate::share::Tenant::new(&self.namespace, self)
+    }
+
     /// `<kind>/<name>`, as the API writes it.
     pub fn reference(&self) -> String {
         format!("{}/{}", self.kind.as_str(), self.name)

@@ -17,6 +17,7 @@ pub enum Reason {
     NamespaceNotShared,
     DatabaseOwnedElsewhere,
     NeedsNewerOperator,
+    SyncFailing,
     InvalidSchema,
     DuplicateType,
 }

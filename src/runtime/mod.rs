@@ -1,7 +1,6 @@
 //! Tools for long-running tasks: retrying, batching, and running costly work off the async threads.
 
 pub mod batch;
-pub mod budget;
 pub mod clock;
 pub mod offload;
 pub mod retrier;

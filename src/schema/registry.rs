@@ -3,7 +3,7 @@
 use std::{
     borrow::Borrow,
     collections::HashMap,
-    sync::{Arc, Mutex, OnceLock},
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
@@ -13,11 +13,12 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::check::Schema;
 use crate::{
     event::Event,
     resources::{EventTypeSpec, Mismatch, OnInvalid, decode_strictly, whole_seconds},
-    runtime::{lock, offload::Offload},
+    runtime::lock,
+    sandbox::{self, Failure, Language, Program, Task},
+    share::Tenant,
     store::{self, Database, Epoch, event_types::CACHE_TTL},
 };
 
@@ -33,7 +34,7 @@ pub enum Stage {
 pub enum Consequence {
     Warn,
     Reject,
-    /// This release cannot read the EventType, so the event must wait for one that can.
+    /// The event cannot be checked now, as when the schema is resting or was written for a newer release.
     Wait,
 }
 
@@ -46,19 +47,52 @@ struct Version {
     id: i64,
     name: String,
     since: Timestamp,
-    spec: String,
-    /// The schema is compiled on first use. It is None if this release cannot read or compile the spec.
-    compiled: OnceLock<Option<(Schema, OnInvalid)>>,
+    /// None if this release cannot read the spec.
+    schema: Option<(Arc<Program>, OnInvalid)>,
     noted_at: Mutex<Option<Instant>>,
 }
 
+/// What one version says of an event.
+#[derive(Clone)]
+enum Finding {
+    Fits,
+    Differs(String),
+    /// The reason completes a sentence that starts with the EventType's name.
+    Unchecked(String),
+}
+
 impl Version {
-    fn compiled(&self) -> Option<&(Schema, OnInvalid)> {
-        let compile = || {
-            let spec: EventTypeSpec = decode_strictly(&serde_json::from_str(&self.spec).ok()?).ok()?;
-            Some((Schema::of(&spec).ok()?, spec.on_invalid))
-        };
-        self.compiled.get_or_init(compile).as_ref()
+    /// Returns one finding for each event.
+    async fn check(&self, events: &[&Event], tenant: &Tenant) -> Vec<Finding> {
+        let too_new = || Finding::Unchecked("was written by a newer operator; upgrade the dispatchers".to_owned());
+        let Some((program, on_invalid)) = &self.schema else { return vec![too_new(); events.len()] };
+        let tasks: Vec<Task> = events.iter().map(|event| Task { program, event: Some(event) }).collect();
+        let mut findings = Vec::new();
+        while findings.len() < tasks.len() {
+            if program.rests_until(Instant::now()).is_some() {
+                let why = "is resting, because its schema keeps passing a limit; simplify it".to_owned();
+                // A schema that only warns must not hold events up.
+                let finding = if *on_invalid == OnInvalid::Warn { Finding::Fits } else { Finding::Unchecked(why) };
+                findings.resize(tasks.len(), finding);
+                break;
+            }
+            match sandbox::run_some(tenant, &tasks[findings.len()..]).await {
+                Ok(answers) => findings.extend(answers.into_iter().map(|answer| match answer.result {
+                    Ok(_) => Finding::Fits,
+                    Err(Failure::Invalid(_)) => too_new(),
+                    Err(Failure::Error(why)) => Finding::Differs(why),
+                    Err(Failure::Overrun(overrun)) => {
+                        Finding::Differs(format!("the schema is too costly for this data: it {overrun}"))
+                    }
+                })),
+                Err(why) => findings.resize(tasks.len(), Finding::Unchecked(format!("cannot be checked: {why}"))),
+            }
+        }
+        findings
+    }
+
+    fn rejects(&self) -> bool {
+        matches!(self.schema, Some((_, OnInvalid::Reject)))
     }
 
     fn is_due_a_note(&self) -> bool {
@@ -68,23 +102,18 @@ impl Version {
     }
 }
 
-/// The versions of one event type, oldest first. Each type has its own `Offload` to run checks on, so that a costly
-/// schema does not delay the others.
-#[derive(Default)]
-struct TypeVersions {
-    versions: Vec<Arc<Version>>,
-    offload: Arc<Offload>,
-}
+/// The versions of one event type, oldest first.
+type Versions = Vec<Arc<Version>>;
 
 #[derive(Default)]
 struct Snapshot {
     epoch: Epoch,
     mark: (i64, i64),
-    by_namespace: HashMap<String, HashMap<String, TypeVersions>>,
+    by_namespace: HashMap<String, HashMap<String, Versions>>,
 }
 
 impl Snapshot {
-    fn get(&self, namespace: &str, type_: &str) -> Option<&TypeVersions> {
+    fn get(&self, namespace: &str, type_: &str) -> Option<&Versions> {
         self.by_namespace.get(namespace)?.get(type_)
     }
 }
@@ -104,23 +133,34 @@ impl Schemas {
 
     /// Checks events against their EventTypes. Returns an objection for each event that does not pass, with its index
     /// in `events`.
-    pub async fn check(&self, events: &[impl Borrow<Event>], stage: Stage) -> store::Result<Vec<(usize, Objection)>> {
+    pub async fn check(
+        &self,
+        events: &[impl Borrow<Event>],
+        stage: Stage,
+        tenant: &Tenant,
+    ) -> store::Result<Vec<(usize, Objection)>> {
         let (snapshot, mut objections) = (self.current().await?, Vec::new());
-        let mut by_type: HashMap<i64, (&TypeVersions, Vec<_>)> = HashMap::new();
+        let mut by_type: HashMap<i64, (&Versions, Vec<usize>)> = HashMap::new();
         for (place, event) in events.iter().map(Borrow::borrow).enumerate() {
-            let Some(declared) = snapshot.get(&event.namespace, &event.type_) else { continue };
-            by_type.entry(declared.versions[0].id).or_insert((declared, Vec::new())).1.push((place, event.clone()));
+            let versions = snapshot.get(&event.namespace, &event.type_);
+            if let Some(versions) = versions.filter(|versions| version_for(versions, event, stage).is_some()) {
+                by_type.entry(versions[0].id).or_insert((versions, Vec::new())).1.push(place);
+            }
         }
-        for (declared, typed) in by_type.into_values() {
-            let mut left = typed.into_iter();
-            while left.len() > 0 {
-                let versions = declared.versions.clone();
-                let judge = move |(place, event): (usize, Event)| Some((place, judge(&versions, &event, stage)?));
-                let found = declared.offload.slice(&mut left, judge).await;
-                for (place, (version, objection)) in found {
-                    let event = events[place].borrow();
-                    objections.push((place, self.report(event, &version, objection, stage, snapshot.epoch).await?));
-                }
+        for (versions, places) in by_type.into_values() {
+            let typed: Vec<&Event> = places.iter().map(|place| events[*place].borrow()).collect();
+            let present = &versions[versions.len() - 1];
+            for ((finding, event), place) in present.check(&typed, tenant).await.into_iter().zip(typed).zip(places) {
+                let objection = match finding {
+                    Finding::Fits => continue,
+                    Finding::Unchecked(message) => Objection { consequence: Consequence::Wait, message },
+                    Finding::Differs(_) if passed_when_published(versions, event, stage, tenant).await => continue,
+                    Finding::Differs(message) => {
+                        let consequence = if present.rejects() { Consequence::Reject } else { Consequence::Warn };
+                        Objection { consequence, message }
+                    }
+                };
+                objections.push((place, self.report(event, present, objection, stage, snapshot.epoch).await?));
             }
         }
         objections.sort_unstable_by_key(|(place, _)| *place);
@@ -171,40 +211,35 @@ async fn reread(connection: &mut store::Connection, before: &Snapshot) -> store:
     let mut snapshot = Snapshot::default();
     for row in connection.type_versions().await? {
         let (known, since) = (before.get(&row.namespace, &row.type_), row.since);
-        let same = known.and_then(|known| known.versions.iter().find(|it| (it.id, it.since) == (row.id, since)));
+        let same = known.and_then(|known| known.iter().find(|it| (it.id, it.since) == (row.id, since)));
         let version = match same {
             Some(version) => version.clone(),
             None => {
                 let spec = connection.type_spec(row.id).await?.unwrap_or_default();
-                let (compiled, noted_at) = Default::default();
-                Arc::new(Version { id: row.id, name: row.name, since, spec, compiled, noted_at })
+                let spec: Option<EventTypeSpec> =
+                    serde_json::from_str(&spec).ok().and_then(|it| decode_strictly(&it).ok());
+                let schema = spec.map(|spec| (program(&spec), spec.on_invalid));
+                Arc::new(Version { id: row.id, name: row.name, since, schema, noted_at: Mutex::default() })
             }
         };
-        let offload = known.map(|known| known.offload.clone()).unwrap_or_default();
-        let types = snapshot.by_namespace.entry(row.namespace).or_default();
-        types.entry(row.type_).or_insert(TypeVersions { versions: Vec::new(), offload }).versions.push(version);
+        snapshot.by_namespace.entry(row.namespace).or_default().entry(row.type_).or_default().push(version);
     }
     Ok(snapshot)
 }
 
-/// Checks one event. A stored event gets an objection only if it fails both the version that it was published under and
-/// the current one. So tightening a schema does not fail the backlog, and loosening one lets failed deliveries be
-/// requeued.
-fn judge(versions: &[Arc<Version>], event: &Event, stage: Stage) -> Option<(Arc<Version>, Objection)> {
-    let present = versions.last()?;
-    let then = match stage {
-        Stage::Publishing => present,
-        Stage::Delivery => versions.iter().rfind(|version| version.since <= event.created_at)?,
-    };
-    let Some((schema, on_invalid)) = present.compiled() else {
-        let message = "was written by a newer operator; upgrade the dispatchers".to_owned();
-        return Some((present.clone(), Objection { consequence: Consequence::Wait, message }));
-    };
-    let message = schema.check(event.json()).err()?;
-    let welcomes = |(schema, on_invalid): &(Schema, OnInvalid)| {
-        *on_invalid == OnInvalid::Warn || schema.check(event.json()).is_ok()
-    };
-    let passed_when_published = then.id != present.id && then.compiled().is_none_or(welcomes);
-    let consequence = if *on_invalid == OnInvalid::Reject { Consequence::Reject } else { Consequence::Warn };
-    (!passed_when_published).then(|| (present.clone(), Objection { consequence, message }))
+pub fn program(spec: &EventTypeSpec) -> Arc<Program> {
+    Program::new(Language::Schema, spec)
+}
+
+/// The version under which the event is being published or was published, unless it is older than all of them.
+fn version_for<'a>(versions: &'a Versions, event: &Event, stage: Stage) -> Option<&'a Arc<Version>> {
+    versions.iter().rfind(|version| stage == Stage::Publishing || version.since <= event.created_at)
+}
+
+/// A stored event gets an objection only if it fails both the current version and the one that it was published under.
+/// So tightening a schema does not fail the backlog, and loosening one lets failed deliveries be requeued.
+async fn passed_when_published(versions: &Versions, event: &Event, stage: Stage, tenant: &Tenant) -> bool {
+    let is_earlier = |version: &&Arc<Version>| versions.last().is_some_and(|present| present.id != version.id);
+    let Some(then) = version_for(versions, event, stage).filter(is_earlier) else { return false };
+    !then.rejects() || !matches!(then.check(&[event], tenant).await[..], [Finding::Differs(_)])
 }

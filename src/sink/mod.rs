@@ -6,11 +6,12 @@ mod http;
 mod mask;
 mod oauth2;
 pub mod preview;
+mod renderer;
 mod second_try;
 mod slack;
 mod webhook;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use ::http::HeaderMap;
 use bytes::Bytes;
@@ -25,17 +26,47 @@ pub use self::{
 };
 use crate::{
     event::Event,
-    filter::selection::{Filter, Selection},
+    filter::{Filter, selection::Selection},
     policy::retry::Verdict,
-    render::{dialect::AttemptContext, template::TemplateError},
+    render::{dialect::AttemptContext, format::Shape},
     resources::{CircuitBreaker, Identity, Problem, RateLimit, Reason, SecretRef, Spec, Status},
+    sandbox::{self, Failure, Program, Unavailable},
     seal::Settings,
+    share::Tenant,
 };
 
-/// Checks a spec for every mistake that can be found without reading its Secrets.
+/// Checks a spec for the mistakes that can be found without reading its Secrets or compiling its programs.
 pub fn check_spec(spec: &Spec) -> Result<(), Problem> {
-    Filter::compile(&Selection::of(spec, Vec::new()))?;
-    check(spec)
+    Selection::of(spec, Vec::new()).check_globs()?;
+    match spec {
+        Spec::Webhook(spec) => webhook::check(spec),
+        Spec::Slack(_) => Ok(()),
+    }
+}
+
+/// Compiles a spec's filters and templates in the sandbox, and tries them out.
+pub async fn check_programs(spec: &Spec, tenant: &Tenant) -> Result<Result<(), Problem>, Unavailable> {
+    if let Some((_, problem)) = Filter::check(&Selection::of(spec, Vec::new()), tenant).await? {
+        return Ok(Err(problem));
+    }
+    let (program, field) = match spec {
+        Spec::Webhook(_) => (body_program(spec), "body: "),
+        Spec::Slack(slack) => (slack.template.as_ref().and_then(|_| body_program(spec)), ""),
+    };
+    let message = match sandbox::check(tenant, program.as_ref().as_slice()).await? {
+        None => return Ok(Ok(())),
+        Some((_, Failure::Overrun(overrun))) => format!("spec.template {overrun}"),
+        Some((_, Failure::Invalid(why) | Failure::Error(why))) => format!("spec.template.{field}{why}"),
+    };
+    Ok(Err(Reason::InvalidTemplate.because(message)))
+}
+
+/// The program that makes a request's body from an event, if that needs one.
+fn body_program(spec: &Spec) -> Option<Arc<Program>> {
+    match spec {
+        Spec::Webhook(spec) => Shape::of(spec).ok()?.program().cloned(),
+        Spec::Slack(spec) => Some(slack::program(spec)),
+    }
 }
 
 pub trait Sink: Send + Sync {
@@ -45,9 +76,10 @@ pub trait Sink: Send + Sync {
     fn why_blocked(&self) -> Option<String>;
 
     /// The bytes of memory that sending an event with this much data takes.
-    fn memory_for(&self, size: u32) -> u32 {
-        size
-    }
+    fn memory_for(&self, size: u32) -> u32;
+
+    /// The time before which nothing can be sent, because the sink's template is resting.
+    fn rests_until(&self, now: Instant) -> Option<Instant>;
 
     /// Whether the sink uses memos: notes that a delivery leaves for later ones, such as the id of a Slack thread. If
     /// so, each delivery is recorded before the next is prepared, so that the next one finds its memo.
@@ -65,9 +97,9 @@ pub trait Sink: Send + Sync {
         false
     }
 
-    /// Builds the request that `send` would make, except for parts that need the network, such as an OAuth2 token. It
-    /// may be slow, since it can render a template.
-    fn draft(&self, lane: &str, event: &Event) -> Result<(Url, HeaderMap, Bytes), TemplateError>;
+    /// Builds the request that `send` would make, except for parts that need the network, such as an OAuth2 token.
+    /// `output` is that of the spec's `body_program`, or empty if it has none.
+    fn draft(&self, lane: &str, event: &Event, output: Bytes) -> (Url, HeaderMap, Bytes);
 
     /// Makes one request. Its outcome is that of each event in it.
     fn send(self: Arc<Self>, request: SendRequest) -> BoxFuture<'static, Outcome>;
@@ -104,20 +136,11 @@ pub struct OutgoingEvent {
 #[derive(Clone)]
 pub enum Outcome {
     Attempted(Attempt),
-    /// The egress guard denied the address, so nothing was sent.
+    /// Nothing was sent, and nothing can be until something is fixed. The egress guard may have denied the address.
     Refused(String),
     /// The request failed for a reason on our side, such as a stale connection, and this costs no attempt. The body has
     /// been freed by then, so the caller has to call `send` again.
     Again(SecondTry),
-}
-
-impl Outcome {
-    fn unrenderable(error: &TemplateError) -> Self {
-        Self::Attempted(Attempt::without_reply(
-            Verdict::Rejected { unhealthy: false },
-            format!("the template failed: {error}"),
-        ))
-    }
 }
 
 #[derive(Clone)]
@@ -135,14 +158,6 @@ pub struct Attempt {
 impl Attempt {
     pub fn without_reply(verdict: Verdict, error: String) -> Self {
         Self { verdict, status: None, error, reply: None, memo: None }
-    }
-}
-
-/// Finds the problems that do not depend on any Secret.
-fn check(spec: &Spec) -> Result<(), Problem> {
-    match spec {
-        Spec::Webhook(spec) => webhook::check(spec),
-        Spec::Slack(spec) => slack::check(spec),
     }
 }
 

@@ -2,19 +2,24 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 
 use crate::{
     event::Event,
-    filter::selection::{Candidate, Filter, Selection},
+    filter::{Filter, answers::Answers, selection::Selection},
     resources::{Identity, Kind, Problem, Reason, SecretRef, Spec},
+    sandbox::{self, Unavailable},
     seal::{SecretValue, Settings, SigningSecrets},
+    share::Tenant,
 };
 
 /// The secret that signs previewed requests. It is the word "placeholder" in base64.
 const SIGNING_SECRET: &[u8] = b"whsec_cGxhY2Vob2xkZXI=";
+/// Each of fifty channels could otherwise add a copy of a 2 MiB message.
+const MAX_SHOWN: usize = 4 << 20;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Preview {
@@ -25,7 +30,7 @@ pub struct Preview {
     pub requests: Vec<PreviewRequest>,
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
+#[derive(Default, Serialize, Deserialize, ToSchema)]
 pub struct PreviewRequest {
     pub channel: Option<String>,
     pub url: String,
@@ -36,8 +41,22 @@ pub struct PreviewRequest {
     pub error: Option<String>,
 }
 
+/// A manifest's subscription, in which nothing was found wrong without compiling its programs.
+pub struct Subscription {
+    identity: Identity,
+    spec: Spec,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum PreviewError {
+    #[error("{0}")]
+    Invalid(#[from] Problem),
+    #[error("{0}")]
+    Unavailable(#[from] Unavailable),
+}
+
 /// `namespace` is used if the manifest names none.
-pub fn preview(manifest: &Value, namespace: &str, event: &Event) -> Result<Preview, Problem> {
+pub fn read(manifest: &Value, namespace: &str) -> Result<Subscription, Problem> {
     let invalid = |why: String| Reason::InvalidSpec.because(why);
     let kind = manifest["kind"]
         .as_str()
@@ -49,41 +68,44 @@ pub fn preview(manifest: &Value, namespace: &str, event: &Event) -> Result<Previ
     }
     let metadata = |name: &str, default: &str| manifest["metadata"][name].as_str().unwrap_or(default).to_owned();
     let identity = Identity { kind, namespace: metadata("namespace", namespace), name: metadata("name", "preview") };
-    let filter = Filter::compile(&Selection::of(&spec, vec![event.namespace.clone()]))?;
-    super::check(&spec)?;
-    let sink = super::build(&identity, &with_placeholders(spec), &Arc::default())?;
+    super::check_spec(&spec).map(|()| Subscription { identity, spec })
+}
 
-    let candidate = Candidate::new(event);
-    let lanes = filter.choose(&candidate, &filter.full_budget(&candidate)).lanes;
-    let requests = lanes.iter().map(|lane| {
-        let channel = Some((*lane).to_owned()).filter(|lane| !lane.is_empty());
-        match sink.draft(lane, event) {
-            Ok((url, headers, body)) => {
-                let headers = headers
-                    .iter()
-                    .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into_owned()));
-                PreviewRequest {
-                    channel,
-                    url: url.into(),
-                    headers: headers.collect(),
-                    body: String::from_utf8_lossy(&body).into_owned(),
-                    error: None,
-                }
+/// The work is charged to `tenant`, whichever namespace the manifest names.
+pub async fn preview(subscription: Subscription, event: &Event, tenant: &Tenant) -> Result<Preview, PreviewError> {
+    let Subscription { identity, spec } = subscription;
+    super::check_programs(&spec, tenant).await??;
+    let filter = Filter::compile(&Selection::of(&spec, vec![event.namespace.clone()]));
+    let (program, sink) =
+        (super::body_program(&spec), super::build(&identity, &with_placeholders(spec), &Arc::default())?);
+
+    let answers = Answers::to(tenant, &filter.tasks(event).collect::<Vec<_>>()).await?;
+    let lanes = filter.choose(event, &answers).lanes;
+    if lanes.is_empty() {
+        return Ok(Preview { matches: false, reason: Some(filter.why_not(event, &answers)), requests: Vec::new() });
+    }
+    let output = match program {
+        Some(program) => sandbox::run_one(tenant, &program, event).await?,
+        None => Ok(Bytes::new()),
+    };
+    let (mut requests, mut bytes) = (Vec::new(), 0);
+    for lane in lanes {
+        let request = PreviewRequest { channel: (!lane.is_empty()).then(|| lane.to_owned()), ..Default::default() };
+        requests.push(match output.clone() {
+            Err(failure) => PreviewRequest { error: Some(failure.describe("it")), ..request },
+            Ok(_) if bytes > MAX_SHOWN => {
+                PreviewRequest { error: Some("it is not shown, as the earlier ones fill 4 MiB".to_owned()), ..request }
             }
-            Err(error) => PreviewRequest {
-                channel,
-                url: String::new(),
-                headers: BTreeMap::new(),
-                body: String::new(),
-                error: Some(error.to_string()),
-            },
-        }
-    });
-    Ok(Preview {
-        matches: !lanes.is_empty(),
-        reason: lanes.is_empty().then(|| filter.why_not(&candidate)),
-        requests: requests.collect(),
-    })
+            Ok(output) => {
+                let (url, headers, body) = sink.draft(lane, event, output);
+                let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+                let headers = headers.iter().map(|(name, value)| (name.to_string(), text(value.as_bytes()))).collect();
+                bytes += body.len();
+                PreviewRequest { url: url.into(), headers, body: text(&body), ..request }
+            }
+        });
+    }
+    Ok(Preview { matches: true, reason: None, requests })
 }
 
 /// Returns the path of the first field in `given` that decoding dropped. The API server would refuse such a misspelt

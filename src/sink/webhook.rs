@@ -1,9 +1,6 @@
 //! The sink of a WebhookSubscription, which renders, signs and POSTs events.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU32, Ordering},
-};
+use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
@@ -15,11 +12,12 @@ use url::Url;
 use super::{
     Attempt, Limits, Network, Outcome, OutgoingEvent, SendRequest, Sink,
     http::{
-        endpoint::{Deadline, Endpoint, Reply, parse_url, with_permit},
+        endpoint::{Deadline, Endpoint, Reply, parse_url},
         tls::TlsSettings,
     },
     mask::Mask,
     oauth2::TokenSource,
+    renderer::Renderer,
     second_try::Remedy,
 };
 use crate::{
@@ -29,25 +27,22 @@ use crate::{
         dialect::{AttemptContext, Dialect, RenderInput},
         format::{self, Shape},
         signing::{RotatingSigner, SigningConfig},
-        template::TemplateError,
     },
     resources::{
         Header, Identity, Problem, Reason, Retry, Scheme, Span, WebhookSubscriptionSpec as Spec, is_reserved_header,
     },
-    runtime::offload::Offload,
     seal::Settings,
+    share::with_permit,
 };
 
 /// The endpoint answered 401 to an OAuth token, so the request is sent again with a new one.
 const NEW_TOKEN: Remedy = Remedy::of_sink(0);
 
-/// The number of bytes by which a rendered body may exceed its memory permit before a larger permit is needed.
-const TEMPLATE_SLACK: usize = 4096;
-
 pub struct Webhook {
     identity: Identity,
     endpoint: Endpoint,
-    shape: Arc<Shape>,
+    shape: Shape,
+    renderer: Option<Arc<Renderer>>,
     signer: Option<RotatingSigner>,
     headers: HeaderMap,
     tokens: Option<TokenSource>,
@@ -55,10 +50,6 @@ pub struct Webhook {
     timeout: Span,
     retry: Retry,
     limits: Limits,
-    offload: Offload,
-    /// The size of the largest body rendered so far. A template can make a large body from a small event, so memory
-    /// permits are taken for at least this size.
-    largest_rendered: AtomicU32,
 }
 
 pub fn check(spec: &Spec) -> Result<(), Problem> {
@@ -186,10 +177,12 @@ impl Webhook {
                 mask.clone(),
             ))
         });
+        let shape = Shape::of(spec)?;
         Ok(Self {
             identity: identity.clone(),
             endpoint: endpoint(url(spec, settings)?),
-            shape: Arc::new(Shape::of(spec)?),
+            renderer: shape.program().map(|program| Renderer::new(program.clone(), identity.tenant())),
+            shape,
             signer: recipe.map(|recipe| signer(recipe, spec, settings)).transpose()?,
             headers,
             tokens: tokens.transpose()?,
@@ -202,49 +195,36 @@ impl Webhook {
                 rate: spec.rate_limit,
                 breaker: spec.circuit_breaker,
             },
-            offload: Offload::default(),
-            largest_rendered: AtomicU32::new(0),
         })
     }
 
-    async fn render(
+    fn render(
         &self,
-        event: Arc<Event>,
-        attempt_context: AttemptContext,
-        message_id: String,
-    ) -> Result<(HeaderMap, Bytes), TemplateError> {
-        let (shape, mut headers) = (self.shape.clone(), self.headers.clone());
-        let render = move || {
-            let facts = RenderInput {
-                event: &event,
-                attempt_context: &attempt_context,
-                message_id: &message_id,
-                now: Timestamp::now(),
-            };
-            shape.render(&facts, &mut headers).map(|body| (headers, body))
-        };
-        if !self.shape.is_costly() {
-            return render();
-        }
-        let (headers, body) = self.offload.run(render).await?;
-        self.largest_rendered.fetch_max(body.len().try_into().unwrap_or(u32::MAX), Ordering::Relaxed);
-        Ok((headers, body))
+        event: &Event,
+        attempt_context: &AttemptContext,
+        message_id: &str,
+        output: Bytes,
+    ) -> (HeaderMap, Bytes) {
+        let (facts, mut headers) =
+            (RenderInput { event, attempt_context, message_id, now: Timestamp::now() }, self.headers.clone());
+        let body = self.shape.render(&facts, output, &mut headers);
+        (headers, body)
     }
 
     async fn attempt(self: Arc<Self>, request: SendRequest) -> Outcome {
         let SendRequest { mut events, trace, second_try, .. } = request;
         let OutgoingEvent { event, attempt_context, permit, permit_bytes, .. } = events.remove(0);
         let message_id = format::message_id(&self.identity, &event);
-        let (mut headers, body) = match self.render(event, attempt_context, message_id.clone()).await {
-            Ok(request) => request,
-            Err(error) => return Outcome::unrenderable(&error),
+        let output = match &self.renderer {
+            Some(renderer) => match renderer.render(event.clone(), permit_bytes, second_try).await {
+                Ok(output) => output,
+                Err(outcome) => return outcome,
+            },
+            None => Bytes::new(),
         };
-
-        if self.shape.is_costly() && body.len() > permit_bytes as usize + TEMPLATE_SLACK {
-            // The body exceeds its memory permit. `largest_rendered` now has its size, so the caller sends again with a
-            // permit that is large enough.
-            return Outcome::Again(second_try);
-        }
+        let (mut headers, body) = self.render(&event, &attempt_context, &message_id, output);
+        // The permit ends when the body is written, so the event must not stay in memory until the reply.
+        drop(event);
 
         let deadline = Deadline::after(self.timeout.0);
         let mut token = None;
@@ -311,23 +291,24 @@ impl Sink for Webhook {
     }
 
     fn memory_for(&self, size: u32) -> u32 {
-        size.max(self.largest_rendered.load(Ordering::Relaxed))
+        size.max(self.renderer.as_ref().map_or(0, |renderer| renderer.largest_output()))
+    }
+
+    fn rests_until(&self, now: Instant) -> Option<Instant> {
+        self.renderer.as_ref()?.rests_until(now)
     }
 
     fn sends_last_error(&self) -> bool {
-        matches!(*self.shape, Shape::Dialect(dialect) if dialect.sends_last_error)
+        matches!(self.shape, Shape::Dialect(dialect) if dialect.sends_last_error)
     }
 
-    fn draft(&self, _: &str, event: &Event) -> Result<(Url, HeaderMap, Bytes), TemplateError> {
-        let mut headers = self.headers.clone();
-        let (attempt_context, message_id) = (&AttemptContext::sample(), &format::message_id(&self.identity, event));
-        let body = self
-            .shape
-            .render(&RenderInput { event, attempt_context, message_id, now: Timestamp::now() }, &mut headers)?;
+    fn draft(&self, _: &str, event: &Event, output: Bytes) -> (Url, HeaderMap, Bytes) {
+        let message_id = &format::message_id(&self.identity, event);
+        let (mut headers, body) = self.render(event, &AttemptContext::sample(), message_id, output);
         headers
             .extend(self.tokens.as_ref().map(|_| (AUTHORIZATION, HeaderValue::from_static("Bearer <oauth2 token>"))));
         self.stamp(message_id, &body, &mut headers);
-        Ok((self.endpoint.url.clone(), headers, body))
+        (self.endpoint.url.clone(), headers, body)
     }
 
     fn send(self: Arc<Self>, request: SendRequest) -> BoxFuture<'static, Outcome> {

@@ -10,13 +10,16 @@ use std::{
     time::Duration,
 };
 
-use tokio::{sync::OwnedSemaphorePermit, time::timeout};
+use tokio::time::timeout;
 
 use super::{
     Charset, Epoch, Error, Result,
     pool::{Pool, Pooled},
 };
-use crate::postgres::{self, Client, FromRow, Query, Row, query};
+use crate::{
+    postgres::{self, Client, FromRow, Query, Row, query},
+    share::Permit,
+};
 
 /// The client-side time limit, for a server that does not answer at all. A server that is merely slow cancels the
 /// statement itself a second earlier, through the `statement_timeout` in `LIMITS`.
@@ -29,7 +32,7 @@ const LIMITS: &str = "SET LOCAL statement_timeout = '7s'; SET LOCAL idle_in_tran
 pub struct Connection {
     pool: Arc<Pool>,
     /// This is `None` only during `drop`.
-    held: Option<(Pooled, OwnedSemaphorePermit)>,
+    held: Option<(Pooled, Permit)>,
     is_busy: bool,
     in_transaction: bool,
     must_discard: bool,
@@ -53,7 +56,7 @@ impl Drop for Connection {
 }
 
 impl Connection {
-    pub(super) fn new(pool: Arc<Pool>, pooled: Pooled, slot: OwnedSemaphorePermit) -> Self {
+    pub(super) fn new(pool: Arc<Pool>, pooled: Pooled, slot: Permit) -> Self {
         Self { pool, held: Some((pooled, slot)), is_busy: false, in_transaction: false, must_discard: false }
     }
 

@@ -5,17 +5,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::{
-    sync::OwnedSemaphorePermit,
-    time::{sleep, timeout},
-};
+use tokio::time::{sleep, timeout};
 
 use super::{
     Charset, Error, Result,
     connection::{Connection, DEADLINE},
     pool::{Epoch, Pool, Pooled, Server},
 };
-use crate::postgres::{Client, Settings};
+use crate::{
+    postgres::{Client, Settings},
+    share::{Permit, Tenant},
+};
 
 const ADDRESS_CHECK: Duration = Duration::from_secs(20);
 
@@ -24,23 +24,35 @@ pub struct Database {
     pool: Arc<Pool>,
     /// If set, `connect` fails in any other epoch.
     pinned: Option<Epoch>,
+    /// Whose share of the pool the connections come from.
+    tenant: Tenant,
 }
 
 impl Database {
     /// Creates an empty pool. No connection is opened until one is needed.
     pub fn new(settings: Settings, max_connections: u32) -> Self {
-        Self { pool: Pool::new(Arc::new(Server::new(settings)), max_connections), pinned: None }
+        Self {
+            pool: Pool::new(Arc::new(Server::new(settings)), max_connections),
+            pinned: None,
+            tenant: Tenant::default(),
+        }
     }
 
     /// Creates a separate pool for the same server, so that its users never wait for this pool's connections.
     pub fn sibling(&self, max_connections: u32) -> Self {
-        Self { pool: Pool::new(self.pool.server.clone(), max_connections), pinned: self.pinned }
+        Self { pool: Pool::new(self.pool.server.clone(), max_connections), ..self.clone() }
     }
 
     /// Returns a handle to the same pool that fails to connect once `epoch` has ended. Use it for work that carries ids
     /// from one connection to the next.
     pub fn in_epoch(&self, epoch: Epoch) -> Self {
-        Self { pool: self.pool.clone(), pinned: Some(epoch) }
+        Self { pinned: Some(epoch), ..self.clone() }
+    }
+
+    /// Returns a handle to the same pool whose connections count against a tenant's share. Use it for all work that a
+    /// tenant can cause. Its holder must not wait for a second connection while it has one.
+    pub fn for_tenant(&self, tenant: &Tenant) -> Self {
+        Self { pool: self.pool.clone(), pinned: self.pinned, tenant: tenant.clone() }
     }
 
     /// Returns the latest epoch that this process has seen.
@@ -78,12 +90,11 @@ impl Database {
         }
     }
 
-    async fn take_slot(&self) -> Result<OwnedSemaphorePermit> {
-        let slot = timeout(DEADLINE, self.pool.slots.clone().acquire_owned()).await;
-        slot.ok().and_then(std::result::Result::ok).ok_or(Error::TimedOut)
+    async fn take_slot(&self) -> Result<Permit> {
+        timeout(DEADLINE, self.pool.slots.take(&self.tenant, 1)).await.map_err(|_| Error::TimedOut)
     }
 
-    async fn open(&self, slot: OwnedSemaphorePermit) -> Result<Connection> {
+    async fn open(&self, slot: Permit) -> Result<Connection> {
         let (opened_at, client) = (Instant::now(), self.connect_directly().await?);
         // The connection starts without an epoch, so `take_idle` discards it if one of the steps below fails.
         let pooled = Pooled { client, epoch: Epoch::default(), charset: Charset::default(), opened_at };

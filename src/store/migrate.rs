@@ -13,7 +13,7 @@ use super::{
 };
 use crate::postgres::{Client, FromRow, Query, query};
 
-const MIGRATIONS: [(i64, &str, &str); 9] = [
+const MIGRATIONS: [(i64, &str, &str); 10] = [
     (1, "publishing", include_str!("migrations/0001_publishing.sql")),
     (2, "subscriptions", include_str!("migrations/0002_subscriptions.sql")),
     (3, "routing", include_str!("migrations/0003_routing.sql")),
@@ -23,6 +23,7 @@ const MIGRATIONS: [(i64, &str, &str); 9] = [
     (7, "api", include_str!("migrations/0007_api.sql")),
     (8, "event types", include_str!("migrations/0008_event_types.sql")),
     (9, "epochs", include_str!("migrations/0009_epochs.sql")),
+    (10, "consents", include_str!("migrations/0010_consents.sql")),
 ];
 pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 

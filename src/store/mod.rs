@@ -7,6 +7,7 @@ pub mod changes;
 mod charset;
 mod columns;
 mod connection;
+pub mod consents;
 mod database;
 pub mod deliveries;
 mod error;

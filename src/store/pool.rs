@@ -5,12 +5,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 
 use super::Charset;
 use crate::{
     postgres::{Client, Settings},
     runtime::lock,
+    share::{FairPool, Portion},
 };
 
 /// A connection this old is replaced, because its server process uses more memory the more it has cached.
@@ -42,7 +43,7 @@ pub(super) struct Pool {
     pub server: Arc<Server>,
     /// One permit per connection. A permit is held until the server has finished with the connection, so the server
     /// never has more connections from this pool than there are permits.
-    pub slots: Arc<Semaphore>,
+    pub slots: FairPool,
     idle: Mutex<Vec<(Pooled, Instant)>>,
 }
 
@@ -56,7 +57,8 @@ pub(super) struct Pooled {
 
 impl Pool {
     pub fn new(server: Arc<Server>, max_connections: u32) -> Arc<Self> {
-        Arc::new(Self { server, slots: Arc::new(Semaphore::new(max_connections as usize)), idle: Mutex::default() })
+        let slots = FairPool::new(max_connections as usize, Portion::THREE_QUARTERS);
+        Arc::new(Self { server, slots, idle: Mutex::default() })
     }
 
     pub fn put_back(&self, pooled: Pooled) {

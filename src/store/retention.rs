@@ -61,12 +61,16 @@ impl Connection {
              ), types AS (
                  DELETE FROM outbox.seen_types WHERE ctid = ANY (ARRAY(
                      SELECT ctid FROM outbox.seen_types WHERE seen_at < now() - $2 - interval '1 minute' LIMIT $1
-                 ))
+                 )) RETURNING 1
+             ), consents AS (
+                 DELETE FROM outbox.consents WHERE until < now() - $2
              ), memos AS (
                  DELETE FROM outbox.memos WHERE ctid = ANY (ARRAY(SELECT ctid FROM outbox.memos WHERE used_at < now() - $2 LIMIT $1))
                  RETURNING 1
              )
-             SELECT greatest((SELECT count(*) FROM news), (SELECT count(*) FROM dampers), (SELECT count(*) FROM memos)) = $1",
+             SELECT greatest(
+                 (SELECT count(*) FROM news), (SELECT count(*) FROM dampers), (SELECT count(*) FROM types), (SELECT count(*) FROM memos)
+             ) = $1",
         );
         self.value(statement.bind(BATCH).bind(Interval(retain))).await
     }
@@ -114,6 +118,7 @@ impl Connection {
             locked.commit().await?;
             if erased == 0 {
                 self.run(query("DELETE FROM outbox.seen_types WHERE namespace = $1").bind(namespace)).await?;
+                self.run(query("DELETE FROM outbox.consents WHERE $1 IN (reader, source)").bind(namespace)).await?;
                 self.run(query("DELETE FROM outbox.event_types WHERE namespace = $1").bind(namespace)).await?;
                 return Ok((subscriptions.len(), events));
             }

@@ -42,6 +42,7 @@ impl Discovery {
 #[derive(Clone)]
 pub struct RouteRow {
     pub id: i64,
+    pub namespace: String,
     pub timeline: Timeline,
     pub order_by: Option<OrderBy>,
     pub behind: Option<i64>,
@@ -58,7 +59,8 @@ impl FromRow for RouteRow {
             row.try_get("order_by").map_err(|_| "its stored orderBy is not one that this release knows".to_owned());
         let read = timeline.and_then(|timeline| Ok((timeline, order_by?)));
         let (unreadable, (timeline, order_by)) = (read.as_ref().err().cloned(), read.unwrap_or_default());
-        Ok(Self { id: row.try_get("id")?, timeline, order_by, behind: row.try_get("behind")?, unreadable })
+        let (id, namespace) = (row.try_get("id")?, row.try_get("namespace")?);
+        Ok(Self { id, namespace, timeline, order_by, behind: row.try_get("behind")?, unreadable })
     }
 }
 
@@ -163,9 +165,10 @@ impl Connection {
     pub async fn routes(&mut self, ids: Option<&[i64]>) -> Result<Vec<RouteRow>> {
         self.all(match ids {
             Some(ids) => {
-                query("SELECT id, timeline, order_by, behind FROM outbox.routes WHERE id = ANY ($1)").bind(ids)
+                query("SELECT id, namespace, timeline, order_by, behind FROM outbox.routes WHERE id = ANY ($1)")
+                    .bind(ids)
             }
-            None => query("SELECT id, timeline, order_by, behind FROM outbox.routes"),
+            None => query("SELECT id, namespace, timeline, order_by, behind FROM outbox.routes"),
         })
         .await
     }

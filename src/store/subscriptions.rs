@@ -2,9 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
-use super::{Connection, Error, Lenient, Result, RoutingLock, known_kinds, migrate::REVISION, routing::RouteRow};
+use super::{
+    Connection, Error, Lenient, Result, RoutingLock, consents::Consents, known_kinds, migrate::REVISION,
+    routing::RouteRow,
+};
 use crate::{
     filter::{selection::Selection, timeline::RoutingState},
     postgres::{self, FromRow, Json, Row, from_row, query},
@@ -36,7 +39,7 @@ pub struct Stored {
     pub id: i64,
     pub fingerprint: i64,
     pub row: Option<SpecRow>,
-    pub is_deleted: bool,
+    pub deleted_at: Option<Timestamp>,
     /// False if its rows are damaged: one is missing, they disagree on its identity, or the deletion policy is unknown.
     pub is_intact: bool,
     pub selection: Option<Selection>,
@@ -68,7 +71,7 @@ impl FromRow for Stored {
             id: row.try_get("id")?,
             fingerprint: row.try_get("fingerprint")?,
             row: spec_row.transpose()?,
-            is_deleted: row.try_get("is_deleted")?,
+            deleted_at: row.try_get("deleted_at")?,
             is_intact: row.try_get::<_, bool>("is_intact")? && deletion_policy.is_ok(),
             selection: route.timeline.current().cloned(),
             order_by: route.order_by,
@@ -83,6 +86,8 @@ pub struct Routing<'a> {
     pub selection: &'a Selection,
     pub order_by: Option<OrderBy>,
     pub created_at: Timestamp,
+    /// What has been shared with the subscription's namespace.
+    pub consents: &'a Consents,
     /// The time at which the status reported an edit that the database has since lost in a failover or a restore.
     pub lost_edit_at: Option<Timestamp>,
 }
@@ -90,6 +95,7 @@ pub struct Routing<'a> {
 /// What was stored under an identity before a resource is saved.
 struct Predecessor {
     was_held: bool,
+    deleted_at: Option<Timestamp>,
     /// Whether the stored uid differs from the resource's. If so, the earlier resource was deleted, even if the
     /// operator never saw the deletion.
     is_successor: bool,
@@ -103,11 +109,20 @@ pub struct Listed {
 
 from_row!(|row| Listed { identity: Identity::from_row(row)?, uid, fingerprint });
 
+pub struct Sealed {
+    pub id: i64,
+    pub identity: Identity,
+    pub sealed: Vec<u8>,
+    pub is_deleted: bool,
+}
+
+from_row!(|row| Sealed { identity: Identity::from_row(row)?, id, sealed, is_deleted });
+
 impl Connection {
     pub async fn stored(&mut self, identity: &Identity) -> Result<Option<Stored>> {
         let statement = query(concat!(
-            "SELECT id, r.timeline, r.order_by, r.behind, s.uid, s.generation, s.sealed, s.problem, s.suspend, s.deletion_policy, s.acted,
-                 s.has_generated, s.deleted_at IS NOT NULL AS is_deleted, (SELECT revision > $4 FROM outbox.functions) AS may_be_newer,
+            "SELECT id, r.namespace, r.timeline, r.order_by, r.behind, s.uid, s.generation, s.sealed, s.problem, s.suspend, s.deletion_policy, s.acted,
+                 s.has_generated, s.deleted_at, (SELECT revision > $4 FROM outbox.functions) AS may_be_newer,
                  (s.namespace, s.kind, s.name) IS NOT DISTINCT FROM ($1, $2, $3) AND p.id IS NOT NULL AS is_intact, ",
             fingerprint!(),
             " FROM outbox.routes r LEFT JOIN outbox.subscriptions s USING (id) LEFT JOIN outbox.progress p USING (id)
@@ -140,7 +155,7 @@ impl Connection {
         let before = locked.stored(identity).await?;
         // `outbox.boundary()` must run before this transaction writes anything, so that it gets a new transaction id.
         let route = locked.routes(Some(before.as_ref().map(|before| before.id).as_slice())).await?.pop();
-        let now = locked.now(route.as_ref()).await?;
+        let now = locked.routing_state(route.as_ref()).await?;
         let id = match &before {
             Some(before) => before.id,
             None => {
@@ -151,11 +166,11 @@ impl Connection {
                     .await?
             }
         };
-        let was = before.and_then(|before| before.row);
+        let (was, deleted_at) = before.map(|before| (before.row, before.deleted_at)).unwrap_or_default();
         if let Some(routing) = routing {
             let was_held = was.as_ref().is_none_or(|was| was.deletion_policy == DeletionPolicy::Hold);
             let is_successor = was.as_ref().is_some_and(|was| was.uid != row.uid);
-            locked.route_by(id, route, routing, Predecessor { was_held, is_successor }, now).await?;
+            locked.route_by(id, route, routing, Predecessor { was_held, deleted_at, is_successor }, now).await?;
         }
         locked.write_spec_row(id, row, is_revised).await?;
         if was.is_some_and(|was| was.suspend != row.suspend) {
@@ -186,7 +201,7 @@ impl Connection {
             // release. A purge removes the row without reading the timeline, and can go ahead.
             let is_purged = stored.row.as_ref().is_some_and(|it| it.deletion_policy == DeletionPolicy::Purge);
             let can_end = is_purged || !stored.may_be_newer || stored.unreadable.is_none();
-            can_end && !stored.is_deleted && stored.row.as_ref().map(|row| row.uid.as_str()) == uid
+            can_end && stored.deleted_at.is_none() && stored.row.as_ref().map(|row| row.uid.as_str()) == uid
         };
         let Some(Stored { id, row, .. }) = locked.stored(identity).await?.filter(is_meant) else {
             return locked.commit().await.map(|()| None);
@@ -196,7 +211,7 @@ impl Connection {
             locked.discard(&[id]).await?;
         } else {
             let route = locked.routes(Some(&[id])).await?.pop();
-            let now = locked.now(route.as_ref()).await?;
+            let now = locked.routing_state(route.as_ref()).await?;
             let mut timeline = route.map(|route| route.timeline).unwrap_or_default();
             if timeline.current().is_some() {
                 timeline.change(None, now);
@@ -208,6 +223,34 @@ impl Connection {
             locked.mark_edited(&[id]).await?;
         }
         locked.commit().await.map(|()| Some(row.deletion_policy))
+    }
+
+    /// The next subscriptions after the id `after` that have settings, in order. The resource of one may be deleted.
+    pub async fn sealed_after(
+        &mut self,
+        after: i64,
+        namespace: Option<&str>,
+        name: Option<&str>,
+    ) -> Result<Vec<Sealed>> {
+        let statement = query(
+            "SELECT id, r.kind, r.namespace, r.name, sealed, deleted_at IS NOT NULL AS is_deleted
+             FROM outbox.routes r JOIN outbox.subscriptions USING (id)
+             WHERE id > $1 AND r.namespace = coalesce($2, r.namespace) AND r.name = coalesce($3, r.name)
+                 AND sealed IS NOT NULL AND r.kind = ANY ($4)
+             ORDER BY id LIMIT 20",
+        );
+        self.all(statement.bind(after).bind(namespace).bind(name).bind(known_kinds())).await
+    }
+
+    /// Replaces a subscription's sealed settings. Returns false, having done nothing, if they are no longer `before`.
+    pub async fn replace_sealed(&mut self, before: &Sealed, sealed: &[u8]) -> Result<bool> {
+        let mut locked = self.lock_routing().await?;
+        let statement = query(
+            "UPDATE outbox.subscriptions SET sealed = $3, revision = revision + 1 WHERE id = $1 AND sealed = $2 RETURNING id",
+        );
+        let edited: Vec<i64> = locked.column(statement.bind(before.id).bind(&before.sealed).bind(sealed)).await?;
+        locked.mark_edited(&edited).await?;
+        locked.commit().await.map(|()| !edited.is_empty())
     }
 
     /// Lifts a suspension that the dispatcher imposed, and makes the retries due.
@@ -227,7 +270,7 @@ impl Connection {
 }
 
 impl RoutingLock<'_> {
-    async fn now(&mut self, route: Option<&RouteRow>) -> Result<RoutingState> {
+    pub(super) async fn routing_state(&mut self, route: Option<&RouteRow>) -> Result<RoutingState> {
         let boundary = self.one(query("SELECT * FROM outbox.boundary()")).await?;
         let first_unrouted = match route {
             Some(RouteRow { behind: None, .. }) => self.value(query("SELECT min(event) FROM outbox.inbox")).await?,
@@ -247,21 +290,34 @@ impl RoutingLock<'_> {
         let was_unreadable = route.as_ref().is_some_and(|route| route.unreadable.is_some());
         let (mut timeline, behind) = route.map(|route| (route.timeline, route.behind)).unwrap_or_default();
         let (selection, place) = (routing.selection, behind.unwrap_or(now.head));
+        // A period that reaches into the past reads only the namespaces that have shared their events all along.
+        let reaching_back_to = |time: Timestamp| {
+            let mut past = selection.clone();
+            past.namespaces.retain(|namespace| routing.consents.reach_back_to(namespace, time));
+            past
+        };
         let back_to = match timeline.current() {
             Some(current) if current == selection => None,
             Some(_) if !before.is_successor && routing.lost_edit_at.is_none() => {
-                timeline.change(Some(selection.clone()), now);
+                timeline.change(Some(selection.clone()), now.clone());
                 None
             }
-            None if before.was_held && !timeline.0.is_empty() => timeline.continue_held(selection.clone(), place),
+            None if before.was_held && !timeline.0.is_empty() => {
+                timeline.continue_held(reaching_back_to(before.deleted_at.unwrap_or(routing.created_at)), place)
+            }
             _ => {
                 let since = routing.lost_edit_at.unwrap_or(routing.created_at);
-                timeline.begin(selection.clone(), since, now, place);
+                // The status gives the time of a lost edit in whole seconds, which can be just before its consent.
+                let reported_by = routing.lost_edit_at.and_then(|at| at.checked_add(SignedDuration::from_secs(1)).ok());
+                timeline.begin(reaching_back_to(reported_by.unwrap_or(since)), since, now.clone(), place);
                 // If the old timeline was unreadable, the subscription does not go back to `since`. The events that it
                 // has not had yet all come after `place`, and the earlier ones must not be delivered twice.
                 Some(self.seq_before(since).await?).filter(|_| !was_unreadable)
             }
         };
+        if timeline.current().is_some_and(|current| current != selection) {
+            timeline.change(Some(selection.clone()), RoutingState { first_unrouted: Some(0), ..now });
+        }
         let behind = match back_to {
             Some(seq) if !self.journal_after(seq, &selection.namespaces, 1).await?.is_empty() => Some(seq.min(place)),
             _ => behind,

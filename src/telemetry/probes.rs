@@ -8,9 +8,19 @@ use axum::{
     routing::get,
 };
 use prometheus_client::{encoding::text::encode, registry::Registry};
-use tokio::{net::TcpListener, sync::watch};
+use tokio::{
+    net::TcpListener,
+    sync::{Mutex, watch},
+};
+use tokio_util::sync::CancellationToken;
 
-use crate::runtime::offload;
+use crate::{
+    runtime::offload,
+    server::{self, Listener},
+};
+
+/// Nobody is authorised here, so a quarter of these can be open.
+const MAX_CONNECTIONS: usize = 256;
 
 /// Whether the process can do its work, and if not, why.
 #[derive(Clone)]
@@ -34,13 +44,15 @@ impl Readiness {
     }
 }
 
-pub async fn serve(listener: TcpListener, readiness: Readiness, registry: Registry) -> std::io::Result<()> {
-    let registry = Arc::new(registry);
+pub async fn serve(socket: TcpListener, readiness: Readiness, registry: Registry) {
+    // The lock lets one scrape be encoded at a time, so that many at once cannot take every core.
+    let registry = Arc::new(Mutex::new(registry));
     let readyz = async move || match readiness.why_not() {
         None => (StatusCode::OK, "ok\n".to_owned()),
         Some(why) => (StatusCode::SERVICE_UNAVAILABLE, why + "\n"),
     };
     let metrics = async move || {
+        let registry = registry.lock_owned().await;
         let text = offload::blocking(move || {
             let mut text = String::new();
             encode(&mut text, &registry).map(|()| text).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
@@ -49,5 +61,6 @@ pub async fn serve(listener: TcpListener, readiness: Readiness, registry: Regist
     };
     let routes =
         Router::new().route("/healthz", get("ok\n")).route("/readyz", get(readyz)).route("/metrics", get(metrics));
-    axum::serve(listener, routes).await
+    server::serve(Listener { socket, tls: None, max_connections: MAX_CONNECTIONS }, routes, CancellationToken::new())
+        .await
 }

@@ -146,6 +146,46 @@ a_service_is_reached_by_each_of_its_names_and_others_are_refused() {
   kubectl -n shop get whs foreign -o yaml | grep -e --allow- >/dev/null
 }
 
+programs_that_pass_a_limit_fail_alone_and_no_pod_restarts() {
+  local doubling
+  doubling=$(printf '{%% set a = [a, a] %%}{%% set b = [b, b] %%}%.0s' {1..50})
+  kubectl apply -f - >/dev/null <<END
+apiVersion: outboxd.dev/v1
+kind: WebhookSubscription
+metadata: {name: limits, namespace: shop}
+spec:
+  url: http://billing:8080/
+  matches: [{types: ["limit.*"], cel: data != 'skip'}]
+  format: Template
+  template:
+    contentType: text/plain
+    body: >-
+      {% if data == 'stack' %}{% set n = namespace() %}{% set n.x = n %}{{ n }}
+      {% elif data == 'time' %}{% set a = [1] %}{% set b = [1] %}$doubling{{ a == b }}{% endif %}
+---
+apiVersion: outboxd.dev/v1
+kind: EventType
+metadata: {name: limits, namespace: shop}
+spec:
+  type: limit.memory
+  schema: {anyOf: [{items: {allOf: [$(printf '{type: string},%.0s' {1..200})]}}, {type: "null"}]}
+END
+  kubectl -n shop wait --for=condition=Ready whs/limits eventtype/limits >/dev/null
+  fails_with() {
+    sql "SELECT outbox.publish('shop', '$1', $2)" >/dev/null
+    shows limits delivery.failed "$3"
+    kubectl -n shop get whs limits -o 'jsonpath={.status.delivery.lastFailure.message}' | grep "$4"
+  }
+  fails_with limit.stack "'\"stack\"'" 1 'recurses too deeply'
+  fails_with limit.time "'\"time\"'" 2 'too much processor time'
+  fails_with limit.memory "to_json(array_fill(0, ARRAY[100000]))" 3 'too much memory'
+  sql "SELECT outbox.publish('shop', 'limit.none', data) FROM unnest(ARRAY['\"skip\"', '\"fine\"']) AS data" >/dev/null
+  shows limits delivery.delivered 1
+  equal "$(kubectl -n outboxd get pods --selector 'app.kubernetes.io/component in (operator, dispatcher)' \
+    -o 'jsonpath={.items[*].status.containerStatuses[*].restartCount}' | tr -d '0 ')" ""
+  kubectl -n shop delete whs/limits eventtype/limits >/dev/null
+}
+
 the_built_in_roles_cover_subscriptions() {
   local role
   for role in view edit admin; do
@@ -385,6 +425,7 @@ steps=(
   the_image_is_under_60_mb
   one_install_and_one_apply_deliver_a_signed_event
   a_service_is_reached_by_each_of_its_names_and_others_are_refused
+  programs_that_pass_a_limit_fail_alone_and_no_pod_restarts
   the_built_in_roles_cover_subscriptions
   a_failed_delivery_is_found_explained_and_requeued_from_the_command_line
   an_admin_with_only_a_client_certificate_needs_no_flag

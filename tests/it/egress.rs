@@ -125,3 +125,35 @@ async fn a_proxy_is_used_only_when_the_flag_says_so_and_literals_are_still_judge
     assert_eq!(proxy.receives(1).await[0].uri.to_string(), direct.url());
     refused.shows(blocked("--allow-network")).await;
 }
+
+#[tokio::test]
+async fn a_draining_subscription_loses_a_service_that_changes_and_follows_one_that_comes_back() {
+    let world = guarded(|_| Vec::new()).await;
+    let port = harness::free_port();
+    let with_address = json!({"ports": [{"port": port}], "selector": {"a": "b"}});
+    let freed = Receiver::start_at(&format!("{}:{port}", service(&world, "billing", with_address.clone()).await)).await;
+    freed.answer_with(500);
+    service(&world, "pods", json!({"clusterIP": "None", "selector": {"a": "b"}})).await;
+    for name in ["billing", "pods"] {
+        let url = format!("http://{name}:{port}");
+        let spec = json!({"url": url, "deletionPolicy": "Drain", "retry": quickly(1000), "circuitBreaker": {"failures": 0}, "suspend": name == "pods"});
+        world.subscribe(name, spec).await;
+    }
+    world.publish(1..=1).await;
+    freed.receives(1).await;
+    world.kubectl(&["delete", "whs", "billing", "pods"]).unwrap();
+    world.counts("SELECT count(deleted_at) FROM outbox.subscriptions", 2).await;
+
+    world.kubectl(&["delete", "service", "billing"]).unwrap();
+    let alias =
+        r#"{"spec": {"type": "ExternalName", "externalName": "localhost", "clusterIP": null, "clusterIPs": null}}"#;
+    world.kubectl(&["patch", "service", "pods", "--type=merge", "-p", alias]).unwrap();
+    world.counts("SELECT count(*) FROM outbox.progress WHERE obstacle LIKE '%is not a Service%'", 2).await;
+
+    freed.answer_with(200);
+    let mut moved = with_address;
+    moved["clusterIP"] = "127.96.0.77".into();
+    let new = Receiver::start_at(&format!("{}:{port}", service(&world, "billing", moved).await)).await;
+    new.receives(1).await;
+    assert!(freed.accepted().is_empty());
+}

@@ -18,6 +18,7 @@ mod library;
 mod migrating;
 mod model;
 mod moving;
+mod neighbours;
 mod oauth2;
 mod observability;
 mod operator;

@@ -3,7 +3,7 @@
 use harness::{Install, Receiver};
 use serde_json::json;
 
-use crate::{unique_name, world::*};
+use crate::{api::*, unique_name, world::*};
 
 async fn share(install: &Install, namespace: &str, with: &str) {
     let metadata = json!({"name": namespace, "annotations": {"outboxd.dev/share-with": with}});
@@ -59,4 +59,89 @@ async fn only_a_global_namespace_may_read_every_namespace() {
     world.hook().ready().await;
     world.sql("SELECT outbox.publish('anywhere', 't', '1')").await;
     assert_eq!(world.receiver.receives(1).await[0].json()["outboxnamespace"], "anywhere");
+}
+
+/// Makes every write of a subscription's row fail, and with it every reconcile that has something to store.
+const REFUSE_WRITES: &str =
+    "CREATE TRIGGER refuse BEFORE UPDATE ON outbox.subscriptions FOR EACH ROW EXECUTE FUNCTION public.refuse()";
+const REFUSE: &str =
+    "CREATE FUNCTION public.refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'not today'; END $$";
+
+#[tokio::test]
+async fn a_withdrawal_applies_while_reconciles_fail_and_the_status_says_that_they_do() {
+    let (mut install, other) = (crate::install().await, unique_name());
+    install.add_namespace(&other).await;
+    let world = World::of(install, &[]).await;
+    share(&world, &other, &world.namespace).await;
+    let hook = world.hook_with(json!({"fromNamespaces": [other, world.namespace]})).await;
+    world.sql(&format!("SELECT outbox.publish('{other}', 't', '1'); {REFUSE}; {REFUSE_WRITES}")).await;
+
+    share(&world, &other, "").await;
+    let reading =
+        format!("SELECT count(*) FROM outbox.routes WHERE timeline -> -1 -> 'selection' -> 'namespaces' ? '{other}'");
+    world.counts(&reading, 0).await;
+    world.sql(&format!("SELECT outbox.publish('{other}', 't', '-1')")).await;
+    world.publish(2..=2).await;
+    hook.drained().await;
+    assert_eq!(world.receiver.numbers(), [1, 2]);
+
+    hook.patch(json!({"spec": {"timeout": "11s"}})).await;
+    assert!(hook.not_ready("SyncFailing").await.contains("keeps failing"));
+    hook.shows(json!({"endpoint": "127.0.0.1"})).await;
+    world.sql("DROP TRIGGER refuse ON outbox.subscriptions").await;
+    hook.not_ready("NamespaceNotShared").await;
+}
+
+#[tokio::test]
+async fn a_nul_in_a_glob_and_an_immutable_secret_are_reported_and_do_not_keep_a_consent_alive() {
+    let (mut install, other) = (crate::install().await, unique_name());
+    install.add_namespace(&other).await;
+    let world = World::of(install, &[]).await;
+    share(&world, &other, "*").await;
+    let hook = world.hook_with(json!({"fromNamespaces": [other, world.namespace]})).await;
+    let secret = world.secret_value("hook-signing", "secret").await;
+    world.kubectl(&["patch", "secret", "hook-signing", "-p", r#"{"immutable": true}"#]).unwrap();
+    hook.annotate("outboxd.dev/rotate", "1").await;
+    assert!(hook.not_ready("SigningSecretConflict").await.contains("immutable"));
+    hook.patch(json!({"spec": {"matches": [{"types": ["\u{0}"]}]}})).await;
+    hook.not_ready("InvalidFilter").await;
+
+    share(&world, &other, "").await;
+    world.counts("SELECT count(*) FROM outbox.consents WHERE until IS NULL", 0).await;
+    world.sql(&format!("SELECT outbox.publish('{other}', 't', '-1')")).await;
+    world.publish(1..=1).await;
+    hook.drained().await;
+    assert!(world.receiver.numbers() == [1] && world.receiver.requests()[0].is_signed_by(&secret));
+
+    world.delete_secret("hook-signing").await;
+    assert_ne!(world.secret_value("hook-signing", "secret").await, secret, "the rotation was still to be done");
+}
+
+#[tokio::test]
+async fn neither_a_replay_nor_a_late_start_reaches_events_from_outside_a_consent() {
+    let (mut install, other) = (crate::install().await, unique_name());
+    install.add_namespace(&other).await;
+    let (mut world, admin) = served_with(install, &[]).await;
+    let publish = |number: i64| format!("SELECT outbox.publish('{other}', 't', '{number}')");
+    world.operator.stop().await;
+    world.hook().apply(to(&world.receiver, json!({"fromNamespaces": [other]}))).await;
+    world.sql(&publish(-1)).await;
+    share(&world, &other, &world.namespace).await;
+    world.operator = world.install.operator().await;
+    let hook = world.hook();
+    hook.ready().await;
+    world.sql(&publish(1)).await;
+
+    share(&world, &other, "").await;
+    hook.not_ready("NamespaceNotShared").await;
+    world.sql(&publish(-2)).await;
+    share(&world, &other, &world.namespace).await;
+    hook.ready().await;
+    world.sql(&publish(2)).await;
+    hook.drained().await;
+    assert_eq!(world.receiver.numbers(), [1, 2]);
+
+    assert_eq!(ok(admin.post("/whs/hook/replay").json(&json!({"since": "7d"}))).await["replayed"], 2);
+    hook.drained().await;
+    assert_eq!(world.receiver.numbers(), [1, 1, 2, 2]);
 }

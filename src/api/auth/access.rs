@@ -15,7 +15,11 @@ use crate::{
         Api,
         problem::{Problem, Result},
     },
+    filter::selection::EVERY_NAMESPACE,
     resources::namespace_name,
+    server::Peer,
+    share::Tenant,
+    store::Database,
 };
 
 pub const TOKEN_PARAMETER: &str = "access_token";
@@ -56,11 +60,14 @@ pub struct Caller {
     pub scope: Option<String>,
     token: SecretString,
     is_from_url: bool,
+    peer: Arc<Peer>,
 }
 
 /// Proof that the caller has the right `R` in the route's namespace, or in all namespaces on a cluster-wide route.
 pub struct Allowed<R> {
     caller: Caller,
+    /// The route's namespace and the user. Cluster-wide routes together count as one more namespace.
+    pub tenant: Tenant,
     right: PhantomData<R>,
 }
 
@@ -77,7 +84,7 @@ impl Caller {
         let unauthorized = |why| Problem::new(StatusCode::UNAUTHORIZED, why);
         let user = api
             .reviews
-            .user(self.token.expose_secret())
+            .user(self.token.expose_secret(), &self.peer)
             .await?
             .ok_or(unauthorized("the token is not valid, or has expired"))?;
         if self.is_from_url && !user.has_own_audience {
@@ -87,19 +94,11 @@ impl Caller {
         }
         Ok(user)
     }
-}
 
-impl<R: Right> Allowed<R> {
-    /// Returns the route's namespace. On a cluster-wide route it returns the empty string, which names no namespace, so
-    /// a handler that calls it there by mistake finds no data.
-    pub fn namespace(&self) -> &str {
-        self.scope.as_deref().unwrap_or_default()
-    }
-
-    pub async fn check(&self, api: &Api) -> Result<()> {
+    async fn authorise<R: Right>(&self, api: &Api) -> Result<Arc<User>> {
         let user = self.user(api).await?;
         if api.reviews.allows(&user, R::VERB, R::RESOURCE, self.scope.as_deref()).await? {
-            return Ok(());
+            return Ok(user);
         }
         let (name, place) = (
             user.info.username.as_deref().unwrap_or_default(),
@@ -114,13 +113,34 @@ impl<R: Right> Allowed<R> {
     }
 }
 
+impl<R: Right> Allowed<R> {
+    /// Returns the route's namespace. On a cluster-wide route it returns the empty string, which names no namespace, so
+    /// a handler that calls it there by mistake finds no data.
+    pub fn namespace(&self) -> &str {
+        self.scope.as_deref().unwrap_or_default()
+    }
+
+    pub fn database(&self, api: &Api) -> Database {
+        api.database.for_tenant(&self.tenant)
+    }
+
+    /// Checks the token and the right again.
+    pub async fn check(&self, api: &Api) -> Result<()> {
+        self.caller.authorise::<R>(api).await.map(drop)
+    }
+}
+
 impl<R: Right> FromRequestParts<Arc<Api>> for Allowed<R> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, api: &Arc<Api>) -> Result<Self> {
-        let allowed = Self { caller: Caller::from_request_parts(parts, api).await?, right: PhantomData };
-        allowed.check(api).await?;
-        api.check_readiness().map(|()| allowed)
+        let caller = Caller::from_request_parts(parts, api).await?;
+        let user = caller.authorise::<R>(api).await?;
+        let tenant = Tenant::new(caller.scope.as_deref().unwrap_or(EVERY_NAMESPACE), &user.info.username);
+        caller.peer.authorised_in(&tenant.namespace);
+        // The body's extractor runs after this one, and charges its memory to the tenant.
+        parts.extensions.insert(tenant.clone());
+        api.check_readiness().map(|()| Self { caller, tenant, right: PhantomData })
     }
 }
 
@@ -155,6 +175,7 @@ impl FromRequestParts<Arc<Api>> for Caller {
         let token = token.ok_or_else(|| {
             Problem::new(StatusCode::UNAUTHORIZED, "send a Kubernetes token as `Authorization: Bearer …`")
         })?;
-        Ok(Self { scope, token: token.into(), is_from_url })
+        let peer = parts.extensions.get::<Arc<Peer>>().expect("the server adds it to every request").clone();
+        Ok(Self { scope, token: token.into(), is_from_url, peer })
     }
 }

@@ -10,11 +10,16 @@ use k8s_openapi::api::{
 use kube::{Api, api::PostParams};
 use moka::future::Cache;
 use sha2::{Digest, Sha256};
-use tokio::sync::Semaphore;
+use tokio::{
+    sync::oneshot,
+    time::{sleep, timeout},
+};
 
 use crate::{
     api::problem::{Problem, Result},
     cluster::call,
+    server::Peer,
+    share::{FairPool, Permit, Portion, Tenant},
 };
 
 const AUDIENCE: &str = "outboxd";
@@ -22,9 +27,16 @@ const ALLOWED_TTL: Duration = Duration::from_secs(10);
 /// How long a denial is cached. It is short so that a right which was just granted works almost at once.
 const DENIED_TTL: Duration = Duration::from_secs(1);
 const MAX_REMEMBERED: u64 = 10_000;
-/// The most reviews that may run at once. Further requests get a 429, so that a flood of made-up tokens does not become
-/// a flood of requests to the Kubernetes API server.
+/// How long a token counts as known after it was last found valid.
+const KNOWN_TTL: Duration = Duration::from_secs(3600);
+/// The most reviews that may run at once, and how many of them may be of tokens that are not known.
 const MAX_REVIEWS: usize = 64;
+const MAX_UNKNOWN: usize = 4;
+/// An unknown token that turns out to be bad keeps its place among the `MAX_UNKNOWN` for this long. That is what limits
+/// the rate at which made-up tokens reach the Kubernetes API server, to 20 a second.
+const BAD_TOKEN_PENALTY: Duration = Duration::from_millis(200);
+/// A request that waits longer than this for its turn gets a 429.
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
 type TokenHash = [u8; 32];
 
@@ -33,6 +45,8 @@ pub struct User {
     /// Whether the token has the audience `outboxd`. The Kubernetes API does not accept such a token, so one that leaks
     /// into a log gives no access to the cluster. Only such a token may be sent in a URL.
     pub has_own_audience: bool,
+    /// Whom the reviews for this user are charged to.
+    pub tenant: Tenant,
     token: TokenHash,
 }
 
@@ -75,47 +89,83 @@ pub struct Reviews {
     client: kube::Client,
     users: AnswerCache<TokenHash, Arc<User>>,
     rights: AnswerCache<(TokenHash, &'static str, &'static str, Option<String>), ()>,
-    under_way: Semaphore,
+    /// The tokens that were valid lately, each with the tenant of its user.
+    known: Cache<TokenHash, Tenant>,
+    under_way: FairPool,
+    unknown_under_way: FairPool,
 }
 
 impl Reviews {
     pub fn new(client: kube::Client) -> Self {
-        Self { client, users: AnswerCache::new(), rights: AnswerCache::new(), under_way: Semaphore::new(MAX_REVIEWS) }
+        Self {
+            client,
+            users: AnswerCache::new(),
+            rights: AnswerCache::new(),
+            known: Cache::builder().max_capacity(MAX_REMEMBERED).time_to_live(KNOWN_TTL).build(),
+            under_way: FairPool::new(MAX_REVIEWS, Portion::QUARTER),
+            unknown_under_way: FairPool::new(MAX_UNKNOWN, Portion::THREE_QUARTERS),
+        }
     }
 
-    async fn review<K>(&self, review: K) -> Result<K>
+    async fn review<K>(&self, tenant: &Tenant, review: K) -> Result<K>
     where
         K: kube::Resource<DynamicType = ()> + Clone + std::fmt::Debug + serde::Serialize + serde::de::DeserializeOwned,
     {
-        let busy =
-            |_| Problem::new(http::StatusCode::TOO_MANY_REQUESTS, "too many tokens are being checked; try again");
-        let _permit = self.under_way.try_acquire().map_err(busy)?;
+        let _permit = take_turn(&self.under_way, tenant).await?;
         call(Api::all(self.client.clone()).create(&PostParams::default(), &review)).await.map_err(|error| {
             tracing::warn!(code = error.code(), "could not check a token with the Kubernetes API");
             Problem::unavailable("the Kubernetes API could not be asked about the token; try again")
         })
     }
 
-    pub async fn user(&self, token: &str) -> Result<Option<Arc<User>>> {
+    pub async fn user(&self, token: &str, peer: &Peer) -> Result<Option<Arc<User>>> {
         let hash = Sha256::digest(token).into();
         let ask = async {
-            for audience in [Some(AUDIENCE.to_owned()), None] {
-                let spec = TokenReviewSpec {
-                    token: token.to_owned().into(),
-                    audiences: audience.clone().map(|audience| vec![audience]),
-                };
-                let status =
-                    self.review(TokenReview { spec, ..TokenReview::default() }).await?.status.unwrap_or_default();
-                let is_meant = audience
-                    .as_ref()
-                    .is_none_or(|audience| status.audiences.iter().flatten().any(|granted| granted == audience));
-                if let Some(info) = status.user.filter(|_| status.authenticated == Some(true) && is_meant) {
-                    return Ok(Some(Arc::new(User { info, has_own_audience: audience.is_some(), token: hash })));
+            let (tenant, permit) = match self.known.get(&hash).await {
+                Some(tenant) => (tenant, None),
+                None => {
+                    let stranger = stranger(token, peer);
+                    let permit = take_turn(&self.unknown_under_way, &stranger).await?;
+                    (stranger, Some(permit))
                 }
+            };
+            // The penalty is paid even by a client that hangs up before the answer.
+            let (is_valid, verdict) = oneshot::channel::<()>();
+            tokio::spawn(async move {
+                if verdict.await.is_err() {
+                    sleep(BAD_TOKEN_PENALTY).await;
+                }
+                drop(permit);
+            });
+            let user = self.review_token(token, hash, &tenant).await?;
+            match &user {
+                Some(user) => {
+                    is_valid.send(()).ok();
+                    self.known.insert(hash, user.tenant.clone()).await;
+                }
+                None => self.known.invalidate(&hash).await,
             }
-            Ok(None)
+            Ok(user)
         };
         self.users.get_or_ask(hash, ask).await
+    }
+
+    async fn review_token(&self, token: &str, hash: TokenHash, tenant: &Tenant) -> Result<Option<Arc<User>>> {
+        for audience in [Some(AUDIENCE.to_owned()), None] {
+            let spec = TokenReviewSpec {
+                token: token.to_owned().into(),
+                audiences: audience.clone().map(|audience| vec![audience]),
+            };
+            let review = self.review(tenant, TokenReview { spec, ..TokenReview::default() }).await?;
+            let status = review.status.unwrap_or_default();
+            let is_meant =
+                audience.as_ref().is_none_or(|audience| status.audiences.iter().flatten().any(|it| it == audience));
+            if let Some(info) = status.user.filter(|_| status.authenticated == Some(true) && is_meant) {
+                let tenant = tenant_of(info.username.as_deref().unwrap_or_default());
+                return Ok(Some(Arc::new(User { info, has_own_audience: audience.is_some(), tenant, token: hash })));
+            }
+        }
+        Ok(None)
     }
 
     /// Returns whether the user may apply `verb` to `resource` in the namespace or, given `None`, in all namespaces.
@@ -142,9 +192,27 @@ impl Reviews {
                 resource_attributes,
                 ..Default::default()
             };
-            let status = self.review(SubjectAccessReview { spec, ..Default::default() }).await?.status;
+            let status = self.review(&user.tenant, SubjectAccessReview { spec, ..Default::default() }).await?.status;
             Ok(status.filter(|status| status.allowed && status.denied != Some(true)).map(drop))
         };
         Ok(self.rights.get_or_ask(key, ask).await?.is_some())
     }
+}
+
+async fn take_turn(pool: &FairPool, tenant: &Tenant) -> Result<Permit> {
+    let busy = |_| Problem::new(http::StatusCode::TOO_MANY_REQUESTS, "too many tokens are being checked; try again");
+    timeout(LONGEST_WAIT, pool.take(tenant, 1)).await.map_err(busy)
+}
+
+/// Unknown tokens take turns by address, and then by connection. Those that look like a JSON Web Token have a turn of
+/// their own, since behind a proxy all clients have one address.
+fn stranger(token: &str, peer: &Peer) -> Tenant {
+    let is_jwt = token.starts_with("eyJ") && token.matches('.').count() == 2;
+    Tenant::new(&format!("{} {is_jwt}", peer.address), peer.id)
+}
+
+/// The service accounts of a namespace have one share between them, since its tenant can make any number.
+fn tenant_of(username: &str) -> Tenant {
+    let account = username.strip_prefix("system:serviceaccount:").and_then(|rest| rest.split_once(':'));
+    Tenant::new(&account.map_or_else(|| format!("user {username}"), |(namespace, _)| namespace.to_owned()), username)
 }

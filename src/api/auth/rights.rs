@@ -32,13 +32,13 @@ pub async fn access(State(api): Shared, caller: Caller) -> Result<Json<Access>> 
 }
 
 async fn visible_namespaces(api: &Api, user: &User) -> Result<Vec<String>> {
-    let mut namespaces = api.database.connect().await?.namespaces().await?;
+    let mut namespaces = api.database.for_tenant(&user.tenant).connect().await?.namespaces().await?;
     let (verb, resource) = (ListDeliveries::VERB, ListDeliveries::RESOURCE);
     if api.reviews.allows(user, verb, resource, None).await? {
         return Ok(namespaces);
     }
     namespaces.truncate(MAX_SURVEYED);
-    let (_permit, mut visible) = (api.namespace_review_lock.lock().await, Vec::new());
+    let (_permit, mut visible) = (api.namespace_surveys.take(&user.tenant, 1).await, Vec::new());
     for some in namespaces.chunks(REVIEWS_AT_ONCE) {
         let answers =
             try_join_all(some.iter().map(|namespace| api.reviews.allows(user, verb, resource, Some(namespace))))

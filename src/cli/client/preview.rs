@@ -12,7 +12,8 @@ use super::{
 use crate::{
     ingest::cloudevents,
     resources::manifest,
-    sink::preview::{Preview, PreviewRequest, preview},
+    share::Tenant,
+    sink::preview::{self, Preview, PreviewRequest},
 };
 
 #[derive(clap::Args)]
@@ -63,7 +64,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         let event = cloudevents::sample(namespace, &event).map_err(|refusal| {
             in_file(&args.event, &format!("{refusal}; if the file is only the data, give --type"))
         })?;
-        let preview = preview(manifest, namespace, &event).map_err(|problem| anyhow!("{name}: {problem}"))?;
+        let preview = async { preview::preview(preview::read(manifest, namespace)?, &event, &Tenant::default()).await };
+        let preview = preview.await.map_err(|problem| anyhow!("{name}: {problem}"))?;
         is_matched |= preview.matches && preview.requests.iter().all(|request| request.error.is_none());
         args.output.show(&serde_json::to_string(&preview)?, || sanitize(&describe(&name, &preview)))?;
     }

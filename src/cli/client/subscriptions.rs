@@ -19,7 +19,8 @@ use crate::{
     cluster,
     resources::{Kind, READY, ROTATE, SecretRef, Status, generated_secret_name},
     seal::SecretValue,
-    sink::check_spec,
+    share::Tenant,
+    sink,
 };
 
 const WAIT: Duration = Duration::from_secs(20);
@@ -184,7 +185,9 @@ async fn create(args: CreateArgs) -> anyhow::Result<()> {
         }
     };
     let (spec, namespace) = (pruned(spec).unwrap_or_default(), target.namespace().await);
-    check_spec(&kind.decode(&spec)?)?;
+    let decoded = kind.decode(&spec)?;
+    sink::check_spec(&decoded)?;
+    sink::check_programs(&decoded, &Tenant::default()).await??;
     let manifest = json!({"apiVersion": kind.api_resource().api_version, "kind": kind.as_str(), "metadata": {"name": name, "namespace": namespace}, "spec": spec});
     let reference = short(None, &format!("{}/{name}", kind.as_str()));
     if dry_run {

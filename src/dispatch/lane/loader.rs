@@ -26,7 +26,7 @@ pub struct LoadedEvent {
 #[derive(Clone)]
 pub enum Unsendable {
     Permanently(String),
-    ByThisRelease(String),
+    ForNow(String),
 }
 
 pub type Loaded = Result<LoadedEvent, Unsendable>;
@@ -68,12 +68,13 @@ impl Loader {
             }
         }
 
-        let objections = context.dispatcher.config.schemas.check(&listed, Stage::Delivery).await?.into_iter();
+        let schemas = &context.dispatcher.config.schemas;
+        let objections = schemas.check(&listed, Stage::Delivery, &context.tenant).await?.into_iter();
         let rejected: HashMap<i64, Unsendable> = objections
             .filter_map(|(place, objection)| match objection.consequence {
                 Consequence::Warn => None,
                 Consequence::Reject => Some((listed[place].number, Unsendable::Permanently(objection.message))),
-                Consequence::Wait => Some((listed[place].number, Unsendable::ByThisRelease(objection.message))),
+                Consequence::Wait => Some((listed[place].number, Unsendable::ForNow(objection.message))),
             })
             .chain(unreadable)
             .collect();

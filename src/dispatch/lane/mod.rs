@@ -39,6 +39,7 @@ use crate::{
     render::dialect::AttemptContext,
     resources::Spec,
     runtime::{clock::Now, retrier::Retrier},
+    share::{Permit, Tenant},
     sink::{Attempt, Outcome, OutgoingEvent, SecondTry, SendRequest, Sink},
     store::{
         self, Database,
@@ -60,6 +61,7 @@ pub struct WorkerContext {
     pub dispatcher: Arc<Dispatcher>,
     pub storage: Arc<Storage>,
     pub leased: Arc<LeasedSubscription>,
+    pub tenant: Tenant,
     pub failed_in_a_row: AtomicI32,
 }
 
@@ -81,7 +83,8 @@ struct Job {
 enum Done {
     Listed(store::Result<Found>),
     Loaded(Vec<(Job, MemoryPermit)>, store::Result<Vec<Loaded>>),
-    HasPermit(i64, MemoryPermit),
+    HasMemory(i64, MemoryPermit),
+    MayRequest(Permit),
     Sent(Vec<Sent>, Outcome),
     Recorded(Vec<Settled>, Result<Option<Box<Refused>>, LeaseLost>),
 }
@@ -102,6 +105,8 @@ struct Lane {
     refill_at: usize,
     /// A memory permit that the lane had to wait for, and the id of the delivery that it is for.
     awaited: Option<(i64, MemoryPermit)>,
+    /// The permit for a request that the lane had to wait for. It is used or dropped in the next `advance`.
+    request_permit: Option<Permit>,
     work: FuturesUnordered<BoxFuture<'static, Done>>,
     in_flight: usize,
     unrecorded: usize,
@@ -110,6 +115,7 @@ struct Lane {
     /// Whether the read under way began before the last `start_over`, in which case its result is discarded.
     is_read_stale: bool,
     is_awaiting_memory: bool,
+    is_awaiting_request: bool,
     is_recording: bool,
     retrier: Retrier,
 }
@@ -126,7 +132,7 @@ pub async fn run(
     let mut lane = Lane {
         policy: SendPolicy::new(&name, health, context.leased.lease.handed_over, Now::read()),
         id: LaneId { subscription: context.leased.lease.subscription, name },
-        lane_memory: context.dispatcher.memory.lane_memory(),
+        lane_memory: context.dispatcher.memory.lane_memory(&context.tenant),
         context,
         config: None,
         finder: Finder::new(Instant::now()),
@@ -135,6 +141,7 @@ pub async fn run(
         loaded: VecDeque::new(),
         refill_at: 0,
         awaited: None,
+        request_permit: None,
         work: FuturesUnordered::new(),
         in_flight: 0,
         unrecorded: 0,
@@ -142,6 +149,7 @@ pub async fn run(
         is_reading: false,
         is_read_stale: false,
         is_awaiting_memory: false,
+        is_awaiting_request: false,
         is_recording: false,
         retrier: Retrier::new("read the queue"),
     };
@@ -188,7 +196,8 @@ impl Lane {
 
     fn database(&self) -> Database {
         let storage = &self.context.storage;
-        if self.policy.is_timing_out() { storage.for_timeouts.clone() } else { storage.deliveries.clone() }
+        let pool = if self.policy.is_timing_out() { &storage.for_timeouts } else { &storage.deliveries };
+        pool.for_tenant(&self.context.tenant)
     }
 
     /// Drops the deliveries that are listed or loaded but not yet sent. That frees their memory, and the queue is then
@@ -205,6 +214,7 @@ impl Lane {
     /// Starts all the recording, sending and reading that is possible now. Returns the time at which to call it again
     /// even if nothing else happens.
     fn advance(&mut self, now: Instant) -> Option<Instant> {
+        let request_permit = self.request_permit.take();
         for dropped in self.policy.drop_postponed_if_probing() {
             self.unrecorded -= 1;
             self.held.remove(&dropped.id);
@@ -216,29 +226,48 @@ impl Lane {
             return Some(now + AFTER_ERROR);
         }
         let send_at = match self.policy.gate(&config, now) {
-            Gate::Closed { until } => until,
+            Gate::Closed { until } => {
+                if !self.loaded.is_empty() || self.awaited.is_some() {
+                    self.start_over();
+                }
+                until
+            }
             Gate::Open { slots } => {
-                let send_at = self.send(&config, slots);
+                let send_at = self.send(&config, slots, request_permit);
                 [send_at, self.read(&config, slots, now)].into_iter().flatten().min()
             }
         };
         [record_at, send_at].into_iter().flatten().min()
     }
 
-    fn send(&mut self, config: &Arc<LaneConfig>, slots: usize) -> Option<Instant> {
+    fn send(&mut self, config: &Arc<LaneConfig>, slots: usize, mut awaited: Option<Permit>) -> Option<Instant> {
         while self.in_flight < slots && self.unrecorded < MAX_UNRECORDED && !self.loaded.is_empty() {
+            let permit = awaited.take().or_else(|| self.try_request_permit())?;
             // Both clocks are read together, so that the recorded start time is the one that the rate limit counted.
             let now = Now::read();
             if let Err(next_slot) = self.policy.take_slot(config, now, jitter()) {
                 return Some(next_slot);
             }
-            self.start_request(config, now);
+            self.start_request(config, now, permit);
         }
         None
     }
 
+    /// A lane with an open request tries again when that one ends. Any other has to wait in line.
+    fn try_request_permit(&mut self) -> Option<Permit> {
+        let WorkerContext { dispatcher, tenant, .. } = &*self.context;
+        let pool = dispatcher.requests.pool(self.in_flight, self.policy.is_timing_out());
+        let permit = pool.try_take(tenant, 1);
+        if permit.is_none() && self.in_flight == 0 && !std::mem::replace(&mut self.is_awaiting_request, true) {
+            let (pool, tenant) = (pool.clone(), tenant.clone());
+            self.work.push(Box::pin(async move { Done::MayRequest(pool.take(&tenant, 1).await) }));
+        }
+        permit
+    }
+
     /// Hands the sink as many of the loaded events as it takes in one request. There must be at least one.
-    fn start_request(&mut self, config: &Arc<LaneConfig>, Now { instant: started, time: started_at }: Now) {
+    fn start_request(&mut self, config: &Arc<LaneConfig>, now: Now, request_permit: Permit) {
+        let Now { instant: started, time: started_at } = now;
         let WorkerContext { dispatcher, leased, .. } = &*self.context;
         let (first, LoadedEvent { event, .. }, _) = &self.loaded[0];
         let (span, trace) = dispatcher.config.traces.attempt(&leased.lease.identity, event, first.pending.attempts + 1);
@@ -273,6 +302,7 @@ impl Lane {
         self.in_flight += 1;
         self.work.push(Box::pin(async move {
             let outcome = sending.await;
+            drop(request_permit);
             let took = started.elapsed();
             deliveries.iter_mut().for_each(|sent| sent.took = took);
             if let Outcome::Attempted(attempt) = &outcome {
@@ -294,18 +324,23 @@ impl Lane {
             if is_probing { self.held.is_empty() } else { self.listed.len() < if is_flowing { AHEAD } else { ahead } };
         let updates = self.policy.updates(config);
         let awaits_memo = config.sink.keeps_memos() && self.in_flight + self.unrecorded > 0;
-        if self.loaded.len() <= self.refill_at.min(ahead / 2)
+        let soon = self.policy.requests_soon(config, now);
+        let loadable = ahead.min(soon.unwrap_or(0).saturating_mul(config.sink.limits().max_events));
+        if loadable == 0 {
+            self.awaited = None;
+        } else if self.loaded.len() <= self.refill_at.min(loadable / 2)
             && updates.is_empty()
             && !awaits_memo
-            && self.load(config, ahead - self.loaded.len())
+            && self.load(config, loadable - self.loaded.len())
         {
             return None;
         }
+        let load_at = soon.err().filter(|_| !self.listed.is_empty());
         if !wants_list && updates.is_empty() {
-            return None;
+            return load_at;
         }
         let Some(search) = self.finder.next_search(updates, is_probing, &self.held, now) else {
-            return self.finder.next_search_at();
+            return [load_at, self.finder.next_search_at()].into_iter().flatten().min();
         };
         let (database, id) = (self.database(), self.id.clone());
         self.start_reading(async move { Done::Listed(delay_on_error(search.run(database, id)).await) });
@@ -325,7 +360,7 @@ impl Lane {
                         self.lane_memory
                             .clone()
                             .take(bytes)
-                            .map(move |permit| Done::HasPermit(job.pending.id, permit))
+                            .map(move |permit| Done::HasMemory(job.pending.id, permit))
                             .boxed(),
                     );
                 }
@@ -401,11 +436,12 @@ impl Lane {
                 Some(events) => self.pair_up(batch, events),
                 None => batch.iter().for_each(|(job, _)| _ = self.held.remove(&job.pending.id)),
             },
-            Done::HasPermit(id, permit) => {
+            Done::HasMemory(id, permit) => {
                 self.is_awaiting_memory = false;
                 self.awaited =
                     Some((id, permit)).filter(|_| self.listed.front().is_some_and(|job| job.pending.id == id));
             }
+            Done::MayRequest(permit) => (self.is_awaiting_request, self.request_permit) = (false, Some(permit)),
             Done::Sent(mut deliveries, outcome) => {
                 self.in_flight -= 1;
                 // Deliveries that are to be sent again go to the front one by one, so the last has to go first.
@@ -464,7 +500,7 @@ impl Lane {
                 Unsendable::Permanently(why) => {
                     Outcome::Attempted(Attempt::without_reply(Verdict::Rejected { unhealthy: false }, why))
                 }
-                Unsendable::ByThisRelease(why) => Outcome::Refused(why),
+                Unsendable::ForNow(why) => Outcome::Refused(why),
             };
             self.settle(sent, outcome);
         }

@@ -1,11 +1,14 @@
 //! Decides which subscriptions get each event, and queues a delivery for each.
 //!
 //! The router reads the inbox once for all subscriptions. A subscription that needs events which were already routed,
-//! or whose filter is so costly that it would delay the others, reads the journal by itself until it has caught up.
+//! or whose filter or fan-out would delay the others, falls behind. It then reads the journal until it has caught up.
 
+mod batch;
 mod catalog;
 mod catch_up;
 mod gaps;
+mod intake;
+mod matched;
 mod matching;
 mod orphans;
 mod refusals;
@@ -14,7 +17,7 @@ mod waiting;
 mod wakeups;
 
 pub use self::{
-    catch_up::{run as catch_up, why_unreadable},
+    catch_up::{CatchUp, why_unreadable},
     orphans::reroute,
     router::run,
 };

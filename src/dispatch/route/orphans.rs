@@ -4,9 +4,9 @@
 use std::sync::Arc;
 
 use crate::{
-    filter::selection::{Candidate, Filter, Selection},
+    filter::{Filter, answers::Answers, selection::Selection},
     resources::Spec,
-    runtime::offload::{self, Offload},
+    share::Tenant,
     store::{self, Database},
 };
 
@@ -17,8 +17,14 @@ const PAGE: usize = 20;
 /// included only if `with_failed`.
 ///
 /// The caller must make sure that no lane outside the spec is still running, since it could be sending one of them.
-pub async fn reroute(database: &Database, subscription: i64, spec: Arc<Spec>, with_failed: bool) -> store::Result<()> {
-    let (lanes, offload) = (spec.lanes(), Offload::default());
+pub async fn reroute(
+    database: &Database,
+    tenant: &Tenant,
+    subscription: i64,
+    spec: Arc<Spec>,
+    with_failed: bool,
+) -> store::Result<()> {
+    let lanes = spec.lanes();
     if with_failed {
         database.connect().await?.keep_lanes(subscription, &lanes).await?;
     }
@@ -27,28 +33,21 @@ pub async fn reroute(database: &Database, subscription: i64, spec: Arc<Spec>, wi
         let orphans = database.connect().await?.orphans(subscription, &lanes, with_failed, after, PAGE).await?;
         let Some(last) = orphans.last() else { return Ok(()) };
         after = last.id;
-        let selection = Selection::of(&spec, Vec::new());
-        let Ok(filter) = offload::blocking(move || Filter::compile(&selection).map(Arc::new)).await else {
-            return Ok(());
-        };
-
-        let mut moves = Vec::new();
+        let (filter, mut moves) = (Filter::compile(&Selection::of(&spec, Vec::new())), Vec::new());
         for orphan in orphans {
-            let (event, filter) = (database.connect().await?.events(&[orphan.event]).await?.pop(), filter.clone());
+            let Some(event) = database.connect().await?.events(&[orphan.event]).await?.pop() else {
+                moves.push((orphan, Vec::new()));
+                continue;
+            };
             // Only the lanes are chosen again. The event has passed `matches` already, and an edit to the filter does
             // not withdraw events that were queued before it.
-            let route = move || {
-                let candidate = Candidate::new(event.as_ref()?);
-                Some(
-                    filter
-                        .branch(&candidate, &filter.full_budget(&candidate))
-                        .lanes
-                        .into_iter()
-                        .map(str::to_owned)
-                        .collect::<Vec<_>>(),
-                )
-            };
-            moves.push((orphan, offload.run(route).await.unwrap_or_default()));
+            let tasks: Vec<_> = filter.branch_tasks(&event).collect();
+            let answers = Answers::to(tenant, &tasks).await.unwrap_or_default();
+            // If the routes cannot be run at all, the deliveries stay where they are until a later call.
+            if !tasks.iter().all(|task| answers.has(task.program, &event)) {
+                return Ok(());
+            }
+            moves.push((orphan, filter.branch(&event, &answers).lanes.into_iter().map(str::to_owned).collect()));
         }
         let mut connection = database.connect().await?;
         let mut locked = connection.lock_routing().await?;

@@ -1,30 +1,25 @@
 //! Runs the router: the loop that takes events from the inbox, adds them to the journal and queues their deliveries.
 
 use std::{
-    collections::HashMap,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use jiff::Timestamp;
 use uuid::Uuid;
 
 use super::{
     catalog::Catalog,
     gaps::Gaps,
-    matching::{Batch, BatchMode, Matched},
+    intake::Intake,
     refusals::{Refusals, Step},
     waiting::Waiting,
     wakeups::Wakeups,
 };
 use crate::{
-    dispatch::{Dispatcher, event_cache, feed::Routed, storage::Storage},
+    dispatch::{Dispatcher, feed::Routed, storage::Storage},
     ingest::cloudevents::random_uuid,
-    runtime::{
-        offload,
-        retrier::{Retrier, poll_interval},
-    },
-    store::{self, Connection},
+    runtime::retrier::{Retrier, poll_interval},
+    store,
 };
 
 /// How many inbox rows one search reads. It can be large because only numbers and namespaces are read, so even a
@@ -33,8 +28,6 @@ const DISCOVERY_PAGE: usize = 20_000;
 /// The most events in one batch. An event of another namespace may have to wait for a whole batch, so this bounds its
 /// delay.
 const MAX_BATCH: usize = 500;
-/// A batch of at most this many events is about to be sent, so its data is read with it and cached for the lanes.
-const PRELOAD_MAX_EVENTS: usize = 32;
 /// How often an idle router refreshes its catalog. Otherwise edits would pile up, and all would have to be compiled
 /// while the routing lock is held.
 const REFRESH_WHEN_IDLE: Duration = Duration::from_secs(2);
@@ -179,19 +172,25 @@ impl Router<'_> {
                 if is_first {
                     tracing::error!(namespace, number, %error, "an event cannot be routed; it waits, and the others go on");
                 }
-                self.waiting.remove(&next);
+                self.waiting.remove(&next, &[1]);
             }
         }
         Ok(())
     }
 
     /// Matches the events before taking the routing lock, to keep the lock short. They are matched again under the lock
-    /// only if a route has changed in the meantime.
+    /// only if a route has changed in the meantime. The sandbox is not asked again then, so a changed route that needs
+    /// it falls behind.
     async fn route_batch(&mut self, next: &[(String, i64)]) -> store::Result<()> {
-        let Self { dispatcher, storage, origin, catalog, .. } = self;
+        let Self { dispatcher, storage, origin, catalog, waiting, .. } = self;
         let connection = &mut storage.control.connect().await?;
+        if self.last_change > catalog.seen {
+            catalog.refresh(connection).await?;
+        }
         let numbers: Vec<i64> = next.iter().map(|(_, number)| *number).collect();
-        let (mut matched, mut taken) = match_some(connection, catalog, &numbers).await?;
+        let mut intake = Intake::read(connection, catalog, waiting, &numbers).await?;
+        let (answers, mut efforts) = (intake.ask().await, std::mem::take(&mut intake.efforts));
+        let mut matched = intake.finish(&answers);
         let change = if let Some(deliveries) = matched.plain_deliveries().filter(|_| catalog.newly_seen.is_empty())
             && let Some(seen) = connection.route(*origin, catalog.seen, &matched.events, &deliveries).await?
         {
@@ -201,22 +200,30 @@ impl Router<'_> {
             let mut locked = connection.lock_routing().await?;
             if catalog.refresh(&mut locked).await? {
                 dispatcher.news.notify_one();
-                (matched, taken) = match_some(&mut locked, catalog, &numbers).await?;
+                let mut intake = Intake::read(&mut locked, catalog, waiting, &numbers[..efforts.len()]).await?;
+                efforts = std::mem::take(&mut intake.efforts);
+                matched = intake.finish(&answers);
             }
             let head = locked.add_to_journal(&matched.events).await?;
             locked.note_types(std::mem::take(&mut catalog.newly_seen)).await?;
-            if !matched.costly.is_empty() {
-                locked.set_behind(&matched.costly, Some(head)).await?;
-                locked.mark_edited(&matched.costly).await?;
+            let behind: Vec<i64> = matched.unfinished.keys().copied().collect();
+            if !behind.is_empty() {
+                locked.set_behind(&behind, Some(head)).await?;
+                locked.mark_edited(&behind).await?;
             }
             matched.write(&mut locked, Some(*origin)).await?;
             let change = locked.last_change().await?;
-            locked.commit().await.map(|()| change)?
+            locked.commit().await?;
+            if !behind.is_empty() {
+                dispatcher.news.notify_one();
+            }
+            change
         };
 
-        self.waiting.remove(&next[..taken]);
+        let taken = efforts.len();
+        self.waiting.remove(&next[..taken], &efforts);
         for (subscription, count, event) in matched.recipients() {
-            self.wakeups.add(subscription, count, self.waiting.has_any_of(&event.namespace));
+            self.wakeups.add(subscription, count, self.waiting.count_of(&event.namespace) > 0);
         }
         storage.event_cache.offer(matched.events);
         self.wakeups.take_due(self.waiting.is_empty(), Instant::now()).for_each(|id| _ = dispatcher.leases.wake(id));
@@ -226,31 +233,4 @@ impl Router<'_> {
             if taken < numbers.len() { taken + taken / 4 + 1 } else { (self.batch_size * 2).min(MAX_BATCH) };
         Ok(())
     }
-}
-
-/// Matches events from the start of `numbers` until the batch is full. Also returns how many numbers were used.
-async fn match_some(
-    connection: &mut Connection,
-    catalog: &mut Catalog,
-    numbers: &[i64],
-) -> store::Result<(Matched, usize)> {
-    let events = match numbers.len() <= PRELOAD_MAX_EVENTS {
-        true => connection.events_with_small_data(numbers, event_cache::LARGEST).await?,
-        false => connection.events_without_data(numbers).await?,
-    };
-    let mut events: HashMap<_, _> = events.into_iter().map(|event| (event.number, event)).collect();
-    let (mut batch, mut taken) = (Batch::new(BatchMode::Shared), 0);
-    while taken < numbers.len() && !batch.is_full() {
-        // An event that is missing has been erased.
-        if let Some(event) = events.remove(&numbers[taken]) {
-            let routes = catalog.candidates(&event);
-            batch.push(event, i64::MAX, &routes);
-        }
-        taken += 1;
-    }
-    let matched = match batch.load_data(connection).await? {
-        true => offload::blocking(|| batch.evaluate(Timestamp::now())).await,
-        false => batch.evaluate(Timestamp::now()),
-    };
-    Ok((matched, taken))
 }

@@ -1,7 +1,10 @@
 //! Chooses which of the changed statuses to write in each tick. Writes are rationed because one costs the Kubernetes
 //! API server as much as hundreds of deliveries cost the dispatcher.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
 
 pub const TICK: Duration = Duration::from_millis(250);
 const WRITES_PER_TICK: usize = 20;
@@ -22,6 +25,7 @@ pub enum Change {
 }
 
 pub struct Write<T> {
+    pub namespace: String,
     pub change: Change,
     /// When a write of this status was last tried. Failed writes count too, or a few resources that can never be
     /// written would use up every tick's writes.
@@ -29,18 +33,28 @@ pub struct Write<T> {
     pub what: T,
 }
 
-/// Chooses one tick's writes. Among equally urgent ones, those that were tried longest ago go first.
+/// Chooses one tick's writes. Namespaces take turns, so the first write of each goes before the second of any.
+/// Within a namespace the most urgent goes first, and then the one that was tried longest ago.
 pub fn choose<T>(mut wanted: Vec<Write<T>>, now: Instant) -> Vec<Write<T>> {
     wanted.retain(|it| it.change < Change::Counts || it.tried_at.is_none_or(|at| now - at >= COUNTS_INTERVAL));
     wanted.sort_by_key(|it| (it.change.min(Change::Counts), it.tried_at));
-    let mut repeats = 0;
-    wanted.retain(|it| {
-        repeats += usize::from(it.change == Change::RepeatedFailure);
-        it.change != Change::RepeatedFailure || repeats <= REPEATS_PER_TICK
-    });
-    let states = wanted.partition_point(|it| it.change < Change::Counts);
-    wanted.truncate(WRITES_PER_TICK.min(states + COUNTS_PER_TICK));
-    wanted
+    let mut taken: HashMap<String, usize> = HashMap::new();
+    let turn_of = |write: Write<T>| {
+        let earlier = taken.entry(write.namespace.clone()).or_default();
+        (std::mem::replace(earlier, *earlier + 1), write)
+    };
+    let mut turns: Vec<(usize, Write<T>)> = wanted.into_iter().map(turn_of).collect();
+    turns.sort_by_key(|(turn, _)| *turn);
+
+    let (mut counts, mut repeats) = (0, 0);
+    let is_within_rations = |write: &Write<T>| {
+        let (is_count, is_repeat) = (write.change >= Change::Counts, write.change == Change::RepeatedFailure);
+        let fits = (!is_count || counts < COUNTS_PER_TICK) && (!is_repeat || repeats < REPEATS_PER_TICK);
+        counts += usize::from(fits && is_count);
+        repeats += usize::from(fits && is_repeat);
+        fits
+    };
+    turns.into_iter().map(|(_, write)| write).filter(is_within_rations).take(WRITES_PER_TICK).collect()
 }
 
 #[cfg(test)]
@@ -51,7 +65,12 @@ mod tests {
     fn ticks(change: &[Change], count: u32) -> Vec<Vec<usize>> {
         let (start, mut tried) = (Instant::now(), vec![None; change.len()]);
         let tick = |number| {
-            let wanted = (0..change.len()).map(|what| Write { change: change[what], tried_at: tried[what], what });
+            let wanted = (0..change.len()).map(|what| Write {
+                namespace: String::new(),
+                change: change[what],
+                tried_at: tried[what],
+                what,
+            });
             let chosen: Vec<_> = choose(wanted.collect(), start + TICK * number).iter().map(|it| it.what).collect();
             chosen.iter().for_each(|place| tried[*place] = Some(start + TICK * number));
             chosen
@@ -63,6 +82,16 @@ mod tests {
     fn states_go_first_and_counts_and_repeats_are_rationed() {
         let change = [RepeatedFailure, RepeatedFailure, Counts, Counts, Counts, FirstState, State];
         assert_eq!(ticks(&change, 3), [vec![6, 5, 0, 2, 3], vec![6, 5, 1, 4], vec![6, 5]]);
+    }
+
+    #[test]
+    fn a_namespace_with_many_changes_does_not_keep_another_from_its_write() {
+        for busy in [State, Counts] {
+            let write =
+                |namespace: &str, change| Write { namespace: namespace.into(), change, tried_at: None, what: () };
+            let wanted = (0..1000).map(|_| write("busy", busy)).chain([write("shop", Counts)]);
+            assert_eq!(choose(wanted.collect(), Instant::now())[1].namespace, "shop");
+        }
     }
 
     #[test]

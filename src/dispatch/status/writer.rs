@@ -156,7 +156,12 @@ impl Reporter {
         for identity in std::mem::take(&mut self.unsettled) {
             let Some(update) = self.update_for(&identity, now) else { continue };
             let (change, tried_at) = (fields::change(&update, &self.seen[&identity].status), self.known[&identity].1);
-            wanted.push(Write { change, tried_at, what: (identity.clone(), update) });
+            wanted.push(Write {
+                namespace: identity.namespace.clone(),
+                change,
+                tried_at,
+                what: (identity.clone(), update),
+            });
             self.unsettled.insert(identity);
         }
         let (due, cluster) = (throttle::choose(wanted, Instant::now()), &self.dispatcher.config.cluster);

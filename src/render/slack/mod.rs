@@ -1,14 +1,15 @@
-//! Renders an event as a Slack message.
+//! Renders an event as a Slack message. This runs only in the sandbox.
 
 mod default;
 mod limits;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::template::{Escape, Template, TemplateError};
 use crate::{
     event::Event,
-    resources::{MessageTemplate, Problem, Reason},
+    resources::MessageTemplate,
+    sandbox::child::{Compiled, Input},
 };
 
 /// A message that has been cut to fit Slack's limits.
@@ -24,30 +25,44 @@ pub struct Composer {
 }
 
 impl Composer {
-    pub fn new(spec: Option<&MessageTemplate>) -> Result<Self, Problem> {
-        let invalid = |field: &str, error| Reason::InvalidTemplate.because(format!("spec.template.{field}: {error}"));
+    /// The error starts with the name of the field at fault.
+    pub fn new(spec: Option<&MessageTemplate>) -> Result<Self, String> {
         let compile = |field, source: Option<&String>, escape| {
-            source.map(|source| Template::compile(source, escape)).transpose().map_err(|error| invalid(field, error))
+            source.map(|source| Template::compile(source, escape)).transpose().map_err(|why| format!("{field}: {why}"))
         };
-        let composer = Self {
+        Ok(Self {
             text: compile("text", spec.and_then(|spec| spec.text.as_ref()), Escape::Mrkdwn)?,
             blocks: compile("blocks", spec.and_then(|spec| spec.blocks.as_ref()), Escape::Blocks)?,
-        };
-        match composer.compose(&Event::default()) {
-            Err(error @ TemplateError::NotBlocks) => Err(invalid("blocks", error)),
-            _ => Ok(composer),
-        }
+        })
     }
 
-    pub fn compose(&self, event: &Event) -> Result<Message, TemplateError> {
-        let text = self.text.as_ref().map(|template| template.render(event)).transpose()?;
+    fn compose(&self, input: &Input) -> Result<Message, TemplateError> {
+        let (event, text) = (&input.event, self.text.as_ref().map(|template| template.render(input)).transpose()?);
         let text = text.map(|text| String::from_utf8_lossy(&text).trim().to_owned()).filter(|text| !text.is_empty());
         let blocks = match (&self.blocks, &self.text) {
-            (Some(template), _) => blocks_in(&template.render(event)?)?,
+            (Some(template), _) => blocks_in(&template.render(input)?)?,
             (None, Some(_)) => Vec::new(),
             (None, None) => default::blocks(event),
         };
         Ok(limits::fit(Message { text: text.unwrap_or_else(|| default::text(event)), blocks }))
+    }
+}
+
+impl Compiled for Composer {
+    /// Returns a JSON object with `text` and `blocks`.
+    fn run(&self, input: &Input) -> Result<Vec<u8>, String> {
+        let Message { text, blocks } = self.compose(input).map_err(|error| error.to_string())?;
+        Ok(json!({"text": text, "blocks": blocks}).to_string().into())
+    }
+
+    fn try_out(&self) -> Result<(), String> {
+        for (field, template) in [("text", &self.text), ("blocks", &self.blocks)] {
+            template.iter().try_for_each(Template::try_sample).map_err(|why| format!("{field}: {why}"))?;
+        }
+        match self.compose(&Input::new(Event::default())) {
+            Err(why @ TemplateError::NotBlocks) => Err(format!("blocks: {why}")),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -63,14 +78,13 @@ fn blocks_in(json: &[u8]) -> Result<Vec<Value>, TemplateError> {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use serde_json::json;
 
     use super::*;
 
     fn compose(template: Value, data: Value) -> Result<Message, String> {
-        let composer =
-            Composer::new(Some(&serde_json::from_value(template).unwrap())).map_err(|problem| problem.message)?;
-        Ok(composer.compose(&Event::sample("order.created", &data.to_string())).unwrap())
+        let composer = Composer::new(Some(&serde_json::from_value(template).unwrap()))?;
+        composer.try_out()?;
+        Ok(composer.compose(&Input::new(Event::sample("order.created", &data.to_string()))).unwrap())
     }
 
     #[test]
@@ -106,7 +120,7 @@ mod tests {
             ("[\n{{ data. }}]", "line 2"),
         ] {
             let refusal = compose(json!({"blocks": blocks}), json!({})).unwrap_err();
-            assert!(refusal.starts_with("spec.template.blocks: ") && refusal.contains(cause), "{refusal}");
+            assert!(refusal.starts_with("blocks: ") && refusal.contains(cause), "{refusal}");
         }
     }
 
@@ -136,7 +150,7 @@ mod tests {
             let template = MessageTemplate { text: Some("{{ event.subject }}{{ data }}".into()), blocks: Some(blocks.into()) };
 
             for template in [None, Some(&template)] {
-                let Message { text, blocks } = Composer::new(template).unwrap().compose(&event).unwrap();
+                let Message { text, blocks } = Composer::new(template).unwrap().compose(&Input::new(event.clone())).unwrap();
                 let payload = json!({"text": text, "blocks": blocks});
                 prop_assert_eq!(harness::block_kit::check(&payload), Ok(()));
                 prop_assert_eq!(harness::block_kit::markup(&payload), Vec::<String>::new());

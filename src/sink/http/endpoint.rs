@@ -26,6 +26,7 @@ use crate::{
     policy::retry,
     resources::Span,
     seal::LocalService,
+    share::Tenant,
     sink::egress::{EgressDenied, Policy},
 };
 
@@ -67,6 +68,7 @@ pub struct Reply {
 /// connection must never serve another subscription.
 pub struct Endpoint {
     pub url: Url,
+    tenant: Tenant,
     refusal: Option<EgressDenied>,
     resolver: Arc<GuardedResolver>,
     proxies: Option<Arc<Matcher>>,
@@ -135,6 +137,7 @@ impl Endpoint {
         };
         let is_local = service.is_some() || url.domain().is_some_and(|name| network.egress.is_internal(name));
         Self {
+            tenant: Tenant::new(namespace, ()),
             refusal: verdict.err(),
             resolver: Arc::new(GuardedResolver::new(network.clone(), namespace, host, service)),
             proxies: network.proxies.clone().filter(|_| !is_local),
@@ -189,7 +192,7 @@ impl Endpoint {
             timeout_at(deadline.at, connection.finish_writing()).await.ok();
         }
         if reply.is_whole {
-            client.pool.put_back(connection);
+            client.pool.put_back(connection, &self.tenant);
         }
         Ok(reply)
     }
@@ -225,19 +228,6 @@ async fn read_reply(connection: &mut HttpConnection, response: Response<Incoming
             }
         };
     Reply { status: head.status, retry_after, body, is_whole }
-}
-
-/// Attaches a memory permit to a body, so that the permit is released when the body is freed.
-pub fn with_permit(body: Bytes, permit: Box<dyn Send>) -> Bytes {
-    struct Held(Bytes, #[expect(dead_code, reason = "held for its Drop")] Box<dyn Send>);
-
-    impl AsRef<[u8]> for Held {
-        fn as_ref(&self) -> &[u8] {
-            &self.0
-        }
-    }
-
-    Bytes::from_owner(Held(body, permit))
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@
 use std::{
     future::poll_fn,
     pin::pin,
-    sync::{Arc, Mutex, Weak},
+    sync::{Arc, LazyLock, Mutex, Weak},
     task::{Context, Poll, Waker},
     time::Duration,
 };
@@ -25,10 +25,16 @@ use tokio::time::Instant;
 use tower::BoxError;
 
 use super::{connector::Connector, write_tracker::WriteTracker};
-use crate::runtime::lock;
+use crate::{
+    runtime::lock,
+    share::{FairPool, Permit, Portion, Tenant},
+};
 
 const KEPT_IDLE: Duration = Duration::from_secs(30);
 const SWEEP: Duration = Duration::from_secs(5);
+
+/// The idle connections of all endpoints together. Each takes some tens of kilobytes.
+static IDLE_CONNECTIONS: LazyLock<FairPool> = LazyLock::new(|| FairPool::new(2048, Portion::THREE_QUARTERS));
 
 type Body = Full<Bytes>;
 
@@ -113,7 +119,7 @@ impl HttpConnection {
 #[derive(Default)]
 struct Idle {
     /// The idle connections, each with the time of its last use. The most recently used comes last.
-    connections: Vec<(HttpConnection, Instant)>,
+    connections: Vec<(HttpConnection, Instant, Permit)>,
     is_swept: bool,
 }
 
@@ -126,13 +132,13 @@ impl Pool {
     pub fn take(&self) -> Option<HttpConnection> {
         loop {
             let mut idle = lock(&self.0);
-            if let Some((HttpConnection::Http2(sender), used_at)) = idle.connections.last_mut()
+            if let Some((HttpConnection::Http2(sender), used_at, _)) = idle.connections.last_mut()
                 && !sender.is_closed()
             {
                 *used_at = Instant::now();
                 return Some(HttpConnection::Http2(sender.clone()));
             }
-            let (mut connection, _) = idle.connections.pop()?;
+            let (mut connection, ..) = idle.connections.pop()?;
             drop(idle);
             if connection.is_usable() {
                 return Some(connection);
@@ -140,19 +146,21 @@ impl Pool {
         }
     }
 
-    /// Returns a connection to the pool. Call it only after the reply has been read to its end.
-    pub fn put_back(&self, connection: HttpConnection) {
+    /// Returns a connection to the pool, or closes it if the tenant has its share of idle ones. Call it only after the
+    /// reply has been read to its end.
+    pub fn put_back(&self, connection: HttpConnection, tenant: &Tenant) {
         if connection.is_writing() {
             return;
         }
         let mut idle = lock(&self.0);
         if matches!(
             (&connection, idle.connections.last()),
-            (HttpConnection::Http2(_), Some((HttpConnection::Http2(_), _)))
+            (HttpConnection::Http2(_), Some((HttpConnection::Http2(_), ..)))
         ) {
             return;
         }
-        idle.connections.push((connection, Instant::now()));
+        let Some(permit) = IDLE_CONNECTIONS.try_take(tenant, 1) else { return };
+        idle.connections.push((connection, Instant::now(), permit));
         if !std::mem::replace(&mut idle.is_swept, true) {
             tokio::spawn(sweep(Arc::downgrade(&self.0)));
         }
@@ -162,7 +170,7 @@ impl Pool {
     /// from the pool, where new requests would share them.
     pub fn evict_http2(&self, connection: &HttpConnection) {
         if matches!(connection, HttpConnection::Http2(_)) {
-            lock(&self.0).connections.retain(|(connection, _)| !matches!(connection, HttpConnection::Http2(_)));
+            lock(&self.0).connections.retain(|(connection, ..)| !matches!(connection, HttpConnection::Http2(_)));
         }
     }
 }
@@ -172,7 +180,7 @@ async fn sweep(pool: Weak<Mutex<Idle>>) {
         tokio::time::sleep(SWEEP).await;
         let Some(pool) = pool.upgrade() else { return };
         let mut idle = lock(&pool);
-        idle.connections.retain_mut(|(connection, used_at)| used_at.elapsed() < KEPT_IDLE && connection.is_usable());
+        idle.connections.retain_mut(|(connection, used_at, _)| used_at.elapsed() < KEPT_IDLE && connection.is_usable());
         if idle.connections.is_empty() {
             *idle = Idle::default();
             return;

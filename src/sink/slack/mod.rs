@@ -2,7 +2,7 @@
 
 mod answer;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
@@ -10,7 +10,8 @@ use http::{
     HeaderMap, HeaderValue,
     header::{AUTHORIZATION, CONTENT_TYPE},
 };
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use url::Url;
 use uuid::Uuid;
 
@@ -18,22 +19,20 @@ use self::answer::Answer;
 use super::{
     Attempt, Limits, Network, Outcome, OutgoingEvent, SendRequest, Sink,
     http::{
-        endpoint::{Deadline, Endpoint, parse_url, with_permit},
+        endpoint::{Deadline, Endpoint, parse_url},
         tls::TlsSettings,
     },
     mask::Mask,
+    renderer::Renderer,
     second_try::Remedy,
 };
 use crate::{
     event::Event,
     policy::retry::Verdict,
-    render::{
-        slack::{Composer, Message},
-        template::TemplateError,
-    },
     resources::{CircuitBreaker, Identity, Problem, RateLimit, Reason, SlackRouteSpec as Spec, Span, ThreadBy},
-    runtime::offload::Offload,
+    sandbox::{Language, Program},
     seal::Settings,
+    share::with_permit,
 };
 
 pub const API_URL: &str = "https://slack.com/api";
@@ -47,13 +46,38 @@ pub struct Slack {
     spec: Spec,
     endpoint: Endpoint,
     headers: HeaderMap,
-    composer: Arc<Composer>,
+    renderer: Arc<Renderer>,
     mask: Mask,
-    offload: Offload,
 }
 
-pub fn check(spec: &Spec) -> Result<(), Problem> {
-    Composer::new(spec.template.as_ref()).map(drop)
+/// What the sandbox makes of an event. The blocks are a tenant's JSON of up to 2 MiB, so they are not parsed here.
+#[derive(Default, Deserialize)]
+struct Message<'a> {
+    text: String,
+    #[serde(borrow)]
+    blocks: Option<&'a RawValue>,
+}
+
+#[derive(Serialize)]
+struct Payload<'a> {
+    text: String,
+    unfurl_links: bool,
+    unfurl_media: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    channel: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    thread_ts: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    blocks: Option<&'a RawValue>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    username: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    icon_emoji: Option<&'a str>,
+}
+
+/// Even the default message is made in the sandbox, because parsing an event takes many times its size in memory.
+pub fn program(spec: &Spec) -> Arc<Program> {
+    Program::new(Language::SlackMessage, &spec.template)
 }
 
 /// The incoming webhook's URL, if the route has one.
@@ -86,9 +110,8 @@ impl Slack {
         Ok(Self {
             endpoint: Endpoint::new(url, &identity.namespace, &settings.services, TlsSettings::default(), network),
             headers,
-            composer: Arc::new(Composer::new(spec.template.as_ref())?),
+            renderer: Renderer::new(program(spec), identity.tenant()),
             mask: Mask::of(settings),
-            offload: Offload::default(),
             spec: spec.clone(),
         })
     }
@@ -98,35 +121,30 @@ impl Slack {
     }
 
     /// `thread` is the channel's id and the first message's `ts`.
-    fn payload(&self, message: Message, channel: &str, thread: Option<(&str, &str)>) -> Value {
-        let mut payload = json!({"text": message.text, "unfurl_links": false, "unfurl_media": false});
-        let optional = [
-            ("channel", self.is_bot().then(|| thread.map_or(channel, |(id, _)| id).into())),
-            ("thread_ts", thread.map(|(_, ts)| ts.into())),
-            ("blocks", Some(message.blocks).filter(|blocks| !blocks.is_empty()).map(Value::from)),
-            ("username", self.spec.username.as_deref().map(Value::from)),
-            ("icon_emoji", self.spec.icon_emoji.as_deref().map(Value::from)),
-        ];
-        optional
-            .into_iter()
-            .filter_map(|(name, value)| Some((name, value?)))
-            .for_each(|(name, value)| payload[name] = value);
-        payload
+    fn payload(&self, output: Bytes, is_plain: bool, channel: &str, thread: Option<(&str, &str)>) -> Bytes {
+        let Message { text, blocks } = serde_json::from_slice(&output).unwrap_or_default();
+        let payload = Payload {
+            text,
+            unfurl_links: false,
+            unfurl_media: false,
+            channel: self.is_bot().then(|| thread.map_or(channel, |(id, _)| id)),
+            thread_ts: thread.map(|(_, ts)| ts),
+            blocks: blocks.filter(|blocks| !is_plain && blocks.get() != "[]"),
+            username: self.spec.username.as_deref(),
+            icon_emoji: self.spec.icon_emoji.as_deref(),
+        };
+        serde_json::to_vec(&payload).expect("a Vec takes every write").into()
     }
 
     async fn attempt(self: Arc<Self>, request: SendRequest) -> Outcome {
         let SendRequest { lane, mut events, second_try, .. } = request;
-        let OutgoingEvent { event, permit, memo, .. } = events.remove(0);
-        let composer = self.composer.clone();
-        let mut message = match self.offload.run(move || composer.compose(&event)).await {
-            Ok(message) => message,
-            Err(error) => return Outcome::unrenderable(&error),
+        let OutgoingEvent { event, permit, permit_bytes, memo, .. } = events.remove(0);
+        let output = match self.renderer.render(event, permit_bytes, second_try).await {
+            Ok(output) => output,
+            Err(outcome) => return outcome,
         };
-        if second_try.uses(PLAIN_TEXT) {
-            message.blocks.clear();
-        }
         let thread = memo.as_deref().and_then(|memo| memo.split_once(' ')).filter(|_| !second_try.uses(NO_THREAD));
-        let body = with_permit(self.payload(message, &lane, thread).to_string().into(), permit);
+        let body = with_permit(self.payload(output, second_try.uses(PLAIN_TEXT), &lane, thread), permit);
 
         let deadline = Deadline::after(self.spec.common.timeout.0);
         let reply = match self
@@ -178,6 +196,16 @@ impl Sink for Slack {
         self.endpoint.refusal().map(ToString::to_string)
     }
 
+    /// A request that is sent again for a larger permit waits for the rate limit, so there is room for an ordinary
+    /// message from the start.
+    fn memory_for(&self, size: u32) -> u32 {
+        size.max(self.renderer.largest_output()).max(16 << 10)
+    }
+
+    fn rests_until(&self, now: Instant) -> Option<Instant> {
+        self.renderer.rests_until(now)
+    }
+
     fn keeps_memos(&self) -> bool {
         self.spec.thread_by.is_some()
     }
@@ -192,9 +220,8 @@ impl Sink for Slack {
         Some(event.key(&[&format!("{thread_by:?}"), value]))
     }
 
-    fn draft(&self, lane: &str, event: &Event) -> Result<(Url, HeaderMap, Bytes), TemplateError> {
-        let payload = self.payload(self.composer.compose(event)?, lane, None);
-        Ok((self.endpoint.url.clone(), self.headers.clone(), payload.to_string().into()))
+    fn draft(&self, lane: &str, _: &Event, output: Bytes) -> (Url, HeaderMap, Bytes) {
+        (self.endpoint.url.clone(), self.headers.clone(), self.payload(output, false, lane, None))
     }
 
     fn send(self: Arc<Self>, request: SendRequest) -> BoxFuture<'static, Outcome> {

@@ -7,6 +7,7 @@ pub mod block_kit;
 mod browser;
 mod cluster;
 pub mod faults;
+pub mod hostile;
 mod install;
 mod load;
 mod minio;
@@ -28,7 +29,7 @@ pub use self::{
     minio::Minio,
     mysql::Mysql,
     postgres::Postgres,
-    process::{Process, Scratch, free_port, output_of},
+    process::{MemoryWatch, Process, Scratch, free_port, output_of},
     proxy::Proxy,
     receiver::{Receiver, Request},
     slack::{Message, Slack},

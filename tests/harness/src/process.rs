@@ -8,8 +8,8 @@ use std::{
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Stdio},
     sync::{
-        LazyLock,
-        atomic::{AtomicU16, Ordering},
+        Arc, LazyLock,
+        atomic::{AtomicU16, AtomicU64, Ordering},
     },
     time::Duration,
 };
@@ -176,32 +176,68 @@ impl Process {
     }
 
     pub fn processor_time(&self) -> Duration {
-        usage(&self.id().to_string()).map(|(_, time)| time).unwrap_or_default()
+        usage(&self.id().to_string()).unwrap_or_default()
     }
 
     /// With that of its children, living and ended.
-    pub(crate) fn processor_time_of_family(&self) -> Duration {
-        let all = fs::read_dir("/proc").into_iter().flatten().flatten();
-        let usages = all.filter_map(|entry| usage(entry.file_name().to_str()?));
-        self.processor_time()
-            + usages.filter(|(parent, _)| *parent == self.id()).map(|(_, time)| time).sum::<Duration>()
+    pub fn processor_time_of_family(&self) -> Duration {
+        let children = self.children().into_iter().filter_map(|child| usage(&child.to_string()));
+        self.processor_time() + children.sum::<Duration>()
+    }
+
+    pub fn children(&self) -> Vec<u32> {
+        children_of(self.id())
     }
 
     /// The most memory that it has had resident, in bytes.
     pub fn peak_memory(&self) -> Option<u64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).ok()?;
-        let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim().strip_suffix(" kB")?;
-        Some(kibibytes.parse::<u64>().ok()? << 10)
+        peak_memory_of(self.id())
+    }
+
+    /// Starts following the memory of it and its children together.
+    pub fn watch_family_memory(&self) -> MemoryWatch {
+        let (id, peak) = (self.id(), Arc::new(AtomicU64::new(0)));
+        let watched = Arc::downgrade(&peak);
+        std::thread::spawn(move || {
+            while let Some(peak) = watched.upgrade() {
+                // Each one's own peak is added up, so a spike between two looks is not missed while its process lives.
+                let family = children_of(id).into_iter().chain([id]);
+                peak.fetch_max(family.filter_map(peak_memory_of).sum(), Ordering::Relaxed);
+                drop(peak);
+                std::thread::sleep(Duration::from_millis(20));
+            }
+        });
+        MemoryWatch(peak)
     }
 }
 
-/// A process's parent, and the processor time that it and its ended children have used.
-fn usage(id: &str) -> Option<(u32, Duration)> {
+pub struct MemoryWatch(Arc<AtomicU64>);
+
+impl MemoryWatch {
+    pub fn peak_mib(&self) -> u64 {
+        self.0.load(Ordering::Relaxed) >> 20
+    }
+}
+
+fn children_of(id: u32) -> Vec<u32> {
+    let threads = fs::read_dir(format!("/proc/{id}/task")).into_iter().flatten().flatten();
+    let lists = threads.filter_map(|thread| fs::read_to_string(thread.path().join("children")).ok());
+    lists.collect::<String>().split_whitespace().filter_map(|child| child.parse().ok()).collect()
+}
+
+fn peak_memory_of(id: u32) -> Option<u64> {
+    let status = fs::read_to_string(format!("/proc/{id}/status")).ok()?;
+    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim().strip_suffix(" kB")?;
+    Some(kibibytes.parse::<u64>().ok()? << 10)
+}
+
+/// The processor time that a process and its ended children have used.
+fn usage(id: &str) -> Option<Duration> {
     const TICK: Duration = Duration::from_millis(10);
     let stat = fs::read_to_string(format!("/proc/{id}/stat")).ok()?;
     let fields: Vec<&str> = stat.rsplit_once(") ")?.1.split(' ').collect();
     let ticks: u32 = fields.get(11..15)?.iter().filter_map(|field| field.parse::<u32>().ok()).sum();
-    Some((fields[1].parse().ok()?, TICK * ticks))
+    Some(TICK * ticks)
 }
 
 impl Drop for Process {

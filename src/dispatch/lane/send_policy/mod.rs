@@ -32,6 +32,8 @@ const RETRY_REFUSED: Duration = Duration::from_secs(2);
 /// How long to wait before trying again to record results that the database has refused.
 const RETRY_UNRECORDED: Duration = Duration::from_secs(5);
 const LONGEST_SPREAD: Duration = Duration::from_millis(500);
+/// An event is loaded at most this long before its request may start, so that waiting for a clock holds no memory.
+const LOAD_LEAD: Duration = Duration::from_millis(100);
 
 pub struct Sent {
     pub job: Job,
@@ -118,6 +120,11 @@ pub struct SendPolicy {
     postponed: Option<(Report, Vec<Settled>, Instant)>,
 }
 
+/// The longest time between the requests of a lane whose endpoint is timing out.
+fn spread(config: &LaneConfig) -> Duration {
+    (config.spec.common().timeout.0 / config.sink.limits().max_in_flight as u32).min(LONGEST_SPREAD)
+}
+
 fn millis(duration: Duration) -> i64 {
     duration.as_millis().try_into().unwrap_or(i64::MAX)
 }
@@ -188,6 +195,7 @@ impl SendPolicy {
 
     pub fn gate(&self, config: &LaneConfig, now: Instant) -> Gate {
         let opens_at = self.breaker.probe_at().map_or(self.held_until, |probe_at| probe_at.max(self.held_until));
+        let opens_at = config.sink.rests_until(now).map_or(opens_at, |rested_at| rested_at.max(opens_at));
         if self.halted_at == Some(config.revision) {
             Gate::Closed { until: None }
         } else if now < opens_at {
@@ -197,20 +205,32 @@ impl SendPolicy {
         }
     }
 
+    fn next_request_at(&self) -> Instant {
+        self.next_after_timeout.map_or(self.next_slot, |next| next.max(self.next_slot))
+    }
+
+    /// How many requests may start soon enough for their events to be loaded. If none may, the error is the time at
+    /// which to ask again.
+    pub fn requests_soon(&self, config: &LaneConfig, now: Instant) -> Result<usize, Instant> {
+        let next = self.next_request_at().max(now);
+        let Some(left) = (now + LOAD_LEAD).checked_duration_since(next) else { return Err(next - LOAD_LEAD) };
+        let by_rate = config.sink.limits().rate.as_ref().map(pace::interval);
+        Ok(match by_rate.max(self.is_timing_out().then(|| spread(config))) {
+            Some(interval) => 1 + (left.as_nanos() / interval.as_nanos().max(1)) as usize,
+            None => usize::MAX,
+        })
+    }
+
     /// Counts a request against the rate limit. If no request may start yet, the error is the time at which one may.
     /// `jitter` lies in -1..=1.
     pub fn take_slot(&mut self, config: &LaneConfig, clocks: Now, jitter: f64) -> Result<(), Instant> {
         let now = clocks.instant;
-        let (limits, allowed_at) =
-            (config.sink.limits(), self.next_after_timeout.map_or(self.next_slot, |next| next.max(self.next_slot)));
+        let (limits, allowed_at) = (config.sink.limits(), self.next_request_at());
         if now < allowed_at {
             return Err(allowed_at);
         }
         if let Some(next) = &mut self.next_after_timeout {
-            *next = now
-                + (config.spec.common().timeout.0 / limits.max_in_flight as u32)
-                    .min(LONGEST_SPREAD)
-                    .mul_f64(0.75 + 0.25 * jitter);
+            *next = now + spread(config).mul_f64(0.75 + 0.25 * jitter);
         }
         let Some(rate) = limits.rate else { return Ok(()) };
         self.next_slot = pace::next_slot(&rate, self.next_slot, now);

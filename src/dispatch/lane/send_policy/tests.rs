@@ -117,6 +117,19 @@ fn a_request_with_several_deliveries_is_one_failure_to_the_breaker() {
 }
 
 #[test]
+fn no_event_is_loaded_long_before_the_rate_limit_lets_it_go() {
+    let mut lane = Lane::new(json!({"rateLimit": {"requests": 1, "per": "1h"}}));
+    let soon = |lane: &Lane| {
+        let now = lane.now.instant;
+        lane.policy.requests_soon(&lane.config, now).map_err(|at| (at - now).as_secs())
+    };
+    assert_eq!(soon(&lane), Ok(1));
+    lane.take_slot(0.0).unwrap();
+    assert_eq!(soon(&lane), Err(3599));
+    assert_eq!(soon(&Lane::new(json!({"rateLimit": {"requests": 100, "per": "1s"}}))), Ok(10));
+}
+
+#[test]
 fn a_pause_costs_no_attempt_and_binds_the_next_owner() {
     let mut lane = Lane::new(json!({}));
     lane.answer(1, Verdict::Throttled(Duration::from_secs(30)));

@@ -50,6 +50,13 @@ impl Rig {
         })
     }
 
+    /// Adds a second namespace, for processes that start afterwards, and returns its name.
+    pub async fn add_neighbour(&mut self) -> String {
+        let name = format!("{}-neighbour", self.namespace);
+        self.install.add_namespace(&name).await;
+        name
+    }
+
     /// Makes that many Ready subscriptions to the counter, with these fields as well.
     pub async fn add_subscriptions(&self, count: usize, mut fields: Value) {
         let mut operator = self.operator().await;
@@ -103,11 +110,19 @@ impl Rig {
 
     /// The p50 and p99, in milliseconds, from just before a statement publishes `$1` to its arrival.
     pub async fn latencies(&self, publish: &str) -> anyhow::Result<[f64; 2]> {
-        const WARM_UP: usize = 100;
-        const EVENTS: usize = 1500;
+        self.latencies_at(&self.counter, publish, 100, 1500).await
+    }
+
+    pub async fn latencies_at(
+        &self,
+        counter: &Counter,
+        publish: &str,
+        warm_up: usize,
+        events: usize,
+    ) -> anyhow::Result<[f64; 2]> {
         let mut connection = self.database.acquire().await?;
         let (mut sent, mut next) = (Vec::new(), tokio::time::Instant::now());
-        for number in 0..WARM_UP + EVENTS {
+        for number in 0..warm_up + events {
             // Unevenly, so that no poller can fall into step.
             next += Duration::from_micros(rand::random_range(5_000..15_000));
             tokio::time::sleep_until(next).await;
@@ -115,7 +130,7 @@ impl Rig {
             let statement = sqlx::query(sqlx::AssertSqlSafe(publish)).bind(format!("[{number},{}]", self.payload));
             statement.execute(&mut *connection).await?;
         }
-        let arrivals = self.counter.take(sent.len()).await.0.into_iter().filter(|(_, number)| *number >= WARM_UP);
+        let arrivals = counter.take(sent.len()).await.0.into_iter().filter(|(_, number)| *number >= warm_up);
         let mut waits: Vec<Duration> = arrivals.map(|(at, number)| at - sent[number]).collect();
         waits.sort_unstable();
         Ok([50, 99].map(|percentile| waits[waits.len() * percentile / 100].as_secs_f64() * 1000.0))

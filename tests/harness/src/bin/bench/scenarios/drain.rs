@@ -37,7 +37,7 @@ impl Bench {
         let drained = Drained {
             rate,
             peak_mib: peak_mib(&dispatcher),
-            dispatcher_micros: each(dispatcher.processor_time()),
+            dispatcher_micros: each(dispatcher.processor_time_of_family()),
             database_micros: each(self.servers.postgres.processor_time().saturating_sub(database)),
             wal_bytes: (rig.wal_bytes().await - wal) / deliveries as f64,
         };

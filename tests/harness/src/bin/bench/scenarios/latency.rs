@@ -56,7 +56,7 @@ impl Bench {
         let what = "p99 beside 100 hanging endpoints and a backlog of 500,000";
         self.table.row(what, beside, " ms", Some(("alone", alone)), Goal::Near { ratio: 2.0, distance: 10.0 });
         self.table.row(
-            "  the dispatcher's peak memory, with 3,200 open requests",
+            "  the dispatcher's peak memory, with those requests open",
             peak_mib(&dispatcher),
             " MiB",
             None,

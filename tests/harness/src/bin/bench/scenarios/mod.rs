@@ -6,6 +6,7 @@ mod crowd;
 mod drain;
 mod footprint;
 mod latency;
+mod neighbours;
 mod publish;
 mod slow;
 
@@ -14,7 +15,7 @@ use harness::Servers;
 use crate::{graphile::Tuning, plot::Bar, table::Table};
 
 /// `crowd` is last, since its resources stay in the API server.
-pub const NAMES: [&str; 14] = [
+pub const NAMES: [&str; 15] = [
     "publish",
     "drain",
     "fanout",
@@ -23,6 +24,7 @@ pub const NAMES: [&str; 14] = [
     "transaction",
     "latency",
     "isolation",
+    "neighbours",
     "slow",
     "replicas",
     "console",
@@ -57,6 +59,7 @@ impl Bench {
             "transaction" => self.open_transaction().await,
             "latency" => self.latency().await,
             "isolation" => self.isolation().await,
+            "neighbours" => self.neighbours().await,
             "slow" => self.slow_endpoint().await,
             "replicas" => self.replicas().await,
             "console" => self.console().await,

@@ -1,0 +1,64 @@
+//! The API's limited resources, each shared between namespaces.
+
+use std::sync::Arc;
+
+use axum::{
+    body::{Body, HttpBody},
+    extract::{Request, State},
+    middleware::Next,
+    response::{IntoResponse, Response},
+};
+
+use super::{Shared, problem::Problem};
+use crate::{
+    runtime::offload,
+    server::Peer,
+    share::{FairPool, Portion, Tenant, with_permit},
+};
+
+pub const STREAMS: usize = 512;
+/// A response this small is not counted. The limit on connections bounds the memory of those.
+const SMALL_RESPONSE: u64 = 32 << 10;
+
+pub struct Shares {
+    /// The bytes of request bodies in memory.
+    pub bodies: FairPool,
+    /// The bytes of responses and of streams' messages that their clients have not yet taken.
+    pub responses: FairPool,
+    pub streams: FairPool,
+    /// The requests that keep events in memory while they wait for the database or the sandbox.
+    pub readers: FairPool,
+    threads: FairPool,
+}
+
+impl Shares {
+    pub fn new() -> Self {
+        let [bodies, responses, streams, readers, threads] =
+            [64 << 20, 64 << 20, STREAMS, 16, 2].map(|it| FairPool::new(it, Portion::HALF));
+        Self { bodies, responses, streams, readers, threads }
+    }
+
+    /// Runs work on a large body, such as unzipping or parsing it, off the async threads.
+    pub async fn compute<T: Send + 'static>(&self, tenant: &Tenant, work: impl FnOnce() -> T + Send + 'static) -> T {
+        let permit = self.threads.take(tenant, 1).await;
+        // The work goes on if the client hangs up, so it has to keep the permit.
+        offload::blocking(move || (work(), permit).0).await
+    }
+}
+
+/// Counts a large response against its namespace until the client has taken it.
+pub async fn count_response(State(api): Shared, request: Request, next: Next) -> Response {
+    let peer = request.extensions().get::<Arc<Peer>>().cloned();
+    let response = next.run(request).await;
+    let size = response.body().size_hint().exact().filter(|size| *size > SMALL_RESPONSE);
+    // The answer to a publish is never withheld, since its events are committed.
+    let size = size.filter(|_| response.status() != http::StatusCode::ACCEPTED);
+    let Some((size, namespace)) = size.zip(peer.and_then(|peer| peer.namespace())) else { return response };
+    let Some(permit) = api.shares.responses.try_take(&Tenant::new(&namespace, ()), size as usize) else {
+        return Problem::unavailable("this namespace's clients have too many responses unread; try again")
+            .into_response();
+    };
+    let (head, body) = response.into_parts();
+    let bytes = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
+    Response::from_parts(head, Body::from(with_permit(bytes, Box::new(permit))))
+}

@@ -1,0 +1,33 @@
+//! Implements the hidden command `outboxd sandbox`, which is the child process that runs tenants' programs.
+
+use serde::de::DeserializeOwned;
+
+use crate::{
+    filter::test::Test,
+    render::{slack::Composer, template::Template},
+    sandbox::{
+        Language,
+        child::{self, Compiled},
+    },
+    schema::check::Schema,
+};
+
+pub fn run() -> anyhow::Result<()> {
+    Ok(child::main(compile)?)
+}
+
+fn compile(language: Language, source: &str) -> Result<Box<dyn Compiled>, String> {
+    Ok(match language {
+        Language::Filter => Box::new(Test::compile(&read(source)?)?),
+        Language::Template => {
+            let (body, escape): (String, _) = read(source)?;
+            Box::new(Template::compile(&body, escape).map_err(|error| error.to_string())?)
+        }
+        Language::SlackMessage => Box::new(Composer::new(read::<Option<_>>(source)?.as_ref())?),
+        Language::Schema => Box::new(Schema::of(&read(source)?)?),
+    })
+}
+
+fn read<T: DeserializeOwned>(source: &str) -> Result<T, String> {
+    serde_json::from_str(source).map_err(|error| format!("cannot be read: {error}"))
+}

@@ -1,0 +1,204 @@
+//! Decides whether an event matches a subscription's filter, and which lanes it goes to.
+
+use std::{sync::Arc, time::Duration};
+
+use super::{
+    answers::Answers,
+    entry::Entry,
+    selection::{EVERY_NAMESPACE, Selection},
+};
+use crate::{
+    event::{Event, OWN_PREFIX},
+    resources::{Dampen, Match, Problem, Reason, SOLE_LANE, canonical_channel},
+    sandbox::{self, Failure, Program, Task, Unavailable},
+    share::Tenant,
+};
+
+/// A filter whose simple globs cost more than this in all, which is about 10 µs for an event, is left to the sandbox.
+const MAX_COST: usize = 2048;
+
+/// A filter's answer for one event. What could not be evaluated counts as no match.
+#[derive(Default)]
+pub struct Choice<'a> {
+    pub lanes: Vec<&'a str>,
+    pub error: Option<String>,
+}
+
+#[derive(Debug)]
+pub struct Filter {
+    pub namespaces: Vec<String>,
+    entries: Option<Box<[Entry]>>,
+    branches: Vec<(Option<Box<[Entry]>>, String)>,
+    fallback: Option<String>,
+    /// Each rule's types, as an entry, and its window.
+    dampers: Vec<(Entry, Duration)>,
+}
+
+impl Filter {
+    /// This compiles no program, so it is quick and cannot fail.
+    pub fn compile(selection: &Selection) -> Self {
+        let filter = Self::with_entries(selection, Entry::new);
+        if filter.cost() <= MAX_COST { filter } else { Self::with_entries(selection, Entry::in_sandbox) }
+    }
+
+    /// Compiles the filter's programs in the sandbox. Returns the first that fails, and the problem to show for it.
+    pub async fn check(selection: &Selection, tenant: &Tenant) -> Result<Option<(Failure, Problem)>, Unavailable> {
+        let filter = Self::compile(selection);
+        let dampers = (0..selection.dampen.len()).map(|index| format!("dampen[{index}]"));
+        let named = selection.entries().map(|(field, _)| field).chain(dampers).zip(filter.all_entries());
+        let (fields, programs): (Vec<String>, Vec<_>) =
+            named.filter_map(|(field, entry)| Some((field, entry.program.as_ref()?))).unzip();
+        Ok(sandbox::check(tenant, &programs).await?.map(|(index, failure)| {
+            let separator = if matches!(failure, Failure::Overrun(_)) { ": " } else { "." };
+            let message = format!("spec.{}{separator}{}", fields[index], failure.describe("compiling it"));
+            (failure, Reason::InvalidFilter.because(message))
+        }))
+    }
+
+    fn with_entries(selection: &Selection, entry: fn(&Match) -> Entry) -> Self {
+        let entries =
+            |matches: &Option<Vec<Match>>| matches.as_ref().map(|matches| matches.iter().map(entry).collect());
+        let routes = selection.fork.iter().flat_map(|fork| &fork.routes);
+        let damper = |rule: &Dampen| (entry(&Match { types: rule.types.clone(), ..Match::default() }), rule.window.0);
+        Self {
+            namespaces: selection.namespaces.clone(),
+            entries: entries(&selection.matches),
+            branches: routes.map(|route| (entries(&route.matches), canonical_channel(&route.channel))).collect(),
+            fallback: selection.fork.as_ref().map_or(Some(SOLE_LANE.to_owned()), |fork| fork.fallback.clone()),
+            dampers: selection.dampen.iter().map(damper).collect(),
+        }
+    }
+
+    fn branch_entries(&self) -> impl Iterator<Item = &Entry> {
+        self.branches.iter().flat_map(|(entries, _)| entries.iter().flatten())
+    }
+
+    fn later_entries(&self) -> impl Iterator<Item = &Entry> {
+        self.branch_entries().chain(self.dampers.iter().map(|(entry, _)| entry))
+    }
+
+    fn all_entries(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().flatten().chain(self.later_entries())
+    }
+
+    /// What matching one event costs outside the sandbox, in comparisons of short texts.
+    pub fn cost(&self) -> usize {
+        self.all_entries().map(Entry::cost).sum()
+    }
+
+    pub fn programs(&self) -> impl Iterator<Item = &Arc<Program>> {
+        self.all_entries().filter_map(|entry| entry.program.as_ref())
+    }
+
+    pub fn reads_data(&self) -> bool {
+        self.all_entries().any(|entry| entry.reads_data)
+    }
+
+    fn reads(&self, namespace: &str) -> bool {
+        self.namespaces.iter().any(|source| source == namespace || source == EVERY_NAMESPACE)
+    }
+
+    /// Whether any event of this namespace and type could match. The answer can be cached.
+    pub fn considers(&self, namespace: &str, type_: &str) -> bool {
+        self.reads(namespace)
+            && match &self.entries {
+                Some(entries) => entries.iter().any(|entry| entry.may_take_type(type_, false)),
+                None => {
+                    !type_.starts_with(OWN_PREFIX) || self.branch_entries().any(|it| it.may_take_type(type_, false))
+                }
+            }
+    }
+
+    /// What the sandbox has to answer before `choose`, `why_not` or `dampening_window` can be asked about the event.
+    pub fn tasks<'a>(&'a self, event: &'a Event) -> impl Iterator<Item = Task<'a>> {
+        let possible = || self.entries.iter().flatten().filter(|entry| entry.quick_mismatch(event, false).is_none());
+        let is_certain = self.entries.is_none() || possible().any(|entry| entry.program.is_none());
+        let is_possible = is_certain || possible().next().is_some();
+        let programs = possible().filter(move |_| !is_certain).filter_map(|entry| entry.program.as_ref());
+        let tasks = programs.map(move |program| Task { program, event: Some(event) });
+        tasks.chain(self.branch_tasks(event).take_while(move |_| is_possible))
+    }
+
+    /// What the sandbox has to answer before `branch` can be asked about the event.
+    pub fn branch_tasks<'a>(&'a self, event: &'a Event) -> impl Iterator<Item = Task<'a>> {
+        let programs = self
+            .later_entries()
+            .filter_map(|entry| entry.program.as_ref().filter(|_| entry.quick_mismatch(event, true).is_none()));
+        programs.map(move |program| Task { program, event: Some(event) })
+    }
+
+    /// The lanes in which the event is to be delivered; none if it does not match.
+    pub fn choose(&self, event: &Event, answers: &Answers) -> Choice<'_> {
+        if !self.considers(&event.namespace, &event.type_) {
+            return Choice::default();
+        }
+        match self.entries.as_deref().map_or(Ok(true), |entries| any_matches(entries, event, answers, false)) {
+            Ok(true) => self.branch(event, answers),
+            unmatched => Choice { lanes: Vec::new(), error: unmatched.err() },
+        }
+    }
+
+    /// The lanes of an event that has passed `matches`.
+    pub fn branch(&self, event: &Event, answers: &Answers) -> Choice<'_> {
+        // One of outboxd's own events has to be asked for by name, either in `matches` or by the route.
+        let allows_own_events = self.entries.is_some() || !event.is_own();
+        let mut choice = Choice::default();
+        for (entries, lane) in &self.branches {
+            match entries
+                .as_deref()
+                .map_or(Ok(allows_own_events), |entries| any_matches(entries, event, answers, allows_own_events))
+            {
+                Ok(true) if !choice.lanes.contains(&lane.as_str()) => choice.lanes.push(lane),
+                Ok(_) => {}
+                Err(error) => choice.error = Some(error),
+            }
+        }
+        if choice.lanes.is_empty() && allows_own_events {
+            choice.lanes.extend(self.fallback.as_deref());
+        }
+        choice
+    }
+
+    /// Explains why an event gets no lane, naming the field that rejected it in each entry of `matches`.
+    pub fn why_not(&self, event: &Event, answers: &Answers) -> String {
+        if !self.reads(&event.namespace) {
+            return format!("spec.fromNamespaces does not include {}", event.namespace);
+        }
+        let reasons = self.entries.iter().flatten().enumerate().map(|(index, entry)| {
+            match entry.mismatch(event, answers, false) {
+                Ok(Some(mismatch)) => Some(format!("spec.matches[{index}].{mismatch}")),
+                Err(error) => Some(format!("spec.matches[{index}] cannot be evaluated: {error}")),
+                Ok(None) => None,
+            }
+        });
+        match reasons.collect::<Option<Vec<_>>>().filter(|reasons| !reasons.is_empty()) {
+            Some(reasons) => reasons.join("; "),
+            None if event.is_own() && self.entries.is_none() => {
+                "outboxd's own events match only a type glob that starts with outboxd.".to_owned()
+            }
+            None => "it matches none of spec.routes, and there is no spec.channel".to_owned(),
+        }
+    }
+
+    /// A rule that cannot be evaluated dampens nothing.
+    pub fn dampening_window(&self, event: &Event, answers: &Answers) -> Option<Duration> {
+        let applies = |entry: &Entry| matches!(entry.mismatch(event, answers, true), Ok(None));
+        self.dampers.iter().find(|(entry, _)| applies(entry)).map(|(_, window)| *window)
+    }
+}
+
+/// Whether any entry matches. An entry that cannot be evaluated causes an error only if no other entry matches.
+fn any_matches(entries: &[Entry], event: &Event, answers: &Answers, allows_own_events: bool) -> Result<bool, String> {
+    let mut failure = None;
+    for entry in entries {
+        match entry.mismatch(event, answers, allows_own_events) {
+            Ok(None) => return Ok(true),
+            Ok(Some(_)) => {}
+            Err(error) => failure = Some(error),
+        }
+    }
+    failure.map_or(Ok(false), Err)
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,102 @@
+//! Validates EventTypes in the background, so that one namespace's costly schemas do not delay another's.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::{Arc, OnceLock},
+};
+
+use kube::{ResourceExt, api::DynamicObject};
+use sha2::{Digest, Sha256};
+use tokio::sync::Notify;
+use tokio_util::task::AbortOnDropHandle;
+use uuid::Uuid;
+
+use crate::{
+    resources::{EventTypeSpec, Problem, Reason, decode_strictly},
+    runtime::retrier::Retrier,
+    sandbox::{self, Failure},
+    schema::registry,
+    share::Tenant,
+};
+
+/// A valid spec.
+#[derive(Clone)]
+pub struct Valid {
+    pub type_: String,
+    pub json: Arc<str>,
+    pub digest: Uuid,
+}
+
+pub struct Claim {
+    pub object: Arc<DynamicObject>,
+    pub spec: Result<Valid, Problem>,
+}
+
+struct Check {
+    result: Arc<OnceLock<Result<Valid, Problem>>>,
+    _task: AbortOnDropHandle<()>,
+}
+
+pub struct Checks {
+    /// By uid and generation, so that an unchanged spec is not validated again.
+    checks: HashMap<(Option<String>, Option<i64>), Check>,
+    finished: Arc<Notify>,
+}
+
+impl Checks {
+    pub fn new(finished: Arc<Notify>) -> Self {
+        Self { checks: HashMap::new(), finished }
+    }
+
+    /// Starts checking the objects that are new or edited. Returns the namespaces that have a check under way, and the
+    /// results for all other namespaces, oldest first.
+    pub fn update(&mut self, mut objects: Vec<Arc<DynamicObject>>) -> (Vec<Claim>, HashSet<String>) {
+        objects.sort_by_key(|object| (object.creation_timestamp(), object.name_any()));
+        let (mut before, mut claims, mut unchecked) = (std::mem::take(&mut self.checks), Vec::new(), HashSet::new());
+        for object in objects {
+            let key = (object.uid(), object.metadata.generation);
+            let check = before.remove(&key).unwrap_or_else(|| self.start(object.clone()));
+            match check.result.get() {
+                Some(spec) => claims.push(Claim { object, spec: spec.clone() }),
+                None => unchecked.extend(object.namespace()),
+            }
+            self.checks.insert(key, check);
+        }
+        claims.retain(|claim| claim.object.namespace().is_none_or(|namespace| !unchecked.contains(&namespace)));
+        (claims, unchecked)
+    }
+
+    fn start(&self, object: Arc<DynamicObject>) -> Check {
+        let result = Arc::new(OnceLock::new());
+        let (slot, finished) = (result.clone(), self.finished.clone());
+        let task = tokio::spawn(async move {
+            slot.set(validate(&object).await).ok();
+            finished.notify_one();
+        });
+        Check { result, _task: AbortOnDropHandle::new(task) }
+    }
+}
+
+async fn validate(object: &DynamicObject) -> Result<Valid, Problem> {
+    let spec = decode_strictly::<EventTypeSpec>(&object.data["spec"])
+        .map_err(|why| Reason::InvalidSpec.because(format!("the spec {why}")))?;
+    let (tenant, program) =
+        (Tenant::new(&object.namespace().unwrap_or_default(), object.uid()), registry::program(&spec));
+    let programs = [&program];
+    match Retrier::new("check an EventType").until_ok(|| sandbox::check(&tenant, &programs)).await {
+        None => {}
+        Some((_, Failure::Overrun(overrun))) => {
+            return Err(Reason::InvalidSchema.because(format!("spec.schema {overrun}")));
+        }
+        Some((_, Failure::Invalid(why) | Failure::Error(why))) => {
+            return Err(Reason::InvalidSchema.because(format!("spec.{why}")));
+        }
+    }
+    let json = serde_json::json!(spec).to_string();
+    let digest = Sha256::new().chain_update(object.name_any()).chain_update(&json).finalize();
+    Ok(Valid {
+        type_: spec.type_,
+        json: json.into(),
+        digest: Uuid::from_bytes(std::array::from_fn(|index| digest[index])),
+    })
+}
