@@ -28,6 +28,14 @@ pub struct Source {
     pub consent: Option<(String, Timestamp)>,
 }
 
+/// An edit that its author was told is in force, and that the database has since lost.
+#[derive(Clone, Copy)]
+pub struct LostEdit {
+    pub reported_at: Timestamp,
+    /// Whether the report also said that every namespace which the spec asks for had consented.
+    pub had_all_sources: bool,
+}
+
 pub struct GeneratedSecret {
     pub value: SecretValue,
     /// Why it was not rotated as asked.
@@ -54,8 +62,8 @@ pub trait Environment {
     /// The hosts among `urls` that belong to the subscription's owner, and so may have private addresses.
     async fn services(&self, urls: &[Url]) -> Result<Vec<LocalService>, Self::Error>;
 
-    /// If the author was told that `wanted` is in force, and the database has since lost that edit: when they were told.
-    async fn lost_edit_at(&self, stored: &Stored, wanted: &Selection) -> Result<Option<Timestamp>, Self::Error>;
+    /// Finds out whether `wanted` was in force before, although `stored` does not have it.
+    async fn lost_edit(&self, stored: &Stored, wanted: &Selection) -> Result<Option<LostEdit>, Self::Error>;
 
     /// Tells the author of something that was done. `reason` is one word.
     fn report(&self, reason: &'static str, message: &str);

@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use serde_json::Value;
 
-pub use self::environment::{Environment, GeneratedSecret, SecretHistory, Source};
+pub use self::environment::{Environment, GeneratedSecret, LostEdit, SecretHistory, Source};
 use self::resolve::{Resolved, resolve};
 use crate::{
     filter::selection::Selection,
@@ -105,10 +105,17 @@ pub async fn declare<E: Environment>(
         None => None,
     };
 
+    let lost_edit = match stored.as_ref().zip(resolved.as_ref()) {
+        Some((stored, resolved)) => environment.lost_edit(stored, &resolved.selection).await?,
+        None => None,
+    };
     let mut is_revised = false;
     if let Some(Resolved { settings, consents, is_rotation_pending, .. }) = &resolved {
         for (source, since) in consents {
-            database.connect().await?.note_consent(&identity.namespace, source, *since).await?;
+            // The record of a consent may have been lost along with the edit.
+            let since =
+                lost_edit.filter(|lost| lost.had_all_sources).map_or(*since, |lost| lost.reported_at.min(*since));
+            database.connect().await?.note_consent(&identity.namespace, source, since).await?;
         }
         if *is_rotation_pending {
             // The request stays open, so that it is carried out once that is possible.
@@ -131,10 +138,6 @@ pub async fn declare<E: Environment>(
     let fingerprint = match stored.as_ref().filter(|stored| is_up_to_date(stored, &row, resolved.as_ref())) {
         Some(stored) => stored.fingerprint,
         None => {
-            let lost_edit_at = match stored.as_ref().zip(resolved.as_ref()) {
-                Some((stored, resolved)) => environment.lost_edit_at(stored, &resolved.selection).await?,
-                None => None,
-            };
             let mut connection = database.connect().await?;
             let consents = connection.consents(&identity.namespace).await?;
             let routing = resolved.as_ref().map(|resolved| Routing {
@@ -142,7 +145,7 @@ pub async fn declare<E: Environment>(
                 order_by: resolved.settings.spec.order_by(),
                 created_at: declaration.created_at,
                 consents: &consents,
-                lost_edit_at,
+                lost_edit_at: lost_edit.map(|lost| lost.reported_at),
             });
             let fingerprint = connection.save(identity, &row, routing, is_revised).await?;
             tracing::info!(subscription = %identity, generation = row.generation, "synced");

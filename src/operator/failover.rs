@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use jiff::Timestamp;
 use kube::{ResourceExt, api::DynamicObject};
 
 use super::{Error, MANAGER, Operator, prepare, service_checks::Scope};
 use crate::{
     cluster,
+    declare::LostEdit,
     filter::selection::Selection,
     resources::{Identity, READY, Reason},
     runtime::retrier::Retrier,
@@ -42,21 +42,23 @@ pub async fn run(operator: &Operator) {
 /// Detects a filter edit that the status reported but that the database has since lost in a failover or a restore, and
 /// returns when it was reported. Ready promised that the filter applies to every event from that time on, so routing
 /// must go back to it. `wanted` is the filter that is about to be stored.
-pub async fn lost_edit_at(
+pub async fn lost_edit(
     operator: &Operator,
     identity: &Identity,
     object: &DynamicObject,
     stored: &Stored,
     wanted: &Selection,
-) -> Result<Option<Timestamp>, Error> {
+) -> Result<Option<LostEdit>, Error> {
     if !is_status_ahead(object, stored, wanted) {
         return Ok(None);
     }
     // Fetch the resource from the API server. The cached copy may be out of date, and it lacks `managedFields`, which
     // records when each manager last wrote.
     let object = operator.config.cluster.get(identity).await?.filter(|object| is_status_ahead(object, stored, wanted));
-    let mut writes = object.and_then(|object| object.metadata.managed_fields).into_iter().flatten();
-    Ok(writes.find(|write| write.manager.as_deref() == Some(MANAGER)).and_then(|write| write.time).map(|time| time.0))
+    let Some(object) = object else { return Ok(None) };
+    let had_all_sources = cluster::status_of(&object).condition(READY).is_some_and(|ready| ready.status == "True");
+    let write = object.managed_fields().iter().find(|write| write.manager.as_deref() == Some(MANAGER));
+    Ok(write.and_then(|write| write.time.as_ref()).map(|time| LostEdit { reported_at: time.0, had_all_sources }))
 }
 
 fn is_status_ahead(object: &DynamicObject, stored: &Stored, wanted: &Selection) -> bool {

@@ -12,7 +12,7 @@ use url::Url;
 use super::{Error, MANAGER, Operator, failover, generated, lock, lookup::Lookup, service_checks::Scope};
 use crate::{
     cluster::{self, Install},
-    declare::{Declaration, Environment, GeneratedSecret, Outcome, SecretHistory, Source, declare},
+    declare::{Declaration, Environment, GeneratedSecret, LostEdit, Outcome, SecretHistory, Source, declare},
     filter::selection::Selection,
     resources::{Identity, Kind, Problem, READY, Reason, SecretRef, Spec, Status},
     seal::{LocalService, SecretValue},
@@ -106,8 +106,8 @@ impl Environment for Resource<'_> {
         Ok(services)
     }
 
-    async fn lost_edit_at(&self, stored: &Stored, wanted: &Selection) -> Result<Option<Timestamp>, Error> {
-        failover::lost_edit_at(self.lookup.operator, self.lookup.identity, self.object, stored, wanted).await
+    async fn lost_edit(&self, stored: &Stored, wanted: &Selection) -> Result<Option<LostEdit>, Error> {
+        failover::lost_edit(self.lookup.operator, self.lookup.identity, self.object, stored, wanted).await
     }
 
     fn report(&self, reason: &'static str, message: &str) {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 
 use super::{
     Connection, Error, Lenient, Result, RoutingLock, consents::Consents, known_kinds, migrate::REVISION,
@@ -307,9 +307,7 @@ impl RoutingLock<'_> {
             }
             _ => {
                 let since = routing.lost_edit_at.unwrap_or(routing.created_at);
-                // The status gives the time of a lost edit in whole seconds, which can be just before its consent.
-                let reported_by = routing.lost_edit_at.and_then(|at| at.checked_add(SignedDuration::from_secs(1)).ok());
-                timeline.begin(reaching_back_to(reported_by.unwrap_or(since)), since, now.clone(), place);
+                timeline.begin(reaching_back_to(since), since, now.clone(), place);
                 // If the old timeline was unreadable, the subscription does not go back to `since`. The events that it
                 // has not had yet all come after `place`, and the earlier ones must not be delivered twice.
                 Some(self.seq_before(since).await?).filter(|_| !was_unreadable)

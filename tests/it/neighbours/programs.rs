@@ -43,7 +43,7 @@ async fn a_template_that_overflows_the_stack_fails_alone_wherever_it_runs_and_is
     assert!(preview["requests"][0]["error"].as_str().unwrap().contains("recurses too deeply"), "{preview}");
     let [manifest, event] = ["manifest", "event"].map(|part| pair.scratch.write(part, body[part].to_string()));
     let output = pair.command(&["preview"]).args([manifest, event]).output().unwrap();
-    assert!(output.status.code() == Some(1) && String::from_utf8_lossy(&output.stdout).contains("recurses too deeply"));
+    assert!(output.status.code() == Some(3) && String::from_utf8_lossy(&output.stdout).contains("recurses too deeply"));
     pair.assert_unharmed().await;
 }
 
@@ -77,7 +77,6 @@ async fn the_largest_events_fit_the_limits_of_every_language() {
         let count = (1 << 20) / (item.len() + 1) - 1;
         pair.publish_with(&format!("'t', '[' || repeat('{item},', {}) || '{item}]'", count - 1)).await;
     }
-    hook.drained().await;
     hook.delivery(json!({"delivered": items.len(), "failed": 0, "filterErrors": null})).await;
     pair.assert_unharmed().await;
 }

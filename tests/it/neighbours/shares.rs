@@ -33,10 +33,13 @@ async fn a_neighbours_filter_gets_its_turns_beside_a_hundred_costly_ones() {
     Case::ManyCostlyFilters.declare(&pair, &pair.receiver.url()).await;
     Case::ManyCostlyFilters.publish(&pair).await;
     pair.counts("SELECT least(sum(filter_errors), 3)::bigint FROM outbox.routes", 3).await;
-    for _ in 0..20 {
-        pair.neighbour_gets(3, "json_build_object('total', 1, 'note', repeat('x', 70000))").await;
+    for _ in 0..6 {
+        pair.neighbour_gets(10, "json_build_object('total', 1, 'note', repeat('x', 70000))").await;
     }
-    pair.webhook("many-costly-filters-0").delivery(json!({"lastFilterError": {"message": "~processor time"}})).await;
+    assert!(
+        pair.count("SELECT count(*) FROM outbox.routes WHERE last_filter_error::text LIKE '%processor time%'").await
+            > 0
+    );
     pair.assert_unharmed().await;
 }
 

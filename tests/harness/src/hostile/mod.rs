@@ -121,7 +121,10 @@ impl Case {
             Self::SelfContaining | Self::EndlessComparison => (12, r#"'{"go": true}'"#.to_owned()),
             Self::ManyReaders => (1, MANY_OBJECTS.to_owned()),
             Self::GatheringSchema => (3, numbers(100_000, "0")),
-            Self::CostlyPattern => (3, LARGE_TEXT.to_owned()),
+            Self::CostlyPattern => {
+                let letters = "translate(string_agg(md5(i::text), ''), '0123456789cdef', 'ababababababab')";
+                (3, format!("(SELECT to_json({letters} || 'c') FROM generate_series(1, 31000) i)"))
+            }
             Self::RateLimitedBacklog => (2, LARGE_TEXT.to_owned()),
             Self::ManyCostlyFilters => (100, numbers(9000, "i")),
             Self::WideBurst => (2000, "n::text".to_owned()),
