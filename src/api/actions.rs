@@ -6,7 +6,7 @@ use super::{
     Shared,
     auth::access::{Allowed, DeleteDeliveries, UpdateDeliveries},
     extract::{Input, Params, Segments},
-    lookup::{DeliveryPath, SubscriptionPath, find, named, selection_of},
+    lookup::{DeliveryPath, SubscriptionPath, find_delivery, find_subscriptions, selection_of},
     model::{DeliveryStatus, MAX_REQUEUE_IDS, PurgeQuery, Purged, RequeueRequest, Requeued, Resumed, TestQueued},
     problem::{Problem, Result},
 };
@@ -27,7 +27,7 @@ pub async fn requeue_one(
     Segments(DeliveryPath { id }): Segments<DeliveryPath>,
 ) -> Result<Json<Requeued>> {
     let mut connection = allowed.database(&api).connect().await?;
-    let delivery = find(&mut connection, allowed.namespace(), id).await?;
+    let delivery = find_delivery(&mut connection, allowed.namespace(), id).await?;
     match connection.requeue(&[delivery.subscription_id], &[id]).await? {
         0 => Err(Problem::conflict(format!(
             "delivery {id} is {}, and only a failed one can be requeued; replay sends a delivered one again",
@@ -57,7 +57,7 @@ pub async fn requeue_many(
             connection.requeue(&subscriptions, &ids).await?
         }
         (None, Some(reference)) => {
-            let id = named(&mut connection, namespace, &reference).await?[0].id;
+            let id = find_subscriptions(&mut connection, namespace, &reference).await?[0].id;
             run_detached(async move { Ok(connection.requeue_failed(id).await?) }).await?
         }
         _ => return Err(Problem::bad_request(r#"give either "ids" or "subscription""#)),
@@ -76,9 +76,9 @@ pub async fn resume(
 ) -> Result<Json<Resumed>> {
     let mut connection = allowed.database(&api).connect().await?;
     let id = path.find(&mut connection, allowed.namespace()).await?.id;
-    let before = connection.subscription_stats(&[id]).await?.pop().unwrap_or_default();
+    let stats_before = connection.subscription_stats(&[id]).await?.pop().unwrap_or_default();
     connection.resume(id).await?;
-    Ok(Json(Resumed { resumed: before.suspension.is_some(), suspended_by_spec: before.suspend }))
+    Ok(Json(Resumed { resumed: stats_before.suspension.is_some(), suspended_by_spec: stats_before.suspend }))
 }
 
 /// Send a test

@@ -30,10 +30,10 @@ pub async fn activity(
     }
     let mut connection = allowed.database(&api).connect().await?;
     let found = connection.ids_of(allowed.scope.as_deref(), &wanted).await?;
-    let (start, tallies) = connection.activity(&found.iter().map(|(id, ..)| *id).collect::<Vec<_>>()).await?;
+    let (start, minutes) = connection.activity(&found.iter().map(|(id, ..)| *id).collect::<Vec<_>>()).await?;
     let mut by_subscription = HashMap::<i64, Vec<MinuteStats>>::new();
-    for tally in tallies {
-        by_subscription.entry(tally.subscription).or_default().push(tally);
+    for minute in minutes {
+        by_subscription.entry(minute.subscription).or_default().push(minute);
     }
     let rows = found
         .into_iter()
@@ -41,9 +41,10 @@ pub async fn activity(
     Ok(Json(Activity { start, rows: rows.collect() }))
 }
 
-fn row(namespace: String, subscription: String, tallies: &[MinuteStats]) -> ActivityRow {
+/// Turns a subscription's statistics into one series for each measure, with 0 for a minute that had no attempts.
+fn row(namespace: String, subscription: String, minutes: &[MinuteStats]) -> ActivityRow {
     let series = |value: fn(&MinuteStats) -> i64| {
-        (0..MINUTES as i32).map(|place| tallies.iter().find(|it| it.place == place).map_or(0, value)).collect()
+        (0..MINUTES as i32).map(|place| minutes.iter().find(|it| it.place == place).map_or(0, value)).collect()
     };
     ActivityRow {
         namespace,

@@ -11,7 +11,7 @@ use super::problem::Problem;
 
 /// The console's Content-Security-Policy. It requires Trusted Types and allows no Trusted Types policy, so a script has
 /// no way to turn a string into markup.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+const CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 
 macro_rules! embed {
@@ -26,24 +26,24 @@ const FILES: &[(&str, &str)] = embed! {
     "pages/sign-in.js" "pages/subscription.js" "pages/types.js"
 };
 
-fn served(content_type: &'static str, content: &'static str) -> Response {
+fn static_response(content_type: &'static str, content: &'static str) -> Response {
     let headers = [
         (header::CONTENT_TYPE, content_type),
-        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::CONTENT_SECURITY_POLICY, CSP),
         (header::REFERRER_POLICY, "no-referrer"),
     ];
     (headers, content).into_response()
 }
 
 pub async fn page() -> Response {
-    served("text/html; charset=utf-8", include_str!("../console/index.html"))
+    static_response("text/html; charset=utf-8", include_str!("../console/index.html"))
 }
 
 pub async fn file(Path(wanted): Path<String>) -> Response {
     match FILES.iter().find(|(name, _)| *name == wanted) {
-        Some((name, content)) if name.ends_with(".css") => served("text/css; charset=utf-8", content),
-        Some((name, content)) if name.ends_with(".svg") => served("image/svg+xml", content),
-        Some((_, content)) => served("text/javascript; charset=utf-8", content),
+        Some((name, content)) if name.ends_with(".css") => static_response("text/css; charset=utf-8", content),
+        Some((name, content)) if name.ends_with(".svg") => static_response("image/svg+xml", content),
+        Some((_, content)) => static_response("text/javascript; charset=utf-8", content),
         None => Problem::not_found("the console has no such file").into_response(),
     }
 }

@@ -8,8 +8,8 @@ use super::{
     auth::access::{Allowed, GetDeliveries, ListDeliveries},
     events::cloud_event,
     explain,
-    extract::{Params, Segments, moment, page_size},
-    lookup::{DeliveryPath, find, named, search_in},
+    extract::{Params, Segments, page_size, parse_time_or_age},
+    lookup::{DeliveryPath, find_delivery, find_subscriptions, search_in},
     model::{DeliveriesQuery, DeliveryDetail, DeliveryPage, DeliveryWithEvent},
     problem::Result,
 };
@@ -24,21 +24,23 @@ pub async fn list_deliveries(
     allowed: Allowed<ListDeliveries>,
     Params(query): Params<DeliveriesQuery>,
 ) -> Result<Json<DeliveryPage>> {
-    let (since, until) = (moment("since", query.since.as_deref())?, moment("until", query.until.as_deref())?);
+    let since = parse_time_or_age("since", query.since.as_deref())?;
+    let until = parse_time_or_age("until", query.until.as_deref())?;
     let (limit, offset) = (page_size(query.limit), query.offset.unwrap_or_default().into());
     let (sort, order, status) = (query.sort.unwrap_or_default(), query.order.unwrap_or_default(), query.status);
     let mut connection = allowed.database(&api).connect().await?;
     let subscriptions = match &query.subscription {
-        Some(reference) => named(&mut connection, allowed.scope.as_deref(), reference).await?,
+        Some(reference) => find_subscriptions(&mut connection, allowed.scope.as_deref(), reference).await?,
         None => connection.scope(allowed.scope.as_deref(), None).await?,
     };
-    let events = match &query.event_id {
+    // An event id is unique only within its source, so one id can belong to several events.
+    let event_numbers = match &query.event_id {
         Some(id) => Some(connection.numbers_of(id, allowed.scope.as_deref()).await?),
         None => None,
     };
     let search = Search {
         status,
-        events,
+        events: event_numbers,
         type_: query.type_,
         source: query.source,
         subject: query.subject,
@@ -47,11 +49,14 @@ pub async fn list_deliveries(
         ..search_in(&subscriptions)
     };
 
-    let mut reading = connection.begin_reading().await?;
-    let counts = reading.count(&search).await?;
+    // The counts and the rows are read from one snapshot, so that they agree with each other.
+    let mut snapshot = connection.begin_reading().await?;
+    let counts = snapshot.count(&search).await?;
     let total = counts.of(status);
-    let rows = if offset < total { reading.search(&search, sort, order, limit, offset).await? } else { Vec::new() };
-    reading.end().await?;
+    let rows = if offset < total { snapshot.search(&search, sort, order, limit, offset).await? } else { Vec::new() };
+    snapshot.end().await?;
+    // A subscription is enabled if it is neither suspended nor held after its deletion. It is served if a live
+    // dispatcher holds its lease. Its deliveries are sent only when both are true.
     let delivery_enabled = subscriptions.iter().any(|subscription| subscription.is_enabled);
     let delivery_active = subscriptions.iter().any(|subscription| subscription.is_enabled && subscription.is_served);
     Ok(Json(DeliveryPage {
@@ -78,7 +83,7 @@ pub async fn get_delivery(
     Segments(path): Segments<DeliveryPath>,
 ) -> Result<Json<DeliveryWithEvent>> {
     let mut connection = allowed.database(&api).connect().await?;
-    let delivery = find(&mut connection, allowed.namespace(), path.id).await?;
+    let delivery = find_delivery(&mut connection, allowed.namespace(), path.id).await?;
     let event = connection.events(&[delivery.event_number]).await?.first().map(cloud_event);
     let (history, waiting_for) = (
         connection.attempts(&delivery).await?,

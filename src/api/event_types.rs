@@ -19,6 +19,7 @@ pub async fn event_types(State(api): Shared, allowed: Allowed<ListEvents>) -> Re
     Ok(Json(EventTypes { rows: known.into_iter().map(row).collect() }))
 }
 
+/// Builds the row of one type. The fields that come from an EventType stay empty if the type has no readable spec.
 fn row(KnownType { type_, seen_at, name, spec, last_mismatch }: KnownType) -> EventTypeRow {
     let seen = EventTypeRow { type_, last_seen_at: seen_at, ..EventTypeRow::default() };
     let Some(spec) = spec.and_then(|spec| serde_json::from_str(&spec).ok()) else { return seen };

@@ -30,27 +30,27 @@ const MAX_PAGE_BYTES: usize = 4 << 20;
 /// The `types`, `source` and `subject` globs of a request, by which events are filtered.
 pub struct EventQuery {
     entry: Entry,
-    hides_own: bool,
+    hides_own_events: bool,
     tenant: Tenant,
 }
 
-/// The entries that a query has chosen.
+/// The journal entries that `EventQuery::choose` found to match.
 pub struct Chosen {
     pub entries: Vec<JournalEntry>,
-    /// The size of their events' data.
+    /// The total size of the matching events' data.
     pub bytes: usize,
-    /// How many of the entries that it was given it has looked at.
-    pub used: usize,
+    /// How many entries were examined, whether they matched or not. The caller continues after the last of them.
+    pub examined: usize,
 }
 
 impl EventQuery {
-    /// With `hides_own`, outboxd's own events pass only if a glob in `types` that starts with `outboxd.` matches
+    /// With `hides_own_events`, outboxd's own events pass only if a glob in `types` that starts with `outboxd.` matches
     /// them. Subscriptions follow the same rule.
     pub fn new(
         types: Option<String>,
         source: Option<String>,
         subject: Option<String>,
-        hides_own: bool,
+        hides_own_events: bool,
         tenant: &Tenant,
     ) -> Result<Self> {
         if [&types, &source, &subject].iter().any(|globs| globs.as_ref().is_some_and(|globs| globs.len() > 2048)) {
@@ -62,29 +62,32 @@ impl EventQuery {
             glob::parse(glob).map_err(Problem::bad_request)?;
         }
         let entry = Entry::new(&Match { types, sources, subjects, ..Match::default() });
-        Ok(Self { entry, hides_own, tenant: tenant.clone() })
+        Ok(Self { entry, hides_own_events, tenant: tenant.clone() })
     }
 
-    /// Chooses the entries whose events match the query, until it has `most` events or `bytes` of data.
+    /// Chooses the entries whose events match the query, and stops once it has `max_events` events or `max_bytes` of
+    /// data. Only the attributes of the events are read here. `Chosen::load` reads their data.
     pub async fn choose(
         &self,
         database: &Database,
         entries: &[JournalEntry],
-        most: usize,
-        bytes: usize,
+        max_events: usize,
+        max_bytes: usize,
     ) -> Result<Chosen> {
-        let events = database.connect().await?.events_without_data(&numbers(entries)).await?;
-        let possible = events.iter().filter(|event| self.entry.quick_mismatch(event, !self.hides_own).is_none());
+        let events = database.connect().await?.events_without_data(&event_numbers(entries)).await?;
+        let candidates =
+            events.iter().filter(|event| self.entry.quick_mismatch(event, !self.hides_own_events).is_none());
         let tasks =
-            possible.filter_map(|event| Some(Task { program: self.entry.program.as_ref()?, event: Some(event) }));
+            candidates.filter_map(|event| Some(Task { program: self.entry.program.as_ref()?, event: Some(event) }));
         let answers = Answers::to(&self.tenant, &tasks.collect::<Vec<_>>()).await?;
 
-        let (events, mut chosen) = (by_number(events), Chosen { entries: Vec::new(), bytes: 0, used: 0 });
-        while let Some(entry) = entries.get(chosen.used).filter(|_| chosen.entries.len() < most && chosen.bytes < bytes)
+        let (events, mut chosen) = (by_number(events), Chosen { entries: Vec::new(), bytes: 0, examined: 0 });
+        while let Some(entry) =
+            entries.get(chosen.examined).filter(|_| chosen.entries.len() < max_events && chosen.bytes < max_bytes)
         {
-            chosen.used += 1;
+            chosen.examined += 1;
             let Some(event) = events.get(&entry.event) else { continue };
-            if self.entry.mismatch(event, &answers, !self.hides_own).map_err(Problem::bad_request)?.is_none() {
+            if self.entry.mismatch(event, &answers, !self.hides_own_events).map_err(Problem::bad_request)?.is_none() {
                 chosen.bytes += event.size.unsigned_abs() as usize;
                 chosen.entries.push(*entry);
             }
@@ -99,12 +102,12 @@ impl Chosen {
         if self.entries.is_empty() {
             return Ok(Vec::new());
         }
-        let mut events = by_number(database.connect().await?.events(&numbers(&self.entries)).await?);
+        let mut events = by_number(database.connect().await?.events(&event_numbers(&self.entries)).await?);
         Ok(self.entries.iter().filter_map(|entry| Some((entry.seq, events.remove(&entry.event)?))).collect())
     }
 }
 
-fn numbers(entries: &[JournalEntry]) -> Vec<i64> {
+fn event_numbers(entries: &[JournalEntry]) -> Vec<i64> {
     entries.iter().map(|entry| entry.event).collect()
 }
 
@@ -133,16 +136,17 @@ pub async fn list_events(
     let (database, _permit) = (allowed.database(&api), api.shares.readers.take(&allowed.tenant, 1).await);
     let (mut rows, mut before, mut scanned, mut bytes) = (Vec::new(), query.before_seq.unwrap_or(i64::MAX), 0, 0);
     while rows.len() < limit && scanned < MAX_SCANNED && bytes < MAX_PAGE_BYTES {
+        // The first read is small because it usually fills the response. Its one extra entry shows whether more follow.
         let page = if scanned == 0 { limit + 1 } else { SCAN_PAGE };
         let entries = database.connect().await?.journal_before(before, allowed.namespace(), page).await?;
         let chosen = event_query.choose(&database, &entries, limit - rows.len(), MAX_PAGE_BYTES - bytes).await?;
-        let (events, used) = (chosen.load(&database).await?, chosen.used);
+        let (events, examined) = (chosen.load(&database).await?, chosen.examined);
         bytes += chosen.bytes;
         rows.extend(events.iter().map(|(seq, event)| JournalRow { seq: *seq, event: cloud_event(event) }));
-        if used == entries.len() && used < page {
+        if examined == entries.len() && examined < page {
             return Ok(Json(EventPage { rows, next_before_seq: None }));
         }
-        (before, scanned) = (entries[used - 1].seq, scanned + used);
+        (before, scanned) = (entries[examined - 1].seq, scanned + examined);
     }
     Ok(Json(EventPage { rows, next_before_seq: Some(before) }))
 }

@@ -23,6 +23,7 @@ use crate::{
     store::{self, Connection, routing::RouteRow, search::Search},
 };
 
+/// The most events that one request explains. Several events have the same id if different sources used it.
 const MAX_EVENTS: usize = 5;
 const MAX_DELIVERIES: i64 = 2000;
 
@@ -50,33 +51,39 @@ pub async fn explain(
     let search = Search { events: Some(numbers.clone()), ..search_in(&subscriptions) };
     let routes: HashMap<i64, RouteRow> =
         connection.routes(Some(&search.subscriptions)).await?.into_iter().map(|route| (route.id, route)).collect();
-    let mut reading = connection.begin_reading().await?;
-    let (deliveries, unrouted) =
-        (reading.search(&search, Sort::Id, Order::Asc, MAX_DELIVERIES, 0).await?, reading.unrouted_of(&numbers).await?);
-    reading.end().await?;
+    let mut snapshot = connection.begin_reading().await?;
+    let (deliveries, unrouted) = (
+        snapshot.search(&search, Sort::Id, Order::Asc, MAX_DELIVERIES, 0).await?,
+        snapshot.unrouted_of(&numbers).await?,
+    );
+    snapshot.end().await?;
 
+    // The connection is released before filters run in the sandbox, which can be slow. Later connections are pinned to
+    // its epoch, because the ids read so far are valid only in that epoch.
     let (events, database) = (connection.events(&numbers).await?, database.in_epoch(connection.epoch()));
     drop(connection);
     let mut explained = Vec::new();
     for event in events {
         let mut connection = database.connect().await?;
-        let (mut fates, mut without) = (Vec::new(), Vec::new());
+        let (mut fates, mut without_delivery) = (Vec::new(), Vec::new());
         for subscription in &subscriptions {
-            let (reference, before) = (subscription.identity.reference(), fates.len());
+            let (reference, fates_before) = (subscription.identity.reference(), fates.len());
             for delivery in
                 deliveries.iter().filter(|it| it.event_number == event.number && it.subscription_id == subscription.id)
             {
-                let explanation = describe(delivery, waiting_for(&mut connection, delivery, Timestamp::now()).await?);
+                let explanation =
+                    describe_delivery(delivery, waiting_for(&mut connection, delivery, Timestamp::now()).await?);
                 fates.push(Fate { subscription: reference.clone(), delivery: Some(delivery.clone()), explanation });
             }
-            without
-                .extend(routes.get(&subscription.id).filter(|_| fates.len() == before).map(|route| (reference, route)));
+            without_delivery.extend(
+                routes.get(&subscription.id).filter(|_| fates.len() == fates_before).map(|route| (reference, route)),
+            );
         }
         let (json, published_at, is_unrouted) =
             (cloud_event(&event), event.created_at, unrouted.contains(&event.number));
         drop(connection);
-        for (subscription, route) in without {
-            let explanation = why_none(route, &event, is_unrouted, &allowed.tenant).await?;
+        for (subscription, route) in without_delivery {
+            let explanation = explain_missing_delivery(route, &event, is_unrouted, &allowed.tenant).await?;
             fates.push(Fate { subscription, delivery: None, explanation });
         }
         explained.push(ExplainedEvent { event: json, published_at, subscriptions: fates });
@@ -88,7 +95,7 @@ pub async fn explain(
     Ok(Json(Explanation { events: explained }))
 }
 
-fn describe(delivery: &Delivery, waiting_for: Option<String>) -> String {
+fn describe_delivery(delivery: &Delivery, waiting_for: Option<String>) -> String {
     let (attempts, error) = (delivery.attempts, delivery.last_error.as_deref().unwrap_or_default());
     match delivery.status {
         DeliveryStatus::Delivered => {
@@ -114,6 +121,7 @@ pub async fn waiting_for(
         DeliveryStatus::Delivered | DeliveryStatus::Failed => return Ok(None),
     }
     let mut stats = connection.subscription_stats(&[delivery.subscription_id]).await?.pop().unwrap_or_default();
+    // Only the delivery's own lane matters. Another Slack channel's pause or open circuit does not delay it.
     stats.lanes.0.retain(|lane, _| lane == delivery.channel.as_deref().unwrap_or_default());
     let paused_until = stats.lanes.0.values().find_map(|lane| lane.paused_until).filter(|until| *until > now);
     let (due, ahead) = (delivery.next_attempt_at.filter(|due| *due > now), connection.ahead_in_line(delivery).await?);
@@ -133,18 +141,24 @@ pub async fn waiting_for(
     }))
 }
 
-/// Explains why a subscription has no delivery of an event.
-async fn why_none(route: &RouteRow, event: &Event, is_unrouted: bool, tenant: &Tenant) -> Result<String> {
+/// Explains why a subscription has no delivery of an event. The router does not record why it skips an event, so the
+/// filter is evaluated again: the one that was in force when the event was published, or else the current one.
+async fn explain_missing_delivery(
+    route: &RouteRow,
+    event: &Event,
+    is_unrouted: bool,
+    tenant: &Tenant,
+) -> Result<String> {
     if let Some(why) = &route.unreadable {
         return Ok(format!("waiting to be routed, since {why}"));
     }
     let timeline = &route.timeline;
-    let then = timeline.periods_of(event).find_map(|period| timeline.0[period].selection.as_ref());
-    let Some(filter) = then.or(timeline.current()).map(Filter::compile) else {
+    let selection_at_publish = timeline.periods_of(event).find_map(|period| timeline.0[period].selection.as_ref());
+    let Some(filter) = selection_at_publish.or(timeline.current()).map(Filter::compile) else {
         return Ok("not routed: the subscription is deleted, or has no valid spec".to_owned());
     };
     let answers = &Answers::to(tenant, &filter.tasks(event).collect::<Vec<_>>()).await?;
-    Ok(match (then, !filter.choose(event, answers).lanes.is_empty()) {
+    Ok(match (selection_at_publish, !filter.choose(event, answers).lanes.is_empty()) {
         (Some(_), false) => format!("filtered out: {}", filter.why_not(event, answers)),
         (None, false) => format!(
             "published before the present filter, which would not take it either: {}",

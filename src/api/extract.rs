@@ -25,8 +25,9 @@ use crate::{
 };
 
 pub const MAX_BODY: usize = 8 << 20;
-const BODY_TIME: Duration = Duration::from_secs(30);
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// Extracts the query string, without the token parameter.
 pub struct Params<T>(pub T);
 
 impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
@@ -67,7 +68,7 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Segment
 pub struct Body {
     pub headers: HeaderMap,
     pub bytes: Bytes,
-    pub permit: Vec<Permit>,
+    pub permits: Vec<Permit>,
 }
 
 impl FromRequest<Arc<Api>> for Body {
@@ -82,7 +83,7 @@ impl FromRequest<Arc<Api>> for Body {
                 "the body is larger than 8 MiB; send fewer events at a time, each with at most 1 MiB of data",
             )
         };
-        let take = |bytes: usize| {
+        let reserve = |bytes: usize| {
             let busy = || Problem::unavailable("too much is being published to this namespace at once; try again");
             api.shares.bodies.try_take(tenant, bytes).ok_or_else(busy)
         };
@@ -95,26 +96,26 @@ impl FromRequest<Arc<Api>> for Body {
             }
         };
 
-        let (mut chunks, mut bytes, mut permit) = (body.into_data_stream(), Vec::new(), Vec::new());
-        let mut permitted = 0;
+        let (mut chunks, mut bytes, mut permits) = (body.into_data_stream(), Vec::new(), Vec::new());
+        let mut reserved_bytes = 0;
         let read = async {
             while let Some(chunk) = chunks.next().await {
                 let chunk = chunk.map_err(|_| Problem::bad_request("the body broke off"))?;
                 if bytes.len() + chunk.len() > MAX_BODY {
                     return Err(too_large());
                 }
-                // Permits are taken in steps, or a body that comes a byte at a time would need more memory for them
-                // than for itself.
-                if bytes.len() + chunk.len() > permitted {
+                // Memory is reserved in steps that grow with the body. With one permit for each chunk, a body that
+                // arrives a byte at a time would need more memory for its permits than for its content.
+                if bytes.len() + chunk.len() > reserved_bytes {
                     let step = chunk.len().max(bytes.len() / 16);
-                    permit.push(take(step)?);
-                    permitted += step;
+                    permits.push(reserve(step)?);
+                    reserved_bytes += step;
                 }
                 bytes.extend_from_slice(&chunk);
             }
             Ok(())
         };
-        let read = tokio::time::timeout(BODY_TIME, read).await;
+        let read = tokio::time::timeout(BODY_TIMEOUT, read).await;
         if let Err(problem) =
             read.unwrap_or_else(|_| Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "the body took longer than 30s")))
         {
@@ -128,20 +129,20 @@ impl FromRequest<Arc<Api>> for Body {
         }
         if is_zipped {
             let unzip = move || {
-                let mut plain = Vec::new();
+                let mut unzipped = Vec::new();
                 flate2::read::MultiGzDecoder::new(&bytes[..])
                     .take(MAX_BODY as u64 + 1)
-                    .read_to_end(&mut plain)
-                    .map(|_| plain)
+                    .read_to_end(&mut unzipped)
+                    .map(|_| unzipped)
             };
             bytes = api
                 .shares
                 .compute(tenant, unzip)
                 .await
                 .map_err(|_| Problem::bad_request("the body is not gzip, as Content-Encoding says"))?;
-            permit = vec![take(Some(bytes.len()).filter(|length| *length <= MAX_BODY).ok_or_else(too_large)?)?];
+            permits = vec![reserve(Some(bytes.len()).filter(|length| *length <= MAX_BODY).ok_or_else(too_large)?)?];
         }
-        Ok(Self { headers, bytes: bytes.into(), permit })
+        Ok(Self { headers, bytes: bytes.into(), permits })
     }
 }
 
@@ -162,7 +163,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Input<T> {
 }
 
 /// Parses the parameter `name` as an RFC 3339 time, or as an age such as `2h`, which is counted back from now.
-pub fn moment(name: &str, text: Option<&str>) -> Result<Option<Timestamp>> {
+pub fn parse_time_or_age(name: &str, text: Option<&str>) -> Result<Option<Timestamp>> {
     let read = |text: &str| match text.parse::<Span>() {
         Ok(age) => Ok(Timestamp::now() - age.0),
         Err(_) => cloudevents::parse_time(name, text)
@@ -171,6 +172,7 @@ pub fn moment(name: &str, text: Option<&str>) -> Result<Option<Timestamp>> {
     text.map(read).transpose()
 }
 
+/// Applies the default and the bounds to a request's `limit` parameter.
 pub fn page_size(limit: Option<i64>) -> i64 {
     limit.unwrap_or(50).clamp(1, 500)
 }

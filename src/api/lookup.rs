@@ -19,12 +19,13 @@ pub struct DeliveryPath {
 
 /// Finds the subscriptions that `<kind>/<name>` or a bare name refers to. Within a namespace that is exactly one.
 /// Without a namespace it is one for each namespace that has the name.
-pub async fn named(
+pub async fn find_subscriptions(
     connection: &mut Connection,
     namespace: Option<&str>,
     reference: &str,
 ) -> Result<Vec<ScopedSubscription>> {
     let (kind, name) = Kind::split(reference).map_err(Problem::bad_request)?;
+    // PostgreSQL rejects text that contains NUL, so such a name is replaced by the empty name, which matches nothing.
     let mut subscriptions =
         connection.scope(namespace, Some(name).filter(|name| !name.contains('\0')).or(Some(""))).await?;
     subscriptions.retain(|subscription| kind.is_none_or(|kind| subscription.identity.kind == kind));
@@ -42,6 +43,7 @@ pub async fn named(
     }
 }
 
+/// Returns a search for all deliveries of these subscriptions, which the caller can then narrow.
 pub fn search_in(subscriptions: &[ScopedSubscription]) -> Search {
     let in_flight = subscriptions.iter().flat_map(|subscription| subscription.in_flight.iter().copied()).collect();
     Search {
@@ -52,14 +54,15 @@ pub fn search_in(subscriptions: &[ScopedSubscription]) -> Search {
 }
 
 /// Finds a delivery by its id. A delivery of another namespace gets the same 404 as one that does not exist.
-pub async fn find(connection: &mut Connection, namespace: &str, id: i64) -> Result<Delivery> {
-    let mut reading = connection.begin_reading().await?;
-    let search = Search { id: Some(id), ..search_in(&reading.scope(Some(namespace), None).await?) };
-    let found = reading.search(&search, Sort::Id, Order::Desc, 1, 0).await?.pop();
-    reading.end().await?;
+pub async fn find_delivery(connection: &mut Connection, namespace: &str, id: i64) -> Result<Delivery> {
+    let mut snapshot = connection.begin_reading().await?;
+    let search = Search { id: Some(id), ..search_in(&snapshot.scope(Some(namespace), None).await?) };
+    let found = snapshot.search(&search, Sort::Id, Order::Desc, 1, 0).await?.pop();
+    snapshot.end().await?;
     found.ok_or_else(|| Problem::not_found(format!("there is no delivery {id} in {namespace}")))
 }
 
+/// The `{kind}/{name}` segments of a route. The kind may be `ANY_KIND`.
 #[derive(Deserialize)]
 pub struct SubscriptionPath {
     kind: String,
@@ -69,7 +72,7 @@ pub struct SubscriptionPath {
 impl SubscriptionPath {
     pub async fn find(&self, connection: &mut Connection, namespace: &str) -> Result<ScopedSubscription> {
         let reference = if self.kind == ANY_KIND { self.name.clone() } else { format!("{}/{}", self.kind, self.name) };
-        Ok(named(connection, Some(namespace), &reference).await?.swap_remove(0))
+        Ok(find_subscriptions(connection, Some(namespace), &reference).await?.swap_remove(0))
     }
 }
 

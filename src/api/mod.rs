@@ -57,6 +57,7 @@ pub struct Config {
     pub stop: CancellationToken,
 }
 
+/// The state that all handlers share.
 struct Api {
     /// The API has a connection pool of its own, so that a slow list query delays no delivery.
     /// A handler reaches it through `Allowed::database`, which charges the use to its caller.
@@ -68,7 +69,7 @@ struct Api {
     reviews: Reviews,
     /// Held while a caller's rights are checked in every namespace. That takes one review per namespace, so only one
     /// caller at a time may do it.
-    namespace_surveys: FairPool,
+    namespace_scans: FairPool,
     schemas: Arc<Schemas>,
     skipped_records: SkippedRecords,
     committer: Arc<Committer>,
@@ -77,6 +78,7 @@ struct Api {
 }
 
 impl Api {
+    /// Fails with a 503 while the dispatcher is not ready.
     fn check_readiness(&self) -> problem::Result<()> {
         self.readiness
             .why_not()
@@ -84,6 +86,7 @@ impl Api {
     }
 }
 
+/// The extractor through which a handler gets the shared state.
 type Shared = axum::extract::State<Arc<Api>>;
 
 /// Serves the API until `stop` is cancelled. It then waits up to ten seconds for the requests that are under way.
@@ -94,7 +97,7 @@ pub async fn serve(listener: Listener, config: Config) {
         streams: Streams::start(database.sibling(2)),
         database: database.sibling(3),
         reviews: Reviews::new(cluster.client.clone()),
-        namespace_surveys: FairPool::new(1, Portion::HALF),
+        namespace_scans: FairPool::new(1, Portion::HALF),
         shares: Shares::new(),
         stop: stop.clone(),
         cluster,
@@ -116,8 +119,9 @@ pub async fn serve(listener: Listener, config: Config) {
         .route("/{kind}/{name}/test", post(actions::test))
         .route("/{kind}/{name}/deliveries", delete(actions::purge))
         .route("/preview", post(preview::preview));
-    let anywhere = Router::new()
-        .route("/stream", get(stream::stream).layer(from_fn(stream::keep_event_sources)))
+    // These routes are served both under a namespace and directly under `/v1`, where they cover all namespaces.
+    let also_cluster_wide = Router::new()
+        .route("/stream", get(stream::stream).layer(from_fn(stream::keep_event_source_reconnecting)))
         .route("/deliveries", get(deliveries::list_deliveries))
         .route("/subscriptions", get(overview::overview))
         .route("/activity", get(activity::activity))
@@ -127,19 +131,19 @@ pub async fn serve(listener: Listener, config: Config) {
         .route("/console/{*file}", get(console::file))
         .route("/v1", get(openapi::discovery))
         .route("/v1/openapi.json", get(openapi::document))
-        .nest("/v1/namespaces/{namespace}", namespaced.merge(anywhere.clone()))
-        .nest("/v1", anywhere)
+        .nest("/v1/namespaces/{namespace}", namespaced.merge(also_cluster_wide.clone()))
+        .nest("/v1", also_cluster_wide)
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is no such route; /v1/openapi.json lists them"))
         .method_not_allowed_fallback(async || {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
         })
         .layer(from_fn_with_state(api.clone(), shares::count_response))
-        .layer(map_response(keep_private))
+        .layer(map_response(forbid_caching_and_sniffing))
         .with_state(api);
     server::serve(listener, routes, stop).await;
 }
 
-async fn keep_private(mut response: Response) -> Response {
+async fn forbid_caching_and_sniffing(mut response: Response) -> Response {
     response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response

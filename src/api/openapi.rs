@@ -63,7 +63,7 @@ pub async fn discovery() -> Json<Value> {
             "json_depth": cloudevents::MAX_DEPTH,
             "page_rows": extract::page_size(Some(i64::MAX)),
             "requeue_ids": MAX_REQUEUE_IDS,
-            "streams": shares::STREAMS / 2,
+            "streams": shares::MAX_STREAMS / 2,
         },
     }))
 }
@@ -71,13 +71,13 @@ pub async fn discovery() -> Json<Value> {
 /// This document
 #[utoipa::path(get, path = "/v1/openapi.json", responses((status = 200, description = "OpenAPI 3.1", body = Object)))]
 pub async fn document() -> Json<&'static Value> {
-    static DOCUMENT: LazyLock<Value> = LazyLock::new(complete);
+    static DOCUMENT: LazyLock<Value> = LazyLock::new(build_document);
     Json(&DOCUMENT)
 }
 
 /// Builds the OpenAPI document. To what the handlers declare, it adds what they have in common: the token, the error
 /// response, the path parameters and the cluster-wide copies of routes.
-fn complete() -> Value {
+fn build_document() -> Value {
     let mut document = json!(Handlers::openapi());
     document["components"]["securitySchemes"] = json!({
         "bearer": {"type": "http", "scheme": "bearer", "description": "A Kubernetes token, best one with the audience outboxd"},

@@ -56,12 +56,13 @@ pub async fn overview(State(api): Shared, allowed: Allowed<ListDeliveries>) -> R
         .subscription_stats(&subscriptions.iter().map(|subscription| subscription.id).collect::<Vec<_>>())
         .await?;
     let mut subscription_stats: HashMap<_, _> = subscription_stats.into_iter().map(|stats| (stats.id, stats)).collect();
+    // A deleted subscription is listed only while it still has pending or failed deliveries.
     let rows = subscriptions.into_iter().filter_map(|subscription| {
         let stats =
             subscription_stats.remove(&subscription.id).filter(|it| !it.is_deleted || it.pending + it.failed > 0)?;
         Some(row(&api, subscription.identity, &stats, now))
     });
-    let dispatchers = connection.heartbeat_ages().await?.into_iter().filter(|silence| *silence < LEASE).count();
+    let dispatchers = connection.heartbeat_ages().await?.into_iter().filter(|age| *age < LEASE).count();
     Ok(Json(Overview { rows: rows.collect(), dispatchers, unrouted: connection.unrouted(scope).await?.events }))
 }
 
@@ -83,7 +84,7 @@ pub async fn get_subscription(
     let (identity, user) = (subscription.identity, allowed.user(&api).await?);
     let may_get = api.reviews.allows(&user, "get", identity.kind.plural(), Some(&identity.namespace)).await?;
     Ok(Json(SubscriptionDetail {
-        declared: if may_get { declared(&api, &identity).await } else { None },
+        declared: if may_get { read_declared(&api, &identity).await } else { None },
         suspended_by_spec: stats.suspend,
         last_filter_error: stats.last_filter_error.0.as_ref().map(|failure| failure.message.clone()),
         row: row(&api, identity, &stats, Timestamp::now()),
@@ -92,7 +93,7 @@ pub async fn get_subscription(
 
 /// Reads what the resource declares from the Kubernetes API. Any error gives `None` rather than failing the request,
 /// because the delivery state is worth showing even while the Kubernetes API is unavailable.
-async fn declared(api: &Api, identity: &Identity) -> Option<Declared> {
+async fn read_declared(api: &Api, identity: &Identity) -> Option<Declared> {
     let object = api.cluster.find(identity).await.ok()??;
     let manifest = manifest::without_credentials(identity, &identity.kind.decode(&object.data["spec"]).ok()?);
     let status = cluster::status_of(&object);

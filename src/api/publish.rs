@@ -19,9 +19,11 @@ use crate::{
     schema::registry::{Consequence, Stage},
 };
 
-/// A body up to this size is read in less time than it takes to hand it to another thread and back.
-const SMALL_BODY: usize = 32 << 10;
+/// A body up to this size is parsed on the async thread, because that is faster than handing it to a blocking thread
+/// and back.
+const MAX_INLINE_BODY: usize = 32 << 10;
 
+/// The metric that counts, for each namespace, the records of bucket notifications that were skipped as invalid.
 #[derive(Default)]
 pub struct SkippedRecords(Family<[(&'static str, String); 1], Counter>);
 
@@ -58,10 +60,10 @@ pub async fn publish(
 ) -> Result<(StatusCode, Json<Published>)> {
     let PublishQuery { type_, subject, source, id, partitionkey, deliver_after } = query;
     let deliver_after = deliver_after.map(|text| cloudevents::parse_time("deliver_after", &text)).transpose()?;
-    let Body { headers, bytes, permit } = body;
+    let Body { headers, bytes, permits } = body;
     let compares_data = headers.get(COMPARE_DATA).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"true"));
     let (plain, is_large) =
-        (Plain { type_, subject, source, id, partition_key: partitionkey }, bytes.len() > SMALL_BODY);
+        (Plain { type_, subject, source, id, partition_key: partitionkey }, bytes.len() > MAX_INLINE_BODY);
     let namespace = allowed.tenant.namespace.clone();
     let read = move || crate::ingest::request::read(&namespace, &headers, plain, bytes);
     let Inbound { mut events, skipped, cannot_be_refused } =
@@ -74,9 +76,9 @@ pub async fn publish(
             .inc_by(skipped.len() as u64);
     }
     let mut warnings = skipped;
-    for (place, objection) in api.schemas.check(&events, Stage::Publishing, &allowed.tenant).await? {
+    for (index, objection) in api.schemas.check(&events, Stage::Publishing, &allowed.tenant).await? {
         let message =
-            if events.len() > 1 { cloudevents::in_batch(place, &objection.message) } else { objection.message };
+            if events.len() > 1 { cloudevents::in_batch(index, &objection.message) } else { objection.message };
         match objection.consequence {
             Consequence::Wait => return Err(Problem::unavailable(message)),
             Consequence::Reject if !cannot_be_refused => {
@@ -87,6 +89,8 @@ pub async fn publish(
     }
     events.iter_mut().for_each(|event| event.deliver_after = deliver_after);
     let ids = events.iter().map(|event| event.id.clone()).collect();
-    api.committer.publish(&allowed.tenant, Batch { events, compares_data, cannot_be_refused, _memory: permit }).await?;
+    api.committer
+        .publish(&allowed.tenant, Batch { events, compares_data, cannot_be_refused, _memory: permits })
+        .await?;
     Ok((StatusCode::ACCEPTED, Json(Published { ids, warnings, compared_data: compares_data })))
 }

@@ -9,7 +9,7 @@ use super::{
     Shared,
     actions::run_detached,
     auth::access::{Allowed, UpdateDeliveries},
-    extract::{Input, Segments, moment},
+    extract::{Input, Segments, parse_time_or_age},
     lookup::{SubscriptionPath, selection_of},
     model::{ReplayRequest, Replayed},
     problem::{Problem, Result},
@@ -38,8 +38,8 @@ pub async fn replay(
     Segments(path): Segments<SubscriptionPath>,
     Input(request): Input<ReplayRequest>,
 ) -> Result<Json<Replayed>> {
-    let since = moment("since", Some(&request.since))?.unwrap_or_default();
-    let range = since..moment("until", request.until.as_deref())?.unwrap_or(Timestamp::MAX);
+    let since = parse_time_or_age("since", Some(&request.since))?.unwrap_or_default();
+    let range = since..parse_time_or_age("until", request.until.as_deref())?.unwrap_or(Timestamp::MAX);
     if range.is_empty() {
         return Err(Problem::bad_request("since must be before until"));
     }

@@ -33,18 +33,19 @@ use super::{
 use crate::{
     event::json,
     runtime::retrier::{Retrier, poll_interval},
-    server::SLOW_READER,
+    server::SLOW_READER_TIMEOUT,
     share::{Tenant, with_permit},
     store::Database,
 };
 
-const KEEPALIVE: Duration = Duration::from_secs(15);
-const RECHECK: Duration = Duration::from_secs(5);
-const PAGE: usize = 500;
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(15);
+const ACCESS_RECHECK_INTERVAL: Duration = Duration::from_secs(5);
+const PAGE_ENTRIES: usize = 500;
 const PAGE_BYTES: usize = 128 << 10;
 /// The memory that is counted for the attributes of each event in a page.
 const ATTRIBUTE_BYTES: usize = 1 << 10;
 
+/// The state that all open streams share.
 pub struct Streams {
     database: Database,
     /// The journal's latest seq. One task polls it for all streams, and only while at least one stream is open.
@@ -56,15 +57,15 @@ impl Streams {
         let streams = Self { database: database.clone(), head: watch::Sender::new(0) };
         let head = streams.head.clone();
         tokio::spawn(async move {
-            let (mut last_news, mut retrier) = (Instant::now(), Retrier::new("follow the journal"));
+            let (mut last_change, mut retrier) = (Instant::now(), Retrier::new("follow the journal"));
             loop {
-                sleep(poll_interval(last_news).max(Duration::from_millis(10))).await;
+                sleep(poll_interval(last_change).max(Duration::from_millis(10))).await;
                 if head.is_closed() {
                     continue;
                 }
                 match async { database.connect().await?.journal_head().await }.await {
                     Ok(seq) if head.send_if_modified(|known| std::mem::replace(known, seq) != seq) => {
-                        last_news = Instant::now()
+                        last_change = Instant::now()
                     }
                     Ok(_) => retrier.reset(),
                     Err(error) => retrier.wait_after(error).await,
@@ -96,14 +97,14 @@ pub async fn stream(
         .get("last-event-id")
         .filter(|id| !id.is_empty())
         .map(|id| id.to_str().ok().and_then(|id| id.trim().parse().ok()));
-    let resume = last_id
+    let resume_after = last_id
         .map(|id| id.ok_or(Problem::bad_request("Last-Event-ID must be an id that this stream has sent")))
         .transpose()?;
     let busy =
         || Problem::unavailable("this dispatcher has all the streams that it takes for this namespace; try again");
     let permit = api.shares.streams.try_take(&allowed.tenant, 1).ok_or_else(busy)?;
     let head = api.streams.database.for_tenant(&allowed.tenant).connect().await?.journal_head().await?;
-    let after = resume.or(query.since_seq).unwrap_or(head).clamp(0, head);
+    let after = resume_after.or(query.since_seq).unwrap_or(head).clamp(0, head);
 
     let (sender, mut receiver) = mpsc::channel(1);
     // The first message carries an id, so that even a client which has received no event yet can resume without a gap.
@@ -112,7 +113,7 @@ pub async fn stream(
         let _permit = permit;
         tokio::select! {
             _ = follow(&api, &allowed.tenant, &event_query, after, &sender) => {}
-            () = while_allowed(&api, &allowed) => {}
+            () = wait_until_disallowed(&api, &allowed) => {}
             () = keep_alive(&sender) => {}
             () = sender.closed() => {}
             () = api.stop.cancelled() => {}
@@ -126,7 +127,7 @@ pub async fn stream(
 
 /// Answers a reconnecting EventSource with an empty stream in place of a 503 or a 429. An EventSource gives up for good
 /// on any status but 200, whereas it reconnects after a stream that ends.
-pub async fn keep_event_sources(request: Request, next: Next) -> Response {
+pub async fn keep_event_source_reconnecting(request: Request, next: Next) -> Response {
     let headers = request.headers();
     let is_reconnecting = headers.contains_key("last-event-id")
         && headers.get(header::ACCEPT).is_some_and(|accept| accept == "text/event-stream");
@@ -139,14 +140,15 @@ pub async fn keep_event_sources(request: Request, next: Next) -> Response {
     response
 }
 
-async fn while_allowed(api: &Api, allowed: &Allowed<WatchEvents>) {
-    while allowed.check(api).await.is_ok() && api.readiness.why_not().is_none() {
-        sleep(RECHECK).await;
+/// Returns when the caller's token or right can no longer be confirmed, or when the dispatcher stops being ready.
+async fn wait_until_disallowed(api: &Api, allowed: &Allowed<WatchEvents>) {
+    while allowed.recheck(api).await.is_ok() && api.readiness.why_not().is_none() {
+        sleep(ACCESS_RECHECK_INTERVAL).await;
     }
 }
 
 async fn keep_alive(sender: &mpsc::Sender<Bytes>) {
-    let mut ticks = interval_at(tokio::time::Instant::now() + KEEPALIVE, KEEPALIVE);
+    let mut ticks = interval_at(tokio::time::Instant::now() + KEEPALIVE_INTERVAL, KEEPALIVE_INTERVAL);
     loop {
         ticks.tick().await;
         sender.try_send(Bytes::from_static(b": keepalive\n\n")).ok();
@@ -165,18 +167,20 @@ async fn follow(
     let (mut head, namespaces) = (api.streams.head.subscribe(), [tenant.namespace.to_string()]);
     let database = api.streams.database.for_tenant(tenant);
     loop {
-        let permit = timeout(SLOW_READER, sender.reserve()).await.ok()?.ok()?;
+        // Room in the channel is reserved before a page is read, so that no further page is loaded for a client that
+        // has stopped reading.
+        let send_slot = timeout(SLOW_READER_TIMEOUT, sender.reserve()).await.ok()?.ok()?;
         head.mark_unchanged();
-        let reading = api.shares.readers.take(tenant, 1).await;
-        let entries = database.connect().await.ok()?.journal_after(after, &namespaces, PAGE).await.ok()?;
+        let reader_permit = api.shares.readers.take(tenant, 1).await;
+        let entries = database.connect().await.ok()?.journal_after(after, &namespaces, PAGE_ENTRIES).await.ok()?;
         if entries.is_empty() {
-            drop((reading, permit));
+            drop((reader_permit, send_slot));
             head.changed().await.ok()?;
             continue;
         }
-        let chosen = event_query.choose(&database, &entries, PAGE, PAGE_BYTES).await.ok()?;
-        after = entries[chosen.used - 1].seq;
-        drop(reading);
+        let chosen = event_query.choose(&database, &entries, PAGE_ENTRIES, PAGE_BYTES).await.ok()?;
+        after = entries[chosen.examined - 1].seq;
+        drop(reader_permit);
         let memory = api.shares.responses.take(tenant, chosen.bytes + chosen.entries.len() * ATTRIBUTE_BYTES).await;
         let events = chosen.load(&database).await.ok()?;
         let mut chunk = Vec::new();
@@ -189,7 +193,7 @@ async fn follow(
             chunk.extend(format!("id: {seq}\ndata: ").bytes().chain(line).chain(*b"\n\n"));
         }
         if !chunk.is_empty() {
-            permit.send(with_permit(chunk.into(), Box::new(memory)));
+            send_slot.send(with_permit(chunk.into(), Box::new(memory)));
         }
     }
 }

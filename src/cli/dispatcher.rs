@@ -116,7 +116,7 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
         network: Arc::new(Network {
             egress,
             slack_api_url: Some(args.slack_api_url),
-            proxies: args.proxy_from_env.then(proxies).transpose()?.map(Arc::new),
+            proxies: args.proxy_from_env.then(proxies_from_env).transpose()?.map(Arc::new),
         }),
         retention: Retention {
             events: args.retain.0,
@@ -162,7 +162,7 @@ fn api_url(text: &str) -> Result<url::Url, String> {
     sink::parse_url(text.as_bytes()).map_err(|fault| format!("it {fault}"))
 }
 
-fn proxies() -> anyhow::Result<Matcher> {
+fn proxies_from_env() -> anyhow::Result<Matcher> {
     let read = |name: &str| std::env::var(name).or_else(|_| std::env::var(name.to_lowercase())).unwrap_or_default();
     let names = ["HTTPS_PROXY", "HTTP_PROXY"];
     let [https, http] = names.map(read);

@@ -12,6 +12,7 @@ use crate::{
     seal::Keyring,
 };
 
+/// The entry of the Kubernetes Secret's data that holds the sealing keys.
 const SECRET_KEY: &str = "key";
 
 pub type Keys = watch::Receiver<Arc<Keyring>>;
@@ -43,12 +44,12 @@ impl KeyArgs {
                 keys.await.map_err(|error| anyhow!("{}: {error}", path.display()))
             }
         };
-        Ok(follow(read().await?, Duration::from_secs(1), move |_| read()))
+        Ok(poll_for_changes(read().await?, Duration::from_secs(1), move |_| read()))
     }
 }
 
-/// Reads the keys from a Secret in the install namespace, and keeps following it. If the Secret is missing at start, it
-/// is created with a new random key. If it goes missing later, it is created again from the keys in memory.
+/// Reads the keys from a Secret in the install namespace, and polls the Secret for changes. If the Secret is missing at
+/// start, it is created with a new random key. If it goes missing later, it is created again from the keys in memory.
 pub async fn from_secret(cluster: Cluster, name: String) -> Keys {
     let read = move |fallback: String| {
         let (cluster, name) = (cluster.clone(), name.clone());
@@ -63,12 +64,12 @@ pub async fn from_secret(cluster: Cluster, name: String) -> Keys {
         }
     };
     let first = Retrier::new("read the sealing key").until_ok(|| read(Keyring::random_key())).await;
-    follow(first, Duration::from_secs(5), move |current| read(current.expose()))
+    poll_for_changes(first, Duration::from_secs(5), move |current| read(current.expose()))
 }
 
 /// Polls `read` in the background and publishes the keys when they change. The last good keys stay in force while their
 /// source is missing or broken.
-fn follow<F>(first: Keyring, every: Duration, read: impl Fn(&Keyring) -> F + Send + 'static) -> Keys
+fn poll_for_changes<F>(first: Keyring, interval: Duration, read: impl Fn(&Keyring) -> F + Send + 'static) -> Keys
 where
     F: Future<Output = anyhow::Result<Keyring>> + Send,
 {
@@ -76,7 +77,7 @@ where
     tokio::spawn(async move {
         let mut retrier = Retrier::new("read the sealing key again");
         loop {
-            tokio::time::sleep(every).await;
+            tokio::time::sleep(interval).await;
             let current = sender.borrow().clone();
             match read(&current).await {
                 Ok(keys) if keys == *current => {}

@@ -7,6 +7,7 @@ use anyhow::bail;
 use super::process;
 use crate::store::migrate::VERSION;
 
+/// How long the migration is retried while other transactions hold the locks that it needs.
 const WAIT_FOR_LOCKS: Duration = Duration::from_secs(120);
 
 pub async fn run() -> anyhow::Result<()> {

@@ -20,7 +20,7 @@ use crate::{
     telemetry::{self, Readiness},
 };
 
-const POD_NAMESPACE: &str = "/var/run/secrets/kubernetes.io/serviceaccount/namespace";
+const POD_NAMESPACE_FILE: &str = "/var/run/secrets/kubernetes.io/serviceaccount/namespace";
 
 #[derive(clap::Args)]
 pub struct ClusterArgs {
@@ -74,10 +74,15 @@ impl ClusterArgs {
             })
         };
         config.proxy_url.take_if(is_from_env);
-        let pods = || std::fs::read_to_string(POD_NAMESPACE).ok().and_then(|name| namespace_name(&name).ok());
+        let pod_namespace =
+            || std::fs::read_to_string(POD_NAMESPACE_FILE).ok().and_then(|name| namespace_name(&name).ok());
         Ok(Cluster {
             client: config.try_into().map_err(|error| anyhow!("the kubeconfig cannot be used: {error}"))?,
-            install_namespace: self.install_namespace.clone().or_else(pods).unwrap_or_else(|| "outboxd".to_owned()),
+            install_namespace: self
+                .install_namespace
+                .clone()
+                .or_else(pod_namespace)
+                .unwrap_or_else(|| "outboxd".to_owned()),
             scopes: vec![None],
             domain: String::new(),
         })
@@ -108,13 +113,14 @@ impl TelemetryArgs {
     }
 }
 
+/// Creates the connection pool for `DATABASE_URL`. `application` is the name under which it appears to PostgreSQL.
 pub fn database(application: &str, max_connections: u32) -> anyhow::Result<Database> {
     let example = "such as postgres://outboxd:PASSWORD@db.example.com/shop";
     let url = std::env::var("DATABASE_URL").ok().with_context(|| format!("set DATABASE_URL, {example}"))?;
     Ok(Database::new(postgres_settings(&url, application)?, max_connections))
 }
 
-/// Parses a PostgreSQL URL, and logs its warnings, such as of settings that are ignored.
+/// Parses a PostgreSQL URL and logs any warnings about it, for example that a setting is ignored.
 pub fn postgres_settings(url: &str, application: &str) -> anyhow::Result<Settings> {
     let settings = Settings::from_url(url, application).map_err(|why| anyhow!("DATABASE_URL cannot be used: {why}"))?;
     settings.warnings.iter().for_each(|warning| tracing::warn!("DATABASE_URL: {warning}"));

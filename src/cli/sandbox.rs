@@ -16,18 +16,19 @@ pub fn run() -> anyhow::Result<()> {
     Ok(child::main(compile)?)
 }
 
+/// Compiles a program that the parent process sent. `source` is the program's definition, serialized as JSON.
 fn compile(language: Language, source: &str) -> Result<Box<dyn Compiled>, String> {
     Ok(match language {
-        Language::Filter => Box::new(Test::compile(&read(source)?)?),
+        Language::Filter => Box::new(Test::compile(&parse_json(source)?)?),
         Language::Template => {
-            let (body, escape): (String, _) = read(source)?;
+            let (body, escape): (String, _) = parse_json(source)?;
             Box::new(Template::compile(&body, escape).map_err(|error| error.to_string())?)
         }
-        Language::SlackMessage => Box::new(Composer::new(read::<Option<_>>(source)?.as_ref())?),
-        Language::Schema => Box::new(Schema::of(&read(source)?)?),
+        Language::SlackMessage => Box::new(Composer::new(parse_json::<Option<_>>(source)?.as_ref())?),
+        Language::Schema => Box::new(Schema::of(&parse_json(source)?)?),
     })
 }
 
-fn read<T: DeserializeOwned>(source: &str) -> Result<T, String> {
+fn parse_json<T: DeserializeOwned>(source: &str) -> Result<T, String> {
     serde_json::from_str(source).map_err(|error| format!("cannot be read: {error}"))
 }

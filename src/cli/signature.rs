@@ -15,7 +15,7 @@ use super::client::{CommandError, input, output::print};
 use crate::{ingest::cloudevents, resources::Span};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum Name {
+enum SchemeName {
     StandardWebhooks,
     S3Orchestrator,
     Sloppy,
@@ -25,8 +25,9 @@ enum Name {
     Custom,
 }
 
-impl Name {
-    fn known(self) -> Option<Scheme> {
+impl SchemeName {
+    /// Returns the predefined scheme of this name, or `None` for `Custom`, which is built from flags.
+    fn built_in(self) -> Option<Scheme> {
         match self {
             Self::StandardWebhooks => Some(Scheme::standard_webhooks()),
             Self::S3Orchestrator => Some(Scheme::s3_orchestrator()),
@@ -47,7 +48,7 @@ struct Common {
     /// How the request is signed [default: custom with --signature-header; else for sign standard-webhooks, and for
     /// verify what the headers show]
     #[arg(long, ignore_case = true)]
-    scheme: Option<Name>,
+    scheme: Option<SchemeName>,
 
     /// A secret; give several during a rotation, the current one first
     #[arg(long, env = "OUTBOXD_SECRET", hide_env_values = true)]
@@ -107,11 +108,11 @@ pub struct VerifyArgs {
 }
 
 impl Common {
-    fn scheme(&self, default: Name) -> anyhow::Result<Scheme> {
+    fn scheme(&self, default: SchemeName) -> anyhow::Result<Scheme> {
         let Some(header) = &self.signature_header else {
-            return self.scheme.unwrap_or(default).known().context("--scheme custom needs --signature-header");
+            return self.scheme.unwrap_or(default).built_in().context("--scheme custom needs --signature-header");
         };
-        ensure!(self.scheme.is_none_or(|name| name == Name::Custom), "--signature-header is for --scheme custom");
+        ensure!(self.scheme.is_none_or(|name| name == SchemeName::Custom), "--signature-header is for --scheme custom");
         let scheme = Scheme::custom(header.clone(), self.prefix.clone().unwrap_or(HeaderValue::from_static("")));
         let scheme = if self.base64 { scheme.base64() } else { scheme };
         Ok(self.timestamp_header.clone().into_iter().fold(scheme, Scheme::timestamp))
@@ -130,7 +131,7 @@ impl Common {
 }
 
 pub fn sign(SignArgs { common, id, timestamp }: SignArgs) -> anyhow::Result<()> {
-    let signer = Signer::new(common.scheme(Name::StandardWebhooks)?, common.secrets()?)?;
+    let signer = Signer::new(common.scheme(SchemeName::StandardWebhooks)?, common.secrets()?)?;
     let id = id.unwrap_or_else(|| format!("msg_{}", cloudevents::new_id().replace('-', "")));
     let time = timestamp.map_or_else(SystemTime::now, |seconds| UNIX_EPOCH + Duration::from_secs(seconds.into()));
     for (name, value) in &signer.sign(&id, time, &input::read_bytes(&common.body)?)? {
@@ -146,22 +147,23 @@ pub fn verify(args: VerifyArgs) -> anyhow::Result<()> {
         "the headers and the body cannot both come from standard input"
     );
     let file = args.headers.as_deref().map(input::read_text).transpose()?.unwrap_or_default();
-    let mut headers: HeaderMap = file.lines().filter_map(header).collect();
+    let mut headers: HeaderMap = file.lines().filter_map(parse_header).collect();
     for line in &args.header {
-        headers.extend([header(line).ok_or_else(|| anyhow!("write a header as -H 'NAME: VALUE'"))?]);
+        headers.extend([parse_header(line).ok_or_else(|| anyhow!("write a header as -H 'NAME: VALUE'"))?]);
     }
-    let shown = <Name as clap::ValueEnum>::value_variants().iter().copied().find(|name| {
-        name.known().is_some_and(|scheme| scheme.headers().next().is_some_and(|header| headers.contains_key(header)))
+    // A scheme is detected by its signature header, which is the first of the scheme's headers.
+    let detected_scheme = <SchemeName as clap::ValueEnum>::value_variants().iter().copied().find(|name| {
+        name.built_in().is_some_and(|scheme| scheme.headers().next().is_some_and(|header| headers.contains_key(header)))
     });
     let request = Request {
-        scheme: args.common.scheme(shown.unwrap_or(Name::StandardWebhooks))?,
+        scheme: args.common.scheme(detected_scheme.unwrap_or(SchemeName::StandardWebhooks))?,
         secrets: args.common.secrets()?,
         body: input::read_bytes(&args.common.body)?,
         headers,
     };
     let signer = Signer::new(request.scheme.clone(), &request.secrets)?.tolerance(args.tolerance.0);
     if let Err(error) = signer.verify(&request.headers, &request.body, SystemTime::now()) {
-        bail!(CommandError::CheckFailed(format!("{error}: {}", request.diagnose(&error, shown.is_some()))));
+        bail!(CommandError::CheckFailed(format!("{error}: {}", request.diagnose(&error, detected_scheme.is_some()))));
     }
     print("the signature is valid");
     Ok(())
@@ -169,7 +171,7 @@ pub fn verify(args: VerifyArgs) -> anyhow::Result<()> {
 
 /// Parses a `NAME: VALUE` line, ignoring the `>` or `<` that `curl -v` puts before it. Returns `None` for a line that
 /// is not a header, such as a request line.
-fn header(line: &str) -> Option<(HeaderName, HeaderValue)> {
+fn parse_header(line: &str) -> Option<(HeaderName, HeaderValue)> {
     let (name, value) = line.split_once(':')?;
     Some((name.trim_matches([' ', '\t', '<', '>']).parse().ok()?, value.trim().parse().ok()?))
 }
@@ -181,11 +183,12 @@ struct Request {
     body: Vec<u8>,
 }
 
-type Change = (&'static str, fn(&[u8]) -> Option<Vec<u8>>);
+/// A description for the user, and a function that undoes one accidental change to a body or a secret. The function
+/// returns `None` if it does not apply.
+type Correction = (&'static str, fn(&[u8]) -> Option<Vec<u8>>);
 
-/// This list and the next undo the accidental changes that a body or a secret commonly suffers before it is verified.
-/// Each entry has the words that tell the user about it.
-const BODY_CHANGES: [Change; 5] = [
+/// Corrections for the accidental changes that are commonly made to a body before it is verified.
+const BODY_CORRECTIONS: [Correction; 5] = [
     ("without the white space at the end of the body", |body| Some(body.trim_ascii_end().to_vec())),
     ("with a newline at the end of the body", |body| Some([body, b"\n"].concat())),
     ("without the byte order mark before the body", |body| body.strip_prefix("\u{feff}".as_bytes()).map(Vec::from)),
@@ -194,7 +197,8 @@ const BODY_CHANGES: [Change; 5] = [
         serde_json::to_vec(&serde_json::from_slice::<serde_json::Value>(body).ok()?).ok()
     }),
 ];
-const SECRET_CHANGES: [Change; 5] = [
+/// Corrections for the common mistakes in copying a secret.
+const SECRET_CORRECTIONS: [Correction; 5] = [
     ("without the white space around the secret", |secret| Some(secret.trim_ascii().to_vec())),
     ("with a newline at the end of the secret", |secret| Some([secret, b"\n"].concat())),
     ("with the secret decoded from base64, in which kubectl shows it", |secret| BASE64_STANDARD.decode(secret).ok()),
@@ -203,23 +207,24 @@ const SECRET_CHANGES: [Change; 5] = [
 ];
 
 impl Request {
-    /// Returns advice on a failed verification. For a mismatch, it tries whether undoing one of the usual mistakes
-    /// makes the signature match.
-    fn diagnose(&self, error: &SignatureError, shows_a_scheme: bool) -> String {
+    /// Returns advice on a failed verification. For a mismatch, it tries each correction of the body and of the secret,
+    /// and reports the first that makes the signature match.
+    fn diagnose(&self, error: &SignatureError, is_scheme_detected: bool) -> String {
         let matches = |secret: &[u8], body: &[u8]| {
             Signer::new(self.scheme.clone(), [secret])
                 .and_then(|signer| signer.tolerance(Duration::MAX).verify(&self.headers, body, UNIX_EPOCH))
                 .is_ok()
         };
-        let cure = self.secrets.iter().find_map(|secret| {
-            let of_body =
-                BODY_CHANGES.iter().filter(|(_, change)| change(&self.body).is_some_and(|it| matches(secret, &it)));
-            let of_secret =
-                SECRET_CHANGES.iter().filter(|(_, change)| change(secret).is_some_and(|it| matches(&it, &self.body)));
-            of_body.chain(of_secret).next()
+        let correction = self.secrets.iter().find_map(|secret| {
+            let body_fixes =
+                BODY_CORRECTIONS.iter().filter(|(_, change)| change(&self.body).is_some_and(|it| matches(secret, &it)));
+            let secret_fixes = SECRET_CORRECTIONS
+                .iter()
+                .filter(|(_, change)| change(secret).is_some_and(|it| matches(&it, &self.body)));
+            body_fixes.chain(secret_fixes).next()
         });
-        let is_signature = |name| self.scheme.headers().next() == Some(name);
-        match (error, cure) {
+        let is_signature_header = |name| self.scheme.headers().next() == Some(name);
+        match (error, correction) {
             (SignatureError::Mismatch, Some((cure, _))) => format!("it would match {cure}"),
             (SignatureError::Mismatch, None) => {
                 "the secret is another, or the body or a signed header is not as it was sent".to_owned()
@@ -227,7 +232,7 @@ impl Request {
             (SignatureError::Stale(_), _) => {
                 "the signature itself is right; check the clocks, or raise --tolerance".to_owned()
             }
-            (SignatureError::MissingHeader(name), _) if is_signature(name) && shows_a_scheme => {
+            (SignatureError::MissingHeader(name), _) if is_signature_header(name) && is_scheme_detected => {
                 "the headers are those of another scheme; leave out --scheme".to_owned()
             }
             (SignatureError::MalformedHeader(name), _) => {

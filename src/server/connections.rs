@@ -1,8 +1,8 @@
 //! Bounds a listener's connections, and shares them between namespaces.
 //!
-//! A new connection is never refused, since its client may be a good one. Room is made by closing the oldest connection
-//! of the group that has too many. A connection belongs to the strangers until a request on it has been authorised, and
-//! from then on to that request's namespace.
+//! A new connection is never refused, because its client may be legitimate. When a limit is exceeded, the oldest
+//! connection of the group that has too many is closed instead. A connection belongs to the anonymous group until one
+//! of its requests is authorised, and from then on to the namespace of its latest authorised request.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::runtime::lock;
 
-/// A namespace, or None for the strangers.
+/// The namespace that a connection counts against, or `None` for the anonymous group.
 type Group = Option<Arc<str>>;
 
 pub struct Connections(Arc<Mutex<Table>>);
@@ -23,7 +23,8 @@ pub struct Connections(Arc<Mutex<Table>>);
 struct Table {
     limit: usize,
     last_id: u64,
-    /// Ids rise, so the first connection of a group is its oldest.
+    /// The connections of each group by id, each with the token that closes it. Ids only increase, so the first entry
+    /// of a group is its oldest connection.
     groups: HashMap<Group, BTreeMap<u64, CancellationToken>>,
     group_of: HashMap<u64, Group>,
 }
@@ -35,8 +36,8 @@ pub struct Peer {
     table: Arc<Mutex<Table>>,
 }
 
-/// Counts a connection until it is dropped.
-pub struct Open {
+/// A guard that keeps a connection in the table until it is dropped.
+pub struct OpenConnection {
     pub peer: Arc<Peer>,
     evicted: CancellationToken,
 }
@@ -46,28 +47,31 @@ impl Connections {
         Self(Arc::new(Mutex::new(Table { limit, ..Table::default() })))
     }
 
-    pub fn open(&self, address: IpAddr) -> Open {
+    /// Registers a new connection in the anonymous group, which may evict an older connection.
+    pub fn open(&self, address: IpAddr) -> OpenConnection {
         let (mut table, evicted) = (lock(&self.0), CancellationToken::new());
         table.last_id += 1;
         let id = table.last_id;
         table.insert(id, None, evicted.clone());
-        Open { peer: Arc::new(Peer { address, id, table: self.0.clone() }), evicted }
+        OpenConnection { peer: Arc::new(Peer { address, id, table: self.0.clone() }), evicted }
     }
 }
 
 impl Table {
-    /// The strangers may have a quarter of the connections, and a namespace half.
+    /// Adds a connection to a group. The anonymous group may hold a quarter of the limit, and a namespace half. If the
+    /// group is now over its share, its oldest connection is evicted. Otherwise, if the total is over the limit, the
+    /// oldest connection of the largest group is evicted.
     fn insert(&mut self, id: u64, group: Group, evicted: CancellationToken) {
         self.group_of.insert(id, group.clone());
-        let most = self.limit / if group.is_some() { 2 } else { 4 };
+        let group_limit = self.limit / if group.is_some() { 2 } else { 4 };
         let members = self.groups.entry(group).or_default();
         members.insert(id, evicted);
-        let crowded = match members.len() > most {
+        let group_to_shrink = match members.len() > group_limit {
             true => Some(&*members),
             false if self.group_of.len() > self.limit => self.groups.values().max_by_key(|members| members.len()),
             false => None,
         };
-        let oldest = crowded.and_then(|members| members.keys().next().copied());
+        let oldest = group_to_shrink.and_then(|members| members.keys().next().copied());
         if let Some(evicted) = oldest.and_then(|oldest| self.remove(oldest)) {
             evicted.cancel();
         }
@@ -85,6 +89,7 @@ impl Table {
 }
 
 impl Peer {
+    /// Records that a request on this connection was authorised in `namespace`, and moves the connection to that group.
     pub fn authorised_in(&self, namespace: &Arc<str>) {
         let mut table = lock(&self.table);
         if table.group_of.get(&self.id).is_some_and(|group| group.as_ref() != Some(namespace))
@@ -94,19 +99,19 @@ impl Peer {
         }
     }
 
-    /// The namespace of the last request that was authorised.
+    /// Returns the namespace of this connection's latest authorised request.
     pub fn namespace(&self) -> Option<Arc<str>> {
         lock(&self.table).group_of.get(&self.id)?.clone()
     }
 }
 
-impl Open {
-    pub async fn unless_evicted(self, serving: impl Future) {
+impl OpenConnection {
+    pub async fn run_until_evicted(self, serving: impl Future) {
         self.evicted.run_until_cancelled(serving).await;
     }
 }
 
-impl Drop for Open {
+impl Drop for OpenConnection {
     fn drop(&mut self) {
         lock(&self.peer.table).remove(self.peer.id);
     }
@@ -119,7 +124,7 @@ mod tests {
     #[test]
     fn a_flood_closes_only_the_oldest_connections_of_its_own_group() {
         let connections = Connections::new(16);
-        let open = |namespace: Option<&str>, count| -> Vec<Open> {
+        let open = |namespace: Option<&str>, count| -> Vec<OpenConnection> {
             let one = |_| {
                 let open = connections.open([127, 0, 0, 1].into());
                 namespace.inspect(|namespace| open.peer.authorised_in(&Arc::from(*namespace)));
@@ -128,7 +133,7 @@ mod tests {
             (0..count).map(one).collect()
         };
         let groups = [open(Some("shop"), 2), open(Some("a"), 100), open(Some("b"), 100), open(None, 100)];
-        let alive = |group: &Vec<Open>| group.iter().filter(|open| !open.evicted.is_cancelled()).count();
+        let alive = |group: &Vec<OpenConnection>| group.iter().filter(|open| !open.evicted.is_cancelled()).count();
         assert_eq!(groups.each_ref().map(alive), [2, 5, 5, 4]);
         assert!(groups.iter().all(|group| !group.last().unwrap().evicted.is_cancelled()));
     }

@@ -23,15 +23,16 @@ pub use self::{
     tls::{Tls, TlsFiles},
 };
 
-/// The request line and the headers together. That leaves room for the longest token beside a CloudEvent's attributes.
-const MAX_HEAD: usize = 48 << 10;
+/// The size limit of a request's head, which is its request line and headers. It leaves room for the longest accepted
+/// token together with the attributes of a CloudEvent in binary mode.
+const MAX_HEAD_BYTES: usize = 48 << 10;
 /// The time for a request's head to arrive. On a connection that is kept alive, it counts from the previous response.
-const HEAD_TIME: Duration = Duration::from_secs(30);
-const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-/// A client that takes no data for this long is disconnected.
-pub const SLOW_READER: Duration = Duration::from_secs(30);
+const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
+const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A client that reads no data for this long is disconnected.
+pub const SLOW_READER_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long the requests under way get to finish, so that a client which has stalled cannot keep the process alive.
-const STOP_TIME: Duration = Duration::from_secs(10);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Listener {
     pub socket: TcpListener,
@@ -47,15 +48,15 @@ pub async fn serve(listener: Listener, routes: Router, stop: CancellationToken) 
     while let Some((stream, address)) = stop.run_until_cancelled(axum::serve::Listener::accept(&mut socket)).await {
         let open = connections.open(address.ip());
         let serving =
-            serve_one(stream, tls.as_mut().map(Tls::acceptor), routes.clone(), open.peer.clone(), stop.clone());
-        tasks.spawn(async move { open.unless_evicted(serving).await });
+            serve_connection(stream, tls.as_mut().map(Tls::acceptor), routes.clone(), open.peer.clone(), stop.clone());
+        tasks.spawn(async move { open.run_until_evicted(serving).await });
     }
     drop(socket);
     tasks.close();
-    timeout(STOP_TIME, tasks.wait()).await.ok();
+    timeout(SHUTDOWN_TIMEOUT, tasks.wait()).await.ok();
 }
 
-async fn serve_one(
+async fn serve_connection(
     stream: TcpStream,
     tls: Option<TlsAcceptor>,
     routes: Router,
@@ -64,9 +65,9 @@ async fn serve_one(
 ) -> io::Result<()> {
     stream.set_nodelay(true)?;
     #[cfg(target_os = "linux")]
-    rustix::net::sockopt::set_tcp_user_timeout(&stream, SLOW_READER.as_millis() as u32).ok();
+    rustix::net::sockopt::set_tcp_user_timeout(&stream, SLOW_READER_TIMEOUT.as_millis() as u32).ok();
     let stream = match tls {
-        Some(tls) => Either::Right(timeout(HANDSHAKE_TIME, tls.accept(stream)).await??),
+        Some(tls) => Either::Right(timeout(TLS_HANDSHAKE_TIMEOUT, tls.accept(stream)).await??),
         None => Either::Left(stream),
     };
     let service = service_fn(move |mut request: http::Request<Incoming>| {
@@ -74,7 +75,7 @@ async fn serve_one(
         routes.clone().oneshot(request)
     });
     let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).max_buf_size(MAX_HEAD);
+    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD_BYTES);
     let mut connection = pin!(http.serve_connection(TokioIo::new(stream), service));
     if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
         connection.as_mut().graceful_shutdown();

@@ -1,4 +1,4 @@
-//! Reads a listener's certificate, and reads it again so that a renewed one is used without a restart.
+//! Loads a listener's TLS certificate, and reloads it periodically so that a renewed one is used without a restart.
 
 use std::{
     path::PathBuf,
@@ -15,7 +15,7 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::runtime::{crypto, retrier::Retrier};
 
-const REREAD: Duration = Duration::from_secs(10);
+const RELOAD_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct TlsFiles {
     pub certificate: PathBuf,
@@ -46,8 +46,10 @@ impl Tls {
         Ok(Self { acceptor: files.read()?, files, read_at: Instant::now(), retrier })
     }
 
+    /// Returns the acceptor for a new connection, after reloading the files if `RELOAD_INTERVAL` has passed. If the
+    /// reload fails, the previous certificate stays in use.
     pub(super) fn acceptor(&mut self) -> TlsAcceptor {
-        if self.read_at.elapsed() > REREAD {
+        if self.read_at.elapsed() > RELOAD_INTERVAL {
             self.read_at = Instant::now();
             self.files.read().map_or_else(|error| self.retrier.warn(error), |acceptor| self.acceptor = acceptor);
         }

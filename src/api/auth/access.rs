@@ -22,6 +22,7 @@ use crate::{
     store::Database,
 };
 
+/// The query parameter that carries the token of a client that cannot set headers, such as a browser's EventSource.
 pub const TOKEN_PARAMETER: &str = "access_token";
 
 /// A Kubernetes RBAC permission: a verb on a resource of the API group `outboxd.dev`.
@@ -59,14 +60,15 @@ pub struct Caller {
     /// The namespace in the request's path, or `None` on a cluster-wide route.
     pub scope: Option<String>,
     token: SecretString,
-    is_from_url: bool,
+    is_token_from_url: bool,
     peer: Arc<Peer>,
 }
 
 /// Proof that the caller has the right `R` in the route's namespace, or in all namespaces on a cluster-wide route.
 pub struct Allowed<R> {
     caller: Caller,
-    /// The route's namespace and the user. Cluster-wide routes together count as one more namespace.
+    /// The tenant that the request's use of shared resources is charged to: the route's namespace and the user. All
+    /// cluster-wide routes are charged to a single pseudo-namespace.
     pub tenant: Tenant,
     right: PhantomData<R>,
 }
@@ -80,6 +82,7 @@ impl<R> Deref for Allowed<R> {
 }
 
 impl Caller {
+    /// Authenticates the token and returns its user. An invalid token is a 401.
     pub async fn user(&self, api: &Api) -> Result<Arc<User>> {
         let unauthorized = |why| Problem::new(StatusCode::UNAUTHORIZED, why);
         let user = api
@@ -87,7 +90,7 @@ impl Caller {
             .user(self.token.expose_secret(), &self.peer)
             .await?
             .ok_or(unauthorized("the token is not valid, or has expired"))?;
-        if self.is_from_url && !user.has_own_audience {
+        if self.is_token_from_url && !user.has_own_audience {
             return Err(unauthorized(
                 "?access_token= takes only tokens with the audience outboxd: kubectl create token NAME --audience outboxd",
             ));
@@ -95,6 +98,7 @@ impl Caller {
         Ok(user)
     }
 
+    /// Authenticates the token and checks that its user has the right `R`. A missing right is a 403.
     async fn authorise<R: Right>(&self, api: &Api) -> Result<Arc<User>> {
         let user = self.user(api).await?;
         if api.reviews.allows(&user, R::VERB, R::RESOURCE, self.scope.as_deref()).await? {
@@ -120,12 +124,13 @@ impl<R: Right> Allowed<R> {
         self.scope.as_deref().unwrap_or_default()
     }
 
+    /// Returns a handle to the API's database pool whose connections count against this caller's share.
     pub fn database(&self, api: &Api) -> Database {
         api.database.for_tenant(&self.tenant)
     }
 
-    /// Checks the token and the right again.
-    pub async fn check(&self, api: &Api) -> Result<()> {
+    /// Checks the token and the right again, so that a long-lived request such as a stream ends when access is revoked.
+    pub async fn recheck(&self, api: &Api) -> Result<()> {
         self.caller.authorise::<R>(api).await.map(drop)
     }
 }
@@ -170,12 +175,12 @@ impl FromRequestParts<Arc<Api>> for Caller {
                 .find(|(name, _)| name == TOKEN_PARAMETER)
                 .map(|(_, token)| token.into_owned())
         };
-        let (is_from_url, token) =
+        let (is_token_from_url, token) =
             (bearer.is_none(), bearer.or_else(from_url).filter(|token| (1..=32_768).contains(&token.len())));
         let token = token.ok_or_else(|| {
             Problem::new(StatusCode::UNAUTHORIZED, "send a Kubernetes token as `Authorization: Bearer …`")
         })?;
         let peer = parts.extensions.get::<Arc<Peer>>().expect("the server adds it to every request").clone();
-        Ok(Self { scope, token: token.into(), is_from_url, peer })
+        Ok(Self { scope, token: token.into(), is_token_from_url, peer })
     }
 }

@@ -1,5 +1,5 @@
-//! Asks the Kubernetes API server whose a token is (TokenReview) and what that user may do (SubjectAccessReview), and
-//! caches the answers briefly.
+//! Asks the Kubernetes API server which user a token belongs to (TokenReview) and what that user may do
+//! (SubjectAccessReview), and caches the answers briefly.
 
 use std::{hash::Hash, sync::Arc, time::Duration};
 
@@ -26,16 +26,18 @@ const AUDIENCE: &str = "outboxd";
 const ALLOWED_TTL: Duration = Duration::from_secs(10);
 /// How long a denial is cached. It is short so that a right which was just granted works almost at once.
 const DENIED_TTL: Duration = Duration::from_secs(1);
-const MAX_REMEMBERED: u64 = 10_000;
-/// How long a token counts as known after it was last found valid.
+const MAX_CACHE_ENTRIES: u64 = 10_000;
+/// How long a token counts as known after it was last found valid. A known token is still reviewed, but it does not
+/// compete with unknown tokens for their few review slots.
 const KNOWN_TTL: Duration = Duration::from_secs(3600);
-/// The most reviews that may run at once, and how many of them may be of tokens that are not known.
+/// The most reviews that may run at once.
 const MAX_REVIEWS: usize = 64;
-const MAX_UNKNOWN: usize = 4;
-/// An unknown token that turns out to be bad keeps its place among the `MAX_UNKNOWN` for this long. That is what limits
-/// the rate at which made-up tokens reach the Kubernetes API server, to 20 a second.
+/// The most unknown tokens that may be under review at once.
+const MAX_UNKNOWN_TOKEN_REVIEWS: usize = 4;
+/// An unknown token that turns out to be invalid keeps its review slot for this much longer. With four slots, at most
+/// 20 made-up tokens a second reach the Kubernetes API server.
 const BAD_TOKEN_PENALTY: Duration = Duration::from_millis(200);
-/// A request that waits longer than this for its turn gets a 429.
+/// A request that waits longer than this for a review slot gets a 429.
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
 type TokenHash = [u8; 32];
@@ -45,13 +47,13 @@ pub struct User {
     /// Whether the token has the audience `outboxd`. The Kubernetes API does not accept such a token, so one that leaks
     /// into a log gives no access to the cluster. Only such a token may be sent in a URL.
     pub has_own_audience: bool,
-    /// Whom the reviews for this user are charged to.
+    /// The tenant that this user's reviews are charged to.
     pub tenant: Tenant,
     token: TokenHash,
 }
 
 /// Caches the answers of reviews. Concurrent requests with the same key share one review. A review that fails with an
-/// error is not cached. Denials have a cache of their own, so that no number of them can push out an approval.
+/// error is not cached. Denials have a separate cache, so that a flood of them cannot evict approvals.
 struct AnswerCache<K, V> {
     allowed: Cache<K, V>,
     denied: Cache<K, ()>,
@@ -60,13 +62,15 @@ struct AnswerCache<K, V> {
 impl<K: Clone + Eq + Hash + Send + Sync + 'static, V: Clone + Send + Sync + 'static> AnswerCache<K, V> {
     fn new() -> Self {
         Self {
-            allowed: Cache::builder().max_capacity(MAX_REMEMBERED).time_to_live(ALLOWED_TTL).build(),
-            denied: Cache::builder().max_capacity(MAX_REMEMBERED).time_to_live(DENIED_TTL).build(),
+            allowed: Cache::builder().max_capacity(MAX_CACHE_ENTRIES).time_to_live(ALLOWED_TTL).build(),
+            denied: Cache::builder().max_capacity(MAX_CACHE_ENTRIES).time_to_live(DENIED_TTL).build(),
         }
     }
 
-    async fn get_or_ask(&self, key: K, ask: impl Future<Output = Result<Option<V>>>) -> Result<Option<V>> {
-        // Only an approval is `Ok`, since that is what the cache stores. A denial is `Err(None)`.
+    /// Returns the cached answer for `key`, or runs `ask` and caches its answer. `None` is a denial.
+    async fn get_or_review(&self, key: K, ask: impl Future<Output = Result<Option<V>>>) -> Result<Option<V>> {
+        // The `allowed` cache stores every `Ok` value, so only an approval may be `Ok`. A denial is passed out as
+        // `Err(None)`, and a failed review as `Err(Some(problem))`.
         let approval = self.allowed.try_get_with_by_ref(&key, async {
             if self.denied.contains_key(&key) {
                 return Err(None);
@@ -89,10 +93,10 @@ pub struct Reviews {
     client: kube::Client,
     users: AnswerCache<TokenHash, Arc<User>>,
     rights: AnswerCache<(TokenHash, &'static str, &'static str, Option<String>), ()>,
-    /// The tokens that were valid lately, each with the tenant of its user.
-    known: Cache<TokenHash, Tenant>,
-    under_way: FairPool,
-    unknown_under_way: FairPool,
+    /// The tokens that were found valid within `KNOWN_TTL`, each with the tenant of its user.
+    known_tokens: Cache<TokenHash, Tenant>,
+    review_slots: FairPool,
+    unknown_token_slots: FairPool,
 }
 
 impl Reviews {
@@ -101,38 +105,41 @@ impl Reviews {
             client,
             users: AnswerCache::new(),
             rights: AnswerCache::new(),
-            known: Cache::builder().max_capacity(MAX_REMEMBERED).time_to_live(KNOWN_TTL).build(),
-            under_way: FairPool::new(MAX_REVIEWS, Portion::QUARTER),
-            unknown_under_way: FairPool::new(MAX_UNKNOWN, Portion::THREE_QUARTERS),
+            known_tokens: Cache::builder().max_capacity(MAX_CACHE_ENTRIES).time_to_live(KNOWN_TTL).build(),
+            review_slots: FairPool::new(MAX_REVIEWS, Portion::QUARTER),
+            unknown_token_slots: FairPool::new(MAX_UNKNOWN_TOKEN_REVIEWS, Portion::THREE_QUARTERS),
         }
     }
 
+    /// Sends one review to the Kubernetes API server, once the tenant has been given a review slot.
     async fn review<K>(&self, tenant: &Tenant, review: K) -> Result<K>
     where
         K: kube::Resource<DynamicType = ()> + Clone + std::fmt::Debug + serde::Serialize + serde::de::DeserializeOwned,
     {
-        let _permit = take_turn(&self.under_way, tenant).await?;
+        let _permit = wait_for_permit(&self.review_slots, tenant).await?;
         call(Api::all(self.client.clone()).create(&PostParams::default(), &review)).await.map_err(|error| {
             tracing::warn!(code = error.code(), "could not check a token with the Kubernetes API");
             Problem::unavailable("the Kubernetes API could not be asked about the token; try again")
         })
     }
 
+    /// Returns the user that the token belongs to, or `None` if the token is not valid.
     pub async fn user(&self, token: &str, peer: &Peer) -> Result<Option<Arc<User>>> {
         let hash = Sha256::digest(token).into();
         let ask = async {
-            let (tenant, permit) = match self.known.get(&hash).await {
+            let (tenant, permit) = match self.known_tokens.get(&hash).await {
                 Some(tenant) => (tenant, None),
                 None => {
-                    let stranger = stranger(token, peer);
-                    let permit = take_turn(&self.unknown_under_way, &stranger).await?;
-                    (stranger, Some(permit))
+                    let anonymous = tenant_of_unknown_token(token, peer);
+                    let permit = wait_for_permit(&self.unknown_token_slots, &anonymous).await?;
+                    (anonymous, Some(permit))
                 }
             };
-            // The penalty is paid even by a client that hangs up before the answer.
-            let (is_valid, verdict) = oneshot::channel::<()>();
+            // A separate task holds the permit, so that the penalty also applies when the client disconnects before the
+            // review ends. The task skips the penalty only if it is told that the token is valid.
+            let (report_valid, reported_valid) = oneshot::channel::<()>();
             tokio::spawn(async move {
-                if verdict.await.is_err() {
+                if reported_valid.await.is_err() {
                     sleep(BAD_TOKEN_PENALTY).await;
                 }
                 drop(permit);
@@ -140,16 +147,18 @@ impl Reviews {
             let user = self.review_token(token, hash, &tenant).await?;
             match &user {
                 Some(user) => {
-                    is_valid.send(()).ok();
-                    self.known.insert(hash, user.tenant.clone()).await;
+                    report_valid.send(()).ok();
+                    self.known_tokens.insert(hash, user.tenant.clone()).await;
                 }
-                None => self.known.invalidate(&hash).await,
+                None => self.known_tokens.invalidate(&hash).await,
             }
             Ok(user)
         };
-        self.users.get_or_ask(hash, ask).await
+        self.users.get_or_review(hash, ask).await
     }
 
+    /// Reviews the token for the audience `outboxd` and, if it is not valid for that, for the Kubernetes API server's
+    /// own audience.
     async fn review_token(&self, token: &str, hash: TokenHash, tenant: &Tenant) -> Result<Option<Arc<User>>> {
         for audience in [Some(AUDIENCE.to_owned()), None] {
             let spec = TokenReviewSpec {
@@ -158,10 +167,10 @@ impl Reviews {
             };
             let review = self.review(tenant, TokenReview { spec, ..TokenReview::default() }).await?;
             let status = review.status.unwrap_or_default();
-            let is_meant =
+            let has_requested_audience =
                 audience.as_ref().is_none_or(|audience| status.audiences.iter().flatten().any(|it| it == audience));
-            if let Some(info) = status.user.filter(|_| status.authenticated == Some(true) && is_meant) {
-                let tenant = tenant_of(info.username.as_deref().unwrap_or_default());
+            if let Some(info) = status.user.filter(|_| status.authenticated == Some(true) && has_requested_audience) {
+                let tenant = tenant_of_user(info.username.as_deref().unwrap_or_default());
                 return Ok(Some(Arc::new(User { info, has_own_audience: audience.is_some(), tenant, token: hash })));
             }
         }
@@ -195,24 +204,26 @@ impl Reviews {
             let status = self.review(&user.tenant, SubjectAccessReview { spec, ..Default::default() }).await?.status;
             Ok(status.filter(|status| status.allowed && status.denied != Some(true)).map(drop))
         };
-        Ok(self.rights.get_or_ask(key, ask).await?.is_some())
+        Ok(self.rights.get_or_review(key, ask).await?.is_some())
     }
 }
 
-async fn take_turn(pool: &FairPool, tenant: &Tenant) -> Result<Permit> {
+async fn wait_for_permit(pool: &FairPool, tenant: &Tenant) -> Result<Permit> {
     let busy = |_| Problem::new(http::StatusCode::TOO_MANY_REQUESTS, "too many tokens are being checked; try again");
     timeout(LONGEST_WAIT, pool.take(tenant, 1)).await.map_err(busy)
 }
 
-/// Unknown tokens take turns by address, and then by connection. Those that look like a JSON Web Token have a turn of
-/// their own, since behind a proxy all clients have one address.
-fn stranger(token: &str, peer: &Peer) -> Tenant {
+/// Returns the tenant that the review of an unknown token is charged to. The user is not known yet, so review slots are
+/// shared fairly between client addresses, and then between the connections of one address. Behind a proxy all clients
+/// have the same address, so tokens that look like a JSON Web Token get a separate share from those that do not.
+fn tenant_of_unknown_token(token: &str, peer: &Peer) -> Tenant {
     let is_jwt = token.starts_with("eyJ") && token.matches('.').count() == 2;
     Tenant::new(&format!("{} {is_jwt}", peer.address), peer.id)
 }
 
-/// The service accounts of a namespace have one share between them, since its tenant can make any number.
-fn tenant_of(username: &str) -> Tenant {
+/// Returns the tenant that a user's reviews are charged to. All service accounts of a namespace have one share between
+/// them, because the namespace's owner could otherwise gain shares by creating more accounts.
+fn tenant_of_user(username: &str) -> Tenant {
     let account = username.strip_prefix("system:serviceaccount:").and_then(|rest| rest.split_once(':'));
     Tenant::new(&account.map_or_else(|| format!("user {username}"), |(namespace, _)| namespace.to_owned()), username)
 }

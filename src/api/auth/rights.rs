@@ -11,7 +11,7 @@ use crate::api::{Api, Shared, model::Access, problem::Result};
 
 /// The most namespaces that are checked for one caller. Kubernetes cannot list the namespaces in which a user has a
 /// right, so each namespace costs one review.
-const MAX_SURVEYED: usize = 500;
+const MAX_NAMESPACES_CHECKED: usize = 500;
 const REVIEWS_AT_ONCE: usize = 8;
 
 /// The caller's rights
@@ -31,19 +31,20 @@ pub async fn access(State(api): Shared, caller: Caller) -> Result<Json<Access>> 
     }))
 }
 
+/// Returns the namespaces in the database in which the user may list deliveries.
 async fn visible_namespaces(api: &Api, user: &User) -> Result<Vec<String>> {
     let mut namespaces = api.database.for_tenant(&user.tenant).connect().await?.namespaces().await?;
     let (verb, resource) = (ListDeliveries::VERB, ListDeliveries::RESOURCE);
     if api.reviews.allows(user, verb, resource, None).await? {
         return Ok(namespaces);
     }
-    namespaces.truncate(MAX_SURVEYED);
-    let (_permit, mut visible) = (api.namespace_surveys.take(&user.tenant, 1).await, Vec::new());
-    for some in namespaces.chunks(REVIEWS_AT_ONCE) {
+    namespaces.truncate(MAX_NAMESPACES_CHECKED);
+    let (_permit, mut visible) = (api.namespace_scans.take(&user.tenant, 1).await, Vec::new());
+    for chunk in namespaces.chunks(REVIEWS_AT_ONCE) {
         let answers =
-            try_join_all(some.iter().map(|namespace| api.reviews.allows(user, verb, resource, Some(namespace))))
+            try_join_all(chunk.iter().map(|namespace| api.reviews.allows(user, verb, resource, Some(namespace))))
                 .await?;
-        visible.extend(some.iter().zip(answers).filter(|(_, is_allowed)| *is_allowed).map(|(name, _)| name.clone()));
+        visible.extend(chunk.iter().zip(answers).filter(|(_, is_allowed)| *is_allowed).map(|(name, _)| name.clone()));
     }
     Ok(visible)
 }

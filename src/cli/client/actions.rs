@@ -31,17 +31,18 @@ pub struct Args {
 }
 
 impl Args {
-    /// Makes a request to one of the subscription's routes.
+    /// Makes a request to the subscription's route `action`. `customize` can add a body or a query. The client is
+    /// returned with the answer, so that the caller can make further requests.
     async fn call<T: serde::de::DeserializeOwned>(
         &self,
         method: Method,
         action: &str,
-        fill: impl FnOnce(reqwest::RequestBuilder) -> reqwest::RequestBuilder,
+        customize: impl FnOnce(reqwest::RequestBuilder) -> reqwest::RequestBuilder,
     ) -> anyhow::Result<(Api, Answer<T>)> {
         let (kind, name) = Kind::split(&self.subscription).map_err(anyhow::Error::msg)?;
         let api = Api::connect(&self.target).await?;
         let kind = kind.map_or(ANY_KIND.to_owned(), |kind| kind.api_resource().plural);
-        let answer = api.call(fill(api.request(method, &[&kind, name, action]))).await?;
+        let answer = api.call(customize(api.request(method, &[&kind, name, action]))).await?;
         Ok((api, answer))
     }
 }
@@ -66,6 +67,8 @@ pub struct RequeueArgs {
 pub async fn requeue(RequeueArgs { ids, subscription, output, target }: RequeueArgs) -> anyhow::Result<()> {
     let api = Api::connect(&target).await?;
     let mut total = Requeued { requeued: 0 };
+    // A single id uses the route for one delivery, which says why it cannot be requeued. The bulk route would only skip
+    // it.
     if let [id] = ids[..] {
         total = api.post(&["deliveries", &id.to_string(), "requeue"], &()).await?.value;
     } else {

@@ -17,10 +17,10 @@ use super::{
 use crate::api::model::{ProblemDetails, PublishQuery, Published, StreamQuery};
 
 /// The token is fetched again after this long, which is half the lifetime of one requested for a ServiceAccount.
-const RENEW_TOKEN: Duration = Duration::from_secs(300);
+const TOKEN_RENEWAL_INTERVAL: Duration = Duration::from_secs(300);
 /// A stream that is silent for this long is taken to be dead. The server sends a keepalive every 15 seconds, so three
 /// have then been missed.
-const SILENT_STREAM: Duration = Duration::from_secs(45);
+const STREAM_IDLE_TIMEOUT: Duration = Duration::from_secs(45);
 
 pub struct Api {
     http: reqwest::Client,
@@ -29,6 +29,7 @@ pub struct Api {
     pub namespace: Option<String>,
     target: Target,
     service_account: Option<String>,
+    /// The current token, and when it was fetched.
     token: Mutex<(SecretString, Instant)>,
 }
 
@@ -39,11 +40,13 @@ pub struct Answer<T> {
 }
 
 impl Api {
+    /// Connects like `connect`, but addresses all namespaces if `--all-namespaces` was given.
     pub async fn of_scope(scope: &Scope) -> anyhow::Result<Self> {
         let api = Self::connect(&scope.target).await?;
         Ok(Self { namespace: api.namespace.filter(|_| !scope.all_namespaces), ..api })
     }
 
+    /// Builds a client for `--server` or, without that flag, for a port-forward to a dispatcher pod.
     pub async fn connect(target: &Target) -> anyhow::Result<Self> {
         let mut http = reqwest::Client::builder()
             .connect_timeout(Duration::from_secs(10))
@@ -76,6 +79,8 @@ impl Api {
         })
     }
 
+    /// Starts a request to `path` under `/v1/namespaces/{namespace}`, or under `/v1` if the client is for all
+    /// namespaces.
     pub fn request(&self, method: Method, path: &[&str]) -> RequestBuilder {
         let mut url = self.base.clone();
         if let Ok(mut segments) = url.path_segments_mut() {
@@ -90,7 +95,7 @@ impl Api {
 
     pub async fn token(&self) -> anyhow::Result<SecretString> {
         let mut token = self.token.lock().await;
-        if token.1.elapsed() > RENEW_TOKEN || self.target.token_file.is_some() {
+        if token.1.elapsed() > TOKEN_RENEWAL_INTERVAL || self.target.token_file.is_some() {
             *token = (self.target.token(self.service_account.as_deref()).await?, Instant::now());
         }
         Ok(token.0.clone())
@@ -107,22 +112,25 @@ impl Api {
     ) -> anyhow::Result<http::Response<Bytes>> {
         let url = format!("{}{path}", self.base.as_str().trim_end_matches('/'));
         let request = self.http.request(method, url).headers(headers).body(body).timeout(Duration::from_secs(300));
-        let mut response = request.send().await.map_err(unreachable)?;
+        let mut response = request.send().await.map_err(unreachable_error)?;
         let mut answer = http::Response::default();
         (*answer.status_mut(), *answer.headers_mut()) = (response.status(), std::mem::take(response.headers_mut()));
-        *answer.body_mut() = response.bytes().await.map_err(unreachable)?;
+        *answer.body_mut() = response.bytes().await.map_err(unreachable_error)?;
         Ok(answer)
     }
 
+    /// Sends a request with the token, and turns any status but a success into a `CommandError`.
     async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
-        let response = request.bearer_auth(self.token().await?.expose_secret()).send().await.map_err(unreachable)?;
+        let response =
+            request.bearer_auth(self.token().await?.expose_secret()).send().await.map_err(unreachable_error)?;
         let status = response.status();
         if status.is_success() {
             return Ok(response);
         }
         let (problem, conflicts) =
             response.json::<ProblemDetails>().await.ok().map(|it| (it.detail, it.conflicts)).unzip();
-        // A 413 counts even without problem details, because a proxy in front of the API may have a lower size limit.
+        // A 413 is blamed on the body even if the response has no problem details, because it may come from a proxy in
+        // front of the API that has a lower size limit.
         let is_about_the_body =
             status == 413 || (problem.is_some() && matches!(status.as_u16(), 400 | 409 | 415 | 422));
         let detail = problem.unwrap_or_else(|| format!("the server answered {status}; is it outboxd's API?"));
@@ -135,7 +143,7 @@ impl Api {
     }
 
     pub async fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> anyhow::Result<Answer<T>> {
-        let json = self.send(request).await?.text().await.map_err(unreachable)?;
+        let json = self.send(request).await?.text().await.map_err(unreachable_error)?;
         Ok(Answer {
             value: serde_json::from_str(&json).map_err(|error| anyhow!("the answer cannot be read: {error}"))?,
             json,
@@ -150,7 +158,7 @@ impl Api {
         self.call(self.request(Method::POST, path).json(body)).await
     }
 
-    /// `batch` is a JSON array of CloudEvents.
+    /// Builds the request that publishes `batch`, which is a JSON array of CloudEvents.
     pub fn publish_request(&self, query: &PublishQuery, batch: String) -> RequestBuilder {
         let request = self.request(Method::POST, &["events"]).query(query).timeout(Duration::from_secs(60));
         request.header("content-type", "application/cloudevents-batch+json").body(batch)
@@ -171,7 +179,7 @@ impl Api {
                         eprintln!("following {}; Ctrl-C stops", self.namespace.as_deref().unwrap_or("all namespaces"));
                     }
                     let mut unread = Vec::new();
-                    while let Ok(Ok(Some(chunk))) = tokio::time::timeout(SILENT_STREAM, response.chunk()).await {
+                    while let Ok(Ok(Some(chunk))) = tokio::time::timeout(STREAM_IDLE_TIMEOUT, response.chunk()).await {
                         unread.extend_from_slice(&chunk);
                         if !chunk.contains(&b'\n') {
                             continue;
@@ -203,6 +211,6 @@ pub fn root_cause(error: reqwest::Error) -> String {
     anyhow::Error::from(error.without_url()).root_cause().to_string()
 }
 
-fn unreachable(error: reqwest::Error) -> CommandError {
+fn unreachable_error(error: reqwest::Error) -> CommandError {
     CommandError::Unavailable(format!("outboxd's API cannot be reached: {}", root_cause(error)))
 }

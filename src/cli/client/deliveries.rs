@@ -5,8 +5,8 @@ use serde_json::value::RawValue;
 
 use super::{
     api::{Answer, Api},
-    events::Shown,
-    output::{Output, age, or_dash, short},
+    events::DisplayEvent,
+    output::{Output, age, or_dash, short_reference},
     target::Scope,
 };
 use crate::{
@@ -66,11 +66,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     })
 }
 
+/// Formats where a delivery goes: its subscription's short reference, followed by the Slack channel if it has one.
 pub fn destination(delivery: &Delivery, with_namespace: bool) -> String {
-    let name = short(with_namespace.then_some(&delivery.namespace), &delivery.subscription);
+    let name = short_reference(with_namespace.then_some(&delivery.namespace), &delivery.subscription);
     delivery.channel.as_ref().map_or(name.clone(), |channel| format!("{name} {channel}"))
 }
 
+/// Formats one delivery with its event and its attempts. `DeliveryDetail` does not include the event, so that is read
+/// from `json`, the original response.
 fn describe(detail: &DeliveryDetail, json: &str, output: Output) -> String {
     #[derive(Deserialize)]
     struct WithEvent {
@@ -79,19 +82,19 @@ fn describe(detail: &DeliveryDetail, json: &str, output: Output) -> String {
     let event = serde_json::from_str::<WithEvent>(json)
         .ok()
         .and_then(|answer| answer.event)
-        .map(|event| Shown::of(event.get()));
+        .map(|event| DisplayEvent::from_json(event.get()));
     let delivery = &detail.delivery;
-    let facts = [
+    let fields = [
         ("Delivery", Some(format!("{} to {}", delivery.id, destination(delivery, false)))),
         ("Status", Some(delivery.status.as_str().to_owned())),
         ("Waiting for", detail.waiting_for.clone()),
         ("Event", event.as_ref().map(|event| format!("{} (id {}, from {})", event.title(), event.id, event.source))),
-        ("Data", event.as_ref().map(Shown::data)),
+        ("Data", event.as_ref().map(DisplayEvent::data_text)),
     ];
-    let longest = if output.is_wide() { usize::MAX } else { 1000 };
-    let lines = facts
+    let max_length = if output.is_wide() { usize::MAX } else { 1000 };
+    let lines = fields
         .into_iter()
-        .filter_map(|(name, value)| Some(format!("{:<13}{}", format!("{name}:"), text::line(&value?, longest))));
+        .filter_map(|(name, value)| Some(format!("{:<13}{}", format!("{name}:"), text::line(&value?, max_length))));
     let attempts = detail.history.iter().map(|attempt| {
         let result = attempt.error.clone().unwrap_or_else(|| format!("HTTP {}", or_dash(attempt.status_code)));
         [

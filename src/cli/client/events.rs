@@ -30,7 +30,7 @@ pub struct EventFlags {
 }
 
 impl EventFlags {
-    pub fn stream(self, since_seq: Option<i64>) -> StreamQuery {
+    pub fn into_stream_query(self, since_seq: Option<i64>) -> StreamQuery {
         StreamQuery { types: self.types, source: self.source, subject: self.subject, since_seq }
     }
 }
@@ -38,24 +38,29 @@ impl EventFlags {
 /// The fields of a CloudEvent that the commands print.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Shown {
+pub struct DisplayEvent {
     pub id: String,
     #[serde(rename = "type")]
     pub type_: String,
     pub source: String,
     pub subject: Option<String>,
+    /// The CloudEvents extension attribute in which outboxd gives the namespace that the event was published to.
     pub outboxnamespace: String,
     time: Option<Timestamp>,
     data: Option<Box<RawValue>>,
     data_base64: Option<String>,
 }
 
-impl Shown {
-    pub fn of(json: &str) -> Self {
+impl DisplayEvent {
+    /// Parses a CloudEvent in the JSON format. If it cannot be parsed, all fields are left empty, so that one
+    /// unreadable event does not stop a listing.
+    pub fn from_json(json: &str) -> Self {
         serde_json::from_str(json).unwrap_or_default()
     }
 
-    pub fn data(&self) -> String {
+    /// Returns the data as JSON, or as `base64:…` if it is binary, or `-` if the event has none. The caller must still
+    /// make the text safe for a terminal.
+    pub fn data_text(&self) -> String {
         or_dash(
             self.data
                 .as_ref()
@@ -64,6 +69,7 @@ impl Shown {
         )
     }
 
+    /// Returns the type and the subject as one line that is safe for a terminal.
     pub fn title(&self) -> String {
         text::line(format!("{} {}", self.type_, self.subject.as_deref().unwrap_or_default()).trim_end(), 400)
     }
@@ -89,10 +95,13 @@ pub struct ListArgs {
     target: Target,
 }
 
+/// Runs `outboxd events`, which prints up to `--limit` events, newest first.
 pub async fn list(args: ListArgs) -> anyhow::Result<()> {
     let (api, EventFlags { types, source, subject }) = (Api::connect(&args.target).await?, args.flags);
     let mut query = EventsQuery { types, source, subject, before_seq: args.before_seq, limit: None };
     let mut rows = Vec::new();
+    // The server may return fewer events than requested, or none, even though more exist. So pages are fetched until
+    // there are enough events or the server returns no cursor.
     loop {
         query.limit = Some(i64::from(args.limit) - rows.len() as i64);
         let page: EventPage = api.get(&["events"], &query).await?.value;
@@ -102,6 +111,7 @@ pub async fn list(args: ListArgs) -> anyhow::Result<()> {
             break;
         }
     }
+    // The pages are merged into one, so that `-o json` prints the same shape as a single response of the API.
     let page = EventPage { rows, next_before_seq: query.before_seq };
     args.output.show(&serde_json::to_string(&page)?, || {
         if page.rows.is_empty() {
@@ -109,7 +119,7 @@ pub async fn list(args: ListArgs) -> anyhow::Result<()> {
             return String::new();
         }
         let rows = page.rows.iter().map(|row| {
-            let event = Shown::of(row.event.get());
+            let event = DisplayEvent::from_json(row.event.get());
             [
                 row.seq.to_string(),
                 age(event.time),
@@ -117,7 +127,7 @@ pub async fn list(args: ListArgs) -> anyhow::Result<()> {
                 or_dash(event.subject.as_ref()),
                 event.id.clone(),
                 event.source.clone(),
-                event.data(),
+                event.data_text(),
             ]
         });
         args.output.table(["SEQ", "AGE", "TYPE", "SUBJECT", "ID", "SOURCE", "DATA"], 2, rows)
@@ -140,16 +150,19 @@ pub struct TailArgs {
     scope: Scope,
 }
 
+/// Runs `outboxd tail`, which prints each event from the stream until the process is interrupted.
 pub async fn tail(args: TailArgs) -> anyhow::Result<()> {
     let (api, output) = (Api::of_scope(&args.scope).await?, args.output);
-    api.follow(args.flags.stream(args.since_seq), async |seq, json| {
+    api.follow(args.flags.into_stream_query(args.since_seq), async |seq, json| {
+        // Each event is a YAML document of its own, so it needs a separator.
         if output.output == Some(Format::Yaml) {
             print("---");
         }
-        let line = || {
-            let event = Shown::of(json);
+        let format_line = || {
+            let event = DisplayEvent::from_json(json);
+            // When all namespaces are followed, each line also says which namespace its event is from.
             let place = if api.namespace.is_none() { format!("{} ", event.outboxnamespace) } else { String::new() };
-            let data = text::line(&event.data(), if output.is_wide() { usize::MAX } else { 200 });
+            let data = text::line(&event.data_text(), if output.is_wide() { usize::MAX } else { 200 });
             format!(
                 "{seq}  {:.0}  {place}{}  {}  {data}",
                 event.time.unwrap_or_default(),
@@ -157,7 +170,7 @@ pub async fn tail(args: TailArgs) -> anyhow::Result<()> {
                 text::line(&event.id, 256)
             )
         };
-        output.show(json, line).unwrap_or_else(|error| eprintln!("event {seq}: {error}"));
+        output.show(json, format_line).unwrap_or_else(|error| eprintln!("event {seq}: {error}"));
     })
     .await
 }

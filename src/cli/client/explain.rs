@@ -3,8 +3,8 @@
 use super::{
     api::{Answer, Api},
     deliveries::destination,
-    events::Shown,
-    output::{Output, short},
+    events::DisplayEvent,
+    output::{Output, short_reference},
     target::Target,
 };
 use crate::{
@@ -29,11 +29,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let Answer::<Explanation> { value, json } = api.get(&["events", &args.event_id], &()).await?;
     let namespace = api.namespace.unwrap_or_default();
     args.output
-        .show(&json, || value.events.iter().map(|event| tell(event, &namespace)).collect::<Vec<_>>().join("\n\n"))
+        .show(&json, || value.events.iter().map(|event| describe(event, &namespace)).collect::<Vec<_>>().join("\n\n"))
 }
 
-fn tell(explained: &ExplainedEvent, namespace: &str) -> String {
-    let event = Shown::of(explained.event.get());
+/// Formats a heading for the event, followed by its outcome at each subscription.
+fn describe(explained: &ExplainedEvent, namespace: &str) -> String {
+    let event = DisplayEvent::from_json(explained.event.get());
     let mut lines = vec![format!(
         "{}, published at {:.3} from {}\n",
         event.title(),
@@ -41,10 +42,9 @@ fn tell(explained: &ExplainedEvent, namespace: &str) -> String {
         text::line(&event.source, 1024)
     )];
     for fate in &explained.subscriptions {
-        let name = fate
-            .delivery
-            .as_ref()
-            .map_or(short(None, &fate.subscription), |it| format!("{} (delivery {})", destination(it, false), it.id));
+        let name = fate.delivery.as_ref().map_or(short_reference(None, &fate.subscription), |it| {
+            format!("{} (delivery {})", destination(it, false), it.id)
+        });
         lines.push(format!("{}\n    {}", text::line(&name, 400), text::line(&fate.explanation, 2000)));
         let failed = fate.delivery.as_ref().filter(|delivery| delivery.status == DeliveryStatus::Failed);
         lines.extend(

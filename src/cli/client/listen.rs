@@ -22,7 +22,7 @@ use sha2::{Digest, Sha256};
 
 use super::{
     api::{Api, root_cause},
-    events::{EventFlags, Shown},
+    events::{DisplayEvent, EventFlags},
     output::print,
     subscriptions,
     target::Target,
@@ -66,7 +66,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     };
     match args.forward_to {
         Some(url) => {
-            forward(&Api::connect(&args.target).await?, args.flags, url, signer.map_or_else(new_signer, Ok)?).await
+            forward(
+                &Api::connect(&args.target).await?,
+                args.flags,
+                url,
+                signer.map_or_else(signer_with_new_secret, Ok)?,
+            )
+            .await
         }
         None => receive(args.address, signer).await,
     }
@@ -74,7 +80,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 /// Makes a signer with a new random secret. To keep the secret off the screen, it is written to a file that only this
 /// user can read.
-fn new_signer() -> anyhow::Result<Signer> {
+fn signer_with_new_secret() -> anyhow::Result<Signer> {
     let (secret, path) = (
         signing::standard_secret(rand::random()),
         std::env::temp_dir().join(format!("outboxd-secret-{:08x}", rand::random::<u32>())),
@@ -84,12 +90,13 @@ fn new_signer() -> anyhow::Result<Signer> {
     signer(secret.as_bytes())
 }
 
+/// Serves HTTP at `address` and prints each request. With a signer, a request whose signature is invalid gets a 401.
 async fn receive(address: SocketAddr, signer: Option<Signer>) -> anyhow::Result<()> {
     let listener =
         tokio::net::TcpListener::bind(address).await.map_err(|error| anyhow!("--address {address}: {error}"))?;
     eprintln!("listening on http://{}; Ctrl-C stops", listener.local_addr()?);
     let signer = Arc::new(signer);
-    let show = async move |uri: Uri, headers: HeaderMap, body: Bytes| {
+    let print_request = async move |uri: Uri, headers: HeaderMap, body: Bytes| {
         let (status, verdict) =
             match signer.as_ref().as_ref().map(|signer| signer.verify(&headers, &body, SystemTime::now())) {
                 Some(Ok(())) => (StatusCode::NO_CONTENT, "signature valid".to_owned()),
@@ -101,21 +108,21 @@ async fn receive(address: SocketAddr, signer: Option<Signer>) -> anyhow::Result<
         print(&format!("{heading}\n{}\n", text::line(&String::from_utf8_lossy(&body), 64 << 10)));
         status
     };
-    Ok(axum::serve(listener, Router::new().fallback(show).layer(DefaultBodyLimit::max(4 << 20))).await?)
+    Ok(axum::serve(listener, Router::new().fallback(print_request).layer(DefaultBodyLimit::max(4 << 20))).await?)
 }
 
 /// Posts each event to `url` once, in order. The command is meant for development, so a failed request is not retried.
 async fn forward(api: &Api, flags: EventFlags, url: url::Url, signer: Signer) -> anyhow::Result<()> {
     let client = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(120));
     let client = if url.scheme() == "http" { client.tls_certs_only([]) } else { client }.build()?;
-    api.follow(flags.stream(None), async |seq, json| {
+    api.follow(flags.into_stream_query(None), async |seq, json| {
         let id = format!("msg_{}", hex::encode(&Sha256::digest(json)[..16]));
         let mut headers = signer.sign(&id, SystemTime::now(), json.as_bytes()).expect("the id is ASCII");
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/cloudevents+json"));
         let answer = client.post(url.clone()).headers(headers).body(json.to_owned()).send().await;
         print(&format!(
             "{seq}  {}  ->  {}",
-            Shown::of(json).title(),
+            DisplayEvent::from_json(json).title(),
             answer.map_or_else(root_cause, |answer| answer.status().to_string())
         ));
     })

@@ -97,7 +97,8 @@ pub enum CommandError {
     #[error("{why}")]
     Unacceptable {
         why: String,
-        /// The indexes in the batch of the events whose ids are already taken. It is empty if the cause is another.
+        /// The indexes in the batch of the events whose ids are already taken. It is empty if the body was refused for
+        /// another reason.
         conflicts: Vec<usize>,
     },
 }

@@ -31,7 +31,7 @@ impl Output {
     /// Prints `json` as JSON or YAML if `-o` asks for that, and otherwise the text that `for_people` returns.
     pub fn show(self, json: &str, for_people: impl FnOnce() -> String) -> anyhow::Result<()> {
         print(&match self.output {
-            Some(Format::Json) => harmless_json(json),
+            Some(Format::Json) => terminal_safe_json(json),
             Some(Format::Yaml) => {
                 let value: serde_json::Value = serde_json::from_str(json)
                     .map_err(|error| anyhow::anyhow!("this cannot be written as YAML ({error}); use -o json"))?;
@@ -42,18 +42,19 @@ impl Output {
         Ok(())
     }
 
-    /// Formats a table in kubectl's style. The last `extra` columns are shown only with `-o wide`.
+    /// Formats a table in kubectl's style. The last `wide_only_columns` columns are shown only with `-o wide`.
     pub fn table<const N: usize>(
         self,
         header: [&str; N],
-        extra: usize,
+        wide_only_columns: usize,
         rows: impl IntoIterator<Item = [String; N]>,
     ) -> String {
-        let (columns, longest) = if self.is_wide() { (N, 4096) } else { (N - extra, 72) };
+        let (columns, max_cell_length) = if self.is_wide() { (N, 4096) } else { (N - wide_only_columns, 72) };
         let mut table = Table::new();
         table.load_style(NOTHING).set_header(header[..columns].to_vec());
         table.add_rows(
-            rows.into_iter().map(|row| row[..columns].iter().map(|cell| text::line(cell, longest)).collect::<Vec<_>>()),
+            rows.into_iter()
+                .map(|row| row[..columns].iter().map(|cell| text::line(cell, max_cell_length)).collect::<Vec<_>>()),
         );
         table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 3)));
         table.trim_fmt()
@@ -74,7 +75,7 @@ pub fn sanitize(text: &str) -> String {
 
 /// Returns equivalent JSON on one line, with no character that could control a terminal. In valid JSON such a character
 /// is either white space between values, which becomes a space, or inside a string, where it is escaped.
-pub fn harmless_json(json: &str) -> String {
+pub fn terminal_safe_json(json: &str) -> String {
     let mut line = String::with_capacity(json.len());
     for c in json.chars() {
         match c {
@@ -110,7 +111,7 @@ pub fn or_dash(value: Option<impl ToString>) -> String {
 }
 
 /// Shortens the kind in `<kind>/<name>` to its short name, and puts the namespace in front if one is given.
-pub fn short(namespace: Option<&str>, reference: &str) -> String {
+pub fn short_reference(namespace: Option<&str>, reference: &str) -> String {
     let reference = reference.replacen("WebhookSubscription/", "whs/", 1).replacen("SlackRoute/", "slr/", 1);
     namespace.map_or(reference.clone(), |namespace| format!("{namespace} {reference}"))
 }
@@ -122,6 +123,6 @@ mod tests {
     #[test]
     fn json_stays_the_same_json_and_cannot_drive_a_terminal() {
         let json = "{\r\n\"a\": \"\u{9b}2J\u{7f}\u{202e}\\u001b\"}";
-        assert_eq!(harmless_json(json), r#"{  "a": "\u009b2J\u007f\u202e\u001b"}"#);
+        assert_eq!(terminal_safe_json(json), r#"{  "a": "\u009b2J\u007f\u202e\u001b"}"#);
     }
 }

@@ -37,11 +37,11 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let in_file = |path: &PathBuf, error: &dyn std::fmt::Display| anyhow!("{}: {error}", path.display());
+    let file_error = |path: &PathBuf, error: &dyn std::fmt::Display| anyhow!("{}: {error}", path.display());
     let manifests = manifest::subscriptions_in(&input::read_text(&args.manifest)?)
-        .map_err(|problem| in_file(&args.manifest, &problem))?;
+        .map_err(|problem| file_error(&args.manifest, &problem))?;
     let text = input::read_text(&args.event)?;
-    let values = input::json_values(&text, args.type_.is_none()).map_err(|error| in_file(&args.event, &error))?;
+    let values = input::json_values(&text, args.type_.is_none()).map_err(|error| file_error(&args.event, &error))?;
     ensure!(values.len() == 1, "{} has {} JSON values; give one event", args.event.display(), values.len());
     let event = match &args.type_ {
         Some(type_) => RawValue::from_string(format!(
@@ -53,7 +53,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         None => values[0].to_owned(),
     };
 
-    let mut is_matched = false;
+    let mut would_be_sent = false;
     for manifest in &manifests {
         let name = format!(
             "{}/{}",
@@ -62,14 +62,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         );
         let namespace = manifest["metadata"]["namespace"].as_str().unwrap_or("default");
         let event = cloudevents::sample(namespace, &event).map_err(|refusal| {
-            in_file(&args.event, &format!("{refusal}; if the file is only the data, give --type"))
+            file_error(&args.event, &format!("{refusal}; if the file is only the data, give --type"))
         })?;
         let preview = async { preview::preview(preview::read(manifest, namespace)?, &event, &Tenant::default()).await };
         let preview = preview.await.map_err(|problem| anyhow!("{name}: {problem}"))?;
-        is_matched |= preview.matches && preview.requests.iter().all(|request| request.error.is_none());
+        would_be_sent |= preview.matches && preview.requests.iter().all(|request| request.error.is_none());
         args.output.show(&serde_json::to_string(&preview)?, || sanitize(&describe(&name, &preview)))?;
     }
-    ensure!(is_matched, CommandError::CheckFailed("the event would not be sent".to_owned()));
+    ensure!(would_be_sent, CommandError::CheckFailed("the event would not be sent".to_owned()));
     Ok(())
 }
 
@@ -82,12 +82,12 @@ fn describe(name: &str, preview: &Preview) -> String {
             channel.as_ref().map_or(format!("{name} matches"), |channel| format!("{name} posts in {channel}"));
         let headers: String = headers.iter().map(|(name, value)| format!("{name}: {value}\n")).collect();
         // A Slack message is pretty-printed, to be easier to read. A webhook's body is shown byte for byte.
-        let unfolded = channel
+        let pretty_body = channel
             .as_ref()
             .and_then(|_| serde_json::to_string_pretty(&serde_json::from_str::<Value>(body).ok()?).ok());
         match error {
             Some(error) => format!("{heading}, but its template fails: {error}"),
-            None => format!("{heading}:\n\nPOST {url}\n{headers}\n{}", unfolded.as_ref().unwrap_or(body)),
+            None => format!("{heading}:\n\nPOST {url}\n{headers}\n{}", pretty_body.as_ref().unwrap_or(body)),
         }
     });
     requests.collect::<Vec<_>>().join("\n\n")

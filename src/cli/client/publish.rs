@@ -21,7 +21,7 @@ use crate::{
 
 const BATCH_EVENTS: usize = 500;
 const BATCH_BYTES: usize = 2 << 20;
-const TRIES: u32 = 10;
+const MAX_TRIES: u32 = 10;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -77,6 +77,8 @@ impl Args {
         let attributes =
             json!({"specversion": "1.0", "id": id, "source": source, "type": type_, "subject": self.subject})
                 .to_string();
+        // The data is spliced in as text, so that its formatting and numbers stay exactly as given. `[1..]` skips the
+        // opening brace of the attributes.
         format!(r#"{{"data":{},{}"#, value.get(), &attributes[1..])
     }
 }
@@ -107,9 +109,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let (mut ids, query) =
         (Vec::new(), PublishQuery { deliver_after: args.deliver_after.clone(), ..PublishQuery::default() });
     while ids.len() < events.len() {
-        let left = &events[ids.len()..];
-        let batch = &left[..batch::fitting(left.iter().take(BATCH_EVENTS).map(String::len), BATCH_BYTES)];
-        let published = send(&api, &query, format!("[{}]", batch.join(","))).await.inspect_err(|_| {
+        let unsent = &events[ids.len()..];
+        let batch = &unsent[..batch::fitting(unsent.iter().take(BATCH_EVENTS).map(String::len), BATCH_BYTES)];
+        let published = send_with_retries(&api, &query, format!("[{}]", batch.join(","))).await.inspect_err(|_| {
             progress.finish_and_clear();
             if !ids.is_empty() {
                 eprintln!("the first {} of {} events were published", ids.len(), events.len());
@@ -127,12 +129,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     })
 }
 
-async fn send(api: &Api, query: &PublishQuery, batch: String) -> anyhow::Result<Published> {
+async fn send_with_retries(api: &Api, query: &PublishQuery, batch: String) -> anyhow::Result<Published> {
     let mut tries = 0;
     loop {
         tries += 1;
         match api.publish(query, batch.clone()).await {
-            Err(error) if is_transient(&error) && tries < TRIES => {
+            Err(error) if is_transient(&error) && tries < MAX_TRIES => {
                 tokio::time::sleep(Duration::from_millis(100) * tries).await
             }
             answer => return answer,

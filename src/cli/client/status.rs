@@ -6,7 +6,7 @@ use kube::ResourceExt;
 use super::{
     CommandError,
     api::{Api, is_transient},
-    output::{Output, age, red, short},
+    output::{Output, age, red, short_reference},
     subscriptions,
     target::Scope,
 };
@@ -17,12 +17,12 @@ use crate::{
     text,
 };
 
-/// The states, worst first. Those from the index `FINE` on need no attention.
+/// The states, worst first. The states from the index `FIRST_OK_RANK` onwards need no attention.
 const STATES: [&str; 10] =
     ["Unknown", "NotReady", "Blocked", "CircuitOpen", "Failing", "Suspended", "Held", "Retrying", "Healthy", "Idle"];
-const FINE: usize = 7;
+const FIRST_OK_RANK: usize = 7;
 /// The most rows that are shown for subscriptions which need no attention, so that the output fits on one screen.
-const FINE_ROWS: usize = 15;
+const MAX_OK_ROWS: usize = 15;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -33,6 +33,7 @@ pub struct Args {
     scope: Scope,
 }
 
+/// Returns the index of the row's state in `STATES`. A state that this release does not know ranks as the worst.
 fn rank(row: &SubscriptionRow) -> usize {
     STATES.iter().position(|state| *state == row.state).unwrap_or_default()
 }
@@ -70,20 +71,19 @@ async fn from_resources(scope: &Scope) -> anyhow::Result<Vec<SubscriptionRow>> {
 }
 
 pub async fn run(Args { output, scope }: Args) -> anyhow::Result<()> {
-    let live = async { anyhow::Ok(Api::of_scope(&scope).await?.get::<Overview>(&["subscriptions"], &()).await?.value) };
-    let (live, declared) = tokio::join!(live, from_resources(&scope));
-    let (mut overview, outage) = match (live, declared) {
-        (Ok(mut overview), declared) => {
+    let from_api =
+        async { anyhow::Ok(Api::of_scope(&scope).await?.get::<Overview>(&["subscriptions"], &()).await?.value) };
+    let (from_api, resource_rows) = tokio::join!(from_api, from_resources(&scope));
+    let (mut overview, api_error) = match (from_api, resource_rows) {
+        (Ok(mut overview), resource_rows) => {
             // A resource that is not Ready overrides the state in the API's row. If the API has no row for it, one is
             // added, except with --server, where the kubeconfig may be for another cluster.
-            for broken in declared.into_iter().flatten().filter(|row| row.state == "NotReady") {
-                match overview
-                    .rows
-                    .iter_mut()
-                    .find(|row| (&row.namespace, &row.subscription) == (&broken.namespace, &broken.subscription))
-                {
-                    Some(row) => (row.state, row.message) = (broken.state, broken.message),
-                    None if scope.target.server.is_none() => overview.rows.push(broken),
+            for not_ready_row in resource_rows.into_iter().flatten().filter(|row| row.state == "NotReady") {
+                match overview.rows.iter_mut().find(|row| {
+                    (&row.namespace, &row.subscription) == (&not_ready_row.namespace, &not_ready_row.subscription)
+                }) {
+                    Some(row) => (row.state, row.message) = (not_ready_row.state, not_ready_row.message),
+                    None if scope.target.server.is_none() => overview.rows.push(not_ready_row),
                     None => {}
                 }
             }
@@ -93,11 +93,11 @@ pub async fn run(Args { output, scope }: Args) -> anyhow::Result<()> {
         (Err(error), _) => return Err(error),
     };
     overview.rows.sort_by_key(|row| (rank(row), std::cmp::Reverse(row.pending)));
-    let troubled = overview.rows.iter().filter(|row| rank(row) < FINE).count();
+    let troubled = overview.rows.iter().filter(|row| rank(row) < FIRST_OK_RANK).count();
     output.show(&serde_json::to_string(&overview)?, || {
-        screen(&overview, troubled, outage.is_none(), output, scope.all_namespaces)
+        format_overview(&overview, troubled, api_error.is_none(), output, scope.all_namespaces)
     })?;
-    if let Some(error) = outage {
+    if let Some(error) = api_error {
         return Err(CommandError::Unavailable(format!(
             "{error}. The figures above are from the resources, and may be old"
         ))
@@ -107,7 +107,16 @@ pub async fn run(Args { output, scope }: Args) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn screen(overview: &Overview, troubled: usize, is_live: bool, output: Output, with_namespace: bool) -> String {
+/// Formats the totals, the table, and a message for each subscription that needs attention or is retrying. The rows
+/// must be sorted worst first: the first `troubled` of them need attention, and are shown in red. `is_live` is false if
+/// the API did not answer, so that the rows come from the Kubernetes resources.
+fn format_overview(
+    overview: &Overview,
+    troubled: usize,
+    is_live: bool,
+    output: Output,
+    with_namespace: bool,
+) -> String {
     let Overview { rows, dispatchers, unrouted } = overview;
     let sum = |count: fn(&SubscriptionRow) -> i64| rows.iter().map(count).sum::<i64>();
     let mut lines = vec![
@@ -122,8 +131,8 @@ fn screen(overview: &Overview, troubled: usize, is_live: bool, output: Output, w
     if rows.is_empty() {
         return lines.join("\n");
     }
-    let shown = &rows[..if output.is_wide() { rows.len() } else { rows.len().min(troubled + FINE_ROWS) }];
-    let name = |row: &SubscriptionRow| short(with_namespace.then_some(&row.namespace), &row.subscription);
+    let shown = &rows[..if output.is_wide() { rows.len() } else { rows.len().min(troubled + MAX_OK_ROWS) }];
+    let name = |row: &SubscriptionRow| short_reference(with_namespace.then_some(&row.namespace), &row.subscription);
     let cells = shown.iter().map(|row| {
         let [pending, failed, delivered] = [row.pending, row.failed, row.delivered].map(|count| count.to_string());
         [
@@ -152,7 +161,7 @@ fn screen(overview: &Overview, troubled: usize, is_live: bool, output: Output, w
     lines.extend(
         shown
             .iter()
-            .filter(|row| rank(row) <= FINE)
+            .filter(|row| rank(row) <= FIRST_OK_RANK)
             .map(|row| format!("\n{}: {}", name(row), text::line(&row.message, 1024))),
     );
     lines.join("\n")

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::{
     CommandError, kube_call,
-    output::{Output, age, or_dash, short},
+    output::{Output, age, or_dash, short_reference},
     target::{Scope, Target},
 };
 use crate::{
@@ -23,7 +23,8 @@ use crate::{
     sink,
 };
 
-const WAIT: Duration = Duration::from_secs(20);
+/// How long `create` waits for the operator to set the Ready condition.
+const READY_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -132,6 +133,7 @@ pub async fn list_resources(scope: &Scope) -> anyhow::Result<Vec<(Kind, DynamicO
     Ok(all)
 }
 
+/// Finds the one resource that `<kind>/<name>` or a bare name refers to.
 async fn find(target: &Target, reference: &str) -> anyhow::Result<(Api<DynamicObject>, Kind, DynamicObject)> {
     let (wanted, name) = Kind::split(reference).map_err(anyhow::Error::msg)?;
     let mut found = Vec::new();
@@ -146,6 +148,7 @@ async fn find(target: &Target, reference: &str) -> anyhow::Result<(Api<DynamicOb
         .ok_or_else(|| CommandError::NotFound(format!("there is no subscription {reference:?} in {namespace}")))?)
 }
 
+/// Reads a subscription's signing secret from the Kubernetes Secret that its status names.
 pub async fn signing_secret(target: &Target, name: &str) -> anyhow::Result<SecretValue> {
     let (_, _, object) = find(target, name).await?;
     let name = cluster::status_of(&object).signing_secret_name.context("that subscription has no signing secret")?;
@@ -158,13 +161,15 @@ pub async fn signing_secret(target: &Target, name: &str) -> anyhow::Result<Secre
 }
 
 /// Removes nulls, empty objects and empty arrays at every depth. Returns `None` if nothing is left.
-fn pruned(value: Value) -> Option<Value> {
+fn without_empty_values(value: Value) -> Option<Value> {
     match value {
         Value::Object(fields) => {
-            Some(fields.into_iter().filter_map(|(name, value)| Some((name, pruned(value)?))).collect())
+            Some(fields.into_iter().filter_map(|(name, value)| Some((name, without_empty_values(value)?))).collect())
                 .filter(|object| *object != json!({}))
         }
-        Value::Array(items) => Some(items.into_iter().filter_map(pruned).collect()).filter(|array| *array != json!([])),
+        Value::Array(items) => {
+            Some(items.into_iter().filter_map(without_empty_values).collect()).filter(|array| *array != json!([]))
+        }
         other => Some(other).filter(|value| !value.is_null()),
     }
 }
@@ -184,12 +189,12 @@ async fn create(args: CreateArgs) -> anyhow::Result<()> {
             )
         }
     };
-    let (spec, namespace) = (pruned(spec).unwrap_or_default(), target.namespace().await);
+    let (spec, namespace) = (without_empty_values(spec).unwrap_or_default(), target.namespace().await);
     let decoded = kind.decode(&spec)?;
     sink::check_spec(&decoded)?;
     sink::check_programs(&decoded, &Tenant::default()).await??;
     let manifest = json!({"apiVersion": kind.api_resource().api_version, "kind": kind.as_str(), "metadata": {"name": name, "namespace": namespace}, "spec": spec});
-    let reference = short(None, &format!("{}/{name}", kind.as_str()));
+    let reference = short_reference(None, &format!("{}/{name}", kind.as_str()));
     if dry_run {
         return output.show(&manifest.to_string(), || format!("{reference} would be created; -o yaml shows it"));
     }
@@ -197,7 +202,7 @@ async fn create(args: CreateArgs) -> anyhow::Result<()> {
     let api = api(&target, kind).await?;
     kube_call(api.create(&PostParams::default(), &serde_json::from_value(manifest.clone())?)).await?;
     let (started, mut status) = (Instant::now(), Status::default());
-    while status.condition(READY).is_none() && started.elapsed() < WAIT {
+    while status.condition(READY).is_none() && started.elapsed() < READY_TIMEOUT {
         tokio::time::sleep(Duration::from_millis(100)).await;
         status = cluster::status_of(&kube_call(api.get(&name)).await?);
     }
@@ -226,7 +231,7 @@ async fn list(output: Output, scope: &Scope) -> anyhow::Result<()> {
             let (identity, status) = (cluster::identity_of(*kind, object), cluster::status_of(object));
             let ready = status.condition(READY);
             [
-                short(scope.all_namespaces.then_some(&identity.namespace), &identity.reference()),
+                short_reference(scope.all_namespaces.then_some(&identity.namespace), &identity.reference()),
                 or_dash(status.endpoint.as_ref().or(status.channels.as_ref()).or(status.mode.as_ref())),
                 or_dash(ready.map(|ready| &ready.status)),
                 or_dash(status.delivery.as_ref().map(|delivery| format!("{:?}", delivery.state))),
@@ -250,7 +255,7 @@ async fn delete(OneArgs { name, dry_run, output, target }: OneArgs) -> anyhow::R
         _ => "held for a resource of the same name, or until `outboxd purge`",
     };
     let (reference, verb) = (
-        short(None, &cluster::identity_of(kind, &object).reference()),
+        short_reference(None, &cluster::identity_of(kind, &object).reference()),
         if dry_run { "would be deleted" } else { "deleted" },
     );
     output.show(&serde_json::to_string(&object)?, || format!("{reference} {verb}; any backlog is {backlog}"))
@@ -258,8 +263,8 @@ async fn delete(OneArgs { name, dry_run, output, target }: OneArgs) -> anyhow::R
 
 async fn rotate(OneArgs { name, dry_run, output, target }: OneArgs) -> anyhow::Result<()> {
     let (api, kind, object) = find(&target, &name).await?;
-    let generates = kind.decode(&object.data["spec"])?.generates_secret();
-    ensure!(generates, "{name} has no generated secret; to rotate one of your own, change its Secret");
+    let has_generated_secret = kind.decode(&object.data["spec"])?.generates_secret();
+    ensure!(has_generated_secret, "{name} has no generated secret; to rotate one of your own, change its Secret");
     let patch = json!({"metadata": {"annotations": {ROTATE: jiff::Timestamp::now()}}});
     if !dry_run {
         kube_call(api.patch(&object.name_any(), &Default::default(), &Patch::Merge(&patch))).await?;

@@ -112,7 +112,7 @@ impl Target {
             return Ok(input::read_text(path)?.trim().into());
         } else if let Some(account) = &self.service_account {
             return self.request_token(account).await;
-        } else if let Some(token) = self.own_token().await? {
+        } else if let Some(token) = self.kubeconfig_token().await? {
             return Ok(token);
         }
         let hint = "your kubeconfig has no token; name a ServiceAccount that you may use with --service-account, or give --token";
@@ -122,7 +122,7 @@ impl Target {
 
     /// Returns the bearer token that the kubeconfig would send, whether it comes from a file, a plugin or elsewhere. To
     /// get it, a dummy request is passed through kube's auth layer, and the header is read back.
-    async fn own_token(&self) -> anyhow::Result<Option<SecretString>> {
+    async fn kubeconfig_token(&self) -> anyhow::Result<Option<SecretString>> {
         let Some(layer) = self
             .config()
             .await?
@@ -142,9 +142,10 @@ impl Target {
         Ok(header.and_then(|header| Some(header.to_str().ok()?.strip_prefix("Bearer ")?.into())))
     }
 
+    /// Requests a ten-minute token with the audience `outboxd` for the ServiceAccount `[NAMESPACE/]NAME`.
     async fn request_token(&self, account: &str) -> anyhow::Result<SecretString> {
-        let own = self.namespace().await;
-        let (namespace, name) = account.split_once('/').unwrap_or((&own, account));
+        let default_ns = self.namespace().await;
+        let (namespace, name) = account.split_once('/').unwrap_or((&default_ns, account));
         let spec = TokenRequestSpec {
             audiences: vec!["outboxd".to_owned()],
             expiration_seconds: Some(600),

@@ -7,11 +7,11 @@ use tokio::net::{TcpListener, TcpStream};
 
 use super::{CommandError, kube_call};
 
-const DISPATCHERS: &str = "app.kubernetes.io/name=outboxd,app.kubernetes.io/component=dispatcher";
+const DISPATCHER_SELECTOR: &str = "app.kubernetes.io/name=outboxd,app.kubernetes.io/component=dispatcher";
 const PORT_NAME: &str = "api";
 /// The Helm chart puts this annotation and the next on the dispatcher pods.
-const SCHEME: &str = "outboxd.dev/api-scheme";
-const SERVICE_ACCOUNT: &str = "outboxd.dev/cli-service-account";
+const SCHEME_ANNOTATION: &str = "outboxd.dev/api-scheme";
+const SERVICE_ACCOUNT_ANNOTATION: &str = "outboxd.dev/cli-service-account";
 
 pub struct Tunnel {
     pub url: url::Url,
@@ -19,7 +19,8 @@ pub struct Tunnel {
     pub service_account: Option<String>,
 }
 
-fn api_port(pod: &Pod) -> Option<u16> {
+/// Returns the pod's API port, or `None` if the pod has none, is not ready or is being deleted.
+fn api_port_if_ready(pod: &Pod) -> Option<u16> {
     let is_ready = pod
         .status
         .as_ref()?
@@ -32,12 +33,13 @@ fn api_port(pod: &Pod) -> Option<u16> {
     port.filter(|_| is_ready && pod.metadata.deletion_timestamp.is_none())
 }
 
-async fn dispatchers(pods: &Api<Pod>) -> Result<Vec<Pod>, CommandError> {
-    Ok(kube_call(pods.list(&ListParams::default().labels(DISPATCHERS))).await?.items)
+async fn list_dispatchers(pods: &Api<Pod>) -> Result<Vec<Pod>, CommandError> {
+    Ok(kube_call(pods.list(&ListParams::default().labels(DISPATCHER_SELECTOR))).await?.items)
 }
 
 async fn ready_pod(pods: &Api<Pod>) -> Result<(Pod, u16), CommandError> {
-    let ready = dispatchers(pods).await?.into_iter().find_map(|pod| api_port(&pod).map(|port| (pod, port)));
+    let ready =
+        list_dispatchers(pods).await?.into_iter().find_map(|pod| api_port_if_ready(&pod).map(|port| (pod, port)));
     ready.ok_or_else(|| {
         CommandError::Unavailable(
             "no dispatcher pod with the API is ready; look at the pods of the install namespace".to_owned(),
@@ -50,15 +52,15 @@ async fn ready_pod(pods: &Api<Pod>) -> Result<(Pod, u16), CommandError> {
 /// may create TokenReviews, which only an admin can have granted.
 async fn find_install(client: &kube::Client) -> Result<String, CommandError> {
     use k8s_openapi::api::authorization::v1::{ResourceAttributes, SubjectAccessReview, SubjectAccessReviewSpec};
-    let usual = dispatchers(&Api::namespaced(client.clone(), "outboxd")).await;
-    if usual.as_ref().is_ok_and(|pods| !pods.is_empty()) {
+    let in_default_namespace = list_dispatchers(&Api::namespaced(client.clone(), "outboxd")).await;
+    if in_default_namespace.as_ref().is_ok_and(|pods| !pods.is_empty()) {
         return Ok("outboxd".to_owned());
     }
-    let Ok(everywhere) = dispatchers(&Api::all(client.clone())).await else {
-        return usual.map(|_| "outboxd".to_owned());
+    let Ok(in_all_namespaces) = list_dispatchers(&Api::all(client.clone())).await else {
+        return in_default_namespace.map(|_| "outboxd".to_owned());
     };
     let mut installs = Vec::new();
-    for pod in everywhere {
+    for pod in in_all_namespaces {
         let (namespace, account) = (
             pod.namespace().unwrap_or_default(),
             pod.spec.and_then(|spec| spec.service_account_name).unwrap_or_default(),
@@ -96,7 +98,7 @@ async fn find_install(client: &kube::Client) -> Result<String, CommandError> {
 /// Opens a loopback port that stays open until the process exits. Each connection to it is forwarded to a dispatcher
 /// pod that is ready at that moment.
 pub async fn open(client: kube::Client, install_namespace: Option<String>) -> anyhow::Result<Tunnel> {
-    let no_right = |failure| match failure {
+    let add_permission_hint = |failure| match failure {
         CommandError::NotAllowed(why) => CommandError::NotAllowed(format!(
             "{why}. Ask an admin to bind you to the Role outboxd-connect, or give --server"
         )),
@@ -104,12 +106,13 @@ pub async fn open(client: kube::Client, install_namespace: Option<String>) -> an
     };
     let namespace = match install_namespace {
         Some(namespace) => namespace,
-        None => find_install(&client).await.map_err(no_right)?,
+        None => find_install(&client).await.map_err(add_permission_hint)?,
     };
     let pods = Api::<Pod>::namespaced(client, &namespace);
-    let (pod, _) = ready_pod(&pods).await.map_err(no_right)?;
+    let (pod, _) = ready_pod(&pods).await.map_err(add_permission_hint)?;
     let listener = TcpListener::bind("127.0.0.1:0").await?;
-    let scheme = if pod.annotations().get(SCHEME).is_some_and(|scheme| scheme == "https") { "https" } else { "http" };
+    let scheme =
+        if pod.annotations().get(SCHEME_ANNOTATION).is_some_and(|scheme| scheme == "https") { "https" } else { "http" };
     let url = format!("{scheme}://{}", listener.local_addr()?).parse()?;
     tokio::spawn(async move {
         while let Ok((local, _)) = listener.accept().await {
@@ -121,7 +124,7 @@ pub async fn open(client: kube::Client, install_namespace: Option<String>) -> an
     });
     Ok(Tunnel {
         url,
-        service_account: pod.annotations().get(SERVICE_ACCOUNT).map(|name| format!("{namespace}/{name}")),
+        service_account: pod.annotations().get(SERVICE_ACCOUNT_ANNOTATION).map(|name| format!("{namespace}/{name}")),
     })
 }
 

@@ -42,8 +42,9 @@ pub struct Args {
     target: Target,
 }
 
-struct Gate {
+struct Proxy {
     api: Api,
+    /// The random key that the browser sends in place of the Kubernetes token.
     key: String,
 }
 
@@ -52,14 +53,14 @@ fn random_key() -> String {
 }
 
 pub async fn run(Args { port, no_open, target }: Args) -> anyhow::Result<()> {
-    let gate = Gate { api: Api::connect(&target).await?, key: random_key() };
+    let proxy = Proxy { api: Api::connect(&target).await?, key: random_key() };
     // This request makes an invalid token fail here, with an exit code, rather than later in the browser.
-    gate.api.get::<serde::de::IgnoredAny>(&["access"], &()).await?;
+    proxy.api.get::<serde::de::IgnoredAny>(&["access"], &()).await?;
     let listener = tokio::net::TcpListener::bind(("127.0.0.1", port)).await;
     let listener = listener.map_err(|error| anyhow!("--port {port}: {error}"))?;
     let origin = format!("http://{}", listener.local_addr()?);
     let namespace = target.namespace.map(|namespace| format!("&ns={namespace}")).unwrap_or_default();
-    let entrance = format!("/#/?key={}{namespace}", gate.key);
+    let entrance = format!("/#/?key={}{namespace}", proxy.key);
     print(&format!("{origin}{entrance}"));
     eprintln!("the console is at that address, signed in as you, until Ctrl-C");
 
@@ -68,16 +69,17 @@ pub async fn run(Args { port, no_open, target }: Args) -> anyhow::Result<()> {
         // Other users of the machine can read the browser's command line. So the browser is started with a one-time URL
         // that redirects to the address with the key.
         let (once, is_used) = (format!("/once/{}", random_key()), Arc::new(AtomicBool::new(false)));
-        let enter = async move || Redirect::to(if is_used.swap(true, Ordering::Relaxed) { "/" } else { &entrance });
-        routes = routes.route(&once, get(enter));
+        let redirect_once =
+            async move || Redirect::to(if is_used.swap(true, Ordering::Relaxed) { "/" } else { &entrance });
+        routes = routes.route(&once, get(redirect_once));
         tokio::spawn(open_browser(format!("{origin}{once}")));
     }
-    Ok(axum::serve(listener, routes.with_state(Arc::new(gate))).await?)
+    Ok(axum::serve(listener, routes.with_state(Arc::new(proxy))).await?)
 }
 
 async fn open_browser(url: String) {
-    let usual = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
-    let mut browser = tokio::process::Command::new(std::env::var_os("BROWSER").unwrap_or(usual.into()));
+    let default_opener = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
+    let mut browser = tokio::process::Command::new(std::env::var_os("BROWSER").unwrap_or(default_opener.into()));
     let opening = browser.arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).status();
     // A timeout counts as success, because the command does not return if it had to start the browser.
     if tokio::time::timeout(Duration::from_secs(5), opening).await.is_ok_and(|end| !end.is_ok_and(|end| end.success()))
@@ -86,20 +88,28 @@ async fn open_browser(url: String) {
     }
 }
 
-async fn forward(State(gate): State<Arc<Gate>>, method: Method, uri: Uri, given: HeaderMap, body: Bytes) -> Response {
+/// Forwards a browser's request to the API. The Kubernetes token is added only if the request carries the proxy's key.
+async fn forward(
+    State(proxy): State<Arc<Proxy>>,
+    method: Method,
+    uri: Uri,
+    request_headers: HeaderMap,
+    body: Bytes,
+) -> Response {
     let answer = async {
         let mut headers: HeaderMap = [header::CONTENT_TYPE, header::AUTHORIZATION]
             .into_iter()
-            .filter_map(|name| Some((name.clone(), given.get(name)?.clone())))
+            .filter_map(|name| Some((name.clone(), request_headers.get(name)?.clone())))
             .collect();
         // The hashes are compared, rather than the values, so that the comparison's timing reveals nothing of the key.
-        if given.get(header::AUTHORIZATION).map(Sha256::digest) == Some(Sha256::digest(format!("Bearer {}", gate.key)))
+        if request_headers.get(header::AUTHORIZATION).map(Sha256::digest)
+            == Some(Sha256::digest(format!("Bearer {}", proxy.key)))
         {
-            let token = HeaderValue::try_from(format!("Bearer {}", gate.api.token().await?.expose_secret()))?;
+            let token = HeaderValue::try_from(format!("Bearer {}", proxy.api.token().await?.expose_secret()))?;
             headers.insert(header::AUTHORIZATION, token);
         }
         let path = uri.path_and_query().map(|path| path.as_str()).filter(|path| path.starts_with('/'));
-        gate.api.forward(method, path.unwrap_or("/"), headers, body).await
+        proxy.api.forward(method, path.unwrap_or("/"), headers, body).await
     };
     match answer.await {
         Ok(mut answer) => {
