@@ -31,6 +31,8 @@ impl Events {
         Self(sender)
     }
 
+    /// Publishes an Event with the condition's reason and message. It is a warning unless the condition is True and its
+    /// reason is not `Retrying`.
     pub fn condition_changed(&self, identity: &Identity, uid: &str, condition: &Condition) {
         let is_good = condition.status == "True" && condition.reason != "Retrying";
         let type_ = if is_good { EventType::Normal } else { EventType::Warning };

@@ -15,6 +15,7 @@ impl Install {
         &self.0
     }
 
+    /// Returns the message that tells the admin that the database belongs to the install `owner`, and how to adopt it.
     pub fn why_not_ours(owner: &str) -> String {
         format!(
             "the database belongs to another install of outboxd, so this one leaves it alone. If that one is gone, start \

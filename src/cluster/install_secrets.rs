@@ -22,6 +22,7 @@ pub async fn get_or_create(cluster: &Cluster, name: &str, data: &[(&str, &str)])
         ..Default::default()
     };
     match call(api.create(&PostParams::default(), &secret)).await {
+        // Another replica created the Secret first, so that one is used.
         Err(error) if error.code() == Some(409) => call(api.get(name)).await,
         created => created.inspect(|_| tracing::info!(secret = name, "created the Secret")),
     }

@@ -22,7 +22,7 @@ use crate::{
     runtime::retrier::Retrier,
 };
 
-const DEADLINE: Duration = Duration::from_secs(10);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -43,6 +43,7 @@ fn describe(error: &kube::Error) -> String {
 }
 
 impl Error {
+    /// The HTTP status code, if the API server answered.
     pub fn code(&self) -> Option<u16> {
         match self {
             Self::Kube(kube::Error::Api(status)) => Some(status.code),
@@ -53,7 +54,7 @@ impl Error {
 
 /// Runs a Kubernetes request with a timeout, because the client has none of its own.
 pub async fn call<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Error> {
-    Ok(tokio::time::timeout(DEADLINE, request).await.map_err(|_| Error::TimedOut)??)
+    Ok(tokio::time::timeout(REQUEST_TIMEOUT, request).await.map_err(|_| Error::TimedOut)??)
 }
 
 /// A namespace to watch, or `None` for all namespaces.
@@ -105,6 +106,7 @@ impl Cluster {
         Ok(call(self.subscriptions(identity.kind, Some(&identity.namespace)).list(&by_name)).await?.items.pop())
     }
 
+    /// Identifies this install. The UID of the `kube-system` namespace serves as the cluster's identifier.
     pub async fn install(&self) -> Result<Install, Error> {
         let system = call(Api::<Namespace>::all(self.client.clone()).get_metadata("kube-system")).await?;
         Ok(Install::new(&system.uid().unwrap_or_default(), &self.install_namespace))
@@ -123,6 +125,7 @@ impl Cluster {
         self.apply_status_of(manager, &kind.api_resource(), (namespace, name), version, status).await
     }
 
+    /// Like `apply_status`, but for a resource of any kind, such as an EventType.
     pub async fn apply_status_of(
         &self,
         manager: &str,
@@ -155,18 +158,20 @@ where
     futures::stream::unfold((events.boxed(), Retrier::new("watch the cluster")), async |(mut events, mut retrier)| {
         loop {
             match events.next().await? {
+                // `Init` is emitted before the list request is made, so it is no sign of success and does not reset the
+                // backoff.
                 Ok(watcher::Event::Init) => return Some((watcher::Event::Init, (events, retrier))),
                 Ok(event) => {
                     retrier.reset();
                     return Some((event, (events, retrier)));
                 }
-                Err(error) => retrier.wait_after(describe_watch(error)).await,
+                Err(error) => retrier.wait_after(describe_watch_error(error)).await,
             }
         }
     })
 }
 
-fn describe_watch(error: watcher::Error) -> String {
+fn describe_watch_error(error: watcher::Error) -> String {
     use watcher::Error::{InitialListFailed, WatchFailed, WatchStartFailed};
     match error {
         InitialListFailed(kube::Error::Api(status)) if status.code == 404 => {
@@ -181,6 +186,7 @@ pub fn identity_of(kind: Kind, object: &DynamicObject) -> Identity {
     Identity { kind, namespace: object.namespace().unwrap_or_default(), name: object.name_any() }
 }
 
+/// Decodes an object's status. A status that is missing or cannot be decoded is returned as an empty one.
 pub fn status_of(object: &DynamicObject) -> Status {
     Status::deserialize(&object.data["status"]).unwrap_or_default()
 }

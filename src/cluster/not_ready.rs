@@ -12,6 +12,7 @@ use crate::{
     runtime::lock,
 };
 
+/// The message of the `Ready` condition, for each resource on which that condition is not True.
 #[derive(Clone, Default)]
 pub struct NotReady(Arc<Mutex<HashMap<Identity, String>>>);
 
@@ -20,6 +21,7 @@ impl NotReady {
         lock(&self.0)
     }
 
+    /// Records or clears a resource's message, according to its latest status.
     pub fn see(&self, identity: &Identity, status: &Status) {
         match status.condition(READY).filter(|ready| ready.status != "True") {
             Some(ready) => _ = self.reasons().insert(identity.clone(), ready.message.clone()),

@@ -11,27 +11,27 @@ use crate::{
 const INTERVAL: Duration = Duration::from_secs(5);
 
 pub async fn run(database: &Database) {
-    let (mut retrier, mut unserved) = (Retrier::new("check the database"), Vec::new());
+    let (mut retrier, mut logged_kinds) = (Retrier::new("check the database"), Vec::new());
     loop {
-        if let Err(error) = run_once(database, &mut unserved).await {
+        if let Err(error) = run_once(database, &mut logged_kinds).await {
             retrier.warn(error);
         }
         tokio::time::sleep(INTERVAL).await;
     }
 }
 
-/// `unserved` holds the unknown kinds that were already logged, so that the warning is not repeated on every check.
-async fn run_once(database: &Database, unserved: &mut Vec<String>) -> store::Result<()> {
+/// `logged_kinds` holds the unknown kinds that were already logged, so that the warning is not repeated on every check.
+async fn run_once(database: &Database, logged_kinds: &mut Vec<String>) -> store::Result<()> {
     let mut connection = database.connect().await?;
     repair_sequences(&mut connection).await?;
     let kinds = connection.unserved_kinds().await?;
-    for kind in kinds.iter().filter(|kind| !unserved.contains(kind)) {
+    for kind in kinds.iter().filter(|kind| !logged_kinds.contains(kind)) {
         tracing::warn!(
             kind,
             "this release does not know a kind of subscription; its deliveries wait for one that does"
         );
     }
-    *unserved = kinds;
+    *logged_kinds = kinds;
     Ok(())
 }
 

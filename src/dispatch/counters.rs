@@ -22,6 +22,8 @@ pub struct DeliveryCounters {
 }
 
 impl DeliveryCounters {
+    /// Counts one attempt. `next` is the retry policy's decision, `took` is the attempt's duration, and `lag` is the
+    /// time since the event was published.
     pub fn count_attempt(&self, next: Next, took: Duration, lag: Duration) {
         let [durations, lags] =
             self.histograms.get_or_init(|| [Histogram::new(DURATION_BUCKETS), Histogram::new(LAG_BUCKETS)]);

@@ -17,16 +17,18 @@ use crate::{
 
 /// The largest event that is cached. Sharing large ones could make a lane wait for another lane's read of megabytes.
 pub const LARGEST: i32 = 16 << 10;
-const CAPACITY: usize = 4 << 20;
+const CAPACITY_BYTES: usize = 4 << 20;
 /// A short time is enough, because the lanes of a fan-out read at about the same moment. It must also be short so that
 /// an event which was erased from the database does not stay in memory.
-const KEPT_FOR: Duration = Duration::from_secs(1);
+const TIME_TO_LIVE: Duration = Duration::from_secs(1);
 
+/// Events by their number.
 pub type Events = HashMap<i64, Arc<Event>>;
 /// The result of a read that may still be under way. If the read fails, the channel is cancelled, and each waiting lane
 /// reads the events itself.
-type Answer = Shared<oneshot::Receiver<Arc<Events>>>;
+type SharedResult = Shared<oneshot::Receiver<Arc<Events>>>;
 
+/// The events that one read added to the cache. They are evicted together.
 struct Read {
     at: Instant,
     numbers: Vec<i64>,
@@ -35,26 +37,34 @@ struct Read {
 
 #[derive(Default)]
 struct Entries {
-    answers: HashMap<i64, Answer>,
+    /// For each event number, the result of the read that includes the event.
+    results: HashMap<i64, SharedResult>,
+    /// The reads, oldest first.
     reads: VecDeque<Read>,
     bytes: usize,
 }
 
 impl Entries {
     fn evict(&mut self, now: Instant) {
-        while let Some(read) = self.reads.pop_front_if(|read| self.bytes > CAPACITY || now - read.at > KEPT_FOR) {
+        while let Some(read) =
+            self.reads.pop_front_if(|read| self.bytes > CAPACITY_BYTES || now - read.at > TIME_TO_LIVE)
+        {
             self.bytes -= read.bytes;
-            read.numbers.iter().for_each(|number| _ = self.answers.remove(number));
+            read.numbers.iter().for_each(|number| _ = self.results.remove(number));
         }
     }
 
     /// Registers a read of these events, given as number and size, so that other lanes wait for it instead of repeating
     /// it. The caller sends the events through the returned channel.
-    fn promise(&mut self, events: impl Iterator<Item = (i64, i32)>, now: Instant) -> oneshot::Sender<Arc<Events>> {
-        let (sender, answer) = oneshot::channel();
-        let (answer, mut read) = (answer.shared(), Read { at: now, numbers: Vec::new(), bytes: 0 });
+    fn register_read(
+        &mut self,
+        events: impl Iterator<Item = (i64, i32)>,
+        now: Instant,
+    ) -> oneshot::Sender<Arc<Events>> {
+        let (sender, result) = oneshot::channel();
+        let (result, mut read) = (result.shared(), Read { at: now, numbers: Vec::new(), bytes: 0 });
         for (number, size) in events {
-            self.answers.insert(number, answer.clone());
+            self.results.insert(number, result.clone());
             read.numbers.push(number);
             read.bytes += (size.unsigned_abs() + OVERHEAD) as usize;
         }
@@ -69,35 +79,39 @@ impl Entries {
 pub struct EventCache(Mutex<Entries>);
 
 impl EventCache {
-    /// Caches those of the events that are small enough and were read with their data.
+    /// Caches events that the caller has already read. It skips those that are too large or were read without their
+    /// data.
     pub fn offer(&self, mut events: Vec<Event>) {
         events.retain(|event| event.is_whole() && event.size <= LARGEST);
-        let sender = lock(&self.0).promise(events.iter().map(|event| (event.number, event.size)), Instant::now());
+        let sender = lock(&self.0).register_read(events.iter().map(|event| (event.number, event.size)), Instant::now());
         sender.send(Arc::new(by_number(events))).ok();
     }
 
     /// Returns the deliveries' events, from the cache where possible. Events that are no longer retained are left out.
     pub async fn load(&self, database: &Database, deliveries: &[PendingDelivery]) -> store::Result<Events> {
-        // The connection comes first. Otherwise a lane of another namespace could wait for a read that this lane has
-        // promised, while this lane waits for its own namespace's turn at the database.
-        let is_all_known = {
+        // Get the connection before registering the read. Namespaces take turns at the connection pool, so otherwise a
+        // lane of another namespace could wait for this read while this lane still waits for a connection.
+        let is_all_cached = {
             let mut entries = lock(&self.0);
             entries.evict(Instant::now());
-            deliveries.iter().all(|pending| entries.answers.contains_key(&pending.event))
+            deliveries.iter().all(|pending| entries.results.contains_key(&pending.event))
         };
-        let connection = if is_all_known { None } else { Some(database.connect().await?) };
-        let (mut shared, mut own) = (Vec::new(), Vec::new());
+        let connection = if is_all_cached { None } else { Some(database.connect().await?) };
+        let (mut shared, mut uncached) = (Vec::new(), Vec::new());
         let sender = {
             let (mut entries, now) = (lock(&self.0), Instant::now());
             for pending in deliveries {
-                match entries.answers.get(&pending.event) {
-                    Some(answer) => shared.push((pending.event, answer.clone())),
-                    None => own.push((pending.event, pending.size)),
+                match entries.results.get(&pending.event) {
+                    Some(result) => shared.push((pending.event, result.clone())),
+                    None => uncached.push((pending.event, pending.size)),
                 }
             }
-            own.iter().all(|(_, size)| *size <= LARGEST).then(|| entries.promise(own.iter().copied(), now))
+            uncached
+                .iter()
+                .all(|(_, size)| *size <= LARGEST)
+                .then(|| entries.register_read(uncached.iter().copied(), now))
         };
-        let numbers: Vec<i64> = own.into_iter().map(|(number, _)| number).collect();
+        let numbers: Vec<i64> = uncached.into_iter().map(|(number, _)| number).collect();
         let mut events = match connection.filter(|_| !numbers.is_empty()) {
             Some(mut connection) => by_number(connection.events(&numbers).await?),
             None => read(database, numbers).await?,
@@ -105,9 +119,10 @@ impl EventCache {
         if let Some(sender) = sender {
             sender.send(Arc::new(events.clone())).ok();
         }
+        // An event is missing from a shared result if that read failed or did not find it. Such events are read again.
         let mut missing = Vec::new();
-        for (number, answer) in shared {
-            match answer.await.ok().and_then(|read| read.get(&number).cloned()) {
+        for (number, result) in shared {
+            match result.await.ok().and_then(|read| read.get(&number).cloned()) {
                 Some(event) => _ = events.insert(number, event),
                 None => missing.push(number),
             }
@@ -137,11 +152,11 @@ mod tests {
     fn the_oldest_reads_go_when_it_is_full_or_they_are_old() {
         let (mut entries, now) = (Entries::default(), Instant::now());
         for number in 0..1000 {
-            entries.promise([(number, LARGEST)].into_iter(), now);
+            entries.register_read([(number, LARGEST)].into_iter(), now);
         }
-        assert_eq!(entries.answers.len(), CAPACITY / (LARGEST as usize + OVERHEAD as usize));
-        assert!(entries.answers.contains_key(&999) && !entries.answers.contains_key(&0));
-        entries.evict(now + 2 * KEPT_FOR);
-        assert_eq!((entries.answers.len(), entries.bytes), (0, 0));
+        assert_eq!(entries.results.len(), CAPACITY_BYTES / (LARGEST as usize + OVERHEAD as usize));
+        assert!(entries.results.contains_key(&999) && !entries.results.contains_key(&0));
+        entries.evict(now + 2 * TIME_TO_LIVE);
+        assert_eq!((entries.results.len(), entries.bytes), (0, 0));
     }
 }

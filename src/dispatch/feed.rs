@@ -10,18 +10,22 @@ use crate::{
 
 /// The poll interval of an idle feed on the replica that routes. It can be long because the router polls anyway, and
 /// wakes the feed for nearly every change.
-const WHILE_ROUTING: Duration = Duration::from_millis(500);
+const IDLE_INTERVAL_WHILE_ROUTING: Duration = Duration::from_millis(500);
 
-/// The last change that this replica's router has made. The router wakes the workers for its own changes up to this
-/// one, so the feed does not.
+/// The last change that this replica's router has made. The router itself wakes the workers for its changes up to this
+/// one, so the feed does not wake them again.
 #[derive(Clone, Copy, Default)]
 pub struct Routed {
+    /// The id with which the router marks its changes.
     pub origin: Option<uuid::Uuid>,
+    /// The seq of the change.
     pub change: i64,
 }
 
+/// Polls forever for the changes after the seq `last_change`.
 pub async fn follow(dispatcher: &Dispatcher, session: &Session, last_change: i64) {
-    let mut feed = Feed { dispatcher, session, seen: last_change, snapshot: String::new(), last_work: Instant::now() };
+    let mut feed =
+        Feed { dispatcher, session, last_seq: last_change, snapshot: String::new(), last_work: Instant::now() };
     let mut retrier = Retrier::new("read the database's changes");
     loop {
         if let Err(error) = feed.poll().await {
@@ -29,9 +33,10 @@ pub async fn follow(dispatcher: &Dispatcher, session: &Session, last_change: i64
             continue;
         }
         retrier.reset();
-        let may_rest = session.leads(&session.heartbeat.borrow()) && feed.last_work.elapsed() > 4 * WHILE_ROUTING;
-        let rest = if may_rest { WHILE_ROUTING } else { poll_interval(feed.last_work) };
-        tokio::time::timeout(rest, dispatcher.news.notified()).await.ok();
+        let may_poll_slowly =
+            session.leads(&session.heartbeat.borrow()) && feed.last_work.elapsed() > 4 * IDLE_INTERVAL_WHILE_ROUTING;
+        let pause = if may_poll_slowly { IDLE_INTERVAL_WHILE_ROUTING } else { poll_interval(feed.last_work) };
+        tokio::time::timeout(pause, dispatcher.news.notified()).await.ok();
     }
 }
 
@@ -39,10 +44,11 @@ struct Feed<'a> {
     dispatcher: &'a Dispatcher,
     session: &'a Session,
     /// The seq of the last change that was passed on to the workers.
-    seen: i64,
+    last_seq: i64,
     /// The server's snapshot at the last poll. While it stays the same no transaction has ended, so there is no new
     /// change to read.
     snapshot: String,
+    /// When a change from elsewhere than this replica's router last woke a worker. Polling slows down from then on.
     last_work: Instant,
 }
 
@@ -53,22 +59,24 @@ impl Feed<'_> {
         if snapshot == self.snapshot {
             return Ok(());
         }
-        let Some(changes) = connection.changes_after(self.seen).await? else {
-            self.seen = connection.last_change().await?;
+        let Some(changes) = connection.changes_after(self.last_seq).await? else {
+            // Some unread changes may have been pruned, so every worker has to read its subscription again.
+            self.last_seq = connection.last_change().await?;
             leases.reread_all();
             return Ok(());
         };
         for change in changes {
-            self.seen = change.seq;
+            self.last_seq = change.seq;
             let routed = *self.dispatcher.routed.borrow();
-            let is_own = change.origin.is_some() && change.origin == routed.origin;
-            if !is_own || change.seq > routed.change {
+            let is_from_own_router = change.origin.is_some() && change.origin == routed.origin;
+            if !is_from_own_router || change.seq > routed.change {
                 let woken = change.queued.iter().filter(|id| leases.wake(**id)).count();
-                if woken > 0 && !is_own {
+                if woken > 0 && !is_from_own_router {
                     self.last_work = Instant::now();
                 }
             }
             for id in change.edited {
+                // An edited subscription that this replica does not hold may be new, and so may need to be leased.
                 leases.get(id).map_or_else(|| self.session.unowned.notify_one(), |leased| leased.edited.notify_one());
             }
         }

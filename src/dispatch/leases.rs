@@ -15,6 +15,7 @@ use crate::{
     store::{leases::Lease, stats::SubscriptionStats},
 };
 
+/// The state of one leased subscription that its worker shares with the dispatcher's other tasks.
 pub struct LeasedSubscription {
     pub lease: Lease,
     /// Signals that new deliveries are in the queue.
@@ -39,6 +40,7 @@ impl LeasedSubscription {
 #[derive(Default)]
 pub struct LeaseTable {
     subscriptions: Mutex<HashMap<i64, Arc<LeasedSubscription>>>,
+    /// The subscriptions whose statistics the status writer has to read again.
     stale: Mutex<HashSet<i64>>,
     valid_until: Mutex<Option<Instant>>,
 }
@@ -75,6 +77,7 @@ impl LeaseTable {
         lock(&self.subscriptions).values().cloned().collect()
     }
 
+    /// Sets the time until which all leases are valid. `None` makes them invalid at once.
     pub fn renew(&self, until: Option<Instant>) {
         *lock(&self.valid_until) = until;
     }
@@ -85,7 +88,8 @@ impl LeaseTable {
         lock(&self.valid_until).is_some_and(|until| now < until)
     }
 
-    /// Tells a subscription of new deliveries, and returns whether it is one of ours.
+    /// Tells a subscription's worker that there are new deliveries. Returns whether this replica holds the
+    /// subscription.
     pub fn wake(&self, subscription: i64) -> bool {
         let Some(leased) = self.get(subscription) else { return false };
         leased.queued.send_replace(());

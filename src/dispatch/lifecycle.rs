@@ -1,7 +1,7 @@
 //! Starts, renews and ends this replica's sessions in the database.
 //!
-//! A session ends when the replica stops, when other replicas take it for dead, when the database comes to belong to
-//! another install, or when the database's epoch ends. Nothing that one session has read is used by the next.
+//! A session ends when the replica stops, when other replicas consider it dead, when another install takes over the
+//! database, or when the database's epoch ends. No data that one session has read is used by the next.
 
 use std::{
     sync::Arc,
@@ -32,7 +32,7 @@ const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 const LEASE_VALIDITY: Duration = LEASE.saturating_sub(Duration::from_secs(2));
 /// How long a replica must have been in contact with the database before it removes dead replicas. Right after an
 /// outage every replica looks dead, so the others need this time to renew their leases.
-const SETTLE: Duration = Duration::from_secs(3);
+const CONTACT_BEFORE_REMOVING_DEAD: Duration = Duration::from_secs(3);
 
 /// Checks that the database belongs to the same install as this replica. Identifying the install needs the Kubernetes
 /// API, which delivery must not depend on, so `install` may not be known yet.
@@ -52,13 +52,14 @@ impl OwnershipCheck {
     }
 }
 
+/// Runs one session after another, until `stop` is cancelled.
 pub async fn run_sessions(dispatcher: &Arc<Dispatcher>, stop: &CancellationToken) {
     let cluster = dispatcher.config.cluster.clone();
     let Some(first_try) = stop.run_until_cancelled(cluster.install()).await else { return };
-    let (known, install) = watch::channel(first_try.ok());
+    let (install_sender, install) = watch::channel(first_try.ok());
     let ownership = OwnershipCheck { install, namespace: cluster.install_namespace.clone() };
-    let _asking = AbortOnDropHandle::new(tokio::spawn(async move {
-        known.send_replace(Some(Retrier::new("identify the cluster").until_ok(|| cluster.install()).await));
+    let _identify_task = AbortOnDropHandle::new(tokio::spawn(async move {
+        install_sender.send_replace(Some(Retrier::new("identify the cluster").until_ok(|| cluster.install()).await));
     }));
 
     let mut previous = None;
@@ -117,15 +118,17 @@ async fn register(
     Ok((connection.epoch(), connection.last_change().await?))
 }
 
-/// Renews the leases on every heartbeat. Returns when they are lost, or when they lapse while the replica is trying to
-/// stop.
+/// Renews the leases on every heartbeat. Returns when the leases are lost, or when they expire during a drain because
+/// the database cannot be reached.
 async fn keep_alive(dispatcher: &Dispatcher, session: &Session, ownership: &OwnershipCheck) {
     let readiness = &dispatcher.config.readiness;
     let mut retrier = Retrier::new("reach the database");
-    let mut in_touch_since = None;
+    // When the current unbroken series of successful renewals began.
+    let mut in_contact_since = None;
     loop {
         let (started, is_draining) = (Instant::now(), session.drain.is_cancelled());
-        let may_remove_dead = in_touch_since.is_some_and(|since: Instant| since.elapsed() > SETTLE)
+        let may_remove_dead = in_contact_since
+            .is_some_and(|since: Instant| since.elapsed() > CONTACT_BEFORE_REMOVING_DEAD)
             && dispatcher.leases.is_valid(started);
         let renew_leases = async {
             let mut connection = session.storage.control.connect().await?;
@@ -139,9 +142,9 @@ async fn keep_alive(dispatcher: &Dispatcher, session: &Session, ownership: &Owne
         match renew_leases.await {
             Ok(Some(heartbeat)) => {
                 if !dispatcher.leases.is_valid(started) {
-                    in_touch_since = None;
+                    in_contact_since = None;
                 }
-                in_touch_since.get_or_insert(started);
+                in_contact_since.get_or_insert(started);
                 dispatcher.leases.renew(Some(started + LEASE_VALIDITY));
                 if ownership.check(heartbeat.owner.as_deref()).is_err() {
                     session.drain.cancel();
@@ -166,7 +169,7 @@ async fn keep_alive(dispatcher: &Dispatcher, session: &Session, ownership: &Owne
                 return tracing::warn!(%error, "stopping without the database; what was not recorded will be sent again");
             }
             Err(error) => {
-                in_touch_since = None;
+                in_contact_since = None;
                 readiness.not_ready(format!("the database cannot be reached: {error}"));
                 retrier.wait_after(error).await;
             }

@@ -1,8 +1,9 @@
 //! Bounds the event data in memory, and divides it so that stuck endpoints cannot starve the other lanes.
 //!
-//! There are three pools, each shared between namespaces. A lane always gets its turn at the one for small events, up to
-//! a small amount. It borrows from the second to load ahead, when that has room. An event that fits neither waits for the
-//! third, of which a lane may hold only one event at a time.
+//! There are three pools, and each is shared fairly between namespaces. The `small` pool gives every lane a small
+//! allowance, which the lane may wait for. The `ahead` pool lets a lane load more events ahead of sending them, but
+//! only while that pool has room. An event that is too big for the allowance, and finds no room in `ahead`, waits for
+//! the `large` pool, in which a lane may hold only one event at a time.
 
 use std::sync::Arc;
 
@@ -32,14 +33,14 @@ impl Memory {
     }
 
     pub fn lane_memory(&self, tenant: &Tenant) -> LaneMemory {
-        let access = |pool: &FairPool, limit: u32| Access {
+        let lane_pool = |pool: &FairPool, limit: u32| LanePool {
             pool: pool.clone(),
             limit: Arc::new(Semaphore::new(limit as usize)),
         };
         LaneMemory {
-            small: access(&self.small, SMALL_PER_LANE),
-            ahead: access(&self.ahead, AHEAD_PER_LANE),
-            large: access(&self.large, 1),
+            small: lane_pool(&self.small, SMALL_PER_LANE),
+            ahead: lane_pool(&self.ahead, AHEAD_PER_LANE),
+            large: lane_pool(&self.large, 1),
             tenant: tenant.clone(),
         }
     }
@@ -51,39 +52,44 @@ pub struct MemoryPermit {
     _permits: (OwnedSemaphorePermit, Permit),
 }
 
-/// A pool, and one lane's limit in it.
+/// A shared pool, with a semaphore that limits how much of it one lane may hold.
 #[derive(Clone)]
-struct Access {
+struct LanePool {
     pool: FairPool,
     limit: Arc<Semaphore>,
 }
 
+/// One lane's access to the three pools.
 #[derive(Clone)]
 pub struct LaneMemory {
-    small: Access,
-    ahead: Access,
+    small: LanePool,
+    ahead: LanePool,
     /// This limit counts events, not bytes.
-    large: Access,
+    large: LanePool,
     tenant: Tenant,
 }
 
 impl LaneMemory {
+    /// Takes memory for one event without waiting: from the `small` pool if possible, and otherwise from `ahead`.
     pub fn try_take(&self, bytes: u32) -> Option<MemoryPermit> {
-        let counted = bytes.saturating_add(OVERHEAD);
-        let take = |Access { pool, limit }: &Access| {
-            Some((limit.clone().try_acquire_many_owned(counted).ok()?, pool.try_take(&self.tenant, counted as usize)?))
+        let charged_bytes = bytes.saturating_add(OVERHEAD);
+        let take = |LanePool { pool, limit }: &LanePool| {
+            Some((
+                limit.clone().try_acquire_many_owned(charged_bytes).ok()?,
+                pool.try_take(&self.tenant, charged_bytes as usize)?,
+            ))
         };
         take(&self.small).or_else(|| take(&self.ahead)).map(|_permits| MemoryPermit { bytes, _permits })
     }
 
-    /// Waits for the pool of small events, or for that of large ones. It never waits for the pool for loading ahead,
-    /// which other lanes may hold for minutes.
+    /// Waits for memory for one event, from the `small` or the `large` pool according to its size. It never waits for
+    /// the `ahead` pool, which other lanes may hold for minutes.
     pub async fn take(self, bytes: u32) -> MemoryPermit {
-        let counted = bytes.saturating_add(OVERHEAD);
-        let (Access { pool, limit }, units) =
-            if counted <= SMALL_PER_LANE { (self.small, counted) } else { (self.large, 1) };
+        let charged_bytes = bytes.saturating_add(OVERHEAD);
+        let (LanePool { pool, limit }, units) =
+            if charged_bytes <= SMALL_PER_LANE { (self.small, charged_bytes) } else { (self.large, 1) };
         let within_limit = limit.acquire_many_owned(units).await.expect("never closed");
-        MemoryPermit { bytes, _permits: (within_limit, pool.take(&self.tenant, counted as usize).await) }
+        MemoryPermit { bytes, _permits: (within_limit, pool.take(&self.tenant, charged_bytes as usize).await) }
     }
 }
 
@@ -95,7 +101,7 @@ mod tests {
 
     const MIB: u32 = 1 << 20;
 
-    /// Takes all the large events that the lanes can get.
+    /// Simulates lanes whose endpoints are stuck: each takes memory for as many 1 MiB events as it can get.
     fn stuck(memory: &Memory, namespace: &str, lanes: usize) -> Vec<MemoryPermit> {
         let lanes = (0..lanes).map(|number| memory.lane_memory(&Tenant::new(namespace, number)));
         let all_of = |lane: LaneMemory| {

@@ -34,6 +34,7 @@ impl Metrics {
         metrics
     }
 
+    /// Measures the unrouted events every five seconds, forever.
     pub async fn watch_inbox(&self, database: &Database) {
         let mut retrier = Retrier::new("count unrouted events");
         loop {
@@ -43,6 +44,7 @@ impl Metrics {
         }
     }
 
+    /// Stops exporting the metrics of unrouted events, when this replica no longer routes.
     pub fn forget_inbox(&self) {
         self.inbox.send_replace(None);
     }
@@ -54,13 +56,14 @@ impl fmt::Debug for Metrics {
     }
 }
 
-type Row = (Arc<LeasedSubscription>, Arc<SubscriptionStats>);
-type Label = Option<(&'static str, String)>;
+type SubscriptionRow = (Arc<LeasedSubscription>, Arc<SubscriptionStats>);
+/// The name and value of a label that a sample has in addition to those that identify its subscription.
+type ExtraLabel = Option<(&'static str, String)>;
 
 /// Encodes one metric, with the samples that `samples` gives for each subscription.
-fn family<M: EncodeMetric, S: IntoIterator<Item = (Label, M)>>(
+fn family<M: EncodeMetric, S: IntoIterator<Item = (ExtraLabel, M)>>(
     encoder: &mut DescriptorEncoder,
-    rows: &[Row],
+    rows: &[SubscriptionRow],
     (name, help, type_): (&str, &str, MetricType),
     samples: impl Fn(&DeliveryCounters, &SubscriptionStats) -> S,
 ) -> fmt::Result {
@@ -87,11 +90,12 @@ impl Collector for Metrics {
             let stats = leased.stats.borrow().clone()?;
             Some((leased, stats))
         });
-        let (deleted, live): (Vec<Row>, Vec<Row>) = rows.partition(|(_, stats)| stats.is_deleted);
+        let (deleted, live): (Vec<SubscriptionRow>, Vec<SubscriptionRow>) =
+            rows.partition(|(_, stats)| stats.is_deleted);
         let (out, now) = (&mut encoder, Timestamp::now());
         let outcome = |outcome: &str, count: u64| (Some(("outcome", outcome.to_owned())), ConstCounter::new(count));
         let count = |count: i64| [(None, ConstCounter::new(count.unsigned_abs()))];
-        let level = |level: i64| [(None, ConstGauge::new(level))];
+        let gauge = |value: i64| [(None, ConstGauge::new(value))];
 
         family(out, &live, ("outboxd_attempts", "Requests made, by outcome.", Counter), |it, _| {
             [
@@ -110,18 +114,18 @@ impl Collector for Metrics {
         family(out, &live, ("outboxd_expired", "Undelivered events that were removed.", Counter), |_, it| {
             count(it.expired)
         })?;
-        family(out, &live, ("outboxd_queue_depth", "Pending deliveries.", Gauge), |_, it| level(it.pending))?;
+        family(out, &live, ("outboxd_queue_depth", "Pending deliveries.", Gauge), |_, it| gauge(it.pending))?;
         family(
             out,
             &live,
             ("outboxd_failed_deliveries", "Failed deliveries that can be requeued.", Gauge),
-            |_, it| level(it.failed),
+            |_, it| gauge(it.failed),
         )?;
         family(
             out,
             &live,
             ("outboxd_oldest_pending_age_seconds", "How long the oldest pending delivery has waited.", Gauge),
-            |_, it| level(it.oldest.map_or(0, |oldest| now.duration_since(oldest).as_secs().max(0))),
+            |_, it| gauge(it.oldest.map_or(0, |oldest| now.duration_since(oldest).as_secs().max(0))),
         )?;
         family(
             out,
@@ -144,7 +148,7 @@ impl Collector for Metrics {
             &deleted,
             ("outboxd_held_deliveries", "Undelivered events of a deleted resource.", Gauge),
             |_, it| {
-                level(it.pending + it.failed).into_iter().filter(|_| it.pending + it.failed > 0).collect::<Vec<_>>()
+                gauge(it.pending + it.failed).into_iter().filter(|_| it.pending + it.failed > 0).collect::<Vec<_>>()
             },
         )?;
 

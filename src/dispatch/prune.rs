@@ -9,15 +9,19 @@ use crate::{
 
 #[derive(Clone, Copy)]
 pub struct Retention {
+    /// How long events are kept.
     pub events: Duration,
+    /// The maximum number of records of successful deliveries that are kept.
     pub delivered_rows: i64,
+    /// How long pending and failed deliveries are kept. `None` keeps them forever.
     pub undelivered: Option<Duration>,
 }
 
-/// A position in a table, kept so that each batch does not scan the rows that must stay all over again.
+/// The position that pruning has reached in a table. Without it, every batch would rescan the rows that earlier batches
+/// had to keep.
 struct Cursor {
     after: i64,
-    began: Instant,
+    pass_started_at: Instant,
     restart_after: Duration,
 }
 
@@ -25,7 +29,7 @@ impl Cursor {
     /// The cursor returns to the start after a tenth of `age`, or an hour if that is shorter, so that the rows which it
     /// skipped are checked again.
     fn new(age: Duration) -> Self {
-        Self { after: 0, began: Instant::now(), restart_after: (age / 10).min(Duration::from_secs(3600)) }
+        Self { after: 0, pass_started_at: Instant::now(), restart_after: (age / 10).min(Duration::from_secs(3600)) }
     }
 
     /// Moves the cursor to `to`, the end of the last batch. `None` means that the batch was empty, in which case the
@@ -33,7 +37,9 @@ impl Cursor {
     fn advance(&mut self, to: Option<i64>) -> bool {
         match to {
             Some(to) => self.after = to,
-            None if self.began.elapsed() > self.restart_after => (self.after, self.began) = (0, Instant::now()),
+            None if self.pass_started_at.elapsed() > self.restart_after => {
+                (self.after, self.pass_started_at) = (0, Instant::now())
+            }
             None => {}
         }
         to.is_some()
@@ -44,6 +50,7 @@ struct Pruner {
     retention: Retention,
     /// One cursor through the journal for each age at which something expires.
     by_age: Vec<(Duration, Cursor)>,
+    /// The cursor through the history, for removing the delivered rows in excess of `Retention::delivered_rows`.
     by_count: Cursor,
 }
 
@@ -52,17 +59,17 @@ pub async fn run(database: &Database, retention: Retention) {
     let by_age = ages.map(|age| (age, Cursor::new(age))).collect();
     let mut pruner = Pruner { retention, by_age, by_count: Cursor::new(Duration::from_secs(600)) };
     let shortest = retention.undelivered.map_or(retention.events, |undelivered| undelivered.min(retention.events));
-    let idle = (shortest / 10).clamp(Duration::from_secs(2), Duration::from_secs(10));
+    let idle_pause = (shortest / 10).clamp(Duration::from_secs(2), Duration::from_secs(10));
     let mut retrier = Retrier::new("prune");
     loop {
         let started = Instant::now();
         let pause = match async { pruner.run_once(&mut database.connect().await?).await }.await {
             // Pausing for as long as the work took limits pruning to half of one connection's time.
             Ok(true) => started.elapsed(),
-            Ok(false) => idle,
+            Ok(false) => idle_pause,
             Err(error) => {
                 retrier.warn(error);
-                idle
+                idle_pause
             }
         };
         tokio::time::sleep(pause).await;
@@ -79,11 +86,12 @@ impl Pruner {
         }
         let excess = connection.delivered_rows().await? - delivered_rows;
         // Counting the delivered rows reads one row per subscription, so each count is followed by up to four batches.
-        let mut left = excess.min(4 * store::retention::BATCH);
-        while left > 0 && self.by_count.advance(connection.prune_history(self.by_count.after, left).await?) {
-            left -= store::retention::BATCH;
+        let mut rows_left = excess.min(4 * store::retention::BATCH);
+        while rows_left > 0 && self.by_count.advance(connection.prune_history(self.by_count.after, rows_left).await?) {
+            rows_left -= store::retention::BATCH;
         }
-        if left > 0 {
+        // The cursor reached the end with rows still to remove, so the next round starts from the beginning.
+        if rows_left > 0 {
             self.by_count.after = 0;
         }
         has_more |= excess > 4 * store::retention::BATCH;

@@ -1,7 +1,9 @@
-//! Bounds the open requests of all lanes together. Each takes a connection and some tens of kilobytes.
+//! Bounds the number of open requests across all lanes, because each takes a connection and some tens of kilobytes.
 //!
-//! A lane waits its turn for its first request, and gets more only while there is room. So many busy lanes cannot keep a
-//! quiet one from sending. Lanes whose endpoints time out keep their requests for long, and have a pool of their own.
+//! There are three pools. A lane's first open request comes from one pool and its further requests from another, so
+//! that many busy lanes cannot keep a quiet one from sending. A lane waits its turn for the first request, and gets
+//! further ones only while there is room. Lanes whose endpoints time out hold their requests for a long time, so they
+//! use the third pool.
 
 use crate::share::{FairPool, Portion};
 

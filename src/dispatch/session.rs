@@ -12,6 +12,7 @@ use crate::store::leases::Heartbeat;
 pub struct Session {
     pub id: Uuid,
     pub storage: Arc<Storage>,
+    /// The database's reply to the latest renewal of the leases, which lists the live replicas.
     pub heartbeat: watch::Sender<Heartbeat>,
     /// Signals that there may be subscriptions which no replica has leased.
     pub unowned: Notify,
@@ -20,7 +21,7 @@ pub struct Session {
 }
 
 impl Session {
-    /// Whether this is the oldest replica that takes work, which is the one that routes and prunes.
+    /// Whether this is the oldest replica that is not draining. That replica routes and prunes.
     pub fn leads(&self, heartbeat: &Heartbeat) -> bool {
         heartbeat.peers.first() == Some(&self.id)
     }

@@ -6,6 +6,7 @@ use super::event_cache::EventCache;
 use crate::store::{Database, Epoch};
 
 pub struct Storage {
+    /// The main pool, which the lanes and the background tasks use.
     pub deliveries: Database,
     /// The pool for the heartbeat, the feed, the router and the leases, which must never queue behind deliveries.
     pub control: Database,

@@ -12,9 +12,11 @@ use crate::{
     },
 };
 
+/// A subscription's state, and why it is in that state.
 pub struct Diagnosis {
     pub state: State,
     pub cause: String,
+    /// What the user can do, written as a suffix to `cause`. It is empty if there is no advice.
     fix: &'static str,
 }
 
@@ -26,7 +28,7 @@ impl fmt::Display for Diagnosis {
 }
 
 pub fn diagnose(stats: &SubscriptionStats, now: Timestamp) -> Diagnosis {
-    let (state, cause) = cause(stats, now);
+    let (state, cause) = state_and_cause(stats, now);
     let fix = match state {
         State::Suspended if !stats.suspend => "; to resume, give the annotation outboxd.dev/resume a new value",
         State::Failing => "; to send the failed again, give the annotation outboxd.dev/requeue a new value",
@@ -35,7 +37,8 @@ pub fn diagnose(stats: &SubscriptionStats, now: Timestamp) -> Diagnosis {
     Diagnosis { state, cause, fix }
 }
 
-fn cause(stats: &SubscriptionStats, now: Timestamp) -> (State, String) {
+/// Several states can apply at once, so they are tested in order of severity and the first one is returned.
+fn state_and_cause(stats: &SubscriptionStats, now: Timestamp) -> (State, String) {
     let lanes = || stats.lanes.0.values();
     let last_error = stats.last_failure.0.as_ref().map_or("", |failure| &failure.message);
     let error_of = |lane: &LaneHealth| lane.error.clone().unwrap_or_else(|| last_error.to_owned());

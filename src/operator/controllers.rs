@@ -22,11 +22,12 @@ use crate::{
     resources::{Identity, Kind},
 };
 
-const AFTER_ERROR: Duration = Duration::from_secs(2);
+const RETRY_DELAY: Duration = Duration::from_secs(2);
 
 type Key = ObjectRef<DynamicObject>;
 
-struct Watched {
+/// Gives access to the controller for one kind in one scope: its cache, and a channel to request reconciles.
+struct ControllerHandle {
     kind: Kind,
     scope: Scope,
     store: Store<DynamicObject>,
@@ -36,9 +37,10 @@ struct Watched {
 /// The cache writer and the trigger receiver of each controller, which `run` consumes.
 pub struct ControllerInputs(Vec<(Writer<DynamicObject>, mpsc::UnboundedReceiver<Key>)>);
 
-pub struct Controllers(Vec<Watched>);
+/// The handles of all controllers, through which the operator's other tasks read resources and request reconciles.
+pub struct Controllers(Vec<ControllerHandle>);
 
-fn key(identity: &Identity) -> Key {
+fn object_ref(identity: &Identity) -> Key {
     ObjectRef::new_with(&identity.name, identity.kind.api_resource()).within(&identity.namespace)
 }
 
@@ -46,39 +48,43 @@ impl Controllers {
     pub fn new(cluster: &Cluster) -> (Self, ControllerInputs) {
         let pairs =
             Kind::ALL.into_iter().flat_map(|kind| cluster.scopes.iter().map(move |scope| (kind, scope.clone())));
-        let (watched, inputs) = pairs
+        let (handles, inputs) = pairs
             .map(|(kind, scope)| {
                 let (writer, (trigger, triggered)) = (Writer::new(kind.api_resource()), mpsc::unbounded());
-                (Watched { kind, scope, store: writer.as_reader(), trigger }, (writer, triggered))
+                (ControllerHandle { kind, scope, store: writer.as_reader(), trigger }, (writer, triggered))
             })
             .unzip();
-        (Self(watched), ControllerInputs(inputs))
+        (Self(handles), ControllerInputs(inputs))
     }
 
-    fn watching(&self, identity: &Identity) -> Option<&Watched> {
-        self.0.iter().find(|watched| {
-            watched.kind == identity.kind && watched.scope.as_ref().is_none_or(|only| *only == identity.namespace)
+    fn controller_for(&self, identity: &Identity) -> Option<&ControllerHandle> {
+        self.0.iter().find(|controller| {
+            controller.kind == identity.kind
+                && controller.scope.as_ref().is_none_or(|namespace| *namespace == identity.namespace)
         })
     }
 
     /// Waits until every watch has completed its initial list.
     pub async fn listed(&self) {
-        future::join_all(self.0.iter().map(|watched| watched.store.wait_until_ready())).await;
+        future::join_all(self.0.iter().map(|controller| controller.store.wait_until_ready())).await;
     }
 
     pub fn get(&self, identity: &Identity) -> Option<Arc<DynamicObject>> {
-        self.watching(identity)?.store.get(&key(identity))
+        self.controller_for(identity)?.store.get(&object_ref(identity))
     }
 
     pub fn all(&self) -> Vec<(Identity, Arc<DynamicObject>)> {
-        let objects =
-            self.0.iter().flat_map(|watched| watched.store.state().into_iter().map(|object| (watched.kind, object)));
+        let objects = self
+            .0
+            .iter()
+            .flat_map(|controller| controller.store.state().into_iter().map(|object| (controller.kind, object)));
         objects.map(|(kind, object)| (cluster::identity_of(kind, &object), object)).collect()
     }
 
+    /// Requests a reconcile, and returns without waiting for it.
     pub fn reconcile(&self, identity: &Identity) {
-        if let Some(watched) = self.watching(identity) {
-            watched.trigger.unbounded_send(key(identity)).ok();
+        if let Some(controller) = self.controller_for(identity) {
+            controller.trigger.unbounded_send(object_ref(identity)).ok();
         }
     }
 
@@ -88,30 +94,33 @@ impl Controllers {
 }
 
 pub async fn run(operator: &Arc<Operator>, inputs: ControllerInputs) {
-    let controllers = operator.controllers.0.iter().zip(inputs.0).map(|(watched, (writer, triggered))| {
-        let (kind, sweeper) = (watched.kind, operator.clone());
-        let changes = cluster::watch(operator.config.cluster.subscriptions(kind, watched.scope.as_deref()))
+    let controllers = operator.controllers.0.iter().zip(inputs.0).map(|(controller, (writer, triggered))| {
+        let (kind, for_audit) = (controller.kind, operator.clone());
+        let changes = cluster::watch(operator.config.cluster.subscriptions(kind, controller.scope.as_deref()))
             .map(Ok)
             .reflect(writer)
             .inspect(move |event| {
+                // The audit applies deletion policies. A new list wakes it too, because resources may have been deleted
+                // while the watch was down.
                 if matches!(event, Ok(watcher::Event::Delete(_) | watcher::Event::InitDone)) {
-                    sweeper.audit_now.notify_one();
+                    for_audit.audit_now.notify_one();
                 }
             })
             .applied_objects()
             // A status write changes neither the generation nor the annotations, so it triggers no reconcile.
             .predicate_filter(predicates::generation.combine(predicates::annotations), Default::default());
-        Controller::for_stream_with(changes, watched.store.clone(), kind.api_resource())
+        Controller::for_stream_with(changes, controller.store.clone(), kind.api_resource())
             .reconcile_on(triggered)
             .run(
                 move |object, operator: Arc<Operator>| async move {
-                    // The controller polls all its reconciles whenever one wakes, which is cheap only for a task's handle.
+                    // The controller polls all of its running reconciles whenever one of them wakes. Each is therefore
+                    // spawned as a task, so that the controller only polls a join handle, which is cheap.
                     let task = AbortOnDropHandle::new(tokio::spawn(reconcile_in_turn(operator, kind, object)));
                     task.await?.map(|()| Action::await_change())
                 },
                 move |object, error, _| {
                     tracing::warn!(subscription = %cluster::identity_of(kind, &object), %error, "could not reconcile; trying again");
-                    Action::requeue(AFTER_ERROR)
+                    Action::requeue(RETRY_DELAY)
                 },
                 operator.clone(),
             )
@@ -120,7 +129,8 @@ pub async fn run(operator: &Arc<Operator>, inputs: ControllerInputs) {
     future::join_all(controllers).await;
 }
 
-/// The controllers start any number of reconciles, and these wait here, where namespaces take turns.
+/// Waits for a permit, and then reconciles the latest version of the resource. The controllers do not limit their
+/// concurrency, so the limit is applied here, by a pool that serves namespaces in turn.
 async fn reconcile_in_turn(operator: Arc<Operator>, kind: Kind, object: Arc<DynamicObject>) -> Result<(), Error> {
     let identity = cluster::identity_of(kind, &object);
     let _permit = operator.reconciles.take(&identity.tenant(), 1).await;

@@ -19,27 +19,32 @@ use crate::{
     share::Tenant,
 };
 
-/// A valid spec.
+/// An EventType's spec that has passed validation, in the form in which it is stored.
 #[derive(Clone)]
 pub struct Valid {
     pub type_: String,
     pub json: Arc<str>,
+    /// A hash of the resource's name and spec, which shows whether the stored row is up to date.
     pub digest: Uuid,
 }
 
+/// An EventType with the result of its validation. It only claims its type, because several EventTypes may name the
+/// same one. `event_types.rs` chooses between them.
 pub struct Claim {
     pub object: Arc<DynamicObject>,
     pub spec: Result<Valid, Problem>,
 }
 
+/// The validation of one generation of an EventType. Dropping it aborts the validation.
 struct Check {
     result: Arc<OnceLock<Result<Valid, Problem>>>,
     _task: AbortOnDropHandle<()>,
 }
 
 pub struct Checks {
-    /// By uid and generation, so that an unchanged spec is not validated again.
+    /// The checks are keyed by uid and generation, so that an unchanged spec is not validated again.
     checks: HashMap<(Option<String>, Option<i64>), Check>,
+    /// Notified whenever a check finishes.
     finished: Arc<Notify>,
 }
 
@@ -48,14 +53,16 @@ impl Checks {
         Self { checks: HashMap::new(), finished }
     }
 
-    /// Starts checking the objects that are new or edited. Returns the namespaces that have a check under way, and the
-    /// results for all other namespaces, oldest first.
+    /// Starts checking the objects that are new or edited. Returns the results, oldest EventType first, and the
+    /// namespaces that still have a check under way. All results of those namespaces are left out, because a type's
+    /// holder can be chosen only when every EventType of its namespace has been checked.
     pub fn update(&mut self, mut objects: Vec<Arc<DynamicObject>>) -> (Vec<Claim>, HashSet<String>) {
         objects.sort_by_key(|object| (object.creation_timestamp(), object.name_any()));
-        let (mut before, mut claims, mut unchecked) = (std::mem::take(&mut self.checks), Vec::new(), HashSet::new());
+        let (mut previous_checks, mut claims, mut unchecked) =
+            (std::mem::take(&mut self.checks), Vec::new(), HashSet::new());
         for object in objects {
             let key = (object.uid(), object.metadata.generation);
-            let check = before.remove(&key).unwrap_or_else(|| self.start(object.clone()));
+            let check = previous_checks.remove(&key).unwrap_or_else(|| self.start(object.clone()));
             match check.result.get() {
                 Some(spec) => claims.push(Claim { object, spec: spec.clone() }),
                 None => unchecked.extend(object.namespace()),
@@ -77,6 +84,7 @@ impl Checks {
     }
 }
 
+/// Decodes the spec, and has the sandbox check its schema. It retries for as long as the sandbox is unavailable.
 async fn validate(object: &DynamicObject) -> Result<Valid, Problem> {
     let spec = decode_strictly::<EventTypeSpec>(&object.data["spec"])
         .map_err(|why| Reason::InvalidSpec.because(format!("the spec {why}")))?;

@@ -1,4 +1,5 @@
-//! Keeps `outbox.event_types` equal to the cluster's EventTypes. They are few, so each pass looks at all of them.
+//! Keeps `outbox.event_types` equal to the cluster's EventTypes. There are few EventTypes, so each pass handles all of
+//! them.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -48,8 +49,8 @@ pub async fn run(operator: &Operator) {
         future::join_all(stores.iter().map(Store::wait_until_ready)).await;
         let (mut checks, mut retrier) = (Checks::new(changed.clone()), Retrier::new("sync the EventTypes"));
         loop {
-            let (claims, unchecked) = checks.update(stores.iter().flat_map(Store::state).collect());
-            if let Err(error) = run_once(operator, claims, &unchecked).await {
+            let (claims, unchecked_namespaces) = checks.update(stores.iter().flat_map(Store::state).collect());
+            if let Err(error) = run_once(operator, claims, &unchecked_namespaces).await {
                 retrier.warn(error);
             }
             tokio::time::timeout(INTERVAL, changed.notified()).await.ok();
@@ -58,26 +59,38 @@ pub async fn run(operator: &Operator) {
     future::join(future::join_all(watches), sync).await;
 }
 
-/// Decides which EventType defines each type: the one that is already stored for it, or else the oldest that claims it.
-/// An EventType whose latest edit is invalid keeps the type that is stored for it.
-fn holders<'a>(claims: &'a [Claim], stored: &HashMap<Key, Version>) -> HashMap<Key, &'a Claim> {
-    let held: HashMap<_, _> = stored.iter().map(|(key, row)| ((&*row.namespace, &*row.name), key)).collect();
+/// Decides which EventType is the *holder* of each type, meaning the one that defines it when several name the same
+/// type. The EventType that is already stored for the type keeps it, and otherwise the oldest one gets it. An EventType
+/// whose latest edit is invalid keeps the type that is stored for it. `claims` must be sorted oldest first.
+fn choose_holders<'a>(claims: &'a [Claim], stored: &HashMap<Key, Version>) -> HashMap<Key, &'a Claim> {
+    let stored_key_by_resource: HashMap<_, _> =
+        stored.iter().map(|(key, row)| ((&*row.namespace, &*row.name), key)).collect();
     let (mut incumbents, mut holders) = (Vec::new(), HashMap::new());
     for claim in claims {
         let (namespace, name) = (claim.object.namespace().unwrap_or_default(), claim.object.name_any());
-        let has = held.get(&(&*namespace, &*name)).map(|key| (*key).clone());
-        let Some(wants) = claim.spec.as_ref().ok().map(|valid| (namespace, valid.type_.clone())).or(has.clone()) else {
+        let stored_key = stored_key_by_resource.get(&(&*namespace, &*name)).map(|key| (*key).clone());
+        let Some(claimed_key) =
+            claim.spec.as_ref().ok().map(|valid| (namespace, valid.type_.clone())).or(stored_key.clone())
+        else {
             continue;
         };
-        incumbents.extend(has.filter(|has| *has == wants).map(|key| (key, claim)));
-        holders.entry(wants).or_insert(claim);
+        incumbents.extend(stored_key.filter(|key| *key == claimed_key).map(|key| (key, claim)));
+        holders.entry(claimed_key).or_insert(claim);
     }
+    // An EventType that is already stored for its type takes precedence over an older one.
     holders.extend(incumbents);
     holders
 }
 
-/// The namespaces in `unchecked` have no claims in this pass, and their rows are left as they are.
-async fn run_once(operator: &Operator, mut claims: Vec<Claim>, unchecked: &HashSet<String>) -> Result<(), Error> {
+/// Stores the spec of each type's holder, removes the types that have no holder, and writes the EventTypes' statuses.
+///
+/// The namespaces in `unchecked_namespaces` are still being validated. They have no entries in `claims`, and their rows
+/// are left as they are.
+async fn run_once(
+    operator: &Operator,
+    mut claims: Vec<Claim>,
+    unchecked_namespaces: &HashSet<String>,
+) -> Result<(), Error> {
     let mut connection = operator.config.database.connect().await?;
     if let Some(owner) = operator.other_owner(&mut connection).await? {
         let problem = Reason::DatabaseOwnedElsewhere.because(Install::why_not_ours(&owner));
@@ -95,13 +108,11 @@ async fn run_once(operator: &Operator, mut claims: Vec<Claim>, unchecked: &HashS
         }
     }
     let claims = &claims;
-    let rows = connection
-        .type_versions()
-        .await?
-        .into_iter()
-        .filter(|row| operator.config.cluster.watches(&row.namespace) && !unchecked.contains(&row.namespace));
+    let rows = connection.type_versions().await?.into_iter().filter(|row| {
+        operator.config.cluster.watches(&row.namespace) && !unchecked_namespaces.contains(&row.namespace)
+    });
     let mut stored: HashMap<Key, Version> = rows.map(|row| ((row.namespace.clone(), row.type_.clone()), row)).collect();
-    let (holders, mut has_changed) = (holders(claims, &stored), false);
+    let (holders, mut has_changed) = (choose_holders(claims, &stored), false);
     for (namespace, type_) in stored.keys().filter(|key| !holders.contains_key(key)) {
         connection.undeclare_type(namespace, type_).await?;
         has_changed = true;
@@ -109,6 +120,7 @@ async fn run_once(operator: &Operator, mut claims: Vec<Claim>, unchecked: &HashS
     for (key, Claim { object, spec }) in &holders {
         if let Some(valid) = spec.as_ref().ok().filter(|it| stored.get(key).is_none_or(|row| row.digest != it.digest)) {
             connection.declare_type(&key.0, &key.1, &object.name_any(), &valid.json, valid.digest).await?;
+            // The row's last mismatch was against the previous spec, so it must not appear in the status.
             stored.remove(key);
             has_changed = true;
         }
@@ -135,6 +147,7 @@ async fn run_once(operator: &Operator, mut claims: Vec<Claim>, unchecked: &HashS
     Ok(())
 }
 
+/// Writes an EventType's status, unless it is already up to date.
 async fn write_status(
     operator: &Operator,
     object: &DynamicObject,

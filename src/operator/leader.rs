@@ -12,7 +12,7 @@ use crate::runtime::retrier::Retrier;
 const LEASE_NAME: &str = "outboxd-operator";
 const LEASE_SECONDS: u64 = 15;
 /// The Lease is renewed when this many seconds of it are left.
-const RENEW_SECONDS: u64 = 10;
+const RENEW_AT_SECONDS_LEFT: u64 = 10;
 /// How often a standby replica checks whether the Lease has been released.
 const STANDBY_POLL: Duration = Duration::from_secs(2);
 
@@ -40,12 +40,13 @@ pub async fn run<F: Future<Output = ()>>(config: &Config, stop: &CancellationTok
     }
 }
 
+/// Waits until this replica holds the Lease.
 async fn acquire_lease(config: &Config, identity: &str) -> Result<LeaseManager, LeaseManagerError> {
     let lease = LeaseManagerBuilder::new(config.cluster.client.clone(), LEASE_NAME)
         .with_namespace(&config.cluster.install_namespace)
         .with_identity(identity)
         .with_duration(LEASE_SECONDS)
-        .with_grace(RENEW_SECONDS)
+        .with_grace(RENEW_AT_SECONDS_LEFT)
         .build()
         .await?;
     // The timeout restarts the check. Without it, the library would sleep until the holder's Lease expires, and miss an

@@ -23,6 +23,8 @@ use crate::{
 /// The limit leaves room for a CA bundle of every public root, which is about a quarter of this size.
 const MAX_SECRET_BYTES: usize = 512 << 10;
 
+/// Looks up objects for one subscription. Each lookup is registered in `References`, so that the subscription is
+/// reconciled again when the object changes.
 #[derive(Clone, Copy)]
 pub struct Lookup<'a> {
     pub operator: &'a Operator,
@@ -36,6 +38,7 @@ impl Lookup<'_> {
         call(self.operator.config.cluster.api(namespace).get_opt(name)).await
     }
 
+    /// Returns the values of the usable Secret keys that the spec names, and the first problem with any of the others.
     pub async fn secret_values(&self, spec: &Spec) -> Result<(Vec<(SecretRef, SecretValue)>, Option<Problem>), Error> {
         let (mut secrets, mut values, mut problem) = (HashMap::new(), Vec::new(), None);
         for reference in spec.secret_refs() {
@@ -60,22 +63,22 @@ impl Lookup<'_> {
         local_services(cluster, namespace, urls, &mut HashMap::new()).await
     }
 
-    /// Returns those of the namespaces that the spec asks for whose events the subscription is allowed to receive, and
-    /// a problem if any is refused.
+    /// Returns the namespaces that the spec asks for and that the subscription may read, and a problem if it may not
+    /// read all of them.
     pub async fn sources(&self, spec: &Spec) -> Result<(Vec<Source>, Option<Problem>), super::Error> {
         let own = &self.identity.namespace;
-        let mut asked = spec.common().from_namespaces.clone().unwrap_or_else(|| vec![own.clone()]);
-        asked.sort_unstable();
-        asked.dedup();
+        let mut requested = spec.common().from_namespaces.clone().unwrap_or_else(|| vec![own.clone()]);
+        requested.sort_unstable();
+        requested.dedup();
         if self.operator.config.global_namespaces.contains(own) {
-            let by_admin = |namespace: String| Source {
+            let granted_by_admin = |namespace: String| Source {
                 consent: (namespace != *own).then(|| (EVERY_NAMESPACE.to_owned(), Timestamp::UNIX_EPOCH)),
                 namespace,
             };
-            return Ok((asked.into_iter().map(by_admin).collect(), None));
+            return Ok((requested.into_iter().map(granted_by_admin).collect(), None));
         }
         let (mut granted, mut problem) = (Vec::new(), None);
-        for source in asked {
+        for source in requested {
             if source == EVERY_NAMESPACE {
                 let fix = format!(
                     "only a global namespace may say *; an admin can make this one with --global-namespace {own}"
@@ -95,12 +98,15 @@ impl Lookup<'_> {
         Ok((granted, problem))
     }
 
+    /// If `source` shares its events with the subscription's namespace, returns the latest time at which the sharing
+    /// can have begun. Otherwise it withdraws any consent that the database still records, and returns `None`.
     async fn shared_since(&self, source: &str) -> Result<Option<Timestamp>, super::Error> {
         let (config, reader) = (&self.operator.config, &self.identity.namespace);
         self.operator.references.add(self.identity, Reference::to::<Namespace>(None, source));
         let since = consent::shared_since(&config.cluster, source, reader).await?;
         if since.is_none() {
-            // `consent.rs` does the same, but the status must not say that a consent is gone before it has.
+            // `consent.rs` also applies withdrawals, but may not have done so yet. The status must not report a consent
+            // as withdrawn while the database still routes events by it.
             let mut connection = config.database.for_tenant(&self.identity.tenant()).connect().await?;
             if connection.consents(reader).await?.is_in_force(source) {
                 connection.withdraw_consent(reader, source).await?;
@@ -110,17 +116,18 @@ impl Lookup<'_> {
     }
 }
 
-/// The Services of `namespace` that the URLs name. `read` holds those of its Services that were fetched already.
+/// Returns the Services of `namespace` that the URLs name. `fetched` caches that namespace's Services by name, so that
+/// each is requested only once.
 pub async fn local_services(
     cluster: &Cluster,
     namespace: &str,
     urls: &[Url],
-    read: &mut HashMap<String, Option<Service>>,
+    fetched: &mut HashMap<String, Option<Service>>,
 ) -> Result<Vec<LocalService>, Error> {
     let mut services = Vec::new();
     for host in urls.iter().filter_map(Url::domain) {
         let Some(name) = ServiceName::parse(host, namespace, &cluster.domain) else { continue };
-        let service = match read.entry(name.service.to_owned()) {
+        let service = match fetched.entry(name.service.to_owned()) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(unknown) => unknown.insert(call(cluster.api(Some(namespace)).get_opt(name.service)).await?),
         };
@@ -129,6 +136,8 @@ pub async fn local_services(
     Ok(services)
 }
 
+/// Returns the value of the key that `reference` names, or why it cannot be used. `secret` is `None` if the Secret does
+/// not exist.
 pub fn value_of(secret: Option<&Secret>, reference: &SecretRef) -> Result<SecretValue, Problem> {
     let SecretRef { name, key } = reference;
     let secret = secret.ok_or_else(|| {
@@ -179,6 +188,7 @@ impl<'a> ServiceName<'a> {
             spec.cluster_ips.iter().flatten().filter_map(|address| address.parse().ok()).collect();
         let pod = self.pod.map(|pod| format!("{pod}.")).unwrap_or_default();
         let full_name = format!("{pod}{}.{}.svc.{cluster_domain}", self.service, service.namespace()?);
+        // Only the pods behind a headless Service, which has no cluster IPs, have DNS names of their own.
         (self.pod.is_none() || cluster_ips.is_empty()).then(|| LocalService {
             host: host.to_owned(),
             full_name,

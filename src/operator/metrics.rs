@@ -50,6 +50,7 @@ impl Metrics {
         Term(self.leader.clone())
     }
 
+    /// Runs a reconcile, and records its duration and outcome.
     pub(super) async fn count<T, E>(&self, kind: Kind, reconcile: impl Future<Output = Result<T, E>>) -> Result<T, E> {
         let started = Instant::now();
         let result = reconcile.await;
@@ -65,7 +66,7 @@ impl Metrics {
     pub(super) async fn count_dispatchers(&self, config: &Config) {
         loop {
             let heartbeat_ages = async { config.database.connect().await?.heartbeat_ages().await }.await;
-            self.dispatchers.set(heartbeat_ages.iter().flatten().filter(|silence| **silence < LEASE).count() as i64);
+            self.dispatchers.set(heartbeat_ages.iter().flatten().filter(|age| **age < LEASE).count() as i64);
             match heartbeat_ages {
                 Ok(_) => config.readiness.ready(),
                 Err(error) => config.readiness.not_ready(format!("the database cannot be reached: {error}")),

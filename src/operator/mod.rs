@@ -6,7 +6,7 @@ mod controllers;
 mod event_type_checks;
 mod event_types;
 mod failover;
-mod generated;
+mod generated_secret;
 mod hints;
 mod leader;
 mod lookup;
@@ -38,8 +38,9 @@ use crate::{
     telemetry::Readiness,
 };
 
+/// The operator's field manager for server-side apply, which is also its name in Kubernetes Events.
 const MANAGER: &str = "outboxd-operator";
-const RECONCILES_AT_ONCE: usize = 32;
+const MAX_CONCURRENT_RECONCILES: usize = 32;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -58,8 +59,11 @@ pub struct Config {
     pub name: String,
     pub database: Database,
     pub cluster: Cluster,
+    /// Whether the operator may migrate the database's schema.
     pub migrates: bool,
+    /// The identifier of another install whose database this one may take over.
     pub adopt_from: Option<String>,
+    /// The namespaces whose subscriptions may read any namespace's events without its consent.
     pub global_namespaces: Vec<String>,
     pub readiness: Readiness,
 }
@@ -79,14 +83,18 @@ struct Operator {
     fingerprints: Mutex<HashMap<Identity, i64>>,
     /// Wakes the audit early, when a resource has been deleted or the database may have lost commits.
     audit_now: Notify,
-    /// Signals that a route has been stored on a consent which may have been withdrawn since it was read.
+    /// Wakes `consent.rs` after a reconcile that relied on another namespace's consent. The consent may have been
+    /// withdrawn between being read and the route being stored, so it has to be checked again.
     consents_used: Notify,
     service_checks: ServiceChecks,
+    /// Limits how many reconciles run at once, and shares that limit between namespaces.
     reconciles: FairPool,
-    /// How many reconciles in a row have failed, for the subscriptions whose last one did.
+    /// The number of consecutive failed reconciles of each subscription. A successful reconcile removes the entry.
     failures: Mutex<HashMap<Identity, u32>>,
 }
 
+/// Prepares the database and takes part in the leader election, until `stop` is cancelled. The operator's tasks run
+/// only while this replica is the leader.
 pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: Arc<Metrics>, stop: CancellationToken) {
     let config = Arc::new(config);
     let started = Retrier::new("start")
@@ -110,7 +118,7 @@ pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: A
             audit_now: Notify::new(),
             consents_used: Notify::new(),
             service_checks: ServiceChecks::default(),
-            reconciles: FairPool::new(RECONCILES_AT_ONCE, Portion::HALF),
+            reconciles: FairPool::new(MAX_CONCURRENT_RECONCILES, Portion::HALF),
             failures: Mutex::default(),
         });
         let _term = metrics.begin_term();
@@ -139,13 +147,13 @@ pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: A
 async fn prepare(config: &Config) -> Result<Install, Error> {
     let install = config.cluster.install().await?;
     let database = &config.database;
-    if let Err(outdated) = database.connect().await.map(drop) {
-        if !config.migrates || !matches!(outdated, store::Error::NotMigrated) {
-            return Err(outdated.into());
+    if let Err(connect_error) = database.connect().await.map(drop) {
+        if !config.migrates || !matches!(connect_error, store::Error::NotMigrated) {
+            return Err(connect_error.into());
         }
         let owner = database.owner_before_migration().await?;
         if owner.is_some_and(|owner| owner != install.as_str() && Some(&owner) != config.adopt_from.as_ref()) {
-            return Err(outdated.into());
+            return Err(connect_error.into());
         }
         database.migrate().await?;
         tracing::info!(version = store::migrate::VERSION, "migrated the database");
@@ -157,6 +165,7 @@ async fn prepare(config: &Config) -> Result<Install, Error> {
     Ok(install)
 }
 
+/// Reconciles every subscription when the sealing keys change, so that its settings are encrypted with the new key.
 async fn reseal_when_keys_change(operator: &Operator) {
     let mut keys = operator.keys.clone();
     keys.mark_unchanged();

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use kube::{ResourceExt, api::DynamicObject, runtime::events::EventType};
 use url::Url;
 
-use super::{Error, MANAGER, Operator, failover, generated, lock, lookup::Lookup, service_checks::Scope};
+use super::{Error, MANAGER, Operator, failover, generated_secret, lock, lookup::Lookup, service_checks::Scope};
 use crate::{
     cluster::{self, Install},
     declare::{Declaration, Environment, GeneratedSecret, LostEdit, Outcome, SecretHistory, Source, declare},
@@ -97,7 +97,7 @@ impl Environment for Resource<'_> {
     }
 
     async fn generated_secret(&self, history: SecretHistory<'_>) -> Result<Result<GeneratedSecret, Problem>, Error> {
-        Ok(generated::ensure(&self.lookup, self.object, history).await?)
+        Ok(generated_secret::ensure(&self.lookup, self.object, history).await?)
     }
 
     async fn services(&self, urls: &[Url]) -> Result<Vec<LocalService>, Error> {

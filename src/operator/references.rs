@@ -16,6 +16,7 @@ use kube::{Api, Resource, ResourceExt, api::PartialObjectMeta, runtime::watcher:
 use super::{Operator, lock, service_checks::Scope};
 use crate::{cluster, resources::Identity};
 
+/// Identifies a Secret, Service or Namespace that a subscription depends on.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Reference {
     kind: String,
@@ -32,6 +33,7 @@ impl Reference {
 #[derive(Default)]
 pub struct References(Mutex<Index>);
 
+/// The dependencies, indexed in both directions.
 #[derive(Default)]
 struct Index {
     dependents: HashMap<Reference, HashSet<Identity>>,
@@ -47,6 +49,7 @@ impl References {
         }
     }
 
+    /// Removes all of a subscription's dependencies.
     pub fn forget(&self, dependent: &Identity) {
         let mut index = lock(&self.0);
         for reference in index.dependencies.remove(dependent).unwrap_or_default() {
@@ -60,9 +63,9 @@ impl References {
         }
     }
 
-    fn affected_by(&self, news: &WatchUpdate) -> Vec<Identity> {
+    fn affected_by(&self, update: &WatchUpdate) -> Vec<Identity> {
         let index = lock(&self.0);
-        match news {
+        match update {
             WatchUpdate::Changed(reference) => index.dependents.get(reference).into_iter().flatten().cloned().collect(),
             WatchUpdate::Listed { kind } => {
                 let of_kind = index.dependents.iter().filter(|(reference, _)| reference.kind == *kind);
@@ -81,34 +84,39 @@ enum WatchUpdate {
     },
 }
 
-fn news<K>(api: Api<PartialObjectMeta<K>>) -> BoxStream<'static, WatchUpdate>
+fn watch_updates<K>(api: Api<PartialObjectMeta<K>>) -> BoxStream<'static, WatchUpdate>
 where
     K: Resource<DynamicType = ()> + Clone + Debug + Send + serde::de::DeserializeOwned + 'static,
 {
-    let news = cluster::watch(api).map(|event| match event {
+    let updates = cluster::watch(api).map(|event| match event {
         Event::Apply(object) | Event::Delete(object) => {
             Some(WatchUpdate::Changed(Reference::to::<K>(object.namespace().as_deref(), &object.name_any())))
         }
         Event::InitDone => Some(WatchUpdate::Listed { kind: K::kind(&()).into_owned() }),
         Event::Init | Event::InitApply(_) => None,
     });
-    news.filter_map(std::future::ready).boxed()
+    updates.filter_map(std::future::ready).boxed()
 }
 
+/// Watches Secrets, Services and Namespaces forever, and reconciles the subscriptions that depend on one that changes.
+/// A change to a Service also requests a check by `services.rs`.
 pub async fn follow(operator: &Operator) {
     let cluster = &operator.config.cluster;
     let scoped = cluster.scopes.iter().flat_map(|scope| {
-        [news::<Secret>(cluster.api(scope.as_deref())), news::<Service>(cluster.api(scope.as_deref()))]
+        [
+            watch_updates::<Secret>(cluster.api(scope.as_deref())),
+            watch_updates::<Service>(cluster.api(scope.as_deref())),
+        ]
     });
-    let mut all = stream::select_all(scoped.chain([news::<Namespace>(Api::all(cluster.client.clone()))]));
-    while let Some(news) = all.next().await {
-        match &news {
+    let mut all = stream::select_all(scoped.chain([watch_updates::<Namespace>(Api::all(cluster.client.clone()))]));
+    while let Some(update) = all.next().await {
+        match &update {
             WatchUpdate::Changed(Reference { kind, namespace: Some(namespace), .. }) if *kind == Service::kind(&()) => {
                 operator.service_checks.request(Scope::Namespace(namespace.clone()));
             }
             WatchUpdate::Listed { kind } if *kind == Service::kind(&()) => operator.service_checks.request(Scope::All),
             _ => {}
         }
-        operator.references.affected_by(&news).iter().for_each(|dependent| operator.controllers.reconcile(dependent));
+        operator.references.affected_by(&update).iter().for_each(|dependent| operator.controllers.reconcile(dependent));
     }
 }

@@ -1,8 +1,8 @@
-//! Keeps the Services in each subscription's sealed settings true to the cluster.
+//! Keeps the list of Services in each subscription's sealed settings up to date with the cluster.
 //!
-//! A sealed Service lets a subscription reach private addresses. That must end when the Service changes, even if the
-//! subscription's reconciles fail, or its resource is deleted and its backlog is draining. So this works from the
-//! database's rows alone.
+//! A Service in that list lets the subscription send to the Service's private addresses. That access must end when the
+//! Service changes, even if the subscription's reconciles fail, or its resource is deleted and its backlog is draining.
+//! This module therefore works from the database's rows, and does not depend on a reconcile.
 
 use std::collections::HashMap;
 
@@ -16,16 +16,17 @@ use crate::{
     store::{Database, subscriptions::Sealed},
 };
 
-/// The Services that one pass has fetched, by namespace and name.
-type Fetched = HashMap<String, HashMap<String, Option<Service>>>;
+/// The Services that one pass has fetched, by namespace and name. `None` means that the Service does not exist.
+type FetchedServices = HashMap<String, HashMap<String, Option<Service>>>;
 
+/// Runs the checks that are requested through `ServiceChecks`, forever. A check that fails is queued again.
 pub async fn run(operator: &Operator) {
     let (checks, mut retrier) = (&operator.service_checks, Retrier::new("check subscriptions' Services"));
     loop {
-        let (wanted, mut fetched, mut failure) = (checks.next().await, Fetched::new(), None);
+        let (scopes, mut fetched, mut failure) = (checks.next().await, FetchedServices::new(), None);
         let started = std::time::Instant::now();
-        for scope in wanted {
-            if let Err(error) = check(operator, &scope, &mut fetched).await {
+        for scope in scopes {
+            if let Err(error) = check_scope(operator, &scope, &mut fetched).await {
                 checks.request(scope);
                 failure = Some(error);
             }
@@ -34,12 +35,13 @@ pub async fn run(operator: &Operator) {
             Some(error) => retrier.wait_after(error).await,
             None => retrier.reset(),
         }
-        // Services that change without pause must not keep the operator busy.
+        // Pause for as long as the pass took, so that constantly changing Services cannot keep the operator busy.
         tokio::time::sleep(started.elapsed()).await;
     }
 }
 
-async fn check(operator: &Operator, scope: &Scope, fetched: &mut Fetched) -> Result<(), Error> {
+/// Updates every subscription in `scope`, reading the rows a page at a time.
+async fn check_scope(operator: &Operator, scope: &Scope, fetched: &mut FetchedServices) -> Result<(), Error> {
     let (namespace, name) = match scope {
         Scope::All => (None, None),
         Scope::Namespace(namespace) => (Some(&**namespace), None),
@@ -49,25 +51,33 @@ async fn check(operator: &Operator, scope: &Scope, fetched: &mut Fetched) -> Res
     if operator.other_owner(&mut connection).await?.is_some() {
         return Ok(());
     }
-    let (database, mut after) = (operator.config.database.in_epoch(connection.epoch()), 0);
+    let (database, mut after_id) = (operator.config.database.in_epoch(connection.epoch()), 0);
     drop(connection);
     loop {
-        let rows = database.connect().await?.sealed_after(after, namespace, name).await?;
+        let rows = database.connect().await?.sealed_after(after_id, namespace, name).await?;
         let Some(last) = rows.last() else { return Ok(()) };
-        after = last.id;
+        after_id = last.id;
         for row in rows.iter().filter(|row| operator.config.cluster.watches(&row.identity.namespace)) {
-            update(operator, &database, row, fetched).await?;
+            update_row(operator, &database, row, fetched).await?;
         }
     }
 }
 
-async fn update(operator: &Operator, database: &Database, row: &Sealed, fetched: &mut Fetched) -> Result<(), Error> {
+/// Looks up the Services that one subscription's URLs name, and seals its settings again if they have changed. Settings
+/// that cannot be decrypted are skipped.
+async fn update_row(
+    operator: &Operator,
+    database: &Database,
+    row: &Sealed,
+    fetched: &mut FetchedServices,
+) -> Result<(), Error> {
     let (cluster, namespace, keyring) =
         (&operator.config.cluster, &row.identity.namespace, operator.keys.borrow().clone());
     let Ok(settings) = keyring.unseal(&row.identity, &row.sealed).map(|unsealed| unsealed.settings) else {
         return Ok(());
     };
-    // Granting access to a live resource is left to its reconcile.
+    // This subscription has no access that could be withdrawn. Its resource still exists, so any new access is granted
+    // by its reconcile.
     if settings.services.is_empty() && !row.is_deleted {
         return Ok(());
     }
@@ -80,7 +90,8 @@ async fn update(operator: &Operator, database: &Database, row: &Sealed, fetched:
     if database.connect().await?.replace_sealed(row, &sealed).await? {
         tracing::info!(subscription = %row.identity, "a Service that it sends to has changed");
     }
-    // What this pass has fetched may be older than what a reconcile has stored meanwhile, so the row is checked again.
+    // The Services that this pass fetched may be older than those that a concurrent reconcile stored, so the row is
+    // checked again.
     operator.service_checks.request(Scope::Subscription(namespace.clone(), row.identity.name.clone()));
     Ok(())
 }

@@ -5,10 +5,11 @@ use std::{borrow::Cow, fmt, str::FromStr, time::Duration};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
+/// Each unit's suffix and its length in milliseconds, longest first.
 const UNITS: [(&str, u64); 5] = [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1_000), ("ms", 1)];
 /// The longest duration that is accepted. Ten years is more than anyone needs, and small enough that adding it to a
 /// time cannot overflow.
-const LONGEST: Duration = Duration::from_secs(3650 * 86_400);
+const MAX_DURATION: Duration = Duration::from_secs(3650 * 86_400);
 
 /// A duration such as `500ms`, `10s`, `1h30m` or `7d`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -48,7 +49,7 @@ impl FromStr for Span {
                 break;
             }
         }
-        Some(Duration::from_millis(millis)).filter(|total| *total <= LONGEST).map(Self).ok_or(SpanError::TooLong)
+        Some(Duration::from_millis(millis)).filter(|total| *total <= MAX_DURATION).map(Self).ok_or(SpanError::TooLong)
     }
 }
 
@@ -117,7 +118,7 @@ mod tests {
     }
 
     #[test]
-    fn refuses_what_is_no_duration() {
+    fn refuses_malformed_and_overlong_durations() {
         for text in ["", "10", "s", "1.5s", "-1s", "10 s", "1S", "1s2", "١s"] {
             assert_eq!(text.parse::<Span>(), Err(SpanError::Malformed), "{text}");
         }
@@ -128,7 +129,7 @@ mod tests {
         #![proptest_config(crate::testing::seeded())]
 
         #[test]
-        fn survives_being_written_and_read(millis in 0..LONGEST.as_millis() as u64) {
+        fn survives_being_written_and_read(millis in 0..MAX_DURATION.as_millis() as u64) {
             let span = Span(Duration::from_millis(millis));
             prop_assert_eq!(span.to_string().parse(), Ok(span));
         }

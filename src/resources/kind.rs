@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::{SlackRoute, Spec, WebhookSubscription, crd, decode_strictly};
 
-/// What is known of a kind without one of its resources at hand.
+/// The names of one kind, and the functions that depend on its Rust type.
 struct Registration {
     name: &'static str,
     plural: &'static str,
@@ -74,11 +74,11 @@ impl Kind {
         Self::ALL.into_iter().find(|kind| kind.as_str() == name)
     }
 
-    /// Splits `<kind>/<name>`, in which the kind is spelt as kubectl would take it, or may be left out.
+    /// Splits `<kind>/<name>` or a bare `<name>`. The kind may be spelt in any way that kubectl accepts.
     pub fn split(reference: &str) -> Result<(Option<Self>, &str), String> {
         let Some((spelling, name)) = reference.split_once('/') else { return Ok((None, reference)) };
         let lower_case = spelling.to_ascii_lowercase();
-        match Self::ALL.into_iter().find(|kind| kind.is_spelt(lower_case.trim_end_matches(".outboxd.dev"))) {
+        match Self::ALL.into_iter().find(|kind| kind.has_spelling(lower_case.trim_end_matches(".outboxd.dev"))) {
             Some(kind) => Ok((Some(kind), name)),
             None => {
                 let plurals = Self::ALL.map(Self::plural).join(" or ");
@@ -87,7 +87,7 @@ impl Kind {
         }
     }
 
-    fn is_spelt(self, word: &str) -> bool {
+    fn has_spelling(self, word: &str) -> bool {
         let Registration { name, plural, short_names, .. } = self.registration();
         word.eq_ignore_ascii_case(name) || word == plural || short_names().contains(&word)
     }
@@ -105,7 +105,8 @@ impl Kind {
         (self.registration().decode)(spec)
     }
 
-    /// Also refuses a field that only a newer release knows. The error completes the sentence "the spec …".
+    /// Like `decode`, but also refuses a field that only a newer release knows. The error completes the sentence "the
+    /// spec …".
     pub fn decode_strictly(self, spec: &Value) -> Result<Spec, String> {
         (self.registration().decode_strictly)(spec)
     }

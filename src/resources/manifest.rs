@@ -41,7 +41,8 @@ pub fn without_credentials(identity: &Identity, spec: &Spec) -> Value {
     })
 }
 
-/// The pattern names every field, so that a new one does not compile until someone has decided whether to hide it.
+/// Hides a webhook's credentials. The destructuring pattern names every field, so that a new field does not compile
+/// until someone has decided whether to hide it.
 fn hide_in_webhook(spec: &mut WebhookSubscriptionSpec) {
     let WebhookSubscriptionSpec {
         url,
@@ -58,11 +59,11 @@ fn hide_in_webhook(spec: &mut WebhookSubscriptionSpec) {
         circuit_breaker: _,
         common: _,
     } = spec;
-    let is_bare = |url: &url::Url| {
+    let is_only_host_and_port = |url: &url::Url| {
         url[url::Position::BeforeUsername..].trim_end_matches('/')
             == &url[url::Position::BeforeHost..url::Position::AfterPort]
     };
-    if url.take_if(|url| !url.parse().is_ok_and(|url| is_bare(&url))).is_some() {
+    if url.take_if(|url| !url.parse().is_ok_and(|url| is_only_host_and_port(&url))).is_some() {
         *url_secret_ref = Some(SecretRef::new(HIDDEN, "url"));
     }
     for header in headers {

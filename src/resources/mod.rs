@@ -1,4 +1,5 @@
-//! The custom resources. Their doc comments are what `kubectl explain` prints; notes on the Rust go in `//` comments.
+//! The custom resources. `kubectl explain` prints the doc comments of the types that derive `JsonSchema`, so notes for
+//! developers on those types go in `//` comments.
 
 mod common;
 mod crd;
@@ -52,7 +53,7 @@ impl fmt::Display for Identity {
 }
 
 impl Identity {
-    /// Whom the subscription's use of shared resources is charged to.
+    /// The tenant that is charged for the subscription's use of shared resources.
     pub fn tenant(&self) -> crate::share::Tenant {
         crate::share::Tenant::new(&self.namespace, self)
     }
@@ -63,6 +64,7 @@ impl Identity {
     }
 }
 
+/// Trims `text`, and checks that it is a valid name for a Kubernetes namespace.
 pub fn namespace_name(text: &str) -> Result<String, &'static str> {
     let name = text.trim();
     let is_label =

@@ -3,7 +3,7 @@
 /// The reason of the `Ready` condition. `docs/operations.md` says what to do about each.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reason {
-    /// The only one for which the condition is True.
+    /// The spec is in force. This is the only reason with which the condition is True.
     Synced,
     InvalidSpec,
     InvalidFilter,

@@ -98,7 +98,7 @@ pub fn canonical_channel(channel: &str) -> String {
 }
 
 impl SlackRouteSpec {
-    /// Where an event goes that matches no route.
+    /// The lane for the events that match no route, or `None` if they are not posted.
     pub fn fallback(&self) -> Option<String> {
         match self.webhook_url_secret_ref {
             Some(_) => Some(INCOMING_WEBHOOK.to_owned()),

@@ -6,11 +6,15 @@
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-/// The error completes a sentence such as "the spec …". It names fields, and quotes a value only as serde does.
+/// Decodes `json`, and fails if it has a field that `T` does not know. Such fields are found by serializing the decoded
+/// value again and comparing the result with `json`.
+///
+/// The error completes a sentence such as "the spec …". It names fields, and quotes a value only where serde's own
+/// message does.
 pub fn decode_strictly<T: Serialize + DeserializeOwned>(json: &Value) -> Result<T, String> {
     let decoded: T = serde_path_to_error::deserialize(json).map_err(|error| format!("cannot be read: {error}"))?;
-    let mut skipped = Vec::new();
-    find_missing(json, &json!(decoded), "", &mut skipped);
+    let mut missing_pointers = Vec::new();
+    find_missing(json, &json!(decoded), "", &mut missing_pointers);
     // A known field can also be missing after the round trip, since it is not serialized while it has its default. To
     // tell the two apart, set the field to a value that no known field accepts: if that decodes, it is unknown.
     let is_unknown = |pointer: &&String| {
@@ -18,7 +22,7 @@ pub fn decode_strictly<T: Serialize + DeserializeOwned>(json: &Value) -> Result<
         changed.pointer_mut(pointer).into_iter().for_each(|value| *value = json!([[[0.5]]]));
         T::deserialize(&changed).is_ok()
     };
-    match skipped.iter().find(is_unknown) {
+    match missing_pointers.iter().find(is_unknown) {
         Some(pointer) => {
             Err(format!("has the field {}, which this release does not know", pointer[1..].replace('/', ".")))
         }
@@ -26,22 +30,23 @@ pub fn decode_strictly<T: Serialize + DeserializeOwned>(json: &Value) -> Result<
     }
 }
 
-/// Adds the JSON pointer of each field that `given` has and `kept` lacks.
-fn find_missing(given: &Value, kept: &Value, pointer: &str, missing: &mut Vec<String>) {
-    match (given, kept) {
-        (Value::Object(given), Value::Object(kept)) => {
-            for (name, value) in given.iter().filter(|(name, value)| !value.is_null() && kept.get(*name) != Some(value))
+/// Adds the JSON pointer of each field that `original` has and `round_tripped` lacks.
+fn find_missing(original: &Value, round_tripped: &Value, pointer: &str, missing: &mut Vec<String>) {
+    match (original, round_tripped) {
+        (Value::Object(original), Value::Object(round_tripped)) => {
+            for (name, value) in
+                original.iter().filter(|(name, value)| !value.is_null() && round_tripped.get(*name) != Some(value))
             {
                 let pointer = format!("{pointer}/{}", name.replace('~', "~0").replace('/', "~1"));
-                match kept.get(name) {
-                    Some(kept) => find_missing(value, kept, &pointer, missing),
+                match round_tripped.get(name) {
+                    Some(round_tripped) => find_missing(value, round_tripped, &pointer, missing),
                     None => missing.push(pointer),
                 }
             }
         }
-        (Value::Array(given), Value::Array(kept)) => {
-            for (place, (value, kept)) in given.iter().zip(kept).enumerate() {
-                find_missing(value, kept, &format!("{pointer}/{place}"), missing);
+        (Value::Array(original), Value::Array(round_tripped)) => {
+            for (place, (value, round_tripped)) in original.iter().zip(round_tripped).enumerate() {
+                find_missing(value, round_tripped, &format!("{pointer}/{place}"), missing);
             }
         }
         _ => {}

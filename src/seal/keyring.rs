@@ -14,8 +14,9 @@ use secrecy::{ExposeSecret, SecretBox, zeroize::Zeroizing};
 use super::Settings;
 use crate::resources::{Identity, decode_strictly};
 
-const FORMAT: u8 = 1;
+const FORMAT_VERSION: u8 = 1;
 
+/// A key could not be parsed. The number is its position in the list, counted from 1.
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("sealing key {0} is not 32 bytes in base64; make one with `openssl rand -base64 32`")]
 pub struct KeyError(usize);
@@ -78,11 +79,13 @@ impl Keyring {
         let (nonce, owner): ([u8; 24], _) = (rand::random(), identity.to_string());
         let cipher = self.ciphers().next().expect("a keyring has a key");
         let sealed = cipher.encrypt(&nonce.into(), Payload { msg: &plain, aad: owner.as_bytes() });
-        [&[FORMAT][..], &nonce, &sealed.expect("settings are far below the cipher's limit")].concat()
+        [&[FORMAT_VERSION][..], &nonce, &sealed.expect("settings are far below the cipher's limit")].concat()
     }
 
+    /// Decrypts the settings with the first key that fits. Settings with an unknown format or field are refused as
+    /// `TooNew`, because ignoring a field could change how events are sent.
     pub fn unseal(&self, identity: &Identity, sealed: &[u8]) -> Result<Unsealed, UnsealError> {
-        let rest = sealed.strip_prefix(&[FORMAT]).ok_or(UnsealError::TooNew)?;
+        let rest = sealed.strip_prefix(&[FORMAT_VERSION]).ok_or(UnsealError::TooNew)?;
         let (nonce, msg) = rest.split_first_chunk::<24>().ok_or(UnsealError::WrongKey)?;
         let owner = identity.to_string();
         let open = |(index, cipher): (usize, XChaCha20Poly1305)| {

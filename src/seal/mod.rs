@@ -12,7 +12,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 pub use self::keyring::{Keyring, UnsealError};
 use crate::resources::{Problem, Reason, SecretRef, Spec};
 
-/// The most retired signing secrets that are kept. Each one adds a signature to every request.
+/// The maximum number of retired signing secrets that are kept. Each one adds a signature to every request.
 const MAX_RETIRED: usize = 3;
 
 /// Everything that a dispatcher needs in order to send: a spec, and what the operator looked up for it.
@@ -42,11 +42,14 @@ impl Settings {
 pub struct LocalService {
     /// The host as the URL spells it.
     pub host: String,
+    /// The fully qualified DNS name, such as `billing.shop.svc.cluster.local`.
     pub full_name: String,
     /// This is empty for a headless Service, whose pods are found by DNS.
     pub cluster_ips: Vec<std::net::IpAddr>,
 }
 
+/// The secrets that sign requests. A replaced secret still signs for a grace period, so that the receiver has time to
+/// switch to the new one.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct SigningSecrets {
     pub current: Option<SecretValue>,
@@ -57,6 +60,8 @@ pub struct SigningSecrets {
 }
 
 impl SigningSecrets {
+    /// Makes `secret` the current secret, and retires the one that it replaces. It also drops the retired secrets whose
+    /// `grace` period has ended.
     pub fn advance(&mut self, secret: Option<SecretValue>, grace: Duration, now: Timestamp) {
         if self.current != secret {
             let replaced = std::mem::replace(&mut self.current, secret);

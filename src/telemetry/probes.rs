@@ -19,7 +19,8 @@ use crate::{
     server::{self, Listener},
 };
 
-/// Nobody is authorised here, so a quarter of these can be open.
+/// The listener lets unauthenticated clients use only a quarter of its connections. No client authenticates on this
+/// port, so the effective limit is a quarter of this number.
 const MAX_CONNECTIONS: usize = 256;
 
 /// Whether the process can do its work, and if not, why.

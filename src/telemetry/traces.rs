@@ -17,7 +17,8 @@ use opentelemetry_sdk::{
 
 use crate::{event::Event, resources::Identity};
 
-const FIELDS: [&str; 2] = ["traceparent", "tracestate"];
+/// The W3C Trace Context fields. They have the same names as CloudEvents extensions and as HTTP headers.
+const TRACE_CONTEXT_FIELDS: [&str; 2] = ["traceparent", "tracestate"];
 
 /// Exports spans by OTLP over HTTP when the standard `OTEL_EXPORTER_OTLP_*` environment variables name a collector.
 pub struct Traces(Option<(SdkTracerProvider, SdkTracer)>);
@@ -38,6 +39,7 @@ impl Traces {
         Ok(Self(Some((provider, tracer))))
     }
 
+    /// Exports the remaining spans and shuts the exporter down. Call it once, before the process exits.
     pub fn flush(&self) {
         if let Some(Err(error)) = self.0.as_ref().map(|(provider, _)| provider.shutdown()) {
             tracing::warn!(%error, "could not export the last spans");
@@ -47,12 +49,14 @@ impl Traces {
     /// Starts the span of one attempt, and returns it with the headers that propagate it. With no collector configured,
     /// the headers pass on the event's own trace context.
     pub fn attempt(&self, subscription: &Identity, event: &Event, number: i32) -> (Span, HeaderMap) {
-        if self.0.is_none() && event.extension(FIELDS[0]).is_none() {
+        if self.0.is_none() && event.extension(TRACE_CONTEXT_FIELDS[0]).is_none() {
             return (Span(None), HeaderMap::new());
         }
         let propagator = TraceContextPropagator::new();
-        let carrier: HashMap<String, String> =
-            FIELDS.iter().filter_map(|field| Some(((*field).to_owned(), event.extension(field)?.to_owned()))).collect();
+        let carrier: HashMap<String, String> = TRACE_CONTEXT_FIELDS
+            .iter()
+            .filter_map(|field| Some(((*field).to_owned(), event.extension(field)?.to_owned())))
+            .collect();
         let mut context = propagator.extract_with_context(&Context::new(), &carrier);
         if let Some((_, tracer)) = &self.0 {
             let span = tracer.span_builder("deliver").with_kind(SpanKind::Client).with_attributes([
@@ -72,7 +76,7 @@ impl Traces {
                 carrier.remove(field).filter(|value| !value.is_empty())?.try_into().ok()?,
             ))
         };
-        (Span(Some(context)), FIELDS.into_iter().filter_map(header).collect())
+        (Span(Some(context)), TRACE_CONTEXT_FIELDS.into_iter().filter_map(header).collect())
     }
 }
 
@@ -80,6 +84,7 @@ impl Traces {
 pub struct Span(Option<Context>);
 
 impl Span {
+    /// Ends the span with the reply's HTTP status, if there was a reply. An empty `error` means success.
     pub fn end(self, status: Option<u16>, error: &str) {
         let Some(span) = self.0.as_ref().map(Context::span) else { return };
         span.set_attributes(status.map(|status| KeyValue::new("http.response.status_code", i64::from(status))));

@@ -36,12 +36,14 @@ pub fn update(stats: &SubscriptionStats, current: &Status, now: Timestamp) -> Op
     })
 }
 
+/// Classifies how `update` differs from `current`, which decides how urgently it is written.
 pub fn change(update: &Status, current: &Status) -> Change {
     let (Some(next), Some(before)) = (&update.delivery, &current.delivery) else { return Change::FirstState };
-    let is_same_but_for_failure = *before == Delivery { last_failure: before.last_failure.clone(), ..next.clone() };
+    let differs_only_in_last_failure =
+        *before == Delivery { last_failure: before.last_failure.clone(), ..next.clone() };
     if next.state != before.state {
         Change::State
-    } else if is_same_but_for_failure && update.condition(DELIVERING) == current.condition(DELIVERING) {
+    } else if differs_only_in_last_failure && update.condition(DELIVERING) == current.condition(DELIVERING) {
         Change::RepeatedFailure
     } else {
         Change::Counts
@@ -57,7 +59,7 @@ mod tests {
     };
 
     #[test]
-    fn the_gravest_fact_decides_the_state() {
+    fn the_most_severe_condition_decides_the_state() {
         let mut stats = SubscriptionStats::default();
         type Step = fn(&mut SubscriptionStats);
         let steps: [(State, Step); 7] = [

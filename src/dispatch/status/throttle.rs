@@ -9,52 +9,62 @@ use std::{
 pub const TICK: Duration = Duration::from_millis(250);
 const WRITES_PER_TICK: usize = 20;
 /// How many of a tick's writes may be for statuses whose state has not changed.
-const COUNTS_PER_TICK: usize = 3;
-/// How many of the `COUNTS_PER_TICK` writes may be for a status whose only change is that the same failure recurred.
-const REPEATS_PER_TICK: usize = 1;
+const COUNT_WRITES_PER_TICK: usize = 3;
+/// How many of the `COUNT_WRITES_PER_TICK` writes may be for a status whose only change is that the same failure
+/// recurred.
+const REPEAT_WRITES_PER_TICK: usize = 1;
 /// The shortest time between two writes to a resource whose state stays the same.
 const COUNTS_INTERVAL: Duration = Duration::from_secs(2);
 
 /// The kinds of change to a status, with the most urgent first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Change {
+    /// The delivery state has changed.
     State,
+    /// The resource has no delivery state yet.
     FirstState,
+    /// The state is the same, but counts, times or messages have changed.
     Counts,
+    /// Only the last failure has changed, because the same failure has happened again.
     RepeatedFailure,
 }
 
+/// A status that needs to be written.
 pub struct Write<T> {
     pub namespace: String,
     pub change: Change,
     /// When a write of this status was last tried. Failed writes count too, or a few resources that can never be
     /// written would use up every tick's writes.
     pub tried_at: Option<Instant>,
-    pub what: T,
+    /// The caller's data for the write, which is passed through unchanged.
+    pub payload: T,
 }
 
 /// Chooses one tick's writes. Namespaces take turns, so the first write of each goes before the second of any.
 /// Within a namespace the most urgent goes first, and then the one that was tried longest ago.
-pub fn choose<T>(mut wanted: Vec<Write<T>>, now: Instant) -> Vec<Write<T>> {
-    wanted.retain(|it| it.change < Change::Counts || it.tried_at.is_none_or(|at| now - at >= COUNTS_INTERVAL));
-    wanted.sort_by_key(|it| (it.change.min(Change::Counts), it.tried_at));
-    let mut taken: HashMap<String, usize> = HashMap::new();
-    let turn_of = |write: Write<T>| {
-        let earlier = taken.entry(write.namespace.clone()).or_default();
+pub fn choose<T>(mut candidates: Vec<Write<T>>, now: Instant) -> Vec<Write<T>> {
+    candidates.retain(|it| it.change < Change::Counts || it.tried_at.is_none_or(|at| now - at >= COUNTS_INTERVAL));
+    // A repeated failure is sorted as a change of counts, so that it cannot be postponed forever.
+    candidates.sort_by_key(|it| (it.change.min(Change::Counts), it.tried_at));
+    // A write's turn is its position among the writes of its namespace. The sort by turn is stable, so it interleaves
+    // the namespaces and keeps the order of urgency within each turn.
+    let mut writes_by_namespace: HashMap<String, usize> = HashMap::new();
+    let with_turn = |write: Write<T>| {
+        let earlier = writes_by_namespace.entry(write.namespace.clone()).or_default();
         (std::mem::replace(earlier, *earlier + 1), write)
     };
-    let mut turns: Vec<(usize, Write<T>)> = wanted.into_iter().map(turn_of).collect();
+    let mut turns: Vec<(usize, Write<T>)> = candidates.into_iter().map(with_turn).collect();
     turns.sort_by_key(|(turn, _)| *turn);
 
     let (mut counts, mut repeats) = (0, 0);
-    let is_within_rations = |write: &Write<T>| {
+    let is_within_limits = |write: &Write<T>| {
         let (is_count, is_repeat) = (write.change >= Change::Counts, write.change == Change::RepeatedFailure);
-        let fits = (!is_count || counts < COUNTS_PER_TICK) && (!is_repeat || repeats < REPEATS_PER_TICK);
+        let fits = (!is_count || counts < COUNT_WRITES_PER_TICK) && (!is_repeat || repeats < REPEAT_WRITES_PER_TICK);
         counts += usize::from(fits && is_count);
         repeats += usize::from(fits && is_repeat);
         fits
     };
-    turns.into_iter().map(|(_, write)| write).filter(is_within_rations).take(WRITES_PER_TICK).collect()
+    turns.into_iter().map(|(_, write)| write).filter(is_within_limits).take(WRITES_PER_TICK).collect()
 }
 
 #[cfg(test)]
@@ -65,13 +75,14 @@ mod tests {
     fn ticks(change: &[Change], count: u32) -> Vec<Vec<usize>> {
         let (start, mut tried) = (Instant::now(), vec![None; change.len()]);
         let tick = |number| {
-            let wanted = (0..change.len()).map(|what| Write {
+            let candidates = (0..change.len()).map(|payload| Write {
                 namespace: String::new(),
-                change: change[what],
-                tried_at: tried[what],
-                what,
+                change: change[payload],
+                tried_at: tried[payload],
+                payload,
             });
-            let chosen: Vec<_> = choose(wanted.collect(), start + TICK * number).iter().map(|it| it.what).collect();
+            let chosen: Vec<_> =
+                choose(candidates.collect(), start + TICK * number).iter().map(|it| it.payload).collect();
             chosen.iter().for_each(|place| tried[*place] = Some(start + TICK * number));
             chosen
         };
@@ -88,9 +99,9 @@ mod tests {
     fn a_namespace_with_many_changes_does_not_keep_another_from_its_write() {
         for busy in [State, Counts] {
             let write =
-                |namespace: &str, change| Write { namespace: namespace.into(), change, tried_at: None, what: () };
-            let wanted = (0..1000).map(|_| write("busy", busy)).chain([write("shop", Counts)]);
-            assert_eq!(choose(wanted.collect(), Instant::now())[1].namespace, "shop");
+                |namespace: &str, change| Write { namespace: namespace.into(), change, tried_at: None, payload: () };
+            let candidates = (0..1000).map(|_| write("busy", busy)).chain([write("shop", Counts)]);
+            assert_eq!(choose(candidates.collect(), Instant::now())[1].namespace, "shop");
         }
     }
 

@@ -24,16 +24,16 @@ use crate::{
 
 /// The field manager for server-side apply. All replicas use the same name, so that each replaces what another wrote.
 const MANAGER: &str = "outboxd-dispatcher";
-/// After reading the statistics, the writer waits this many times as long as the read took, up to `LONGEST_REST`. That
-/// limits the load when reads become slow, as they do while an open transaction keeps dead rows in the queue.
-const REST_PER_READ: u32 = 30;
-const LONGEST_REST: Duration = Duration::from_secs(3);
+/// After reading the statistics, the writer waits this many times as long as the read took, up to `MAX_READ_PAUSE`.
+/// That limits the load when reads become slow, as they do while an open transaction keeps dead rows in the queue.
+const READ_PAUSE_FACTOR: u32 = 30;
+const MAX_READ_PAUSE: Duration = Duration::from_secs(3);
 /// How often the statistics of subscriptions with pending deliveries are read even though no change was signalled. They
 /// can change without any write, when a delivery's `deliver_after` passes.
 const BACKLOG_INTERVAL: Duration = Duration::from_secs(30);
 
 /// A resource as the API server last showed it.
-struct Seen {
+struct ObservedResource {
     uid: String,
     version: String,
     status: Status,
@@ -42,14 +42,17 @@ struct Seen {
 struct Reporter {
     dispatcher: Arc<Dispatcher>,
     events: Events,
-    seen: HashMap<Identity, Seen>,
-    /// The id of each subscription that has been read, and when a write of its status was last tried.
-    known: HashMap<Identity, (i64, Option<Instant>)>,
+    observed: HashMap<Identity, ObservedResource>,
+    /// For each subscription whose statistics have been read: its id in the database, and when a write of its status
+    /// was last tried.
+    tracked: HashMap<Identity, (i64, Option<Instant>)>,
     /// The resources whose status may differ from their latest `SubscriptionStats`.
-    unsettled: HashSet<Identity>,
+    maybe_outdated: HashSet<Identity>,
     retrier: Retrier,
 }
 
+/// Watches the resources forever. On each tick it reads the statistics that may have changed, and writes the statuses
+/// that the throttle allows.
 pub async fn run(dispatcher: Arc<Dispatcher>) {
     let cluster = &dispatcher.config.cluster;
     let scopes =
@@ -60,22 +63,23 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
     let mut reporter = Reporter {
         events: Events::start(cluster, MANAGER, &dispatcher.config.name),
         dispatcher: dispatcher.clone(),
-        seen: HashMap::new(),
-        known: HashMap::new(),
-        unsettled: HashSet::new(),
+        observed: HashMap::new(),
+        tracked: HashMap::new(),
+        maybe_outdated: HashSet::new(),
         retrier: Retrier::new("write a status"),
     };
-    let (mut next_tick, [mut next_read, mut backlogs_read]) = (tokio::time::Instant::now(), [Instant::now(); 2]);
+    let (mut next_tick, [mut next_read, mut backlogs_read_at]) = (tokio::time::Instant::now(), [Instant::now(); 2]);
     loop {
         match tokio::time::timeout_at(next_tick, watch.next()).await {
             Ok(Some((kind, watcher::Event::Apply(object) | watcher::Event::InitApply(object)))) => {
-                reporter.see(kind, &object)
+                reporter.observe(kind, &object)
             }
             Ok(Some((kind, watcher::Event::Delete(object)))) => reporter.forget(&cluster::identity_of(kind, &object)),
             Ok(_) => {}
+            // The timeout has elapsed, so the next tick is due.
             Err(_) => {
-                if backlogs_read.elapsed() > BACKLOG_INTERVAL {
-                    backlogs_read = Instant::now();
+                if backlogs_read_at.elapsed() > BACKLOG_INTERVAL {
+                    backlogs_read_at = Instant::now();
                     reporter.mark_backlogs_stale();
                 }
                 let started = Instant::now();
@@ -83,7 +87,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
                     if let Err(error) = reporter.read_stats().await {
                         reporter.retrier.warn(error);
                     }
-                    next_read = Instant::now() + (started.elapsed() * REST_PER_READ).min(LONGEST_REST);
+                    next_read = Instant::now() + (started.elapsed() * READ_PAUSE_FACTOR).min(MAX_READ_PAUSE);
                 }
                 reporter.write_statuses().await;
                 next_tick = tokio::time::Instant::now() + TICK;
@@ -93,25 +97,28 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
 }
 
 impl Reporter {
-    fn see(&mut self, kind: Kind, object: &DynamicObject) {
+    /// Records the latest version of a resource, which comes from the watch or from the reply to a write.
+    fn observe(&mut self, kind: Kind, object: &DynamicObject) {
         let identity = cluster::identity_of(kind, object);
         let (uid, version) = (object.uid().unwrap_or_default(), object.resource_version().unwrap_or_default());
-        if self.known.contains_key(&identity) {
-            self.unsettled.insert(identity.clone());
+        if self.tracked.contains_key(&identity) {
+            self.maybe_outdated.insert(identity.clone());
         }
         let status = cluster::status_of(object);
         self.dispatcher.config.not_ready.see(&identity, &status);
-        self.seen.insert(identity, Seen { uid, version, status });
+        self.observed.insert(identity, ObservedResource { uid, version, status });
     }
 
     fn forget(&mut self, identity: &Identity) {
         self.dispatcher.config.not_ready.forget(identity);
-        self.seen.remove(identity);
+        self.observed.remove(identity);
     }
 
+    /// Marks the subscriptions with pending deliveries to be read again, and stops tracking those that are no longer
+    /// leased.
     fn mark_backlogs_stale(&mut self) {
         let leases = &self.dispatcher.leases;
-        self.known.retain(|_, (id, _)| leases.get(*id).is_some());
+        self.tracked.retain(|_, (id, _)| leases.get(*id).is_some());
         for leased in leases.subscriptions() {
             if leased.stats.borrow().as_ref().is_some_and(|stats| stats.pending > 0) {
                 leases.mark_stale(leased.lease.subscription);
@@ -119,6 +126,7 @@ impl Reporter {
         }
     }
 
+    /// Reads the statistics of the subscriptions that are marked as stale. If the read fails, they are marked again.
     async fn read_stats(&mut self) -> store::Result<()> {
         let Dispatcher { leases, config, .. } = &*self.dispatcher;
         let stale = leases.take_stale();
@@ -129,8 +137,8 @@ impl Reporter {
         for stats in subscription_stats.inspect_err(|_| stale.iter().for_each(|id| leases.mark_stale(*id)))? {
             let Some(leased) = leases.get(stats.id) else { continue };
             let identity = &leased.lease.identity;
-            self.known.entry(identity.clone()).or_default().0 = stats.id;
-            self.unsettled.insert(identity.clone());
+            self.tracked.entry(identity.clone()).or_default().0 = stats.id;
+            self.maybe_outdated.insert(identity.clone());
             leased.stats.send_replace(Some(Arc::new(stats)));
         }
         Ok(())
@@ -138,51 +146,53 @@ impl Reporter {
 
     /// Returns the status to write, or None if it is up to date or this replica must not write it now.
     fn update_for(&self, identity: &Identity, now: Timestamp) -> Option<Status> {
-        let stats = self.dispatcher.leases.get(self.known.get(identity)?.0)?.stats.borrow().clone()?;
+        let stats = self.dispatcher.leases.get(self.tracked.get(identity)?.0)?.stats.borrow().clone()?;
         // Wait for the operator to write its part of the status first. An earlier write from here would only make the
         // operator's write fail with a conflict.
-        let seen = self
-            .seen
+        let observed = self
+            .observed
             .get(identity)
-            .filter(|seen| seen.uid == stats.uid && seen.status.observed_generation.is_some())?;
-        fields::update(&stats, &seen.status, now)
+            .filter(|observed| observed.uid == stats.uid && observed.status.observed_generation.is_some())?;
+        fields::update(&stats, &observed.status, now)
     }
 
+    /// Writes one tick's share of the outdated statuses. The others stay in `maybe_outdated` for a later tick.
     async fn write_statuses(&mut self) {
         if !self.dispatcher.leases.is_valid(Instant::now()) {
             return;
         }
-        let (now, mut wanted) = (Timestamp::now(), Vec::new());
-        for identity in std::mem::take(&mut self.unsettled) {
+        let (now, mut candidates) = (Timestamp::now(), Vec::new());
+        for identity in std::mem::take(&mut self.maybe_outdated) {
             let Some(update) = self.update_for(&identity, now) else { continue };
-            let (change, tried_at) = (fields::change(&update, &self.seen[&identity].status), self.known[&identity].1);
-            wanted.push(Write {
+            let (change, tried_at) =
+                (fields::change(&update, &self.observed[&identity].status), self.tracked[&identity].1);
+            candidates.push(Write {
                 namespace: identity.namespace.clone(),
                 change,
                 tried_at,
-                what: (identity.clone(), update),
+                payload: (identity.clone(), update),
             });
-            self.unsettled.insert(identity);
+            self.maybe_outdated.insert(identity);
         }
-        let (due, cluster) = (throttle::choose(wanted, Instant::now()), &self.dispatcher.config.cluster);
-        let writes = due.iter().map(|Write { what: (identity, update), .. }| {
-            cluster.apply_status(MANAGER, identity, &self.seen[identity].version, update)
+        let (due, cluster) = (throttle::choose(candidates, Instant::now()), &self.dispatcher.config.cluster);
+        let writes = due.iter().map(|Write { payload: (identity, update), .. }| {
+            cluster.apply_status(MANAGER, identity, &self.observed[identity].version, update)
         });
         let results = futures::future::join_all(writes).await;
-        for (written, Write { change, what: (identity, update), .. }) in results.into_iter().zip(due) {
-            self.known.entry(identity.clone()).and_modify(|(_, tried_at)| *tried_at = Some(Instant::now()));
+        for (written, Write { change, payload: (identity, update), .. }) in results.into_iter().zip(due) {
+            self.tracked.entry(identity.clone()).and_modify(|(_, tried_at)| *tried_at = Some(Instant::now()));
             match written {
                 Ok(object) => {
                     let is_worth_reporting =
                         |reason: &str| change == Change::State || (change == Change::FirstState && reason != "Idle");
                     if let Some(condition) = update.condition(DELIVERING).filter(|it| is_worth_reporting(&it.reason)) {
                         tracing::info!(subscription = %identity, state = condition.reason, detail = condition.message, "the state changed");
-                        self.events.condition_changed(&identity, &self.seen[&identity].uid, condition);
+                        self.events.condition_changed(&identity, &self.observed[&identity].uid, condition);
                     }
-                    self.see(identity.kind, &object);
+                    self.observe(identity.kind, &object);
                 }
                 // The resource has changed (409) or is gone (404), and the watch is about to report that.
-                Err(error) if error.code() == Some(409) => _ = self.unsettled.remove(&identity),
+                Err(error) if error.code() == Some(409) => _ = self.maybe_outdated.remove(&identity),
                 Err(error) if error.code() == Some(404) => self.forget(&identity),
                 Err(error) => self.retrier.warn(error),
             }
