@@ -111,7 +111,7 @@ metadata:
 rules:
   - apiGroups: [outboxd.dev]
     resources: [events]
-    verbs: [create, list, watch]
+    verbs: [create, list, watch, delete]
   - apiGroups: [outboxd.dev]
     resources: [deliveries]
     verbs: [get, list, update, delete]
@@ -217,7 +217,7 @@ metadata:
 rules:
   - apiGroups: [outboxd.dev]
     resources: [events]
-    verbs: [create, list, watch]
+    verbs: [create, list, watch, delete]
   - apiGroups: [outboxd.dev]
     resources: [deliveries]
     verbs: [get, list, update, delete]

@@ -3,6 +3,7 @@
 //! `docs/architecture.md` lists these modules in layers. Each imports only from those before it.
 
 mod api;
+mod check;
 mod cli;
 mod cluster;
 mod declare;

@@ -1,40 +1,24 @@
-//! Handles the requests that act on deliveries or on a subscription: requeue, resume, test and purge.
+//! Handles the requests that act on a subscription or on many of its deliveries: requeue, resume, test and purge.
 
 use axum::{Json, extract::State, http::StatusCode};
+use jiff::Timestamp;
 
 use super::{
     Shared,
     auth::access::{Allowed, DeleteDeliveries, UpdateDeliveries},
-    extract::{Input, Params, Segments},
-    lookup::{DeliveryPath, SubscriptionPath, find_delivery, find_subscriptions, selection_of},
-    model::{DeliveryStatus, MAX_REQUEUE_IDS, PurgeQuery, Purged, RequeueRequest, Requeued, Resumed, TestQueued},
+    extract::{Input, Params, Segments, bound_or},
+    lookup::{SubscriptionPath, find_subscriptions, search_in, selection_of, warn_if_not_sending},
+    model::{
+        DeliveryStatus, MAX_REQUEUE_IDS, PurgeQuery, Purged, RequeueRequest, Requeued, ResumeQuery, Resumed, TestQueued,
+    },
     problem::{Problem, Result},
 };
+use crate::store::{Connection, scope::ScopedSubscription};
 
 /// Runs `work` in a task of its own. A handler is dropped when its client hangs up, which would leave work that commits
 /// in several batches half done.
 pub async fn run_detached<T: Send + 'static>(work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
     tokio::spawn(work).await.map_err(|_| Problem::unavailable("the request was not completed; try again"))?
-}
-
-/// Requeue a delivery
-///
-/// Turns a failed delivery into a pending one, due now, with fresh attempts. Any other is a 409. Needs `update deliveries`.
-#[utoipa::path(post, path = "/v1/namespaces/{namespace}/deliveries/{id}/requeue", responses((status = 200, description = "Requeued", body = Requeued)))]
-pub async fn requeue_one(
-    State(api): Shared,
-    allowed: Allowed<UpdateDeliveries>,
-    Segments(DeliveryPath { id }): Segments<DeliveryPath>,
-) -> Result<Json<Requeued>> {
-    let mut connection = allowed.database(&api).connect().await?;
-    let delivery = find_delivery(&mut connection, allowed.namespace(), id).await?;
-    match connection.requeue(&[delivery.subscription_id], &[id]).await? {
-        0 => Err(Problem::conflict(format!(
-            "delivery {id} is {}, and only a failed one can be requeued; replay sends a delivered one again",
-            delivery.status.as_str()
-        ))),
-        requeued => Ok(Json(Requeued { requeued })),
-    }
 }
 
 /// Requeue deliveries
@@ -46,45 +30,91 @@ pub async fn requeue_many(
     allowed: Allowed<UpdateDeliveries>,
     Input(request): Input<RequeueRequest>,
 ) -> Result<Json<Requeued>> {
-    let (mut connection, namespace) = (allowed.database(&api).connect().await?, Some(allowed.namespace()));
-    let requeued = match (request.ids, request.subscription) {
+    let mut connection = allowed.database(&api).connect().await?;
+    let (bound, targets) = requeue_targets(&mut connection, allowed.namespace(), &request).await?;
+    run_detached(async move {
+        let mut answer = Requeued { bound: request.dry_run.then_some(bound), ..Requeued::default() };
+        for (subscription, ids) in targets {
+            let count = match (ids, request.dry_run) {
+                (Some(ids), true) => ids.len() as i64,
+                (Some(ids), false) => connection.requeue(subscription.id, &ids).await?,
+                (None, true) => connection.count_by(subscription.id, &[DeliveryStatus::Failed], bound).await?,
+                (None, false) => connection.requeue_failed(subscription.id, bound).await?,
+            };
+            if count > 0 && !request.dry_run {
+                api.audit(
+                    &allowed.user_name,
+                    &subscription,
+                    "Requeued",
+                    &format!("requeued failed deliveries: {count}"),
+                );
+            }
+            answer.requeued += count;
+            answer.warnings.extend(warn_if_not_sending(&mut connection, &subscription).await?.filter(|_| count > 0));
+        }
+        Ok(Json(answer))
+    })
+    .await
+}
+
+/// A subscription with the ids of its deliveries to requeue, or with None for all that have failed.
+type RequeueTarget = (ScopedSubscription, Option<Vec<i64>>);
+
+/// Returns the request's bound, and what it names.
+async fn requeue_targets(
+    connection: &mut Connection,
+    namespace: &str,
+    request: &RequeueRequest,
+) -> Result<(Timestamp, Vec<RequeueTarget>)> {
+    match (&request.ids, &request.subscription) {
         (Some(ids), None) if ids.len() > MAX_REQUEUE_IDS => {
-            return Err(Problem::bad_request(format!("give at most {MAX_REQUEUE_IDS} ids at a time")));
+            Err(Problem::bad_request(format!("give at most {MAX_REQUEUE_IDS} ids at a time")))
         }
         (Some(ids), None) => {
-            let subscriptions: Vec<i64> =
-                connection.scope(namespace, None).await?.iter().map(|subscription| subscription.id).collect();
-            connection.requeue(&subscriptions, &ids).await?
+            let (all, bound) =
+                (connection.scope(Some(namespace), None).await?, bound_or(request.bound, connection.now().await?)?);
+            let failed = connection.failed_of(&search_in(&all).subscriptions, ids, bound).await?;
+            let targets = failed.chunk_by(|a, b| a.0 == b.0).filter_map(|rows| {
+                let subscription = all.iter().find(|subscription| subscription.id == rows[0].0)?;
+                Some((subscription.clone(), Some(rows.iter().map(|(_, id)| *id).collect())))
+            });
+            Ok((bound, targets.collect()))
         }
         (None, Some(reference)) => {
-            let id = find_subscriptions(&mut connection, namespace, &reference).await?[0].id;
-            run_detached(async move { Ok(connection.requeue_failed(id).await?) }).await?
+            let subscription = find_subscriptions(connection, Some(namespace), reference).await?.swap_remove(0);
+            Ok((bound_or(request.bound, connection.bound(subscription.id).await?)?, vec![(subscription, None)]))
         }
-        _ => return Err(Problem::bad_request(r#"give either "ids" or "subscription""#)),
-    };
-    Ok(Json(Requeued { requeued }))
+        _ => Err(Problem::bad_request(r#"give either "ids" or "subscription""#)),
+    }
 }
 
 /// Resume a subscription
 ///
 /// Lifts a suspension by outboxd, and makes the retries due now. Needs `update deliveries`.
-#[utoipa::path(post, path = "/v1/namespaces/{namespace}/{kind}/{name}/resume", responses((status = 200, description = "Resumed", body = Resumed)))]
+#[utoipa::path(post, path = "/v1/namespaces/{namespace}/{kind}/{name}/resume", params(ResumeQuery), responses((status = 200, description = "Resumed", body = Resumed)))]
 pub async fn resume(
     State(api): Shared,
     allowed: Allowed<UpdateDeliveries>,
     Segments(path): Segments<SubscriptionPath>,
+    Params(ResumeQuery { dry_run }): Params<ResumeQuery>,
 ) -> Result<Json<Resumed>> {
     let mut connection = allowed.database(&api).connect().await?;
-    let id = path.find(&mut connection, allowed.namespace()).await?.id;
-    let stats_before = connection.subscription_stats(&[id]).await?.pop().unwrap_or_default();
-    connection.resume(id).await?;
-    Ok(Json(Resumed { resumed: stats_before.suspension.is_some(), suspended_by_spec: stats_before.suspend }))
+    let subscription = path.find(&mut connection, allowed.namespace()).await?;
+    let before = connection.subscription_stats(&[subscription.id]).await?.pop().unwrap_or_default();
+    let (due, scheduled) = if dry_run {
+        Some(connection.count_due_and_scheduled(subscription.id).await?).unzip()
+    } else {
+        connection.resume(subscription.id).await?;
+        api.audit(&allowed.user_name, &subscription, "Resumed", "resumed it, which makes its retries due");
+        (None, None)
+    };
+    Ok(Json(Resumed { resumed: before.suspension.is_some(), suspended_by_spec: before.suspend, due, scheduled }))
 }
 
 /// Send a test
 ///
 /// Queues an event of the type `outboxd.test` for this subscription alone, in each of its channels, whatever its filter.
-/// Needs `update deliveries`.
+/// It goes before the backlog, and is tried once even while the subscription is suspended. Needs `update deliveries`.
 #[utoipa::path(post, path = "/v1/namespaces/{namespace}/{kind}/{name}/test", responses((status = 202, description = "Queued", body = TestQueued)))]
 pub async fn test(
     State(api): Shared,
@@ -95,6 +125,7 @@ pub async fn test(
     let subscription = path.find(&mut connection, allowed.namespace()).await?;
     let lanes = selection_of(&mut connection, &subscription).await?.lanes();
     let (event_id, delivery_ids) = connection.send_test(subscription.id, &lanes).await?;
+    api.audit(&allowed.user_name, &subscription, "Tested", "sent a test event");
     Ok((StatusCode::ACCEPTED, Json(TestQueued { event_id, delivery_ids })))
 }
 
@@ -118,6 +149,19 @@ pub async fn purge(
         None => vec![DeliveryStatus::Pending, DeliveryStatus::Failed],
     };
     let mut connection = allowed.database(&api).connect().await?;
-    let id = path.find(&mut connection, allowed.namespace()).await?.id;
-    run_detached(async move { Ok(Json(Purged { purged: connection.purge(id, &statuses).await? })) }).await
+    let subscription = path.find(&mut connection, allowed.namespace()).await?;
+    let bound = bound_or(query.bound, connection.bound(subscription.id).await?)?;
+    if query.dry_run {
+        return Ok(Json(Purged {
+            purged: connection.count_by(subscription.id, &statuses, bound).await?,
+            bound: Some(bound),
+        }));
+    }
+    run_detached(async move {
+        let purged = connection.purge(subscription.id, &statuses, bound).await?;
+        let which = query.status.map_or("pending and failed", DeliveryStatus::as_str);
+        api.audit(&allowed.user_name, &subscription, "Purged", &format!("purged {which} deliveries: {purged}"));
+        Ok(Json(Purged { purged, bound: None }))
+    })
+    .await
 }

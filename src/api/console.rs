@@ -20,10 +20,10 @@ macro_rules! embed {
 
 const FILES: &[(&str, &str)] = embed! {
     "console.css" "icon.svg"
-    "actions.js" "api.js" "dialog.js" "dom.js" "format.js" "frame.js" "main.js" "mrkdwn.js" "parts.js" "plot.js" "route.js"
-    "session.js" "slack.js" "states.js"
-    "pages/deliveries.js" "pages/delivery.js" "pages/event.js" "pages/events.js" "pages/overview.js" "pages/preview.js"
-    "pages/sign-in.js" "pages/subscription.js" "pages/types.js"
+    "actions.js" "api.js" "dialog.js" "dom.js" "draft.js" "event-text.js" "format.js" "frame.js" "main.js" "mrkdwn.js"
+    "parts.js" "plot.js" "route.js" "session.js" "slack.js" "states.js"
+    "pages/choose-namespace.js" "pages/deliveries.js" "pages/delivery.js" "pages/event.js" "pages/events.js"
+    "pages/overview.js" "pages/preview.js" "pages/sign-in.js" "pages/subscription.js" "pages/types.js"
 };
 
 fn static_response(content_type: &'static str, content: &'static str) -> Response {

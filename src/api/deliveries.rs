@@ -7,13 +7,13 @@ use super::{
     Shared,
     auth::access::{Allowed, GetDeliveries, ListDeliveries},
     events::cloud_event,
-    explain,
     extract::{Params, Segments, page_size, parse_time_or_age},
     lookup::{DeliveryPath, find_delivery, find_subscriptions, search_in},
     model::{DeliveriesQuery, DeliveryDetail, DeliveryPage, DeliveryWithEvent},
-    problem::Result,
+    problem::{Problem, Result},
+    waiting::waiting_for,
 };
-use crate::store::search::Search;
+use crate::{render::format::parse_message_id, store::search::Search};
 
 /// List deliveries
 ///
@@ -24,8 +24,8 @@ pub async fn list_deliveries(
     allowed: Allowed<ListDeliveries>,
     Params(query): Params<DeliveriesQuery>,
 ) -> Result<Json<DeliveryPage>> {
-    let since = parse_time_or_age("since", query.since.as_deref())?;
-    let until = parse_time_or_age("until", query.until.as_deref())?;
+    let since = parse_time_or_age("since", query.since.as_deref(), Timestamp::now())?;
+    let until = parse_time_or_age("until", query.until.as_deref(), Timestamp::now())?;
     let (limit, offset) = (page_size(query.limit), query.offset.unwrap_or_default().into());
     let (sort, order, status) = (query.sort.unwrap_or_default(), query.order.unwrap_or_default(), query.status);
     let mut connection = allowed.database(&api).connect().await?;
@@ -35,18 +35,28 @@ pub async fn list_deliveries(
     };
     // An event id is unique only within its source, so one id can belong to several events.
     let event_numbers = match &query.event_id {
-        Some(id) => Some(connection.numbers_of(id, allowed.scope.as_deref()).await?),
+        Some(id) => Some(connection.numbers_of(id, None, allowed.scope.as_deref()).await?),
+        None => None,
+    };
+    let all = search_in(&subscriptions);
+    let ids = match &query.webhook_id {
+        Some(id) => {
+            let id =
+                parse_message_id(id).ok_or(Problem::bad_request("a webhook-id is msg_ and 32 hexadecimal digits"))?;
+            Some(connection.find_webhook_id(&all.subscriptions, &id).await?.map(|(_, ids)| ids).unwrap_or_default())
+        }
         None => None,
     };
     let search = Search {
         status,
+        ids,
         events: event_numbers,
         type_: query.type_,
         source: query.source,
         subject: query.subject,
         since,
         until,
-        ..search_in(&subscriptions)
+        ..all
     };
 
     // The counts and the rows are read from one snapshot, so that they agree with each other.
@@ -83,11 +93,9 @@ pub async fn get_delivery(
     Segments(path): Segments<DeliveryPath>,
 ) -> Result<Json<DeliveryWithEvent>> {
     let mut connection = allowed.database(&api).connect().await?;
-    let delivery = find_delivery(&mut connection, allowed.namespace(), path.id).await?;
+    let (delivery, _) = find_delivery(&mut connection, allowed.namespace(), path.id).await?;
     let event = connection.events(&[delivery.event_number]).await?.first().map(cloud_event);
-    let (history, waiting_for) = (
-        connection.attempts(&delivery).await?,
-        explain::waiting_for(&mut connection, &delivery, Timestamp::now()).await?,
-    );
+    let (history, waiting_for) =
+        (connection.attempts(&delivery).await?, waiting_for(&mut connection, &delivery, Timestamp::now()).await?);
     Ok(Json(DeliveryWithEvent { detail: DeliveryDetail { delivery, waiting_for, history }, event }))
 }

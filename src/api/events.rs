@@ -56,13 +56,32 @@ impl EventQuery {
         if [&types, &source, &subject].iter().any(|globs| globs.as_ref().is_some_and(|globs| globs.len() > 2048)) {
             return Err(Problem::bad_request("types, source and subject may each be 2,048 bytes long"));
         }
-        let types = types.map(|types| Globs(types.split(',').map(|glob| glob.trim().to_owned()).collect()));
+        let types = types.map(|types| Globs(glob::split(&types)));
         let [sources, subjects] = [source, subject].map(|glob| glob.map(|glob| Globs(vec![glob])));
         for glob in [&types, &sources, &subjects].into_iter().flatten().flat_map(|globs| &globs.0) {
             glob::parse(glob).map_err(Problem::bad_request)?;
         }
         let entry = Entry::new(&Match { types, sources, subjects, ..Match::default() });
         Ok(Self { entry, hides_own_events, tenant: tenant.clone() })
+    }
+
+    async fn ask(&self, events: &[Event]) -> Result<Answers> {
+        let candidates =
+            events.iter().filter(|event| self.entry.quick_mismatch(event, !self.hides_own_events).is_none());
+        let tasks =
+            candidates.filter_map(|event| Some(Task { program: self.entry.program.as_ref()?, event: Some(event) }));
+        Ok(Answers::to(&self.tenant, &tasks.collect::<Vec<_>>()).await?)
+    }
+
+    fn matches(&self, event: &Event, answers: &Answers) -> Result<bool> {
+        Ok(self.entry.mismatch(event, answers, !self.hides_own_events).map_err(Problem::bad_request)?.is_none())
+    }
+
+    /// Returns the events that match the query.
+    pub async fn matching(&self, events: Vec<Event>) -> Result<Vec<Event>> {
+        let answers = self.ask(&events).await?;
+        let judged = events.into_iter().map(|event| Ok(self.matches(&event, &answers)?.then_some(event)));
+        judged.filter_map(Result::transpose).collect()
     }
 
     /// Chooses the entries whose events match the query, and stops once it has `max_events` events or `max_bytes` of
@@ -75,19 +94,14 @@ impl EventQuery {
         max_bytes: usize,
     ) -> Result<Chosen> {
         let events = database.connect().await?.events_without_data(&event_numbers(entries)).await?;
-        let candidates =
-            events.iter().filter(|event| self.entry.quick_mismatch(event, !self.hides_own_events).is_none());
-        let tasks =
-            candidates.filter_map(|event| Some(Task { program: self.entry.program.as_ref()?, event: Some(event) }));
-        let answers = Answers::to(&self.tenant, &tasks.collect::<Vec<_>>()).await?;
-
+        let answers = self.ask(&events).await?;
         let (events, mut chosen) = (by_number(events), Chosen { entries: Vec::new(), bytes: 0, examined: 0 });
         while let Some(entry) =
             entries.get(chosen.examined).filter(|_| chosen.entries.len() < max_events && chosen.bytes < max_bytes)
         {
             chosen.examined += 1;
             let Some(event) = events.get(&entry.event) else { continue };
-            if self.entry.mismatch(event, &answers, !self.hides_own_events).map_err(Problem::bad_request)?.is_none() {
+            if self.matches(event, &answers)? {
                 chosen.bytes += event.size.unsigned_abs() as usize;
                 chosen.entries.push(*entry);
             }

@@ -1,31 +1,34 @@
-//! Explains what became of an event at each subscription of its namespace.
+//! Explains what became of an event at each subscription.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use axum::{Json, extract::State};
 use jiff::Timestamp;
 use serde::Deserialize;
 
 use super::{
-    Shared,
-    auth::access::{Allowed, ListDeliveries, ListEvents},
+    Api, Shared,
+    auth::access::{Allowed, ListDeliveries, ListEvents, Right},
     events::cloud_event,
-    extract::Segments,
-    lookup::search_in,
-    model::{Delivery, DeliveryStatus, ExplainedEvent, Explanation, Fate, Order, Sort},
-    problem::{Problem, Result},
+    extract::{Params, Segments},
+    lookup::{find_events, search_in},
+    model::{Delivery, DeliveryStatus, EventReference, ExplainedEvent, Explanation, Fate, Order, Sort},
+    problem::Result,
+    waiting::waiting_for,
 };
 use crate::{
-    event::Event,
+    event::{Event, TEST_TYPE},
     filter::{Filter, answers::Answers},
-    resources::{Span, State as Health},
+    resources::Span,
     share::Tenant,
-    store::{self, Connection, routing::RouteRow, search::Search},
+    store::{Database, routing::RouteRow, scope::ScopedSubscription, search::Search},
 };
 
 /// The most events that one request explains. Several events have the same id if different sources used it.
 const MAX_EVENTS: usize = 5;
-const MAX_DELIVERIES: i64 = 2000;
+const MAX_DELIVERIES: usize = 2000;
+/// The most other namespaces in which the caller's rights are checked.
+const MAX_OTHER_NAMESPACES: usize = 64;
 
 #[derive(Deserialize)]
 pub struct EventPath {
@@ -34,65 +37,111 @@ pub struct EventPath {
 
 /// Explain an event
 ///
-/// For each subscription of the namespace: when the event was delivered, what it waits for, or what turned it away. Needs
-/// `list events` and `list deliveries`.
-#[utoipa::path(get, path = "/v1/namespaces/{namespace}/events/{event_id}", responses((status = 200, description = "Its fates", body = Explanation)))]
+/// For each subscription of the namespace: when the event was delivered, what it waits for, or what turned it away. It also
+/// shows the deliveries in other namespaces in which the caller may list deliveries. Needs `list events` and `list deliveries`.
+#[utoipa::path(get, path = "/v1/namespaces/{namespace}/explain", params(EventReference), responses((status = 200, description = "Its fates", body = Explanation)))]
 pub async fn explain(
     State(api): Shared,
     allowed: Allowed<ListEvents>,
     _: Allowed<ListDeliveries>,
-    Segments(path): Segments<EventPath>,
+    Params(reference): Params<EventReference>,
 ) -> Result<Json<Explanation>> {
-    let (database, _permit) = (allowed.database(&api), api.shares.readers.take(&allowed.tenant, 1).await);
-    let (mut connection, namespace) = (database.connect().await?, allowed.namespace());
-    let mut numbers = connection.numbers_of(&path.event_id, Some(namespace)).await?;
+    let _permit = api.shares.readers.take(&allowed.tenant, 1).await;
+    let mut connection = allowed.database(&api).connect().await?;
+    let mut numbers = find_events(&mut connection, allowed.namespace(), &reference).await?;
     numbers.truncate(MAX_EVENTS);
-    let subscriptions = connection.scope(Some(namespace), None).await?;
-    let search = Search { events: Some(numbers.clone()), ..search_in(&subscriptions) };
-    let routes: HashMap<i64, RouteRow> =
-        connection.routes(Some(&search.subscriptions)).await?.into_iter().map(|route| (route.id, route)).collect();
-    let mut snapshot = connection.begin_reading().await?;
-    let (deliveries, unrouted) = (
-        snapshot.search(&search, Sort::Id, Order::Asc, MAX_DELIVERIES, 0).await?,
-        snapshot.unrouted_of(&numbers).await?,
-    );
-    snapshot.end().await?;
-
-    // The connection is released before filters run in the sandbox, which can be slow. Later connections are pinned to
-    // its epoch, because the ids read so far are valid only in that epoch.
-    let (events, database) = (connection.events(&numbers).await?, database.in_epoch(connection.epoch()));
+    // No connection is held while rights are checked or filters run, which can be slow. Later connections are pinned to
+    // this one's epoch, because the ids read so far are valid only in that epoch.
+    let (events, database) = (connection.events(&numbers).await?, allowed.database(&api).in_epoch(connection.epoch()));
     drop(connection);
     let mut explained = Vec::new();
     for event in events {
-        let mut connection = database.connect().await?;
-        let (mut fates, mut without_delivery) = (Vec::new(), Vec::new());
-        for subscription in &subscriptions {
-            let (reference, fates_before) = (subscription.identity.reference(), fates.len());
-            for delivery in
-                deliveries.iter().filter(|it| it.event_number == event.number && it.subscription_id == subscription.id)
-            {
-                let explanation =
-                    describe_delivery(delivery, waiting_for(&mut connection, delivery, Timestamp::now()).await?);
-                fates.push(Fate { subscription: reference.clone(), delivery: Some(delivery.clone()), explanation });
-            }
-            without_delivery.extend(
-                routes.get(&subscription.id).filter(|_| fates.len() == fates_before).map(|route| (reference, route)),
-            );
-        }
-        let (json, published_at, is_unrouted) =
-            (cloud_event(&event), event.created_at, unrouted.contains(&event.number));
-        drop(connection);
-        for (subscription, route) in without_delivery {
-            let explanation = explain_missing_delivery(route, &event, is_unrouted, &allowed.tenant).await?;
-            fates.push(Fate { subscription, delivery: None, explanation });
-        }
-        explained.push(ExplainedEvent { event: json, published_at, subscriptions: fates });
-    }
-    if explained.is_empty() {
-        let causes = "its transaction was rolled back or is still open, it went to another namespace, or retention has removed it";
-        return Err(Problem::not_found(format!("{namespace} has no event with the id {:?}: {causes}", path.event_id)));
+        let subscriptions = visible_subscriptions(&api, &allowed, &database, &event).await?;
+        let subscriptions = fates(&event, &subscriptions, &database, &allowed.tenant).await?;
+        explained.push(ExplainedEvent { event: cloud_event(&event), published_at: event.created_at, subscriptions });
     }
     Ok(Json(Explanation { events: explained }))
+}
+
+/// Explain an event, by its id in the path
+///
+/// The same as `…/explain?id=`. Clients change some ids in a path, such as `..`, so prefer that route.
+#[utoipa::path(get, path = "/v1/namespaces/{namespace}/events/{event_id}", responses((status = 200, description = "Its fates", body = Explanation)))]
+pub async fn explain_by_path(
+    api: Shared,
+    may_list_events: Allowed<ListEvents>,
+    may_list_deliveries: Allowed<ListDeliveries>,
+    Segments(path): Segments<EventPath>,
+) -> Result<Json<Explanation>> {
+    explain(api, may_list_events, may_list_deliveries, Params(EventReference { id: path.event_id, source: None })).await
+}
+
+/// Returns the subscriptions of the route's namespace, and then those elsewhere that have a delivery of the event and that
+/// the caller may see.
+async fn visible_subscriptions(
+    api: &Api,
+    allowed: &Allowed<ListEvents>,
+    database: &Database,
+    event: &Event,
+) -> Result<Vec<ScopedSubscription>> {
+    let mut connection = database.connect().await?;
+    let mut subscriptions = connection.scope(Some(allowed.namespace()), None).await?;
+    let recipients = connection.count_deliveries_of(&[event.number]).await?;
+    drop(connection);
+    let others: BTreeSet<&str> =
+        recipients.iter().map(|it| &*it.namespace).filter(|it| *it != allowed.namespace()).collect();
+    let user = allowed.user(api).await?;
+    for namespace in others.into_iter().take(MAX_OTHER_NAMESPACES) {
+        if api.reviews.allows(&user, ListDeliveries::VERB, ListDeliveries::RESOURCE, Some(namespace)).await? {
+            let theirs = database.connect().await?.scope(Some(namespace), None).await?;
+            subscriptions.extend(theirs.into_iter().filter(|it| recipients.iter().any(|to| to.subscription == it.id)));
+        }
+    }
+    Ok(subscriptions)
+}
+
+/// Returns a fate for each delivery, and one for each subscription that has none.
+async fn fates(
+    event: &Event,
+    subscriptions: &[ScopedSubscription],
+    database: &Database,
+    tenant: &Tenant,
+) -> Result<Vec<Fate>> {
+    let search = Search { events: Some(vec![event.number]), ..search_in(subscriptions) };
+    let mut connection = database.connect().await?;
+    let routes: HashMap<i64, RouteRow> =
+        connection.routes(Some(&search.subscriptions)).await?.into_iter().map(|route| (route.id, route)).collect();
+    let mut snapshot = connection.begin_reading().await?;
+    let deliveries = snapshot.search(&search, Sort::Id, Order::Asc, MAX_DELIVERIES as i64, 0).await?;
+    let is_unrouted = !snapshot.unrouted_of(&[event.number]).await?.is_empty();
+    snapshot.end().await?;
+    let is_cut_short = deliveries.len() == MAX_DELIVERIES;
+    let mut described: HashMap<i64, Vec<(Option<Delivery>, String)>> = HashMap::new();
+    for delivery in deliveries {
+        let explanation =
+            describe_delivery(&delivery, waiting_for(&mut connection, &delivery, Timestamp::now()).await?);
+        described.entry(delivery.subscription_id).or_default().push((Some(delivery), explanation));
+    }
+    drop(connection);
+
+    let mut fates = Vec::new();
+    for ScopedSubscription { id, identity, .. } in subscriptions {
+        let Some(route) = routes.get(id) else { continue };
+        let evaluation = Evaluation::of(route, event, tenant).await?;
+        let errors = evaluation.filter.as_ref().filter(|_| evaluation.was_in_force);
+        let errors = errors.map(|filter| filter.errors(event, &evaluation.answers)).unwrap_or_default();
+        let rows = described
+            .remove(id)
+            .unwrap_or_else(|| vec![(None, evaluation.why_no_delivery(route, event, is_unrouted, is_cut_short))]);
+        fates.extend(rows.into_iter().map(|(delivery, explanation)| Fate {
+            namespace: identity.namespace.clone(),
+            subscription: identity.reference(),
+            delivery,
+            explanation,
+            errors: errors.clone(),
+        }));
+    }
+    Ok(fates)
 }
 
 fn describe_delivery(delivery: &Delivery, waiting_for: Option<String>) -> String {
@@ -108,71 +157,60 @@ fn describe_delivery(delivery: &Delivery, waiting_for: Option<String>) -> String
     }
 }
 
-/// Says what keeps a delivery from finishing, as a phrase that follows the words "waiting for". Returns `None` if the
-/// delivery is finished.
-pub async fn waiting_for(
-    connection: &mut Connection,
-    delivery: &Delivery,
-    now: Timestamp,
-) -> store::Result<Option<String>> {
-    match delivery.status {
-        DeliveryStatus::Pending => {}
-        DeliveryStatus::InProgress => return Ok(Some("the endpoint's answer".to_owned())),
-        DeliveryStatus::Delivered | DeliveryStatus::Failed => return Ok(None),
-    }
-    let mut stats = connection.subscription_stats(&[delivery.subscription_id]).await?.pop().unwrap_or_default();
-    // Only the delivery's own lane matters. Another Slack channel's pause or open circuit does not delay it.
-    stats.lanes.0.retain(|lane, _| lane == delivery.channel.as_deref().unwrap_or_default());
-    let paused_until = stats.lanes.0.values().find_map(|lane| lane.paused_until).filter(|until| *until > now);
-    let (due, ahead) = (delivery.next_attempt_at.filter(|due| *due > now), connection.ahead_in_line(delivery).await?);
-    let why = crate::health::diagnose(&stats, now);
-    Ok(Some(match (why.state, paused_until, due, &delivery.last_error, ahead) {
-        _ if stats.is_held => {
-            "a resource of this name: the subscription is deleted, and its backlog is held".to_owned()
-        }
-        (Health::Suspended, ..) => format!("the subscription to be resumed: {why}"),
-        (Health::Blocked, ..) => format!("a fix: {why}"),
-        (_, Some(until), ..) => format!("the end of the pause that the far end asked for, at {until:.0}"),
-        (_, _, Some(due), Some(error), _) => format!("its retry at {due:.0}, after: {error}"),
-        (_, _, Some(due), None, _) => format!("its deliver_after, at {due:.0}"),
-        (.., Some(ahead)) => format!("delivery {ahead}, which is before it in line"),
-        (Health::CircuitOpen, ..) => format!("the circuit to close: {why}"),
-        _ => format!("its turn among {} pending", stats.pending),
-    }))
+/// What a subscription's filter says of an event. The router does not record why it skips an event, so the filter is
+/// evaluated again: the one that was in force when the event was published, or else the current one.
+struct Evaluation {
+    filter: Option<Filter>,
+    was_in_force: bool,
+    answers: Answers,
 }
 
-/// Explains why a subscription has no delivery of an event. The router does not record why it skips an event, so the
-/// filter is evaluated again: the one that was in force when the event was published, or else the current one.
-async fn explain_missing_delivery(
-    route: &RouteRow,
-    event: &Event,
-    is_unrouted: bool,
-    tenant: &Tenant,
-) -> Result<String> {
-    if let Some(why) = &route.unreadable {
-        return Ok(format!("waiting to be routed, since {why}"));
+impl Evaluation {
+    async fn of(route: &RouteRow, event: &Event, tenant: &Tenant) -> Result<Self> {
+        let timeline = &route.timeline;
+        let at_publish = timeline.periods_of(event).find_map(|period| timeline.0[period].selection.as_ref());
+        let filter = at_publish.or(timeline.current()).filter(|_| event.type_ != TEST_TYPE).map(Filter::compile);
+        let tasks: Vec<_> = filter.iter().flat_map(|filter| filter.tasks(event)).collect();
+        let answers = Answers::to(tenant, &tasks).await?;
+        Ok(Self { filter, was_in_force: at_publish.is_some(), answers })
     }
-    let timeline = &route.timeline;
-    let selection_at_publish = timeline.periods_of(event).find_map(|period| timeline.0[period].selection.as_ref());
-    let Some(filter) = selection_at_publish.or(timeline.current()).map(Filter::compile) else {
-        return Ok("not routed: the subscription is deleted, or has no valid spec".to_owned());
-    };
-    let answers = &Answers::to(tenant, &filter.tasks(event).collect::<Vec<_>>()).await?;
-    Ok(match (selection_at_publish, !filter.choose(event, answers).lanes.is_empty()) {
-        (Some(_), false) => format!("filtered out: {}", filter.why_not(event, answers)),
-        (None, false) => format!(
-            "published before the present filter, which would not take it either: {}",
-            filter.why_not(event, answers)
-        ),
-        (None, true) => {
-            "published before the subscription or its present filter existed; replay would send it".to_owned()
-        }
-        _ if is_unrouted || route.behind.is_some() => "waiting to be routed".to_owned(),
-        _ => match filter.dampening_window(event, answers) {
-            Some(window) => {
-                format!("matched, so it was dampened (one per {}), or its record was purged or pruned", Span(window))
+
+    /// `is_cut_short` means that the event has more deliveries than were read.
+    fn why_no_delivery(&self, route: &RouteRow, event: &Event, is_unrouted: bool, is_cut_short: bool) -> String {
+        let Self { filter, was_in_force, answers } = self;
+        let filter = match (&route.unreadable, filter) {
+            _ if event.type_ == TEST_TYPE => {
+                return format!("not routed: it is a test, for {} alone", event.subject.as_deref().unwrap_or_default());
             }
-            None => "matched, and the record of its delivery has since been purged or pruned".to_owned(),
-        },
-    })
+            (Some(why), _) => return format!("waiting to be routed, since {why}"),
+            (_, None) => return "not routed: the subscription is deleted, or has no valid spec".to_owned(),
+            (_, Some(filter)) => filter,
+        };
+        let (choice, why_not) = (filter.choose(event, answers), || filter.why_not(event, answers));
+        match (was_in_force, !choice.lanes.is_empty()) {
+            (true, false) if choice.error.is_some() => format!("dropped by a filter error: {}", why_not()),
+            (true, false) => format!("filtered out: {}", why_not()),
+            (false, false) => {
+                format!("published before the present filter, which would not take it either: {}", why_not())
+            }
+            (false, true) => {
+                "published before the subscription or its present filter existed; replay would send it".to_owned()
+            }
+            _ if is_cut_short => {
+                format!(
+                    "matched; only {MAX_DELIVERIES} deliveries are explained, so list this subscription's by the event's id"
+                )
+            }
+            _ if is_unrouted || route.behind.is_some() => "waiting to be routed".to_owned(),
+            _ => match filter.dampening_window(event, answers) {
+                Some(window) => {
+                    format!(
+                        "matched, so it was dampened (one per {}), or its record was purged or pruned",
+                        Span(window)
+                    )
+                }
+                None => "matched, and the record of its delivery has since been purged or pruned".to_owned(),
+            },
+        }
+    }
 }

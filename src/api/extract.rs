@@ -147,7 +147,7 @@ impl FromRequest<Arc<Api>> for Body {
 }
 
 /// Extracts a JSON body, whatever its Content-Type says. Checking the type would guard against cross-site request
-/// forgery, which is no risk here because the API uses no cookies.
+/// forgery, which is no risk here because the API uses no cookies. An empty body counts as `{}`.
 pub struct Input<T>(pub T);
 
 impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Input<T> {
@@ -156,16 +156,16 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Input<T> {
     async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self> {
         let body = Body::from_request(request, api).await?;
         let json = text::decode(&body.bytes).map_err(|_| Problem::bad_request("the body is not UTF-8"))?;
-        serde_json::from_str(&json)
+        serde_json::from_str(if json.trim().is_empty() { "{}" } else { &json })
             .map(Self)
             .map_err(|error| Problem::bad_request(format!("the body cannot be read: {error}")))
     }
 }
 
-/// Parses the parameter `name` as an RFC 3339 time, or as an age such as `2h`, which is counted back from now.
-pub fn parse_time_or_age(name: &str, text: Option<&str>) -> Result<Option<Timestamp>> {
+/// Parses the parameter `name` as an RFC 3339 time, or as an age such as `2h`, which is counted back from `now`.
+pub fn parse_time_or_age(name: &str, text: Option<&str>, now: Timestamp) -> Result<Option<Timestamp>> {
     let read = |text: &str| match text.parse::<Span>() {
-        Ok(age) => Ok(Timestamp::now() - age.0),
+        Ok(age) => Ok(now.saturating_sub(age.0).unwrap_or(now)),
         Err(_) => cloudevents::parse_time(name, text)
             .map_err(|refusal| Problem::bad_request(format!("{refusal}, or an age such as 2h"))),
     };
@@ -175,4 +175,14 @@ pub fn parse_time_or_age(name: &str, text: Option<&str>) -> Result<Option<Timest
 /// Applies the default and the bounds to a request's `limit` parameter.
 pub fn page_size(limit: Option<i64>) -> i64 {
     limit.unwrap_or(50).clamp(1, 500)
+}
+
+/// Returns the bound that a request gave, or else `now`.
+pub fn bound_or(given: Option<Timestamp>, now: Timestamp) -> Result<Timestamp> {
+    match given {
+        Some(bound) if bound > now => {
+            Err(Problem::bad_request("the bound is in the future; give the one that a dry run returned"))
+        }
+        _ => Ok(given.unwrap_or(now)),
+    }
 }

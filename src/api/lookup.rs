@@ -1,13 +1,16 @@
 //! Finds the subscriptions and deliveries that a request names.
 
+use jiff::Timestamp;
 use serde::Deserialize;
 
 use super::{
-    model::{ANY_KIND, Delivery, Order, Sort},
+    model::{ANY_KIND, Delivery, EventReference, Order, Sort},
     problem::{Problem, Result},
 };
 use crate::{
     filter::selection::Selection,
+    health,
+    render::format::parse_message_id,
     resources::Kind,
     store::{Connection, scope::ScopedSubscription, search::Search},
 };
@@ -17,23 +20,43 @@ pub struct DeliveryPath {
     pub id: i64,
 }
 
-/// Finds the subscriptions that `<kind>/<name>` or a bare name refers to. Within a namespace that is exactly one.
-/// Without a namespace it is one for each namespace that has the name.
+/// Splits `[<namespace>/][<kind>/]<name>`. A first part that is the name of a kind is never taken as a namespace.
+fn split_namespace(reference: &str) -> (Option<&str>, &str) {
+    match reference.split_once('/') {
+        Some((namespace, rest)) if rest.contains('/') || Kind::split(reference).is_err() => (Some(namespace), rest),
+        _ => (None, reference),
+    }
+}
+
+/// Finds the subscriptions that `[<namespace>/][<kind>/]<name>` refers to, in any letter case. Within a namespace that is
+/// exactly one. Without a namespace it is one for each namespace that has the name.
 pub async fn find_subscriptions(
     connection: &mut Connection,
-    namespace: Option<&str>,
+    scope: Option<&str>,
     reference: &str,
 ) -> Result<Vec<ScopedSubscription>> {
-    let (kind, name) = Kind::split(reference).map_err(Problem::bad_request)?;
-    // PostgreSQL rejects text that contains NUL, so such a name is replaced by the empty name, which matches nothing.
-    let mut subscriptions =
-        connection.scope(namespace, Some(name).filter(|name| !name.contains('\0')).or(Some(""))).await?;
+    // PostgreSQL rejects text that contains NUL, and no name has one.
+    let typed = reference.trim().to_lowercase().replace('\0', " ");
+    let (namespace, rest) = split_namespace(&typed);
+    if let (Some(named), Some(scope)) = (namespace, scope)
+        && named != scope
+    {
+        return Err(Problem::bad_request(format!(
+            "{named:?} is neither this namespace, {scope}, nor a kind of subscription"
+        )));
+    }
+    let (namespace, (kind, name)) = (namespace.or(scope), Kind::split(rest).map_err(Problem::bad_request)?);
+    let mut subscriptions = connection.scope(namespace, Some(name)).await?;
     subscriptions.retain(|subscription| kind.is_none_or(|kind| subscription.identity.kind == kind));
     match subscriptions.first() {
-        None => Err(Problem::not_found(format!(
-            "there is no subscription {reference:?} in {}",
-            namespace.unwrap_or("any namespace")
-        ))),
+        None => {
+            let all = connection.scope(namespace, None).await?;
+            let similar = all.iter().map(|it| &*it.identity.name).filter(|it| it.contains(name) && *it != name);
+            let similar = similar.take(5).collect::<Vec<_>>().join(", ");
+            let hint = if similar.is_empty() { similar } else { format!("; did you mean {similar}?") };
+            let place = namespace.unwrap_or("any namespace");
+            Err(Problem::not_found(format!("there is no subscription {reference:?} in {place}{hint}")))
+        }
         Some(first) if subscriptions.iter().any(|subscription| subscription.identity.kind != first.identity.kind) => {
             Err(Problem::bad_request(format!(
                 "more than one kind of subscription is called {name:?}; write whs/{name} or slr/{name}"
@@ -53,13 +76,54 @@ pub fn search_in(subscriptions: &[ScopedSubscription]) -> Search {
     }
 }
 
-/// Finds a delivery by its id. A delivery of another namespace gets the same 404 as one that does not exist.
-pub async fn find_delivery(connection: &mut Connection, namespace: &str, id: i64) -> Result<Delivery> {
+/// Finds a delivery by its id, with its subscription. A delivery of another namespace gets the same 404 as one that does
+/// not exist.
+pub async fn find_delivery(
+    connection: &mut Connection,
+    namespace: &str,
+    id: i64,
+) -> Result<(Delivery, ScopedSubscription)> {
     let mut snapshot = connection.begin_reading().await?;
-    let search = Search { id: Some(id), ..search_in(&snapshot.scope(Some(namespace), None).await?) };
+    let subscriptions = snapshot.scope(Some(namespace), None).await?;
+    let search = Search { ids: Some(vec![id]), ..search_in(&subscriptions) };
     let found = snapshot.search(&search, Sort::Id, Order::Desc, 1, 0).await?.pop();
     snapshot.end().await?;
-    found.ok_or_else(|| Problem::not_found(format!("there is no delivery {id} in {namespace}")))
+    let subscription =
+        subscriptions.into_iter().find(|it| found.as_ref().is_some_and(|found| found.subscription_id == it.id));
+    found.zip(subscription).ok_or_else(|| Problem::not_found(format!("there is no delivery {id} in {namespace}")))
+}
+
+/// Returns the numbers of the events that a reference may mean, among the namespace's own and those that it was sent.
+/// There are several if several sources have used the id.
+pub async fn find_events(connection: &mut Connection, namespace: &str, reference: &EventReference) -> Result<Vec<i64>> {
+    let id = &reference.id;
+    let mut numbers = connection.numbers_of(id, reference.source.as_deref(), Some(namespace)).await?;
+    let webhook_id = parse_message_id(id);
+    if let Some(webhook_id) = webhook_id.as_ref().filter(|_| numbers.is_empty()) {
+        let subscriptions = search_in(&connection.scope(Some(namespace), None).await?).subscriptions;
+        numbers.extend(connection.find_webhook_id(&subscriptions, webhook_id).await?.map(|(event, _)| event));
+    }
+    if !numbers.is_empty() {
+        return Ok(numbers);
+    }
+    Err(Problem::not_found(match webhook_id {
+        Some(_) => format!(
+            "no delivery in {namespace} has the webhook-id {id:?}: its subscription is in another namespace, or its record has been purged, erased or removed by retention"
+        ),
+        None => format!(
+            "{namespace} has no event with the id {id:?}: its transaction was rolled back or is still open, it went to another namespace, or it has been erased or removed by retention"
+        ),
+    }))
+}
+
+/// Returns a warning if what is queued for the subscription now would not be sent yet.
+pub async fn warn_if_not_sending(
+    connection: &mut Connection,
+    subscription: &ScopedSubscription,
+) -> Result<Option<String>> {
+    let stats = connection.subscription_stats(&[subscription.id]).await?.pop().unwrap_or_default();
+    let why = health::diagnose(&stats, Timestamp::now()).why_not_sending(&stats);
+    Ok(why.map(|why| format!("nothing is sent to {} yet, because {why}", subscription.identity.name)))
 }
 
 /// The `{kind}/{name}` segments of a route. The kind may be `ANY_KIND`.
@@ -72,6 +136,7 @@ pub struct SubscriptionPath {
 impl SubscriptionPath {
     pub async fn find(&self, connection: &mut Connection, namespace: &str) -> Result<ScopedSubscription> {
         let reference = if self.kind == ANY_KIND { self.name.clone() } else { format!("{}/{}", self.kind, self.name) };
+        Kind::split(&reference).map_err(Problem::bad_request)?;
         Ok(find_subscriptions(connection, Some(namespace), &reference).await?.swap_remove(0))
     }
 }

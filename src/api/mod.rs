@@ -2,14 +2,17 @@
 
 mod actions;
 mod activity;
+mod audit;
 mod auth;
 mod committer;
 mod console;
 mod deliveries;
+mod erase;
 mod event_types;
 mod events;
 mod explain;
 mod extract;
+mod idempotency;
 mod lookup;
 pub mod model;
 mod openapi;
@@ -17,9 +20,11 @@ mod overview;
 mod preview;
 mod problem;
 mod publish;
+mod repair;
 mod replay;
 mod shares;
 mod stream;
+mod waiting;
 
 use std::sync::Arc;
 
@@ -35,7 +40,8 @@ use tokio_util::sync::CancellationToken;
 pub use self::publish::SkippedRecords;
 use self::{auth::reviews::Reviews, committer::Committer, problem::Problem, shares::Shares, stream::Streams};
 use crate::{
-    cluster::{Cluster, NotReady},
+    cluster::{Cluster, Events, NotReady},
+    resources::Span,
     schema::registry::Schemas,
     server::{self, Listener},
     share::{FairPool, Portion},
@@ -46,6 +52,10 @@ use crate::{
 pub const MAX_CONNECTIONS: usize = 4096;
 
 pub struct Config {
+    /// The dispatcher's name, for Kubernetes Events.
+    pub name: Arc<str>,
+    /// How long events are kept.
+    pub retain: Span,
     pub database: Database,
     pub cluster: Cluster,
     pub not_ready: NotReady,
@@ -65,6 +75,8 @@ struct Api {
     readiness: Readiness,
     stop: CancellationToken,
     cluster: Cluster,
+    events: Events,
+    retain: Span,
     not_ready: NotReady,
     reviews: Reviews,
     /// Held while a caller's rights are checked in every namespace. That takes one review per namespace, so only one
@@ -91,7 +103,7 @@ type Shared = axum::extract::State<Arc<Api>>;
 
 /// Serves the API until `stop` is cancelled. It then waits up to ten seconds for the requests that are under way.
 pub async fn serve(listener: Listener, config: Config) {
-    let Config { database, cluster, not_ready, schemas, skipped_records, readiness, stop } = config;
+    let Config { name, retain, database, cluster, not_ready, schemas, skipped_records, readiness, stop } = config;
     let api = Arc::new(Api {
         committer: Committer::new(database.sibling(committer::CONNECTIONS)),
         streams: Streams::start(database.sibling(2)),
@@ -100,6 +112,8 @@ pub async fn serve(listener: Listener, config: Config) {
         namespace_scans: FairPool::new(1, Portion::HALF),
         shares: Shares::new(),
         stop: stop.clone(),
+        events: Events::start(&cluster, "outboxd-api", &name),
+        retain,
         cluster,
         not_ready,
         readiness,
@@ -107,12 +121,15 @@ pub async fn serve(listener: Listener, config: Config) {
         skipped_records,
     });
     let namespaced = Router::new()
-        .route("/events", post(publish::publish).get(events::list_events))
-        .route("/events/{event_id}", get(explain::explain))
+        .route("/events", post(publish::publish).get(events::list_events).delete(erase::erase))
+        .route("/events/{event_id}", get(explain::explain_by_path))
+        .route("/explain", get(explain::explain))
         .route("/event-types", get(event_types::event_types))
         .route("/deliveries/requeue", post(actions::requeue_many))
         .route("/deliveries/{id}", get(deliveries::get_delivery))
-        .route("/deliveries/{id}/requeue", post(actions::requeue_one))
+        .route("/deliveries/{id}/requeue", post(repair::requeue_one))
+        .route("/deliveries/{id}/cancel", post(repair::cancel))
+        .route("/deliveries/{id}/resend", post(repair::resend))
         .route("/{kind}/{name}", get(overview::get_subscription))
         .route("/{kind}/{name}/resume", post(actions::resume))
         .route("/{kind}/{name}/replay", post(replay::replay))

@@ -9,9 +9,9 @@ use utoipa::OpenApi;
 use super::{
     actions, activity,
     auth::rights,
-    deliveries, event_types, events, explain, extract,
+    deliveries, erase, event_types, events, explain, extract,
     model::{ANY_KIND, MAX_REQUEUE_IDS, ProblemDetails},
-    overview, preview, publish, replay, shares, stream,
+    overview, preview, publish, repair, replay, shares, stream,
 };
 use crate::{
     ingest::cloudevents,
@@ -28,7 +28,9 @@ const ALSO_CLUSTER_WIDE: [&str; 5] = ["/stream", "/deliveries", "/subscriptions"
         document,
         publish::publish,
         events::list_events,
+        erase::erase,
         explain::explain,
+        explain::explain_by_path,
         event_types::event_types,
         stream::stream,
         overview::overview,
@@ -37,7 +39,9 @@ const ALSO_CLUSTER_WIDE: [&str; 5] = ["/stream", "/deliveries", "/subscriptions"
         rights::access,
         deliveries::list_deliveries,
         deliveries::get_delivery,
-        actions::requeue_one,
+        repair::requeue_one,
+        repair::cancel,
+        repair::resend,
         actions::requeue_many,
         actions::resume,
         replay::replay,

@@ -10,11 +10,11 @@ use super::{
     auth::access::{Allowed, ListDeliveries},
     extract::Segments,
     lookup::SubscriptionPath,
-    model::{Declared, Overview, SubscriptionDetail, SubscriptionRow},
+    model::{Declared, Degraded, Overview, SubscriptionDetail, SubscriptionRow},
     problem::{Problem, Result},
 };
 use crate::{
-    cluster,
+    cluster, health,
     resources::{Identity, manifest},
     store::{leases::LEASE, stats::SubscriptionStats},
     text::yaml::to_yaml,
@@ -23,14 +23,23 @@ use crate::{
 const HELD: &str = "the resource is deleted, and its backlog is held";
 
 fn row(api: &Api, identity: Identity, stats: &SubscriptionStats, now: Timestamp) -> SubscriptionRow {
-    let (state, message, cause) = match crate::health::diagnose(stats, now) {
-        _ if stats.is_held => {
-            ("Held".to_owned(), format!("{HELD}; create it again to send that, or purge it"), HELD.to_owned())
-        }
-        diagnosis => (format!("{:?}", diagnosis.state), diagnosis.to_string(), diagnosis.cause),
+    let diagnosis = health::diagnose(stats, now);
+    let (state, message, cause) = match stats.is_held {
+        true => ("Held".to_owned(), format!("{HELD}; create it again to send that, or purge it"), HELD.to_owned()),
+        false => (format!("{:?}", diagnosis.state), diagnosis.to_string(), diagnosis.cause.clone()),
     };
+    let degraded = diagnosis.degradations.first().map(|worst| Degraded {
+        reason: format!("{:?}", worst.reason),
+        cause: worst.cause.clone(),
+        message: diagnosis.degraded_message(),
+    });
+    let not_ready = api.not_ready.why(&identity).filter(|_| !stats.is_deleted);
     SubscriptionRow {
-        not_ready: api.not_ready.why(&identity).filter(|_| !stats.is_deleted),
+        needs_attention: health::needs_attention(&state, degraded.is_some(), not_ready.is_none()),
+        not_ready,
+        degraded,
+        not_sending: diagnosis.why_not_sending(stats),
+        deleted: stats.is_deleted,
         subscription: identity.reference(),
         namespace: identity.namespace,
         state,

@@ -76,7 +76,7 @@ pub async fn publish(
             .inc_by(skipped.len() as u64);
     }
     let mut warnings = skipped;
-    for (index, objection) in api.schemas.check(&events, Stage::Publishing, &allowed.tenant).await? {
+    for (index, objection) in api.schemas.check(&events, Stage::Publishing).await? {
         let message =
             if events.len() > 1 { cloudevents::in_batch(index, &objection.message) } else { objection.message };
         match objection.consequence {

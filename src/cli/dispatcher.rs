@@ -79,6 +79,10 @@ pub struct Args {
     #[arg(long, env = "OUTBOXD_DATABASE_CONNECTIONS", value_name = "COUNT", default_value_t = 8, value_parser = clap::value_parser!(u32).range(2..=1000))]
     database_connections: u32,
 
+    /// Give the counters of attempts and deliveries the label `type`, for the types that an EventType declares
+    #[arg(long, env = "OUTBOXD_METRICS_TYPE_LABEL", value_parser = clap::builder::BoolishValueParser::new())]
+    metrics_type_label: bool,
+
     #[command(flatten)]
     server: ServerArgs,
 }
@@ -123,6 +127,7 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
             delivered_rows: args.retain_rows,
             undelivered: args.retain_undelivered.map(|span| span.0),
         },
+        labels_types: args.metrics_type_label,
         readiness: readiness.clone(),
         traces,
     };
@@ -130,6 +135,8 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
     let api = match args.listen {
         Some(address) => {
             let config = api::Config {
+                name: config.name.clone(),
+                retain: args.retain,
                 database: config.database.clone(),
                 cluster: config.cluster.clone(),
                 not_ready: config.not_ready.clone(),

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{anyhow, ensure};
 
-use super::client::{input, output::print};
+use super::client::{CommandError, input, output::print};
 use crate::{
     import::{self, Options, SloppySettings, System},
     resources::namespace_name,
@@ -58,5 +58,7 @@ pub fn run(Args { from, file, namespace, expand_env, sloppy }: Args) -> anyhow::
         left_out.unwrap_or_default(),
         imported.warnings.len()
     );
+    let why = "some entries were left out, as the warnings say; the manifests of the others are complete";
+    ensure!(imported.left_out == 0, CommandError::CheckFailed(why.to_owned()));
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! Parses the command line and runs the command. Each command, or group of related commands, has a file of its own.
 
+mod check;
 mod client;
 mod crds;
 mod dispatcher;
@@ -32,6 +33,8 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Client(Box<client::Command>),
+    /// Judge manifests offline, as the API server and the operator would
+    Check(check::Args),
     /// Turn another outbox's configuration into manifests
     Import(Box<import::Args>),
     /// Print the headers that sign a body
@@ -46,8 +49,8 @@ enum Command {
     Dispatcher(Box<dispatcher::Args>),
     /// Print the CustomResourceDefinitions
     Crds(crds::Args),
-    /// Remove all that a namespace has stored: its events, deliveries, subscriptions and publishers
-    Erase(erase::Args),
+    /// Remove the events of a subject, source, id or customer, or all that a namespace has stored
+    Erase(Box<erase::Args>),
     /// Create the Secret of the chart's trial database, unless it exists
     TrialSecret(trial_secret::Args),
     /// Print a shell's completion script
@@ -67,6 +70,7 @@ pub fn main() -> ExitCode {
             client::output::print(&String::from_utf8_lossy(&script));
             Ok(())
         }
+        Command::Check(args) => block_on(check::run(args)),
         Command::Import(args) => import::run(*args),
         Command::Sign(args) => signature::sign(*args),
         Command::Verify(args) => signature::verify(*args),
@@ -75,7 +79,7 @@ pub fn main() -> ExitCode {
         Command::Operator(args) => block_on(operator::run(*args)),
         Command::Dispatcher(args) => dispatcher::run(*args),
         Command::Crds(args) => crds::run(&args),
-        Command::Erase(args) => block_on(erase::run(args)),
+        Command::Erase(args) => block_on(erase::run(*args)),
         Command::TrialSecret(args) => block_on(trial_secret::run(args)),
     };
     match result {

@@ -14,6 +14,22 @@ export function toast(...content) {
   fading = setTimeout(() => draw(region("toast"), []), 8000);
 }
 
+/**
+ * The second click of a double click could land on the button of the next question.
+ * @type {(event: MouseEvent) => void}
+ */
+function ignoreSecondClick(event) {
+  if (event.detail > 1) event.preventDefault();
+}
+
+/**
+ * A question is about the page that it was asked on, so it goes when that does.
+ * @type {() => void}
+ */
+export function closeDialogs() {
+  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
+}
+
 /** @typedef {{ title: string, body: Child, verb?: string, act?: (fields: Record<string, string>) => Promise<Question | void> }} Question */
 
 /**
@@ -32,8 +48,10 @@ export function ask(first) {
       show(question, { isBusy: true });
       try {
         const next = await question.act?.(fields);
-        if (next) show(next);
-        else dialog.close();
+        if (!next) return dialog.close();
+        show(next);
+        // The next question has to be read first, so a second Enter must not answer it.
+        dialog.querySelector("h2")?.focus();
       } catch (thrown) {
         const error = sentence(asProblem(thrown).message);
         if (dialog.open) show(question, { error });
@@ -42,7 +60,12 @@ export function ask(first) {
     });
     const buttons = [
       h("button", { type: "button", onclick: () => dialog.close() }, question.verb && !isBusy ? "Cancel" : "Close"),
-      question.verb && h("button.primary", { "aria-disabled": isBusy && "true" }, isBusy ? "Working…" : question.verb),
+      question.verb &&
+        h(
+          "button.primary",
+          { "aria-disabled": isBusy && "true", onclick: ignoreSecondClick },
+          isBusy ? "Working…" : question.verb,
+        ),
     ];
     const trouble = h("div", { role: "alert" }, error && h("p.notice.bad", {}, error));
     const body = h("div", { "aria-live": "polite" }, question.body);
@@ -51,7 +74,7 @@ export function ask(first) {
       h(
         "form",
         { onsubmit },
-        h("h2", { id: "question" }, question.title),
+        h("h2", { id: "question", tabindex: -1 }, question.title),
         body,
         trouble,
         h("div.actions", {}, buttons),
@@ -62,4 +85,18 @@ export function ask(first) {
   show(first);
   document.body.append(dialog);
   dialog.showModal();
+}
+
+/**
+ * Asks a question that needs the server's count first.
+ * @type {(prepare: () => Promise<Question>) => Promise<void>}
+ */
+export async function countAndAsk(prepare) {
+  const address = location.hash;
+  try {
+    const question = await prepare();
+    if (address === location.hash && !document.querySelector("dialog")) ask(question);
+  } catch (error) {
+    toast(sentence(asProblem(error).message));
+  }
 }

@@ -46,19 +46,41 @@ export function h(selector, attributes = {}, ...children) {
  */
 export function draw(parent, content) {
   const wanted = nodes(content);
-  const present = [...parent.childNodes];
-  wanted.forEach((node, index) => {
-    if (index < present.length) update(present[index], node);
-    else parent.append(node);
-  });
-  for (const node of present.slice(wanted.length)) node.remove();
+  const wantedKeys = new Set(wanted.map(keyOf));
+  for (const node of [...parent.childNodes]) if (keyOf(node) !== null && !wantedKeys.has(keyOf(node))) node.remove();
+  const byKey = new Map([...parent.childNodes].map((node) => [keyOf(node), node]));
+  for (const [index, node] of wanted.entries()) {
+    const [present, key] = [parent.childNodes[index], keyOf(node)];
+    const kept = key === null ? present && keyOf(present) === null && present : byKey.get(key);
+    if (key !== null) byKey.delete(key);
+    if (!kept) parent.insertBefore(node, present ?? null);
+    // Moving an element takes the focus from it, so that is done only when the order has changed.
+    else if (kept !== present) moveBefore(kept, present);
+    if (kept) update(kept, node);
+  }
+  for (const node of [...parent.childNodes].slice(wanted.length)) node.remove();
+}
+
+/**
+ * A `data-key` lets an element stay itself while others come and go around it.
+ * @type {(node: Node) => string | null}
+ */
+function keyOf(node) {
+  return node instanceof Element ? node.getAttribute("data-key") : null;
+}
+
+/** @type {(node: ChildNode, next: ChildNode) => void} */
+function moveBefore(node, next) {
+  const focused = document.activeElement;
+  next.before(node);
+  if (focused instanceof HTMLElement && node.contains(focused)) focused.focus({ preventScroll: true });
 }
 
 /** @type {(present: ChildNode, wanted: Node) => void} */
 function update(present, wanted) {
   if (present instanceof Text && wanted instanceof Text) {
     if (present.data !== wanted.data) present.data = wanted.data;
-  } else if (present instanceof Element && wanted instanceof Element && isSame(present, wanted)) {
+  } else if (present instanceof Element && wanted instanceof Element && present.tagName === wanted.tagName) {
     const carryState = stateOf(present, wanted);
     for (const name of present.getAttributeNames()) {
       if (!wanted.hasAttribute(name) && name !== "open") present.removeAttribute(name);
@@ -72,14 +94,6 @@ function update(present, wanted) {
   } else {
     present.replaceWith(wanted);
   }
-}
-
-/**
- * A `data-key` keeps a row from turning into another under the user's finger.
- * @type {(present: Element, wanted: Element) => boolean}
- */
-function isSame(present, wanted) {
-  return present.tagName === wanted.tagName && present.getAttribute("data-key") === wanted.getAttribute("data-key");
 }
 
 /**

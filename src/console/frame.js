@@ -17,6 +17,8 @@ const SECTIONS = [
 ];
 /** No namespace can have this name. */
 const ANOTHER = "…";
+/** The namespace that the overview last showed. Opening one of its subscriptions must not narrow the way back. */
+let overviewScope = "";
 
 /** @type {(page: string) => void} */
 export function askForNamespace(page) {
@@ -35,7 +37,10 @@ function namespaceChoice({ page, query }, access, allowsAll) {
   const names = [...new Set([...access.namespaces, chosen])].filter(Boolean).sort();
   /** @type {(event: Event) => void} */
   function onchange(event) {
-    if (valueFrom(event) !== ANOTHER) return go(href(section, { ns: valueFrom(event) }));
+    if (valueFrom(event) !== ANOTHER) {
+      overviewScope = valueFrom(event);
+      return go(href(section, { ns: overviewScope }));
+    }
     Object.assign(event.target ?? {}, { value: chosen });
     askForNamespace(section);
   }
@@ -51,10 +56,14 @@ function namespaceChoice({ page, query }, access, allowsAll) {
 export function topBar(route, access, allowsAll) {
   const brand = h("a.brand", { href: href("") }, h("img", { src: "console/icon.svg", alt: "" }), "outboxd");
   if (!access) return brand;
+  if (route.page === "") overviewScope = route.query.ns ?? "";
+  // Someone who may not list deliveries everywhere is offered only the namespaces in use, so this one may be missing there.
+  const isOffered = access.rights.includes("list deliveries") || access.namespaces.includes(route.query.ns ?? "");
+  const scopeOf = (/** @type {string} */ page) => (page === "" && isOffered ? overviewScope : route.query.ns);
   const links = SECTIONS.map(([label, ...pages]) =>
     h(
       "a",
-      { href: href(pages[0], { ns: route.query.ns }), "aria-current": pages.includes(route.page) && "page" },
+      { href: href(pages[0], { ns: scopeOf(pages[0]) }), "aria-current": pages.includes(route.page) && "page" },
       label,
     ),
   );

@@ -1,9 +1,11 @@
 // Shows the page that the address names, and keeps it fresh.
 
 import { accessIn, asProblem, Problem } from "./api.js";
+import { closeDialogs } from "./dialog.js";
 import { draw, h, region } from "./dom.js";
 import { clock, sentence } from "./format.js";
 import { failure, topBar } from "./frame.js";
+import { chooseNamespacePage } from "./pages/choose-namespace.js";
 import { deliveriesPage } from "./pages/deliveries.js";
 import { deliveryPage } from "./pages/delivery.js";
 import { eventPage } from "./pages/event.js";
@@ -39,6 +41,10 @@ let timer;
 /** @type {string | undefined} */
 let shownPage;
 let whySignedOut = "";
+/** How far each entry of the browser's history was scrolled, by the number in its `history.state`. */
+const scrolled = new Map();
+/** @type {number | undefined} The entry that is on the screen. */
+let shownEntry;
 
 /** @type {(page: string, title: string, content: Child) => void} */
 function present(page, title, content) {
@@ -52,21 +58,26 @@ function present(page, title, content) {
   shownPage = page;
   draw(main, content);
   main.removeAttribute("aria-busy");
+  // The browser would restore the scrolling before the page has loaded, when there is nothing to scroll yet.
+  if (shownEntry !== history.state && scrolled.has(history.state)) scrollTo(0, scrolled.get(history.state));
+  shownEntry = history.state;
 }
 
 /** @type {() => Promise<{ visit: Visit, page: Page<unknown> }>} */
 async function arrive() {
   const [mine, route, access] = [turn, currentRoute(), await accessIn("")];
   const allowsAll = route.page === "" || (route.page === "deliveries" && access.rights.includes("list deliveries"));
-  if (!route.query.ns && !allowsAll) route.query.ns = access.namespaces[0] ?? "default";
+  // A link to the deliveries of all namespaces must not quietly show those of one among several.
+  const mustChoose = !route.query.ns && !allowsAll && route.page === "deliveries" && access.namespaces.length > 1;
+  if (!route.query.ns && !allowsAll && !mustChoose) route.query.ns = access.namespaces[0] ?? "default";
   if (mine === turn) {
-    history.replaceState(null, "", amended(route, {}));
+    history.replaceState(history.state, "", amended(route, {}));
     draw(region("top"), topBar(route, access, allowsAll));
   }
   if (!Object.hasOwn(PAGES, route.page)) throw new Problem(404, "the console has no such page");
   const namespace = route.query.ns ?? "";
-  const visit = { ...route, namespace, access, rights: (await accessIn(namespace)).rights, redraw() {}, reload() {} };
-  return { visit, page: PAGES[route.page](visit) };
+  const visit = { ...route, namespace, access, rights: [], isStale: false, redraw() {}, reload() {} };
+  return { visit, page: (mustChoose ? chooseNamespacePage : PAGES[route.page])(visit) };
 }
 
 /** @type {(step: () => void, delay: number) => void} */
@@ -77,6 +88,10 @@ function later(step, delay) {
 /** @type {() => void} */
 function navigate() {
   takeKeyFromAddress();
+  closeDialogs();
+  if (shownEntry !== undefined) scrolled.set(shownEntry, scrollY);
+  shownEntry = undefined;
+  if (history.state === null) history.replaceState(Math.random(), "");
   /** @type {Awaited<ReturnType<typeof arrive>> | undefined} */
   let here;
   /** @type {number | undefined} */
@@ -88,7 +103,9 @@ function navigate() {
     if (problem.status === 401) {
       whySignedOut = problem.message;
       setToken(null);
-    } else if (loadedAt && mayPass) {
+    } else if (here && loadedAt && mayPass) {
+      here.visit.isStale = true;
+      here.visit.redraw();
       draw(
         region("trouble"),
         notice(
@@ -111,8 +128,11 @@ function navigate() {
     try {
       here ??= await arrive();
       const { visit, page } = here;
+      // Rights are read again now and then, since they can be granted while a page is open.
+      [visit.access, visit.rights] = [await accessIn(""), (await accessIn(visit.namespace)).rights];
       const data = await page.load();
       if (mine !== turn) return;
+      visit.isStale = false;
       const isCurrent = () => amended(visit, {}) === amended(currentRoute(), {}) && token();
       visit.redraw = () => isCurrent() && present(visit.page, page.title, page.view(data));
       visit.reload = () => (isCurrent() ? load() : undefined);
@@ -138,6 +158,7 @@ function navigate() {
   }
 }
 
+history.scrollRestoration = "manual";
 navigate();
 addEventListener("hashchange", navigate);
 addEventListener("tokenchange", navigate);

@@ -2,7 +2,7 @@
 
 import { toast } from "./dialog.js";
 import { h, submitted } from "./dom.js";
-import { dateAndTime, json, number, relative } from "./format.js";
+import { dateAndTime, number, relative, sentence } from "./format.js";
 import { amended, go, href } from "./route.js";
 import { lookOf } from "./states.js";
 
@@ -105,16 +105,20 @@ export function facts(pairs) {
  */
 export function table(rows, keyOf, columns) {
   const head = columns.map(({ name, head, kind, sorted }) =>
-    h("th", { scope: "col", class: kind, "aria-sort": sorted }, head ?? name),
+    h("th", { scope: "col", "data-key": name, class: kind, "aria-sort": sorted }, head ?? name),
   );
   const body = rows.map((row) =>
     h(
       "tr",
       { "data-key": keyOf(row) },
-      columns.map(({ name, kind, cell }) => h("td", { class: kind, "data-name": name }, cell(row))),
+      columns.map(({ name, kind, cell }) => h("td", { class: kind, "data-key": name, "data-name": name }, cell(row))),
     ),
   );
-  return h("div.table", {}, h("table", {}, h("thead", {}, h("tr", {}, head)), h("tbody", {}, body)));
+  return h(
+    "div.table",
+    { "data-key": "table" },
+    h("table", {}, h("thead", {}, h("tr", {}, head)), h("tbody", {}, body)),
+  );
 }
 
 /**
@@ -180,22 +184,46 @@ export function filters(visit, fields) {
     before: null,
   });
   const clear = fields.some(([name]) => visit.query[name]) && h("a.button", { href: cleared }, "Clear");
-  return h("form.filters", { role: "search", onsubmit }, inputs, h("button", {}, "Search"), clear);
+  return h(
+    "form.filters",
+    { role: "search", "data-key": "filters", onsubmit },
+    inputs,
+    h("button", {}, "Search"),
+    clear,
+  );
 }
 
 /** @type {(event: CloudEvent) => Child} */
 export function eventView(event) {
-  const { data, data_base64: binary, specversion: _, ...attributes } = event;
-  const content = typeof binary === "string" ? binary : json(data);
+  const { data_base64: binary, specversion: _, ...attributes } = event.attributes;
+  const content = typeof binary === "string" ? binary : event.data;
   return [
-    facts(
-      Object.entries(attributes).map(([name, value]) => [
-        name,
-        h("code", {}, typeof value === "string" ? value : json(value)),
-      ]),
-    ),
+    facts(Object.entries(attributes).map(([name, value]) => [name, h("code", {}, String(value))])),
     content ? [h("h3", {}, binary ? "Data, in base64" : "Data"), code(content)] : h("p.faint", {}, "It has no data."),
   ];
+}
+
+/**
+ * The parameters of an address that name an event. The source tells apart events that have the same id.
+ * @type {(event: CloudEvent) => EventReference}
+ */
+export function referenceTo({ attributes: { id, source } }) {
+  return { id, source };
+}
+
+/**
+ * Says which namespace a list is limited to, and leads to the list of all if the user may see more.
+ * @type {(visit: Visit) => Child}
+ */
+export function scopeNote(visit) {
+  const hasMore = visit.access.namespaces.some((namespace) => namespace !== visit.namespace);
+  const all = h("a", { href: amended(visit, { ns: null, offset: null }) }, "Show all namespaces");
+  return visit.namespace && [` · only ${visit.namespace}`, hasMore && [" · ", all]];
+}
+
+/** @type {(refusal: { message: string }) => Element} */
+export function refusedSearch({ message }) {
+  return empty("That search finds nothing", prose(sentence(message)));
 }
 
 /** @type {(manifest: string) => Child} */

@@ -21,7 +21,16 @@ export function setToken(value) {
 /** @type {() => void} */
 export function signOut() {
   otherTabs.postMessage({ signedOut: true });
+  forgetAll();
+}
+
+/**
+ * Signing out also removes the preview's drafts. A token that merely expires leaves them.
+ * @type {() => void}
+ */
+function forgetAll() {
   setToken(null);
+  sessionStorage.clear();
 }
 
 /**
@@ -43,7 +52,7 @@ export function shareWithOtherTabs() {
   otherTabs.onmessage = ({ data }) => {
     if (data.wanted && token()) otherTabs.postMessage({ token: token() });
     else if (data.token && !token()) setToken(data.token);
-    else if (data.signedOut) setToken(null);
+    else if (data.signedOut) forgetAll();
   };
   if (!token()) otherTabs.postMessage({ wanted: true });
 }

@@ -14,8 +14,10 @@ const LOOKS = {
   CircuitOpen: { label: "Circuit open", sign: "↯", tone: "bad" },
   NotReady: { label: "Not ready", sign: "!", tone: "warn" },
   Suspended: { label: "Suspended", sign: "‖", tone: "warn" },
+  Degraded: { label: "Degraded", sign: "▲", tone: "warn" },
   Retrying: { label: "Retrying", sign: "↻", tone: "warn" },
   Held: { label: "Held", sign: "◆", tone: "warn" },
+  Draining: { label: "Deleted, draining", sign: "↘", tone: "calm" },
   Healthy: { label: "Healthy", sign: "✓", tone: "good" },
   Idle: { label: "Idle", sign: "○", tone: "calm" },
 
@@ -33,21 +35,25 @@ export function lookOf(state) {
 }
 
 /**
- * An edit that was refused matters more than that the earlier spec delivers well.
+ * The state to show. While deliveries go out, what else is wrong matters more than that.
  * @type {(row: SubscriptionRow) => string}
  */
 export function stateOf(row) {
-  return row.not_ready && ["Healthy", "Idle"].includes(row.state) ? "NotReady" : row.state;
+  if (!["Healthy", "Idle", "Retrying"].includes(row.state)) return row.state;
+  if (row.not_ready) return "NotReady";
+  if (row.degraded) return "Degraded";
+  return row.deleted ? "Draining" : row.state;
 }
 
 /** @type {(row: SubscriptionRow) => boolean} */
 export function isWell(row) {
-  return ["Healthy", "Idle"].includes(stateOf(row));
+  return !row.needs_attention && row.state !== "Retrying";
 }
 
 /** @type {(row: SubscriptionRow) => string} */
 export function causeOf(row) {
-  return (stateOf(row) === "NotReady" && row.not_ready) || row.cause;
+  const state = stateOf(row);
+  return (state === "NotReady" && row.not_ready) || (state === "Degraded" && row.degraded?.cause) || row.cause;
 }
 
 /**
@@ -84,7 +90,11 @@ export function advice(subscription) {
       return "Apply the manifest again to send it, or drop it with `outboxd purge`.";
     case "Idle":
       return "Send a test, or publish an event that its filters match.";
+    case "Degraded":
+      return subscription.failed ? `Requeue the ${failed}, or drop them with \`outboxd purge\`.` : "";
+    case "Draining":
+      return "The resource is deleted, and gets no new events. Its backlog is still being sent.";
     default:
-      return subscription.failed ? `Requeue the ${failed} from earlier, if still wanted.` : "There is nothing to do.";
+      return "There is nothing to do.";
   }
 }

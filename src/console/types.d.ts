@@ -1,4 +1,4 @@
-// What the console reads of the API's bodies (src/api/model.rs), and its own shapes.
+// What the console reads of the API's bodies (src/api/model), and its own shapes.
 
 type Child = Node | string | number | false | null | undefined | Child[];
 type Query = Record<string, string | number | undefined | null>;
@@ -15,6 +15,8 @@ interface Visit extends Route {
   access: Access;
   /** The user's in `namespace`. */
   rights: string[];
+  /** Whether the last load failed, so that the page shows what it had before. */
+  isStale: boolean;
   redraw(): void;
   reload(): void;
 }
@@ -39,6 +41,10 @@ interface SubscriptionRow {
   state: string;
   cause: string;
   not_ready: string | null;
+  degraded: { reason: string; cause: string; message: string } | null;
+  needs_attention: boolean;
+  not_sending: string | null;
+  deleted: boolean;
   delivered: number;
   pending: number;
   failed: number;
@@ -86,6 +92,7 @@ interface Delivery {
   status: string;
   attempts: number;
   event_id: string | null;
+  webhook_id: string | null;
   type: string | null;
   subject: string | null;
   created_at: string;
@@ -119,13 +126,27 @@ interface DeliveryDetail extends Delivery {
 }
 
 interface CloudEvent {
-  id: string;
-  type: string;
-  source: string;
-  subject?: string;
-  time: string;
-  data?: unknown;
-  [attribute: string]: unknown;
+  attributes: { id: string; type: string; source: string; subject?: string; time: string; [name: string]: unknown };
+  /** The data's JSON as it was published, or empty. */
+  data: string;
+  /** The JSON of the whole event. */
+  text: string;
+}
+
+type EventReference = { id: string; source: string };
+
+interface Requeued {
+  requeued: number;
+  bound?: string;
+  warnings?: string[];
+}
+
+interface Replayed {
+  replayed: number;
+  since: string;
+  until: string;
+  bound: string;
+  warnings: string[];
 }
 
 interface EventPage {
@@ -134,6 +155,8 @@ interface EventPage {
 }
 
 interface Fate {
+  namespace: string;
+  errors?: string[];
   subscription: string;
   delivery: Delivery | null;
   explanation: string;
@@ -154,19 +177,27 @@ interface EventType {
   on_invalid: string | null;
   last_mismatch: string | null;
   last_mismatch_at: string | null;
+  not_ready: string | null;
 }
 
 interface PreviewRequest {
+  subscription: string;
   channel: string | null;
   url: string;
-  headers: Record<string, string>;
+  header_lines: [string, string][];
   body: string;
   error: string | null;
 }
 
-interface Preview {
+interface PreviewVerdict {
+  subscription: string;
   matches: boolean;
   reason: string | null;
+  warnings: string[];
+}
+
+interface Preview {
+  subscriptions: PreviewVerdict[];
   requests: PreviewRequest[];
 }
 

@@ -4,6 +4,7 @@
 //! its surroundings as an [`Environment`]. The operator does both from the Kubernetes API.
 
 mod environment;
+pub mod event_type;
 mod resolve;
 
 use std::collections::BTreeMap;
@@ -15,7 +16,7 @@ pub use self::environment::{Environment, GeneratedSecret, LostEdit, SecretHistor
 use self::resolve::{Resolved, resolve};
 use crate::{
     filter::selection::Selection,
-    resources::{DeletionPolicy, Identity, Problem, REQUEUE, RESUME, ROTATE, Reason, Spec, Status},
+    resources::{DeletionPolicy, Identity, Kind, Problem, REQUEUE, RESUME, ROTATE, Reason, Spec, Status},
     runtime::offload,
     sandbox::Unavailable,
     seal::{Keyring, UnsealError},
@@ -112,10 +113,8 @@ pub async fn declare<E: Environment>(
     let mut is_revised = false;
     if let Some(Resolved { settings, consents, is_rotation_pending, .. }) = &resolved {
         for (source, since) in consents {
-            // The record of a consent may have been lost along with the edit.
-            let since =
-                lost_edit.filter(|lost| lost.had_all_sources).map_or(*since, |lost| lost.reported_at.min(*since));
-            database.connect().await?.note_consent(&identity.namespace, source, since).await?;
+            let relied_on_at = lost_edit.filter(|lost| lost.had_all_sources).map(|lost| lost.reported_at);
+            database.connect().await?.note_consent(&identity.namespace, source, *since, relied_on_at).await?;
         }
         if *is_rotation_pending {
             // The request stays open, so that it is carried out once that is possible.
@@ -144,6 +143,7 @@ pub async fn declare<E: Environment>(
                 selection: &resolved.selection,
                 order_by: resolved.settings.spec.order_by(),
                 created_at: declaration.created_at,
+                backfill: resolved.settings.spec.common().backfill.map(|span| span.0),
                 consents: &consents,
                 lost_edit_at: lost_edit.map(|lost| lost.reported_at),
             });
@@ -183,16 +183,18 @@ async fn read_stored(
     }
 }
 
+/// Decodes a spec, and checks all of it but its programs and what it refers to.
+pub fn read_spec(kind: Kind, spec: &Value) -> Result<Spec, Problem> {
+    let spec = kind.decode_strictly(spec).map_err(|why| Reason::InvalidSpec.because(format!("the spec {why}")))?;
+    sink::check_spec(&spec).map(|()| spec)
+}
+
 async fn validate<Error: From<store::Error> + From<Unavailable>>(
     database: &Database,
     declaration: &Declaration<'_>,
 ) -> Result<Result<Spec, Problem>, Error> {
     let (kind, spec) = (declaration.identity.kind, declaration.spec.clone());
-    let check = move || {
-        let spec = kind.decode_strictly(&spec).map_err(|why| Reason::InvalidSpec.because(format!("the spec {why}")))?;
-        sink::check_spec(&spec).map(|()| spec)
-    };
-    let spec = match offload::blocking(check).await {
+    let spec = match offload::blocking(move || read_spec(kind, &spec)).await {
         Ok(spec) => spec,
         Err(problem) => return Ok(Err(problem)),
     };
@@ -228,7 +230,9 @@ async fn act_on(
     subscription: i64,
 ) -> store::Result<()> {
     if requests.contains_key(REQUEUE) {
-        let requeued = database.connect().await?.requeue_failed(subscription).await?;
+        let mut connection = database.connect().await?;
+        let bound = connection.bound(subscription).await?;
+        let requeued = connection.requeue_failed(subscription, bound).await?;
         environment.report("Requeued", &format!("failed deliveries queued again: {requeued}"));
     }
     if requests.contains_key(RESUME) {

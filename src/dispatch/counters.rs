@@ -1,21 +1,36 @@
 //! Counts a subscription's attempts in memory, for `metrics.rs` to export.
 
-use std::{sync::OnceLock, time::Duration};
+use std::{
+    collections::BTreeMap,
+    sync::{Mutex, OnceLock},
+    time::Duration,
+};
 
-use prometheus_client::metrics::{counter::Counter, histogram::Histogram};
+use prometheus_client::metrics::histogram::Histogram;
 
-use crate::policy::retry::Next;
+use crate::{policy::retry::Next, runtime::lock};
 
 const DURATION_BUCKETS: [f64; 9] = [0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 30.0, 120.0];
 const LAG_BUCKETS: [f64; 10] = [0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 600.0, 3600.0, 86_400.0];
 
+/// The most values of the label `type` that one subscription's counters have. Further types are counted without the label.
+const MAX_TYPE_LABELS: usize = 100;
+
+/// The event's type, if the counters are to be labelled with it and an EventType declares it.
+pub type TypeLabel = Option<String>;
+
+#[derive(Clone, Copy, Default)]
+pub struct Outcomes {
+    pub succeeded: u64,
+    pub unsuccessful: u64,
+    pub throttled: u64,
+    pub gave_up: u64,
+}
+
 /// The counters that all lanes of one subscription share.
 #[derive(Default)]
 pub struct DeliveryCounters {
-    pub succeeded: Counter,
-    pub unsuccessful: Counter,
-    pub throttled: Counter,
-    pub gave_up: Counter,
+    outcomes: Mutex<BTreeMap<TypeLabel, Outcomes>>,
     /// The histograms of request duration and delivery lag. They are created on the first attempt to save memory, since
     /// with ten thousand subscriptions most are idle.
     pub histograms: OnceLock<[Histogram; 2]>,
@@ -24,21 +39,30 @@ pub struct DeliveryCounters {
 impl DeliveryCounters {
     /// Counts one attempt. `next` is the retry policy's decision, `took` is the attempt's duration, and `lag` is the
     /// time since the event was published.
-    pub fn count_attempt(&self, next: Next, took: Duration, lag: Duration) {
+    pub fn count_attempt(&self, type_label: TypeLabel, next: Next, took: Duration, lag: Duration) {
         let [durations, lags] =
             self.histograms.get_or_init(|| [Histogram::new(DURATION_BUCKETS), Histogram::new(LAG_BUCKETS)]);
         durations.observe(took.as_secs_f64());
+        let mut all = lock(&self.outcomes);
+        let type_label = if all.len() <= MAX_TYPE_LABELS || all.contains_key(&type_label) { type_label } else { None };
+        let outcomes = all.entry(type_label).or_default();
         match next {
             Next::Done => {
                 lags.observe(lag.as_secs_f64());
-                self.succeeded.inc()
+                outcomes.succeeded += 1;
             }
-            Next::Pause(_) => self.throttled.inc(),
-            Next::RetryIn(_) | Next::Suspend => self.unsuccessful.inc(),
+            Next::Pause(_) => outcomes.throttled += 1,
+            Next::RetryIn(_) | Next::Suspend => outcomes.unsuccessful += 1,
             Next::GiveUp => {
-                self.gave_up.inc();
-                self.unsuccessful.inc()
+                (outcomes.gave_up, outcomes.unsuccessful) = (outcomes.gave_up + 1, outcomes.unsuccessful + 1)
             }
-        };
+        }
+    }
+
+    /// The counts for each label. Those without a label are always there, so that the series exist from the start.
+    pub fn outcomes(&self) -> BTreeMap<TypeLabel, Outcomes> {
+        let mut all = lock(&self.outcomes).clone();
+        all.entry(None).or_default();
+        all
     }
 }

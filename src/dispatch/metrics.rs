@@ -13,7 +13,7 @@ use prometheus_client::{
 use tokio::sync::watch;
 
 use super::{
-    counters::DeliveryCounters,
+    counters::{DeliveryCounters, Outcomes},
     leases::{LeaseTable, LeasedSubscription},
 };
 use crate::{
@@ -57,11 +57,11 @@ impl fmt::Debug for Metrics {
 }
 
 type SubscriptionRow = (Arc<LeasedSubscription>, Arc<SubscriptionStats>);
-/// The name and value of a label that a sample has in addition to those that identify its subscription.
-type ExtraLabel = Option<(&'static str, String)>;
+/// The names and values of the labels that a sample has in addition to those that identify its subscription.
+type ExtraLabels = Vec<(&'static str, String)>;
 
 /// Encodes one metric, with the samples that `samples` gives for each subscription.
-fn family<M: EncodeMetric, S: IntoIterator<Item = (ExtraLabel, M)>>(
+fn family<M: EncodeMetric, S: IntoIterator<Item = (ExtraLabels, M)>>(
     encoder: &mut DescriptorEncoder,
     rows: &[SubscriptionRow],
     (name, help, type_): (&str, &str, MetricType),
@@ -76,11 +76,25 @@ fn family<M: EncodeMetric, S: IntoIterator<Item = (ExtraLabel, M)>>(
                 ("kind", identity.kind.as_str()),
                 ("subscription", &*identity.name),
             ];
-            labels.extend(extra.as_ref().map(|(name, value)| (*name, value.as_str())));
+            labels.extend(extra.iter().map(|(name, value)| (*name, value.as_str())));
             sample.encode(encoder.encode_family(&labels)?)?;
         }
     }
     Ok(())
+}
+
+/// One sample for each of a counter's outcomes, and for each type that has a label.
+fn by_outcome<const N: usize>(
+    counters: &DeliveryCounters,
+    counts: impl Fn(Outcomes) -> [(&'static str, u64); N],
+) -> Vec<(ExtraLabels, ConstCounter)> {
+    let samples = counters.outcomes().into_iter().flat_map(|(type_, outcomes)| {
+        let type_ = type_.map(|type_| ("type", type_));
+        counts(outcomes).map(|(outcome, count)| {
+            ([("outcome", outcome.to_owned())].into_iter().chain(type_.clone()).collect(), ConstCounter::new(count))
+        })
+    });
+    samples.collect()
 }
 
 impl Collector for Metrics {
@@ -93,19 +107,14 @@ impl Collector for Metrics {
         let (deleted, live): (Vec<SubscriptionRow>, Vec<SubscriptionRow>) =
             rows.partition(|(_, stats)| stats.is_deleted);
         let (out, now) = (&mut encoder, Timestamp::now());
-        let outcome = |outcome: &str, count: u64| (Some(("outcome", outcome.to_owned())), ConstCounter::new(count));
-        let count = |count: i64| [(None, ConstCounter::new(count.unsigned_abs()))];
-        let gauge = |value: i64| [(None, ConstGauge::new(value))];
+        let count = |count: i64| [(Vec::new(), ConstCounter::new(count.unsigned_abs()))];
+        let gauge = |value: i64| [(Vec::new(), ConstGauge::new(value))];
 
         family(out, &live, ("outboxd_attempts", "Requests made, by outcome.", Counter), |it, _| {
-            [
-                outcome("success", it.succeeded.get()),
-                outcome("failure", it.unsuccessful.get()),
-                outcome("throttled", it.throttled.get()),
-            ]
+            by_outcome(it, |it| [("success", it.succeeded), ("failure", it.unsuccessful), ("throttled", it.throttled)])
         })?;
         family(out, &live, ("outboxd_deliveries", "Deliveries that ended, by outcome.", Counter), |it, _| {
-            [outcome("delivered", it.succeeded.get()), outcome("failed", it.gave_up.get())]
+            by_outcome(it, |it| [("delivered", it.succeeded), ("failed", it.gave_up)])
         })?;
         family(out, &live, ("outboxd_dampened", "Events that dampen dropped.", Counter), |_, it| count(it.dampened))?;
         family(out, &live, ("outboxd_filter_errors", "Events that a filter could not judge.", Counter), |_, it| {
@@ -133,7 +142,16 @@ impl Collector for Metrics {
             ("outboxd_subscription_state", "1 for the state that a subscription is in.", Gauge),
             |_, it| {
                 let state = crate::health::diagnose(it, now).state;
-                [(Some(("state", format!("{state:?}"))), ConstGauge::new(1_i64))]
+                [(vec![("state", format!("{state:?}"))], ConstGauge::new(1_i64))]
+            },
+        )?;
+        family(
+            out,
+            &live,
+            ("outboxd_subscription_degraded", "1 for each reason for which a subscription is degraded.", Gauge),
+            |_, it| {
+                let reasons = crate::health::diagnose(it, now).degradations.into_iter().map(|it| it.reason);
+                reasons.map(|reason| (vec![("reason", format!("{reason:?}"))], ConstGauge::new(1_i64)))
             },
         )?;
         let histograms = [
@@ -141,7 +159,7 @@ impl Collector for Metrics {
             ("outboxd_delivery_lag_seconds", "From an event's publication to its delivery.", Histogram),
         ];
         for (index, descriptor) in histograms.into_iter().enumerate() {
-            family(out, &live, descriptor, |it, _| it.histograms.get().map(|both| (None, both[index].clone())))?;
+            family(out, &live, descriptor, |it, _| it.histograms.get().map(|both| (Vec::new(), both[index].clone())))?;
         }
         family(
             out,

@@ -37,6 +37,7 @@ use crate::{
     cluster::{Cluster, NotReady},
     schema::registry::Schemas,
     seal::Keyring,
+    share::Threads,
     sink::Network,
     store::Database,
     telemetry::{Readiness, traces::Traces},
@@ -53,6 +54,8 @@ pub struct Config {
     pub keys: watch::Receiver<Arc<Keyring>>,
     pub network: Arc<Network>,
     pub retention: Retention,
+    /// Whether the delivery counters have the label `type`.
+    pub labels_types: bool,
     pub readiness: Readiness,
     pub traces: Arc<Traces>,
 }
@@ -64,6 +67,7 @@ pub struct Dispatcher {
     leases: Arc<LeaseTable>,
     memory: Memory,
     requests: Requests,
+    threads: Threads,
     flush_delay: FlushDelay,
     routed: watch::Sender<feed::Routed>,
     /// Wakes the feed when the router comes across a change that it did not make itself.
@@ -80,6 +84,7 @@ impl Dispatcher {
             leases,
             memory: Memory::new(),
             requests: Requests::new(),
+            threads: Threads::of_runtime(),
             flush_delay: FlushDelay::default(),
             routed: watch::Sender::default(),
             news: Notify::new(),

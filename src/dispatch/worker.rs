@@ -138,7 +138,7 @@ impl Worker {
             self.catch_up.spawn(self.catch_up_groups.clone().run(tenant.clone(), leased.lease.subscription));
         }
 
-        let sends = obstacle.is_none() && !assignment.is_suspended && !assignment.is_held;
+        let sends = obstacle.is_none() && (!assignment.is_suspended || assignment.has_test) && !assignment.is_held;
         // A rate limit and an open circuit need a lane even while there is nothing to send.
         let is_at_rest = !assignment.has_pending
             && self.lane_stops.is_empty()
@@ -155,6 +155,8 @@ impl Worker {
                 sink: sink.clone(),
                 revision: assignment.revision,
                 order_changes: assignment.order_changes,
+                is_suspended: assignment.is_suspended,
+                has_test: assignment.has_test,
             })
         });
         self.config.send_replace(config);
@@ -163,7 +165,7 @@ impl Worker {
                 let stop = leased.stop.child_token();
                 let health = assignment.lanes.0.get(&name).cloned().unwrap_or_default();
                 let lane = lane::run(self.context.clone(), name.clone(), health, self.config.subscribe(), stop.clone());
-                self.lanes.spawn(lane.map(|()| name));
+                self.lanes.spawn(dispatcher.threads.clone().run(tenant.clone(), Box::pin(lane)).map(|()| name));
                 stop
             });
         }

@@ -7,7 +7,8 @@ use serde_json::value::RawValue;
 
 pub const MAX_DEPTH: usize = 128;
 
-/// Why a filter or template has no answer for an event. It never quotes the data, since it ends up in the status.
+/// The reason that a filter or template could not be evaluated for an event. The message never quotes the data, since
+/// it ends up in the resource's status.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum EvalError {
     #[error("the data is nested deeper than {MAX_DEPTH} levels")]
@@ -29,8 +30,9 @@ pub fn parse<T: DeserializeOwned>(data: &[u8]) -> Result<T, EvalError> {
     T::deserialize(&mut deserializer).map_err(|_| EvalError::Unreadable)
 }
 
+/// Whether arrays and objects are nested more than `limit` levels deep. The check does not recurse.
 pub fn is_deeper_than(json: &[u8], limit: usize) -> bool {
-    // Counting is several times faster than lexing, and most data has too few brackets to need more.
+    // Counting brackets is several times faster than lexing, and most data has too few of them to exceed the limit.
     if json.iter().filter(|byte| matches!(byte, b'[' | b'{')).count() <= limit {
         return false;
     }
@@ -57,6 +59,7 @@ pub enum JsonLexer {
 }
 
 impl JsonLexer {
+    /// Returns the lexer's state after it has consumed `byte`.
     pub fn after(self, byte: u8) -> Self {
         match (self, byte) {
             (Self::Outside, b'"') | (Self::AfterBackslash, _) => Self::InString,
@@ -67,7 +70,8 @@ impl JsonLexer {
     }
 }
 
-/// Whether `test` holds for the text of any scalar at the path. It reads the raw JSON, so `1.50` stays `1.50`.
+/// Whether `test` holds for the text of any scalar at `path`. An array on the path is searched element by element, and
+/// `null` never matches. The raw JSON is read, so the number `1.50` is tested as `1.50` and not as `1.5`.
 pub fn any_at(json: &RawValue, path: &[String], test: &impl Fn(&str) -> bool) -> Result<bool, EvalError> {
     let text = json.get();
     match (text.as_bytes().first(), path.split_first()) {

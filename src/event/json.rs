@@ -46,8 +46,8 @@ pub fn with_member(mut object: Vec<u8>, name: &str, json: &[u8]) -> Vec<u8> {
     object
 }
 
-/// Parses a value that ought to be small, such as an attribute. A large array or object gives None, because parsed it
-/// would take up to fifty times its size.
+/// Parses a value that is expected to be small, such as an attribute. Returns None for a large array or object, because
+/// its parsed form would take up to fifty times as much memory as its text.
 pub fn small_value(json: &RawValue) -> Option<Value> {
     let is_large = json.get().len() > 64 << 10 && json.get().starts_with(['[', '{']);
     if is_large { None } else { serde_json::from_str(json.get()).ok() }

@@ -2,6 +2,7 @@
 
 pub mod data;
 pub mod envelope_names;
+pub mod erasure;
 pub mod json;
 
 use bytes::Bytes;
@@ -13,16 +14,20 @@ use uuid::Uuid;
 
 /// The type of each of outboxd's own events starts with this prefix.
 pub const OWN_PREFIX: &str = "outboxd.";
+/// The type of the event that a user sends to one subscription, to see whether its endpoint works.
+pub const TEST_TYPE: &str = "outboxd.test";
 
 /// A stored CloudEvent.
 #[derive(Clone, Debug, Default)]
 pub struct Event {
+    /// The sequence number that the database assigned when the event was inserted.
     pub number: i64,
-    /// The transaction that published it.
+    /// The id of the PostgreSQL transaction that published the event.
     pub xid: i64,
     pub created_at: Timestamp,
     pub occurred_at: Timestamp,
     pub deliver_after: Option<Timestamp>,
+    /// A random value from which the `webhook-id` is derived, so that the publisher cannot choose that id.
     pub salt: Uuid,
     pub namespace: String,
     pub id: String,
@@ -48,7 +53,7 @@ pub fn is_json_type(content_type: &str) -> bool {
 }
 
 impl Event {
-    /// Whether its data was loaded.
+    /// Whether the event's data was loaded. Some queries leave `data` empty to save memory.
     pub fn is_whole(&self) -> bool {
         self.data.len() == self.size.unsigned_abs() as usize
     }
@@ -66,6 +71,7 @@ impl Event {
         self.content_type.as_deref().or((self.size > 0).then_some("application/json"))
     }
 
+    /// Whether this is one of the events that outboxd itself publishes.
     pub fn is_own(&self) -> bool {
         self.type_.starts_with(OWN_PREFIX)
     }

@@ -13,7 +13,7 @@ struct Known {
     /// The program's address is in the key, so it is kept alive to keep that address from being used again.
     _program: Arc<Program>,
     verdict: Result<Verdict, Failure>,
-    took: Duration,
+    cpu_time: Duration,
 }
 
 /// What each program has said of each event. Events are told apart by their numbers.
@@ -46,9 +46,9 @@ impl Answers {
         Ok(count)
     }
 
-    pub fn insert(&mut self, task: &Task, Answer { result, took }: Answer) {
+    pub fn insert(&mut self, task: &Task, Answer { result, cpu_time }: Answer) {
         let read = |bytes: bytes::Bytes| postcard::from_bytes(&bytes).map_err(|it| Failure::Error(it.to_string()));
-        let known = Known { _program: task.program.clone(), verdict: result.and_then(read), took };
+        let known = Known { _program: task.program.clone(), verdict: result.and_then(read), cpu_time };
         self.0.extend(task.event.map(|event| (key(task.program, event), known)));
     }
 
@@ -64,7 +64,7 @@ impl Answers {
 
     /// How the program failed on the event, if it did, and the processor time that it took.
     pub fn outcome(&self, program: &Arc<Program>, event: &Event) -> Option<(Option<&Failure>, Duration)> {
-        self.0.get(&key(program, event)).map(|known| (known.verdict.as_ref().err(), known.took))
+        self.0.get(&key(program, event)).map(|known| (known.verdict.as_ref().err(), known.cpu_time))
     }
 
     pub(super) fn verdict(&self, program: &Arc<Program>, event: &Event) -> Result<&Verdict, String> {
@@ -82,7 +82,7 @@ impl Answers {
         for task in tasks {
             let test = super::test::Test::compile(&task.program.read()).map_err(Failure::Invalid);
             let result = test.map(|test| test.run(&Input::new(task.event.unwrap().clone())).unwrap().into());
-            answers.insert(&task, Answer { result, took: Duration::ZERO });
+            answers.insert(&task, Answer { result, cpu_time: Duration::ZERO });
         }
         answers
     }

@@ -1,9 +1,6 @@
 //! Compiles, checks and evaluates CEL expressions. This runs only in the sandbox.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, LazyLock},
-};
+use std::sync::{Arc, LazyLock};
 
 use cel::{
     Context, Env, ExecutionError, IdedExpr, Value,
@@ -35,8 +32,6 @@ const GLOBALS: [&str; 13] = [
 ];
 
 static ENV: LazyLock<Arc<Env>> = LazyLock::new(|| Arc::new(Env::stdlib()));
-
-pub type Variable = Box<dyn Val>;
 
 #[derive(Debug)]
 pub struct Expression {
@@ -141,43 +136,25 @@ impl VariableResolver for Scope<'_> {
     }
 }
 
-pub fn variable(json: serde_json::Value) -> Result<Variable, EvalError> {
-    convert(json).try_into().map_err(|_| EvalError::Unreadable)
-}
-
-/// Converts JSON to a CEL value. Whole numbers become `int` if they fit. The library would make them `uint`, and then
-/// `data.n + 1` would be a type error.
-fn convert(json: serde_json::Value) -> Value {
-    use serde_json::Value as Json;
-    match json {
-        Json::Null => Value::Null,
-        Json::Bool(flag) => Value::Bool(flag),
-        Json::Number(number) => (number.as_i64().map(Value::Int))
-            .or_else(|| number.as_u64().map(Value::UInt))
-            .unwrap_or_else(|| Value::Float(number.as_f64().unwrap_or(f64::NAN))),
-        Json::String(text) => text.into(),
-        Json::Array(items) => Value::List(Arc::new(items.into_iter().map(convert).collect())),
-        Json::Object(members) => {
-            members.into_iter().map(|(key, value)| (key, convert(value))).collect::<HashMap<_, _>>().into()
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use serde_json::json;
 
     use super::*;
+    use crate::filter::cel_value::CelValue;
 
     fn evaluate(source: &str, data: serde_json::Value) -> Result<bool, EvalError> {
-        let (event, data) = (variable(json!({"type": "order.created"})).unwrap(), variable(data).unwrap());
+        let [event, data] =
+            [json!({"type": "order.created"}), data].map(|json| serde_json::from_value::<CelValue>(json).unwrap().0);
         Expression::compile(source).unwrap().evaluate(Some(&*event), Some(&*data))
     }
 
     #[test]
     fn evaluates_over_event_and_data() {
-        let data = json!({"total": 120, "price": 2.5, "items": [{"sku": "a"}, {"sku": "b"}]});
+        let data = json!({"total": 120, "price": 2.5, "huge": u64::MAX, "debt": -1, "none": null, "is_paid": true,
+            "items": [{"sku": "a"}, {"sku": "b"}]});
         for source in [
+            "type(data.huge) == uint && data.debt == -1 && data.none == null && data.is_paid",
             "data.total + 1 > 100 && data.price < 3 && event.type.startsWith('order.')",
             "data.items.exists(i, i.sku == 'b') && data.items.all(i, has(i.sku))",
             "data.items.map(i, i.sku).filter(s, s != 'a') == ['b']",

@@ -1,4 +1,4 @@
-//! One entry of `matches`, split into what can be decided on the spot and what needs the sandbox.
+//! One entry of `matches`, split into what can be decided in this process and what needs the sandbox.
 
 use std::sync::Arc;
 
@@ -51,21 +51,22 @@ impl Entry {
         }
     }
 
-    /// An entry of which nothing is matched on the spot.
+    /// An entry that is matched wholly in the sandbox.
     pub fn in_sandbox(spec: &Match) -> Self {
-        // CEL is not parsed here, so the word is enough, even inside a string.
+        // CEL is not parsed here, so any occurrence of the word `data` counts, even inside a string.
         let names_data = |cel: &str| cel.split(|c: char| !c.is_ascii_alphabetic()).any(|word| word == "data");
         let reads_data = spec.data.iter().flatten().next().is_some() || spec.cel.as_deref().is_some_and(names_data);
         Self { program: Some(Program::new(Language::Filter, spec)), reads_data, ..Self::default() }
     }
 
-    /// The cost of what is matched on the spot, in the unit of `SimpleGlob::cost`.
+    /// The cost of what is matched in this process, in the unit of `SimpleGlob::cost`.
     pub fn cost(&self) -> usize {
         let lists = [&self.types, &self.sources, &self.subjects, &self.excluded_subjects];
         1 + lists.into_iter().flatten().flatten().map(SimpleGlob::cost).sum::<usize>()
     }
 
-    /// Unless `allows_own_events`, one of outboxd's own events has to be asked for by a glob that starts with its prefix.
+    /// Whether an event of this type could match. Unless `allows_own_events` is set, outboxd's own events match only
+    /// a glob that starts with `outboxd.`.
     pub fn may_take_type(&self, type_: &str, allows_own_events: bool) -> bool {
         let list = if type_.starts_with(OWN_PREFIX) && !allows_own_events { &self.own_types } else { &self.types };
         list.as_ref().is_none_or(|list| any_matches(list, type_))

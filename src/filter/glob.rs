@@ -18,6 +18,25 @@ pub fn parse(glob: &str) -> Result<Glob, String> {
     })
 }
 
+/// Splits globs that are joined by commas. A comma that is escaped, or inside braces or brackets, belongs to its glob.
+pub fn split(list: &str) -> Vec<String> {
+    let (mut depth, mut is_in_class, mut is_escaped) = (0_usize, false, false);
+    let is_separator = |c: char| {
+        match c {
+            _ if std::mem::take(&mut is_escaped) => return false,
+            ']' if is_in_class => is_in_class = false,
+            _ if is_in_class => return false,
+            '\\' => is_escaped = true,
+            '[' => is_in_class = true,
+            '{' => depth += 1,
+            '}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        c == ',' && depth == 0
+    };
+    list.split(is_separator).map(|glob| glob.trim().to_owned()).collect()
+}
+
 impl GlobList {
     pub fn compile<'a>(globs: impl IntoIterator<Item = &'a String>) -> Result<Self, String> {
         let (mut simple, mut others) = (Vec::new(), Vec::new());
@@ -39,6 +58,11 @@ impl GlobList {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_list_is_split_only_at_the_commas_between_globs() {
+        assert_eq!(split(r"order.{a,{b,c}}, x[,{]y,a\,b"), ["order.{a,{b,c}}", "x[,{]y", r"a\,b"]);
+    }
 
     fn matches(glob: &str, text: &str) -> bool {
         GlobList::compile([&glob.to_owned()]).unwrap().matches(text)

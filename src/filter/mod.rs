@@ -5,6 +5,7 @@
 
 pub mod answers;
 mod cel;
+mod cel_value;
 mod compiled;
 pub mod dampen;
 pub mod entry;

@@ -21,13 +21,13 @@ impl SimpleGlob {
             _ if parts.iter().any(|part| part.contains(SPECIAL)) => None,
             [text] => Some(Self::Exact(text.into())),
             [start, end] => Some(starred(start, "", end)),
-            // Two stars in a row have a meaning of their own beside a slash.
+            // `**` is special next to `/`, so it does not count as simple.
             [start, middle, end] if !middle.is_empty() => Some(starred(start, middle, end)),
             _ => None,
         }
     }
 
-    /// A simple glob that matches all that `glob` does. It matches more only if `glob` is not simple itself.
+    /// Returns `glob` if it is simple, and otherwise its literal prefix followed by `*`, which matches a superset.
     pub fn covering(glob: &str) -> Self {
         Self::parse(glob).unwrap_or_else(|| {
             let start = glob.split(SPECIAL).next().unwrap_or_default();
@@ -44,7 +44,7 @@ impl SimpleGlob {
         }
     }
 
-    /// Roughly how many comparisons of short texts a match is worth.
+    /// The approximate cost of one match, counted in comparisons of short strings.
     pub fn cost(&self) -> usize {
         match self {
             Self::Starred { middle, .. } if !middle.is_empty() => 64,

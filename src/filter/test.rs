@@ -3,13 +3,10 @@
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::{
-    cel::{self, Expression, Variable},
-    glob::GlobList,
-};
+use super::{cel::Expression, cel_value::CelValue, glob::GlobList};
 use crate::{
     event::{
-        OWN_PREFIX,
+        Event, OWN_PREFIX,
         data::{self, EvalError},
     },
     resources::{Globs, Match},
@@ -53,8 +50,8 @@ pub struct Test {
 
 /// The forms in which tests read an event.
 struct RawData(Result<Box<RawValue>, EvalError>);
-struct CelEvent(Result<Variable, EvalError>);
-struct CelData(Result<Variable, EvalError>);
+struct CelEvent(Result<CelValue, EvalError>);
+struct CelData(Result<CelValue, EvalError>);
 
 impl Test {
     /// The error starts with the name of the field at fault.
@@ -95,10 +92,12 @@ impl Test {
             }
         }
         let Some(cel) = &self.cel else { return Ok(None) };
-        let attributes = cel.reads_event.then(|| input.parsed(|it| CelEvent(cel::variable(it.attribute_map().into()))));
-        let data = cel.reads_data.then(|| input.parsed(|it| CelData(data::parse(it.json()).and_then(cel::variable))));
-        let [attributes, data] = [attributes.as_ref().map(|it| &it.0), data.as_ref().map(|it| &it.0)]
-            .map(|variable| variable.map(|variable| variable.as_deref().map_err(Clone::clone)).transpose());
+        let read_attributes = |it: &Event| CelValue::deserialize(it.attribute_map()).map_err(|_| EvalError::Unreadable);
+        let attributes = cel.reads_event.then(|| input.parsed(|it| CelEvent(read_attributes(it))));
+        let data = cel.reads_data.then(|| input.parsed(|it| CelData(data::parse(it.json()))));
+        let [attributes, data] = [attributes.as_ref().map(|it| &it.0), data.as_ref().map(|it| &it.0)].map(|variable| {
+            variable.map(|variable| variable.as_ref().map(|it| &*it.0).map_err(Clone::clone)).transpose()
+        });
         Ok((!cel.evaluate(attributes?, data?)?).then_some(Mismatch::Cel))
     }
 }

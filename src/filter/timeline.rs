@@ -1,7 +1,9 @@
 //! Keeps the history of a subscription's filters, to decide which of them routes an event.
 //!
 //! Routing can lag behind edits, so a filter applies to the events that were committed while it was in force, however
-//! late they are routed.
+//! late they are routed. "The timeline" in `docs/architecture.md` has a worked example.
+//!
+//! The field names of these types are stored as JSON, so they cannot be changed.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -12,16 +14,21 @@ use crate::event::Event;
 /// A point in commit order, as returned by `outbox.boundary()`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Boundary {
+    /// The highest event number that had been drawn.
     pub last_event: i64,
+    /// The ids of the transactions that PostgreSQL's snapshot listed as running.
     pub running: Vec<i64>,
+    /// The snapshot's `xmax`. Transactions with this id or a higher one had not ended either, but are not in `running`.
     pub unseen_xid: i64,
+    /// The first transaction id that had not been assigned yet.
     pub next_xid: i64,
 }
 
 impl Boundary {
-    /// Whether the event was committed after this boundary: it has a later number, or its transaction was still
-    /// running. The range of ids stops at `next_xid`, because an earlier event with a higher id must have been restored
-    /// from another server's dump.
+    /// Whether the event was committed after this boundary: it has a later number, or its transaction was still running.
+    ///
+    /// An event with an earlier number and a transaction id from `next_xid` up cannot come from this server. It was
+    /// restored from another server's dump, so it does not count as running.
     fn precedes(&self, event: &Event) -> bool {
         event.number > self.last_event
             || self.running.contains(&event.xid)
@@ -34,14 +41,16 @@ impl Boundary {
 pub struct Period {
     /// None while the resource is deleted.
     pub selection: Option<Selection>,
+    /// Events that were committed after this point belong to this period or to a later one.
     pub start: Boundary,
     /// The journal's last `seq` when the period started.
     pub start_seq: i64,
-    /// For a new resource, its creation time. Events published since then also belong to this period, even if they were
-    /// committed before `start`.
+    /// If set, the period also reaches into the past: it takes the events that were published from this time on, even
+    /// if they were committed before `start`. For a new resource this is its creation time, because the operator stores
+    /// it a little later.
     pub since: Option<Timestamp>,
-    /// This period's events up to this journal `seq` were already routed when the subscription was moved back in the
-    /// journal, so they must not be routed again.
+    /// A subscription can be made to read the journal again from an earlier `seq`. This period had already routed the
+    /// events up to this `seq` by then, so it must not route them a second time.
     pub routed_through: i64,
 }
 
@@ -49,6 +58,7 @@ pub struct Period {
 #[derive(Clone)]
 pub struct RoutingState {
     pub boundary: Boundary,
+    /// The journal's last `seq`.
     pub head: i64,
     /// The lowest number of an event that is not yet routed to this subscription.
     pub first_unrouted: Option<i64>,
@@ -82,32 +92,40 @@ impl Timeline {
     /// events have all been routed.
     pub fn change(&mut self, selection: Option<Selection>, now: RoutingState) {
         let is_routed = |end: &Boundary| now.first_unrouted.is_none_or(|first| first > end.last_event);
-        let over = self.0.iter().skip(1).take_while(|next| is_routed(&next.start)).count();
-        self.0.drain(..over);
+        let fully_routed = self.0.iter().skip(1).take_while(|next| is_routed(&next.start)).count();
+        self.0.drain(..fully_routed);
         self.0.push(Period { selection, start: now.boundary, start_seq: now.head, since: None, routed_through: 0 });
     }
 
-    /// Starts the period of a new resource, which also gets the events published from `since` on. `place` is the
+    /// Starts the period of a new resource, which also gets the events published from `since` on. `routed_seq` is the
     /// journal `seq` up to which the subscription has been routed.
-    pub fn begin(&mut self, selection: Selection, since: Timestamp, now: RoutingState, place: i64) {
-        self.close_routed(place);
-        let (start, start_seq) = (now.boundary, now.head);
+    pub fn start_new_resource(&mut self, selection: Selection, since: Timestamp, now: &RoutingState, routed_seq: i64) {
+        self.mark_routed_through(routed_seq);
+        self.add_period_from(selection, since, now);
+    }
+
+    /// Adds a period that reaches back to the events published from `since` on. An event that an earlier period's filter
+    /// takes stays with that period. A new resource gets one such period, and one more for each later time at which
+    /// another namespace began to share its events.
+    pub fn add_period_from(&mut self, selection: Selection, since: Timestamp, now: &RoutingState) {
+        let (start, start_seq) = (now.boundary.clone(), now.head);
         self.0.push(Period { selection: Some(selection), start, start_seq, since: Some(since), routed_through: 0 });
     }
 
     /// Applies a re-created resource's filter to the time since its deletion, and returns the journal `seq` from which
     /// routing must start again. Returns None if the last period is not a deletion.
-    pub fn continue_held(&mut self, selection: Selection, place: i64) -> Option<i64> {
+    pub fn resume_after_deletion(&mut self, selection: Selection, routed_seq: i64) -> Option<i64> {
         let deleted = self.0.pop_if(|period| period.selection.is_none())?;
-        self.close_routed(place);
+        self.mark_routed_through(routed_seq);
         let back_to = deleted.start_seq;
         self.0.push(Period { selection: Some(selection), ..deleted });
         Some(back_to)
     }
 
-    fn close_routed(&mut self, place: i64) {
+    /// Notes that every existing period has routed its events up to the journal `seq` given.
+    fn mark_routed_through(&mut self, routed_seq: i64) {
         for period in &mut self.0 {
-            period.routed_through = period.routed_through.max(place);
+            period.routed_through = period.routed_through.max(routed_seq);
         }
     }
 }
@@ -137,7 +155,7 @@ mod tests {
 
     fn created_at_event_10() -> Timeline {
         let mut timeline = Timeline::default();
-        timeline.begin(Selection::default(), Timestamp::from_second(100).unwrap(), now(10, &[7], 0), 0);
+        timeline.start_new_resource(Selection::default(), Timestamp::from_second(100).unwrap(), &now(10, &[7], 0), 0);
         timeline
     }
 
@@ -164,7 +182,7 @@ mod tests {
         timeline.change(None, now(20, &[], 15));
         assert_eq!(timeline.period_of(&event(21, 1, 200), UNROUTED), None);
 
-        assert_eq!(timeline.continue_held(Selection::default(), 30), Some(15));
+        assert_eq!(timeline.resume_after_deletion(Selection::default(), 30), Some(15));
         assert_eq!(timeline.period_of(&event(18, 1, 200), 18), None, "routed while it was held");
         assert_eq!(timeline.period_of(&event(19, 1, 200), 31), Some(0));
         assert_eq!(timeline.period_of(&event(21, 1, 200), 21), Some(1));
@@ -174,7 +192,7 @@ mod tests {
     fn a_resource_created_after_a_drained_one_reaches_back_only_to_its_creation() {
         let mut timeline = created_at_event_10();
         timeline.change(None, now(20, &[], 20));
-        timeline.begin(Selection::default(), Timestamp::from_second(300).unwrap(), now(30, &[], 30), 30);
+        timeline.start_new_resource(Selection::default(), Timestamp::from_second(300).unwrap(), &now(30, &[], 30), 30);
         let period = |number, second| timeline.period_of(&event(number, 1, second), number);
         assert_eq!(
             [period(20, 299), period(21, 299), period(22, 300), period(31, 301)],

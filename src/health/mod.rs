@@ -1,9 +1,12 @@
-//! Derives a subscription's state from its counts and its lanes' health, for the status, the metrics and the API.
+//! Judges a subscription's health from its counts and its lanes. The status, the metrics and the API all go by this.
+
+mod degraded;
 
 use std::fmt;
 
 use jiff::Timestamp;
 
+pub use self::degraded::Degradation;
 use crate::{
     resources::State,
     store::{
@@ -18,6 +21,34 @@ pub struct Diagnosis {
     pub cause: String,
     /// What the user can do, written as a suffix to `cause`. It is empty if there is no advice.
     fix: &'static str,
+    /// What else is wrong, worst first. The subscription is `Degraded` unless this is empty.
+    pub degradations: Vec<Degradation>,
+}
+
+impl Diagnosis {
+    /// Says why a delivery that is queued now would not be sent yet, unless it would.
+    pub fn why_not_sending(&self, stats: &SubscriptionStats) -> Option<String> {
+        match self.state {
+            _ if stats.is_held => Some("it is deleted, and its backlog is held until it is created again".to_owned()),
+            State::Suspended => Some(format!("it is suspended: {}", self.cause)),
+            State::Blocked => Some(format!("it is blocked: {}", self.cause)),
+            State::CircuitOpen => Some(format!("its circuit is open: {}", self.cause)),
+            _ => None,
+        }
+    }
+
+    /// The message of the `Degraded` condition: each cause with its next step.
+    pub fn degraded_message(&self) -> String {
+        let parts = self.degradations.iter().map(|it| format!("{}; {}", it.cause, it.next_step));
+        parts.collect::<Vec<_>>().join(". Also, ")
+    }
+}
+
+/// Whether someone has to act. `state` is the name of a `State`, or any other word for a subscription that sends nothing.
+/// Retries need no one, as they end in a success or a failed delivery by themselves.
+pub fn needs_attention(state: &str, is_degraded: bool, is_ready: bool) -> bool {
+    let is_delivering = serde_json::from_value(state.into()).is_ok_and(State::is_delivering);
+    !is_delivering || is_degraded || !is_ready
 }
 
 /// Formats the cause and any fix as one sentence, written for an on-call engineer who has kubectl.
@@ -34,7 +65,7 @@ pub fn diagnose(stats: &SubscriptionStats, now: Timestamp) -> Diagnosis {
         State::Failing => "; to send the failed again, give the annotation outboxd.dev/requeue a new value",
         _ => "",
     };
-    Diagnosis { state, cause, fix }
+    Diagnosis { state, cause, fix, degradations: degraded::degradations(stats, state, now) }
 }
 
 /// Several states can apply at once, so they are tested in order of severity and the first one is returned.

@@ -12,7 +12,8 @@ use crate::resources::{Format, Kind, Span};
 /// These globs match directory markers and DeltaGlider's internal files, about which it never posts to Slack.
 const INTERNAL_KEYS: [&str; 6] =
     ["*/", "reference.bin", "*/reference.bin", "*.delta", ".deltaglider/*", "*/.deltaglider/*"];
-const KINDS: [&str; 6] = [
+/// The kinds of event that DeltaGlider sends. The first is the default of `slack_notify_kinds`.
+const EVENT_KINDS: [&str; 6] = [
     "ObjectCreated",
     "ObjectDeleted",
     "ObjectCopied",
@@ -88,6 +89,7 @@ fn read_section(mut section: Section) -> Result<()> {
     Ok(())
 }
 
+/// Makes a WebhookSubscription for each URL. The outer error fails the import, and an inner one only that URL.
 fn webhooks(section: &mut Section, urls: Vec<Text>) -> Result<Vec<Result<Draft>>> {
     for key in section.keys().iter().filter(|key| key.starts_with("slack_")) {
         section.note(key, "has no effect without format: slack");
@@ -102,6 +104,7 @@ fn webhooks(section: &mut Section, urls: Vec<Text>) -> Result<Vec<Result<Draft>>
     Ok(urls.into_iter().map(webhook).collect())
 }
 
+/// Makes one SlackRoute if there is a bot token, and otherwise one for each incoming webhook URL.
 fn slack(section: &mut Section, urls: Vec<Text>) -> Result<Vec<Result<Draft>>> {
     let (context, mut base) = (section.context, Draft::new(Kind::SlackRoute, &section.path, "deltaglider-slack"));
     section.note("webhook_headers", "a SlackRoute sends no headers of yours");
@@ -148,15 +151,16 @@ fn slack(section: &mut Section, urls: Vec<Text>) -> Result<Vec<Result<Draft>>> {
     Ok(vec![Ok(base)])
 }
 
+/// Builds a SlackRoute's `matches` from the event kinds and the globs for object keys.
 fn matches(section: &mut Section) -> Result<Vec<Value>> {
     let (key, was_given) = ("slack_notify_kinds", section.has("slack_notify_kinds"));
     let mut kinds = section.strings(key)?;
     if kinds.is_empty() {
-        kinds.push(KINDS[0].to_owned());
+        kinds.push(EVENT_KINDS[0].to_owned());
         if was_given {
             section.warn(key, "is empty, so the default, ObjectCreated, stands in");
         }
-    } else if kinds.iter().any(|kind| !KINDS.contains(&kind.as_str())) {
+    } else if kinds.iter().any(|kind| !EVENT_KINDS.contains(&kind.as_str())) {
         section.warn(key, "has a kind that DeltaGlider does not send");
     }
     let excluded: Vec<String> =
@@ -166,6 +170,7 @@ fn matches(section: &mut Section) -> Result<Vec<Value>> {
     Ok(entries_with(&entry, "subjects", &section.strings("slack_include_globs")?))
 }
 
+/// Converts one entry of `slack_routes` to an entry of a SlackRoute's `routes`.
 fn route(mut entry: Section) -> Result<Value> {
     let mut route = json!({});
     if let Some(name) = entry.string("name")? {

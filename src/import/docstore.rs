@@ -20,10 +20,10 @@ fn subscription(entry: &mut Section) -> Result<Draft> {
     }
     let mut config = entry.section("config")?;
     let mut draft = Draft::webhook(entry, "docstore", Format::DocStore, config.required("url")?)?;
-    let of_repo =
+    let repo_filter =
         entry.string("repo")?.map_or(json!({}), |repo| json!({"sources": [escape_glob(&format!("/repos/{repo}"))]}));
     let types: Vec<String> = entry.strings("event_types")?.iter().map(|type_| escape_glob(type_)).collect();
-    let matches = entries_with(&of_repo, "types", &types);
+    let matches = entries_with(&repo_filter, "types", &types);
     if matches != [json!({})] {
         draft.spec["matches"] = matches.into();
     }

@@ -19,6 +19,9 @@ pub fn parse(text: &str) -> Result<Vec<Value>> {
         return Err("the file is larger than 64 MiB; split it".to_owned());
     }
     let json: std::result::Result<Vec<Value>, _> = serde_json::Deserializer::from_str(text).into_iter().collect();
+    if let Some(cause) = json.as_ref().err().and_then(|error| name_other_format(text, error)) {
+        return Err(cause);
+    }
     let mut documents = json.or_else(|as_json| {
         parse_yaml(text).map_err(|as_yaml| match text.trim_start().starts_with(['{', '[']) {
             true => format!("the file is not valid JSON: {as_json}"),
@@ -27,6 +30,30 @@ pub fn parse(text: &str) -> Result<Vec<Value>> {
     })?;
     documents.retain(|document| !document.is_null());
     Some(documents).filter(|documents| !documents.is_empty()).ok_or_else(|| "the file is empty".to_owned())
+}
+
+/// Names two formats that people export, and that a YAML parser would misread or blame on something else. `as_json` is the
+/// error from reading the text as JSON.
+fn name_other_format(text: &str, as_json: &serde_json::Error) -> Option<String> {
+    let line = text.lines().nth(as_json.line().saturating_sub(1)).unwrap_or_default();
+    let at_error = line.get(as_json.column().saturating_sub(1)..).unwrap_or_default();
+    if at_error.starts_with("//") || at_error.starts_with("/*") {
+        return Some(format!(
+            "the file is JSON with a comment at line {}, and JSON allows none; remove it",
+            as_json.line()
+        ));
+    }
+    let is_name = |cell: &str| {
+        let name = cell.trim().trim_matches('"');
+        name.starts_with(char::is_alphabetic) && name.chars().all(|c| c.is_alphanumeric() || matches!(c, '_' | ' '))
+    };
+    let is_header = |line: &str| line.split([',', ';', '\t', '|']).filter(|cell| is_name(cell)).count() >= 2;
+    // A title or blank lines may stand above the header. Before any such line, JSON or YAML would have had one of these signs.
+    let mut head =
+        text.lines().take(10).take_while(|line| !line.contains([':', '{', '[', '#']) && !line.starts_with('-'));
+    head.any(is_header).then(|| {
+        "the file is a table, such as CSV; export the rows as JSON instead, as in SELECT json_agg(t) FROM the_table t".to_owned()
+    })
 }
 
 /// A parsed value, with its approximate size in bytes (`weight`) and its depth of nesting (`height`).

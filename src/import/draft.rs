@@ -20,8 +20,10 @@ use crate::{
 
 /// The placeholders that exports put in place of a secret.
 const MASKS: [&str; 4] = ["__redacted__", "[redacted]", "<redacted>", "redacted"];
+/// The most globs that one list in a `matches` entry may hold.
 pub const GLOBS_PER_LIST: usize = 64;
 
+/// An imported subscription that has not been named or validated yet.
 #[derive(Clone)]
 pub struct Draft {
     pub kind: Kind,
@@ -38,8 +40,10 @@ pub struct Draft {
     pub secrets: BTreeMap<String, Text>,
 }
 
+/// What identifies a subscription from one import to the next.
 #[derive(Clone)]
 pub enum Identity {
+    /// The subscription's id in the other system.
     Id(String),
     /// The destination's URL as the file has it, with its variables not expanded.
     Destination(String),
@@ -61,6 +65,7 @@ pub fn entries_with(entry: &Value, field: &str, globs: &[String]) -> Vec<Value> 
     if globs.is_empty() { vec![entry.clone()] } else { globs.chunks(GLOBS_PER_LIST).map(with).collect() }
 }
 
+/// Marks a value as missing if it is a placeholder such as `[redacted]` or `***`, and not the real secret.
 fn missing_if_masked(text: Text) -> Text {
     let value = text.expanded.value.to_lowercase();
     let is_masked = MASKS.contains(&&*value)
@@ -79,6 +84,7 @@ fn has_a_token(url: &Url) -> bool {
         || url.path_segments().into_iter().flatten().any(is_token)
 }
 
+/// Guesses from the host alone, without DNS, whether the egress guard would refuse the URL by default.
 fn is_private(url: &Url) -> bool {
     match url.host() {
         Some(Host::Ipv4(address)) => !egress::is_public(address.into()),
@@ -127,6 +133,8 @@ impl Draft {
         };
     }
 
+    /// Sets the destination, and derives the draft's identity from it. The URL goes into the Secret if it may contain a
+    /// credential or a variable's value, and otherwise into the spec.
     pub fn set_url(&mut self, context: &Context, text: Text) -> Result<()> {
         // All masked URLs look the same, so such a subscription is identified by its path in the file instead.
         let text = missing_if_masked(text);
@@ -166,6 +174,7 @@ impl Draft {
         Ok(())
     }
 
+    /// Adds a header whose value is kept in the Secret. It replaces an earlier header with the same key in the Secret.
     fn add_header(&mut self, context: &Context, name: &str, value: Text) {
         let key =
             format!("header-{}", name.to_lowercase().replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "-"));
@@ -178,7 +187,7 @@ impl Draft {
     /// Adds the headers that can carry over, and warns of the rest. Any header may be a credential, so all of their
     /// values go into the Secret.
     pub fn add_headers(&mut self, context: &Context, format: Format, headers: &[(String, Text)]) {
-        let is_set = |name: &HeaderName| {
+        let is_set_by_outboxd = |name: &HeaderName| {
             let signs =
                 |dialect: &Dialect| dialect.scheme.is_some_and(|scheme| scheme().headers().any(|own| own == name));
             is_reserved_header(name.as_str())
@@ -188,7 +197,7 @@ impl Draft {
             let is_valid = HeaderValue::from_bytes(value.expanded.value.trim_end().as_bytes()).is_ok()
                 && !name.contains(['\'', '`']);
             match name.parse::<HeaderName>().ok().filter(|_| is_valid) {
-                Some(parsed) if is_set(&parsed) => {
+                Some(parsed) if is_set_by_outboxd(&parsed) => {
                     context.warn(&value.path, "outboxd sets this header itself, so it does not carry over")
                 }
                 Some(_) => self.add_header(context, name, value.clone()),
@@ -211,6 +220,7 @@ impl Draft {
         Ok(())
     }
 
+    /// Suspends the subscription, with a warning about the `key` that disabled it in the other system.
     pub fn suspend(&mut self, context: &Context, key: &str) {
         context.warn(key, "becomes suspend: true. Unlike there, events then collect, and are sent when it is false");
         self.spec["suspend"] = true.into();
@@ -226,6 +236,7 @@ impl Draft {
     }
 }
 
+/// Takes the mapping under `key` as a list of header names and values.
 pub fn headers(entry: &mut Section, key: &str) -> Result<Vec<(String, Text)>> {
     let mut section = entry.section(key)?;
     let names = section.keys();
@@ -246,6 +257,7 @@ pub fn timeout(entry: &mut Section, key: &str, default: Span) -> Result<Span> {
     Ok(given.min(longest))
 }
 
+/// Reads a number of attempts and caps it at outboxd's limit. Zero means the default.
 pub fn attempts(entry: &mut Section, key: &str, default: u64) -> Result<u64> {
     let given = entry.count(key)?.unwrap_or(default);
     let taken = if given == 0 { default } else { given.min(10_000) };

@@ -16,13 +16,14 @@ use crate::{resources::Kind, sink::check_spec};
 
 const LONGEST_NAME: usize = 63;
 
+/// Turns the drafts into manifests. An entry that could not be read or is invalid is left out, with a warning.
 pub fn write(drafts: Vec<Result<Draft>>, namespace: Option<&str>) -> Imported {
     let mut imported = Imported { manifests: Vec::new(), warnings: Vec::new(), subscriptions: 0, left_out: 0 };
     let mut names = Names::among(drafts.iter().flatten());
     for draft in drafts {
         let written = draft.and_then(|mut draft| {
             let name = names.next(&draft);
-            name_secret(&mut draft.spec, &name);
+            fill_in_secret_name(&mut draft.spec, &name);
             check(&draft).map_err(|why| format!("{}: {why}", draft.path))?;
             add(&mut imported, draft, &name, namespace);
             Ok(())
@@ -38,7 +39,9 @@ pub fn write(drafts: Vec<Result<Draft>>, namespace: Option<&str>) -> Imported {
 /// Gives each draft a unique name. A name depends on neither the order of the entries nor their settings, unless two
 /// entries have the same destination or id. Those are told apart by their `matches`, and then by their order.
 struct Names {
+    /// How many drafts would get each name if no distinction were added.
     uses: HashMap<String, usize>,
+    /// The names that have been assigned so far.
     given: HashSet<String>,
 }
 
@@ -60,6 +63,8 @@ impl Names {
     }
 }
 
+/// Derives a resource name. `<stem>-<id>` is used as it is if it is a valid name. Any other name ends in a hash of the
+/// draft's identity and of `distinction`, which separates drafts with the same identity.
 fn name_of(draft: &Draft, distinction: Option<&str>) -> String {
     let (readable, identity) = match &draft.identity {
         Identity::Id(id) => (format!("{}-{id}", draft.stem), id),
@@ -82,29 +87,31 @@ fn secret_name(name: &str) -> String {
     format!("{name}-credentials")
 }
 
-fn name_secret(value: &mut Value, name: &str) {
+/// Fills in the Secret's name in every reference that `Draft::secret` has left with a null `name`.
+fn fill_in_secret_name(value: &mut Value, name: &str) {
     match value {
         Value::Object(members) if members.get("name") == Some(&Value::Null) && members.contains_key("key") => {
             members["name"] = secret_name(name).into();
         }
-        Value::Object(members) => members.values_mut().for_each(|member| name_secret(member, name)),
-        Value::Array(items) => items.iter_mut().for_each(|item| name_secret(item, name)),
+        Value::Object(members) => members.values_mut().for_each(|member| fill_in_secret_name(member, name)),
+        Value::Array(items) => items.iter_mut().for_each(|item| fill_in_secret_name(item, name)),
         _ => {}
     }
 }
 
 /// Builds a validator from the CRD's schema, so that a spec is checked against the lengths and ranges that the
 /// Kubernetes API server will enforce.
-fn limits_of(kind: Kind) -> jsonschema::Validator {
+fn spec_validator(kind: Kind) -> jsonschema::Validator {
     let crd = json!(kind.crd());
     let spec = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"];
     jsonschema::options().offline().build(spec).expect("a CRD's schema is a JSON Schema")
 }
 
+/// Validates a draft's spec against the CRD's schema, and then against outboxd's own rules.
 fn check(draft: &Draft) -> Result<()> {
-    static LIMITS: LazyLock<HashMap<Kind, jsonschema::Validator>> =
-        LazyLock::new(|| Kind::ALL.map(|kind| (kind, limits_of(kind))).into());
-    LIMITS[&draft.kind].validate(&draft.spec).map_err(|error| {
+    static VALIDATORS: LazyLock<HashMap<Kind, jsonschema::Validator>> =
+        LazyLock::new(|| Kind::ALL.map(|kind| (kind, spec_validator(kind))).into());
+    VALIDATORS[&draft.kind].validate(&draft.spec).map_err(|error| {
         format!(
             "spec{} {} in outboxd",
             error.instance_path().as_str().replace('/', "."),
@@ -115,6 +122,8 @@ fn check(draft: &Draft) -> Result<()> {
     check_spec(&spec).map_err(|problem| problem.message)
 }
 
+/// Appends the draft's Secret, if it needs one, and its resource. Each missing secret value causes a warning with the
+/// command that supplies it.
 fn add(imported: &mut Imported, draft: Draft, name: &str, namespace: Option<&str>) {
     let metadata = |name: &str| {
         let mut metadata = json!({"name": name});
@@ -128,11 +137,11 @@ fn add(imported: &mut Imported, draft: Draft, name: &str, namespace: Option<&str
                 values.insert(key, text.expanded.value.into());
                 continue;
             };
-            let (place, patch) = (namespace.map(|it| format!(" -n {it}")), json!({"stringData": {key: "…"}}));
+            let (namespace_flag, patch) = (namespace.map(|it| format!(" -n {it}")), json!({"stringData": {key: "…"}}));
             imported.warnings.push(format!(
                 "{}: {lack}. Events collect for {name} until you supply it: kubectl{} patch secret {secret} -p '{patch}'",
                 text.path,
-                place.unwrap_or_default()
+                namespace_flag.unwrap_or_default()
             ));
         }
         imported

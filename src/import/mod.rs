@@ -52,6 +52,7 @@ pub struct Imported {
     pub manifests: Vec<Value>,
     pub warnings: Vec<String>,
     pub subscriptions: usize,
+    /// How many entries could not be imported.
     pub left_out: usize,
 }
 
@@ -76,6 +77,7 @@ impl Context {
         self.drafts.borrow_mut().push(draft);
     }
 
+    /// Converts each entry with `read`, and warns about the keys that a successful `read` has not taken.
     fn add_each<'a>(&self, entries: Vec<Section<'a>>, read: impl Fn(&mut Section<'a>) -> Result<Draft>) {
         for mut entry in entries {
             self.add(read(&mut entry).inspect(|_| entry.finish()));
@@ -83,8 +85,9 @@ impl Context {
     }
 }
 
+/// Converts `text`, the configuration or export of `system`, to manifests.
 pub fn import(system: System, text: &str, options: Options) -> Result<Imported> {
-    let (variables, text) = Variables::set_aside(text, options.environment);
+    let (variables, text) = Variables::extract(text, options.environment);
     let documents = document::parse(&text)?;
     let context = Context { system, variables, warnings: RefCell::default(), drafts: RefCell::default() };
     match system {

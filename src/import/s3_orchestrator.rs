@@ -17,6 +17,7 @@ const DATA_EVENTS: [&str; 6] = [
     "s3:ObjectRemoved:DeleteBatch",
     "lifecycle.delete",
 ];
+/// The event type whose repeats s3-orchestrator suppresses. It gets a `dampen` rule in the subscription.
 const DAMPENED: &str = "backend.capacity.warning";
 const OPERATIONAL_EVENTS: [&str; 15] = [
     "backend.circuit.opened",
@@ -47,6 +48,7 @@ fn covers(pattern: &str, type_: &str) -> bool {
     pattern.strip_suffix('*').map_or(pattern == type_, |prefix| type_.starts_with(prefix))
 }
 
+/// Converts an s3-orchestrator pattern to an outboxd glob.
 fn glob(pattern: &str) -> String {
     pattern.strip_suffix('*').map_or_else(|| escape_glob(pattern), |prefix| escape_glob(prefix) + "*")
 }
@@ -73,11 +75,11 @@ fn endpoint(entry: &mut Section) -> Result<Draft> {
     match entry.string("prefix")? {
         None => matches = entries_with(&json!({}), "types", &patterns.iter().map(|it| glob(it)).collect::<Vec<_>>()),
         Some(prefix) => {
-            let of_data =
+            let data_patterns =
                 patterns.iter().filter(|it| covers_any(it, &DATA_EVENTS) || !covers_any(it, &OPERATIONAL_EVENTS));
-            let of_data: Vec<String> = of_data.map(|it| glob(it)).collect();
-            if !of_data.is_empty() {
-                matches = entries_with(&json!({"subjects": [escape_glob(&prefix) + "*"]}), "types", &of_data);
+            let data_patterns: Vec<String> = data_patterns.map(|it| glob(it)).collect();
+            if !data_patterns.is_empty() {
+                matches = entries_with(&json!({"subjects": [escape_glob(&prefix) + "*"]}), "types", &data_patterns);
             }
             if !operational.is_empty() {
                 entry.warn("prefix", "does not apply to operational events, as s3-orchestrator's docs say; its code applies it to those with a subject");

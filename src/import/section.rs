@@ -13,6 +13,11 @@ use super::{
 };
 use crate::resources::Span;
 
+/// The keys under which a list of subscriptions may be. A configuration file has only the first.
+const LIST_KEYS: [&str; 10] =
+    ["endpoints", "subscriptions", "subscription", "webhooks", "webhook", "hooks", "data", "items", "rows", "results"];
+
+/// A scalar value with its variables expanded, and its path in the file.
 #[derive(Clone)]
 pub struct Text {
     pub path: String,
@@ -36,6 +41,7 @@ impl Text {
     }
 }
 
+/// A mapping of the imported file. Reading a key removes it, so that `finish` can warn about the unread keys.
 pub struct Section<'a> {
     pub context: &'a Context,
     pub path: String,
@@ -56,6 +62,13 @@ fn unpacked(value: Value) -> Value {
     json.and_then(|json| serde_json::from_str(json).ok()).unwrap_or(value)
 }
 
+/// Turns `1.0` into `1`. Spreadsheets and data frames write whole numbers so.
+fn without_zero_fraction(text: &str) -> &str {
+    text.split_once('.')
+        .filter(|(_, fraction)| fraction.bytes().all(|digit| digit == b'0'))
+        .map_or(text, |(whole, _)| whole)
+}
+
 impl<'a> Section<'a> {
     pub fn new(context: &'a Context, path: String, value: Value) -> Result<Self> {
         match unpacked(value) {
@@ -70,11 +83,11 @@ impl<'a> Section<'a> {
 
     /// Finds the entries of a list of subscriptions. A document may be an array of entries or a single entry, and
     /// either may be nested under a common key such as `items`. A mapping counts as an entry if it has any key in
-    /// `marks`.
-    pub fn entries(context: &'a Context, documents: Vec<(String, Value)>, marks: &[&str]) -> Result<Vec<Self>> {
+    /// `entry_keys`.
+    pub fn entries(context: &'a Context, documents: Vec<(String, Value)>, entry_keys: &[&str]) -> Result<Vec<Self>> {
         let (mut entries, mut has_list) = (Vec::new(), false);
-        let mut left: Vec<(String, Value)> = documents.into_iter().rev().collect();
-        while let Some((path, value)) = left.pop() {
+        let mut pending: Vec<(String, Value)> = documents.into_iter().rev().collect();
+        while let Some((path, value)) = pending.pop() {
             if let Value::Array(items) = value {
                 has_list = true;
                 for (index, item) in items.into_iter().enumerate() {
@@ -86,29 +99,21 @@ impl<'a> Section<'a> {
                 continue;
             }
             let mut section = Self::new(context, path, value)?;
-            if marks.iter().any(|mark| section.has(mark)) {
+            if entry_keys.iter().any(|key| section.has(key)) {
                 entries.push(section);
                 continue;
             }
-            for key in [
-                "endpoints",
-                "subscriptions",
-                "subscription",
-                "webhooks",
-                "webhook",
-                "hooks",
-                "data",
-                "items",
-                "rows",
-                "results",
-            ] {
-                has_list |= section.has(key);
-                left.extend(section.take(key));
+            let list_keys = if context.system.is_configured_by_file() { &LIST_KEYS[..1] } else { &LIST_KEYS[..] };
+            for key in list_keys.iter().filter(|key| section.has(key)).collect::<Vec<_>>() {
+                // A key with no value is an empty list. Any other value still has to turn out to hold one.
+                let value = section.take(key);
+                has_list |= value.is_none();
+                pending.extend(value);
             }
             section.finish_with("is not part of the list; if the list has more pages, import those too");
         }
         if entries.is_empty() && !has_list {
-            return Err(format!("found no entry with the key {}; is --from right?", marks[0]));
+            return Err(format!("found no entry with the key {}; is --from right?", entry_keys[0]));
         }
         Ok(entries)
     }
@@ -148,6 +153,7 @@ impl<'a> Section<'a> {
         keys.iter().find(|key| self.has(key)).unwrap_or(&keys[0])
     }
 
+    /// Returns the path of `key` in the file, for use in messages.
     pub fn path_of(&self, key: &str) -> String {
         join(&self.path, &self.context.variables.expand(self.spelling(key).map_or(key, String::as_str)).as_written)
     }
@@ -156,6 +162,7 @@ impl<'a> Section<'a> {
         self.context.warn(&self.path_of(key), message);
     }
 
+    /// Formats an error message about `key`.
     pub fn fault(&self, key: &str, message: &str) -> String {
         format!("{}: {message}", self.path_of(key))
     }
@@ -206,6 +213,7 @@ impl<'a> Section<'a> {
         Ok(Text { path, expanded })
     }
 
+    /// Takes a scalar that may refer to a variable with no value. An empty value gives `None`.
     pub fn text(&mut self, key: &str) -> Result<Option<Text>> {
         let text = self.take(key).map(|(path, value)| self.scalar(path, &value)).transpose()?;
         Ok(text.filter(|text| !text.expanded.value.is_empty()))
@@ -216,6 +224,7 @@ impl<'a> Section<'a> {
         self.text(key)?.ok_or(missing)
     }
 
+    /// Like `text`, but fails if the value refers to a variable with no value.
     pub fn string(&mut self, key: &str) -> Result<Option<String>> {
         self.text(key)?.map(Text::known).transpose()
     }
@@ -243,7 +252,7 @@ impl<'a> Section<'a> {
     }
 
     pub fn flag(&mut self, key: &str) -> Result<Option<bool>> {
-        self.setting(key, "true or false", |text| match &*text.to_lowercase() {
+        self.setting(key, "true or false", |text| match without_zero_fraction(&text.to_lowercase()) {
             "true" | "t" | "yes" | "on" | "1" => Some(true),
             "false" | "f" | "no" | "off" | "0" => Some(false),
             _ => None,
@@ -251,7 +260,7 @@ impl<'a> Section<'a> {
     }
 
     pub fn count(&mut self, key: &str) -> Result<Option<u64>> {
-        self.setting(key, "a whole number", |text| text.replace('_', "").parse().ok())
+        self.setting(key, "a whole number", |text| without_zero_fraction(text).replace('_', "").parse().ok())
     }
 
     /// Takes a duration in the notation of Go or of Rust's humantime crate.
@@ -263,6 +272,7 @@ impl<'a> Section<'a> {
         })
     }
 
+    /// Warns about every key that has not been taken.
     pub fn finish(&mut self) {
         self.finish_with("is not known, and does not carry over");
     }

@@ -10,7 +10,8 @@ use super::{
 };
 use crate::resources::{Format, Span};
 
-const RETRIED: [u16; 7] = [408, 425, 429, 500, 502, 503, 504];
+/// The HTTP statuses that Sloppy retries by default.
+const DEFAULT_RETRY_STATUSES: [u16; 7] = [408, 425, 429, 500, 502, 503, 504];
 
 #[derive(Default, clap::Args)]
 pub struct Settings {
@@ -66,7 +67,7 @@ impl Settings {
             }),
         };
         retry["maxAttempts"] = self.max_attempts.unwrap_or(8).into();
-        retry["onStatus"] = self.retry_on_status.as_deref().unwrap_or(&RETRIED).into();
+        retry["onStatus"] = self.retry_on_status.as_deref().unwrap_or(&DEFAULT_RETRY_STATUSES).into();
         retry
     }
 }
@@ -113,6 +114,8 @@ fn subscription(row: &mut Section, settings: &Settings) -> Result<Draft> {
     Ok(draft)
 }
 
+/// Returns the row's signing secret, or else `--fallback-secret`. A secret that only refers to Sloppy's configuration
+/// is returned as missing, for the user to supply.
 fn secret(row: &mut Section, settings: &Settings) -> Result<Text> {
     const IN_CONFIGURATION: &str = "names a key of Sloppy's configuration, whose value is not in the export";
     let key = row.either(&["secret_ref", "secret"]);

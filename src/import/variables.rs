@@ -23,7 +23,7 @@ pub struct Expanded {
 }
 
 /// Splits `${NAME}`, `${env:NAME}`, `${NAME:-default}` or `${NAME:?message}` into the name and the default, if any.
-fn parts(reference: &str) -> Option<(&str, Option<&str>)> {
+fn parse_reference(reference: &str) -> Option<(&str, Option<&str>)> {
     let inner = reference.strip_prefix("${")?.strip_suffix('}')?;
     let inner = inner.strip_prefix("env:").filter(|rest| !rest.starts_with(['-', '?'])).unwrap_or(inner);
     let (name, rest) =
@@ -34,14 +34,17 @@ fn parts(reference: &str) -> Option<(&str, Option<&str>)> {
 }
 
 impl Variables {
-    pub fn set_aside(text: &str, environment: Option<HashMap<String, String>>) -> (Self, String) {
+    /// Replaces each reference in `text` with a placeholder, and returns the references and the new text. An `OPEN`
+    /// character in the input is replaced too, so that it cannot be mistaken for a placeholder.
+    pub fn extract(text: &str, environment: Option<HashMap<String, String>>) -> (Self, String) {
         let (mut references, mut masked, mut rest) = (Vec::new(), String::with_capacity(text.len()), text);
         while let Some(start) = rest.find(['$', OPEN]) {
             masked.push_str(&rest[..start]);
             rest = &rest[start..];
             let end = crate::text::cut(rest, 2048).find(['}', '\n', '"']).filter(|end| rest[*end..].starts_with('}'));
-            let is_reference =
-                |it: &&str| parts(it.strip_prefix('$').filter(|it| it.starts_with('$')).unwrap_or(it)).is_some();
+            let is_reference = |it: &&str| {
+                parse_reference(it.strip_prefix('$').filter(|it| it.starts_with('$')).unwrap_or(it)).is_some()
+            };
             let first = &rest[..rest.ceil_char_boundary(1)];
             let taken = end.map(|end| &rest[..=end]).filter(is_reference).unwrap_or(first);
             if taken == "$" {
@@ -55,6 +58,7 @@ impl Variables {
         (Self { references, environment }, masked + rest)
     }
 
+    /// Replaces the placeholders in a string of the parsed file.
     pub fn expand(&self, masked: &str) -> Expanded {
         let mut pieces = masked.split(OPEN);
         let first = pieces.next().unwrap_or_default();
@@ -75,9 +79,10 @@ impl Variables {
         expanded
     }
 
+    /// Returns the value of a reference, or a message that says why it has none.
     fn value_of<'a>(&'a self, reference: &'a str) -> Result<&'a str, String> {
         // `$${NAME}` is an escape that stands for the literal text `${NAME}`.
-        let Some((name, default)) = parts(reference) else {
+        let Some((name, default)) = parse_reference(reference) else {
             return Ok(reference.strip_prefix('$').unwrap_or(reference));
         };
         let environment =

@@ -9,6 +9,7 @@ use super::{
 };
 use crate::resources::Format;
 
+/// A CEL filter that matches the events whose data names no collection.
 const HAS_NO_COLLECTION: &str = "type(data) != map || !has(data.collection) || data.collection == null";
 
 pub fn read(context: &Context, documents: Vec<Value>) -> Result<()> {
@@ -21,6 +22,7 @@ pub fn read(context: &Context, documents: Vec<Value>) -> Result<()> {
     Ok(())
 }
 
+/// Converts a Zero event pattern to an outboxd glob. Only a lone `*` or a trailing `.*` is a wildcard.
 fn glob(event: &str) -> String {
     match event.strip_suffix('*') {
         Some(prefix) if prefix.is_empty() || prefix.ends_with('.') => escape_glob(prefix) + "*",

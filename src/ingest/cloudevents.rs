@@ -35,17 +35,18 @@ pub enum InputError {
 
 use InputError::{Invalid, TooLarge, Unsupported};
 
+/// Prefixes an error message with the position of its event in the batch. `index` counts from 0.
 pub fn in_batch(index: usize, message: &str) -> String {
     format!("event {} of the batch: {message}", index + 1)
 }
 
 impl InputError {
     fn in_event(self, index: usize) -> Self {
-        let placed = |message: String| in_batch(index, &message);
+        let add_position = |message: String| in_batch(index, &message);
         match self {
-            Invalid(message) => Invalid(placed(message)),
-            TooLarge(message) => TooLarge(placed(message)),
-            Unsupported(message) => Unsupported(placed(message)),
+            Invalid(message) => Invalid(add_position(message)),
+            TooLarge(message) => TooLarge(add_position(message)),
+            Unsupported(message) => Unsupported(add_position(message)),
         }
     }
 }
@@ -66,7 +67,8 @@ pub struct Inbound {
     pub events: Vec<Event>,
     /// One message for each record that was skipped, saying why.
     pub skipped: Vec<String>,
-    /// Set if the sender would repeat a rejected request for ever and send nothing after it, as MinIO does.
+    /// Set if the request must not be rejected because of one event. Some senders, such as MinIO, repeat a rejected
+    /// request for ever and send nothing after it.
     pub cannot_be_refused: bool,
 }
 
@@ -87,7 +89,8 @@ pub fn random_uuid() -> Uuid {
     uuid::Builder::from_random_bytes(rand::random()).into_uuid()
 }
 
-pub(super) fn blank(namespace: &str) -> Event {
+/// Returns an event that has only its namespace, a new salt and the current time.
+pub(super) fn blank_event(namespace: &str) -> Event {
     let now = Timestamp::now();
     Event {
         namespace: namespace.to_owned(),
@@ -98,7 +101,9 @@ pub(super) fn blank(namespace: &str) -> Event {
     }
 }
 
-pub(super) fn of_plain(
+/// Reads an event whose attributes are in the URL's query and whose data is the body. `key` is the value of the
+/// `Idempotency-Key` header.
+pub(super) fn read_plain(
     namespace: &str,
     plain: Plain,
     key: Option<&str>,
@@ -116,16 +121,17 @@ pub(super) fn of_plain(
         type_: plain.type_.unwrap_or_default(),
         subject: plain.subject,
         extensions: plain.partition_key.map(|key| ("partitionkey".to_owned(), key.into())).into_iter().collect(),
-        ..blank(namespace)
+        ..blank_event(namespace)
     };
     // `curl -d` labels every body as a form, so a form that starts like JSON is treated as JSON.
     let is_curls_default = content_type == Some("application/x-www-form-urlencoded")
         && matches!(body.trim_ascii_start().first(), Some(b'{' | b'['));
     let content_type = content_type.filter(|_| !is_curls_default).unwrap_or("application/json");
-    checked(with_data(event, Some(content_type), body)?)
+    validate(with_data(event, Some(content_type), body)?)
 }
 
-pub(super) fn binary(
+/// Reads a CloudEvent in binary mode, where the attributes are in `ce-` headers and the data is the body.
+pub(super) fn read_binary(
     namespace: &str,
     headers: &HeaderMap,
     content_type: Option<&str>,
@@ -156,10 +162,11 @@ pub(super) fn binary(
         attributes.push((name.to_owned(), text.into()));
     }
     let (event, _) = with_attributes(namespace, attributes)?;
-    checked(with_data(event, content_type, body)?)
+    validate(with_data(event, content_type, body)?)
 }
 
-pub(super) fn batch(namespace: &str, json: &RawValue) -> Result<Vec<Event>, InputError> {
+/// Reads a JSON array of CloudEvents. One invalid event fails the whole batch.
+pub(super) fn read_batch(namespace: &str, json: &RawValue) -> Result<Vec<Event>, InputError> {
     let items: Vec<&RawValue> =
         serde_json::from_str(json.get()).map_err(|_| Invalid("a batch is a JSON array of CloudEvents".to_owned()))?;
     check_batch_size(items.len())?;
@@ -179,16 +186,23 @@ pub(super) fn check_batch_size(count: usize) -> Result<(), InputError> {
 
 /// Reads one CloudEvent in the JSON format.
 pub fn structured(namespace: &str, json: &RawValue) -> Result<Event, InputError> {
-    checked(unchecked(namespace, json, &[])?)
+    validate(read_unvalidated(namespace, json, &[])?)
 }
 
 /// Reads a sample CloudEvent, which will not be published. It may therefore be one of outboxd's own events, and may
-/// leave out `specversion`, `id` and `source`.
+/// leave out `specversion`, `id` and `source`. It belongs to `namespace`, unless its `outboxnamespace` names another.
 pub fn sample(namespace: &str, json: &RawValue) -> Result<Event, InputError> {
-    unchecked(namespace, json, &[("specversion", "1.0"), ("id", "sample"), ("source", &format!("/{namespace}"))])
+    #[derive(serde::Deserialize)]
+    struct Origin {
+        outboxnamespace: String,
+    }
+    let origin = serde_json::from_str::<Origin>(json.get()).ok();
+    let namespace = origin.as_ref().map_or(namespace, |origin| &origin.outboxnamespace);
+    read_unvalidated(namespace, json, &[("specversion", "1.0"), ("id", "sample"), ("source", &format!("/{namespace}"))])
 }
 
-fn unchecked(namespace: &str, json: &RawValue, defaults: &[(&str, &str)]) -> Result<Event, InputError> {
+/// Reads a CloudEvent in the JSON format without calling `validate`. `defaults` supplies missing attributes.
+fn read_unvalidated(namespace: &str, json: &RawValue, defaults: &[(&str, &str)]) -> Result<Event, InputError> {
     let members: Result<HashMap<String, &RawValue>, _> = serde_json::from_str(json.get());
     let mut members = members.map_err(|_| {
         Invalid("a CloudEvent is a JSON object; for several, use application/cloudevents-batch+json".to_owned())
@@ -198,7 +212,8 @@ fn unchecked(namespace: &str, json: &RawValue, defaults: &[(&str, &str)]) -> Res
     if members.values().map(|value| value.get().len()).sum::<usize>() > MAX_DATA {
         return Err(TooLarge("the CloudEvent's attributes are larger than 1 MiB".to_owned()));
     }
-    // An array stands in for what cannot be read, and is refused below with the attribute's name.
+    // A value that is too large or cannot be parsed is replaced with an empty array. No attribute may be an array, so a
+    // later check rejects it with a message that names the attribute.
     let read = |value| crate::event::json::small_value(value).unwrap_or(Value::Array(Vec::new()));
     let given = members.into_iter().map(|(name, value)| (name, read(value)));
     let attributes = defaults.iter().map(|(name, value)| ((*name).to_owned(), (*value).into())).chain(given);
@@ -227,12 +242,13 @@ fn unchecked(namespace: &str, json: &RawValue, defaults: &[(&str, &str)]) -> Res
     }
 }
 
-/// Returns the event without data, and its `datacontenttype`.
+/// Builds an event without data from CloudEvents attributes, and returns it with its `datacontenttype`. Attributes that
+/// have no field in `Event` become extensions.
 fn with_attributes(
     namespace: &str,
     attributes: impl IntoIterator<Item = (String, Value)>,
 ) -> Result<(Event, Option<String>), InputError> {
-    let mut event = blank(namespace);
+    let mut event = blank_event(namespace);
     event.extensions =
         attributes.into_iter().filter(|(name, value)| !value.is_null() && name != "outboxnamespace").collect();
     let mut take = |name: &str| match event.extensions.shift_remove(name) {
@@ -251,6 +267,7 @@ fn with_attributes(
     Ok((event, content_type))
 }
 
+/// Parses an RFC 3339 time between the years 1 and 9998. `name` is the field's name, for the error message.
 pub fn parse_time(name: &str, text: &str) -> Result<Timestamp, InputError> {
     // In a query string, an unescaped + arrives as a space.
     let time = text.parse().or_else(|_| text.replace(' ', "+").parse::<Timestamp>()).ok();
@@ -259,12 +276,13 @@ pub fn parse_time(name: &str, text: &str) -> Result<Timestamp, InputError> {
     })
 }
 
+/// Checks the data and its content type, and stores both in the event.
 pub(super) fn with_data(mut event: Event, content_type: Option<&str>, mut data: Bytes) -> Result<Event, InputError> {
     // The Python SDK sends JSON without a content type, so data without one counts as JSON if it parses.
-    let is_json = content_type.map_or_else(|| json(&data, 0).is_ok(), is_json_type);
+    let is_json = content_type.map_or_else(|| parse_json(&data, 0).is_ok(), is_json_type);
     if is_json && !data.is_empty() {
         data = utf8_json(content_type, data)?;
-        json(&data, 0)?;
+        parse_json(&data, 0)?;
     }
     if data.len() > MAX_DATA {
         return Err(TooLarge(format!(
@@ -288,25 +306,26 @@ pub(super) fn with_data(mut event: Event, content_type: Option<&str>, mut data: 
 /// Refuses a body that is not in UTF-8, and strips a byte order mark, which JSON does not allow.
 pub(super) fn utf8_json(content_type: Option<&str>, body: Bytes) -> Result<Bytes, InputError> {
     let declared = content_type.unwrap_or_default().to_ascii_lowercase();
-    let is_other =
+    let declares_other_charset =
         declared.split_once("charset=").is_some_and(|(_, name)| !name.trim_start_matches('"').starts_with("utf-8"));
-    // The data is stored byte for byte, so it is sliced and not decoded.
-    let (encoding, mark) = encoding_rs::Encoding::for_bom(&body).unwrap_or((encoding_rs::UTF_8, 0));
-    if (is_other && !body.is_ascii()) || encoding != encoding_rs::UTF_8 {
+    // The data must be stored byte for byte, so the byte order mark is sliced off instead of decoding the body.
+    let (encoding, bom_length) = encoding_rs::Encoding::for_bom(&body).unwrap_or((encoding_rs::UTF_8, 0));
+    if (declares_other_charset && !body.is_ascii()) || encoding != encoding_rs::UTF_8 {
         return Err(Unsupported("JSON must be in UTF-8".to_owned()));
     }
-    Ok(body.slice(mark..))
+    Ok(body.slice(bom_length..))
 }
 
-/// Checks that the bytes are JSON and not nested too deeply. `envelope` is the number of levels that wrap the event's
-/// data, which do not count towards the limit.
-pub(super) fn json(bytes: &[u8], envelope: usize) -> Result<&RawValue, InputError> {
-    if data::is_deeper_than(bytes, MAX_DEPTH + envelope) {
+/// Checks that the bytes are JSON and not nested too deeply. `envelope_depth` is the number of levels that wrap the
+/// event's data, which do not count towards the limit.
+pub(super) fn parse_json(bytes: &[u8], envelope_depth: usize) -> Result<&RawValue, InputError> {
+    if data::is_deeper_than(bytes, MAX_DEPTH + envelope_depth) {
         return Err(Invalid(format!("the JSON is nested deeper than {MAX_DEPTH} levels; flatten it")));
     }
     serde_json::from_slice(bytes).map_err(|error| Invalid(format!("the body is not valid JSON: {error}")))
 }
 
+/// Rejects an attribute that is empty, is longer than `limit` bytes or has a control character. None is accepted.
 pub(super) fn check_attribute(name: &str, value: Option<&str>, limit: usize) -> Result<(), InputError> {
     Err(Invalid(match value {
         Some("") => format!("{name} is empty; give it a value"),
@@ -318,7 +337,8 @@ pub(super) fn check_attribute(name: &str, value: Option<&str>, limit: usize) -> 
     }))
 }
 
-pub(super) fn checked(event: Event) -> Result<Event, InputError> {
+/// Checks the event's attributes and extensions, and returns the event unchanged if they are valid.
+pub(super) fn validate(event: Event) -> Result<Event, InputError> {
     check_attribute("type", Some(&event.type_), 256)?;
     check_attribute("id", Some(&event.id), 256)?;
     check_attribute("source", Some(&event.source), MAX_SOURCE)?;
@@ -329,11 +349,11 @@ pub(super) fn checked(event: Event) -> Result<Event, InputError> {
         )));
     }
     for (name, value) in &event.extensions {
-        let is_name = (1..=64).contains(&name.len())
+        let is_valid_name = (1..=64).contains(&name.len())
             && name != "data"
             && name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit());
         let fault = match value {
-            _ if !is_name => "needs a name of 1 to 64 lower-case letters and digits",
+            _ if !is_valid_name => "needs a name of 1 to 64 lower-case letters and digits",
             Value::String(text) if text.contains('\0') => "has a NUL character",
             Value::String(text) if !text.is_empty() => continue,
             _ if ["partitionkey", "traceparent", "dataschema"].contains(&name.as_str()) => {

@@ -20,7 +20,7 @@ use crate::{
 const ZERO: &str = "zero";
 const S3: &str = "s3";
 
-/// A JSON object whose members are read only when asked for, so that the others keep their bytes.
+/// A JSON object whose members are parsed only on demand, so that the event's data can be copied byte for byte.
 #[derive(Default)]
 struct Object<'a>(HashMap<String, &'a RawValue>);
 
@@ -41,7 +41,7 @@ impl<'a> Object<'a> {
         self.raw(name).and_then(crate::event::json::small_value).unwrap_or_default()
     }
 
-    /// A string that is not empty, or a number as text.
+    /// Returns the member as text if it is a non-empty string or a number.
     fn text(&self, name: &str) -> Option<String> {
         match self.value(name) {
             Value::String(text) => Some(text).filter(|text| !text.is_empty()),
@@ -50,6 +50,7 @@ impl<'a> Object<'a> {
         }
     }
 
+    /// Like `text`, but a missing member is an error. `of` names the containing object in the error message.
     fn required(&self, name: &str, of: &str) -> Result<String, InputError> {
         self.text(name).ok_or_else(|| InputError::Invalid(format!("the {of} has no {name}")))
     }
@@ -73,6 +74,7 @@ struct Contents {
     id: String,
     type_: String,
     source: String,
+    /// The key of the stored object that the event is about. It becomes the event's subject.
     key: Option<String>,
     time: Option<Timestamp>,
     extensions: Map<String, Value>,
@@ -82,34 +84,34 @@ struct Contents {
 /// Reads the events in an envelope, or returns None if the body is not a known envelope. `source`, if given, replaces
 /// the source that the envelope names.
 pub fn read(namespace: &str, source: Option<&str>, json: &RawValue) -> Option<Result<Inbound, InputError>> {
-    let (body, event) = (Object::of(json), |contents| event_of(namespace, source, contents));
+    let (body, event) = (Object::of(json), |contents| build_event(namespace, source, contents));
     let contents = if body.text("schema").as_deref() == Some(DELTAGLIDER_SCHEMA) {
-        deltaglider(&body.object("event"))
+        read_deltaglider(&body.object("event"))
     } else if let Some(records) = body.raw("Records").and_then(|list| serde_json::from_str(list.get()).ok()) {
-        return Some(notification(records, event));
+        return Some(read_bucket_notification(records, event));
     } else if body.text("Event").as_deref() == Some("s3:TestEvent") {
-        return Some(notification(Vec::new(), event));
+        return Some(read_bucket_notification(Vec::new(), event));
     } else if body.value("event").is_string() && ["id", "data"].iter().all(|name| body.raw(name).is_some()) {
-        zero(&body)
+        read_zero(&body)
     } else {
         return None;
     };
     Some(contents.and_then(event).map(|event| vec![event].into()))
 }
 
-fn event_of(namespace: &str, source: Option<&str>, contents: Contents) -> Result<Event, InputError> {
+fn build_event(namespace: &str, source: Option<&str>, contents: Contents) -> Result<Event, InputError> {
     let Contents { envelope, id, type_, key, time, mut extensions, data, .. } = contents;
     extensions.insert(EXTENSION.to_owned(), envelope.into());
     // An object's key may have control characters or be too long for a subject. The data keeps the original key.
     let subject =
         key.map(|key| text::cut(&key.replace(char::is_control, "\u{fffd}"), cloudevents::MAX_SUBJECT).to_owned());
-    let (source, blank) = (source.map_or(contents.source, str::to_owned), cloudevents::blank(namespace));
+    let (source, blank) = (source.map_or(contents.source, str::to_owned), cloudevents::blank_event(namespace));
     let event =
         Event { id, type_, source, subject, extensions, occurred_at: time.unwrap_or(blank.occurred_at), ..blank };
-    cloudevents::checked(cloudevents::with_data(event, Some("application/json"), data.into())?)
+    cloudevents::validate(cloudevents::with_data(event, Some("application/json"), data.into())?)
 }
 
-fn deltaglider(event: &Object) -> Result<Contents, InputError> {
+fn read_deltaglider(event: &Object) -> Result<Contents, InputError> {
     let (of, key) = ("DeltaGlider event", event.text("key"));
     let object = json!({"bucket": event.text("bucket").unwrap_or_default(), "key": key.as_deref().unwrap_or_default()});
     let payload = event.raw("payload").map_or("null", RawValue::get);
@@ -125,7 +127,7 @@ fn deltaglider(event: &Object) -> Result<Contents, InputError> {
     })
 }
 
-fn zero(body: &Object) -> Result<Contents, InputError> {
+fn read_zero(body: &Object) -> Result<Contents, InputError> {
     let (of, project) = ("Zero event", body.text("project"));
     Ok(Contents {
         envelope: ZERO,
@@ -139,16 +141,16 @@ fn zero(body: &Object) -> Result<Contents, InputError> {
     })
 }
 
-/// Reads the records of a bucket notification, skipping any that can never be accepted. If one were refused, MinIO
-/// would send it again for ever, and nothing after it.
-fn notification(
+/// Reads the records of a bucket notification. An invalid record is skipped instead of failing the request, because
+/// MinIO would repeat a failed request for ever and send nothing after it.
+fn read_bucket_notification(
     records: Vec<&RawValue>,
     event: impl Fn(Contents) -> Result<Event, InputError>,
 ) -> Result<Inbound, InputError> {
     cloudevents::check_batch_size(records.len())?;
     let mut inbound = Inbound { cannot_be_refused: true, ..Inbound::default() };
     for (index, json) in records.into_iter().enumerate() {
-        match record(json).and_then(&event) {
+        match read_bucket_record(json).and_then(&event) {
             Ok(event) => inbound.events.push(event),
             Err(refusal) => inbound.skipped.push(format!("record {} was skipped: {refusal}", index + 1)),
         }
@@ -156,7 +158,7 @@ fn notification(
     Ok(inbound)
 }
 
-fn record(json: &RawValue) -> Result<Contents, InputError> {
+fn read_bucket_record(json: &RawValue) -> Result<Contents, InputError> {
     let record = Object::of(json);
     let s3 = record.object("s3");
     let (bucket, object) = (s3.object("bucket").text("name").unwrap_or_default(), s3.object("object"));

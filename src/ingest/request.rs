@@ -8,13 +8,14 @@ use super::{
     cloudevents::{
         Inbound,
         InputError::{self, Invalid, Unsupported},
-        MAX_SOURCE, Plain, batch, binary, check_attribute, json, of_plain, structured, utf8_json,
+        MAX_SOURCE, Plain, check_attribute, parse_json, read_batch, read_binary, read_plain, structured, utf8_json,
     },
     envelope,
 };
 use crate::event::essence_of;
 
-/// Reads a request in any mode. The events are complete but for what the database adds.
+/// Reads the events of a request in any mode. Only the fields that the database assigns, such as `number`, are left
+/// unset.
 pub fn read(namespace: &str, headers: &HeaderMap, plain: Plain, body: Bytes) -> Result<Inbound, InputError> {
     let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
     let content_type = header("content-type");
@@ -23,9 +24,9 @@ pub fn read(namespace: &str, headers: &HeaderMap, plain: Plain, body: Bytes) -> 
         essence.starts_with("application/cloudevents") || headers.keys().any(|name| name.as_str().starts_with("ce-"));
     let has_attributes = [&plain.subject, &plain.id, &plain.partition_key].iter().any(|given| given.is_some());
     let mut inbound: Inbound = match essence.as_str() {
-        // With a type in the query, the body is data whatever it is.
+        // If the query gives a type, the body is the event's data, even if it looks like a CloudEvent or an envelope.
         _ if plain.type_.is_some() => {
-            vec![of_plain(namespace, plain, header("idempotency-key"), content_type, body)?].into()
+            vec![read_plain(namespace, plain, header("idempotency-key"), content_type, body)?].into()
         }
         _ if has_attributes || (is_cloud_event && plain.source.is_some()) => {
             return Err(Invalid(
@@ -33,14 +34,16 @@ pub fn read(namespace: &str, headers: &HeaderMap, plain: Plain, body: Bytes) -> 
             ));
         }
         "application/cloudevents+json" => {
-            vec![structured(namespace, json(&utf8_json(content_type, body)?, 1)?)?].into()
+            vec![structured(namespace, parse_json(&utf8_json(content_type, body)?, 1)?)?].into()
         }
-        "application/cloudevents-batch+json" => batch(namespace, json(&utf8_json(content_type, body)?, 2)?)?.into(),
+        "application/cloudevents-batch+json" => {
+            read_batch(namespace, parse_json(&utf8_json(content_type, body)?, 2)?)?.into()
+        }
         other if other.starts_with("application/cloudevents") => {
             return Err(Unsupported("send CloudEvents in the JSON format".to_owned()));
         }
-        _ if is_cloud_event => vec![binary(namespace, headers, content_type, body)?].into(),
-        _ => enveloped(namespace, plain.source.as_deref(), &utf8_json(content_type, body)?)?,
+        _ if is_cloud_event => vec![read_binary(namespace, headers, content_type, body)?].into(),
+        _ => read_envelope(namespace, plain.source.as_deref(), &utf8_json(content_type, body)?)?,
     };
     if let Some(traceparent) = header("traceparent").filter(|value| (1..=128).contains(&value.len())) {
         inbound
@@ -51,11 +54,11 @@ pub fn read(namespace: &str, headers: &HeaderMap, plain: Plain, body: Bytes) -> 
     Ok(inbound)
 }
 
-fn enveloped(namespace: &str, source: Option<&str>, body: &[u8]) -> Result<Inbound, InputError> {
+fn read_envelope(namespace: &str, source: Option<&str>, body: &[u8]) -> Result<Inbound, InputError> {
     // Check `source` first, so that a bad value in the URL fails the request and the sender can fix it. Otherwise every
     // record of a bucket notification would be skipped because of it.
     check_attribute("source", source, MAX_SOURCE)?;
-    json(body, 2).ok().and_then(|json| envelope::read(namespace, source, json)).unwrap_or_else(|| {
+    parse_json(body, 2).ok().and_then(|json| envelope::read(namespace, source, json)).unwrap_or_else(|| {
         Err(Invalid(
             "the event has no type: add ?type=… to the URL, or send a CloudEvent with ce- headers or as \
              application/cloudevents+json, or the JSON of DeltaGlider, Zero, S3 or MinIO"

@@ -14,7 +14,7 @@ pub struct Scheme {
     pub(super) timestamp_header: Option<HeaderName>,
     /// What joins several signatures, if the header can carry more than one.
     pub(super) separator: Option<u8>,
-    /// Whether the key is the secret's base64 decoded, rather than its own bytes.
+    /// Whether the secret is decoded from base64 to get the HMAC key. Otherwise its own bytes are the key.
     pub(super) decodes_secret: bool,
 }
 
@@ -25,32 +25,34 @@ impl Scheme {
             id_header: Some(HeaderName::from_static("webhook-id")),
             separator: Some(b' '),
             decodes_secret: true,
-            ..Self::known("webhook-signature", "v1,").base64().timestamp(HeaderName::from_static("webhook-timestamp"))
+            ..Self::from_static("webhook-signature", "v1,")
+                .base64()
+                .timestamp(HeaderName::from_static("webhook-timestamp"))
         }
     }
 
-    /// That of `format: S3Orchestrator`.
+    /// The signing scheme of `format: S3Orchestrator`.
     pub fn s3_orchestrator() -> Self {
-        Self::known("x-webhook-signature", "sha256=")
+        Self::from_static("x-webhook-signature", "sha256=")
     }
 
-    /// That of `format: Sloppy`.
+    /// The signing scheme of `format: Sloppy`.
     pub fn sloppy() -> Self {
-        let scheme = Self::known("sloppy-webhook-signature", "v1=");
+        let scheme = Self::from_static("sloppy-webhook-signature", "v1=");
         Self { separator: Some(b','), ..scheme.timestamp(HeaderName::from_static("sloppy-webhook-timestamp")) }
     }
 
-    /// That of `format: Zero`.
+    /// The signing scheme of `format: Zero`.
     pub fn zero() -> Self {
-        Self::known("x-zero-signature", "sha256=").timestamp(HeaderName::from_static("x-zero-timestamp"))
+        Self::from_static("x-zero-signature", "sha256=").timestamp(HeaderName::from_static("x-zero-timestamp"))
     }
 
-    /// That of `format: DocStore`.
+    /// The signing scheme of `format: DocStore`.
     pub fn docstore() -> Self {
-        Self::known("x-docstore-signature", "sha256=")
+        Self::from_static("x-docstore-signature", "sha256=")
     }
 
-    /// As `signing.custom`: in `header`, the prefix and then the body's signature in hex.
+    /// The scheme of `signing.custom`: `header` holds `prefix`, followed by the body's signature in hex.
     pub fn custom(header: HeaderName, prefix: HeaderValue) -> Self {
         let (id_header, timestamp_header, separator) = (None, None, None);
         Self { header, prefix, is_base64: false, id_header, timestamp_header, separator, decodes_secret: false }
@@ -61,17 +63,17 @@ impl Scheme {
         Self { is_base64: true, ..self }
     }
 
-    /// Signs Unix seconds and a dot before the body, and sends them in `header`.
+    /// Signs `<Unix seconds>.<body>` instead of the body alone, and sends the seconds in `header`.
     pub fn timestamp(self, header: HeaderName) -> Self {
         Self { timestamp_header: Some(header), ..self }
     }
 
-    /// The headers that signing sets, the signature's first.
+    /// The headers that signing sets, starting with the signature's header.
     pub fn headers(&self) -> impl Iterator<Item = &HeaderName> {
         [&self.header].into_iter().chain(&self.id_header).chain(&self.timestamp_header)
     }
 
-    fn known(header: &'static str, prefix: &'static str) -> Self {
+    fn from_static(header: &'static str, prefix: &'static str) -> Self {
         Self::custom(HeaderName::from_static(header), HeaderValue::from_static(prefix))
     }
 }

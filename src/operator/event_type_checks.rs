@@ -11,13 +11,7 @@ use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
 
-use crate::{
-    resources::{EventTypeSpec, Problem, Reason, decode_strictly},
-    runtime::retrier::Retrier,
-    sandbox::{self, Failure},
-    schema::registry,
-    share::Tenant,
-};
+use crate::{declare::event_type, resources::Problem, runtime::retrier::Retrier, share::Tenant};
 
 /// An EventType's spec that has passed validation, in the form in which it is stored.
 #[derive(Clone)]
@@ -86,20 +80,9 @@ impl Checks {
 
 /// Decodes the spec, and has the sandbox check its schema. It retries for as long as the sandbox is unavailable.
 async fn validate(object: &DynamicObject) -> Result<Valid, Problem> {
-    let spec = decode_strictly::<EventTypeSpec>(&object.data["spec"])
-        .map_err(|why| Reason::InvalidSpec.because(format!("the spec {why}")))?;
-    let (tenant, program) =
-        (Tenant::new(&object.namespace().unwrap_or_default(), object.uid()), registry::program(&spec));
-    let programs = [&program];
-    match Retrier::new("check an EventType").until_ok(|| sandbox::check(&tenant, &programs)).await {
-        None => {}
-        Some((_, Failure::Overrun(overrun))) => {
-            return Err(Reason::InvalidSchema.because(format!("spec.schema {overrun}")));
-        }
-        Some((_, Failure::Invalid(why) | Failure::Error(why))) => {
-            return Err(Reason::InvalidSchema.because(format!("spec.{why}")));
-        }
-    }
+    let spec = event_type::read_spec(&object.data["spec"])?;
+    let tenant = Tenant::new(&object.namespace().unwrap_or_default(), object.uid());
+    Retrier::new("check an EventType").until_ok(|| event_type::check_schema(&spec, &tenant)).await?;
     let json = serde_json::json!(spec).to_string();
     let digest = Sha256::new().chain_update(object.name_any()).chain_update(&json).finalize();
     Ok(Valid {

@@ -28,7 +28,10 @@ use crate::{
     cluster::{self, Install},
     resources::{EventType, EventTypeStatus, Mismatch, Problem, READY, Reason},
     runtime::retrier::Retrier,
-    store::event_types::{CACHE_TTL, Version},
+    store::{
+        self,
+        event_types::{CACHE_TTL, UnreadyType, Version},
+    },
     text,
 };
 
@@ -134,15 +137,43 @@ async fn run_once(
 
     let mismatches: HashMap<_, _> =
         stored.into_values().filter_map(|row| Some(((row.namespace, row.name), row.last_mismatch.0?))).collect();
-    for Claim { object, spec } in claims {
-        let (namespace, name) = (object.namespace().unwrap_or_default(), object.name_any());
-        let holder = spec.as_ref().ok().and_then(|valid| holders.get(&(namespace.clone(), valid.type_.clone())));
-        let duplicate = holder.map(|claim| claim.object.name_any()).filter(|holder| *holder != name).map(|holder| {
+    let problem_of = |Claim { object, spec }: &Claim| {
+        let key = spec.as_ref().ok().map(|valid| (object.namespace().unwrap_or_default(), valid.type_.clone()));
+        let holder = key.and_then(|key| holders.get(&key)).map(|claim| claim.object.name_any());
+        spec.clone().err().or(holder.filter(|holder| *holder != object.name_any()).map(|holder| {
             Reason::DuplicateType
                 .because(format!("the EventType {holder} describes this type already; edit that one, or delete it"))
-        });
-        write_status(operator, object, spec.clone().err().or(duplicate), mismatches.get(&(namespace, name)).cloned())
-            .await?;
+        }))
+    };
+    let problems: Vec<_> = claims.iter().map(|claim| (&*claim.object, problem_of(claim))).collect();
+    store_unready(operator, &problems, unchecked_namespaces).await?;
+    for (object, problem) in problems {
+        let last_mismatch = mismatches.get(&(object.namespace().unwrap_or_default(), object.name_any())).cloned();
+        write_status(operator, object, problem, last_mismatch).await?;
+    }
+    Ok(())
+}
+
+/// Makes the database's list of the EventTypes that are not Ready equal to those that have a problem.
+async fn store_unready(
+    operator: &Operator,
+    problems: &[(&DynamicObject, Option<Problem>)],
+    unchecked_namespaces: &HashSet<String>,
+) -> store::Result<()> {
+    let mut connection = operator.config.database.connect().await?;
+    let charset = connection.charset();
+    let storable = |text: &str| charset.escape(&text::line(text, 1024)).into_owned();
+    let row = |(object, problem): &(&DynamicObject, Option<Problem>)| {
+        let (problem, type_) = (storable(&problem.as_ref()?.message), storable(object.data["spec"]["type"].as_str()?));
+        Some(UnreadyType { namespace: object.namespace()?, name: object.name_any(), type_, problem })
+    };
+    let wanted: HashSet<UnreadyType> = problems.iter().filter_map(row).collect();
+    let stored: HashSet<UnreadyType> = connection.unready_types(None).await?.into_iter().collect();
+    for row in stored.difference(&wanted).filter(|row| !unchecked_namespaces.contains(&row.namespace)) {
+        connection.forget_unready_type(row).await?;
+    }
+    for row in wanted.difference(&stored) {
+        connection.note_unready_type(row).await?;
     }
     Ok(())
 }

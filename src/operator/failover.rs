@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::{ResourceExt, api::DynamicObject};
 
 use super::{Error, MANAGER, Operator, prepare, service_checks::Scope};
@@ -56,9 +57,14 @@ pub async fn lost_edit(
     // records when each manager last wrote.
     let object = operator.config.cluster.get(identity).await?.filter(|object| is_status_ahead(object, stored, wanted));
     let Some(object) = object else { return Ok(None) };
-    let had_all_sources = cluster::status_of(&object).condition(READY).is_some_and(|ready| ready.status == "True");
     let write = object.managed_fields().iter().find(|write| write.manager.as_deref() == Some(MANAGER));
-    Ok(write.and_then(|write| write.time.as_ref()).map(|time| LostEdit { reported_at: time.0, had_all_sources }))
+    let Some(Time(reported_at)) = write.and_then(|write| write.time.clone()) else { return Ok(None) };
+    let status = cluster::status_of(&object);
+    // `SyncFailing` may have replaced the reported condition. If that changed the condition's status, it was True.
+    let was_ready =
+        status.condition(READY).is_some_and(|it| it.status == "True" || it.last_transition_time.0 > reported_at);
+    let had_all_sources = was_ready && status.observed_generation == object.metadata.generation;
+    Ok(Some(LostEdit { reported_at, had_all_sources }))
 }
 
 fn is_status_ahead(object: &DynamicObject, stored: &Stored, wanted: &Selection) -> bool {
@@ -69,11 +75,9 @@ fn is_status_ahead(object: &DynamicObject, stored: &Stored, wanted: &Selection) 
     // namespaces are compared too.
     let lacks_namespace =
         |had: &Selection| wanted.namespaces.iter().any(|namespace| !had.namespaces.contains(namespace));
-    let has_lost_consent = says(Reason::Synced)
+    let has_lost_consent = (says(Reason::Synced) || says(Reason::SyncFailing))
         && status.observed_generation == object.metadata.generation
         && stored.selection.as_ref().is_some_and(lacks_namespace);
-    let has_lost_spec = !says(Reason::DatabaseOwnedElsewhere)
-        && !says(Reason::SyncFailing)
-        && status.observed_generation > Some(row.generation);
+    let has_lost_spec = !says(Reason::DatabaseOwnedElsewhere) && status.observed_generation > Some(row.generation);
     object.uid().as_ref() == Some(&row.uid) && (has_lost_spec || has_lost_consent)
 }

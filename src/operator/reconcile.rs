@@ -22,6 +22,9 @@ use crate::{
 
 /// After this many failures in a row, the status says that the resource is not in force.
 const FAILURES_TO_REPORT: u32 = 3;
+/// Failures are reported under a field manager of their own, and only in `Ready`. The operator's own manager then still
+/// shows which generation was applied last and when, which `failover` needs once the database is back.
+const FAILURE_MANAGER: &str = "outboxd-operator-failures";
 
 pub async fn reconcile(operator: &Operator, kind: Kind, object: &DynamicObject) -> Result<(), Error> {
     let identity = &cluster::identity_of(kind, object);
@@ -34,8 +37,7 @@ pub async fn reconcile(operator: &Operator, kind: Kind, object: &DynamicObject) 
         let why = format!(
             "the operator keeps failing to apply this resource, and what it applied last stays in force: {error}"
         );
-        write_status(operator, identity, object, Some(Reason::SyncFailing.because(why)), cluster::status_of(object))
-            .await?;
+        write_status(operator, identity, object, Some(Reason::SyncFailing.because(why)), Status::default()).await?;
     }
     Err(error)
 }
@@ -140,17 +142,20 @@ async fn write_status(
             generation,
             Timestamp::now(),
         );
+        let is_failure = reason == Reason::SyncFailing;
         let status = Status {
-            observed_generation: Some(generation),
+            observed_generation: Some(generation).filter(|_| !is_failure),
             conditions: vec![ready.clone()],
             delivery: None,
             ..fields.clone()
         };
         let was_ready = before.condition(READY).cloned();
-        if status == (Status { conditions: was_ready.clone().into_iter().collect(), delivery: None, ..before }) {
+        let others = if is_failure { Status::default() } else { before };
+        if status == (Status { conditions: was_ready.clone().into_iter().collect(), delivery: None, ..others }) {
             break;
         }
-        match cluster.apply_status(MANAGER, identity, &current.resource_version().unwrap_or_default(), &status).await {
+        let manager = if is_failure { FAILURE_MANAGER } else { MANAGER };
+        match cluster.apply_status(manager, identity, &current.resource_version().unwrap_or_default(), &status).await {
             Ok(_) => {
                 if was_ready.as_ref() != Some(&ready) {
                     operator.events.condition_changed(identity, &current.uid().unwrap_or_default(), &ready);

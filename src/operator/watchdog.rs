@@ -6,14 +6,15 @@
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use kube::ResourceExt;
+use kube::{ResourceExt, api::DynamicObject};
 use serde_json::json;
 
 use super::Operator;
 use crate::{
     cluster,
-    resources::{DELIVERING, State},
+    resources::{DEGRADED, DELIVERING, Delivery, Identity, State},
     runtime::retrier::Retrier,
+    text,
 };
 
 /// The watchdog has its own field manager. If it shared the operator's, the operator's next server-side apply would
@@ -43,45 +44,56 @@ pub async fn run(operator: &Operator) {
         if last_heartbeat.elapsed() < MAX_HEARTBEAT_AGE || has_reported_database_outage {
             continue;
         }
-        let message = match heartbeat_ages {
-            Ok(_) => "no dispatcher has been alive for 30s, so nothing is being sent; look at the dispatcher pods",
-            Err(_) => "the database has been out of reach for 30s, so nothing is known; look at the database",
+        let message = match &heartbeat_ages {
+            Ok(_) => {
+                "no dispatcher has been alive for 30s, so nothing is being sent; look at the dispatcher pods".to_owned()
+            }
+            Err(error) => format!(
+                "the database has been out of reach for 30s, so nothing is known; look at the database: {}",
+                text::line(&error.to_string(), 512)
+            ),
         };
-        match mark_unknown(operator, message).await {
-            Ok(()) => has_reported_database_outage = heartbeat_ages.is_err(),
-            Err(error) => retrier.warn(error),
+        let mut has_marked_all = true;
+        for (identity, object) in operator.controllers.all() {
+            // One resource that cannot be written must not leave the others looking healthy. It is tried again in the next
+            // pass. A 404 or a 409 only means that the cached copy is out of date.
+            if let Err(error) = mark_unknown(operator, &identity, &object, &message).await {
+                has_marked_all = false;
+                if !matches!(error.code(), Some(404 | 409)) {
+                    retrier.warn(error);
+                }
+            }
         }
+        has_reported_database_outage = heartbeat_ages.is_err() && has_marked_all;
     }
 }
 
-/// Sets the delivery state and the `Delivering` condition to `Unknown` on each resource that is in another state.
-async fn mark_unknown(operator: &Operator, message: &str) -> Result<(), cluster::Error> {
-    for (identity, object) in operator.controllers.all() {
-        let current_status = cluster::status_of(&object);
-        if current_status.delivery.as_ref().is_some_and(|delivery| delivery.state == State::Unknown) {
-            continue;
-        }
-        let generation = object.metadata.generation.unwrap_or_default();
-        let condition = current_status.next_condition(
-            DELIVERING,
-            None,
-            State::Unknown,
-            message.to_owned(),
-            generation,
-            Timestamp::now(),
-        );
-        let status = json!({"delivery": {"state": State::Unknown}, "conditions": [condition]});
-        match operator
-            .config
-            .cluster
-            .apply_status(MANAGER, &identity, &object.resource_version().unwrap_or_default(), &status)
-            .await
-        {
-            Ok(_) => operator.events.condition_changed(&identity, &object.uid().unwrap_or_default(), &condition),
-            // The resource was deleted (404), or has changed since it was cached (409).
-            Err(error) if matches!(error.code(), Some(404 | 409)) => {}
-            Err(error) => return Err(error),
-        }
+/// Sets the delivery state and the dispatcher's conditions to `Unknown`, unless they are so already for the same reason.
+async fn mark_unknown(
+    operator: &Operator,
+    identity: &Identity,
+    object: &DynamicObject,
+    message: &str,
+) -> Result<(), cluster::Error> {
+    let (status, generation) = (cluster::status_of(object), object.metadata.generation.unwrap_or_default());
+    if status.condition(DELIVERING).is_some_and(|condition| condition.message == message) {
+        return Ok(());
     }
+    let conditions = [DELIVERING, DEGRADED].map(|type_| {
+        status.next_condition(type_, None, State::Unknown, message.to_owned(), generation, Timestamp::now())
+    });
+    // The CRD requires the counts, and a resource that no dispatcher has reported on has none yet.
+    let count = |count: fn(&Delivery) -> i64| status.delivery.as_ref().map_or(0, count);
+    let delivery = json!({
+        "state": State::Unknown,
+        "delivered": count(|it| it.delivered),
+        "pending": count(|it| it.pending),
+        "failed": count(|it| it.failed),
+        "suspensions": count(|it| it.suspensions.into()),
+    });
+    let (version, update) =
+        (object.resource_version().unwrap_or_default(), json!({"delivery": delivery, "conditions": conditions}));
+    operator.config.cluster.apply_status(MANAGER, identity, &version, &update).await?;
+    operator.events.condition_changed(identity, &object.uid().unwrap_or_default(), &conditions[0]);
     Ok(())
 }

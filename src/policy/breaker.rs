@@ -4,8 +4,11 @@ use std::time::{Duration, Instant};
 
 use crate::resources::CircuitBreaker;
 
-const FIRST_PROBE: Duration = Duration::from_secs(1);
+const FIRST_PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
+/// The breaker's state. While it is closed, `failures` counts consecutive unhealthy attempts, and `first_delivery` is
+/// their delivery's id for as long as they all belong to the same one. While it is open, `interval` is the wait between
+/// probes, which doubles after each failed probe.
 #[derive(Debug)]
 pub enum Breaker {
     Closed { failures: i32, first_delivery: Option<i64> },
@@ -17,10 +20,10 @@ impl Breaker {
 
     /// Returns an open breaker that allows a probe at once.
     pub fn probing(now: Instant) -> Self {
-        Self::Open { interval: FIRST_PROBE / 2, probe_at: now }
+        Self::Open { interval: FIRST_PROBE_INTERVAL / 2, probe_at: now }
     }
 
-    /// When the next probe may go, or None while it is closed.
+    /// Returns when the next probe may be sent, or None if the breaker is closed.
     pub fn probe_at(&self) -> Option<Instant> {
         match self {
             Self::Closed { .. } => None,
@@ -32,6 +35,8 @@ impl Breaker {
         self.probe_at().is_some()
     }
 
+    /// Updates the breaker with the result of one attempt. `unhealthy` means that the attempt failed and the endpoint
+    /// was at fault. Setting `policy.failures` to 0 disables the breaker.
     pub fn observe(&mut self, delivery: i64, unhealthy: bool, policy: &CircuitBreaker, now: Instant) {
         let open = |interval: Duration| {
             let interval = interval.min(policy.max_probe_interval.0);
@@ -46,11 +51,11 @@ impl Breaker {
                 let failures = failures.saturating_add(1);
                 // One bad event must not stop the rest, so the breaker opens only after two different deliveries have
                 // failed. From then on `first_delivery` is None, and matches no delivery.
-                let is_alone = failures == 1 || first_delivery == Some(delivery);
-                if failures >= policy.failures && !is_alone {
-                    open(FIRST_PROBE)
+                let is_only_failing_delivery = failures == 1 || first_delivery == Some(delivery);
+                if failures >= policy.failures && !is_only_failing_delivery {
+                    open(FIRST_PROBE_INTERVAL)
                 } else {
-                    Self::Closed { failures, first_delivery: is_alone.then_some(delivery) }
+                    Self::Closed { failures, first_delivery: is_only_failing_delivery.then_some(delivery) }
                 }
             }
         }

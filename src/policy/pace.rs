@@ -8,11 +8,12 @@ use crate::resources::RateLimit;
 /// the same amount to `per`, so that the limit still holds.
 const SLACK: Duration = Duration::from_millis(4);
 
+/// Returns the time between two consecutive slots. A slot is the earliest instant at which a request may start.
 pub fn interval(limit: &RateLimit) -> Duration {
     (limit.per.0 + SLACK) / limit.requests.max(1).unsigned_abs() + Duration::from_nanos(1)
 }
 
-/// When the next request may start, given that one was allowed from `allowed_at` and starts `now`.
+/// Returns when the next request may start. The current request's slot was `allowed_at`, and it starts at `now`.
 pub fn next_slot(limit: &RateLimit, allowed_at: Instant, now: Instant) -> Instant {
     allowed_at.max(now.checked_sub(SLACK).unwrap_or(now)) + interval(limit)
 }

@@ -5,19 +5,21 @@ use std::time::{Duration, SystemTime};
 use crate::resources::{Backoff, Retry};
 
 const JITTER: f64 = 0.2;
-/// A pause costs no attempt, so without a floor `Retry-After: 0` would be an endless busy loop.
+/// A pause does not count as an attempt, so without this minimum, `Retry-After: 0` would cause an endless busy loop.
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+const POSTPONEMENT: Duration = Duration::from_secs(30);
 
 /// The result of one attempt, as classified by the sink.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Verdict {
     Delivered,
-    /// It may work later. `unhealthy` says that the endpoint is at fault rather than the event.
+    /// A retry may succeed. `unhealthy` means that the endpoint is at fault rather than the event, and `after` is the
+    /// delay that the receiver asked for.
     Retry {
         unhealthy: bool,
         after: Option<Duration>,
     },
-    /// It can never work.
+    /// The delivery has failed and must not be retried.
     Rejected {
         unhealthy: bool,
     },
@@ -25,6 +27,8 @@ pub enum Verdict {
     Throttled(Duration),
     /// The receiver asks never to be called again (HTTP 410).
     Gone,
+    /// The event could not be checked against another namespace's schema. Only this delivery waits, and it costs no attempt.
+    Postponed,
 }
 
 impl Verdict {
@@ -47,26 +51,29 @@ impl Verdict {
     }
 }
 
+/// The action that a lane takes after an attempt.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Next {
     Done,
     RetryIn(Duration),
     GiveUp,
-    /// Send nothing for this long. It costs no attempt.
+    /// Send nothing for this long. The request does not count against `maxAttempts`.
     Pause(Duration),
-    /// Send nothing until someone resumes. The delivery stays pending.
+    /// Send nothing until a user resumes the subscription. The delivery stays pending.
     Suspend,
 }
 
-/// `attempt` counts from 1 since the last requeue, and `jitter` lies in -1..=1.
+/// Decides what to do after an attempt. `attempt` counts from 1 since the last requeue, and `jitter` is a random number
+/// in -1..=1. A delay that the receiver asks for is capped at `maxDelay` or one hour, whichever is longer.
 pub fn next_step(verdict: &Verdict, attempt: i32, policy: &Retry, jitter: f64) -> Next {
-    let honoured = |asked: Duration| asked.min(policy.max_delay.0.max(Duration::from_secs(3600)));
+    let capped = |asked: Duration| asked.min(policy.max_delay.0.max(Duration::from_secs(3600)));
     match *verdict {
         Verdict::Delivered => Next::Done,
         Verdict::Gone => Next::Suspend,
-        Verdict::Throttled(pause) => Next::Pause(honoured(pause).max(SHORTEST_PAUSE)),
+        Verdict::Postponed => Next::RetryIn(POSTPONEMENT.mul_f64(1.0 + JITTER * jitter)),
+        Verdict::Throttled(pause) => Next::Pause(capped(pause).max(SHORTEST_PAUSE)),
         Verdict::Retry { after, .. } if attempt < policy.max_attempts => {
-            Next::RetryIn(backoff(attempt, policy, jitter).max(after.map(honoured).unwrap_or_default()))
+            Next::RetryIn(backoff(attempt, policy, jitter).max(after.map(capped).unwrap_or_default()))
         }
         Verdict::Retry { .. } | Verdict::Rejected { .. } => Next::GiveUp,
     }
@@ -81,7 +88,7 @@ fn backoff(attempt: i32, policy: &Retry, jitter: f64) -> Duration {
     delay.mul_f64(1.0 + JITTER * jitter)
 }
 
-/// Reads `Retry-After`, which is seconds or a date.
+/// Parses a `Retry-After` header, which holds either a number of seconds or an HTTP date.
 pub fn retry_after(value: &str, now: SystemTime) -> Option<Duration> {
     let value = value.trim();
     if !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_digit()) {
@@ -125,7 +132,7 @@ mod tests {
     }
 
     #[test]
-    fn retry_after_is_honoured_up_to_an_hour_or_max_delay() {
+    fn retry_after_is_capped_up_to_an_hour_or_max_delay() {
         assert_eq!(after(503, Some(90), 1, "{maxDelay: 2s}"), Next::RetryIn(seconds(90)));
         assert_eq!(after(503, Some(u64::MAX), 1, "{maxDelay: 2s}"), Next::RetryIn(seconds(3600)));
         assert_eq!(after(429, Some(u64::MAX), 1, "{}"), Next::Pause(seconds(6 * 3600)));

@@ -1,4 +1,4 @@
-//! What can go wrong in talking to a server.
+//! Errors from connecting to a PostgreSQL server or running a statement on it.
 
 use tokio_postgres::error::{DbError, SqlState};
 
@@ -6,14 +6,15 @@ use tokio_postgres::error::{DbError, SqlState};
 pub enum Error {
     #[error("{}", describe(.0))]
     Driver(#[from] tokio_postgres::Error),
-    /// Why each host of the URL could not be used.
+    /// No host of the URL could be used. The message gives the cause for each host.
     #[error("{0}")]
     Connect(String),
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// The driver's own message is only a heading, such as "db error".
+/// Returns the server's message or the underlying cause, because the driver's own message is only a category, such as
+/// "db error".
 pub(super) fn describe(error: &tokio_postgres::Error) -> String {
     match (error.as_db_error(), std::error::Error::source(error)) {
         (Some(refusal), _) => refusal.message().to_owned(),
@@ -23,12 +24,13 @@ pub(super) fn describe(error: &tokio_postgres::Error) -> String {
 }
 
 impl Error {
-    /// The server's answer, if it refused a statement.
+    /// Returns the error that the server reported, or `None` for any other failure, such as a lost connection.
     pub fn refusal(&self) -> Option<&DbError> {
         let Self::Driver(error) = self else { return None };
         error.as_db_error()
     }
 
+    /// Returns whether the server reported an error with this SQLSTATE code.
     pub fn is(&self, state: &SqlState) -> bool {
         self.refusal().is_some_and(|refusal| refusal.code() == state)
     }

@@ -1,15 +1,17 @@
-//! Splits a connection URL into libpq's parameters, and fills in those that the environment gives.
+//! Splits a connection URL into libpq's parameters, and fills in missing ones from the `PG*` environment variables.
 //!
-//! No message quotes any part of the URL but a parameter's name, since a mistyped URL can put its password anywhere.
+//! Errors and warnings quote no part of the URL except parameter names, because in a mistyped URL the password can end
+//! up in any part.
 
 use std::collections::BTreeMap;
 
 use percent_encoding::percent_decode_str;
 
+/// Advice for the errors that an unencoded special character in the password can cause.
 pub const ENCODE_PASSWORD: &str = "percent-encode special characters in the password";
 
-/// The variable that gives each parameter when the URL does not.
-const VARIABLES: [(&str, &str); 29] = [
+/// Each parameter, with the environment variable that supplies it when the URL does not.
+const ENV_VARS: [(&str, &str); 29] = [
     ("application_name", "PGAPPNAME"),
     ("channel_binding", "PGCHANNELBINDING"),
     ("connect_timeout", "PGCONNECT_TIMEOUT"),
@@ -41,7 +43,8 @@ const VARIABLES: [(&str, &str); 29] = [
     ("user", "PGUSER"),
 ];
 
-/// Each parameter is taken out as it is used, so that those left over can be warned of.
+/// Connection parameters by their libpq names. The `take` methods remove a parameter, so that `finish` can warn about
+/// those that were never used.
 #[derive(Default)]
 pub struct Parameters {
     values: BTreeMap<String, String>,
@@ -49,7 +52,8 @@ pub struct Parameters {
 }
 
 impl Parameters {
-    pub fn parse(url: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Self, String> {
+    /// Parses `url`. `env_var` looks up an environment variable.
+    pub fn parse(url: &str, env_var: impl Fn(&str) -> Option<String>) -> Result<Self, String> {
         let rest = ["postgres://", "postgresql://"].iter().find_map(|scheme| url.trim().strip_prefix(scheme));
         let rest =
             rest.ok_or("it must be a PostgreSQL URL, such as postgres://outboxd:PASSWORD@db.example.com/shop")?;
@@ -63,27 +67,28 @@ impl Parameters {
         let (hosts, ports): (Vec<&str>, Vec<&str>) = hosts.split(',').map(split_port).unzip();
 
         let mut parameters = Self::default();
-        let in_place = [
+        let positional = [
             ("user", user),
             ("password", password),
             ("host", &hosts.join(",")),
             ("port", &ports.join(",")),
             ("dbname", database.trim_start_matches('/')),
         ];
-        for (name, value) in in_place.into_iter().filter(|(_, value)| !value.trim_matches(',').is_empty()) {
+        for (name, value) in positional.into_iter().filter(|(_, value)| !value.trim_matches(',').is_empty()) {
             parameters.values.insert(name.to_owned(), decode(name, value)?);
         }
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             parameters.add_from_query(&decode("query", name)?, value)?;
         }
-        for (name, variable) in VARIABLES.iter().filter_map(|(name, var)| Some((name, variable(var)?))) {
-            parameters.values.entry((*name).to_owned()).or_insert(variable);
+        for (name, value) in ENV_VARS.iter().filter_map(|(name, var)| Some((name, env_var(var)?))) {
+            parameters.values.entry((*name).to_owned()).or_insert(value);
         }
         Ok(parameters)
     }
 
-    /// Also takes the spellings of sqlx, which earlier releases connected with.
+    /// Adds one parameter from the URL's query string. For compatibility it also accepts sqlx's spellings, such as
+    /// `ssl-mode`, `options[name]` and `+` for a space.
     fn add_from_query(&mut self, name: &str, encoded: &str) -> Result<(), String> {
         if encoded.contains('+') {
             let name = printable(name);
@@ -109,12 +114,13 @@ impl Parameters {
         Ok(())
     }
 
-    /// An empty value counts as none.
+    /// Removes a parameter and returns its value. An empty value is treated as missing.
     pub fn take(&mut self, name: &str) -> Option<String> {
         self.values.remove(name).filter(|value| !value.is_empty())
     }
 
-    /// Takes a parameter that has one of a few values. Any other is warned of, and counts as none.
+    /// Takes a parameter whose value must be one of `known`, in any letter case. Any other value causes a warning and
+    /// is treated as missing.
     pub fn take_one_of(&mut self, name: &str, known: &[&'static str]) -> Option<&'static str> {
         let value = self.take(name)?;
         let found = known.iter().find(|known| known.eq_ignore_ascii_case(&value)).copied();
@@ -124,26 +130,28 @@ impl Parameters {
         found
     }
 
-    /// Takes a parameter that is a whole number above zero. Zero is libpq's way to ask for the default.
+    /// Takes a parameter that is a positive integer. Zero gives `None`, because in libpq it selects the default.
     pub fn take_number(&mut self, name: &str) -> Option<u32> {
         let number = self.take(name)?.trim().parse::<u32>();
         self.warnings.extend(number.is_err().then(|| format!("{name} is ignored, since it is not a whole number")));
         number.ok().filter(|number| *number > 0)
     }
 
-    /// All warnings, with one for each parameter that was not taken.
+    /// Returns all warnings, including one for each parameter that was never taken.
     pub fn finish(self) -> Vec<String> {
-        let left =
+        let unused =
             self.values.keys().map(|name| format!("{} is ignored, since outboxd does not support it", printable(name)));
-        self.warnings.into_iter().chain(left).collect()
+        self.warnings.into_iter().chain(unused).collect()
     }
 }
 
-/// Whether an `@` that follows this text is in the query, as in `postgres://db?user=ann@example.com`.
+/// Returns whether `text`, the part of a URL before an `@`, already contains the start of the query string. Such an `@`
+/// does not end the user name and password, as in `postgres://db?user=ann@example.com`.
 fn has_query(text: &str) -> bool {
     text.split_once('?').is_some_and(|(_, after)| after.contains('='))
 }
 
+/// Splits `host:port` or `[IPv6 address]:port`. A missing port is returned as an empty string.
 fn split_port(host: &str) -> (&str, &str) {
     match host.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
         Some((address, port)) => (address, port.trim_start_matches(':')),
@@ -156,7 +164,8 @@ fn decode(name: &str, encoded: &str) -> Result<String, String> {
     decoded.map(Into::into).ok_or_else(|| format!("its {} is not UTF-8 text; {ENCODE_PASSWORD}", printable(name)))
 }
 
-/// What does not look like a parameter's name may be the rest of a password.
+/// Returns `name` if it is safe to show in a message. Text that does not look like a parameter name may be a fragment
+/// of a password, so it is replaced.
 fn printable(name: &str) -> &str {
     if name.bytes().all(|c| c.is_ascii_alphabetic() || b"_-".contains(&c)) { name } else { "a parameter" }
 }

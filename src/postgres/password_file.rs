@@ -2,7 +2,8 @@
 
 use std::{os::unix::fs::PermissionsExt, path::Path};
 
-/// None if there is no such file. As in libpq, a file that others can read is not used.
+/// Returns the file's contents, or `None` if it is missing or unreadable. As in libpq, a file that its group or other
+/// users can access is ignored with a warning.
 pub fn read(path: &Path, warnings: &mut Vec<String>) -> Option<String> {
     if std::fs::metadata(path).ok()?.permissions().mode() & 0o77 != 0 {
         warnings.push(format!("{} is ignored, since others can read it; give it the mode 0600", path.display()));
@@ -11,7 +12,8 @@ pub fn read(path: &Path, warnings: &mut Vec<String>) -> Option<String> {
     std::fs::read_to_string(path).ok()
 }
 
-/// The password of the first line whose first four fields are `wanted`, or `*`.
+/// Returns the password of the first line that matches `wanted`, which is the host, port, database and user. A field
+/// that is `*` matches any value.
 pub fn find(file: &str, wanted: [&str; 4]) -> Option<String> {
     file.lines().filter(|line| !line.starts_with('#')).map(fields).find_map(|fields| {
         let (keys, password) = fields.split_at_checked(4).filter(|(_, password)| !password.is_empty())?;
@@ -19,6 +21,7 @@ pub fn find(file: &str, wanted: [&str; 4]) -> Option<String> {
     })
 }
 
+/// Splits a line at its colons. A backslash escapes the next character.
 fn fields(line: &str) -> Vec<String> {
     let (mut fields, mut field, mut characters) = (Vec::new(), String::new(), line.chars());
     while let Some(character) = characters.next() {

@@ -1,4 +1,4 @@
-//! A statement with its parameters, and the reading of its rows.
+//! A SQL statement with its bound parameters, and the conversion of result rows to Rust types.
 
 use std::{borrow::Cow, time::Duration};
 
@@ -21,7 +21,7 @@ pub fn query<'a>(sql: impl Into<Cow<'static, str>>) -> Query<'a> {
 }
 
 impl<'a> Query<'a> {
-    /// Gives the next parameter its value, and with that its type.
+    /// Binds the next parameter (`$1`, then `$2`, and so on). Its SQL type is derived from the Rust type of `value`.
     pub fn bind<T: SqlType + ToSql + Send + Sync + 'a>(mut self, value: T) -> Self {
         self.types.push(T::TYPE);
         self.values.push(Box::new(value));
@@ -41,10 +41,10 @@ impl<'a> Query<'a> {
     }
 }
 
-/// The type that a parameter is declared as, so that statements need no casts.
+/// Maps a Rust type to the PostgreSQL type that its parameters are declared with, so that statements need no casts.
 pub trait SqlType {
     const TYPE: Type;
-    /// The type of a list of them.
+    /// The PostgreSQL type of an array of this type.
     const ARRAY: Type;
 }
 
@@ -98,11 +98,13 @@ impl<T: SqlType> SqlType for Vec<T> {
     const ARRAY: Type = T::ARRAY;
 }
 
+/// A duration that is bound as a PostgreSQL `interval`.
 #[derive(Debug)]
 pub struct Interval(pub Duration);
 
 impl ToSql for Interval {
-    /// An interval is sent as microseconds, days and months.
+    /// Writes the binary format of an interval: 64 bits of microseconds, then 32 bits each of days and months, which
+    /// are always zero here.
     fn to_sql(
         &self,
         _: &Type,
@@ -117,11 +119,13 @@ impl ToSql for Interval {
     to_sql_checked!();
 }
 
+/// A type that can be built from one result row.
 pub trait FromRow: Sized {
     fn from_row(row: &Row) -> Result<Self>;
 }
 
-/// Implements `FromRow` for a struct, each of whose fields is the column of its name, or else the given expression.
+/// Implements `FromRow` for a struct. Each listed field is read from the column of the same name, unless it is written
+/// as `field: expression`. The form that starts with `|row|` lets those expressions use the row.
 macro_rules! from_row {
     ($type:ty { $($field:ident),* $(,)? }) => {
         $crate::postgres::from_row!(|row| $type { $($field),* });
@@ -138,11 +142,12 @@ macro_rules! from_row {
 }
 pub(crate) use from_row;
 
+/// Implements `FromRow` for tuples, whose elements are read by column position.
 macro_rules! tuples {
-    ($(($($type:ident $place:literal),*))*) => {$(
+    ($(($($type:ident $index:literal),*))*) => {$(
         impl<$($type: FromSqlOwned),*> FromRow for ($($type,)*) {
             fn from_row(row: &Row) -> Result<Self> {
-                Ok(($(row.try_get($place)?,)*))
+                Ok(($(row.try_get($index)?,)*))
             }
         }
     )*};

@@ -1,7 +1,8 @@
-//! Where and how to connect, worked out from a connection URL as libpq would.
+//! Derives the connection settings from a URL and the environment, following libpq's rules.
 //!
-//! What cannot be honoured is warned of by name and not refused, since earlier releases connected with such URLs. The
-//! exception is whom to trust: a mistake there is an error.
+//! An unsupported parameter or value causes a warning that names the parameter, and not an error, so that URLs that are
+//! already in use keep working. The exceptions are the parameters that decide which server to trust, such as `sslmode`
+//! and the host list: an invalid value there is an error.
 
 use std::{
     net::IpAddr,
@@ -22,23 +23,29 @@ use super::{
 };
 
 const DEFAULT_PORT: u16 = 5432;
-/// How long one address may take to accept a connection, so that a silent one leaves time for the others.
+/// The default `connect_timeout`, which applies to each IP address. It is short so that an unresponsive address leaves
+/// time to try the others.
 const DEFAULT_CONNECT_SECONDS: u32 = 3;
 
+/// Everything that `Client::connect` needs. One value is shared by all connections that use the same URL.
 pub struct Settings {
-    /// One for each host of the URL.
+    /// The URL's hosts, in the order in which they are tried.
     pub(super) hosts: Vec<Host>,
     pub(super) tls: TlsSettings,
-    /// The time for each of several hosts. Callers have their own deadline for all of them together.
-    pub(super) time_for_host: Duration,
-    /// Once a server has met `channel_binding=require`, one that does not is taken for an impostor.
-    pub(super) has_bound_channel: AtomicBool,
-    /// For the caller to log, once.
+    /// How long connecting to one host may take, including TLS and authentication, before the next host is tried. It is
+    /// unlimited if there is only one host. Callers set their own deadline for the whole attempt.
+    pub(super) timeout_per_host: Duration,
+    /// Whether any connection has satisfied `channel_binding=require`. From then on a server that does not offer
+    /// channel binding is refused, because it may be a man in the middle.
+    pub(super) has_used_channel_binding: AtomicBool,
+    /// Warnings about parameters that are ignored or reinterpreted. The caller should log them once.
     pub warnings: Vec<String>,
 }
 
+/// The driver's configuration for one host of the URL.
 pub(super) struct Host {
     pub config: Config,
+    /// Whether the host is a Unix socket, over which TLS is never used.
     pub is_socket: bool,
 }
 
@@ -48,20 +55,28 @@ impl Settings {
         Self::new(url, application, |name| std::env::var(name).ok())
     }
 
-    fn new(url: &str, application: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Self, String> {
-        let home = variable("HOME").map(PathBuf::from);
-        let mut parameters = Parameters::parse(url, variable)?;
+    /// Like `from_url`, but looks up environment variables with `env_var`, so that tests can supply their own.
+    fn new(url: &str, application: &str, env_var: impl Fn(&str) -> Option<String>) -> Result<Self, String> {
+        let home = env_var("HOME").map(PathBuf::from);
+        let mut parameters = Parameters::parse(url, env_var)?;
         let tls = TlsSettings::take_from(&mut parameters, home.as_deref())?;
-        let common = take_common(&mut parameters, application);
-        let passwords =
+        let common = take_common_config(&mut parameters, application);
+        let password_files =
             parameters.take("passfile").map(PathBuf::from).into_iter().chain(home.map(|it| it.join(".pgpass")));
         let passwords: Vec<String> =
-            passwords.filter_map(|path| password_file::read(&path, &mut parameters.warnings)).collect();
+            password_files.filter_map(|path| password_file::read(&path, &mut parameters.warnings)).collect();
         let hosts = take_hosts(&mut parameters, &common, &passwords.join("\n"))?;
-        // A host that accepts the connection and then says nothing is given up a second after a silent address would be.
-        let time_for_host =
+        // `connect_timeout` covers only the TCP connection, so it does not catch a host that accepts and then never
+        // answers. The limit for a whole host is one second longer, so that `connect_timeout` expires first.
+        let timeout_per_host =
             common.get_connect_timeout().filter(|_| hosts.len() > 1).map_or(Duration::MAX, |time| *time + seconds(1));
-        Ok(Self { hosts, tls, time_for_host, has_bound_channel: AtomicBool::new(false), warnings: parameters.finish() })
+        Ok(Self {
+            hosts,
+            tls,
+            timeout_per_host,
+            has_used_channel_binding: AtomicBool::new(false),
+            warnings: parameters.finish(),
+        })
     }
 }
 
@@ -69,8 +84,8 @@ fn seconds(count: u32) -> Duration {
     Duration::from_secs(count.into())
 }
 
-/// What is the same for every host.
-fn take_common(parameters: &mut Parameters, application: &str) -> Config {
+/// Takes the parameters that apply to every host, and returns them as a driver configuration with no host yet.
+fn take_common_config(parameters: &mut Parameters, application: &str) -> Config {
     let mut config = Config::new();
     let fallback = parameters.take("fallback_application_name");
     config.application_name(parameters.take("application_name").or(fallback).as_deref().unwrap_or(application));
@@ -93,28 +108,31 @@ fn take_common(parameters: &mut Parameters, application: &str) -> Config {
         Some("prefer") => ChannelBinding::Prefer,
         _ => ChannelBinding::Disable,
     });
-    // Every one of our connections writes, so a server that cannot is passed over whatever the URL allows.
+    // Every connection of outboxd writes, so read-only servers are skipped whatever `target_session_attrs` says.
     parameters.take_one_of("target_session_attrs", &["any", "read-write", "primary"]);
     config.target_session_attrs(TargetSessionAttrs::ReadWrite);
-    // These values ask for what happens anyway.
+    // These values describe what the driver does anyway. They are taken only so that they cause no warning.
     parameters.take_one_of("gssencmode", &["disable", "prefer"]);
     parameters.take_one_of("client_encoding", &["UTF8", "UTF-8", "auto"]);
     config
 }
 
+/// Takes the comma-separated lists `host`, `hostaddr` and `port`, and returns a copy of `common` for each server. A
+/// single port applies to all servers. If `common` has no password, each server's is looked up in `passwords`, which is
+/// the text of the password files.
 fn take_hosts(parameters: &mut Parameters, common: &Config, passwords: &str) -> Result<Vec<Host>, String> {
-    let mut list = |name: &str| -> Vec<String> {
+    let mut take_list = |name: &str| -> Vec<String> {
         parameters.take(name).iter().flat_map(|list| list.split(',')).map(|item| item.trim().to_owned()).collect()
     };
-    let (names, addresses, ports) = (list("host"), list("hostaddr"), list("port"));
+    let (names, addresses, ports) = (take_list("host"), take_list("hostaddr"), take_list("port"));
     let count = names.len().max(addresses.len()).max(1);
     if [&names, &addresses].iter().any(|list| ![0, count].contains(&list.len()))
         || ![0, 1, count].contains(&ports.len())
     {
         return Err("host, hostaddr and port must list the same number of servers".to_owned());
     }
-    let host = |place: usize| {
-        let item = |list: &[String]| list.get(place).or(list.first()).filter(|item| !item.is_empty()).cloned();
+    let host_at = |index: usize| {
+        let item = |list: &[String]| list.get(index).or(list.first()).filter(|item| !item.is_empty()).cloned();
         let port = item(&ports).map_or(Ok(DEFAULT_PORT), |port| port.parse());
         let port = port.map_err(|_| format!("its port is not a number; {ENCODE_PASSWORD}"))?;
         let address = item(&addresses).map(|address| address.parse::<IpAddr>());
@@ -130,15 +148,19 @@ fn take_hosts(parameters: &mut Parameters, common: &Config, passwords: &str) -> 
             let find = |host: &str| {
                 password_file::find(passwords, [host, &port.to_string(), config.get_dbname().unwrap_or(user), user])
             };
+            // In a password file, `localhost` also matches a Unix socket.
             let password = find(&name).or_else(|| find("localhost").filter(|_| is_socket));
-            // An empty password is refused by the server, whose message names the user.
+            // With no password at all the driver would fail by itself. An empty one lets the server refuse the login
+            // instead, and the server's message names the user.
             config.password(password.unwrap_or_default());
         }
         Ok(Host { config, is_socket })
     };
-    (0..count).map(host).collect()
+    (0..count).map(host_at).collect()
 }
 
+/// Returns the host to use when none is given: the first of the usual directories that has a server's Unix socket for
+/// `port`, or else `localhost`.
 fn default_host(port: u16) -> String {
     let has_socket = |directory: &&str| Path::new(directory).join(format!(".s.PGSQL.{port}")).exists();
     ["/var/run/postgresql", "/tmp"].into_iter().find(has_socket).unwrap_or("localhost").to_owned()

@@ -1,4 +1,4 @@
-//! libpq's `sslmode` and its relatives, for rustls.
+//! Implements libpq's `sslmode` and its other TLS parameters with rustls.
 
 use std::{
     path::Path,
@@ -24,7 +24,7 @@ use crate::runtime::crypto;
 static SYSTEM_ROOTS: LazyLock<Vec<CertificateDer<'static>>> =
     LazyLock::new(|| rustls_native_certs::load_native_certs().certs);
 
-/// From the weakest to the strongest.
+/// The values of `sslmode`. They are ordered from the weakest to the strongest, and comparisons rely on that order.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Mode {
     Disable,
@@ -35,21 +35,25 @@ enum Mode {
     VerifyFull,
 }
 
-/// Each file is a path or the PEM text itself. Files are read for each connection, so that a renewed one is used.
+/// The TLS parameters of a connection URL. Each certificate, key or revocation list is given as a path or as the PEM
+/// text itself. Files are read again for each connection, so that a renewed certificate is picked up.
 pub struct TlsSettings {
     mode: Mode,
-    /// None means the system's.
+    /// The trusted CA certificates (`sslrootcert`). `None` means the system's trust store.
     roots: Option<String>,
+    /// The certificate revocation lists (`sslcrl`).
     revocations: Option<String>,
     /// The client's certificate and its key.
     identity: Option<(String, String)>,
     allows_tls12: bool,
     allows_tls13: bool,
-    sends_name: bool,
+    sends_sni: bool,
     pub negotiation: SslNegotiation,
 }
 
 impl TlsSettings {
+    /// Takes the TLS parameters. As in libpq, a file that is not given defaults to the one in `~/.postgresql`, if that
+    /// exists.
     pub fn take_from(parameters: &mut Parameters, home: Option<&Path>) -> Result<Self, String> {
         let mut file = |name: &str, default: &str| {
             let default = home.map(|home| home.join(".postgresql").join(default)).filter(|path| path.exists());
@@ -75,7 +79,7 @@ impl TlsSettings {
             identity: identity.filter(|_| sends_identity),
             allows_tls12: parameters.take_one_of("ssl_min_protocol_version", &versions) != Some("TLSv1.3"),
             allows_tls13: parameters.take_one_of("ssl_max_protocol_version", &versions[2..]) != Some("TLSv1.2"),
-            sends_name: parameters.take_one_of("sslsni", &["0", "1"]) != Some("0"),
+            sends_sni: parameters.take_one_of("sslsni", &["0", "1"]) != Some("0"),
             negotiation: if is_direct && mode >= Mode::Require {
                 SslNegotiation::Direct
             } else {
@@ -84,8 +88,9 @@ impl TlsSettings {
         })
     }
 
-    /// The way to try first, and the one to try if the server's `pg_hba.conf` turns that away.
-    pub fn ways(&self) -> (SslMode, Option<SslMode>) {
+    /// Returns the driver's TLS mode to try first, and the mode to fall back to if the server's `pg_hba.conf` rejects
+    /// the first connection.
+    pub fn ssl_modes_to_try(&self) -> (SslMode, Option<SslMode>) {
         match self.mode {
             Mode::Disable => (SslMode::Disable, None),
             Mode::Allow => (SslMode::Disable, Some(SslMode::Prefer)),
@@ -104,37 +109,40 @@ impl TlsSettings {
             .with_custom_certificate_verifier(Arc::new(self.verifier(provider)?));
         let mut config = match self.identity.as_ref().filter(|_| self.mode > Mode::Disable) {
             Some((chain, key)) => builder
-                .with_client_auth_cert(read("sslcert", chain)?, read::<PrivateKeyDer>("sslkey", key)?.remove(0))
+                .with_client_auth_cert(read_pem("sslcert", chain)?, read_pem::<PrivateKeyDer>("sslkey", key)?.remove(0))
                 .map_err(|error| format!("sslcert and sslkey cannot be used together: {error}"))?,
             None => builder.with_no_client_auth(),
         };
-        config.enable_sni = self.sends_name;
+        config.enable_sni = self.sends_sni;
         config.alpn_protocols.extend((self.negotiation == SslNegotiation::Direct).then(|| b"postgresql".to_vec()));
         Ok(config)
     }
 
     fn verifier(&self, provider: Arc<CryptoProvider>) -> Result<Verifier, String> {
         if self.mode < Mode::VerifyCa {
-            return Ok(Verifier { provider, chain: None, listed: Vec::new(), checks_name: false });
+            return Ok(Verifier { provider, chain: None, trusted: Vec::new(), checks_host_name: false });
         }
-        let listed = self.roots.as_ref().map_or_else(|| Ok(SYSTEM_ROOTS.clone()), |file| read("sslrootcert", file))?;
+        let trusted =
+            self.roots.as_ref().map_or_else(|| Ok(SYSTEM_ROOTS.clone()), |file| read_pem("sslrootcert", file))?;
         let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(listed.iter().cloned());
-        let revocations = self.revocations.as_ref().map_or(Ok(Vec::new()), |file| read("sslcrl", file))?;
+        roots.add_parsable_certificates(trusted.iter().cloned());
+        let revocations = self.revocations.as_ref().map_or(Ok(Vec::new()), |file| read_pem("sslcrl", file))?;
         let chain = WebPkiServerVerifier::builder_with_provider(roots.into(), provider.clone()).with_crls(revocations);
         let chain = chain.build().map_err(|error| format!("sslrootcert or sslcrl cannot be used: {error}"))?;
-        Ok(Verifier { provider, chain: Some(chain), listed, checks_name: self.mode == Mode::VerifyFull })
+        Ok(Verifier { provider, chain: Some(chain), trusted, checks_host_name: self.mode == Mode::VerifyFull })
     }
 }
 
+/// Takes `sslmode`, and returns the mode that is in effect given `roots`, the value of `sslrootcert`. As in libpq,
+/// `require` becomes `verify-ca` if a CA file exists.
 fn take_mode(parameters: &mut Parameters, roots: Option<&str>) -> Result<Mode, String> {
     let default = if parameters.take("requiressl").as_deref() == Some("1") { Mode::Require } else { Mode::Prefer };
-    let asked = match parameters.take("sslmode").map(|mode| mode.to_ascii_lowercase()).as_deref() {
+    let requested = match parameters.take("sslmode").map(|mode| mode.to_ascii_lowercase()).as_deref() {
         Some("disable") => Mode::Disable,
         Some("allow") => Mode::Allow,
         Some("prefer") => Mode::Prefer,
         None => default,
-        // node-postgres has this mode, so it turns up in a shared PGSSLMODE.
+        // This mode belongs to node-postgres. It can appear in a PGSSLMODE that is shared with a Node.js application.
         Some("no-verify") => {
             parameters.warnings.push("sslmode=no-verify is not libpq's, and is read as require".to_owned());
             Mode::Require
@@ -144,20 +152,23 @@ fn take_mode(parameters: &mut Parameters, roots: Option<&str>) -> Result<Mode, S
         Some("verify-full") => Mode::VerifyFull,
         Some(_) => return Err("sslmode must be disable, allow, prefer, require, verify-ca or verify-full".to_owned()),
     };
-    let mut warned = |mode: Mode, warning: &str| {
+    let mut with_warning = |mode: Mode, warning: &str| {
         parameters.warnings.push(warning.to_owned());
         mode
     };
-    Ok(match (asked, roots) {
+    Ok(match (requested, roots) {
         (Mode::Disable, _) => Mode::Disable,
-        // Anyone can get a certificate from a public CA, so its name is all that there is to check.
+        // Anyone can get a certificate from a public CA, so with the system's trust store the host name must be
+        // verified too.
         (_, Some("system")) => Mode::VerifyFull,
         (Mode::Require, Some(file)) if exists(file) => Mode::VerifyCa,
-        (Mode::Require, Some(_)) => warned(Mode::Require, "sslrootcert names no file, so the server is not verified"),
-        (mode @ (Mode::Allow | Mode::Prefer), Some(_)) => {
-            warned(mode, "sslrootcert is ignored, and the server is not verified; set sslmode=verify-full")
+        (Mode::Require, Some(_)) => {
+            with_warning(Mode::Require, "sslrootcert names no file, so the server is not verified")
         }
-        (Mode::VerifyCa, None) => warned(
+        (mode @ (Mode::Allow | Mode::Prefer), Some(_)) => {
+            with_warning(mode, "sslrootcert is ignored, and the server is not verified; set sslmode=verify-full")
+        }
+        (Mode::VerifyCa, None) => with_warning(
             Mode::VerifyCa,
             "sslmode=verify-ca with no sslrootcert takes any public certificate; set sslmode=verify-full",
         ),
@@ -165,7 +176,8 @@ fn take_mode(parameters: &mut Parameters, roots: Option<&str>) -> Result<Mode, S
     })
 }
 
-/// A file that cannot be looked at counts as there, so that reading it fails with the cause.
+/// Returns whether `file` is PEM text or the path of an existing file. A path that cannot be checked, for example for
+/// lack of permission, counts as existing, so that reading it later reports the real cause.
 fn exists(file: &str) -> bool {
     is_pem(file) || Path::new(file).try_exists().unwrap_or(true)
 }
@@ -174,22 +186,26 @@ fn is_pem(file: &str) -> bool {
     file.trim_start().starts_with("-----BEGIN")
 }
 
-/// All the items of one kind in a PEM file, which are at least one.
-fn read<T: PemObject>(parameter: &str, file: &str) -> Result<Vec<T>, String> {
+/// Reads all items of the type `T` from `file`, which is a path or PEM text. Fails if there is none. `parameter` names
+/// the file in error messages.
+fn read_pem<T: PemObject>(parameter: &str, file: &str) -> Result<Vec<T>, String> {
     let bytes = if is_pem(file) { Ok(file.into()) } else { std::fs::read(file) };
     let bytes = bytes.map_err(|error| format!("the file of {parameter} cannot be read: {error}"))?;
     let items: Result<Vec<T>, _> = T::pem_slice_iter(crate::text::decode_lossy(&bytes).as_bytes()).collect();
-    let wrong = || format!("the file of {parameter} is not unencrypted PEM of the right kind");
-    items.ok().filter(|items| !items.is_empty()).ok_or_else(wrong)
+    let wrong_format = || format!("the file of {parameter} is not unencrypted PEM of the right kind");
+    items.ok().filter(|items| !items.is_empty()).ok_or_else(wrong_format)
 }
 
+/// Verifies the server's certificate as strictly as `sslmode` demands: not at all, its chain only, or its chain and
+/// host name.
 #[derive(Debug)]
 struct Verifier {
     provider: Arc<CryptoProvider>,
-    /// None takes any certificate.
+    /// Verifies the certificate chain. `None` accepts any certificate.
     chain: Option<Arc<WebPkiServerVerifier>>,
-    listed: Vec<CertificateDer<'static>>,
-    checks_name: bool,
+    /// The trusted certificates themselves, which are needed to recognize a self-signed server certificate.
+    trusted: Vec<CertificateDer<'static>>,
+    checks_host_name: bool,
 }
 
 impl ServerCertVerifier for Verifier {
@@ -204,14 +220,16 @@ impl ServerCertVerifier for Verifier {
         use CertificateError::{NotValidForName, NotValidForNameContext, Other};
         let Some(chain) = &self.chain else { return Ok(ServerCertVerified::assertion()) };
         match chain.verify_server_cert(certificate, intermediates, name, ocsp, now) {
-            // The name is checked last, so the chain is good.
+            // webpki checks the host name last, so this error means that the chain is valid. The name is checked below
+            // if the mode requires it.
             Err(rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. })) => {}
-            // `openssl req -x509`, which PostgreSQL's manual suggests, makes a certificate that is its own CA. webpki
-            // refuses that, after it has checked the dates. libpq takes it if it is listed.
-            Err(rustls::Error::InvalidCertificate(Other(_))) if self.listed.contains(certificate) => {}
+            // `openssl req -x509`, which PostgreSQL's manual suggests, makes a self-signed certificate that is marked
+            // as a CA. webpki refuses a CA as a server certificate, but only after it has checked the validity dates.
+            // libpq accepts such a certificate if it is among the trusted ones, and so does this verifier.
+            Err(rustls::Error::InvalidCertificate(Other(_))) if self.trusted.contains(certificate) => {}
             other => return other,
         }
-        if self.checks_name {
+        if self.checks_host_name {
             rustls::client::verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
         }
         Ok(ServerCertVerified::assertion())

@@ -37,6 +37,11 @@ pub struct Delivery {
     pub status: DeliveryStatus,
     pub attempts: i32,
     pub event_id: Option<String>,
+    /// The `webhook-id` header of its requests. A Slack message has none.
+    pub webhook_id: Option<String>,
+    /// Whether it was replayed or resent.
+    #[serde(default)]
+    pub redelivery: bool,
     #[serde(rename = "type")]
     pub type_: Option<String>,
     pub source: Option<String>,
@@ -46,13 +51,14 @@ pub struct Delivery {
     /// The earliest that a pending delivery may be sent.
     pub next_attempt_at: Option<Timestamp>,
     pub delivered_at: Option<Timestamp>,
-    /// Of the last attempt.
+    /// The last attempt's HTTP status.
     pub status_code: Option<i16>,
-    /// Of the last attempt, unless it succeeded.
+    /// The last attempt's error, unless it succeeded.
     pub last_error: Option<String>,
     #[serde(skip_serializing, default)]
     #[schema(ignore)]
     pub subscription_id: i64,
+    /// The event's primary key in the database. `event_id` is the id that its publisher gave it.
     #[serde(skip_serializing, default)]
     #[schema(ignore)]
     pub event_number: i64,
@@ -88,6 +94,7 @@ pub enum Sort {
     #[serde(alias = "key")]
     #[value(alias = "key")]
     Subject,
+    // The field `bucket` of the event's data, by which DeltaGlider's users sort.
     Bucket,
 }
 

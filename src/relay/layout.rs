@@ -1,4 +1,8 @@
-//! Which table and columns the relay is told to read, and how that fits what the database has.
+//! Describes the table and columns that the relay is configured to read (`Layout`), and matches them against the
+//! columns that the database really has (`Shape`).
+//!
+//! A column's *role* is its name in the layout, such as `id` or `payload`. The *rejected table* is `<table>_rejected`,
+//! to which the relay moves the rows that can never be published.
 
 use std::str::FromStr;
 
@@ -14,8 +18,9 @@ pub enum Engine {
 }
 
 impl Engine {
+    /// Quotes one SQL identifier.
     pub fn quote(self, name: &str) -> String {
-        // SQLite would take an unknown name in double quotes for a string.
+        // SQLite gets backticks, because it reads an unknown name in double quotes as a string literal.
         let quote = if self == Self::Postgres { "\"" } else { "`" };
         format!("{quote}{}{quote}", name.replace(quote, &quote.repeat(2)))
     }
@@ -30,7 +35,7 @@ pub enum Columns {
 }
 
 impl Columns {
-    /// The first is always `id`.
+    /// Returns the roles for which the table must have a column. The first is always `id`.
     pub fn required(self) -> &'static [&'static str] {
         match self {
             Self::Outboxd => &["id", "type", "data", "subject", "source", "extensions", "occurred_at", "deliver_after"],
@@ -38,6 +43,7 @@ impl Columns {
         }
     }
 
+    /// Returns the roles that are read only if the table has a column for them.
     pub fn optional(self) -> &'static [&'static str] {
         match self {
             Self::Outboxd => &[],
@@ -46,15 +52,18 @@ impl Columns {
     }
 }
 
+/// Returns whether the column with this role holds a timestamp.
 pub fn is_time(role: &str) -> bool {
     matches!(role, "occurred_at" | "deliver_after" | "timestamp")
 }
 
+/// Returns whether the column with this role holds the event's data.
 pub fn is_data(role: &str) -> bool {
     matches!(role, "data" | "payload")
 }
 
-/// The name of a column, or of a table after its schema, which is safe to put in SQL.
+/// A column name or a table name, optionally as `schema.table`. Parsing restricts its characters so that it is safe to
+/// put in SQL, and its length so that `_rejected` can be appended within PostgreSQL's limit of 63 bytes.
 #[derive(Clone, PartialEq)]
 pub struct Identifier(String);
 
@@ -81,7 +90,7 @@ impl Identifier {
         self.0.split_once('.').map_or((None, &self.0), |(schema, name)| (Some(schema), name))
     }
 
-    /// As PostgreSQL reads it without quotes.
+    /// Returns the name in lower case, which is how PostgreSQL reads a name that is not quoted.
     pub fn folded(&self) -> Self {
         Self(self.0.to_ascii_lowercase())
     }
@@ -90,12 +99,13 @@ impl Identifier {
         Self(format!("{}{suffix}", self.0))
     }
 
-    /// The table for the rows of this one that cannot be published.
+    /// Returns the name of this table's rejected table.
     pub fn rejected(&self) -> Self {
         self.with_suffix("_rejected")
     }
 }
 
+/// The relay's `--table`, `--columns` and `--order-by` flags.
 #[derive(Clone)]
 pub struct Layout {
     pub table: Identifier,
@@ -111,37 +121,40 @@ pub struct Column {
 
 /// A column that the relay reads.
 pub struct Field {
-    /// Its name in the layout.
+    /// The column's name in the layout.
     pub role: &'static str,
-    /// Its name in the table, quoted.
+    /// The column's name in the table, quoted for use in SQL.
     pub sql: String,
     pub type_: String,
-    /// Whether the table of the rejected has it too.
+    /// Whether the rejected table has this column too, so that its value is copied when a row is set aside.
     pub is_copied: bool,
 }
 
-/// A layout, with the columns that were found for it.
+/// The result of matching a `Layout` against the table's actual columns.
 pub struct Shape {
-    /// The first is `id`.
+    /// The columns to read. The first is always `id`.
     pub fields: Vec<Field>,
-    /// Quoted. None leaves the order to the engine.
+    /// The quoted column to sort by. With `None`, each engine's driver uses its own default order.
     pub order_by: Option<String>,
     pub warnings: Vec<String>,
 }
 
 impl Layout {
-    /// A table that does not exist has no columns. Names match in any letter case, unless one matches exactly.
+    /// Matches the layout against the columns of the outbox table and of the rejected table, and fails if a required
+    /// column is missing. An empty list means that the table does not exist. Names are compared without regard to
+    /// letter case, but an exact match is preferred.
     pub fn fit(&self, engine: Engine, columns: &[Column], rejected: &[Column]) -> anyhow::Result<Shape> {
         fn find<'a>(columns: &'a [Column], name: &str) -> Option<&'a Column> {
             let exact = columns.iter().find(|column| column.name == name);
             exact.or_else(|| columns.iter().find(|column| column.name.eq_ignore_ascii_case(name)))
         }
         let require = |table: &Identifier, columns: &[Column], name: &str| {
-            let lack = if columns.is_empty() { "does not exist".to_owned() } else { format!("has no column {name}") };
+            let problem =
+                if columns.is_empty() { "does not exist".to_owned() } else { format!("has no column {name}") };
             let advice = "check --table and --columns, or make the tables with --print-schema";
             find(columns, name)
                 .map(|column| engine.quote(&column.name))
-                .ok_or_else(|| anyhow!("{} {lack}; {advice}", table.0))
+                .ok_or_else(|| anyhow!("{} {problem}; {advice}", table.0))
         };
         let required = self.columns.required().iter().copied();
         required.clone().try_for_each(|name| require(&self.table, columns, name).map(drop))?;
@@ -156,7 +169,8 @@ impl Layout {
         };
         let fields: Vec<Field> = required.chain(self.columns.optional().iter().copied()).filter_map(field).collect();
         let order_by = match (&self.order_by, self.columns) {
-            // A system column, such as rowid, is not among those that are listed.
+            // An unknown name is used as given, since it may be a system column such as `rowid`, which the database
+            // does not list.
             (Some(Identifier(name)), _) => Some(require(&self.table, columns, name).unwrap_or(engine.quote(name))),
             (None, Columns::Outboxd) => Some(require(&self.table, columns, "seq")?),
             (None, Columns::Debezium) => None,
@@ -175,18 +189,20 @@ impl Shape {
         &self.fields[0]
     }
 
-    /// Whether the ids are integers, which another table has too, and which this one may give out again.
-    pub fn counts_ids(&self) -> bool {
+    /// Returns whether the `id` column has a numeric type. Such ids usually come from a counter, so unlike UUIDs they
+    /// are not unique: other tables use the same numbers, and this table may reuse one. Rows then need an `Origin`.
+    pub fn has_numeric_ids(&self) -> bool {
         ["int", "numeric", "decimal"].iter().any(|word| self.id().type_.contains(word))
     }
 
-    /// Something of each field, joined by commas.
-    pub fn list(&self, each: impl Fn(&Field) -> String) -> String {
-        self.fields.iter().map(each).collect::<Vec<_>>().join(", ")
+    /// Builds a comma-separated SQL list, with the expression that `expression` returns for each field.
+    pub fn sql_list(&self, expression: impl Fn(&Field) -> String) -> String {
+        self.fields.iter().map(expression).collect::<Vec<_>>().join(", ")
     }
 
-    /// The columns of the table of the rejected, and a value for each.
-    pub fn copies(&self, engine: Engine, value: impl Fn(&Field) -> String) -> (String, String) {
+    /// Returns two comma-separated SQL lists for inserting a row into the rejected table: the column names, and the
+    /// expression that `value` returns for each of those columns.
+    pub fn rejected_insert_lists(&self, engine: Engine, value: impl Fn(&Field) -> String) -> (String, String) {
         let copied = self.fields.iter().filter(|field| field.is_copied);
         let (names, values): (Vec<String>, Vec<String>) =
             copied.map(|field| (engine.quote(field.role), value(field))).unzip();

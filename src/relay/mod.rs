@@ -1,8 +1,10 @@
 //! The relay: moves the rows of an application's own outbox table to the HTTP API.
 //!
-//! A row is deleted only after the API has committed an event with its content, and it has the same event id each time
-//! that it is read. So a crash at any point loses nothing, and what is sent twice is stored once. That also makes two
-//! relays on one table harmless.
+//! A row is deleted only after the API has committed an event with the row's content, and a row yields the same event
+//! id each time that it is read. So a crash at any point loses nothing, and the API stores a row that is sent twice
+//! only once. For the same reason, running two relays on one table is harmless.
+//!
+//! A row that can never be published is *set aside*: it is moved to the table `<table>_rejected`, with the reason.
 
 mod layout;
 mod mysql;
@@ -28,25 +30,32 @@ pub use self::{
 };
 use crate::{runtime::retrier::Retrier, telemetry::Readiness, text};
 
-const BATCH_ROWS: usize = 500;
-const SHORTEST_WAIT: Duration = Duration::from_millis(5);
+/// The most rows that are read at once.
+const MAX_BATCH_ROWS: usize = 500;
+/// The shortest wait before an empty table is polled again.
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
+/// Why a batch was not published.
 pub enum PublishError {
-    /// One of them, at least, will never be taken.
-    OfTheEvents(String),
-    /// The ids of the events at these places are those of other events.
+    /// At least one event of the batch is invalid, so sending the same batch again cannot succeed.
+    InvalidEvents(String),
+    /// The events at these indexes of the batch have ids that already belong to different events.
     IdsTaken(Vec<usize>),
-    ForNow(anyhow::Error),
+    /// A failure that is not caused by the events, such as an outage. The rows stay in the table and are retried.
+    Transient(anyhow::Error),
 }
 
+/// The API's confirmation of a published batch.
 pub struct Receipt {
+    /// How many events the API confirmed, including duplicates of events that it already had.
     pub events: usize,
-    /// Whether an event whose id was there already is known to have had the same data. An older API does not look.
+    /// Whether the API checked that each duplicate has the same data as the stored event with its id. An older API
+    /// compares only the ids.
     pub compared_data: bool,
 }
 
 pub trait Publisher {
-    /// Publishes a JSON array of CloudEvents, all or none.
+    /// Publishes a JSON array of CloudEvents atomically.
     async fn publish(&self, batch: String, deliver_after: Option<String>) -> Result<Receipt, PublishError>;
 }
 
@@ -77,10 +86,11 @@ pub struct Relay<D: Driver, P> {
 }
 
 impl<D: Driver, P: Publisher> Relay<D, P> {
+    /// Relays rows forever, and retries with backoff after any error.
     pub async fn run(mut self) {
-        let (mut retrier, mut last_work, mut most) = (Retrier::new("relay"), Instant::now(), BATCH_ROWS);
+        let (mut retrier, mut last_work, mut max_rows) = (Retrier::new("relay"), Instant::now(), MAX_BATCH_ROWS);
         loop {
-            let relayed = self.run_once(most).await;
+            let relayed = self.run_once(max_rows).await;
             match relayed {
                 Ok(count) => {
                     if self.readiness.why_not().is_some() {
@@ -89,10 +99,13 @@ impl<D: Driver, P: Publisher> Relay<D, P> {
                     }
                     retrier.reset();
                     if count > 0 {
-                        // Large rows make short batches, and what is read beyond a batch is wasted.
-                        (last_work, most) = (Instant::now(), (2 * count).clamp(16, BATCH_ROWS));
+                        // Large rows fill a batch's byte limit early, and rows that are read beyond it are wasted. So
+                        // the next read asks for only twice as many rows as this one returned.
+                        (last_work, max_rows) = (Instant::now(), (2 * count).clamp(16, MAX_BATCH_ROWS));
                     } else {
-                        tokio::time::sleep((last_work.elapsed() / 10).min(self.poll_interval).max(SHORTEST_WAIT)).await;
+                        // The wait grows with the time since the last row, up to the poll interval.
+                        tokio::time::sleep((last_work.elapsed() / 10).min(self.poll_interval).max(MIN_POLL_INTERVAL))
+                            .await;
                     }
                 }
                 Err(error) => {
@@ -104,25 +117,27 @@ impl<D: Driver, P: Publisher> Relay<D, P> {
         }
     }
 
-    /// Returns how many rows it has dealt with.
-    async fn run_once(&mut self, most: usize) -> anyhow::Result<usize> {
-        // The first request shows a wrong address or token at once, and not when there is something to lose time over.
+    /// Reads up to `max_rows` rows, and publishes or sets aside each of them. Returns how many rows it read.
+    async fn run_once(&mut self, max_rows: usize) -> anyhow::Result<usize> {
+        // At startup and after a failure, an empty batch is sent first. That reveals a wrong URL or token right away,
+        // and not only when the first row arrives.
         if self.readiness.why_not().is_some() {
             match self.send(&[]).await {
-                Err(PublishError::OfTheEvents(why)) => bail!(why),
-                Err(PublishError::ForNow(error)) => return Err(error),
+                Err(PublishError::InvalidEvents(why)) => bail!(why),
+                Err(PublishError::Transient(error)) => return Err(error),
                 Ok(()) | Err(PublishError::IdsTaken(_)) => {}
             }
         }
-        let (rows, mut batches) = (self.table.read(most).await?, Vec::<Vec<Outgoing>>::new());
+        let (rows, mut batches) = (self.table.read(max_rows).await?, Vec::<Vec<Outgoing>>::new());
+        // `deliver_after` applies to a whole request, so a batch holds consecutive rows that have the same value.
         for row in &rows {
-            let Some(event) = self.event_of(row, false).await? else { continue };
+            let Some(event) = self.event_or_set_aside(row, false).await? else { continue };
             match batches.last_mut().filter(|batch| batch[0].deliver_after == event.deliver_after) {
                 Some(batch) => batch.push(event),
                 None => batches.push(vec![event]),
             }
         }
-        // A stack, with the earliest rows on top.
+        // From here on `batches` is a stack with the earliest rows on top, so a batch that is pushed back is sent next.
         batches.reverse();
         while let Some(mut batch) = batches.pop() {
             match self.send(&batch).await {
@@ -130,40 +145,51 @@ impl<D: Driver, P: Publisher> Relay<D, P> {
                     self.table.delete(&batch.iter().map(|event| event.row).collect::<Vec<_>>()).await?;
                     self.metrics.published.inc_by(batch.len() as u64);
                 }
-                Err(PublishError::IdsTaken(places)) => {
-                    batches.extend(Some(self.with_free_ids(batch, &places).await?).filter(|batch| !batch.is_empty()));
+                Err(PublishError::IdsTaken(indexes)) => {
+                    batches.extend(
+                        Some(self.resolve_id_conflicts(batch, &indexes).await?).filter(|batch| !batch.is_empty()),
+                    );
                 }
-                Err(PublishError::OfTheEvents(reason)) if batch.len() == 1 => {
+                Err(PublishError::InvalidEvents(reason)) if batch.len() == 1 => {
                     self.set_aside(batch[0].row, &reason).await?
                 }
-                Err(PublishError::OfTheEvents(_)) => batches.extend([batch.split_off(batch.len() / 2), batch]),
-                Err(PublishError::ForNow(error)) => return Err(error),
+                // Halving the batch repeatedly isolates the invalid event.
+                Err(PublishError::InvalidEvents(_)) => batches.extend([batch.split_off(batch.len() / 2), batch]),
+                Err(PublishError::Transient(error)) => return Err(error),
             }
         }
         Ok(rows.len())
     }
 
-    /// None for a row that can never be published, which is set aside.
-    async fn event_of<'a>(&mut self, row: &'a Row, is_id_taken: bool) -> anyhow::Result<Option<Outgoing<'a>>> {
-        match row.outgoing(self.table.columns(), &self.namespace, is_id_taken) {
+    /// Converts a row to an event. If the row can never be published, sets it aside and returns `None`.
+    async fn event_or_set_aside<'a>(
+        &mut self,
+        row: &'a Row,
+        is_id_taken: bool,
+    ) -> anyhow::Result<Option<Outgoing<'a>>> {
+        match row.to_event(self.table.columns(), &self.namespace, is_id_taken) {
             Ok(event) => Ok(Some(event)),
             Err(reason) => self.set_aside(row, &reason).await.map(|()| None),
         }
     }
 
-    /// A counter's id is taken by chance, and gets a suffix. One that the application chose twice is its mistake.
-    async fn with_free_ids<'a>(
+    /// Handles the events at the indexes `taken`, whose ids already belong to different events, and returns the batch
+    /// to send again.
+    ///
+    /// A numeric id can collide by chance, so its event gets the id `<id>-<hash>` instead. Any other collision means
+    /// that the application used an id twice, so that row is set aside.
+    async fn resolve_id_conflicts<'a>(
         &mut self,
         batch: Vec<Outgoing<'a>>,
         taken: &[usize],
     ) -> anyhow::Result<Vec<Outgoing<'a>>> {
-        ensure!(taken.iter().all(|place| *place < batch.len()), "the server names events that were not sent");
+        ensure!(taken.iter().all(|index| *index < batch.len()), "the server names events that were not sent");
         let mut kept = Vec::new();
-        for (place, event) in batch.into_iter().enumerate() {
-            if !taken.contains(&place) {
+        for (index, event) in batch.into_iter().enumerate() {
+            if !taken.contains(&index) {
                 kept.push(event);
             } else if event.has_plain_id && event.row.origin.is_some() {
-                kept.extend(self.event_of(event.row, true).await?);
+                kept.extend(self.event_or_set_aside(event.row, true).await?);
             } else {
                 self.set_aside(event.row, "its id was already published from this source with other content").await?;
             }
@@ -171,22 +197,24 @@ impl<D: Driver, P: Publisher> Relay<D, P> {
         Ok(kept)
     }
 
-    /// Succeeds only if the outbox now has the content of every row.
+    /// Publishes a batch. Succeeds only if the API is known to have stored every row's content, so that the rows can
+    /// safely be deleted.
     async fn send(&self, batch: &[Outgoing<'_>]) -> Result<(), PublishError> {
         let json = format!("[{}]", batch.iter().map(|event| event.json.as_str()).collect::<Vec<_>>().join(","));
         let receipt = self.publisher.publish(json, batch.first().and_then(|event| event.deliver_after.clone())).await?;
-        let doubt = if receipt.events != batch.len() {
+        let problem = if receipt.events != batch.len() {
             "the server did not confirm every event; is it outboxd's API?"
         } else if !receipt.compared_data && !batch.iter().all(Outgoing::has_unique_id) {
             "the API is too old to tell a repeated row from another with its id, so rows are kept; upgrade outboxd"
         } else {
             return Ok(());
         };
-        Err(PublishError::ForNow(anyhow!(doubt)))
+        Err(PublishError::Transient(anyhow!(problem)))
     }
 
+    /// Moves a row to the rejected table, and logs and counts that.
     async fn set_aside(&mut self, row: &Row, reason: &str) -> anyhow::Result<()> {
-        // In ASCII, which any database can store.
+        // The reason is escaped to ASCII, so that a database with any encoding can store it.
         let escape = |c: char| if c.is_ascii() { c.to_string() } else { c.escape_unicode().to_string() };
         let reason: String = text::line(reason, 1000).chars().map(escape).collect();
         self.table.set_aside(row, &reason).await?;

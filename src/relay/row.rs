@@ -1,4 +1,4 @@
-//! A row of an outbox table as an event.
+//! Converts a row of an outbox table to a CloudEvent.
 
 use serde_json::{Map, Value, json, value::RawValue};
 use sha2::{Digest, Sha256};
@@ -7,28 +7,34 @@ use uuid::Uuid;
 use super::layout::{Columns, Shape};
 use crate::{event::json, ingest::cloudevents, text};
 
+/// A row as a driver has read it.
 #[derive(Default)]
 pub struct Row {
-    /// Each field's role, and its value as the database would print it. The first is `id`.
+    /// Each column's role, and its value in the database's text form or `None` for NULL. The first is always `id`.
     pub fields: Vec<(&'static str, Option<Vec<u8>>)>,
-    /// What its driver needs to tell it from another row with its id, and from itself after an update.
+    /// A value by which the driver recognizes this exact row when deleting it, as opposed to an updated row or another
+    /// row with the same id. It is a hash in PostgreSQL and MySQL, and the row's token, if any, in SQLite.
     pub version: String,
-    /// Set where ids are counted, so that another row may have had the same.
+    /// Set if the table has numeric ids, since a different row may then have been published with the same id.
     pub origin: Option<Origin>,
-    /// Why its driver knows that it cannot be published.
-    pub fault: Option<String>,
+    /// Set if the driver has already found that the row can never be published.
+    pub rejection_reason: Option<String>,
 }
 
-/// What tells a row from all others with its id. It is the same each time that the row is read.
+/// Distinguishes a row from all other rows with the same numeric id, in this table or another. It is the same each time
+/// that the row is read.
 #[derive(Clone)]
 pub struct Origin {
-    /// The event carries it as the extension `outboxrow`, by which the API knows a repeat from another row.
+    /// The event carries this hash in the extension `outboxrow`, so that the API can tell a row that is sent again from
+    /// a different row with the same id.
     pub hash: String,
-    /// Whether the row's id is the event's unless it is taken. Otherwise the event's id is always `<id>-<hash>`.
+    /// If true, the event gets the row's id, and `<id>-<hash>` only if that id is taken. If false, it always gets
+    /// `<id>-<hash>`.
     pub tries_plain_id: bool,
 }
 
 impl Origin {
+    /// Hashes `parts`. Each is prefixed with its length, so that different splits of the same bytes hash differently.
     pub fn of(parts: &[&[u8]]) -> Self {
         let digest = parts.iter().fold(Sha256::new(), |digest, part| {
             digest.chain_update((part.len() as u64).to_be_bytes()).chain_update(part)
@@ -37,24 +43,27 @@ impl Origin {
     }
 }
 
+/// A validated event that is ready to be published, with the row that it was made from.
 pub struct Outgoing<'a> {
     pub row: &'a Row,
+    /// Whether the event's id is the row's id, with no `-<hash>` suffix.
     pub has_plain_id: bool,
     pub json: String,
     pub deliver_after: Option<String>,
 }
 
 impl Outgoing<'_> {
-    /// Whether no other row can have had its id by chance.
+    /// Returns whether the event's id cannot collide with another row's by chance, because it has the hash suffix or is
+    /// a UUID.
     pub fn has_unique_id(&self) -> bool {
         !self.has_plain_id || Uuid::parse_str(&self.row.plain_id()).is_ok()
     }
 }
 
 impl Row {
-    /// `value` gives each field's, by its place.
+    /// Builds a row by calling `value` with the index of each of the shape's fields.
     pub fn new<E>(shape: &Shape, value: impl Fn(usize) -> Result<Option<Vec<u8>>, E>) -> Result<Self, E> {
-        let fields = shape.fields.iter().enumerate().map(|(place, field)| Ok((field.role, value(place)?)));
+        let fields = shape.fields.iter().enumerate().map(|(index, field)| Ok((field.role, value(index)?)));
         Ok(Self { fields: fields.collect::<Result<_, E>>()?, ..Self::default() })
     }
 
@@ -62,7 +71,7 @@ impl Row {
         self.fields.iter().map(|(_, value)| value.as_deref())
     }
 
-    /// The same for rows that hold the same values.
+    /// Returns a hash of the row's values only. Unlike `version`, it never depends on system columns.
     pub fn content_hash(&self) -> String {
         Origin::of(
             &self
@@ -78,12 +87,14 @@ impl Row {
         self.values().next().flatten().unwrap_or_default()
     }
 
-    /// None for a binary id.
+    /// Returns the id as text, or `None` if it is binary. An id of 16 bytes that contains a control character is taken
+    /// for a binary UUID, even if it happens to be valid UTF-8.
     pub fn text_id(&self) -> Option<&str> {
         str::from_utf8(self.id()).ok().filter(|id| id.len() != 16 || !id.contains(char::is_control))
     }
 
-    /// Hibernate keeps a UUID in MySQL as 16 bytes.
+    /// Returns the event id without any hash suffix. A binary id of 16 bytes, which is how Hibernate stores a UUID in
+    /// MySQL, is formatted as a UUID. Any other binary id is written in hex.
     pub fn plain_id(&self) -> String {
         let binary = || Uuid::from_slice(self.id()).map_or_else(|_| hex::encode(self.id()), |uuid| uuid.to_string());
         self.text_id().map_or_else(binary, str::to_owned)
@@ -93,6 +104,8 @@ impl Row {
         self.values().flatten().map(<[u8]>::len).sum()
     }
 
+    /// Returns the value of the column with this role, or `None` if it is NULL or absent. Fails if the value is too
+    /// large or is not UTF-8.
     fn text(&self, role: &str) -> Result<Option<&str>, String> {
         let Some((_, Some(bytes))) = self.fields.iter().find(|(known, _)| *known == role) else { return Ok(None) };
         if bytes.len() > cloudevents::MAX_DATA {
@@ -101,13 +114,14 @@ impl Row {
         str::from_utf8(bytes).map(Some).map_err(|_| format!("{role} is not UTF-8"))
     }
 
-    /// The error says why the row can never be published. `is_id_taken` says that another event has the row's own id.
-    pub fn outgoing(&self, columns: Columns, namespace: &str, is_id_taken: bool) -> Result<Outgoing<'_>, String> {
-        self.fault.clone().map_or(Ok(()), Err)?;
+    /// Converts the row to an event and validates it as the API would. The error says why the row can never be
+    /// published. `is_id_taken` means that a different event already has the row's id, so the hash suffix is needed.
+    pub fn to_event(&self, columns: Columns, namespace: &str, is_id_taken: bool) -> Result<Outgoing<'_>, String> {
+        self.rejection_reason.clone().map_or(Ok(()), Err)?;
         let (data_column, mut event) = match columns {
             Columns::Outboxd => {
                 let mut event = json!({"subject": self.text("subject")?, "time": self.text("occurred_at")?});
-                add(&mut event, extensions(self.text("extensions")?)?);
+                add_members(&mut event, extensions(self.text("extensions")?)?);
                 ("data", event)
             }
             Columns::Debezium => ("payload", self.debezium_attributes()?),
@@ -115,9 +129,12 @@ impl Row {
         let suffix = self.origin.as_ref().filter(|origin| is_id_taken || !origin.tries_plain_id);
         let id = suffix.map_or_else(|| self.plain_id(), |origin| format!("{}-{}", self.plain_id(), origin.hash));
         let source = self.text("source")?.map_or_else(|| format!("/{namespace}"), str::to_owned);
-        let own = json!({"specversion": "1.0", "id": id, "source": source, "type": self.text("type")?});
-        add(&mut event, own.as_object().cloned().unwrap_or_default());
-        add(&mut event, self.origin.iter().map(|origin| ("outboxrow".to_owned(), json!(origin.hash))).collect());
+        let required_attributes = json!({"specversion": "1.0", "id": id, "source": source, "type": self.text("type")?});
+        add_members(&mut event, required_attributes.as_object().cloned().unwrap_or_default());
+        add_members(
+            &mut event,
+            self.origin.iter().map(|origin| ("outboxrow".to_owned(), json!(origin.hash))).collect(),
+        );
 
         let mut json = event.to_string().into_bytes();
         if let Some(data) = self.text(data_column)? {
@@ -139,20 +156,22 @@ impl Row {
             [self.text("aggregatetype")?, self.text("aggregateid")?].map(|it| it.filter(|it| !it.is_empty()));
         let subject = kind.into_iter().chain(key).map(str::to_owned).reduce(|kind, key| kind + "/" + &key);
         let mut event = json!({"subject": subject, "partitionkey": key, "aggregatetype": kind});
-        // These two columns are optional, so a value that cannot be read holds no row back.
+        // `timestamp` and `tracingspancontext` are optional, so an unreadable value is dropped and does not cause the
+        // row to be set aside.
         if let Ok(Some(time)) = self.text("timestamp") {
             let from_millis = time.parse().ok().and_then(|millis| jiff::Timestamp::from_millisecond(millis).ok());
             let time = from_millis.map_or(time.to_owned(), |time| time.to_string());
             event["time"] = json!(cloudevents::parse_time("timestamp", &time).ok());
         }
         if let Ok(Some(context)) = self.text("tracingspancontext") {
-            add(&mut event, trace_context(context));
+            add_members(&mut event, trace_context(context));
         }
         Ok(event)
     }
 }
 
-/// Debezium writes a span's context as Java properties. One that is not the W3C's is passed on whole.
+/// Converts a span context, which Debezium writes in the Java properties format, to the extensions `traceparent` and
+/// `tracestate`. A context that is not in the W3C format is passed on whole, as `tracingspancontext`.
 fn trace_context(properties: &str) -> Map<String, Value> {
     let pairs = properties.lines().filter_map(|line| line.split_once('='));
     let known = pairs.filter(|(name, value)| ["traceparent", "tracestate"].contains(name) && !value.is_empty());
@@ -163,10 +182,11 @@ fn trace_context(properties: &str) -> Map<String, Value> {
     found.into_iter().map(|(name, value)| (name.to_owned(), text::cut(&value, 512).into())).collect()
 }
 
-fn add(object: &mut Value, members: Map<String, Value>) {
+fn add_members(object: &mut Value, members: Map<String, Value>) {
     members.into_iter().for_each(|(name, value)| object[name] = value);
 }
 
+/// Parses the `extensions` column, and refuses names that would overwrite the event's own attributes.
 fn extensions(json: Option<&str>) -> Result<Map<String, Value>, String> {
     const RESERVED: [&str; 9] =
         ["specversion", "id", "source", "type", "subject", "time", "data", "data_base64", "datacontenttype"];
@@ -186,7 +206,7 @@ mod tests {
     fn outgoing(columns: Columns, id: &[u8], values: &[(&'static str, &[u8])]) -> Result<String, String> {
         let others = values.iter().map(|(role, value)| (*role, Some(value.to_vec())));
         let row = Row { fields: [("id", Some(id.to_vec()))].into_iter().chain(others).collect(), ..Row::default() };
-        row.outgoing(columns, "shop", false).map(|event| event.json)
+        row.to_event(columns, "shop", false).map(|event| event.json)
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use super::layout::{Columns, Engine, Identifier, Layout, is_time};
 
-/// How an engine spells each kind of column.
+/// An engine's SQL for each kind of column.
 struct Types {
     serial: &'static str,
     id: &'static str,
@@ -10,7 +10,7 @@ struct Types {
     json: &'static str,
     time: &'static str,
     now: &'static str,
-    /// Holds whatever a rejected row had.
+    /// The type of the rejected table's columns, which must be able to hold invalid values too.
     anything: &'static str,
 }
 
@@ -48,7 +48,7 @@ fn types(engine: Engine) -> Types {
     }
 }
 
-/// It makes only what is missing.
+/// Returns the SQL that creates the outbox table and the rejected table, each only if it does not exist yet.
 pub fn schema(engine: Engine, layout: &Layout) -> String {
     let Layout { table, columns, .. } = layout;
     let note = match columns {
@@ -61,6 +61,8 @@ pub fn schema(engine: Engine, layout: &Layout) -> String {
     if engine != Engine::Postgres || table.folded() == *table {
         return format!("{note}{both}");
     }
+    // In PostgreSQL, a name with capitals may refer to an existing table that was created without quotes, and so has a
+    // lower-case name. The script checks for that table, and then creates only its rejected table.
     let (exact, folded) = (table.quoted(engine), table.folded().quoted(engine));
     format!(
         "{note}DO $schema$ BEGIN\n-- A table that was made without quotes has its name in lower case.\n\

@@ -1,4 +1,4 @@
-//! An outbox table in any engine, behind a connection that is made again after each failure.
+//! The interface that each database engine implements, and a wrapper that adds timeouts and reconnects after a failure.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -10,75 +10,87 @@ use super::{
 };
 use crate::ingest::cloudevents::MAX_DATA;
 
-/// For a server that does not answer at all. Each engine is told to end a statement itself after `STATEMENT_SECONDS`.
-const DEADLINE: Duration = Duration::from_secs(30);
-pub const STATEMENT_SECONDS: u32 = 25;
+/// The client-side limit on one operation, for a server that does not answer at all. It is longer than
+/// `STATEMENT_TIMEOUT_SECONDS`, so that the server's own timeout normally expires first.
+const OPERATION_TIMEOUT: Duration = Duration::from_secs(30);
+/// The server-side timeout: of a statement in PostgreSQL, and of a wait for a lock in MySQL.
+pub const STATEMENT_TIMEOUT_SECONDS: u32 = 25;
+/// A batch takes no further row once its rows hold this many bytes.
 pub const BATCH_BYTES: usize = 2 << 20;
-/// Of a value that is too large, only enough is read to know that.
-pub const ENOUGH_BYTES: usize = MAX_DATA + 1;
+/// The length at which queries truncate a value. It is one more than an event's data may have, so an oversized value is
+/// still recognized as such without being read in full.
+pub const VALUE_READ_LIMIT: usize = MAX_DATA + 1;
 
 /// A connection to one engine, and the SQL for one table there.
 pub trait Driver: Sized {
     type Options;
 
-    /// Fails unless the tables fit the layout. Also returns what is worth a warning.
+    /// Connects, and fails unless the outbox table and the rejected table match the layout. Also returns warnings for
+    /// the caller to log.
     async fn open(options: &Self::Options, layout: &Layout) -> anyhow::Result<(Self, Vec<String>)>;
 
-    /// The first rows, up to a number and about `BATCH_BYTES`.
-    async fn read(&mut self, most: usize) -> anyhow::Result<Vec<Row>>;
+    /// Reads the first rows in publishing order: at most `max_rows`, and about `BATCH_BYTES` at most.
+    async fn read(&mut self, max_rows: usize) -> anyhow::Result<Vec<Row>>;
 
-    /// Deletes only rows that are still as they were read, and returns how many. Others may have the same ids.
+    /// Deletes those of `rows` that have not changed since they were read, and returns how many it deleted. Matching by
+    /// id alone would be unsafe, because an updated or new row that has not been published may have the same id.
     async fn delete(&mut self, rows: &[&Row]) -> anyhow::Result<u64>;
 
-    /// Like `delete`, and copies the row to the table of the rejected in the same transaction.
+    /// Like `delete`, but also copies the row and `reason` to the rejected table in the same transaction.
     async fn set_aside(&mut self, row: &Row, reason: &str) -> anyhow::Result<u64>;
 
-    /// Ends a statement that is still running, where the server's own time limit may not.
+    /// Cancels a statement that is still running, before the connection is dropped. An engine needs this only if its
+    /// server-side timeout does not cover every kind of wait.
     async fn abandon(&self) {}
 }
 
+/// An outbox table in any engine. It connects on first use, and again after each failure.
 pub struct Table<D: Driver> {
     layout: Layout,
     options: D::Options,
     driver: Option<D>,
-    warned_of: HashSet<String>,
+    /// The warnings that have been logged, so that reconnecting does not repeat them.
+    logged_warnings: HashSet<String>,
     has_been_read: bool,
 }
 
 impl<D: Driver> Table<D> {
     pub fn new(layout: Layout, options: D::Options) -> Self {
-        Self { layout, options, driver: None, warned_of: HashSet::new(), has_been_read: false }
+        Self { layout, options, driver: None, logged_warnings: HashSet::new(), has_been_read: false }
     }
 
     pub fn columns(&self) -> Columns {
         self.layout.columns
     }
 
-    /// A connection is kept only after work that has succeeded. Closing one also rolls back.
-    async fn work<T>(&mut self, work: impl AsyncFnOnce(&mut D) -> anyhow::Result<T>) -> anyhow::Result<T> {
+    /// Runs `operation` within `OPERATION_TIMEOUT`, connecting first if necessary. After any failure the connection is
+    /// dropped, which also rolls back an open transaction.
+    async fn with_driver<T>(&mut self, operation: impl AsyncFnOnce(&mut D) -> anyhow::Result<T>) -> anyhow::Result<T> {
         let attempt = async {
             let driver = match &mut self.driver {
                 Some(driver) => driver,
                 closed => {
                     let (driver, warnings) = D::open(&self.options, &self.layout).await?;
-                    let news = warnings.into_iter().filter(|warning| self.warned_of.insert(warning.clone()));
-                    news.for_each(|warning| tracing::warn!("{warning}"));
+                    let new_warnings =
+                        warnings.into_iter().filter(|warning| self.logged_warnings.insert(warning.clone()));
+                    new_warnings.for_each(|warning| tracing::warn!("{warning}"));
                     closed.insert(driver)
                 }
             };
-            work(driver).await
+            operation(driver).await
         };
-        let result =
-            tokio::time::timeout(DEADLINE, attempt).await.unwrap_or_else(|_| Err(anyhow!("no answer in time")));
+        let result = tokio::time::timeout(OPERATION_TIMEOUT, attempt)
+            .await
+            .unwrap_or_else(|_| Err(anyhow!("no answer in time")));
         if let Some(driver) = self.driver.take_if(|_| result.is_err()) {
             driver.abandon().await;
         }
         result.map_err(|error| anyhow!("the application's database: {error}"))
     }
 
-    pub async fn read(&mut self, most: usize) -> anyhow::Result<Vec<Row>> {
-        let rows = self.work(async |driver| driver.read(most).await).await?;
-        // Debezium reads the log, so many applications never empty their table.
+    pub async fn read(&mut self, max_rows: usize) -> anyhow::Result<Vec<Row>> {
+        let rows = self.with_driver(async |driver| driver.read(max_rows).await).await?;
+        // Debezium reads the database's log and not the table, so many of its users never delete rows that were sent.
         if !std::mem::replace(&mut self.has_been_read, true) && self.columns() == Columns::Debezium && !rows.is_empty()
         {
             tracing::warn!("the table holds rows already, and all are published, also any that Debezium has sent");
@@ -87,16 +99,17 @@ impl<D: Driver> Table<D> {
     }
 
     pub async fn delete(&mut self, rows: &[&Row]) -> anyhow::Result<()> {
-        some_went(self.work(async |driver| driver.delete(rows).await).await?)
+        ensure_some_deleted(self.with_driver(async |driver| driver.delete(rows).await).await?)
     }
 
     pub async fn set_aside(&mut self, row: &Row, reason: &str) -> anyhow::Result<()> {
-        some_went(self.work(async |driver| driver.set_aside(row, reason).await).await?)
+        ensure_some_deleted(self.with_driver(async |driver| driver.set_aside(row, reason).await).await?)
     }
 }
 
-/// Otherwise a policy or a trigger that keeps the rows would have them sent in a tight loop.
-fn some_went(deleted: u64) -> anyhow::Result<()> {
+/// Fails if no row was deleted, which makes the relay back off. Otherwise, if a trigger or a row security policy
+/// prevents deletion, the relay would publish the same rows in a tight loop.
+fn ensure_some_deleted(deleted: u64) -> anyhow::Result<()> {
     ensure!(
         deleted > 0,
         "deleting rows deleted none; unless another relay was quicker or they were updated, look for a trigger or a row policy"

@@ -19,14 +19,17 @@ pub struct AttemptContext {
     pub delivery: i64,
     /// The attempt's number, counting from 1.
     pub attempt: i32,
-    /// The error of the attempt before, for a dialect that `sends_last_error`.
+    /// The previous attempt's error. It is needed only by a dialect that has `sends_last_error` set.
     pub last_error: Option<String>,
+    /// Set if the delivery was replayed or resent. Its `webhook-id` then comes from this salt, not from the event's.
+    pub redelivery_salt: Option<uuid::Uuid>,
     pub dispatcher: Arc<str>,
 }
 
 impl AttemptContext {
+    /// Returns placeholder values for a preview.
     pub fn sample() -> Self {
-        Self { delivery: 1, attempt: 1, last_error: None, dispatcher: "preview".into() }
+        Self { delivery: 1, attempt: 1, last_error: None, redelivery_salt: None, dispatcher: "preview".into() }
     }
 }
 
@@ -38,13 +41,16 @@ pub struct RenderInput<'a> {
     pub now: Timestamp,
 }
 
+/// A header's name, and the function that computes its value.
 type Header = (&'static str, fn(&RenderInput) -> String);
 
+/// The request format of one other product, which lets that product's receivers work unchanged.
 pub struct Dialect {
     /// The request's content type, or None to use that of the event's data.
     content_type: Option<&'static str>,
     headers: &'static [Header],
     body: fn(&RenderInput) -> Bytes,
+    /// The product's signature scheme, or None if it does not sign its requests.
     pub scheme: Option<fn() -> Scheme>,
     pub sends_last_error: bool,
 }
@@ -73,7 +79,7 @@ const SLOPPY: Dialect = Dialect {
     content_type: None,
     headers: &[
         ("user-agent", |_| "Sloppy-Webhooks/1".to_owned()),
-        ("sloppy-webhook-id", |it| format!("whdel_{}", uuid_of(it.message_id))),
+        ("sloppy-webhook-id", |it| format!("whdel_{}", message_id_as_uuid(it.message_id))),
         ("sloppy-webhook-event", |it| it.event.type_.clone()),
         ("sloppy-webhook-timestamp", |it| it.now.as_second().to_string()),
         ("sloppy-webhook-attempt", |it| it.attempt_context.attempt.to_string()),
@@ -100,6 +106,7 @@ const ZERO: Dialect = Dialect {
 };
 
 impl Dialect {
+    /// Returns the format's dialect, or None for one of outboxd's native formats.
     pub fn of(format: Format) -> Option<&'static Self> {
         match format {
             Format::DeltaGlider => Some(&DELTAGLIDER),
@@ -111,21 +118,22 @@ impl Dialect {
         }
     }
 
+    /// Whether the dialect sets this header itself.
     pub fn sets(&self, header: &HeaderName) -> bool {
         self.headers.iter().any(|(name, _)| header == name)
     }
 
-    /// Adds its headers, and returns the content type and the body.
-    pub fn render(&self, facts: &RenderInput, headers: &mut http::HeaderMap) -> (Option<HeaderValue>, Bytes) {
+    /// Adds the dialect's headers to `headers`, and returns the content type and the body.
+    pub fn render(&self, input: &RenderInput, headers: &mut http::HeaderMap) -> (Option<HeaderValue>, Bytes) {
         let values =
-            self.headers.iter().map(|(name, value)| (HeaderName::from_static(name), value(facts).into_bytes()));
+            self.headers.iter().map(|(name, value)| (HeaderName::from_static(name), value(input).into_bytes()));
         headers.extend(values.filter_map(|(name, value)| Some((name, value.try_into().ok()?))));
-        let own = facts.event.content_type.as_deref().filter(|_| facts.event.size > 0);
-        (self.content_type.or(own).unwrap_or(JSON).try_into().ok(), (self.body)(facts))
+        let event_content_type = input.event.content_type.as_deref().filter(|_| input.event.size > 0);
+        (self.content_type.or(event_content_type).unwrap_or(JSON).try_into().ok(), (self.body)(input))
     }
 }
 
-fn uuid_of(message_id: &str) -> uuid::Uuid {
+fn message_id_as_uuid(message_id: &str) -> uuid::Uuid {
     let digest = u128::from_str_radix(message_id.trim_start_matches("msg_"), 16).unwrap_or_default();
     uuid::Builder::from_random_bytes(digest.to_be_bytes()).into_uuid()
 }
@@ -183,7 +191,8 @@ mod tests {
     /// The request as text, signed with `test-secret`.
     fn request(format: Format, event: &Event) -> String {
         let last_error = Some("HTTP 503 Service Unavailable".to_owned());
-        let attempt_context = AttemptContext { delivery: 9, attempt: 2, last_error, dispatcher: "pod-0".into() };
+        let attempt_context =
+            AttemptContext { delivery: 9, attempt: 2, last_error, redelivery_salt: None, dispatcher: "pod-0".into() };
         let (message_id, now) = ("msg_da971c468b0e616f78d23b45faa5c833", Timestamp::from_second(1777900000).unwrap());
         let (dialect, mut headers) = (Dialect::of(format).unwrap(), http::HeaderMap::new());
         let (content_type, body) =

@@ -20,11 +20,16 @@ use crate::{
 
 const CE_HEADER_ESCAPES: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
 
-/// Returns the `webhook-id`. It is the same on every attempt, and comes from the event's random salt so that the
-/// publisher cannot choose it.
-pub fn message_id(subscription: &Identity, event: &Event) -> String {
-    let digest = Sha256::new().chain_update(subscription.to_string()).chain_update(event.salt).finalize();
+/// Returns the `webhook-id`. It is the same on every attempt, and comes from a random salt, usually the event's, so that the
+/// publisher cannot choose it. The SQL function `outbox.webhook_id` computes the same.
+pub fn message_id(subscription: &Identity, salt: uuid::Uuid) -> String {
+    let digest = Sha256::new().chain_update(subscription.to_string()).chain_update(salt).finalize();
     format!("msg_{}", hex::encode(&digest[..16]))
+}
+
+/// Returns the bytes of a `webhook-id`, or None if the text is not one.
+pub fn parse_message_id(text: &str) -> Option<Vec<u8>> {
+    hex::decode(text.trim().to_ascii_lowercase().strip_prefix("msg_")?).ok().filter(|bytes| bytes.len() == 16)
 }
 
 /// Adds the headers that let a receiver drop duplicates and stale requests. The id must be ASCII.
@@ -35,6 +40,7 @@ pub fn identify(message_id: &str, now: jiff::Timestamp, headers: &mut HeaderMap)
     headers.insert(WEBHOOK_TIMESTAMP, now.as_second().into());
 }
 
+/// A webhook's `format`, together with the template or dialect that is needed to render it.
 pub enum Shape {
     CloudEvents,
     CloudEventsBinary,
@@ -65,14 +71,15 @@ impl Shape {
         })
     }
 
-    /// The program that makes the body, if the tenant has supplied one.
+    /// Returns the tenant's template program, if the format uses one.
     pub fn program(&self) -> Option<&Arc<Program>> {
         if let Self::Template { program, .. } = self { Some(program) } else { None }
     }
 
-    /// Adds the format's headers and returns the body. `output` is that of the `program`, or empty if there is none.
-    pub fn render(&self, facts: &RenderInput, output: Bytes, headers: &mut HeaderMap) -> Bytes {
-        let event = facts.event;
+    /// Adds the format's headers and returns the body. `output` is the result of running `program` in the sandbox, or
+    /// empty if there is no program.
+    pub fn render(&self, input: &RenderInput, output: Bytes, headers: &mut HeaderMap) -> Bytes {
+        let event = input.event;
         let data = || (event.data_content_type().and_then(|name| name.try_into().ok()), event.data.clone());
         let (content_type, body) = match self {
             Self::CloudEvents => {
@@ -84,13 +91,14 @@ impl Shape {
             }
             Self::Data => data(),
             Self::Template { content_type, .. } => (Some(content_type.clone()), output),
-            Self::Dialect(dialect) => dialect.render(facts, headers),
+            Self::Dialect(dialect) => dialect.render(input, headers),
         };
         headers.extend(content_type.map(|content_type| (CONTENT_TYPE, content_type)));
         body
     }
 }
 
+/// Returns the event's attributes as the `ce-` headers of CloudEvents binary mode.
 fn ce_headers(event: &Event) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
     event.attribute_map().into_iter().filter(|(name, _)| name != "datacontenttype").filter_map(|(name, value)| {
         let text = match value {
@@ -112,13 +120,13 @@ mod tests {
         let mut event = Event::sample("order.created", DATA).about("é \"100%\"");
         event.extensions.insert("tries".into(), 3.into());
         let mut headers = HeaderMap::new();
-        let facts = RenderInput {
+        let input = RenderInput {
             event: &event,
             attempt_context: &AttemptContext::sample(),
             message_id: "",
             now: event.created_at,
         };
-        let body = shape.render(&facts, Bytes::new(), &mut headers);
+        let body = shape.render(&input, Bytes::new(), &mut headers);
         (headers, body)
     }
 
@@ -146,7 +154,7 @@ mod tests {
         let named =
             |name: &str| Identity { kind: Kind::WebhookSubscription, namespace: "shop".into(), name: name.into() };
         let event = Event::sample("a", "{}");
-        assert_eq!(message_id(&named("billing"), &event), "msg_da971c468b0e616f78d23b45faa5c833");
-        assert_ne!(message_id(&named("billing"), &event), message_id(&named("crm"), &event));
+        assert_eq!(message_id(&named("billing"), event.salt), "msg_da971c468b0e616f78d23b45faa5c833");
+        assert_ne!(message_id(&named("billing"), event.salt), message_id(&named("crm"), event.salt));
     }
 }

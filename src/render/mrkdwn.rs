@@ -15,10 +15,12 @@ pub fn escape(text: &str) -> String {
     ENTITIES.iter().chain(&TRIGGERS).fold(text.to_owned(), |text, (special, plain)| text.replace(special, plain))
 }
 
-/// Escapes a value that follows `before`, in which the author may have opened a link for it, as in `<{{ url }}|open>`.
+/// Escapes a value that a template inserts after the output `before`. If the template has opened a link, as in `<{{ url
+/// }}|open>`, the value is the link's target. It is then also percent-encoded where needed, so that it cannot add a
+/// label with `|`, or turn the link into a mention with a leading `!`, `@` or `#`.
 pub fn escape_after(before: &[u8], text: &str) -> String {
-    let line = before.iter().rev().take(2048).find(|byte| matches!(byte, b'<' | b'>' | b'|' | b'\n' | b'"'));
-    if line != Some(&b'<') {
+    let last_delimiter = before.iter().rev().take(2048).find(|byte| matches!(byte, b'<' | b'>' | b'|' | b'\n' | b'"'));
+    if last_delimiter != Some(&b'<') {
         return escape(text);
     }
     let target = escape(text).replace('|', "%7C");
@@ -38,18 +40,18 @@ pub fn length(text: &str) -> usize {
     text.encode_utf16().count()
 }
 
-/// Cuts the text to a length of at most `most`, ending it with an ellipsis if anything was removed. It never cuts
+/// Cuts the text to a length of at most `max_length`, ending it with an ellipsis if anything was removed. It never cuts
 /// inside a character, an entity or `<…>`.
-pub fn cut(text: &str, most: usize) -> String {
-    if length(text) <= most {
+pub fn cut(text: &str, max_length: usize) -> String {
+    if length(text) <= max_length {
         return text.to_owned();
     }
     let mut used = 0;
-    let is_beyond = |c: char| {
+    let reaches_limit = |c: char| {
         used += c.len_utf16();
-        used >= most
+        used >= max_length
     };
-    let mut kept = &text[..text.find(is_beyond).unwrap_or(text.len())];
+    let mut kept = &text[..text.find(reaches_limit).unwrap_or(text.len())];
     if let Some(open) = kept.rfind(['<', '>']).filter(|at| kept[*at..].starts_with('<') && text[*at..].contains('>')) {
         kept = &kept[..open];
     }
@@ -68,7 +70,7 @@ mod tests {
     #[test]
     fn a_cut_never_lands_inside_an_escape_a_link_or_a_character() {
         let cuts = [("ab&amp;cd", 6), ("ab&amp;cd", 8), ("a <@U123> b", 8), ("a😀😀b", 4), ("abc", 3)]
-            .map(|(text, most)| cut(text, most));
+            .map(|(text, max_length)| cut(text, max_length));
         assert_eq!(cuts, ["ab…", "ab&amp;…", "a …", "a😀…", "abc"]);
     }
 }

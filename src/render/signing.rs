@@ -7,6 +7,7 @@ use outboxd::{Scheme, SignatureError, Signer};
 
 use crate::resources::{CustomSigning, Encoding, SignedContent};
 
+/// Formats random bytes as a Standard Webhooks secret.
 pub fn standard_secret(random: [u8; 32]) -> String {
     format!("whsec_{}", BASE64_STANDARD.encode(random))
 }
@@ -41,6 +42,7 @@ impl SigningConfig {
     }
 }
 
+/// Signs with the current secret, and with each retired secret until its grace period ends.
 pub struct RotatingSigner {
     /// The signers, each with the time until which it applies, earliest first. Each signer has the secrets of the one
     /// before it, minus the secret whose grace period has ended.
@@ -51,11 +53,11 @@ pub struct RotatingSigner {
 impl RotatingSigner {
     /// Each secret in `retired` comes with the time at which its grace period ends.
     pub fn new<'a>(
-        recipe: SigningConfig,
+        config: SigningConfig,
         secret: &'a [u8],
         mut retired: Vec<(&'a [u8], Timestamp)>,
     ) -> Result<Self, SignatureError> {
-        let SigningConfig { scheme, unsigned_timestamp } = recipe;
+        let SigningConfig { scheme, unsigned_timestamp } = config;
         retired.retain(|(secret, _)| Signer::new(scheme.clone(), [secret]).is_ok());
         retired.sort_by_key(|(_, until)| *until);
         retired.push((secret, Timestamp::MAX));
@@ -79,10 +81,10 @@ impl RotatingSigner {
 mod tests {
     use super::*;
 
-    fn sign(recipe: SigningConfig, retired: &[(&[u8], i64)]) -> HeaderMap {
+    fn sign(config: SigningConfig, retired: &[(&[u8], i64)]) -> HeaderMap {
         let at = |second| Timestamp::from_second(second).unwrap();
         let retired = retired.iter().map(|(secret, until)| (*secret, at(*until))).collect();
-        let (signer, mut headers) = (RotatingSigner::new(recipe, b"test-secret", retired).unwrap(), HeaderMap::new());
+        let (signer, mut headers) = (RotatingSigner::new(config, b"test-secret", retired).unwrap(), HeaderMap::new());
         signer.sign("msg_1", at(1777900000), br#"{"orderId":"o_1"}"#, &mut headers);
         headers
     }

@@ -25,6 +25,11 @@ pub struct Common {
     ]))]
     pub from_namespaces: Option<Vec<String>>,
 
+    /// Makes a new subscription start this long before its creation, such as `7d`. It gets the retained events of that time
+    /// in order, before any new ones. Changing it later has no effect: use a replay then. Leave it out to start now.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backfill: Option<Span>,
+
     /// How long one attempt may take, from looking up the host to reading the reply. At most `2m`.
     #[serde(default = "default_timeout")]
     #[schemars(extend("x-kubernetes-validations" = [

@@ -9,7 +9,7 @@ const ALWAYS: Option<i32> = None;
 const WIDE: Option<i32> = Some(1);
 
 /// The columns of `kubectl get` that follow the kind's own columns. Each is a name, a type, a JSON path and a priority.
-const COLUMNS: [(&str, &str, &str, Option<i32>); 10] = [
+const COLUMNS: [(&str, &str, &str, Option<i32>); 11] = [
     ("Ready", "string", r#".status.conditions[?(@.type=="Ready")].status"#, ALWAYS),
     ("State", "string", ".status.delivery.state", ALWAYS),
     ("Delivered", "integer", ".status.delivery.delivered", ALWAYS),
@@ -17,6 +17,7 @@ const COLUMNS: [(&str, &str, &str, Option<i32>); 10] = [
     ("Failed", "integer", ".status.delivery.failed", ALWAYS),
     ("Last Delivery", "date", ".status.delivery.lastDeliveryTime", ALWAYS),
     ("Age", "date", ".metadata.creationTimestamp", ALWAYS),
+    ("Degraded", "string", r#".status.conditions[?(@.type=="Degraded")].status"#, WIDE),
     ("Reason", "string", r#".status.conditions[?(@.type=="Ready")].reason"#, WIDE),
     ("Message", "string", r#".status.conditions[?(@.type=="Delivering")].message"#, WIDE),
     ("Hint", "string", ".status.hint", WIDE),

@@ -1,24 +1,20 @@
-//! Reads subscriptions from YAML or JSON manifests, and writes manifests with their credentials hidden.
+//! Reads files of manifests, and writes a subscription's manifest with its credentials hidden.
 
 use serde_json::{Value, json};
 
-use super::{Identity, Kind, Problem, Reason, SecretRef, SlackRouteSpec, Spec, WebhookSubscriptionSpec};
+use super::{Identity, SecretRef, SlackRouteSpec, Spec, WebhookSubscriptionSpec};
 
-/// Returns the subscriptions among a file's documents. It is an error if there are none.
-pub fn subscriptions_in(text: &str) -> Result<Vec<Value>, Problem> {
-    let documents: Vec<Value> = serde_saphyr::from_multiple(text).map_err(|error| {
-        // Leave out the error's snippet, because it quotes the file, which may hold Secrets.
-        Reason::InvalidSpec.because(format!("the manifest is not valid YAML: {}", error.without_snippet()))
-    })?;
+/// Returns the documents of a file, reading YAML as kubectl does. The items of a list count as documents.
+pub fn documents_in(text: &str) -> Result<Vec<Value>, String> {
+    let options = serde_saphyr::options! { legacy_octal_numbers: true };
+    // The error's snippet is left out, because it quotes the file, which may hold Secrets.
+    let documents: Vec<Value> = serde_saphyr::from_multiple_with_options(text, options)
+        .map_err(|error| format!("the manifest is not valid YAML: {}", error.without_snippet()))?;
     let items = documents.into_iter().flat_map(|mut document| match document.get_mut("items").map(Value::take) {
         Some(Value::Array(items)) => items,
         _ => vec![document],
     });
-    let subscriptions: Vec<Value> =
-        items.filter(|item| item["kind"].as_str().and_then(Kind::named).is_some()).collect();
-    Some(subscriptions)
-        .filter(|found| !found.is_empty())
-        .ok_or_else(|| Reason::InvalidSpec.because(format!("the manifest has no {}", Kind::choices())))
+    Ok(items.filter(|item| !item.is_null()).collect())
 }
 
 /// No Secret can have this name, so a manifest that still has it cannot be applied.
@@ -92,10 +88,11 @@ fn hide_in_slack_route(spec: &mut SlackRouteSpec) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::resources::Kind;
 
     #[test]
     fn a_manifest_may_start_with_a_byte_order_mark() {
-        assert_eq!(subscriptions_in("\u{feff}kind: SlackRoute").unwrap().len(), 1);
+        assert_eq!(documents_in("\u{feff}kind: SlackRoute").unwrap().len(), 1);
     }
 
     #[test]

@@ -45,7 +45,7 @@ impl Spec {
         }
     }
 
-    /// Every key of a Secret that the spec names.
+    /// Every reference to a Secret, by name and key, in the spec.
     pub fn secret_refs(&self) -> Vec<SecretRef> {
         match self {
             Self::Webhook(spec) => spec.secret_refs(),

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 pub const READY: &str = "Ready";
 pub const DELIVERING: &str = "Delivering";
+pub const DEGRADED: &str = "Degraded";
 
 /// Whether the spec is in force, and how delivery is going.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -39,7 +40,7 @@ pub struct Status {
     pub hint: Option<String>,
 
     /// `Ready` says whether the spec is in force, and if not what to fix. `Delivering` says whether the far end takes
-    /// what is sent.
+    /// what is sent. `Degraded` is True while deliveries have failed or stalled, or a filter drops events by error.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -86,7 +87,7 @@ pub fn whole_seconds(time: Timestamp) -> Time {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Delivery {
-    /// `Idle`: nothing was delivered yet. `Healthy`: all is well. `Retrying`: a delivery waits for another attempt.
+    /// `Idle`: nothing was delivered yet. `Healthy`: deliveries succeed. `Retrying`: a delivery waits for another attempt.
     /// `Failing`: the last delivery ended `failed`. `CircuitOpen`: the endpoint is down and is being probed.
     /// `Suspended`: sending is stopped. `Blocked`: a Secret or the sealing key is missing, or the address is refused.
     /// `Unknown`: no dispatcher is alive, or the database is out of reach.
@@ -153,6 +154,15 @@ impl State {
     pub fn is_delivering(self) -> bool {
         matches!(self, Self::Idle | Self::Healthy | Self::Retrying)
     }
+}
+
+/// The reason of the `Degraded` condition while it is True. `docs/operations.md` says what to do about each.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum DegradedReason {
+    FailedDeliveries,
+    FilterErrors,
+    MatchingLags,
+    DeliveriesWaiting,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -1,10 +1,10 @@
-//! The present moment as a value, so that code which decides by the time can be tested at any time.
+//! Represents the current time as a value, so that tests can pass any time to code that depends on it.
 
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 
-/// One reading of both clocks. Waits go by the monotonic clock, and what is stored goes by the wall clock.
+/// One reading of both clocks. The monotonic clock is used for waiting, and the wall clock for times that are stored.
 #[derive(Clone, Copy)]
 pub struct Now {
     pub instant: Instant,
@@ -16,12 +16,13 @@ impl Now {
         Self { instant: Instant::now(), time: Timestamp::now() }
     }
 
-    /// The instant at which a stored time comes. A time that is past or missing gives the present.
+    /// Converts a wall-clock time to a monotonic instant. Returns the current instant if the time is None or in the
+    /// past.
     pub fn instant_of(self, time: Option<Timestamp>) -> Instant {
         self.instant + time.and_then(|time| time.duration_since(self.time).try_into().ok()).unwrap_or(Duration::ZERO)
     }
 
-    /// The time to store for the end of a wait, or None if that is beyond the calendar.
+    /// Returns the wall-clock time after `wait`, or None if that is out of `Timestamp`'s range.
     pub fn time_in(self, wait: Duration) -> Option<Timestamp> {
         self.time.checked_add(wait).ok()
     }

@@ -12,7 +12,7 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// The cryptography behind every TLS connection.
+/// Returns the cryptography provider that every TLS connection uses.
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds quickly and links statically")]
 pub fn crypto() -> rustls::crypto::CryptoProvider {
     rustls::crypto::ring::default_provider()

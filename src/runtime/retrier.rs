@@ -7,7 +7,7 @@ use std::{
 
 use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 
-const REPEAT_WARNING: Duration = Duration::from_secs(30);
+const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 const LONGEST_WAIT: Duration = Duration::from_millis(1600);
 const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
     .with_min_delay(Duration::from_millis(50))
@@ -23,12 +23,14 @@ pub struct Retrier {
 }
 
 impl Retrier {
+    /// `task` completes the log message "could not …", so it should start with a verb.
     pub fn new(task: &'static str) -> Self {
         Self { task, waits: None, warned_at: None }
     }
 
+    /// Logs the error, unless a warning was already logged within `WARNING_INTERVAL`.
     pub fn warn(&mut self, error: impl Display) {
-        if self.warned_at.is_none_or(|warned_at| warned_at.elapsed() > REPEAT_WARNING) {
+        if self.warned_at.is_none_or(|warned_at| warned_at.elapsed() > WARNING_INTERVAL) {
             tracing::warn!(%error, "could not {}; trying again", self.task);
             self.warned_at = Some(Instant::now());
         }
@@ -41,6 +43,7 @@ impl Retrier {
         tokio::time::sleep(waits.next().unwrap_or(LONGEST_WAIT))
     }
 
+    /// Resets the backoff to its shortest wait. Call it after a success.
     pub fn reset(&mut self) {
         self.waits = None;
     }

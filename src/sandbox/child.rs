@@ -105,7 +105,7 @@ impl Worker {
             let (language, source) = job.programs[program];
             let limit = if event.is_some() { 2 * COMPILE_TIME } else { COMPILE_TIME };
             let compiled = programs[program].get_or_insert_with(|| self.compiled(language, source, limit));
-            let (result, took) = match (&**compiled, event) {
+            let (result, cpu_time) = match (&**compiled, event) {
                 (Err(why), _) => (Err(Failure::Invalid(why.clone())), Duration::ZERO),
                 (Ok(compiled), None) => {
                     meter::timed(limit, || compiled.try_out().map(|()| Vec::new()).map_err(Failure::Invalid))
@@ -116,7 +116,7 @@ impl Worker {
                 }
             };
             output += result.as_ref().map_or(0, Vec::len);
-            meter::add_answer(result, took);
+            meter::add_answer(result, cpu_time);
             if done == job.tasks.len() || started.elapsed() > TURN || output > TURN_OUTPUT {
                 break;
             } else if is_first_job {

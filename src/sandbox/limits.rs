@@ -36,7 +36,7 @@ impl Language {
     }
 }
 
-/// The limit that a program has passed. The message follows a subject such as "the filter".
+/// The limit that a program has exceeded. The message follows a subject such as "the filter".
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
 pub enum Overrun {
     #[error("needs too much processor time (over {0:?}); simplify it")]

@@ -50,9 +50,9 @@ pub(super) fn timed<T>(limit: Duration, work: impl FnOnce() -> T) -> (T, Duratio
     drop(meter);
     let result = work();
     let (now, mut meter) = (processor_time(), lock(&METER));
-    let took = now.saturating_sub(meter.step.map_or(started, |step| step.started));
+    let cpu_time = now.saturating_sub(meter.step.map_or(started, |step| step.started));
     meter.step = outer.map(|outer| Step { started: outer.started + (now - started), ..outer });
-    (result, took)
+    (result, cpu_time)
 }
 
 /// Parses an event without charging the time to the program that asked.
@@ -60,8 +60,8 @@ pub(super) fn parsing<T>(parse: impl FnOnce() -> T) -> T {
     timed(PARSE_TIME, parse).0
 }
 
-pub(super) fn add_answer(result: Result<Vec<u8>, Failure>, took: Duration) {
-    lock(&METER).answers.push((result, took));
+pub(super) fn add_answer(result: Result<Vec<u8>, Failure>, cpu_time: Duration) {
+    lock(&METER).answers.push((result, cpu_time));
 }
 
 pub(super) fn send_answers(is_last: bool) {
@@ -70,8 +70,10 @@ pub(super) fn send_answers(is_last: bool) {
 
 impl Meter {
     fn send(&mut self, is_last: bool) {
-        let answers =
-            self.answers.iter().map(|(result, took)| (result.as_deref().map(Output).map_err(Clone::clone), *took));
+        let answers = self
+            .answers
+            .iter()
+            .map(|(result, cpu_time)| (result.as_deref().map(Output).map_err(Clone::clone), *cpu_time));
         let reply = wire::encode(&Reply { answers: answers.collect(), is_last });
         self.answers.clear();
         let mut parent = std::io::stdout().lock();

@@ -1,9 +1,9 @@
 //! Runs tenants' programs (filters, templates and schemas) in child processes, where the kernel enforces their limits.
 //!
 //! No library for these languages can promise to stay within a budget of memory, stack and time. So none of them runs in
-//! a process that anyone else depends on. A program that passes a limit ends its process, which is then replaced.
+//! a process that anyone else depends on. A program that exceeds a limit ends its process, which is then replaced.
 //!
-//! This directory knows no language. `child.rs` is the loop in the child, and is given the function that compiles.
+//! Nothing here depends on a particular language: `child.rs`, the loop in the child, is given a compile function.
 
 pub mod child;
 mod limits;
@@ -28,9 +28,9 @@ use crate::{event::Event, share::Tenant};
 
 /// A job takes no more tasks once it has this many, or this many bytes of programs and events.
 const MAX_TASKS: usize = 2000;
-const MAX_JOB_BYTES: usize = 3 << 19;
+const MAX_JOB_BYTES: usize = 1536 << 10;
 
-/// No child process could be had. That is no program's fault, so the work has to be tried again.
+/// No child process was available. That is not a program's fault, so the work has to be tried again.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("the process that runs filters, templates and schemas is not available: {0}")]
 pub struct Unavailable(String);
@@ -45,10 +45,10 @@ pub struct Task<'a> {
 pub struct Answer {
     pub result: Result<Bytes, Failure>,
     /// The processor time of the run, without that of compiling the program and parsing the event.
-    pub took: Duration,
+    pub cpu_time: Duration,
 }
 
-/// Runs the first tasks, for about 25 ms, and returns their answers. That is at least one, unless there are no tasks.
+/// Runs tasks in order for about 25 ms, and returns the answers so far: at least one, unless `tasks` is empty.
 /// Tasks for the same event should be next to each other, so that it is sent and parsed only once.
 pub async fn run_some(tenant: &Tenant, tasks: &[Task<'_>]) -> Result<Vec<Answer>, Unavailable> {
     if tasks.is_empty() {

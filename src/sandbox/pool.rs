@@ -80,7 +80,7 @@ impl Turn {
         let running = tokio::spawn(async move {
             let (started, (slot, mut process)) = (Instant::now(), self.take_slot());
             let answers = run_until_answered(&mut process, &job, tasks).await;
-            let is_slow_run = |it: &Answer| it.took > SLOW_RUN || matches!(it.result, Err(Failure::Overrun(_)));
+            let is_slow_run = |it: &Answer| it.cpu_time > SLOW_RUN || matches!(it.result, Err(Failure::Overrun(_)));
             if answers.iter().flatten().any(is_slow_run) || started.elapsed() > SLOW_JOB {
                 lock(&POOL.slow_at).insert(self.namespace.clone(), Instant::now());
             }

@@ -13,7 +13,7 @@ use tokio::{
 use super::{Answer, Failure, Overrun, wire::Reply};
 
 /// A child ends itself when a program overruns. So one that is silent for this long is stopped or starved.
-const SILENCE: Duration = Duration::from_secs(60);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Process {
     child: Child,
@@ -51,14 +51,14 @@ impl Process {
     /// Runs an encoded job of `tasks` tasks, and adds the answers to `answers`.
     pub async fn run(mut self: Box<Self>, job: &[u8], tasks: usize, answers: &mut Vec<Answer>) -> Ending {
         let is_new = !std::mem::replace(&mut self.has_worked, true);
-        match timeout(SILENCE, self.exchange(job, answers)).await {
+        match timeout(REPLY_TIMEOUT, self.exchange(job, answers)).await {
             Ok(Ok(())) if matches!(answers.last(), Some(Answer { result: Err(Failure::Overrun(_)), .. })) => {
                 Ending::Gone
             }
             Ok(Ok(())) => Ending::Done(self),
             Ok(Err(_)) => match self.cause_of_end().await {
                 Ok(overrun) if is_at_fault(overrun, is_new, tasks, answers.len()) => {
-                    answers.push(Answer { result: Err(Failure::Overrun(overrun)), took: Duration::ZERO });
+                    answers.push(Answer { result: Err(Failure::Overrun(overrun)), cpu_time: Duration::ZERO });
                     Ending::Gone
                 }
                 Ok(_) => Ending::Aborted,
@@ -75,30 +75,28 @@ impl Process {
             self.replies.read_exact(&mut message).await?;
             let reply: Reply = postcard::from_bytes(&message).map_err(io::Error::other)?;
             // Each output is copied, so that a body which waits to be sent does not keep the whole message in memory.
-            answers.extend(
-                reply.answers.into_iter().map(|(result, took)| Answer {
-                    result: result.map(|output| Bytes::copy_from_slice(output.0)),
-                    took,
-                }),
-            );
+            answers.extend(reply.answers.into_iter().map(|(result, cpu_time)| Answer {
+                result: result.map(|output| Bytes::copy_from_slice(output.0)),
+                cpu_time,
+            }));
             if reply.is_last {
                 return Ok(());
             }
         }
     }
 
-    /// Rust aborts on a stack overflow and on a failed allocation alike. Only its last words tell them apart.
+    /// Rust aborts on a stack overflow and on a failed allocation alike. Only the message on stderr tells them apart.
     async fn cause_of_end(self) -> Result<Overrun, String> {
         drop(self.jobs);
-        let output = timeout(SILENCE, self.child.wait_with_output()).await;
+        let output = timeout(REPLY_TIMEOUT, self.child.wait_with_output()).await;
         let output = output.map_err(|_| "it does not end".to_owned())?.map_err(|error| error.to_string())?;
-        let last_words = String::from_utf8_lossy(&output.stderr);
+        let stderr = String::from_utf8_lossy(&output.stderr);
         let own_faults = [Signal::ABORT, Signal::SEGV, Signal::BUS, Signal::ILL, Signal::TRAP].map(Signal::as_raw);
         match output.status.signal().filter(|signal| own_faults.contains(signal)) {
-            Some(_) if last_words.contains("overflowed its stack") => Ok(Overrun::Stack),
-            Some(_) if last_words.contains("memory allocation of") => Ok(Overrun::Memory),
+            Some(_) if stderr.contains("overflowed its stack") => Ok(Overrun::Stack),
+            Some(_) if stderr.contains("memory allocation of") => Ok(Overrun::Memory),
             Some(_) => Ok(Overrun::Crash),
-            None => Err(format!("it ended with {} {}", output.status, crate::text::line(last_words.trim(), 200))),
+            None => Err(format!("it ended with {} {}", output.status, crate::text::line(stderr.trim(), 200))),
         }
     }
 }

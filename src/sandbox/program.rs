@@ -1,4 +1,4 @@
-//! A tenant's program as the parent process knows it: its source, and how often it has passed a limit.
+//! A tenant's program as the parent process knows it: its source, and how often it has exceeded a limit.
 
 use std::{
     sync::{Arc, Mutex},

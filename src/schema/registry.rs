@@ -38,6 +38,7 @@ pub enum Consequence {
     Wait,
 }
 
+#[derive(Clone)]
 pub struct Objection {
     pub consequence: Consequence,
     pub message: String,
@@ -46,6 +47,8 @@ pub struct Objection {
 struct Version {
     id: i64,
     name: String,
+    /// The schema's time is charged to the EventType's namespace, whoever asks for the check.
+    tenant: Tenant,
     since: Timestamp,
     /// None if this release cannot read the spec.
     schema: Option<(Arc<Program>, OnInvalid)>,
@@ -63,20 +66,20 @@ enum Finding {
 
 impl Version {
     /// Returns one finding for each event.
-    async fn check(&self, events: &[&Event], tenant: &Tenant) -> Vec<Finding> {
+    async fn check(&self, events: &[&Event]) -> Vec<Finding> {
         let too_new = || Finding::Unchecked("was written by a newer operator; upgrade the dispatchers".to_owned());
         let Some((program, on_invalid)) = &self.schema else { return vec![too_new(); events.len()] };
         let tasks: Vec<Task> = events.iter().map(|event| Task { program, event: Some(event) }).collect();
         let mut findings = Vec::new();
         while findings.len() < tasks.len() {
             if program.rests_until(Instant::now()).is_some() {
-                let why = "is resting, because its schema keeps passing a limit; simplify it".to_owned();
+                let why = "is resting, because its schema keeps exceeding a limit; simplify it".to_owned();
                 // A schema that only warns must not hold events up.
                 let finding = if *on_invalid == OnInvalid::Warn { Finding::Fits } else { Finding::Unchecked(why) };
                 findings.resize(tasks.len(), finding);
                 break;
             }
-            match sandbox::run_some(tenant, &tasks[findings.len()..]).await {
+            match sandbox::run_some(&self.tenant, &tasks[findings.len()..]).await {
                 Ok(answers) => findings.extend(answers.into_iter().map(|answer| match answer.result {
                     Ok(_) => Finding::Fits,
                     Err(Failure::Invalid(_)) => too_new(),
@@ -89,6 +92,15 @@ impl Version {
             }
         }
         findings
+    }
+
+    /// Completes an objection's message with the EventType's name.
+    fn name_in(&self, Objection { consequence, message: why }: Objection) -> Objection {
+        let message = match consequence {
+            Consequence::Wait => format!("the EventType {} {why}", self.name),
+            _ => format!("the data does not fit the EventType {}: {why}", self.name),
+        };
+        Objection { consequence, message }
     }
 
     fn rejects(&self) -> bool {
@@ -105,14 +117,19 @@ impl Version {
 /// The versions of one event type, oldest first.
 type Versions = Vec<Arc<Version>>;
 
+/// The EventTypes as they were last read.
 #[derive(Default)]
-struct Snapshot {
+pub struct Snapshot {
     epoch: Epoch,
     mark: (i64, i64),
     by_namespace: HashMap<String, HashMap<String, Versions>>,
 }
 
 impl Snapshot {
+    pub fn has_type_of(&self, event: &Event) -> bool {
+        self.get(&event.namespace, &event.type_).is_some()
+    }
+
     fn get(&self, namespace: &str, type_: &str) -> Option<&Versions> {
         self.by_namespace.get(namespace)?.get(type_)
     }
@@ -133,13 +150,8 @@ impl Schemas {
 
     /// Checks events against their EventTypes. Returns an objection for each event that does not pass, with its index
     /// in `events`.
-    pub async fn check(
-        &self,
-        events: &[impl Borrow<Event>],
-        stage: Stage,
-        tenant: &Tenant,
-    ) -> store::Result<Vec<(usize, Objection)>> {
-        let (snapshot, mut objections) = (self.current().await?, Vec::new());
+    pub async fn check(&self, events: &[impl Borrow<Event>], stage: Stage) -> store::Result<Vec<(usize, Objection)>> {
+        let (snapshot, mut objections) = (self.declared().await?, Vec::new());
         let mut by_type: HashMap<i64, (&Versions, Vec<usize>)> = HashMap::new();
         for (place, event) in events.iter().map(Borrow::borrow).enumerate() {
             let versions = snapshot.get(&event.namespace, &event.type_);
@@ -150,49 +162,55 @@ impl Schemas {
         for (versions, places) in by_type.into_values() {
             let typed: Vec<&Event> = places.iter().map(|place| events[*place].borrow()).collect();
             let present = &versions[versions.len() - 1];
-            for ((finding, event), place) in present.check(&typed, tenant).await.into_iter().zip(typed).zip(places) {
-                let objection = match finding {
-                    Finding::Fits => continue,
-                    Finding::Unchecked(message) => Objection { consequence: Consequence::Wait, message },
-                    Finding::Differs(_) if passed_when_published(versions, event, stage, tenant).await => continue,
-                    Finding::Differs(message) => {
-                        let consequence = if present.rejects() { Consequence::Reject } else { Consequence::Warn };
-                        Objection { consequence, message }
-                    }
-                };
-                objections.push((place, self.report(event, present, objection, stage, snapshot.epoch).await?));
+            for ((finding, event), place) in present.check(&typed).await.into_iter().zip(typed).zip(places) {
+                if let Some(objection) = objection_to(finding, versions, event, stage).await {
+                    self.report(event, present, &objection, stage, snapshot.epoch).await?;
+                    objections.push((place, present.name_in(objection)));
+                }
             }
         }
         objections.sort_unstable_by_key(|(place, _)| *place);
         Ok(objections)
     }
 
-    /// Counts a mismatch and, at most once per `NOTE_INTERVAL` for each version, logs and stores it. Returns the
-    /// objection with a message that names the EventType.
+    /// Like `check` for one event, but nothing is counted or stored.
+    pub async fn preview(&self, event: &Event, stage: Stage) -> store::Result<Option<Objection>> {
+        let snapshot = self.declared().await?;
+        let versions = snapshot.get(&event.namespace, &event.type_);
+        Ok(match versions.filter(|versions| version_for(versions, event, stage).is_some()) {
+            Some(versions) => check_one(versions, event, stage).await,
+            None => None,
+        })
+    }
+
+    /// Counts a mismatch and, at most once per `NOTE_INTERVAL` for each version, logs and stores it.
     async fn report(
         &self,
         event: &Event,
         version: &Version,
-        objection: Objection,
+        Objection { consequence, message: why }: &Objection,
         stage: Stage,
         epoch: Epoch,
-    ) -> store::Result<Objection> {
-        let Objection { consequence, message: why } = objection;
-        if consequence == Consequence::Wait {
-            return Ok(Objection { consequence, message: format!("the EventType {} {why}", version.name) });
+    ) -> store::Result<()> {
+        if *consequence == Consequence::Wait {
+            return Ok(());
         }
         let stage = if stage == Stage::Publishing { "publishing" } else { "delivery" };
         self.mismatches.get_or_create(&[("namespace", event.namespace.clone()), ("stage", stage.to_owned())]).inc();
-        let message = format!("the data does not fit the EventType {}: {why}", version.name);
         if version.is_due_a_note() {
-            tracing::warn!(namespace = event.namespace, event = event.id, "{message}");
-            let mismatch = Mismatch { time: whole_seconds(Timestamp::now()), message: why };
+            tracing::warn!(
+                namespace = event.namespace,
+                event = event.id,
+                "the data does not fit the EventType {}: {why}",
+                version.name
+            );
+            let mismatch = Mismatch { time: whole_seconds(Timestamp::now()), message: why.clone() };
             self.database.in_epoch(epoch).connect().await?.note_mismatch(version.id, &mismatch).await?;
         }
-        Ok(Objection { consequence, message })
+        Ok(())
     }
 
-    async fn current(&self) -> store::Result<Arc<Snapshot>> {
+    pub async fn declared(&self) -> store::Result<Arc<Snapshot>> {
         let asked_at = Instant::now();
         let (snapshot, read_at) = &mut *self.snapshot.lock().await;
         if snapshot.epoch != self.database.epoch() || read_at.is_none_or(|read_at| asked_at > read_at + CACHE_TTL) {
@@ -219,12 +237,39 @@ async fn reread(connection: &mut store::Connection, before: &Snapshot) -> store:
                 let spec: Option<EventTypeSpec> =
                     serde_json::from_str(&spec).ok().and_then(|it| decode_strictly(&it).ok());
                 let schema = spec.map(|spec| (program(&spec), spec.on_invalid));
-                Arc::new(Version { id: row.id, name: row.name, since, schema, noted_at: Mutex::default() })
+                let tenant = Tenant::new(&row.namespace, &row.type_);
+                Arc::new(Version { id: row.id, name: row.name, tenant, since, schema, noted_at: Mutex::default() })
             }
         };
         snapshot.by_namespace.entry(row.namespace).or_default().entry(row.type_).or_default().push(version);
     }
     Ok(snapshot)
+}
+
+/// Checks an event against an EventType that has not been applied.
+pub async fn check_against(name: &str, spec: &EventTypeSpec, event: &Event, tenant: &Tenant) -> Option<Objection> {
+    let (name, tenant, schema) = (name.to_owned(), tenant.clone(), Some((program(spec), spec.on_invalid)));
+    let version = Version { id: 0, name, tenant, since: Timestamp::MIN, schema, noted_at: Mutex::default() };
+    check_one(&vec![Arc::new(version)], event, Stage::Publishing).await
+}
+
+async fn check_one(versions: &Versions, event: &Event, stage: Stage) -> Option<Objection> {
+    let present = versions.last()?;
+    let finding = present.check(&[event]).await.pop()?;
+    objection_to(finding, versions, event, stage).await.map(|objection| present.name_in(objection))
+}
+
+/// Decides what follows from the present version's finding.
+async fn objection_to(finding: Finding, versions: &Versions, event: &Event, stage: Stage) -> Option<Objection> {
+    match finding {
+        Finding::Fits => None,
+        Finding::Unchecked(message) => Some(Objection { consequence: Consequence::Wait, message }),
+        Finding::Differs(_) if passed_when_published(versions, event, stage).await => None,
+        Finding::Differs(message) => {
+            let consequence = if versions.last()?.rejects() { Consequence::Reject } else { Consequence::Warn };
+            Some(Objection { consequence, message })
+        }
+    }
 }
 
 pub fn program(spec: &EventTypeSpec) -> Arc<Program> {
@@ -238,8 +283,8 @@ fn version_for<'a>(versions: &'a Versions, event: &Event, stage: Stage) -> Optio
 
 /// A stored event gets an objection only if it fails both the current version and the one that it was published under.
 /// So tightening a schema does not fail the backlog, and loosening one lets failed deliveries be requeued.
-async fn passed_when_published(versions: &Versions, event: &Event, stage: Stage, tenant: &Tenant) -> bool {
+async fn passed_when_published(versions: &Versions, event: &Event, stage: Stage) -> bool {
     let is_earlier = |version: &&Arc<Version>| versions.last().is_some_and(|present| present.id != version.id);
     let Some(then) = version_for(versions, event, stage).filter(is_earlier) else { return false };
-    !then.rejects() || !matches!(then.check(&[event], tenant).await[..], [Finding::Differs(_)])
+    !then.rejects() || !matches!(then.check(&[event]).await[..], [Finding::Differs(_)])
 }

@@ -60,8 +60,8 @@ pub struct Ledger<W> {
     serial: u64,
 }
 
-/// A map is cleared of idle entries only once it is this large.
-const KEPT: usize = 1024;
+/// Idle entries are removed from a map only once it is this large.
+const PRUNE_AT: usize = 1024;
 
 impl<W> Ledger<W> {
     pub fn new(capacity: usize, portion: Portion) -> Self {
@@ -69,16 +69,17 @@ impl<W> Ledger<W> {
         Self { capacity, portion, free: capacity, accounts, waiting, floor: 0, serial: 0 }
     }
 
-    /// A namespace that holds nothing may take whatever is free, or an amount above its portion could never be had.
+    /// A namespace that holds nothing may take whatever is free. Otherwise an amount above its portion could never be
+    /// granted. The empty namespace is outboxd itself, which has no portion.
     fn fits(&self, namespace: &str, held: usize, amount: usize) -> bool {
         let is_within_portion = 4 * (held + amount) <= self.portion.0 * (self.free + held);
         amount <= self.free && (held == 0 || namespace.is_empty() || is_within_portion)
     }
 
     fn account(&mut self, namespace: &Arc<str>) -> &mut Account<W> {
-        if self.accounts.len() >= KEPT && self.accounts.len() == self.accounts.capacity() {
+        if self.accounts.len() >= PRUNE_AT && self.accounts.len() == self.accounts.capacity() {
             self.accounts.retain(|_, account| account.held > 0 || account.place.is_some());
-            self.accounts.reserve(KEPT);
+            self.accounts.reserve(PRUNE_AT);
         }
         self.accounts.entry(namespace.clone()).or_insert_with(|| {
             let (waiters, member_usage) = Default::default();
@@ -146,9 +147,9 @@ impl<W> Ledger<W> {
             return;
         }
         let (members, member_floor) = (&mut account.member_usage, account.member_floor);
-        if members.len() >= KEPT && members.len() == members.capacity() {
+        if members.len() >= PRUNE_AT && members.len() == members.capacity() {
             members.retain(|_, usage| *usage > member_floor);
-            members.reserve(KEPT);
+            members.reserve(PRUNE_AT);
         }
         let usage = members.entry(tenant.member).or_default();
         *usage = member_floor.max(*usage) + cost;

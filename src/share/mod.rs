@@ -5,6 +5,7 @@
 //! among the namespaces, and then among the members of one namespace.
 
 mod ledger;
+mod threads;
 
 use std::{
     hash::{DefaultHasher, Hash, Hasher},
@@ -15,8 +16,8 @@ use std::{
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
-pub use self::ledger::Portion;
 use self::ledger::{Grant, Ledger, Ticket};
+pub use self::{ledger::Portion, threads::Threads};
 use crate::runtime::lock;
 
 /// Whom a use is charged to. The default is outboxd itself, which may hold the whole of a pool.

@@ -51,8 +51,8 @@ static NOT_PUBLIC: LazyLock<[IpNet; 17]> = LazyLock::new(|| {
     ])
 });
 
-/// The IPv4 address that an IPv4-mapped or NAT64 address stands for, or else the address itself.
-fn unwrapped(address: IpAddr) -> IpAddr {
+/// Returns the IPv4 address embedded in an IPv4-mapped or NAT64 address. Any other address is returned unchanged.
+fn canonical_address(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
         IpAddr::V6(v6) if v6.segments()[..6] == [0x64, 0xff9b, 0, 0, 0, 0] => {
             Ipv4Addr::from(v6.to_bits() as u32).into()
@@ -65,21 +65,23 @@ fn is_metadata(address: IpAddr) -> bool {
     METADATA.iter().any(|range| range.contains(&address))
 }
 
+/// Whether the address is on the public internet. An IPv6 address must be in the global unicast range `2000::/3`.
 pub fn is_public(address: IpAddr) -> bool {
-    let is_assigned = match address {
+    let is_in_allocated_space = match address {
         IpAddr::V4(_) => true,
         IpAddr::V6(v6) => v6.segments()[0] >> 13 == 0b001,
     };
-    is_assigned && !is_metadata(address) && !NOT_PUBLIC.iter().any(|range| range.contains(&address))
+    is_in_allocated_space && !is_metadata(address) && !NOT_PUBLIC.iter().any(|range| range.contains(&address))
 }
 
 /// Whether a pod could have this address.
 pub fn could_be_pod(address: IpAddr) -> bool {
-    let address = unwrapped(address);
+    let address = canonical_address(address);
     !address.is_loopback() && !is_metadata(address)
 }
 
-/// A flag's value of the form `[NAMESPACE=]VALUE`.
+/// A value of `--allow-network` or `--allow-host`, written as `[NAMESPACE=]VALUE`. Without a namespace, it applies to
+/// all namespaces.
 #[derive(Clone, Debug)]
 pub struct Allowance<T> {
     namespace: Option<String>,
@@ -99,7 +101,8 @@ impl<T: FromStr<Err = String>> FromStr for Allowance<T> {
     }
 }
 
-fn granted<'a, T>(allowances: &'a [Allowance<T>], namespace: &'a str) -> impl Iterator<Item = &'a T> {
+/// Returns the values of the allowances that apply to `namespace`.
+fn allowed_for<'a, T>(allowances: &'a [Allowance<T>], namespace: &'a str) -> impl Iterator<Item = &'a T> {
     let applies = move |allowance: &&Allowance<T>| allowance.namespace.as_deref().is_none_or(|only| only == namespace);
     allowances.iter().filter(applies).map(|allowance| &allowance.value)
 }
@@ -145,7 +148,7 @@ pub struct Policy {
 }
 
 impl Policy {
-    /// Whether only the cluster's own DNS could know the name.
+    /// Whether the name is cluster-internal: it has a single label, or is under `svc` or the cluster's domain.
     pub fn is_internal(&self, name: &str) -> bool {
         let name = name.trim_end_matches('.');
         let is_under =
@@ -154,17 +157,17 @@ impl Policy {
     }
 
     pub fn allows_host(&self, namespace: &str, name: &str) -> bool {
-        granted(&self.allowed_hosts, namespace).any(|glob| glob.0.is_match(name.trim_end_matches('.')))
+        allowed_for(&self.allowed_hosts, namespace).any(|glob| glob.0.is_match(name.trim_end_matches('.')))
     }
 
     /// Checks an address just before it is connected to. `name` is the host name that resolved to it, or None if the
     /// URL holds an IP address.
     pub fn judge(&self, namespace: &str, name: Option<&str>, address: IpAddr) -> Result<(), EgressDenied> {
-        let spellings = [address, unwrapped(address)];
+        let spellings = [address, canonical_address(address)];
         let contains = |range: &Range| spellings.iter().any(|spelling| range.0.contains(spelling));
         let address = spellings[1];
         let is_internal = name.is_some_and(|name| self.is_internal(name));
-        if granted(&self.allowed_networks, namespace).any(contains)
+        if allowed_for(&self.allowed_networks, namespace).any(contains)
             || (name.is_some_and(|name| self.allows_host(namespace, name)) && !is_metadata(address))
             || (is_public(address) && !is_internal && !self.denied_networks.iter().any(contains))
         {
@@ -179,10 +182,10 @@ impl Policy {
         }))
     }
 
-    /// Denies a cluster-internal name without a DNS lookup, if `judge` would deny every address that it could resolve
-    /// to.
+    /// Checks a host name without a DNS lookup. It denies a cluster-internal name if the namespace has no allowance
+    /// that could apply, because `judge` would then deny every address that the name resolves to.
     pub fn judge_name(&self, namespace: &str, name: &str) -> Result<(), EgressDenied> {
-        let has_networks = granted(&self.allowed_networks, namespace).next().is_some();
+        let has_networks = allowed_for(&self.allowed_networks, namespace).next().is_some();
         if has_networks || !self.is_internal(name) || self.allows_host(namespace, name) {
             return Ok(());
         }

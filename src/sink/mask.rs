@@ -9,17 +9,19 @@ const EXCERPT_BYTES: usize = 1024;
 const MASK: &str = "[masked]";
 /// Parts of a secret that are shorter than this, such as `v1` or `Bearer`, are not masked by themselves. They reveal
 /// nothing, and masking them would garble the reply.
-const SHORTEST_PART: usize = 8;
-/// The most parts of one secret that are masked. It is limited because every reply is searched for every part.
-const MOST_PARTS: usize = 16;
+const MIN_PART_LENGTH: usize = 8;
+/// The maximum number of parts of one secret that are masked. The limit exists because every reply is searched for
+/// every part.
+const MAX_PARTS: usize = 16;
 
 #[derive(Clone, Default)]
 pub struct Mask {
+    /// The strings to mask, longest first, so that a whole secret is matched before any of its parts.
     needles: Vec<String>,
 }
 
 impl Mask {
-    /// Hides every secret of a subscription.
+    /// Builds a mask for all of a subscription's secrets, and for the paths and queries of its URLs.
     pub fn of(settings: &Settings) -> Self {
         let mut mask = Self::default();
         let signing = settings.signing.current.iter().chain(settings.signing.retired.iter().map(|(secret, _)| secret));
@@ -33,13 +35,13 @@ impl Mask {
         mask
     }
 
-    /// Hides the secret, each long part of it, and their spellings in JSON and URLs.
+    /// Adds a secret to the mask, along with each long part of it and the JSON-escaped and URL-encoded forms of both.
     pub fn hide(&mut self, secret: &[u8]) {
         let secret = String::from_utf8_lossy(secret);
         let parts = secret.split([' ', '\n', '/', '?', '&', '=', ';']).chain(secret.strip_prefix("whsec_"));
         for text in parts
-            .filter(|part| part.len() >= SHORTEST_PART)
-            .take(MOST_PARTS)
+            .filter(|part| part.len() >= MIN_PART_LENGTH)
+            .take(MAX_PARTS)
             .chain([&*secret])
             .filter(|text| text.len() > 1)
         {

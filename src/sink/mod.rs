@@ -44,7 +44,8 @@ pub fn check_spec(spec: &Spec) -> Result<(), Problem> {
     }
 }
 
-/// Compiles a spec's filters and templates in the sandbox, and tries them out.
+/// Compiles a spec's filters and templates in the sandbox, and tests them. The outer error means that the sandbox is
+/// unavailable, and the inner error that the spec is invalid.
 pub async fn check_programs(spec: &Spec, tenant: &Tenant) -> Result<Result<(), Problem>, Unavailable> {
     if let Some((_, problem)) = Filter::check(&Selection::of(spec, Vec::new()), tenant).await? {
         return Ok(Err(problem));
@@ -61,7 +62,7 @@ pub async fn check_programs(spec: &Spec, tenant: &Tenant) -> Result<Result<(), P
     Ok(Err(Reason::InvalidTemplate.because(message)))
 }
 
-/// The program that makes a request's body from an event, if that needs one.
+/// Returns the sandbox program that renders a request's body, or None if the spec's format needs no program.
 fn body_program(spec: &Spec) -> Option<Arc<Program>> {
     match spec {
         Spec::Webhook(spec) => Shape::of(spec).ok()?.program().cloned(),
@@ -69,16 +70,19 @@ fn body_program(spec: &Spec) -> Option<Arc<Program>> {
     }
 }
 
+/// Sends one subscription's events to its destination.
 pub trait Sink: Send + Sync {
     fn limits(&self) -> Limits;
 
-    /// Why nothing can be sent, if that is known without trying.
+    /// Returns the reason that no request can be sent, if one is known in advance, such as a URL that the egress guard
+    /// denies.
     fn why_blocked(&self) -> Option<String>;
 
-    /// The bytes of memory that sending an event with this much data takes.
+    /// Returns how many bytes of memory to reserve for sending an event that has `size` bytes of data.
     fn memory_for(&self, size: u32) -> u32;
 
-    /// The time before which nothing can be sent, because the sink's template is resting.
+    /// A template that keeps exceeding its limits is not run for a while, which is called a rest. If the sink's template
+    /// is resting, returns when it may run again. Nothing can be sent until then.
     fn rests_until(&self, now: Instant) -> Option<Instant>;
 
     /// Whether the sink uses memos: notes that a delivery leaves for later ones, such as the id of a Slack thread. If
@@ -87,21 +91,22 @@ pub trait Sink: Send + Sync {
         false
     }
 
-    /// The key under which a delivery's memo is kept, and looked up for later events of its lane.
+    /// Returns the key under which this event's memo is stored. Later events of the lane that have the same key receive
+    /// that memo.
     fn memo_key(&self, _event: &Event) -> Option<Uuid> {
         None
     }
 
-    /// Whether a request carries the error of the attempt before it.
+    /// Whether a request includes the previous attempt's error, which the caller must then supply in `AttemptContext`.
     fn sends_last_error(&self) -> bool {
         false
     }
 
     /// Builds the request that `send` would make, except for parts that need the network, such as an OAuth2 token.
-    /// `output` is that of the spec's `body_program`, or empty if it has none.
-    fn draft(&self, lane: &str, event: &Event, output: Bytes) -> (Url, HeaderMap, Bytes);
+    /// `output` is the result of running the spec's `body_program`, or empty if the spec has none.
+    fn build_request(&self, lane: &str, event: &Event, output: Bytes) -> (Url, HeaderMap, Bytes);
 
-    /// Makes one request. Its outcome is that of each event in it.
+    /// Sends one request. The outcome applies to every event in the request.
     fn send(self: Arc<Self>, request: SendRequest) -> BoxFuture<'static, Outcome>;
 }
 
@@ -109,7 +114,7 @@ pub trait Sink: Send + Sync {
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub max_in_flight: usize,
-    /// The most events in one request.
+    /// The maximum number of events in one request.
     pub max_events: usize,
     pub rate: Option<RateLimit>,
     pub breaker: CircuitBreaker,
@@ -119,6 +124,7 @@ pub struct SendRequest {
     pub lane: String,
     /// At least one event and at most `Limits::max_events`, in the order in which they are to arrive.
     pub events: Vec<OutgoingEvent>,
+    /// The trace context headers to add to the request.
     pub trace: HeaderMap,
     pub second_try: SecondTry,
 }
@@ -136,7 +142,7 @@ pub struct OutgoingEvent {
 #[derive(Clone)]
 pub enum Outcome {
     Attempted(Attempt),
-    /// Nothing was sent, and nothing can be until something is fixed. The egress guard may have denied the address.
+    /// outboxd itself declined to send, as when the egress guard denies the address. The lane is blocked until that is fixed.
     Refused(String),
     /// The request failed for a reason on our side, such as a stale connection, and this costs no attempt. The body has
     /// been freed by then, so the caller has to call `send` again.
@@ -169,7 +175,7 @@ pub fn urls(settings: &Settings) -> Vec<Url> {
     }
 }
 
-/// The fields of the status that say where deliveries go.
+/// Returns a status in which only the fields that describe the destination are set.
 pub fn describe(settings: &Settings) -> Status {
     match &settings.spec {
         Spec::Webhook(spec) => {

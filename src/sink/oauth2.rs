@@ -23,12 +23,12 @@ use super::{
 };
 use crate::{resources::OAuth2, seal::SecretValue};
 
-const LONGEST_LIFE: Duration = Duration::from_secs(3600);
+const MAX_TOKEN_LIFETIME: Duration = Duration::from_secs(3600);
 /// How long a failed fetch is remembered. The requests that were waiting for it then share its error, instead of each
 /// calling the token endpoint again.
 const ERROR_CACHE_TTL: Duration = Duration::from_millis(250);
 /// The standard OAuth 2.0 error codes. No other text from a token endpoint's reply is put in an error message.
-const ERROR_WORDS: [&str; 7] = [
+const ERROR_CODES: [&str; 7] = [
     "invalid_request",
     "invalid_client",
     "invalid_grant",
@@ -46,8 +46,9 @@ pub struct Token {
     expires_at: Instant,
 }
 
+/// Where the client id and secret are sent: in a Basic `Authorization` header, or in the form body.
 #[derive(Clone, Copy, PartialEq)]
-enum Credentials {
+enum CredentialStyle {
     Basic,
     Form,
 }
@@ -56,7 +57,7 @@ enum Credentials {
 struct State {
     token: Option<Arc<Token>>,
     failure: Option<(RequestError, Instant)>,
-    accepted: Option<Credentials>,
+    accepted: Option<CredentialStyle>,
 }
 
 pub struct TokenSource {
@@ -72,6 +73,8 @@ impl TokenSource {
         Self { endpoint, spec, secret, mask, state: Mutex::default() }
     }
 
+    /// Returns the cached token, or fetches a new one if renewal is due. The lock is held during the fetch, so that
+    /// concurrent requests share one fetch.
     pub async fn token(&self, deadline: Deadline) -> Result<Arc<Token>, RequestError> {
         let describe = |failure| match failure {
             RequestError::Egress(_) => failure,
@@ -101,12 +104,12 @@ impl TokenSource {
 
     /// Fetches a new token. Some servers want the credentials in a Basic header, others in the form, and some refuse
     /// both at once. So this tries the header and then the form, and remembers in `accepted` which one worked.
-    async fn fetch(&self, accepted: &mut Option<Credentials>, deadline: Deadline) -> Result<Token, RequestError> {
-        let mut credentials = accepted.unwrap_or(Credentials::Basic);
-        let mut token = self.read(&self.ask(credentials, deadline).await?);
+    async fn fetch(&self, accepted: &mut Option<CredentialStyle>, deadline: Deadline) -> Result<Token, RequestError> {
+        let mut credentials = accepted.unwrap_or(CredentialStyle::Basic);
+        let mut token = self.parse_token(&self.request_token(credentials, deadline).await?);
         if token.is_err() && accepted.is_none() {
-            credentials = Credentials::Form;
-            token = self.read(&self.ask(credentials, deadline).await?).or(token);
+            credentials = CredentialStyle::Form;
+            token = self.parse_token(&self.request_token(credentials, deadline).await?).or(token);
         }
         if token.is_ok() {
             *accepted = Some(credentials);
@@ -114,7 +117,7 @@ impl TokenSource {
         token
     }
 
-    async fn ask(&self, credentials: Credentials, deadline: Deadline) -> Result<Reply, RequestError> {
+    async fn request_token(&self, credentials: CredentialStyle, deadline: Deadline) -> Result<Reply, RequestError> {
         let encoded = |bytes| form_urlencoded::byte_serialize(bytes).collect::<String>();
         let (id, secret) = (encoded(self.spec.client_id.as_bytes()), encoded(self.secret.expose()));
         let scope = Some(self.spec.scopes.join(" ")).filter(|scope| !scope.is_empty());
@@ -127,23 +130,23 @@ impl TokenSource {
             (ACCEPT, HeaderValue::from_static("application/json")),
         ]);
         match credentials {
-            Credentials::Basic => {
+            CredentialStyle::Basic => {
                 let basic = format!("Basic {}", BASE64_STANDARD.encode(format!("{id}:{secret}")));
                 headers.extend(sensitive(&basic).map(|basic| (AUTHORIZATION, basic)));
             }
-            Credentials::Form => form.push_str(&format!("&client_id={id}&client_secret={secret}")),
+            CredentialStyle::Form => form.push_str(&format!("&client_id={id}&client_secret={secret}")),
         }
         self.endpoint.post(headers, form.into(), deadline, true).await
     }
 
-    fn read(&self, reply: &Reply) -> Result<Token, RequestError> {
+    fn parse_token(&self, reply: &Reply) -> Result<Token, RequestError> {
         let body: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
         let token = body["access_token"]
             .as_str()
             .filter(|token| !token.is_empty() && reply.status.is_success() && body["error"].is_null());
         let Some((token, header)) = token.and_then(|token| Some((token, sensitive(&format!("Bearer {token}"))?)))
         else {
-            let word = ERROR_WORDS.into_iter().find(|word| body["error"] == *word).unwrap_or("no access_token");
+            let word = ERROR_CODES.into_iter().find(|word| body["error"] == *word).unwrap_or("no access_token");
             return Err(RequestError::Other(format!("HTTP {} with {word}", reply.status.as_u16())));
         };
         let life = lifetime(&body["expires_in"]);
@@ -160,13 +163,14 @@ fn sensitive(text: &str) -> Option<HeaderValue> {
     Some(value)
 }
 
-/// `expires_in` may be a number, a string, null or missing.
+/// Returns a token's lifetime, capped at `MAX_TOKEN_LIFETIME`. `expires_in` may be a number or a numeric string. If it
+/// is missing or invalid, the cap is used.
 fn lifetime(expires_in: &Value) -> Duration {
     let seconds =
         expires_in.as_f64().or_else(|| expires_in.as_str()?.trim().parse().ok()).filter(|seconds| *seconds > 0.0);
     seconds
         .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
-        .map_or(LONGEST_LIFE, |life| life.min(LONGEST_LIFE))
+        .map_or(MAX_TOKEN_LIFETIME, |life| life.min(MAX_TOKEN_LIFETIME))
 }
 
 #[cfg(test)]

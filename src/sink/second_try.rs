@@ -1,24 +1,25 @@
-//! Sending a request again within one attempt, when a sink knows a remedy for what went wrong.
+//! Tracks the second tries of an attempt. A sink asks for a request to be sent again, without counting another attempt,
+//! when it knows a remedy for the failure.
 //!
-//! The lane carries a `SecondTry` from one request to the next without looking inside. Each sink declares its own
-//! remedies, and uses each at most once in an attempt.
+//! The lane passes a `SecondTry` from one request to the next as an opaque value. Each sink declares its own remedies,
+//! and uses each at most once in an attempt.
 
-/// One thing that a sink can do differently, such as fetching a new token.
+/// A change that a sink can make when it resends a request, such as fetching a new token. Each remedy is one bit.
 #[derive(Clone, Copy)]
 pub(super) struct Remedy(u8);
 
 impl Remedy {
-    /// Opening a connection rather than reusing one. Every sink that speaks HTTP has this remedy.
+    /// Opens a new connection instead of reusing a pooled one. Every HTTP sink has this remedy.
     pub const NEW_CONNECTION: Self = Self(1);
 
-    /// A remedy of one sink. `number` is from 0 to 6, and tells it from that sink's other remedies.
+    /// Declares a sink-specific remedy. `number` must be from 0 to 6, and unique among that sink's remedies.
     pub const fn of_sink(number: u8) -> Self {
         assert!(number < 7);
         Self(2 << number)
     }
 }
 
-/// The remedies that are in use for an attempt. The default has none.
+/// The set of remedies that have been applied in the current attempt, as a bit mask. The default is the empty set.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct SecondTry(u8);
 

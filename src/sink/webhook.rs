@@ -38,6 +38,8 @@ use crate::{
 /// The endpoint answered 401 to an OAuth token, so the request is sent again with a new one.
 const NEW_TOKEN: Remedy = Remedy::of_sink(0);
 
+const REDELIVERY: HeaderName = HeaderName::from_static("outboxd-redelivery");
+
 pub struct Webhook {
     identity: Identity,
     endpoint: Endpoint,
@@ -52,6 +54,7 @@ pub struct Webhook {
     limits: Limits,
 }
 
+/// Checks the parts of the spec that need no Secret: literal URLs, headers, signing and the format.
 pub fn check(spec: &Spec) -> Result<(), Problem> {
     if spec.url_secret_ref.is_none() {
         literal_url(spec.url.as_deref().unwrap_or_default(), "url")?;
@@ -59,9 +62,9 @@ pub fn check(spec: &Spec) -> Result<(), Problem> {
     if let Some(oauth2) = &spec.oauth2 {
         literal_url(&oauth2.token_url, "oauth2.tokenUrl")?;
     }
-    let recipe = recipe(spec)?;
+    let signing = signing_config(spec)?;
     for header in &spec.headers {
-        header_name(header, spec, recipe.as_ref())?;
+        header_name(header, spec, signing.as_ref())?;
         header.value.as_deref().map(|value| literal_value(header, value)).transpose()?;
     }
     Shape::of(spec).map(drop)
@@ -83,7 +86,9 @@ pub fn url(spec: &Spec, settings: &Settings) -> Result<Url, Problem> {
     }
 }
 
-fn recipe(spec: &Spec) -> Result<Option<SigningConfig>, Problem> {
+/// Returns how requests are signed, or None if they are not. If the spec names no scheme, a dialect uses its own, and
+/// the other formats use Standard Webhooks.
+fn signing_config(spec: &Spec) -> Result<Option<SigningConfig>, Problem> {
     match spec.scheme() {
         None => {
             let own = Dialect::of(spec.format).map_or(Some(outboxd::Scheme::standard_webhooks as _), |it| it.scheme);
@@ -92,12 +97,12 @@ fn recipe(spec: &Spec) -> Result<Option<SigningConfig>, Problem> {
         Some(Scheme::None) => Ok(None),
         Some(Scheme::StandardWebhooks) => Ok(Some(outboxd::Scheme::standard_webhooks().into())),
         Some(Scheme::Custom) => {
-            let recipe = spec.signing.custom.as_ref().and_then(SigningConfig::custom);
-            let is_usable = |recipe: &SigningConfig| {
-                let names: Vec<&HeaderName> = recipe.headers().collect();
-                names.first() != names.get(1) && !names.iter().any(|name| is_taken(name, spec))
+            let signing = spec.signing.custom.as_ref().and_then(SigningConfig::custom);
+            let is_usable = |signing: &SigningConfig| {
+                let names: Vec<&HeaderName> = signing.headers().collect();
+                names.first() != names.get(1) && !names.iter().any(|name| is_set_by_outboxd(name, spec))
             };
-            recipe.filter(is_usable).map(Some).ok_or_else(|| {
+            signing.filter(is_usable).map(Some).ok_or_else(|| {
                 Reason::InvalidHeader
                     .because("spec.signing.custom needs header names that nothing else in the request uses")
             })
@@ -105,15 +110,16 @@ fn recipe(spec: &Spec) -> Result<Option<SigningConfig>, Problem> {
     }
 }
 
-fn is_taken(name: &HeaderName, spec: &Spec) -> bool {
+/// Whether the header is reserved, or is set by the spec's dialect or for OAuth2, so that the user may not set it.
+fn is_set_by_outboxd(name: &HeaderName, spec: &Spec) -> bool {
     is_reserved_header(name.as_str())
         || Dialect::of(spec.format).is_some_and(|dialect| dialect.sets(name))
         || (name == AUTHORIZATION && spec.oauth2.is_some())
 }
 
-fn header_name(header: &Header, spec: &Spec, recipe: Option<&SigningConfig>) -> Result<HeaderName, Problem> {
+fn header_name(header: &Header, spec: &Spec, signing: Option<&SigningConfig>) -> Result<HeaderName, Problem> {
     let is_free = |name: &HeaderName| {
-        !is_taken(name, spec) && !recipe.is_some_and(|recipe| recipe.headers().any(|own| own == name))
+        !is_set_by_outboxd(name, spec) && !signing.is_some_and(|signing| signing.headers().any(|own| own == name))
     };
     header.name.parse().ok().filter(is_free).ok_or_else(|| {
         Reason::InvalidHeader
@@ -139,12 +145,12 @@ fn header_value(header: &Header, settings: &Settings) -> Result<HeaderValue, Pro
     Ok(value)
 }
 
-fn signer(recipe: SigningConfig, spec: &Spec, settings: &Settings) -> Result<RotatingSigner, Problem> {
+fn signer(signing: SigningConfig, spec: &Spec, settings: &Settings) -> Result<RotatingSigner, Problem> {
     let grace = spec.signing.rotation_grace.0;
     let retired =
         settings.signing.retired.iter().map(|(secret, at)| (secret.expose(), at.saturating_add(grace).unwrap_or(*at)));
     let secret = settings.signing.current.as_ref().map_or(&[][..], |secret| secret.expose());
-    RotatingSigner::new(recipe, secret, retired.collect()).map_err(|error| {
+    RotatingSigner::new(signing, secret, retired.collect()).map_err(|error| {
         let fault = match error {
             SignatureError::SecretNotBase64 => {
                 "is not base64, with or without whsec_, as Standard Webhooks needs; make one with `openssl rand -base64 32`, \
@@ -160,10 +166,10 @@ fn signer(recipe: SigningConfig, spec: &Spec, settings: &Settings) -> Result<Rot
 
 impl Webhook {
     pub fn new(identity: &Identity, spec: &Spec, settings: &Settings, network: &Arc<Network>) -> Result<Self, Problem> {
-        let recipe = recipe(spec)?;
+        let signing = signing_config(spec)?;
         let mut headers = HeaderMap::new();
         for header in &spec.headers {
-            headers.append(header_name(header, spec, recipe.as_ref())?, header_value(header, settings)?);
+            headers.append(header_name(header, spec, signing.as_ref())?, header_value(header, settings)?);
         }
         let tls = TlsSettings::new(spec.tls.as_ref(), settings)?;
         let endpoint = |url| Endpoint::new(url, &identity.namespace, &settings.services, tls.clone(), network);
@@ -183,7 +189,7 @@ impl Webhook {
             endpoint: endpoint(url(spec, settings)?),
             renderer: shape.program().map(|program| Renderer::new(program.clone(), identity.tenant())),
             shape,
-            signer: recipe.map(|recipe| signer(recipe, spec, settings)).transpose()?,
+            signer: signing.map(|signing| signer(signing, spec, settings)).transpose()?,
             headers,
             tokens: tokens.transpose()?,
             mask,
@@ -205,16 +211,19 @@ impl Webhook {
         message_id: &str,
         output: Bytes,
     ) -> (HeaderMap, Bytes) {
-        let (facts, mut headers) =
+        let (input, mut headers) =
             (RenderInput { event, attempt_context, message_id, now: Timestamp::now() }, self.headers.clone());
-        let body = self.shape.render(&facts, output, &mut headers);
+        let body = self.shape.render(&input, output, &mut headers);
+        if attempt_context.redelivery_salt.is_some() {
+            headers.insert(REDELIVERY, HeaderValue::from_static("true"));
+        }
         (headers, body)
     }
 
     async fn attempt(self: Arc<Self>, request: SendRequest) -> Outcome {
         let SendRequest { mut events, trace, second_try, .. } = request;
         let OutgoingEvent { event, attempt_context, permit, permit_bytes, .. } = events.remove(0);
-        let message_id = format::message_id(&self.identity, &event);
+        let message_id = format::message_id(&self.identity, attempt_context.redelivery_salt.unwrap_or(event.salt));
         let output = match &self.renderer {
             Some(renderer) => match renderer.render(event.clone(), permit_bytes, second_try).await {
                 Ok(output) => output,
@@ -223,7 +232,8 @@ impl Webhook {
             None => Bytes::new(),
         };
         let (mut headers, body) = self.render(&event, &attempt_context, &message_id, output);
-        // The permit ends when the body is written, so the event must not stay in memory until the reply.
+        // The memory permit is released once the body is written, so the event must not stay in memory until the reply
+        // arrives.
         drop(event);
 
         let deadline = Deadline::after(self.timeout.0);
@@ -235,7 +245,7 @@ impl Webhook {
             };
         }
         // Sign last, after any wait for a token, since receivers refuse an old timestamp.
-        self.stamp(&message_id, &body, &mut headers);
+        self.sign_and_identify(&message_id, &body, &mut headers);
         headers.extend(trace);
 
         let reply = match self
@@ -251,11 +261,13 @@ impl Webhook {
                 tokens.discard(token).await;
                 Outcome::Again(second_try.with(NEW_TOKEN))
             }
-            _ => Outcome::Attempted(self.judge(&reply, token.as_ref().map_or(&self.mask, |token| &token.mask))),
+            _ => {
+                Outcome::Attempted(self.classify_reply(&reply, token.as_ref().map_or(&self.mask, |token| &token.mask)))
+            }
         }
     }
 
-    fn stamp(&self, message_id: &str, body: &[u8], headers: &mut HeaderMap) {
+    fn sign_and_identify(&self, message_id: &str, body: &[u8], headers: &mut HeaderMap) {
         let now = Timestamp::now();
         if let Some(signer) = &self.signer {
             signer.sign(message_id, now, body, headers);
@@ -263,7 +275,7 @@ impl Webhook {
         format::identify(message_id, now, headers);
     }
 
-    fn judge(&self, reply: &Reply, mask: &Mask) -> Attempt {
+    fn classify_reply(&self, reply: &Reply, mask: &Mask) -> Attempt {
         let status = reply.status.as_u16();
         let error = match (status, reply.status.canonical_reason()) {
             (200..=299, _) => String::new(),
@@ -302,13 +314,13 @@ impl Sink for Webhook {
         matches!(self.shape, Shape::Dialect(dialect) if dialect.sends_last_error)
     }
 
-    fn draft(&self, _: &str, event: &Event, output: Bytes) -> (Url, HeaderMap, Bytes) {
-        let message_id = &format::message_id(&self.identity, event);
+    fn build_request(&self, _: &str, event: &Event, output: Bytes) -> (Url, HeaderMap, Bytes) {
+        let message_id = &format::message_id(&self.identity, event.salt);
         let (mut headers, body) = self.render(event, &AttemptContext::sample(), message_id, output);
         headers
             .extend(self.tokens.as_ref().map(|_| (AUTHORIZATION, HeaderValue::from_static("Bearer <oauth2 token>"))));
-        self.stamp(message_id, &body, &mut headers);
-        (self.endpoint.url.clone(), headers, body)
+        self.sign_and_identify(message_id, &body, &mut headers);
+        self.endpoint.describe_request(headers, body)
     }
 
     fn send(self: Arc<Self>, request: SendRequest) -> BoxFuture<'static, Outcome> {

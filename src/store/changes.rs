@@ -5,6 +5,8 @@ use uuid::Uuid;
 use super::{Connection, Result, RoutingLock};
 use crate::postgres::{from_row, query};
 
+/// One row of the feed. `queued` has the ids of subscriptions with new deliveries or counts, and `edited` has the ids
+/// of those that must be reloaded. `origin` is the dispatcher that wrote the row, if it is recorded.
 pub struct Change {
     pub seq: i64,
     pub origin: Option<Uuid>,
@@ -38,6 +40,7 @@ impl Connection {
 }
 
 impl RoutingLock<'_> {
+    /// Tells the dispatchers to reload these subscriptions once this transaction commits.
     pub async fn mark_edited(&mut self, subscriptions: &[i64]) -> Result<()> {
         self.run(query("INSERT INTO outbox.changes (edited) VALUES ($1)").bind(subscriptions)).await
     }

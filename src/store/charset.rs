@@ -1,6 +1,7 @@
 //! Escapes characters that the database's encoding cannot store.
 //!
-//! This is for text from outside, such as an endpoint's reply, where an altered spelling is better than a failed write.
+//! It is used for external text, such as an endpoint's reply, where storing escaped text is better than failing the
+//! write.
 
 use std::{borrow::Cow, fmt::Write};
 
@@ -13,19 +14,19 @@ use serde_json::Value;
 pub struct Charset(pub(super) Option<std::sync::Arc<str>>);
 
 impl Charset {
-    fn stores(&self, character: char) -> bool {
+    fn can_store(&self, character: char) -> bool {
         character != '\0' && (character.is_ascii() || self.0.as_ref().is_none_or(|known| known.contains(character)))
     }
 
     /// Replaces each character that cannot be stored with its JSON escape, such as `\u2713`, so that text which is JSON
     /// keeps its meaning.
     pub fn escape<'a>(&self, text: &'a str) -> Cow<'a, str> {
-        if text.chars().all(|character| self.stores(character)) {
+        if text.chars().all(|character| self.can_store(character)) {
             return text.into();
         }
         let mut escaped = String::new();
         for character in text.chars() {
-            if self.stores(character) {
+            if self.can_store(character) {
                 escaped.push(character);
             } else {
                 character.encode_utf16(&mut [0; 2]).iter().for_each(|unit| _ = write!(escaped, "\\u{unit:04x}"));

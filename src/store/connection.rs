@@ -22,10 +22,10 @@ use crate::{
 };
 
 /// The client-side time limit, for a server that does not answer at all. A server that is merely slow cancels the
-/// statement itself a second earlier, through the `statement_timeout` in `LIMITS`.
+/// statement itself a second earlier, through the `statement_timeout` in `SET_TIMEOUTS`.
 pub(super) const DEADLINE: Duration = Duration::from_secs(8);
 /// The server-side time limits. The idle timeout releases our locks if this process freezes or dies in a transaction.
-const LIMITS: &str = "SET LOCAL statement_timeout = '7s'; SET LOCAL idle_in_transaction_session_timeout = '5s'";
+const SET_TIMEOUTS: &str = "SET LOCAL statement_timeout = '7s'; SET LOCAL idle_in_transaction_session_timeout = '5s'";
 
 /// A connection borrowed from the pool. When it is dropped, any statement or transaction that it left on the server is
 /// ended before its slot in the pool is released.
@@ -33,6 +33,7 @@ pub struct Connection {
     pool: Arc<Pool>,
     /// This is `None` only during `drop`.
     held: Option<(Pooled, Permit)>,
+    /// Whether a statement may still be running on the server, because its future was dropped or timed out.
     is_busy: bool,
     in_transaction: bool,
     must_discard: bool,
@@ -77,38 +78,39 @@ impl Connection {
     }
 
     /// Makes one round trip to the server, and gives up after `DEADLINE`.
-    async fn exchange<T>(&mut self, work: impl AsyncFnOnce(&mut Client) -> postgres::Result<T>) -> Result<T> {
+    async fn round_trip<T>(&mut self, work: impl AsyncFnOnce(&mut Client) -> postgres::Result<T>) -> Result<T> {
         self.is_busy = true;
         let answer = timeout(DEADLINE, work(&mut self.pooled_mut().client)).await;
         self.is_busy = answer.is_err();
         answer.map_or(Err(Error::TimedOut), |answer| Ok(answer?)).inspect_err(|error| {
-            // Bad row data and lock contention leave the session usable. Any other error may come from what the session
-            // has prepared or cached and would then recur, so the connection is not reused.
+            // Bad row data and lock contention leave the session usable. Any other error may be caused by the session's
+            // prepared statements or caches, and would then recur, so the connection is not reused.
             self.must_discard |= !error.is_about_a_row() && !error.is_contention();
             // A connection that has not joined an epoch yet was only just opened, so its failure is no reason to
             // discard the other connections.
-            if error.casts_doubt_on_server() && self.epoch() != Epoch::default() {
+            if error.suggests_server_changed() && self.epoch() != Epoch::default() {
                 self.pool.invalidate_connections(self.pooled());
             }
         })
     }
 
     fn begin_sql(&self, mode: &str) -> String {
-        format!("BEGIN ISOLATION LEVEL {mode}; {LIMITS}; SELECT outbox.check_epoch({})", self.epoch().0)
+        format!("BEGIN ISOLATION LEVEL {mode}; {SET_TIMEOUTS}; SELECT outbox.check_epoch({})", self.epoch().0)
     }
 
+    /// Runs a statement in the open transaction, or in a transaction of its own if none is open.
     pub(super) async fn rows(&mut self, query: Query<'_>) -> Result<Vec<Row>> {
         if self.in_transaction {
-            return self.exchange(async |client| client.rows(&query).await).await;
+            return self.round_trip(async |client| client.rows(&query).await).await;
         }
         let begin = self.begin_sql("READ COMMITTED");
-        self.exchange(async |client| client.rows_in_transaction(&begin, &query).await).await
+        self.round_trip(async |client| client.rows_in_transaction(&begin, &query).await).await
     }
 
     /// Runs a statement without the epoch check, for a new connection that has not joined an epoch yet.
     pub(super) async fn rows_before_epoch(&mut self, query: Query<'_>) -> Result<Vec<Row>> {
-        let begin = format!("BEGIN ISOLATION LEVEL READ COMMITTED; {LIMITS}");
-        self.exchange(async |client| client.rows_in_transaction(&begin, &query).await).await
+        let begin = format!("BEGIN ISOLATION LEVEL READ COMMITTED; {SET_TIMEOUTS}");
+        self.round_trip(async |client| client.rows_in_transaction(&begin, &query).await).await
     }
 
     /// Joins the database's current epoch, and reads which characters it can store. `known` is the latest epoch that
@@ -125,7 +127,7 @@ impl Connection {
     /// reads no table and needs no explicit transaction, so it is the cheapest way to poll for new work.
     pub async fn snapshot(&mut self) -> Result<String> {
         let statement = query("SELECT pg_current_snapshot()::text");
-        let rows = self.exchange(async |client| client.rows(&statement).await).await?;
+        let rows = self.round_trip(async |client| client.rows(&statement).await).await?;
         Ok(decode::<(String,)>(&rows)?.pop().ok_or(Error::MissingRow)?.0)
     }
 
@@ -173,11 +175,11 @@ impl Connection {
     async fn begin(&mut self, mode: &str, first: &str) -> Result<()> {
         self.in_transaction = true;
         let script = format!("{}; {first}", self.begin_sql(mode));
-        self.exchange(async |client| client.script(&script).await).await
+        self.round_trip(async |client| client.script(&script).await).await
     }
 
     async fn commit(&mut self) -> Result<()> {
-        self.exchange(async |client| client.script("COMMIT").await).await?;
+        self.round_trip(async |client| client.script("COMMIT").await).await?;
         self.in_transaction = false;
         Ok(())
     }

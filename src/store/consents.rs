@@ -1,11 +1,13 @@
 //! Records when namespaces have shared their events with others, and takes a withdrawn consent out of the routes.
 
+use std::collections::BTreeSet;
+
 use jiff::Timestamp;
 
 use super::{Connection, Result};
 use crate::{
     event::Event,
-    filter::selection::EVERY_NAMESPACE,
+    filter::selection::{EVERY_NAMESPACE, Selection},
     postgres::{Json, from_row, query},
 };
 
@@ -39,9 +41,23 @@ impl Consents {
         self.consents.iter().any(|consent| consent.source == source && consent.until.is_none())
     }
 
-    /// Whether the reader has been entitled to all of a namespace's events from `time` until now.
-    pub fn reach_back_to(&self, namespace: &str, time: Timestamp) -> bool {
-        namespace == self.reader || self.given_by(namespace).any(|it| it.since <= time && it.until.is_none())
+    /// The time since which the reader has been entitled to a namespace's events without a break, if it still is.
+    fn unbroken_since(&self, namespace: &str) -> Option<Timestamp> {
+        let own = (namespace == self.reader).then_some(Timestamp::MIN);
+        own.or_else(|| self.given_by(namespace).filter(|it| it.until.is_none()).map(|it| it.since).min())
+    }
+
+    /// The filter for events that were published at `time`: `selection`, without the namespaces that began to share later.
+    pub fn selection_at(&self, selection: &Selection, time: Timestamp) -> Selection {
+        let mut narrowed = selection.clone();
+        narrowed.namespaces.retain(|namespace| self.unbroken_since(namespace).is_some_and(|since| since <= time));
+        narrowed
+    }
+
+    /// The times after `time` at which one of the filter's namespaces began to share, earliest first.
+    pub fn starts_after(&self, selection: &Selection, time: Timestamp) -> BTreeSet<Timestamp> {
+        let starts = selection.namespaces.iter().filter_map(|namespace| self.unbroken_since(namespace));
+        starts.filter(|since| *since > time).collect()
     }
 }
 
@@ -53,13 +69,23 @@ impl Connection {
 
     /// Notes a consent that is in force, unless it is known already. It is taken to have begun at `since`, but not in
     /// the future, and not before an earlier consent of the same two namespaces ended.
-    pub async fn note_consent(&mut self, reader: &str, source: &str, since: Timestamp) -> Result<()> {
+    ///
+    /// `relied_on_at` is a time at which a status reported the consent as in force. If no withdrawal is recorded since,
+    /// the database has lost the consent's row in a failover, and the consent began no later than that time.
+    pub async fn note_consent(
+        &mut self,
+        reader: &str,
+        source: &str,
+        since: Timestamp,
+        relied_on_at: Option<Timestamp>,
+    ) -> Result<()> {
         let statement = query(
             "INSERT INTO outbox.consents (reader, source, since)
-             SELECT $1, $2, greatest(least($3, now()), max(until)) FROM outbox.consents WHERE (reader, source) = ($1, $2)
+             SELECT $1, $2, greatest(least($3, now(), CASE WHEN max(until) >= $4::timestamptz THEN NULL ELSE $4 END), max(until))
+             FROM outbox.consents WHERE (reader, source) = ($1, $2)
              ON CONFLICT DO NOTHING",
         );
-        self.run(statement.bind(reader).bind(source).bind(since)).await
+        self.run(statement.bind(reader).bind(source).bind(since).bind(relied_on_at)).await
     }
 
     /// Every reader and source for which a consent is noted as in force, or on which a route relies.
@@ -110,6 +136,11 @@ mod tests {
         };
         assert_eq!([9, 10, 20, 30].map(|second| covers("shop", second)), [false, true, false, true]);
         assert!(covers("crm", 0) && !covers("other", 30));
-        assert_eq!([15, 30].map(|second| consents.reach_back_to("shop", at(second))), [false, true]);
+
+        let wanted =
+            Selection { namespaces: ["crm", "other", "shop"].map(String::from).into(), ..Selection::default() };
+        assert_eq!(consents.selection_at(&wanted, at(15)).namespaces, ["crm"]);
+        assert_eq!(consents.selection_at(&wanted, at(30)).namespaces, ["crm", "shop"]);
+        assert_eq!(consents.starts_after(&wanted, at(15)), [at(30)].into());
     }
 }

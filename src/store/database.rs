@@ -17,14 +17,14 @@ use crate::{
     share::{Permit, Tenant},
 };
 
-const ADDRESS_CHECK: Duration = Duration::from_secs(20);
+const ADDRESS_CHECK_INTERVAL: Duration = Duration::from_secs(20);
 
 #[derive(Clone)]
 pub struct Database {
     pool: Arc<Pool>,
     /// If set, `connect` fails in any other epoch.
     pinned: Option<Epoch>,
-    /// Whose share of the pool the connections come from.
+    /// The tenant whose share of the pool this handle's connections count against.
     tenant: Tenant,
 }
 
@@ -78,11 +78,11 @@ impl Database {
         }
     }
 
-    /// Opens a new connection every `ADDRESS_CHECK`, and never returns. This is the only way to notice that the address
-    /// now leads to another server while the old server still accepts writes on the pooled connections.
+    /// Opens a new connection every `ADDRESS_CHECK_INTERVAL`, and never returns. This is the only way to notice that
+    /// the address now leads to another server while the old server still accepts writes on the pooled connections.
     pub async fn watch_address(&self) {
         loop {
-            sleep(ADDRESS_CHECK).await;
+            sleep(ADDRESS_CHECK_INTERVAL).await;
             if let Ok(slot) = self.take_slot().await {
                 drop(self.pool.take_idle());
                 self.open(slot).await.ok();

@@ -53,8 +53,9 @@ impl Error {
     /// Whether the contents of one row may be the cause, so that the same statement could succeed for other rows. The
     /// SQLSTATE classes are those for bad values, constraints, triggers, limits and damaged data.
     pub fn is_about_a_row(&self) -> bool {
-        let is_of = |code: &str| ["22", "23", "27", "54", "P0", "XX"].iter().any(|class| code.starts_with(class));
-        matches!(self, Self::UnreadableRow(_)) || self.code().is_some_and(is_of)
+        let is_row_error_class =
+            |code: &str| ["22", "23", "27", "54", "P0", "XX"].iter().any(|class| code.starts_with(class));
+        matches!(self, Self::UnreadableRow(_)) || self.code().is_some_and(is_row_error_class)
     }
 
     /// Whether some text has a character that the database cannot store, or bytes that we cannot read.
@@ -64,10 +65,12 @@ impl Error {
 
     /// Whether the error suggests that the server is gone or is no longer the primary, in which case the other pooled
     /// connections should not be reused either.
-    pub(super) fn casts_doubt_on_server(&self) -> bool {
+    pub(super) fn suggests_server_changed(&self) -> bool {
         matches!(self, Self::TimedOut | Self::EpochEnded) || self.code() == Some("25006") || self.is_missing_schema()
     }
 
+    /// Returns the details if this error is a publish that reused an event id. The SQL function raises that as a unique
+    /// violation without a constraint name, and lists the events' indexes as JSON in the error's detail.
     pub fn conflict(&self) -> Option<Conflict<'_>> {
         let Self::Postgres(error) = self else { return None };
         let refusal =

@@ -42,7 +42,37 @@ pub struct KnownType {
 
 from_row!(|row| KnownType { type_: row.try_get("type")?, seen_at, name, spec, last_mismatch });
 
+/// An EventType whose latest spec is not in force.
+#[derive(PartialEq, Eq, Hash)]
+pub struct UnreadyType {
+    pub namespace: String,
+    pub name: String,
+    pub type_: String,
+    pub problem: String,
+}
+
+from_row!(|row| UnreadyType { namespace, name, type_: row.try_get("type")?, problem });
+
 impl Connection {
+    /// Returns the EventTypes that are not Ready, of one namespace or, with `None`, of all.
+    pub async fn unready_types(&mut self, namespace: Option<&str>) -> Result<Vec<UnreadyType>> {
+        let statement = query("SELECT * FROM outbox.unready_event_types WHERE namespace = coalesce($1, namespace)");
+        self.all(statement.bind(namespace)).await
+    }
+
+    pub async fn note_unready_type(&mut self, row: &UnreadyType) -> Result<()> {
+        let statement = query(
+            "INSERT INTO outbox.unready_event_types VALUES ($1, $2, $3, $4)
+             ON CONFLICT (namespace, name) DO UPDATE SET type = $3, problem = $4",
+        );
+        self.run(statement.bind(&row.namespace).bind(&row.name).bind(&row.type_).bind(&row.problem)).await
+    }
+
+    pub async fn forget_unready_type(&mut self, row: &UnreadyType) -> Result<()> {
+        let statement = query("DELETE FROM outbox.unready_event_types WHERE (namespace, name) = ($1, $2)");
+        self.run(statement.bind(&row.namespace).bind(&row.name)).await
+    }
+
     /// Returns a cheap marker that changes whenever the result of `type_versions` does, except when only a
     /// `last_mismatch` has changed.
     pub async fn type_versions_mark(&mut self) -> Result<(i64, i64)> {
@@ -61,6 +91,8 @@ impl Connection {
         Ok(self.column(query("SELECT spec FROM outbox.event_types WHERE id = $1").bind(version)).await?.pop())
     }
 
+    /// Stores a new version of an EventType, which takes effect after `CACHE_TTL`. Only the newest `VERSIONS_KEPT`
+    /// versions are kept.
     pub async fn declare_type(
         &mut self,
         namespace: &str,

@@ -42,20 +42,21 @@ pub struct JournalEntry {
 from_row!(JournalEntry { seq, event });
 
 impl Connection {
-    /// Returns the numbers of up to 100 events that have this id. With a `namespace`, only its own events count, and
-    /// those of other namespaces that have a delivery to one of its subscriptions.
-    pub async fn numbers_of(&mut self, id: &str, namespace: Option<&str>) -> Result<Vec<i64>> {
+    /// Returns the numbers of up to 100 events that have this id, and this source if one is given. If `namespace` is
+    /// given, an event is included only if it belongs to that namespace or has a delivery to one of its subscriptions.
+    pub async fn numbers_of(&mut self, id: &str, source: Option<&str>, namespace: Option<&str>) -> Result<Vec<i64>> {
         let statement = query(
             "SELECT number FROM outbox.events e WHERE id = $1 AND ($2::text IS NULL OR namespace = $2 OR $2 IN (
                  SELECT (SELECT r.namespace FROM outbox.routes r WHERE r.id = subscription) FROM (
                      SELECT subscription FROM outbox.queue WHERE event = e.number
                      UNION SELECT subscription FROM outbox.history WHERE event = e.number
                  ) takers
-             )) LIMIT 100",
+             )) AND source = coalesce($3, source) LIMIT 100",
         );
-        self.column(statement.bind(id).bind(namespace)).await
+        self.column(statement.bind(id).bind(namespace).bind(source)).await
     }
 
+    /// Returns the event numbers in `numbers` that are still in the inbox.
     pub async fn unrouted_of(&mut self, numbers: &[i64]) -> Result<Vec<i64>> {
         self.column(query("SELECT event FROM outbox.inbox WHERE event = ANY ($1)").bind(numbers)).await
     }
@@ -90,6 +91,7 @@ impl Connection {
         self.value(query("SELECT outbox.repair_text($1)").bind(number)).await
     }
 
+    /// Returns the journal's highest seq, or 0 if the journal is empty.
     pub async fn journal_head(&mut self) -> Result<i64> {
         self.value(query("SELECT coalesce(max(seq), 0) FROM outbox.journal")).await
     }

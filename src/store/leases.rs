@@ -13,11 +13,14 @@ use crate::{
 /// A dispatcher that has not renewed its leases for this long is considered dead.
 pub const LEASE: Duration = Duration::from_secs(10);
 
+/// The shared state that a dispatcher reads each time it renews its leases.
 #[derive(Clone, Default)]
 pub struct Heartbeat {
     /// The dispatchers that are not draining, oldest first.
     pub peers: Vec<Uuid>,
+    /// Whether any subscription is not leased to a dispatcher.
     pub has_unowned: bool,
+    /// The install that owns the database.
     pub owner: Option<String>,
 }
 
@@ -25,14 +28,16 @@ from_row!(Heartbeat { peers, has_unowned, owner });
 
 pub struct Lease {
     pub subscription: i64,
+    /// The fencing token, which increases each time the subscription is leased.
     pub fence: i64,
+    /// Whether the previous holder released the lease after recording everything that it sent.
     pub handed_over: bool,
     pub identity: Identity,
 }
 
 from_row!(|row| Lease { subscription: row.try_get("id")?, fence, handed_over, identity: Identity::from_row(row)? });
 
-/// What the holder of a lease needs to know about its subscription.
+/// The settings and state of a subscription that the holder of its lease needs in order to send.
 pub struct Assignment {
     pub sealed: Option<Vec<u8>>,
     pub revision: i64,
@@ -40,8 +45,11 @@ pub struct Assignment {
     pub is_suspended: bool,
     /// Whether the resource is deleted and its deletion policy is not `Drain`, so its backlog must not be sent.
     pub is_held: bool,
+    /// Whether the subscription has fallen behind the router and is catching up from the journal.
     pub is_behind: bool,
     pub has_pending: bool,
+    /// Whether a test delivery waits for its first attempt.
+    pub has_test: bool,
     pub order_changes: i32,
     pub failed_in_a_row: i32,
     pub obstacle: Option<String>,
@@ -56,6 +64,7 @@ from_row!(Assignment {
     is_held,
     is_behind,
     has_pending,
+    has_test,
     order_changes,
     failed_in_a_row,
     obstacle,
@@ -110,6 +119,7 @@ impl Connection {
         self.column(statement.bind(known_kinds())).await
     }
 
+    /// Leases up to `most` unleased subscriptions to the dispatcher.
     pub async fn acquire(&mut self, dispatcher: Uuid, most: usize) -> Result<Vec<Lease>> {
         let statement = query(
             "WITH free AS MATERIALIZED (
@@ -122,8 +132,8 @@ impl Connection {
         self.all(statement.bind(dispatcher).bind(most as i64).bind(known_kinds())).await
     }
 
-    /// Releases all of the dispatcher's leases except those in `keep`. That includes leases which it does not know it
-    /// holds, because an `acquire` committed but its reply was lost.
+    /// Releases all of the dispatcher's leases except those in `keep`. This also releases any lease that the dispatcher
+    /// is unaware of, because an `acquire` committed but its reply was lost.
     pub async fn release_others(&mut self, dispatcher: Uuid, keep: &[i64]) -> Result<()> {
         let statement = query(
             "UPDATE outbox.progress SET owner = NULL, handed_over = true WHERE owner = $1 AND id NOT IN (SELECT unnest($2))",
@@ -138,6 +148,7 @@ impl Connection {
                  s.suspend IS TRUE OR p.suspension IS NOT NULL AS is_suspended,
                  s.deleted_at IS NOT NULL AND s.deletion_policy <> 'Drain' AS is_held,
                  r.behind IS NOT NULL AS is_behind, r.queued > p.finished AS has_pending,
+                 r.queued > p.finished AND outbox.has_test(r.id) AS has_test,
                  r.order_changes, p.failed_in_a_row, p.obstacle, p.lanes
              FROM outbox.routes r JOIN outbox.progress p USING (id) LEFT JOIN outbox.subscriptions s USING (id)
              WHERE r.id = $1 AND p.fence = $2 AND p.owner IS NOT NULL",
@@ -158,6 +169,7 @@ impl Connection {
         self.run(statement.bind(Json(entries))).await
     }
 
+    /// Stores or clears the reason that the dispatcher cannot send for this subscription.
     pub async fn set_obstacle(&mut self, lease: &Lease, obstacle: Option<&str>) -> Result<()> {
         let statement = query("UPDATE outbox.progress SET obstacle = $3 WHERE id = $1 AND fence = $2");
         let obstacle = obstacle.map(|obstacle| self.charset().escape(obstacle));

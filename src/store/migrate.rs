@@ -13,7 +13,7 @@ use super::{
 };
 use crate::postgres::{Client, FromRow, Query, query};
 
-const MIGRATIONS: [(i64, &str, &str); 10] = [
+const MIGRATIONS: [(i64, &str, &str); 11] = [
     (1, "publishing", include_str!("migrations/0001_publishing.sql")),
     (2, "subscriptions", include_str!("migrations/0002_subscriptions.sql")),
     (3, "routing", include_str!("migrations/0003_routing.sql")),
@@ -24,6 +24,7 @@ const MIGRATIONS: [(i64, &str, &str); 10] = [
     (8, "event types", include_str!("migrations/0008_event_types.sql")),
     (9, "epochs", include_str!("migrations/0009_epochs.sql")),
     (10, "consents", include_str!("migrations/0010_consents.sql")),
+    (11, "repair", include_str!("migrations/0011_repair.sql")),
 ];
 pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 
@@ -33,7 +34,7 @@ pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 /// The frequently called functions have planner settings that force index scans. The tables go from empty to huge
 /// faster than their statistics are updated, and a plan that was cached while a table was empty would keep scanning all
 /// of it.
-const FUNCTIONS: [&str; 12] = [
+const FUNCTIONS: [&str; 14] = [
     include_str!("functions/encodings.sql"),
     include_str!("functions/epochs.sql"),
     include_str!("functions/publishing.sql"),
@@ -44,6 +45,8 @@ const FUNCTIONS: [&str; 12] = [
     include_str!("functions/listing.sql"),
     include_str!("functions/recording.sql"),
     include_str!("functions/queue.sql"),
+    include_str!("functions/repair.sql"),
+    include_str!("functions/health.sql"),
     include_str!("functions/retention.sql"),
     include_str!("functions/previous_release.sql"),
 ];
@@ -80,6 +83,7 @@ async fn fetch<T: FromRow>(client: &mut Client, query: Query<'_>) -> Result<Vec<
 }
 
 impl Database {
+    /// Applies the missing migrations and the functions, all in one transaction.
     pub async fn migrate(&self) -> Result<()> {
         let mut client = self.connect_directly().await?;
         client.script(BEGIN).await?;
@@ -92,15 +96,16 @@ impl Database {
                 Some(_) => return Err(Error::ForeignMigration(version)),
                 None => {
                     client.script(sql).await?;
-                    let note = query("INSERT INTO outbox.migrations VALUES ($1, $2, now(), true, $3, -1)");
-                    client.rows(&note.bind(version).bind(name).bind(checksum)).await?;
+                    let insert = query("INSERT INTO outbox.migrations VALUES ($1, $2, now(), true, $3, -1)");
+                    client.rows(&insert.bind(version).bind(name).bind(checksum)).await?;
                 }
             }
         }
         apply_functions(&mut client).await?;
         if applied.is_empty() {
-            // The schema is new, so no other server can have issued its ids. Writing the first epoch here lets the
-            // sequences start at 1, where beginning an epoch in the usual way would advance them to the clock.
+            // The schema is new, so no other server can have issued ids from it. Writing the first epoch here lets the
+            // sequences start at 1. Beginning an epoch in the usual way would advance them to a value derived from the
+            // current time.
             client.script("SELECT outbox.write_epoch(0)").await?;
         }
         Ok(client.script("COMMIT").await?)
@@ -128,19 +133,22 @@ async fn apply_functions(client: &mut Client) -> Result<()> {
     if !client.rows(&newer).await?.is_empty() {
         return Ok(());
     }
-    const LIST: &str = "SELECT oid::regprocedure::text FROM pg_proc WHERE pronamespace = 'outbox'::regnamespace";
-    let before: Vec<(String,)> = fetch(client, query(LIST)).await?;
+    const LIST_FUNCTIONS: &str =
+        "SELECT oid::regprocedure::text FROM pg_proc WHERE pronamespace = 'outbox'::regnamespace";
+    let before: Vec<(String,)> = fetch(client, query(LIST_FUNCTIONS)).await?;
     for file in FUNCTIONS {
         client.script(file).await?;
     }
-    for (signature,) in fetch(client, query(LIST)).await?.into_iter().filter(|function| !before.contains(function)) {
+    for (signature,) in
+        fetch(client, query(LIST_FUNCTIONS)).await?.into_iter().filter(|function| !before.contains(function))
+    {
         client.script(&format!("REVOKE ALL ON FUNCTION {signature} FROM PUBLIC")).await?;
     }
-    let note = query(
+    let insert = query(
         "INSERT INTO outbox.functions (revision, digest) VALUES ($1, $2)
          ON CONFLICT (only_row) DO UPDATE SET revision = $1, digest = $2",
     );
-    Ok(client.rows(&note.bind(REVISION).bind(&*DIGEST)).await.map(drop)?)
+    Ok(client.rows(&insert.bind(REVISION).bind(&*DIGEST)).await.map(drop)?)
 }
 
 impl Connection {

@@ -10,9 +10,11 @@ mod connection;
 pub mod consents;
 mod database;
 pub mod deliveries;
+pub mod erasure;
 mod error;
 pub mod event_types;
 pub mod events;
+pub mod idempotency;
 pub mod leases;
 pub mod migrate;
 mod orphans;
@@ -20,12 +22,14 @@ pub mod owner;
 mod pool;
 mod publish;
 pub mod queue;
+pub mod redelivery;
 pub mod retention;
 pub mod routing;
 pub mod scope;
 pub mod search;
 pub mod stats;
 pub mod subscriptions;
+mod webhook_ids;
 
 use self::columns::known_kinds;
 pub use self::{

@@ -4,12 +4,12 @@ use super::{Connection, Result};
 use crate::postgres::query;
 
 impl Connection {
-    /// Makes `install` the owner if the database has none, or if `adopt_from` names the current owner. Returns whoever
-    /// owns it afterwards.
+    /// Makes `install` the owner if the database has none, or if `adopt_from` names the current owner. Returns the
+    /// install that owns the database afterwards.
     pub async fn claim(&mut self, install: &str, adopt_from: Option<&str>) -> Result<String> {
         self.run(query("INSERT INTO outbox.owner (install) VALUES ($1) ON CONFLICT DO NOTHING").bind(install)).await?;
-        // The adopting cluster lacks the resources until they are applied again, which would look like their deletion.
-        // Every subscription's policy is therefore set to `Hold`, so that nothing is purged.
+        // The adopting cluster does not have the resources until they are applied again, so the operator would treat
+        // them as deleted. Every subscription's deletion policy is therefore set to `Hold`, so that nothing is purged.
         let adopt = query(
             "WITH adopted AS (UPDATE outbox.owner SET install = $1 WHERE install = $2 AND install <> $1 RETURNING true)
              UPDATE outbox.subscriptions SET deletion_policy = 'Hold' WHERE deleted_at IS NULL AND EXISTS (SELECT FROM adopted)",

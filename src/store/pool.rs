@@ -15,16 +15,16 @@ use crate::{
 };
 
 /// A connection this old is replaced, because its server process uses more memory the more it has cached.
-const LONGEST_LIFE: Duration = Duration::from_secs(30 * 60);
+const MAX_LIFETIME: Duration = Duration::from_secs(30 * 60);
 /// A connection idle for this long is not reused, because a firewall may have dropped it without telling either end.
-const LONGEST_IDLE: Duration = Duration::from_secs(4 * 60);
+const MAX_IDLE_TIME: Duration = Duration::from_secs(4 * 60);
 
 /// A period in which the database cannot have lost a commit. Ids read in one epoch must not be used in another. A later
 /// epoch has a higher number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
 pub struct Epoch(pub(super) i64);
 
-/// What all the pools of a process share.
+/// The connection settings and server state that all the pools of a process share.
 pub(super) struct Server {
     pub settings: Settings,
     /// The latest epoch that any connection has seen.
@@ -66,7 +66,7 @@ impl Pool {
     }
 
     /// Makes every pool discard its connections and open new ones to whichever server the URL now leads to. It does
-    /// nothing if `failed` was opened before the last time that happened.
+    /// nothing if `failed` was opened before the previous invalidation, because that invalidation already covers it.
     pub fn invalidate_connections(&self, failed: &Pooled) {
         let mut invalidated_at = lock(&self.server.invalidated_at);
         if failed.opened_at >= *invalidated_at {
@@ -74,12 +74,13 @@ impl Pool {
         }
     }
 
+    /// Closes the idle connections that must not be reused, and returns the most recently used of the rest.
     pub fn take_idle(&self) -> Option<Pooled> {
         let (epoch, invalidated_at, now) =
             (*self.server.epoch.borrow(), *lock(&self.server.invalidated_at), Instant::now());
         let mut idle = lock(&self.idle);
         idle.retain(|(pooled, idle_since)| {
-            let is_fresh = now - pooled.opened_at < LONGEST_LIFE && now - *idle_since < LONGEST_IDLE;
+            let is_fresh = now - pooled.opened_at < MAX_LIFETIME && now - *idle_since < MAX_IDLE_TIME;
             is_fresh && pooled.epoch == epoch && pooled.opened_at >= invalidated_at && !pooled.client.is_closed()
         });
         idle.pop().map(|(pooled, _)| pooled)

@@ -2,13 +2,13 @@
 
 use super::{Connection, Error, Result, routing::NewDeliveries};
 use crate::{
-    event::Event,
+    event::{Event, TEST_TYPE},
     postgres::{Json, query},
 };
 
 impl Connection {
-    /// Stores all of the events or none. An event that is already stored is left unchanged. `compares` says, for each
-    /// event, whether a stored event with the same id must also have the same data, extensions and delay.
+    /// Stores all of the events or none. An event that is already stored is left unchanged. If `compares[i]` is true, a
+    /// stored event with the same id as `events[i]` must also have the same data, extensions and delay.
     pub async fn publish(&mut self, events: &[&Event], compares: &[bool]) -> Result<()> {
         fn column<'a, T>(events: &[&'a Event], field: impl Fn(&'a Event) -> T) -> Vec<T> {
             events.iter().copied().map(field).collect()
@@ -34,16 +34,22 @@ impl Connection {
         let mut locked = self.lock_routing().await?;
         let message = r#"{"message": "This is a test. Nothing has happened."}"#;
         let number = locked
-            .value(query("SELECT outbox.announce($1, 'outboxd.test', $2::json)").bind(subscription).bind(message))
+            .value(query("SELECT outbox.announce($1, $2, $3::json)").bind(subscription).bind(TEST_TYPE).bind(message))
             .await?;
         let events = locked.events_without_data(&[number]).await?;
         // The event leaves the inbox in the same transaction, so the router never gives it to other subscriptions.
         locked.add_to_journal(&events).await?;
         let event = events.into_iter().next().ok_or(Error::MissingRow)?;
-        let mut deliveries = NewDeliveries::repeats();
+        let mut deliveries = NewDeliveries::default();
         lanes.iter().for_each(|lane| deliveries.push(subscription, None, lane, &event));
         locked.enqueue(None, &deliveries).await?;
-        let ids = locked.column(query("SELECT id FROM outbox.queue WHERE event = $1 ORDER BY id").bind(number)).await?;
+        let put_first = query(
+            "WITH tests AS (UPDATE outbox.queue SET due_at = outbox.tests_due_at(), repeated = true WHERE event = $1 RETURNING id)
+             SELECT id FROM tests ORDER BY id",
+        );
+        let ids = locked.column(put_first.bind(number)).await?;
+        // The worker has to read the subscription again, since a test is sent even while nothing else is.
+        locked.mark_edited(&[subscription]).await?;
         locked.commit().await.map(|()| (event.id, ids))
     }
 }

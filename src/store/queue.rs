@@ -33,9 +33,12 @@ pub struct PendingDelivery {
     pub event: i64,
     pub size: i32,
     pub attempts: i32,
+    /// The number of attempts before the last requeue, which no longer count against `maxAttempts`.
     pub forgiven: i32,
     pub age_ms: i64,
     pub order_key: Option<i64>,
+    /// Set if the delivery was replayed or resent. Its `webhook-id` then comes from this salt, not from the event's.
+    pub redelivery_salt: Option<Uuid>,
 }
 
 /// Columns are read by position, which is faster than by name.
@@ -49,19 +52,23 @@ impl FromRow for PendingDelivery {
             forgiven: row.try_get(4)?,
             age_ms: row.try_get(5)?,
             order_key: row.try_get(6)?,
+            redelivery_salt: row.try_get(7)?,
         })
     }
 }
 
+/// A delivery that the lane has not listed before, because its id is past the lane's cursor.
 pub struct Fresh {
     pub pending: PendingDelivery,
+    /// Whether the delivery has a due time, in which case `list_due` returns it when that time comes.
     pub scheduled: bool,
+    /// Whether the delivery can be sent now: it has no due time, and no earlier delivery with its order key blocks it.
     pub ready: bool,
 }
 
 impl FromRow for Fresh {
     fn from_row(row: &Row) -> postgres::Result<Self> {
-        Ok(Self { pending: PendingDelivery::from_row(row)?, scheduled: row.try_get(7)?, ready: row.try_get(8)? })
+        Ok(Self { pending: PendingDelivery::from_row(row)?, scheduled: row.try_get(8)?, ready: row.try_get(9)? })
     }
 }
 
@@ -77,6 +84,7 @@ pub struct Floors {
 
 from_row!(|row| Floors { id: row.try_get("floor_id")?, due: row.try_get("floor_due")? });
 
+/// The status with which a delivery left the queue.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Ending {
     Delivered,
@@ -87,6 +95,7 @@ pub enum Ending {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct LaneHealth {
+    /// How the lane's most recently finished delivery ended.
     pub last_ending: Option<Ending>,
     /// The error of the last attempt, unless that succeeded.
     pub error: Option<String>,
@@ -100,9 +109,11 @@ pub struct LaneHealth {
     pub paused_until: Option<Timestamp>,
     /// When the rate limit allows the next request.
     pub next_slot: Option<Timestamp>,
-    /// The subscription's `revision` when the lane last made its retries due, and below, its `order_changes` when the
-    /// lane last recomputed its order keys. The lane repeats that work when the subscription's value differs.
+    /// The subscription's `revision` when the lane last made its retries due. The lane makes them due again when the
+    /// subscription's value differs.
     pub revision: i64,
+    /// The subscription's `order_changes` when the lane last recomputed its order keys. The lane recomputes them again
+    /// when the subscription's value differs.
     pub order_changes: i32,
 }
 
@@ -122,7 +133,7 @@ pub struct FailedAttempt {
     pub status_code: Option<i16>,
     pub error: String,
     pub reply: Option<String>,
-    /// Whether it uses up one of the delivery's attempts.
+    /// Whether this attempt counts against `maxAttempts`.
     pub counted: bool,
     /// The delay before the next attempt. `None` ends the delivery as failed.
     pub retry_in_ms: Option<i64>,
@@ -145,14 +156,16 @@ pub struct Report {
     pub successes: Vec<Success>,
     #[serde(rename = "setbacks", skip_serializing_if = "Vec::is_empty")]
     pub failed_attempts: Vec<FailedAttempt>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub announcements: Vec<OwnEvent>,
+    #[serde(rename = "announcements", skip_serializing_if = "Vec::is_empty")]
+    pub own_events: Vec<OwnEvent>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub memos: BTreeMap<Uuid, String>,
+    /// If set, the subscription is to be suspended, and this is the reason.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub suspension: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_failure: Option<Failure>,
+    /// How many of the subscription's deliveries have ended as failed since one succeeded.
     pub failed_in_a_row: i32,
     pub lane: LaneHealth,
 }
@@ -187,8 +200,8 @@ impl Report {
         }
     }
 
-    /// Removes all text that came from outside, in case that is why the database refused the report. Returns whether
-    /// any of the results had such text.
+    /// Removes all external text, such as replies and error messages, in case the database refused the report because
+    /// of that text. Returns whether any of the results had such text.
     pub fn drop_text(&mut self) -> bool {
         const DROPPED: &str = "the attempt failed, and the database refused to store why";
         let mut had_text = false;
@@ -199,18 +212,22 @@ impl Report {
             had_text |=
                 failed.reply.take().is_some() | (std::mem::replace(&mut failed.error, DROPPED.to_owned()) != DROPPED);
         }
-        (self.announcements, self.memos, self.last_failure) = Default::default();
+        (self.own_events, self.memos, self.last_failure) = Default::default();
         (self.lane.error, self.lane.refusal, self.lane.unrecorded) = Default::default();
         had_text
     }
 }
 
 impl Connection {
+    /// Lists up to `most` of the lane's deliveries with an id above `after`, in id order. Deliveries that are not ready
+    /// are included, so that the caller's cursor can move past them.
     pub async fn list_fresh(&mut self, lane: &LaneId, floors: Floors, after: i64, most: usize) -> Result<Vec<Fresh>> {
-        let statement = lane.query("SELECT (ticket).*, scheduled, ready FROM outbox.list_fresh($1, $2, $3, $4, $5)");
+        let statement = lane.query("SELECT (pending).*, scheduled, ready FROM outbox.list_fresh($1, $2, $3, $4, $5)");
         self.all(statement.bind(after).bind(most as i32).bind(floors.id)).await
     }
 
+    /// Lists up to `most` deliveries whose due time has come, excluding `held`, the ids that the lane already has in
+    /// memory.
     pub async fn list_due(
         &mut self,
         lane: &LaneId,
@@ -222,22 +239,27 @@ impl Connection {
         self.all(statement.bind(held).bind(most as i32).bind(floors.id).bind(floors.due)).await
     }
 
+    /// Returns the milliseconds until the next delivery is due, excluding the ids in `held`, or `None` if no other
+    /// delivery has a due time.
     pub async fn next_due_ms(&mut self, lane: &LaneId, floors: Floors, held: &[i64]) -> Result<Option<i64>> {
         self.value(lane.query("SELECT outbox.next_due_ms($1, $2, $3, $4)").bind(held).bind(floors.due)).await
     }
 
+    /// Lists the first delivery of each order key in `keys`. A first delivery with a due time is left to `list_due`.
     pub async fn list_heads(&mut self, lane: &LaneId, floors: Floors, keys: &[i64]) -> Result<Vec<PendingDelivery>> {
         self.all(lane.query("SELECT * FROM outbox.list_heads($1, $2, $3, $4)").bind(keys).bind(floors.id)).await
     }
 
-    /// `last_listed` is the highest id that the lane has seen.
+    /// Returns the floors, raised to the lane's first remaining rows. `last_listed` is the highest id that the lane has
+    /// seen.
     pub async fn raise_floors(&mut self, lane: &LaneId, floors: Floors, last_listed: i64) -> Result<Floors> {
         let statement = lane.query("SELECT * FROM outbox.raise_floors($1, $2, $3, $4, $5)");
         self.one(statement.bind(last_listed).bind(floors.id).bind(floors.due)).await
     }
 
-    pub async fn list_probe(&mut self, lane: &LaneId) -> Result<Vec<PendingDelivery>> {
-        self.all(lane.query("SELECT * FROM outbox.list_probe($1, $2)")).await
+    /// Returns at most one delivery with which to find out whether the endpoint works. A test is preferred.
+    pub async fn list_probe(&mut self, lane: &LaneId, tests_only: bool) -> Result<Vec<PendingDelivery>> {
+        self.all(lane.query("SELECT * FROM outbox.list_probe($1, $2, $3)").bind(tests_only)).await
     }
 
     pub async fn memo(&mut self, lane: &LaneId, key: Uuid) -> Result<Option<String>> {
@@ -265,6 +287,7 @@ impl Connection {
         let (ids, starts, durations, statuses, replies): (Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>) = (successes.iter())
             .map(|it| (it.delivery, it.started_at, it.duration_ms, it.status_code, reply(it)))
             .collect();
+        // Consecutive ids are also passed as ranges, which the database finds with one index search each.
         let runs = ids.chunk_by(|id, next| id + 1 == *next).map(|run| (run[0], run[run.len() - 1]));
         let (lows, highs): (Vec<i64>, Vec<i64>) = runs.unzip();
         let statement = lane.query("SELECT outbox.record($1, $3, $2, $4, $5, $6, $7, $8, $9, $10, $11)").bind(fence);
@@ -278,6 +301,7 @@ impl Connection {
         Ok(())
     }
 
+    /// Recomputes the order keys of all the lane's pending deliveries, after `orderBy` has changed.
     pub async fn rekey(&mut self, lane: &LaneId, order_by: Option<OrderBy>) -> Result<()> {
         let mut cursor = Some(0_i64);
         while let Some(after) = cursor {

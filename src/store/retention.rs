@@ -27,6 +27,7 @@ impl Connection {
         Ok(last_seq)
     }
 
+    /// Returns how many successful deliveries the history holds, across all subscriptions.
     pub async fn delivered_rows(&mut self) -> Result<i64> {
         self.value(query("SELECT coalesce(sum(retained), 0)::bigint FROM outbox.progress")).await
     }
@@ -64,6 +65,8 @@ impl Connection {
                  )) RETURNING 1
              ), consents AS (
                  DELETE FROM outbox.consents WHERE until < now() - $2
+             ), keys AS (
+                 DELETE FROM outbox.idempotency_keys WHERE created_at < now() - interval '1 day'
              ), memos AS (
                  DELETE FROM outbox.memos WHERE ctid = ANY (ARRAY(SELECT ctid FROM outbox.memos WHERE used_at < now() - $2 LIMIT $1))
                  RETURNING 1
@@ -96,7 +99,7 @@ impl Connection {
         locked.commit().await
     }
 
-    /// Removes all that a namespace has stored, and returns how many subscriptions and events that was.
+    /// Removes all of a namespace's data. Returns the numbers of subscriptions and of events that were removed.
     pub async fn erase(&mut self, namespace: &str) -> Result<(usize, usize)> {
         let grants = query("SELECT outbox.revoke_publisher(role, $1) FROM outbox.publishers WHERE namespace = $1");
         self.run(query("SELECT outbox.check_namespace($1)").bind(namespace)).await?;
@@ -120,6 +123,7 @@ impl Connection {
                 self.run(query("DELETE FROM outbox.seen_types WHERE namespace = $1").bind(namespace)).await?;
                 self.run(query("DELETE FROM outbox.consents WHERE $1 IN (reader, source)").bind(namespace)).await?;
                 self.run(query("DELETE FROM outbox.event_types WHERE namespace = $1").bind(namespace)).await?;
+                self.run(query("DELETE FROM outbox.unready_event_types WHERE namespace = $1").bind(namespace)).await?;
                 return Ok((subscriptions.len(), events));
             }
             events += erased.unsigned_abs() as usize;

@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use super::{Connection, Result, RoutingLock};
 use crate::{
-    event::Event,
+    event::{Event, erasure},
     filter::{
         dampen::{self, Dampers},
         timeline::Timeline,
@@ -17,14 +17,19 @@ use crate::{
     resources::{Failure, OrderBy, decode_strictly},
 };
 
+/// The result of one search of the inbox, with the transaction state that the router needs to decide when no more
+/// events can appear in a gap.
 #[derive(Default)]
 pub struct Discovery {
     /// The numbers of the events found, in ascending order. `namespaces` has the namespace of each at the same index.
     pub events: Vec<i64>,
     pub namespaces: Vec<String>,
+    /// The ids of the transactions that were running. Any transaction from `unseen_xid` up may have been running too.
     pub running: Vec<i64>,
     pub unseen_xid: i64,
+    /// This is above the id of every transaction that has drawn a lower event number than the events found.
     pub next_xid: i64,
+    /// The highest seq in `outbox.changes`. It is included to save an idle dispatcher a second poll.
     pub last_change: i64,
     /// The snapshot that the search ran in, in the same form as `Connection::snapshot` returns.
     pub snapshot: String,
@@ -45,6 +50,7 @@ pub struct RouteRow {
     pub namespace: String,
     pub timeline: Timeline,
     pub order_by: Option<OrderBy>,
+    /// If the subscription is catching up, the journal seq up to which it has read.
     pub behind: Option<i64>,
     /// Why this release cannot decode the row, if it cannot. `timeline` is then empty and must not be used for routing.
     pub unreadable: Option<String>,
@@ -71,30 +77,23 @@ pub struct NewDeliveries {
     lanes: Vec<String>,
     events: Vec<i64>,
     sizes: Vec<i32>,
-    sinces: Vec<Timestamp>,
+    waiting_since: Vec<Timestamp>,
     order_bys: Vec<Option<OrderBy>>,
-    are_repeats: bool,
 }
 
 impl NewDeliveries {
-    /// Starts a batch of deliveries that a user asked for. They are not ordered by `orderBy`, and their waiting time is
-    /// counted from now instead of from when the event was published.
-    pub fn repeats() -> Self {
-        Self { are_repeats: true, ..Self::default() }
-    }
-
     pub fn push(&mut self, subscription: i64, order_by: Option<OrderBy>, lane: &str, event: &Event) {
         self.subscriptions.push(subscription);
         self.lanes.push(lane.to_owned());
         self.events.push(event.number);
         self.sizes.push(event.size);
-        self.sinces.push(event.deliver_after.unwrap_or(Timestamp::MIN).max(event.created_at));
+        self.waiting_since.push(event.deliver_after.unwrap_or(Timestamp::MIN).max(event.created_at));
         self.order_bys.push(order_by);
     }
 
     fn query(&self, sql: &'static str, origin: Option<Uuid>) -> Query<'_> {
         let statement = query(sql).bind(origin).bind(&self.subscriptions).bind(&self.lanes).bind(&self.events);
-        statement.bind(&self.sizes).bind(&self.sinces).bind(&self.order_bys)
+        statement.bind(&self.sizes).bind(&self.waiting_since).bind(&self.order_bys)
     }
 }
 
@@ -113,8 +112,9 @@ pub struct Unrouted {
 
 from_row!(Unrouted { events, oldest_age_seconds });
 
-fn numbers_and_namespaces(events: &[Event]) -> (Vec<i64>, Vec<&str>) {
-    events.iter().map(|event| (event.number, &*event.namespace)).unzip()
+/// The events' numbers, namespaces and fingerprints.
+fn journal_columns(events: &[Event]) -> (Vec<i64>, Vec<&str>, Vec<Option<i64>>) {
+    events.iter().map(|event| (event.number, &*event.namespace, erasure::fingerprint(event))).collect()
 }
 
 impl Connection {
@@ -123,7 +123,7 @@ impl Connection {
         self.one(query("SELECT * FROM outbox.discover($1, $2, $3)").bind(lows).bind(highs).bind(most as i32)).await
     }
 
-    /// Whether the database's encoding can store the value's JSON without any escaping by us.
+    /// Whether the database's encoding can store the value's JSON as it is, without `Charset::escape_json`.
     pub async fn can_store(&mut self, value: &impl Serialize) -> Result<bool> {
         let json = serde_json::json!(value);
         let text = json.to_string();
@@ -155,9 +155,9 @@ impl Connection {
         events: &[Event],
         new: &NewDeliveries,
     ) -> Result<Option<i64>> {
-        let (numbers, namespaces) = numbers_and_namespaces(events);
-        let statement = new.query("SELECT outbox.route($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)", Some(origin));
-        self.value(statement.bind(seen).bind(numbers).bind(namespaces)).await
+        let (numbers, namespaces, fingerprints) = journal_columns(events);
+        let statement = new.query("SELECT outbox.route($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)", Some(origin));
+        self.value(statement.bind(seen).bind(numbers).bind(namespaces).bind(fingerprints)).await
     }
 
     /// Loads the routes with these ids, or every route if `ids` is `None`. That includes subscription kinds that this
@@ -187,15 +187,17 @@ impl Connection {
 impl RoutingLock<'_> {
     /// Moves events from the inbox to the journal. Returns the journal's last seq before these events.
     pub async fn add_to_journal(&mut self, events: &[Event]) -> Result<i64> {
-        let (numbers, namespaces) = numbers_and_namespaces(events);
-        self.value(query("SELECT outbox.add_to_journal($1, $2)").bind(numbers).bind(namespaces)).await
+        let (numbers, namespaces, fingerprints) = journal_columns(events);
+        self.value(query("SELECT outbox.add_to_journal($1, $2, $3)").bind(numbers).bind(namespaces).bind(fingerprints))
+            .await
     }
 
+    /// Queues the deliveries in the order given, and announces them in `outbox.changes`.
     pub async fn enqueue(&mut self, origin: Option<Uuid>, new: &NewDeliveries) -> Result<()> {
         if new.events.is_empty() {
             return Ok(());
         }
-        self.run(new.query("SELECT outbox.enqueue($1, $2, $3, $4, $5, $6, $7, $8)", origin).bind(new.are_repeats)).await
+        self.run(new.query("SELECT outbox.enqueue($1, $2, $3, $4, $5, $6, $7, false)", origin)).await
     }
 
     /// Records that each `(namespace, type)` was seen just now.
@@ -217,6 +219,7 @@ impl RoutingLock<'_> {
         self.run(query("UPDATE outbox.routes SET behind = $2 WHERE id = ANY ($1)").bind(ids).bind(behind)).await
     }
 
+    /// Adds the skipped events to each subscription's counters, and announces the new counts in `outbox.changes`.
     pub async fn count_skipped(&mut self, skipped: &HashMap<i64, Skipped>) -> Result<()> {
         for (id, skipped) in skipped {
             let statement = query(
@@ -233,6 +236,7 @@ impl RoutingLock<'_> {
         Ok(())
     }
 
+    /// Loads the dampening state for `keys`: when each subscription last accepted an event with that key.
     pub async fn dampers(&mut self, keys: &[dampen::Key]) -> Result<Dampers> {
         if keys.is_empty() {
             return Ok(Dampers::default());

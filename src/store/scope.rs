@@ -10,21 +10,24 @@ use crate::{
 pub struct ScopedSubscription {
     pub id: i64,
     pub identity: Identity,
-    /// Whether it may send: it is neither suspended nor held after its deletion.
+    /// The uid of its resource, or empty if the operator has not stored it yet.
+    pub uid: String,
+    /// Whether the subscription may send: it is neither suspended nor held after its deletion.
     pub is_enabled: bool,
     /// Whether a live dispatcher holds its lease.
     pub is_served: bool,
+    /// The ids of the deliveries that the lease's holder has reported as being sent.
     pub in_flight: Vec<i64>,
 }
 
-from_row!(|row| ScopedSubscription { id, identity: Identity::from_row(row)?, is_enabled, is_served, in_flight });
+from_row!(|row| ScopedSubscription { id, identity: Identity::from_row(row)?, uid, is_enabled, is_served, in_flight });
 
 impl Connection {
     /// Returns the namespaces that have a subscription, an EventType or a retained event.
     pub async fn namespaces(&mut self) -> Result<Vec<String>> {
         let statement = query(
             "SELECT namespace FROM outbox.routes UNION SELECT namespace FROM outbox.seen_types
-             UNION SELECT namespace FROM outbox.event_types ORDER BY 1",
+             UNION SELECT namespace FROM outbox.event_types UNION SELECT namespace FROM outbox.unready_event_types ORDER BY 1",
         );
         self.column(statement).await
     }
@@ -44,7 +47,8 @@ impl Connection {
     /// included for as long as their rows are kept.
     pub async fn scope(&mut self, namespace: Option<&str>, name: Option<&str>) -> Result<Vec<ScopedSubscription>> {
         let statement = query(
-            "SELECT r.id, r.kind, r.namespace, r.name, d.id IS NOT NULL AS is_served, coalesce(f.deliveries, '{}') AS in_flight,
+            "SELECT r.id, r.kind, r.namespace, r.name, coalesce(s.uid, '') AS uid, d.id IS NOT NULL AS is_served,
+                 coalesce(f.deliveries, '{}') AS in_flight,
                  s.suspend IS FALSE AND p.suspension IS NULL AND (s.deleted_at IS NULL OR s.deletion_policy = 'Drain') AS is_enabled
              FROM outbox.routes r JOIN outbox.progress p USING (id) LEFT JOIN outbox.subscriptions s USING (id)
              LEFT JOIN outbox.dispatchers d ON d.id = p.owner AND d.seen_at > now() - $4

@@ -36,7 +36,7 @@ pub struct Search {
     pub subscriptions: Vec<i64>,
     pub in_flight: Vec<i64>,
     pub status: Option<DeliveryStatus>,
-    pub id: Option<i64>,
+    pub ids: Option<Vec<i64>>,
     /// Event numbers.
     pub events: Option<Vec<i64>>,
     /// In `type_`, `source` and `subject`, `*` matches any text.
@@ -50,13 +50,13 @@ pub struct Search {
 
 from_row!(Counts { pending, in_progress, delivered, failed });
 
-/// The queued deliveries, with the same columns as `finished`. The planner omits the join with `events` when a query
-/// uses none of the event's attributes.
+/// A subquery for the queued deliveries, with the same columns as `finished_source`. The planner omits the join with
+/// `events` when a query uses none of the event's attributes.
 const QUEUED: &str = "(
     SELECT subscription, q.id, event, lane, q.created_at, attempts, NULL::smallint AS status_code,
         CASE WHEN q.id = ANY ($2) THEN 'in_progress' ELSE 'pending' END AS status,
-        coalesce(due_at, since) AS next_attempt_at, NULL::timestamptz AS delivered_at,
-        coalesce(e.occurred_at, e.created_at) AS occurred_at, e.type, e.source, e.subject
+        greatest(due_at, since) AS next_attempt_at, NULL::timestamptz AS delivered_at,
+        coalesce(e.occurred_at, e.created_at) AS occurred_at, e.type, e.source, e.subject, redelivery_salt
     FROM outbox.queue q LEFT JOIN outbox.events e ON e.number = event
 ) AS source";
 
@@ -67,24 +67,26 @@ const WITH_BUCKET: &str = r#"*, (
     FROM outbox.events e WHERE e.number = source.event
 ) AS bucket"#;
 
-fn finished(failed: bool) -> String {
+/// Returns a subquery for the failed deliveries in the history, or for the delivered ones.
+fn finished_source(failed: bool) -> String {
     let (test, status, delivered_at) =
         if failed { ("failed", "failed", "NULL::timestamptz") } else { ("NOT failed", "delivered", "finished_at") };
     format!(
         "(SELECT subscription, id, event, lane, created_at, attempts, status_code, '{status}'::text AS status,
-             NULL::timestamptz AS next_attempt_at, {delivered_at} AS delivered_at, occurred_at, type, source, subject
+             NULL::timestamptz AS next_attempt_at, {delivered_at} AS delivered_at, occurred_at, type, source, subject,
+             redelivery_salt
          FROM outbox.history WHERE {test}) AS source"
     )
 }
 
 /// These statements are planned for their actual parameter values, so the planner removes the filters that are unset.
-const FILTERS: &str = "($3::bigint IS NULL OR id = $3) AND ($4::bigint[] IS NULL OR event = ANY ($4))
+const FILTERS: &str = "($3::bigint[] IS NULL OR id = ANY ($3)) AND ($4::bigint[] IS NULL OR event = ANY ($4))
     AND ($5::text IS NULL OR type LIKE $5) AND ($6::text IS NULL OR source.source LIKE $6) AND ($7::text IS NULL OR subject LIKE $7)
     AND ($8::timestamptz IS NULL OR occurred_at >= $8) AND ($9::timestamptz IS NULL OR occurred_at < $9)";
 
 impl Search {
     pub fn is_filtered(&self) -> bool {
-        self.id.is_some()
+        self.ids.is_some()
             || self.events.is_some()
             || [&self.type_, &self.source, &self.subject].iter().any(|it| it.is_some())
             || self.since.or(self.until).is_some()
@@ -92,16 +94,17 @@ impl Search {
 
     /// Binds the search's values as `$1` to `$9`. `sql` must be built only from this file's constants, never from
     /// input.
-    fn bound(&self, sql: String) -> Query<'_> {
+    fn bind_filters(&self, sql: String) -> Query<'_> {
         let like = |text: &Option<String>| {
             text.as_ref()
                 .map(|text| text.replace('\\', r"\\").replace('%', r"\%").replace('_', r"\_").replace('*', "%"))
         };
-        let statement = query(sql).bind(&self.subscriptions).bind(&self.in_flight).bind(self.id).bind(&self.events);
+        let statement = query(sql).bind(&self.subscriptions).bind(&self.in_flight).bind(&self.ids).bind(&self.events);
         let statement = statement.bind(like(&self.type_)).bind(like(&self.source)).bind(like(&self.subject));
         statement.bind(self.since).bind(self.until)
     }
 
+    /// Builds the query for one page, with the limit as `$10` and the offset as `$11`.
     fn page_sql(&self, sort: Sort, order: Order) -> String {
         use DeliveryStatus::{Delivered, Failed, InProgress, Pending};
         let direction = if order == Order::Asc { "ASC" } else { "DESC" };
@@ -114,9 +117,11 @@ impl Search {
             let (source, each_lane, test) = match status {
                 Pending => (QUEUED.to_owned(), ", outbox.busy_lanes(owner) AS busy", "AND lane = busy AND id <> ALL ($2)"),
                 InProgress => (QUEUED.to_owned(), ", outbox.busy_lanes(owner) AS busy", "AND lane = busy AND id = ANY ($2)"),
-                Delivered | Failed => (finished(status == Failed), "", ""),
+                Delivered | Failed => (finished_source(status == Failed), "", ""),
             };
-            let is_constant = match sort {
+            // Whether sorting this status's rows is the same as sorting them by id. That is so if the sort column is
+            // the id, or has the same value in all of them.
+            let is_id_order = match sort {
                 Sort::Id | Sort::CreatedAt | Sort::Status => true,
                 Sort::NextAttemptAt => matches!(status, Delivered | Failed),
                 Sort::DeliveredAt => status != Delivered,
@@ -124,23 +129,26 @@ impl Search {
             };
             let by_id = format!("id {direction}");
             // One scan of the history can run in parallel, whereas an index scan for each subscription cannot.
-            if each_lane.is_empty() && (!is_constant || (self.is_filtered() && self.id.is_none())) {
+            if each_lane.is_empty() && (!is_id_order || (self.is_filtered() && self.ids.is_none())) {
                 return format!("(SELECT {columns} FROM {source} WHERE subscription = ANY ($1) AND {FILTERS} ORDER BY {by_key} LIMIT $10 + $11)");
             }
             format!(
                 "(SELECT first.* FROM unnest($1) AS owner{each_lane}, LATERAL (
                      SELECT {columns} FROM {source} WHERE subscription = owner {test} AND {FILTERS} ORDER BY {} LIMIT $10 + $11
                  ) first)",
-                if is_constant { &by_id } else { &by_key }
+                if is_id_order { &by_id } else { &by_key }
             )
         });
         format!(
             "SELECT to_jsonb(page) || jsonb_build_object(
                  'namespace', r.namespace, 'subscription', r.kind || '/' || r.name, 'subscription_id', r.id, 'event_number', page.event,
-                 'channel', nullif(lane, ''), 'event_id', (SELECT e.id FROM outbox.events e WHERE e.number = page.event),
+                 'channel', nullif(lane, ''), 'event_id', e.id, 'redelivery', redelivery_salt IS NOT NULL,
+                 'webhook_id', CASE WHEN lane = '' THEN
+                     'msg_' || encode(outbox.webhook_id(r.kind, r.namespace, r.name, coalesce(redelivery_salt, e.salt)), 'hex') END,
                  'status_code', coalesce(page.status_code, last.status_code), 'last_error', last.error)
              FROM (SELECT *, row_number() OVER () AS place FROM (SELECT * FROM ({}) every ORDER BY {by_key} LIMIT $10 OFFSET $11) sorted) page
              JOIN outbox.routes r ON r.id = page.subscription
+             LEFT JOIN LATERAL (SELECT id, salt FROM outbox.events WHERE number = page.event LIMIT 1) e ON true
              LEFT JOIN LATERAL (
                  SELECT * FROM outbox.setbacks WHERE delivery = page.id AND page.status <> 'delivered' ORDER BY started_at DESC LIMIT 1
              ) last ON true
@@ -161,7 +169,7 @@ impl Connection {
         offset: i64,
     ) -> Result<Vec<Delivery>> {
         let rows: Vec<Json<Delivery>> =
-            self.column(search.bound(search.page_sql(sort, order)).bind(limit).bind(offset)).await?;
+            self.column(search.bind_filters(search.page_sql(sort, order)).bind(limit).bind(offset)).await?;
         Ok(rows.into_iter().map(|row| row.0).collect())
     }
 
@@ -177,12 +185,12 @@ impl Connection {
              ) flying WHERE cardinality($2) > 0)"
         );
         let totals = match search.is_filtered() {
-            true => format!("SELECT {}, {}, {}", count(QUEUED, ""), count(&finished(false), ""), count(&finished(true), "")),
+            true => format!("SELECT {}, {}, {}", count(QUEUED, ""), count(&finished_source(false), ""), count(&finished_source(true), "")),
             false => "SELECT coalesce(sum(queued - finished), 0)::bigint, coalesce(sum(retained), 0)::bigint, coalesce(sum(failed), 0)::bigint
                 FROM outbox.routes JOIN outbox.progress USING (id) WHERE id = ANY ($1)"
                 .to_owned(),
         };
-        self.one(search.bound(format!(
+        self.one(search.bind_filters(format!(
             "SELECT queued - in_progress AS pending, in_progress, delivered, failed
              FROM ({totals}) AS totals (queued, delivered, failed), {in_progress} AS open (in_progress)"
         )))

@@ -18,9 +18,13 @@ pub struct SubscriptionStats {
     pub is_deleted: bool,
     /// Whether the resource is deleted and its deletion policy is not `Drain`.
     pub is_held: bool,
+    /// Whether the resource's spec suspends the subscription.
     pub suspend: bool,
+    /// The reason that nothing can be sent, as found by the operator.
     pub problem: Option<String>,
+    /// The reason that nothing can be sent, as found by the dispatcher.
     pub obstacle: Option<String>,
+    /// The reason that the dispatcher suspended the subscription. It is set until a user resumes it.
     pub suspension: Option<String>,
     pub suspensions: i32,
     pub delivered: i64,
@@ -30,7 +34,11 @@ pub struct SubscriptionStats {
     pub dampened: i64,
     pub filter_errors: i64,
     pub retrying: bool,
+    /// The time since which the oldest pending delivery has been waiting.
     pub oldest: Option<Timestamp>,
+    /// The time since which the oldest event that has not been matched against the filter has been waiting. It is known
+    /// only for a subscription that is catching up, or while the router is far behind.
+    pub unmatched_since: Option<Timestamp>,
     pub last_delivery_at: Option<Timestamp>,
     pub last_failure: Lenient<Option<Failure>>,
     pub last_filter_error: Lenient<Option<Failure>>,
@@ -56,6 +64,7 @@ from_row!(SubscriptionStats {
     filter_errors,
     retrying,
     oldest,
+    unmatched_since,
     last_delivery_at,
     last_failure,
     last_filter_error,
@@ -68,11 +77,22 @@ impl Connection {
             "SELECT r.id, s.uid, s.generation, s.deleted_at IS NOT NULL AS is_deleted, s.suspend, s.problem, p.obstacle,
                  s.deleted_at IS NOT NULL AND s.deletion_policy <> 'Drain' AS is_held,
                  p.suspension, p.suspensions, p.delivered, r.queued - p.finished AS pending, p.failed, p.expired, r.dampened,
-                 r.filter_errors, b.retrying, b.oldest, p.last_delivery_at, p.last_failure, r.last_filter_error, p.lanes
+                 r.filter_errors, b.retrying, p.last_delivery_at, p.last_failure, r.last_filter_error, p.lanes,
+                 CASE WHEN b.oldest IS NOT NULL THEN greatest(b.oldest, r.backfilled_at) END AS oldest,
+                 outbox.unmatched_since(c.route, (SELECT outbox.long_unrouted())) AS unmatched_since
              FROM outbox.read_counters($1) c, LATERAL (SELECT (c.route).*) r, LATERAL (SELECT (c.progress).*) p,
                  outbox.subscriptions s, outbox.backlog(r.id, r.queued - p.finished) b
              WHERE s.id = r.id AND s.id = ANY ($1)",
         );
         self.all(statement.bind(ids)).await
+    }
+
+    /// Returns the subscriptions that have an `unmatched_since`.
+    pub async fn lagging_subscriptions(&mut self) -> Result<Vec<i64>> {
+        let statement = query(
+            "SELECT id FROM outbox.routes r, outbox.long_unrouted() AS unrouted
+             WHERE (behind IS NOT NULL OR unrouted IS NOT NULL) AND outbox.unmatched_since(r, unrouted) IS NOT NULL",
+        );
+        self.column(statement).await
     }
 }

@@ -1,6 +1,6 @@
 //! The queries that save a declared subscription, and apply its deletion policy.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use jiff::Timestamp;
 
@@ -9,7 +9,10 @@ use super::{
     routing::RouteRow,
 };
 use crate::{
-    filter::{selection::Selection, timeline::RoutingState},
+    filter::{
+        selection::Selection,
+        timeline::{RoutingState, Timeline},
+    },
     postgres::{self, FromRow, Json, Row, from_row, query},
     resources::{DeletionPolicy, Identity, OrderBy},
 };
@@ -86,6 +89,8 @@ pub struct Routing<'a> {
     pub selection: &'a Selection,
     pub order_by: Option<OrderBy>,
     pub created_at: Timestamp,
+    /// How long before `created_at` a new subscription starts.
+    pub backfill: Option<Duration>,
     /// What has been shared with the subscription's namespace.
     pub consents: &'a Consents,
     /// The time at which the status reported an edit that the database has since lost in a failover or a restore.
@@ -289,12 +294,12 @@ impl RoutingLock<'_> {
     ) -> Result<()> {
         let was_unreadable = route.as_ref().is_some_and(|route| route.unreadable.is_some());
         let (mut timeline, behind) = route.map(|route| (route.timeline, route.behind)).unwrap_or_default();
-        let (selection, place) = (routing.selection, behind.unwrap_or(now.head));
-        // A period that reaches into the past reads only the namespaces that have shared their events all along.
-        let reaching_back_to = |time: Timestamp| {
-            let mut past = selection.clone();
-            past.namespaces.retain(|namespace| routing.consents.reach_back_to(namespace, time));
-            past
+        let (selection, routed_seq) = (routing.selection, behind.unwrap_or(now.head));
+        // A period that reaches into the past reads each other namespace only from the start of its consent.
+        let add_consent_periods = |timeline: &mut Timeline, time: Timestamp| {
+            for since in routing.consents.starts_after(selection, time) {
+                timeline.add_period_from(routing.consents.selection_at(selection, since), since, &now);
+            }
         };
         let back_to = match timeline.current() {
             Some(current) if current == selection => None,
@@ -303,13 +308,22 @@ impl RoutingLock<'_> {
                 None
             }
             None if before.was_held && !timeline.0.is_empty() => {
-                timeline.continue_held(reaching_back_to(before.deleted_at.unwrap_or(routing.created_at)), place)
+                let since = before.deleted_at.unwrap_or(routing.created_at);
+                let back_to =
+                    timeline.resume_after_deletion(routing.consents.selection_at(selection, since), routed_seq);
+                add_consent_periods(&mut timeline, since);
+                back_to
             }
             _ => {
-                let since = routing.lost_edit_at.unwrap_or(routing.created_at);
-                timeline.begin(reaching_back_to(since), since, now.clone(), place);
+                let backfill = routing.backfill.filter(|_| routing.lost_edit_at.is_none());
+                let since = routing.lost_edit_at.unwrap_or(routing.created_at - backfill.unwrap_or_default());
+                if backfill.is_some() {
+                    self.run(query("UPDATE outbox.routes SET backfilled_at = now() WHERE id = $1").bind(id)).await?;
+                }
+                timeline.start_new_resource(routing.consents.selection_at(selection, since), since, &now, routed_seq);
+                add_consent_periods(&mut timeline, since);
                 // If the old timeline was unreadable, the subscription does not go back to `since`. The events that it
-                // has not had yet all come after `place`, and the earlier ones must not be delivered twice.
+                // has not had yet all come after `routed_seq`, and the earlier ones must not be delivered twice.
                 Some(self.seq_before(since).await?).filter(|_| !was_unreadable)
             }
         };
@@ -317,7 +331,9 @@ impl RoutingLock<'_> {
             timeline.change(Some(selection.clone()), RoutingState { first_unrouted: Some(0), ..now });
         }
         let behind = match back_to {
-            Some(seq) if !self.journal_after(seq, &selection.namespaces, 1).await?.is_empty() => Some(seq.min(place)),
+            Some(seq) if !self.journal_after(seq, &selection.namespaces, 1).await?.is_empty() => {
+                Some(seq.min(routed_seq))
+            }
             _ => behind,
         };
         let statement = query(

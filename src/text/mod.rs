@@ -4,8 +4,8 @@ pub mod yaml;
 
 use std::borrow::Cow;
 
-/// Decodes UTF-8, or UTF-16 with a byte order mark, as Windows tools write it. The mark is removed. If the bytes are not
-/// valid, the error is the text with U+FFFD in their place.
+/// Decodes UTF-8, or UTF-16 with a byte order mark, as Windows tools write it. The mark is removed. If some bytes are
+/// invalid, the error holds the decoded text with U+FFFD in their place.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Cow<'_, str>> {
     let (text, _, has_errors) = encoding_rs::UTF_8.decode(bytes);
     if has_errors { Err(text) } else { Ok(text) }
@@ -20,7 +20,7 @@ pub fn cut(text: &str, max_bytes: usize) -> &str {
     &text[..text.floor_char_boundary(max_bytes)]
 }
 
-/// A control character, or one that reorders the text around it.
+/// Whether `c` is a control character, or a bidirectional formatting character that reorders the text around it.
 pub fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }

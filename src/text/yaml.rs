@@ -9,10 +9,11 @@ pub fn to_yaml(value: &Value) -> String {
     lines(value).into_iter().map(|line| line + "\n").collect()
 }
 
-fn is_nested(value: &Value) -> bool {
+/// Whether the value is or contains a non-empty object. Any other value can be written on one line.
+fn needs_block_style(value: &Value) -> bool {
     match value {
         Value::Object(members) => !members.is_empty(),
-        Value::Array(items) => items.iter().any(is_nested),
+        Value::Array(items) => items.iter().any(needs_block_style),
         _ => false,
     }
 }
@@ -25,20 +26,20 @@ fn lines(value: &Value) -> Vec<String> {
             .map(move |(index, line)| format!("{}{line}", if index == 0 { first } else { "  " }))
     };
     match value {
-        Value::Object(members) if is_nested(value) => (members.iter())
-            .flat_map(|(key, member)| match is_nested(member) {
-                true => [format!("{}:", scalar(key))].into_iter().chain(indented(member, "  ")).collect(),
-                false => field(&scalar(key), member),
+        Value::Object(members) if needs_block_style(value) => (members.iter())
+            .flat_map(|(key, member)| match needs_block_style(member) {
+                true => [format!("{}:", string_scalar(key))].into_iter().chain(indented(member, "  ")).collect(),
+                false => field_lines(&string_scalar(key), member),
             })
             .collect(),
-        Value::Array(items) if is_nested(value) => items.iter().flat_map(|item| indented(item, "- ")).collect(),
+        Value::Array(items) if needs_block_style(value) => items.iter().flat_map(|item| indented(item, "- ")).collect(),
         _ => vec![inline(value)],
     }
 }
 
 /// Writes one key and its value. Text of several lines, such as a template, becomes a literal block if that reads back
 /// unchanged.
-fn field(key: &str, value: &Value) -> Vec<String> {
+fn field_lines(key: &str, value: &Value) -> Vec<String> {
     let is_plain_line = |line: &str| !line.ends_with(' ') && !line.contains(needs_escape);
     let block = value.as_str().filter(|text| {
         text.contains('\n')
@@ -57,15 +58,15 @@ fn needs_escape(c: char) -> bool {
 
 fn inline(value: &Value) -> String {
     match value {
-        Value::String(text) => scalar(text),
+        Value::String(text) => string_scalar(text),
         Value::Array(items) => format!("[{}]", items.iter().map(inline).collect::<Vec<_>>().join(", ")),
         other => other.to_string(),
     }
 }
 
-/// Quotes a string unless it is plainly a word. kubectl reads YAML 1.1, in which unquoted `on`, `0123` and `1_0` are
-/// not strings.
-fn scalar(text: &str) -> String {
+/// Quotes a string unless it is a simple word that YAML cannot read as another type. kubectl reads YAML 1.1, in which
+/// unquoted `on`, `0123` and `1_0` are not strings.
+fn string_scalar(text: &str) -> String {
     let is_word = text.starts_with(|c: char| c.is_ascii_alphabetic())
         && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_./".contains(c))
         && !["y", "n", "yes", "no", "on", "off", "true", "false", "null", "nan", "inf", "infinity"]

@@ -38,6 +38,31 @@ tests:
               description: shop/crm has 2 failed deliveries. Fix the cause, then give the annotation outboxd.dev/requeue a new value.
       - {alertname: OutboxdDeliveriesFailed, eval_time: 12m}
 
+  - name: each reason for being degraded has its own alert
+    interval: 1m
+    input_series:
+      - series: outboxd_subscription_degraded{job="outboxd/outboxd", namespace="shop", kind="WebhookSubscription", subscription="crm", reason="FilterErrors"}
+        values: 1x6 stale
+      - series: outboxd_subscription_degraded{job="outboxd/outboxd", namespace="shop", kind="WebhookSubscription", subscription="crm", reason="MatchingLags"}
+        values: _x4 1x6
+    alert_rule_test:
+      - {alertname: OutboxdMatchingLags, eval_time: 5m}
+      - alertname: OutboxdFilterErrors
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: *crm
+            exp_annotations:
+              summary: A filter is dropping events by error.
+              description: The filter of shop/crm could not be evaluated for some events in the last hour. Its Degraded condition says why.
+      - {alertname: OutboxdFilterErrors, eval_time: 9m}
+      - alertname: OutboxdMatchingLags
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: *crm
+            exp_annotations:
+              summary: Events are waiting to be matched against a filter.
+              description: Events have waited over a minute to be matched for shop/crm, so they are not among its pending deliveries yet.
+
   - name: only a circuit that stays open alerts
     interval: 1m
     input_series:

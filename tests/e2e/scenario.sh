@@ -241,6 +241,8 @@ a_failed_delivery_is_found_explained_and_requeued_from_the_command_line() {
   shows crm delivery.delivered 1
   KUBECONFIG=$scratch/member cli 0 deliveries "$delivery"
   KUBECONFIG=$scratch/member cli 0 test crm
+  KUBECONFIG=$scratch/member cli 0 erase --subject leads/7 --yes
+  KUBECONFIG=$scratch/member cli 4 explain "$event"
 }
 
 an_admin_with_only_a_client_certificate_needs_no_flag() {

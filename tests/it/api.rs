@@ -1,9 +1,12 @@
 //! The HTTP API and the command line.
 
 mod access;
-mod cli;
+pub mod cli;
 mod deliveries;
+mod erase;
+mod preview;
 mod publish;
+mod repair;
 pub mod stream;
 
 use harness::{Caller, Receiver};

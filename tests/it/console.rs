@@ -1,5 +1,9 @@
 //! The web console, in a real browser.
 
+mod actions;
+mod lists;
+mod preview;
+
 use axum::http::StatusCode;
 use harness::{Browser, Caller, Process};
 use serde_json::json;

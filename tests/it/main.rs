@@ -5,6 +5,7 @@
 mod admission;
 mod api;
 mod chart;
+mod check;
 mod console;
 mod control;
 mod databases;
@@ -12,6 +13,7 @@ mod deletion;
 mod delivery;
 mod egress;
 mod event_types;
+mod health;
 mod isolation;
 mod layers;
 mod library;

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use crate::{api::*, unique_name, world::*};
 
-async fn share(install: &Install, namespace: &str, with: &str) {
+pub async fn share(install: &Install, namespace: &str, with: &str) {
     let metadata = json!({"name": namespace, "annotations": {"outboxd.dev/share-with": with}});
     install.apply(json!({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata})).await.unwrap();
 }
@@ -62,9 +62,9 @@ async fn only_a_global_namespace_may_read_every_namespace() {
 }
 
 /// Makes every write of a subscription's row fail, and with it every reconcile that has something to store.
-const REFUSE_WRITES: &str =
+pub const REFUSE_WRITES: &str =
     "CREATE TRIGGER refuse BEFORE UPDATE ON outbox.subscriptions FOR EACH ROW EXECUTE FUNCTION public.refuse()";
-const REFUSE: &str =
+pub const REFUSE: &str =
     "CREATE FUNCTION public.refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'not today'; END $$";
 
 #[tokio::test]
@@ -144,4 +144,54 @@ async fn neither_a_replay_nor_a_late_start_reaches_events_from_outside_a_consent
     assert_eq!(ok(admin.post("/whs/hook/replay").json(&json!({"since": "7d"}))).await["replayed"], 2);
     hook.drained().await;
     assert_eq!(world.receiver.numbers(), [1, 1, 2, 2]);
+}
+
+#[tokio::test]
+async fn a_late_start_gets_what_was_published_since_a_consent_that_is_younger_than_the_subscription() {
+    let (mut install, other) = (crate::install().await, unique_name());
+    install.add_namespace(&other).await;
+    let mut world = World::of(install, &[]).await;
+    world.operator.stop().await;
+    world.hook().apply(to(&world.receiver, json!({"fromNamespaces": [other, world.namespace]}))).await;
+    world.sql(&format!("SELECT outbox.publish('{other}', 't', '-1')")).await;
+    world.publish(1..=1).await;
+    share(&world, &other, &world.namespace).await;
+    next_second().await;
+    world.sql(&format!("SELECT outbox.publish('{other}', 't', '2')")).await;
+    world.operator = world.install.operator().await;
+    world.hook().ready().await;
+    world.hook().drained().await;
+    assert_eq!(world.receiver.numbers(), [1, 2]);
+}
+
+#[tokio::test]
+async fn a_consent_that_is_given_again_before_the_status_has_changed_does_not_cover_the_break() {
+    let (mut install, other) = (crate::install().await, unique_name());
+    install.add_namespace(&other).await;
+    let mut world = World::of(install, &[]).await;
+    share(&world, &other, "*").await;
+    world.hook_with(json!({"fromNamespaces": [other, world.namespace]})).await;
+    world.sql(&format!("{REFUSE}; {REFUSE_WRITES}")).await;
+    share(&world, &other, "").await;
+    world.counts("SELECT count(until) FROM outbox.consents", 1).await;
+    world.operator.stop().await;
+    world
+        .sql(&format!("DROP TRIGGER refuse ON outbox.subscriptions; SELECT outbox.publish('{other}', 't', '-1')"))
+        .await;
+
+    share(&world, &other, "*").await;
+    world.operator = world.install.operator().await;
+    let reading =
+        format!("SELECT count(*) FROM outbox.routes WHERE timeline -> -1 -> 'selection' -> 'namespaces' ? '{other}'");
+    world.counts(&reading, 1).await;
+    world.sql(&format!("SELECT outbox.publish('{other}', 't', '1')")).await;
+    world.hook().drained().await;
+    assert_eq!(world.receiver.numbers(), [1]);
+}
+
+/// Kubernetes records times in whole seconds, so a consent is dated from the end of the second in which it was given.
+async fn next_second() {
+    let given = jiff::Timestamp::now().as_second();
+    harness::eventually(async || (jiff::Timestamp::now().as_second() > given).then_some(()).ok_or("the next second"))
+        .await;
 }

@@ -112,3 +112,12 @@ pub async fn has_metric(process: &Process, line: &str) {
     })
     .await;
 }
+
+/// Waits for a Kubernetes Event in the install's namespace whose message has the words.
+pub async fn has_event(install: &Install, words: &str) {
+    eventually(async || {
+        let events = install.kubectl(&["get", "events", "--output=jsonpath={.items[*].message}"]).unwrap_or_default();
+        events.contains(words).then_some(()).ok_or(format!("{words:?} in {events}"))
+    })
+    .await;
+}

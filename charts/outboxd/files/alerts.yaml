@@ -23,6 +23,26 @@ groups:
             {{ $labels.namespace }}/{{ $labels.subscription }} has {{ $value }} failed deliveries. Fix the cause, then give
             the annotation outboxd.dev/requeue a new value.
 
+      - alert: OutboxdFilterErrors
+        expr: max by (namespace, kind, subscription) (outboxd_subscription_degraded{$RELEASE, reason="FilterErrors"}) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A filter is dropping events by error.
+          description: >-
+            The filter of {{ $labels.namespace }}/{{ $labels.subscription }} could not be evaluated for some events in the
+            last hour. Its Degraded condition says why.
+
+      - alert: OutboxdMatchingLags
+        expr: max by (namespace, kind, subscription) (outboxd_subscription_degraded{$RELEASE, reason="MatchingLags"}) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Events are waiting to be matched against a filter.
+          description: >-
+            Events have waited over a minute to be matched for {{ $labels.namespace }}/{{ $labels.subscription }}, so they
+            are not among its pending deliveries yet.
+
       - alert: OutboxdCircuitOpen
         expr: max by (namespace, kind, subscription) (outboxd_subscription_state{$RELEASE, state="CircuitOpen"}) == 1
         for: 5m

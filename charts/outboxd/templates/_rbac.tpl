@@ -73,7 +73,7 @@ subjects:
 
 {{/* The rights in the API of one of its roles. Takes the role's name. */}}
 {{- define "outboxd.rules.api" -}}
-{{- $events := dict "publisher" "create" "viewer" "list, watch" "operator" "create, list, watch" }}
+{{- $events := dict "publisher" "create" "viewer" "list, watch" "operator" "create, list, watch, delete" }}
 {{- $deliveries := dict "viewer" "get, list" "operator" "get, list, update, delete" -}}
 - apiGroups: [outboxd.dev]
   resources: [events]

@@ -5,6 +5,7 @@
 {{- range .allowHosts }}{{ $args = append $args (printf "--allow-host=%s" .) }}{{ end }}
 {{- range .denyNetworks }}{{ $args = append $args (printf "--deny-network=%s" .) }}{{ end }}
 {{- if .proxyFromEnv }}{{ $args = append $args "--proxy-from-env" }}{{ end }}
+{{- if .metricsTypeLabel }}{{ $args = append $args "--metrics-type-label" }}{{ end }}
 {{- with .slackApiUrl }}{{ $args = append $args (printf "--slack-api-url=%s" .) }}{{ end }}
 {{- $args = append $args (printf "--retain=%s" .retain) }}
 {{- $args = append $args (printf "--retain-rows=%d" (int64 .retainRows)) }}

@@ -49,6 +49,7 @@ rights! {
     CreateEvents: "create" "events",
     ListEvents: "list" "events",
     WatchEvents: "watch" "events",
+    DeleteEvents: "delete" "events",
     ListDeliveries: "list" "deliveries",
     GetDeliveries: "get" "deliveries",
     UpdateDeliveries: "update" "deliveries",
@@ -70,6 +71,7 @@ pub struct Allowed<R> {
     /// The tenant that the request's use of shared resources is charged to: the route's namespace and the user. All
     /// cluster-wide routes are charged to a single pseudo-namespace.
     pub tenant: Tenant,
+    pub user_name: String,
     right: PhantomData<R>,
 }
 
@@ -99,7 +101,7 @@ impl Caller {
     }
 
     /// Authenticates the token and checks that its user has the right `R`. A missing right is a 403.
-    async fn authorise<R: Right>(&self, api: &Api) -> Result<Arc<User>> {
+    pub async fn authorise<R: Right>(&self, api: &Api) -> Result<Arc<User>> {
         let user = self.user(api).await?;
         if api.reviews.allows(&user, R::VERB, R::RESOURCE, self.scope.as_deref()).await? {
             return Ok(user);
@@ -145,7 +147,8 @@ impl<R: Right> FromRequestParts<Arc<Api>> for Allowed<R> {
         caller.peer.authorised_in(&tenant.namespace);
         // The body's extractor runs after this one, and charges its memory to the tenant.
         parts.extensions.insert(tenant.clone());
-        api.check_readiness().map(|()| Self { caller, tenant, right: PhantomData })
+        let user_name = user.info.username.clone().unwrap_or_default();
+        api.check_readiness().map(|()| Self { caller, tenant, user_name, right: PhantomData })
     }
 }
 

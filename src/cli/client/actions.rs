@@ -3,13 +3,14 @@
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
+use jiff::Timestamp;
 use reqwest::Method;
 
 use super::{
     CommandError,
     api::{Answer, Api},
     deliveries::destination,
-    output::{Output, or_dash, sanitize},
+    output::{Output, bound_flag, or_dash, sanitize, warn},
     target::Target,
 };
 use crate::{
@@ -57,6 +58,14 @@ pub struct RequeueArgs {
     #[arg(long, short)]
     subscription: Option<String>,
 
+    /// Only count them
+    #[arg(long)]
+    dry_run: bool,
+
+    /// The bound of a dry run. Deliveries that have failed since then stay failed
+    #[arg(long)]
+    bound: Option<Timestamp>,
+
     #[command(flatten)]
     output: Output,
 
@@ -64,23 +73,35 @@ pub struct RequeueArgs {
     target: Target,
 }
 
-pub async fn requeue(RequeueArgs { ids, subscription, output, target }: RequeueArgs) -> anyhow::Result<()> {
+pub async fn requeue(
+    RequeueArgs { ids, subscription, dry_run, bound, output, target }: RequeueArgs,
+) -> anyhow::Result<()> {
     let api = Api::connect(&target).await?;
-    let mut total = Requeued { requeued: 0 };
+    let mut total = Requeued::default();
     // A single id uses the route for one delivery, which says why it cannot be requeued. The bulk route would only skip
     // it.
-    if let [id] = ids[..] {
+    if let ([id], false, None) = (&ids[..], dry_run, bound) {
         total = api.post(&["deliveries", &id.to_string(), "requeue"], &()).await?.value;
     } else {
-        let by_id =
-            ids.chunks(MAX_REQUEUE_IDS).map(|ids| RequeueRequest { ids: Some(ids.to_vec()), subscription: None });
-        for request in by_id.chain(subscription.map(|name| RequeueRequest { ids: None, subscription: Some(name) })) {
-            total.requeued += api.post::<Requeued>(&["deliveries", "requeue"], &request).await?.value.requeued;
+        let by_id = ids.chunks(MAX_REQUEUE_IDS).map(|ids| (Some(ids.to_vec()), None));
+        for (ids, subscription) in by_id.chain(subscription.map(|name| (None, Some(name)))) {
+            let request = RequeueRequest { ids, subscription, dry_run, bound: bound.or(total.bound) };
+            let part: Requeued = api.post(&["deliveries", "requeue"], &request).await?.value;
+            total = Requeued {
+                requeued: total.requeued + part.requeued,
+                warnings: [total.warnings, part.warnings].concat(),
+                ..part
+            };
         }
     }
-    output.show(&serde_json::to_string(&total)?, || match ids.len() as i64 - total.requeued {
-        skipped @ 1.. => format!("requeued {}; skipped {skipped} that are not failed", total.requeued),
-        _ => format!("requeued {}", total.requeued),
+    warn(&total.warnings);
+    output.show(&serde_json::to_string(&total)?, || {
+        let skipped = Some(ids.len() as i64 - total.requeued).filter(|skipped| *skipped > 0);
+        let skipped = skipped.map(|count| format!("; skipped {count} that are not failed")).unwrap_or_default();
+        match total.bound {
+            Some(bound) => format!("would requeue {}{skipped}{}", total.requeued, bound_flag(bound)),
+            None => format!("requeued {}{skipped}", total.requeued),
+        }
     })
 }
 
@@ -89,16 +110,26 @@ pub struct ReplayArgs {
     #[command(flatten)]
     request: ReplayRequest,
 
+    /// Any text. Repeating the command with the same key within a day queues nothing twice
+    #[arg(long, value_name = "KEY")]
+    idempotency_key: Option<String>,
+
     #[command(flatten)]
     common: Args,
 }
 
-pub async fn replay(ReplayArgs { request, common }: ReplayArgs) -> anyhow::Result<()> {
-    let (_, Answer::<Replayed> { value, json }) =
-        common.call(Method::POST, "replay", |call| call.json(&request)).await?;
-    common
-        .output
-        .show(&json, || format!("{} {}", if request.dry_run { "would replay" } else { "replayed" }, value.replayed))
+pub async fn replay(ReplayArgs { request, idempotency_key, common }: ReplayArgs) -> anyhow::Result<()> {
+    let customize = |call: reqwest::RequestBuilder| match &idempotency_key {
+        Some(key) => call.header(IDEMPOTENCY_KEY, key).json(&request),
+        None => call.json(&request),
+    };
+    let (_, Answer::<Replayed> { value, json }) = common.call(Method::POST, "replay", customize).await?;
+    let Replayed { replayed, since, until, bound, warnings, .. } = value;
+    warn(&warnings);
+    common.output.show(&json, || match request.dry_run {
+        true => format!("would replay {replayed}, from {since:.0} to {until:.0}{}", bound_flag(bound)),
+        false => format!("replayed {replayed}"),
+    })
 }
 
 pub async fn resume(args: Args) -> anyhow::Result<()> {
@@ -131,7 +162,7 @@ pub async fn test(TestArgs { wait, common }: TestArgs) -> anyhow::Result<()> {
     let (started, mut results) = (Instant::now(), Vec::new());
     for id in &queued.delivery_ids {
         results.push(loop {
-            let detail: DeliveryDetail = api.get(&["deliveries", &id.to_string()], &()).await?.value;
+            let detail = api.get::<DeliveryWithEvent>(&["deliveries", &id.to_string()], &()).await?.value.detail;
             if !detail.history.is_empty() || started.elapsed() > wait.0 {
                 break detail;
             }
@@ -168,14 +199,29 @@ pub struct PurgeArgs {
     #[arg(long)]
     yes: bool,
 
+    /// Only count them
+    #[arg(long)]
+    dry_run: bool,
+
+    /// The bound of a dry run. Deliveries that have been queued since then are kept
+    #[arg(long)]
+    bound: Option<Timestamp>,
+
     #[command(flatten)]
     common: Args,
 }
 
-pub async fn purge(PurgeArgs { status, yes, common }: PurgeArgs) -> anyhow::Result<()> {
+pub async fn purge(PurgeArgs { status, yes, dry_run, bound, common }: PurgeArgs) -> anyhow::Result<()> {
     let which = status.map_or("pending and failed", DeliveryStatus::as_str);
-    ensure!(yes, "this removes the {which} deliveries of {} for good; add --yes to go on", common.subscription);
+    ensure!(
+        yes || dry_run,
+        "this removes the {which} deliveries of {} for good; add --yes to go on",
+        common.subscription
+    );
     let (_, Answer::<Purged> { value, json }) =
-        common.call(Method::DELETE, "deliveries", |call| call.query(&PurgeQuery { status })).await?;
-    common.output.show(&json, || format!("purged {}", value.purged))
+        common.call(Method::DELETE, "deliveries", |call| call.query(&PurgeQuery { status, dry_run, bound })).await?;
+    common.output.show(&json, || match value.bound {
+        Some(bound) => format!("would purge {}{}", value.purged, bound_flag(bound)),
+        None => format!("purged {}", value.purged),
+    })
 }

@@ -1,8 +1,5 @@
 //! Implements `outboxd deliveries`, which lists deliveries or shows one with its attempts.
 
-use serde::Deserialize;
-use serde_json::value::RawValue;
-
 use super::{
     api::{Answer, Api},
     events::DisplayEvent,
@@ -10,7 +7,7 @@ use super::{
     target::Scope,
 };
 use crate::{
-    api::model::{Counts, DeliveriesQuery, Delivery, DeliveryDetail, DeliveryPage},
+    api::model::{Counts, DeliveriesQuery, Delivery, DeliveryPage, DeliveryWithEvent},
     text,
 };
 
@@ -34,7 +31,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let api = Api::of_scope(&args.scope).await?;
     if let Some(id) = args.id {
         let Answer { value, json } = api.get(&["deliveries", &id.to_string()], &()).await?;
-        return args.output.show(&json, || describe(&value, &json, args.output));
+        return args.output.show(&json, || describe(&value, args.output));
     }
     let Answer::<DeliveryPage> { value: page, json } = api.get(&["deliveries"], &args.query).await?;
     args.output.show(&json, || {
@@ -58,11 +55,23 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
                 or_dash(row.last_error.as_ref()),
                 age(row.next_attempt_at),
                 or_dash(row.event_id.as_ref()),
+                or_dash(row.webhook_id.as_ref()),
             ]
         });
-        let header =
-            ["ID", "SUBSCRIPTION", "STATUS", "ATTEMPTS", "TYPE", "SUBJECT", "AGE", "LAST ERROR", "DUE", "EVENT"];
-        args.output.table(header, 2, rows)
+        let header = [
+            "ID",
+            "SUBSCRIPTION",
+            "STATUS",
+            "ATTEMPTS",
+            "TYPE",
+            "SUBJECT",
+            "AGE",
+            "LAST ERROR",
+            "DUE",
+            "EVENT",
+            "WEBHOOK ID",
+        ];
+        args.output.table(header, 3, rows)
     })
 }
 
@@ -72,21 +81,14 @@ pub fn destination(delivery: &Delivery, with_namespace: bool) -> String {
     delivery.channel.as_ref().map_or(name.clone(), |channel| format!("{name} {channel}"))
 }
 
-/// Formats one delivery with its event and its attempts. `DeliveryDetail` does not include the event, so that is read
-/// from `json`, the original response.
-fn describe(detail: &DeliveryDetail, json: &str, output: Output) -> String {
-    #[derive(Deserialize)]
-    struct WithEvent {
-        event: Option<Box<RawValue>>,
-    }
-    let event = serde_json::from_str::<WithEvent>(json)
-        .ok()
-        .and_then(|answer| answer.event)
-        .map(|event| DisplayEvent::from_json(event.get()));
+/// Formats one delivery with its event and its attempts.
+fn describe(DeliveryWithEvent { detail, event }: &DeliveryWithEvent, output: Output) -> String {
+    let event = event.as_ref().map(|event| DisplayEvent::from_json(event.get()));
     let delivery = &detail.delivery;
     let fields = [
         ("Delivery", Some(format!("{} to {}", delivery.id, destination(delivery, false)))),
         ("Status", Some(delivery.status.as_str().to_owned())),
+        ("Webhook id", delivery.webhook_id.clone()),
         ("Waiting for", detail.waiting_for.clone()),
         ("Event", event.as_ref().map(|event| format!("{} (id {}, from {})", event.title(), event.id, event.source))),
         ("Data", event.as_ref().map(DisplayEvent::data_text)),

@@ -139,7 +139,7 @@ pub struct TailArgs {
     #[command(flatten)]
     flags: EventFlags,
 
-    /// Start after this seq; 0 is the oldest retained event [default: now]
+    /// Start after this seq; 0 starts with the oldest retained event [default: now]
     #[arg(long, value_name = "SEQ")]
     since_seq: Option<i64>,
 
@@ -161,10 +161,10 @@ pub async fn tail(args: TailArgs) -> anyhow::Result<()> {
         let format_line = || {
             let event = DisplayEvent::from_json(json);
             // When all namespaces are followed, each line also says which namespace its event is from.
-            let place = if api.namespace.is_none() { format!("{} ", event.outboxnamespace) } else { String::new() };
+            let namespace = if api.namespace.is_none() { format!("{} ", event.outboxnamespace) } else { String::new() };
             let data = text::line(&event.data_text(), if output.is_wide() { usize::MAX } else { 200 });
             format!(
-                "{seq}  {:.0}  {place}{}  {}  {data}",
+                "{seq}  {:.0}  {namespace}{}  {}  {data}",
                 event.time.unwrap_or_default(),
                 event.title(),
                 text::line(&event.id, 256)

@@ -8,14 +8,18 @@ use super::{
     target::Target,
 };
 use crate::{
-    api::model::{DeliveryStatus, ExplainedEvent, Explanation},
+    api::model::{DeliveryStatus, EventReference, ExplainedEvent, Explanation},
     text,
 };
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The id that publishing returned
+    /// The id that publishing returned, or the webhook-id that a receiver saw
     event_id: String,
+
+    /// The event's source, if several have used the id
+    #[arg(long)]
+    source: Option<String>,
 
     #[command(flatten)]
     output: Output,
@@ -26,7 +30,8 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let api = Api::connect(&args.target).await?;
-    let Answer::<Explanation> { value, json } = api.get(&["events", &args.event_id], &()).await?;
+    let Answer::<Explanation> { value, json } =
+        api.get(&["explain"], &EventReference { id: args.event_id, source: args.source }).await?;
     let namespace = api.namespace.unwrap_or_default();
     args.output
         .show(&json, || value.events.iter().map(|event| describe(event, &namespace)).collect::<Vec<_>>().join("\n\n"))
@@ -36,23 +41,27 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 fn describe(explained: &ExplainedEvent, namespace: &str) -> String {
     let event = DisplayEvent::from_json(explained.event.get());
     let mut lines = vec![format!(
-        "{}, published at {:.3} from {}\n",
+        "{} (id {}), published at {:.3} from {}\n",
         event.title(),
+        text::line(&event.id, 256),
         explained.published_at,
         text::line(&event.source, 1024)
     )];
     for fate in &explained.subscriptions {
         let name = fate.delivery.as_ref().map_or(short_reference(None, &fate.subscription), |it| {
-            format!("{} (delivery {})", destination(it, false), it.id)
+            format!("{} (delivery {})", destination(it, it.namespace != namespace), it.id)
         });
         lines.push(format!("{}\n    {}", text::line(&name, 400), text::line(&fate.explanation, 2000)));
+        let unsaid = fate.errors.iter().filter(|error| !fate.explanation.contains(*error));
+        lines.extend(unsaid.map(|error| format!("    {}", text::line(error, 2000))));
         let failed = fate.delivery.as_ref().filter(|delivery| delivery.status == DeliveryStatus::Failed);
-        lines.extend(
-            failed.map(|delivery| format!("    to send it again: outboxd requeue -n {namespace} {}", delivery.id)),
-        );
+        lines.extend(failed.map(|delivery| {
+            format!("    to send it again: outboxd requeue -n {} {}", delivery.namespace, delivery.id)
+        }));
     }
     if explained.subscriptions.is_empty() {
-        lines.push(format!("{namespace} has no subscriptions."));
+        lines
+            .push(format!("{namespace} has no subscriptions of its own, and you may see no delivery of it elsewhere."));
     }
     lines.join("\n")
 }

@@ -4,6 +4,7 @@
 mod actions;
 mod api;
 mod deliveries;
+pub mod erase;
 mod events;
 mod explain;
 pub mod input;
@@ -12,6 +13,7 @@ pub mod output;
 mod preview;
 mod publish;
 mod relay;
+mod repair;
 mod status;
 mod subscriptions;
 mod target;
@@ -38,6 +40,10 @@ pub enum Command {
     Deliveries(deliveries::Args),
     /// Send failed deliveries again
     Requeue(actions::RequeueArgs),
+    /// End pending deliveries as failed, so that those behind them go on
+    Cancel(repair::CancelArgs),
+    /// Send delivered or failed deliveries again
+    Resend(repair::ResendArgs),
     /// Send a subscription the events of a time range again
     Replay(actions::ReplayArgs),
     /// Lift a suspension by outboxd, and retry now
@@ -67,6 +73,8 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Tail(args) => events::tail(args).await,
         Command::Deliveries(args) => deliveries::run(args).await,
         Command::Requeue(args) => actions::requeue(args).await,
+        Command::Cancel(args) => repair::cancel(args).await,
+        Command::Resend(args) => repair::resend(args).await,
         Command::Replay(args) => actions::replay(args).await,
         Command::Resume(args) => actions::resume(args).await,
         Command::Test(args) => actions::test(args).await,

@@ -68,6 +68,15 @@ pub fn print(text: &str) {
     }
 }
 
+pub fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| eprintln!("warning: {}", text::line(warning, 1000)));
+}
+
+/// The line after a dry run's count, which says how to act on just what was counted.
+pub fn bound_flag(bound: Timestamp) -> String {
+    format!("\nto do exactly that, give --bound {bound} in place of --dry-run")
+}
+
 /// Replaces each unprintable character but the newline with a space, so that the text cannot control a terminal.
 pub fn sanitize(text: &str) -> String {
     text.chars().map(|c| if c != '\n' && text::is_unprintable(c) { ' ' } else { c }).collect()

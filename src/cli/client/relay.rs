@@ -54,9 +54,9 @@ impl Publisher for Api {
                 Ok(CommandError::Unacceptable { conflicts, .. }) if !conflicts.is_empty() => {
                     relay::PublishError::IdsTaken(conflicts)
                 }
-                Ok(CommandError::Unacceptable { why, .. }) => relay::PublishError::OfTheEvents(why),
-                Ok(other) => relay::PublishError::ForNow(other.into()),
-                Err(other) => relay::PublishError::ForNow(other),
+                Ok(CommandError::Unacceptable { why, .. }) => relay::PublishError::InvalidEvents(why),
+                Ok(other) => relay::PublishError::Transient(other.into()),
+                Err(other) => relay::PublishError::Transient(other),
             }),
         }
     }

@@ -11,16 +11,26 @@ use super::{
     target::Scope,
 };
 use crate::{
-    api::model::{Overview, SubscriptionRow},
-    cluster,
-    resources::{DELIVERING, READY},
+    api::model::{Degraded, Overview, SubscriptionRow},
+    cluster, health,
+    resources::{DEGRADED, DELIVERING, READY},
     text,
 };
 
-/// The states, worst first. The states from the index `FIRST_OK_RANK` onwards need no attention.
-const STATES: [&str; 10] =
-    ["Unknown", "NotReady", "Blocked", "CircuitOpen", "Failing", "Suspended", "Held", "Retrying", "Healthy", "Idle"];
-const FIRST_OK_RANK: usize = 7;
+/// What the column STATE can show, worst first.
+const STATES: [&str; 11] = [
+    "Unknown",
+    "NotReady",
+    "Blocked",
+    "CircuitOpen",
+    "Failing",
+    "Suspended",
+    "Held",
+    "Degraded",
+    "Retrying",
+    "Healthy",
+    "Idle",
+];
 /// The most rows that are shown for subscriptions which need no attention, so that the output fits on one screen.
 const MAX_OK_ROWS: usize = 15;
 
@@ -33,9 +43,20 @@ pub struct Args {
     scope: Scope,
 }
 
+/// A subscription that delivers and still needs attention is shown as `Degraded`.
+fn shown_state(row: &SubscriptionRow) -> &str {
+    if row.needs_attention && !health::needs_attention(&row.state, false, true) { "Degraded" } else { &row.state }
+}
+
 /// Returns the index of the row's state in `STATES`. A state that this release does not know ranks as the worst.
 fn rank(row: &SubscriptionRow) -> usize {
-    STATES.iter().position(|state| *state == row.state).unwrap_or_default()
+    STATES.iter().position(|state| *state == shown_state(row)).unwrap_or_default()
+}
+
+/// What to tell of a subscription below the table.
+fn remarks(row: &SubscriptionRow) -> impl Iterator<Item = &String> {
+    let state = Some(&row.message).filter(|_| !matches!(&*row.state, "Healthy" | "Idle"));
+    state.into_iter().chain(row.degraded.as_ref().map(|degraded| &degraded.message))
 }
 
 /// Builds the rows from the status of the Kubernetes resources. Only the resources show that an edit was invalid, and
@@ -53,7 +74,16 @@ async fn from_resources(scope: &Scope) -> anyhow::Result<Vec<SubscriptionRow>> {
             (_, None) => ("Unknown", "no dispatcher has reported on it yet".to_owned()),
         };
         let delivery = status.delivery.as_ref();
+        let degraded = status.condition(DEGRADED).filter(|it| it.status == "True").map(|it| Degraded {
+            reason: it.reason.clone(),
+            cause: it.message.clone(),
+            message: it.message.clone(),
+        });
         SubscriptionRow {
+            degraded,
+            needs_attention: false,
+            not_sending: None,
+            deleted: false,
             namespace: object.namespace().unwrap_or_default(),
             subscription: cluster::identity_of(kind, &object).reference(),
             state: state.to_owned(),
@@ -92,8 +122,14 @@ pub async fn run(Args { output, scope }: Args) -> anyhow::Result<()> {
         (Err(error), Ok(rows)) if is_transient(&error) => (Overview { rows, dispatchers: 0, unrouted: 0 }, Some(error)),
         (Err(error), _) => return Err(error),
     };
+    for row in &mut overview.rows {
+        if let Some(why) = row.not_ready.clone().filter(|_| row.state != "NotReady") {
+            (row.state, row.message) = ("NotReady".to_owned(), why);
+        }
+        row.needs_attention = health::needs_attention(&row.state, row.degraded.is_some(), row.not_ready.is_none());
+    }
     overview.rows.sort_by_key(|row| (rank(row), std::cmp::Reverse(row.pending)));
-    let troubled = overview.rows.iter().filter(|row| rank(row) < FIRST_OK_RANK).count();
+    let troubled = overview.rows.iter().filter(|row| row.needs_attention).count();
     output.show(&serde_json::to_string(&overview)?, || {
         format_overview(&overview, troubled, api_error.is_none(), output, scope.all_namespaces)
     })?;
@@ -137,7 +173,7 @@ fn format_overview(
         let [pending, failed, delivered] = [row.pending, row.failed, row.delivered].map(|count| count.to_string());
         [
             name(row),
-            row.state.clone(),
+            shown_state(row).to_owned(),
             pending,
             age(row.oldest_pending_at),
             failed,
@@ -158,11 +194,8 @@ fn format_overview(
         (shown.len() < rows.len())
             .then(|| format!("and {} more that are fine; -o wide shows them", rows.len() - shown.len())),
     );
-    lines.extend(
-        shown
-            .iter()
-            .filter(|row| rank(row) <= FIRST_OK_RANK)
-            .map(|row| format!("\n{}: {}", name(row), text::line(&row.message, 1024))),
-    );
+    for row in shown {
+        lines.extend(remarks(row).map(|remark| format!("\n{}: {}", name(row), text::line(remark, 2048))));
+    }
     lines.join("\n")
 }

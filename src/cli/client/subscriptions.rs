@@ -17,6 +17,7 @@ use super::{
 };
 use crate::{
     cluster,
+    filter::glob,
     resources::{Kind, READY, ROTATE, SecretRef, Status, generated_secret_name},
     seal::SecretValue,
     share::Tenant,
@@ -38,17 +39,17 @@ pub enum Command {
         scope: Scope,
     },
     /// Delete one; its deletionPolicy says what becomes of its backlog
-    Delete(OneArgs),
-    /// Replace a generated signing secret; the old one also signs for signing.rotationGrace
-    RotateSecret(OneArgs),
+    Delete(SingleArgs),
+    /// Replace a generated signing secret; requests are signed with both until signing.rotationGrace has passed
+    RotateSecret(SingleArgs),
 }
 
 #[derive(clap::Args)]
-pub struct OneArgs {
+pub struct SingleArgs {
     /// Its name, or whs/NAME or slr/NAME if both exist
     name: String,
 
-    /// Change nothing, and only show what would be sent
+    /// Show the change without making it
     #[arg(long)]
     dry_run: bool,
 
@@ -66,15 +67,15 @@ pub struct CreateArgs {
     url: Option<String>,
 
     /// Globs for the types to deliver, joined by commas [default: all]
-    #[arg(long, short, value_name = "GLOBS", value_delimiter = ',')]
+    #[arg(long, short, value_name = "GLOBS")]
     types: Option<Vec<String>>,
 
     /// Globs for the sources
-    #[arg(long, value_name = "GLOBS", value_delimiter = ',')]
+    #[arg(long, value_name = "GLOBS")]
     sources: Option<Vec<String>>,
 
     /// Globs for the subjects
-    #[arg(long, value_name = "GLOBS", value_delimiter = ',')]
+    #[arg(long, value_name = "GLOBS")]
     subjects: Option<Vec<String>>,
 
     /// A CEL expression over event and data
@@ -98,7 +99,7 @@ pub struct CreateArgs {
     secret: Option<SecretRef>,
 
     #[command(flatten)]
-    common: OneArgs,
+    common: SingleArgs,
 }
 
 fn secret_ref(text: &str) -> Result<SecretRef, &'static str> {
@@ -175,8 +176,10 @@ fn without_empty_values(value: Value) -> Option<Value> {
 }
 
 async fn create(args: CreateArgs) -> anyhow::Result<()> {
-    let OneArgs { name, dry_run, output, target } = args.common;
-    let matches = json!([{"types": args.types, "sources": args.sources, "subjects": args.subjects, "cel": args.cel}]);
+    let SingleArgs { name, dry_run, output, target } = args.common;
+    let [types, sources, subjects] = [args.types, args.sources, args.subjects]
+        .map(|lists| lists.map(|lists| lists.iter().flat_map(|list| glob::split(list)).collect::<Vec<_>>()));
+    let matches = json!([{"types": types, "sources": sources, "subjects": subjects, "cel": args.cel}]);
     let (kind, spec) = match args.slack_channel {
         Some(channel) => {
             (Kind::SlackRoute, json!({"botTokenSecretRef": args.secret, "channel": channel, "matches": matches}))
@@ -243,7 +246,7 @@ async fn list(output: Output, scope: &Scope) -> anyhow::Result<()> {
     })
 }
 
-async fn delete(OneArgs { name, dry_run, output, target }: OneArgs) -> anyhow::Result<()> {
+async fn delete(SingleArgs { name, dry_run, output, target }: SingleArgs) -> anyhow::Result<()> {
     let (api, kind, mut object) = find(&target, &name).await?;
     if !dry_run {
         kube_call(api.delete(&object.name_any(), &Default::default())).await?;
@@ -261,7 +264,7 @@ async fn delete(OneArgs { name, dry_run, output, target }: OneArgs) -> anyhow::R
     output.show(&serde_json::to_string(&object)?, || format!("{reference} {verb}; any backlog is {backlog}"))
 }
 
-async fn rotate(OneArgs { name, dry_run, output, target }: OneArgs) -> anyhow::Result<()> {
+async fn rotate(SingleArgs { name, dry_run, output, target }: SingleArgs) -> anyhow::Result<()> {
     let (api, kind, object) = find(&target, &name).await?;
     let has_generated_secret = kind.decode(&object.data["spec"])?.generates_secret();
     ensure!(has_generated_secret, "{name} has no generated secret; to rotate one of your own, change its Secret");

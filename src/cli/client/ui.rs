@@ -17,7 +17,7 @@ use axum::{
     Json, Router,
     body::Body,
     extract::State,
-    http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header},
+    http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, header},
     response::{IntoResponse, Redirect, Response},
     routing::get,
 };
@@ -26,7 +26,7 @@ use secrecy::ExposeSecret;
 use sha2::{Digest, Sha256};
 
 use super::{api::Api, output::print, target::Target};
-use crate::api::model::ProblemDetails;
+use crate::api::model::{IDEMPOTENCY_KEY, ProblemDetails};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -59,7 +59,9 @@ pub async fn run(Args { port, no_open, target }: Args) -> anyhow::Result<()> {
     let listener = tokio::net::TcpListener::bind(("127.0.0.1", port)).await;
     let listener = listener.map_err(|error| anyhow!("--port {port}: {error}"))?;
     let origin = format!("http://{}", listener.local_addr()?);
-    let namespace = target.namespace.map(|namespace| format!("&ns={namespace}")).unwrap_or_default();
+    // A context that names no namespace reads as `default`. The console then starts with all namespaces.
+    let of_context = proxy.api.namespace.clone().filter(|namespace| namespace != "default");
+    let namespace = target.namespace.or(of_context).map(|namespace| format!("&ns={namespace}")).unwrap_or_default();
     let entrance = format!("/#/?key={}{namespace}", proxy.key);
     print(&format!("{origin}{entrance}"));
     eprintln!("the console is at that address, signed in as you, until Ctrl-C");
@@ -97,10 +99,11 @@ async fn forward(
     body: Bytes,
 ) -> Response {
     let answer = async {
-        let mut headers: HeaderMap = [header::CONTENT_TYPE, header::AUTHORIZATION]
-            .into_iter()
-            .filter_map(|name| Some((name.clone(), request_headers.get(name)?.clone())))
-            .collect();
+        let mut headers: HeaderMap =
+            [header::CONTENT_TYPE, header::AUTHORIZATION, HeaderName::from_static(IDEMPOTENCY_KEY)]
+                .into_iter()
+                .filter_map(|name| Some((name.clone(), request_headers.get(name)?.clone())))
+                .collect();
         // The hashes are compared, rather than the values, so that the comparison's timing reveals nothing of the key.
         if request_headers.get(header::AUTHORIZATION).map(Sha256::digest)
             == Some(Sha256::digest(format!("Bearer {}", proxy.key)))

@@ -1,7 +1,7 @@
 // Deliveries, to search, sort and requeue.
 
 import { mayAct, requeueSome } from "../actions.js";
-import { get, need } from "../api.js";
+import { get, need, orRefusal, Problem } from "../api.js";
 import { h } from "../dom.js";
 import {
   badge,
@@ -12,6 +12,8 @@ import {
   heading,
   line,
   pager,
+  refusedSearch,
+  scopeNote,
   subscriptionLink,
   table,
   tabs,
@@ -41,13 +43,16 @@ function sortable(visit, page, name, sort) {
   return { name, head, sorted: isSorted ? `${page.order}ending` : undefined };
 }
 
-/** @type {(visit: Visit, failed: Delivery[], chosen: Set<number>) => import("../parts.js").Column & { cell: (row: Delivery) => Child }} */
+/** @type {(visit: Visit, failed: Delivery[], chosen: Map<number, Delivery>) => import("../parts.js").Column & { cell: (row: Delivery) => Child }} */
 function ticks(visit, failed, chosen) {
   /** @type {(label: string, rows: Delivery[]) => Element} */
   function tick(label, rows) {
     const checked = rows.every(({ id }) => chosen.has(id));
     const onchange = () => {
-      for (const { id } of rows) chosen[checked ? "delete" : "add"](id);
+      for (const row of rows) {
+        if (checked) chosen.delete(row.id);
+        else chosen.set(row.id, row);
+      }
       visit.redraw();
     };
     return h("input", { type: "checkbox", "aria-label": label, checked, onchange });
@@ -56,7 +61,7 @@ function ticks(visit, failed, chosen) {
   return { name: "Select", kind: "tick", head: tick("Select all failed on this page", failed), cell };
 }
 
-/** @type {(visit: Visit, page: DeliveryPage, chosen: Set<number>) => Child} */
+/** @type {(visit: Visit, page: DeliveryPage, chosen: Map<number, Delivery>) => Child} */
 function list(visit, page, chosen) {
   const failed = page.rows.filter(({ status }) => status === "failed");
   const by = sortable.bind(null, visit, page);
@@ -89,8 +94,12 @@ function list(visit, page, chosen) {
 }
 
 /** @type {(visit: Visit, page: DeliveryPage) => Child} */
-function nothing(visit, { counts }) {
-  const isFiltered = ["event_id", "type", "subject", "subscription"].some((name) => visit.query[name]);
+function nothing(visit, { counts, total }) {
+  if (total) {
+    const last = amended(visit, { offset: Math.floor((total - 1) / PAGE) * PAGE || null });
+    return empty("The list has become shorter", h("a", { href: last }, "Go to its last page"));
+  }
+  const isFiltered = ["event_id", "webhook_id", "type", "subject", "subscription"].some((name) => visit.query[name]);
   if (sum(Object.values(counts)))
     return empty(
       "None here",
@@ -107,49 +116,49 @@ function nothing(visit, { counts }) {
   ]);
 }
 
-/** @type {(visit: Visit) => Page<DeliveryPage>} */
+/** @type {(visit: Visit) => Page<DeliveryPage | Problem>} */
 export function deliveriesPage(visit) {
-  const { status, subscription, event_id, type, subject, sort, order, offset } = visit.query;
-  /** @type {Set<number>} */
-  const chosen = new Set();
+  const { status, subscription, event_id, webhook_id, type, subject, sort, order, offset } = visit.query;
+  /**
+   * The ticked rows. They stay ticked when newer rows push them off the page.
+   * @type {Map<number, Delivery>}
+   */
+  const chosen = new Map();
+  const requeue = () =>
+    requeueSome([...chosen.values()], () => {
+      chosen.clear();
+      visit.reload();
+    });
   return {
     title: "Deliveries",
     every: 2000,
     load() {
       need(visit, "list deliveries");
-      return get(visit.namespace, "deliveries", {
-        status,
-        subscription,
-        event_id,
-        type,
-        subject,
-        sort,
-        order,
-        offset,
-        limit: PAGE,
-      });
+      const query = { status, subscription, event_id, webhook_id, type, subject, sort, order, offset, limit: PAGE };
+      return orRefusal(get(visit.namespace, "deliveries", query));
     },
     view(page) {
-      const selected = page.rows.filter((row) => row.status === "failed" && chosen.has(row.id));
-      const requeue = () =>
-        requeueSome(selected, () => {
-          chosen.clear();
-          visit.reload();
-        });
-      const statuses = STATUSES.map((value) => ({ value, label: lookOf(value).label, count: page.counts[value] }));
-      return [
-        heading("Deliveries", "Each is one event on its way to one subscription or channel"),
+      const top = [
+        heading("Deliveries", ["Each is one event on its way to one subscription or channel", scopeNote(visit)]),
         filters(visit, [
           ["event_id", "Event id", ""],
+          ["webhook_id", "webhook-id", "msg_…"],
           ["type", "Type", "order.*"],
           ["subject", "Subject", "orders/7"],
           ["subscription", "Subscription", "billing"],
         ]),
+      ];
+      if (page instanceof Problem) return [top, refusedSearch(page)];
+      for (const row of page.rows) if (row.status !== "failed") chosen.delete(row.id);
+      const statuses = STATUSES.map((value) => ({ value, label: lookOf(value).label, count: page.counts[value] }));
+      return [
+        top,
         tabs(visit, "status", [{ value: "", label: "All", count: sum(Object.values(page.counts)) }, ...statuses]),
         page.rows.length
           ? [list(visit, page, chosen), pager(visit, { ...page, size: PAGE }, page.rows.length)]
           : nothing(visit, page),
-        selected.length > 0 && h("div.selection", {}, button(`Requeue ${selected.length} selected`, requeue, true)),
+        chosen.size > 0 &&
+          h("div.selection", { "data-key": "selection" }, button(`Requeue ${chosen.size} selected`, requeue, true)),
       ];
     },
   };

@@ -1,10 +1,10 @@
 // One delivery: its event, its attempts, and what it waits for.
 
-import { mayAct, requeueSome } from "../actions.js";
-import { get, need } from "../api.js";
+import { cancel, mayAct, requeueSome, resend } from "../actions.js";
+import { get, getWithEvents, need, pathOf } from "../api.js";
 import { h } from "../dom.js";
 import { dateAndTime, duration, sentence } from "../format.js";
-import { badge, button, card, eventView, heading, notice, subscriptionLink, when } from "../parts.js";
+import { badge, button, card, eventView, heading, notice, referenceTo, subscriptionLink, when } from "../parts.js";
 import { href } from "../route.js";
 import { lookOf } from "../states.js";
 
@@ -53,6 +53,19 @@ function timeline({ created_at, history, waiting_for }) {
   );
 }
 
+/** @type {(visit: Visit, delivery: Delivery) => Child} */
+function actions(visit, delivery) {
+  async function sendAgain() {
+    /** @type {SubscriptionRow | null} */
+    const row = await get(delivery.namespace, pathOf(delivery.subscription)).catch(() => null);
+    resend(delivery, row?.not_sending ?? null, visit.reload);
+  }
+  if (!mayAct(visit)) return [];
+  if (delivery.status === "delivered") return button("Resend", sendAgain);
+  if (delivery.status !== "failed") return button("Cancel delivery", () => cancel(delivery, visit.reload));
+  return [button("Resend", sendAgain), button("Requeue", () => requeueSome([delivery], visit.reload), true)];
+}
+
 /** @type {(visit: Visit) => Page<DeliveryDetail>} */
 export function deliveryPage(visit) {
   const { namespace } = visit;
@@ -61,22 +74,26 @@ export function deliveryPage(visit) {
     every: 2000,
     load() {
       need(visit, "get deliveries");
-      return get(namespace, `deliveries/${Number(visit.query.id)}`);
+      return getWithEvents(namespace, `deliveries/${Number(visit.query.id)}`);
     },
     view(delivery) {
-      const { id, status, subscription, channel, event } = delivery;
+      const { id, status, subscription, channel, event, webhook_id } = delivery;
+      const { id: eventId, source } = event ? referenceTo(event) : { id: null, source: null };
       const links = event &&
         visit.rights.includes("list events") && [
-          h("a.button", { href: href("event", { ns: namespace, id: event.id }) }, "Who else got it"),
-          h("a.button", { href: href("preview", { ns: namespace, subscription, event: event.id }) }, "Preview"),
+          h("a.button", { href: href("event", { ns: namespace, id: eventId, source }) }, "Who else got it"),
+          h("a.button", { href: href("preview", { ns: namespace, subscription, event: eventId, source }) }, "Preview"),
         ];
-      const requeue =
-        status === "failed" && mayAct(visit) && button("Requeue", () => requeueSome([delivery], visit.reload), true);
       return [
         heading(
           `Delivery #${id}`,
-          ["To ", subscriptionLink(namespace, subscription), channel && `, in ${channel}`],
-          [links, requeue],
+          [
+            "To ",
+            subscriptionLink(namespace, subscription),
+            channel && `, in ${channel}`,
+            webhook_id && [", as ", h("code", {}, webhook_id)],
+          ],
+          [links, actions(visit, delivery)],
         ),
         notice(lookOf(status).tone, h("p", {}, badge(status), " ", outcome(delivery))),
         h(

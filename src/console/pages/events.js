@@ -1,9 +1,8 @@
 // The journal, whose first page follows new events.
 
-import { get, need } from "../api.js";
+import { getWithEvents, need, orRefusal, Problem } from "../api.js";
 import { h } from "../dom.js";
-import { json } from "../format.js";
-import { button, dash, empty, filters, heading, line, table, when } from "../parts.js";
+import { button, dash, empty, filters, heading, line, referenceTo, refusedSearch, table, when } from "../parts.js";
 import { amended, go, href } from "../route.js";
 
 /** @type {(visit: Visit, page: EventPage) => Child} */
@@ -25,16 +24,20 @@ function list({ namespace }, { rows }) {
       name: "Type",
       kind: "wide",
       cell: ({ event }) =>
-        h("div.line.name", {}, h("a", { href: href("event", { ns: namespace, id: event.id }) }, event.type)),
+        h(
+          "div.line.name",
+          {},
+          h("a", { href: href("event", { ns: namespace, ...referenceTo(event) }) }, event.attributes.type),
+        ),
     },
-    { name: "Subject", kind: "wide", cell: ({ event }) => line(event.subject) || dash() },
-    { name: "Source", kind: "wide", cell: ({ event }) => line(event.source) },
-    { name: "Data", kind: "widest", cell: ({ event }) => line(json(event.data, 0), ".mono") || dash() },
-    { name: "Occurred", kind: "number", cell: ({ event }) => when(event.time) },
+    { name: "Subject", kind: "wide", cell: ({ event }) => line(event.attributes.subject) || dash() },
+    { name: "Source", kind: "wide", cell: ({ event }) => line(event.attributes.source) },
+    { name: "Data", kind: "widest", cell: ({ event }) => line(event.data, ".mono") || dash() },
+    { name: "Occurred", kind: "number", cell: ({ event }) => when(event.attributes.time) },
   ]);
 }
 
-/** @type {(visit: Visit) => Page<EventPage>} */
+/** @type {(visit: Visit) => Page<EventPage | Problem>} */
 export function eventsPage(visit) {
   const { types, subject, source, before } = visit.query;
   return {
@@ -42,23 +45,27 @@ export function eventsPage(visit) {
     every: before ? undefined : 1000,
     load() {
       need(visit, "list events");
-      return get(visit.namespace, "events", { types, subject, source, before_seq: before });
+      return orRefusal(getWithEvents(visit.namespace, "events", { types, subject, source, before_seq: before }));
     },
     view(page) {
+      const about = `Those of ${visit.namespace}, newest first. Open one to see who got it, and why others did not`;
+      const form = filters(visit, [
+        ["types", "Types", "order.*,refund.*"],
+        ["subject", "Subject", "orders/*"],
+        ["source", "Source", "/shop"],
+      ]);
+      if (page instanceof Problem) return [heading("Events", about), form, refusedSearch(page)];
       const pause = () => go(amended(visit, { before: page.rows[0].seq + 1 }));
+      const [style, sign, label] = visit.isStale ? ["warn", "○", "Not updating"] : ["good", "●", "Live"];
       const tail = before
         ? button("Follow live", () => go(amended(visit, { before: null })))
         : [
-            h("span.badge.good", {}, h("span.sign", { "aria-hidden": "true" }, "●"), "Live"),
+            h(`span.badge.${style}`, {}, h("span.sign", { "aria-hidden": "true" }, sign), label),
             page.rows.length > 0 && button("Pause", pause),
           ];
       return [
-        heading("Events", "Newest first. Open one to see who got it, and why others did not", tail),
-        filters(visit, [
-          ["types", "Types", "order.*,refund.*"],
-          ["subject", "Subject", "orders/*"],
-          ["source", "Source", "/shop"],
-        ]),
+        heading("Events", about, tail),
+        form,
         page.rows.length ? list(visit, page) : nothing(visit, page),
         page.next_before_seq !== null &&
           h("div.pager", {}, h("a.button", { href: amended(visit, { before: page.next_before_seq }) }, "Older")),

@@ -13,8 +13,10 @@ import {
   heading,
   kindOf,
   line,
+  nameOf,
   notice,
   pager,
+  scopeNote,
   subscriptionLink,
   table,
   tabs,
@@ -55,7 +57,11 @@ async function load(visit) {
 
   const { q = "", state } = visit.query;
   const matching = rows.filter(
-    (row) => keyOf(row).toLowerCase().includes(q.toLowerCase()) && (!state || stateOf(row) === state),
+    (row) =>
+      `${visit.namespace && !q.includes("/") ? "" : row.namespace}/${nameOf(row.subscription)}`.includes(
+        q.toLowerCase(),
+      ) &&
+      (!state || stateOf(row) === state),
   );
   const wanted = Number(visit.query.offset);
   const offset = wanted > 0 && wanted < matching.length ? wanted : 0;
@@ -117,26 +123,31 @@ function nothing(visit) {
   return empty("Nothing to show you", [why, button("Open a namespace", () => askForNamespace(""))]);
 }
 
+/** @type {(rows: SubscriptionRow[], isOld: boolean) => string} */
+function summary(rows, isOld) {
+  const [all, troubled] = [counted(rows.length, "subscription"), rows.filter((row) => row.needs_attention).length];
+  const retrying = rows.filter((row) => !isWell(row)).length;
+  if (troubled) return `${number(troubled)} of ${all} ${troubled === 1 ? "needs" : "need"} a look`;
+  if (retrying) return `${all}, ${number(retrying)} retrying`;
+  return isOld ? all : `${all}, and nothing is wrong`;
+}
+
 /** @type {(visit: Visit, data: Data) => Child} */
 function view(visit, data) {
   const { rows, matching, shown, offset, dispatchers, unrouted } = data;
-  if (!rows.length) return [heading("Overview"), nothing(visit)];
-  const unwell = rows.filter((row) => !isWell(row)).length;
-  const health = unwell
-    ? `${number(unwell)} of ${counted(rows.length, "subscription")} ${unwell === 1 ? "needs" : "need"} a look`
-    : `${counted(rows.length, "subscription")}, and nothing is wrong`;
+  if (!rows.length) return [heading("Overview", ["No subscriptions", scopeNote(visit)]), nothing(visit)];
   const states = [...Map.groupBy(rows, stateOf)].map(([value, group]) => ({
     value,
     label: lookOf(value).label,
     count: group.length,
   }));
   return [
-    heading(
-      "Overview",
-      [health, counted(dispatchers, "dispatcher"), unrouted && `${counted(unrouted, "event")} to route`]
-        .filter(Boolean)
-        .join(" · "),
-    ),
+    heading("Overview", [
+      summary(rows, visit.isStale || !dispatchers),
+      ` · ${counted(dispatchers, "dispatcher")}`,
+      unrouted > 0 && ` · ${counted(unrouted, "event")} to route`,
+      scopeNote(visit),
+    ]),
     h(
       "div",
       {},

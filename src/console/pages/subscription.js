@@ -31,8 +31,8 @@ function actions(visit, row) {
   if (!mayAct(visit) || row.state === "Held") return [];
   const isResumable = !row.suspended_by_spec && ["Suspended", "Retrying", "CircuitOpen"].includes(row.state);
   return [
-    button("Send a test", () => sendTest(row, visit.reload)),
-    button("Replay…", () => replay(row, visit.reload)),
+    !row.deleted && button("Send a test", () => sendTest(row, visit.reload)),
+    !row.deleted && button("Replay…", () => replay(row, visit.reload)),
     isResumable && button("Resume", () => resume(row, visit.reload), row.state === "Suspended"),
     row.failed > 0 && button("Requeue all failed", () => requeueAll(row, visit.reload), row.state !== "Suspended"),
   ];
@@ -46,13 +46,18 @@ function diagnosis(row) {
       row.not_ready !== row.cause &&
       row.not_ready &&
       `The resource is not ready: ${row.not_ready}`,
-    row.last_filter_error && `A filter could not be evaluated: ${row.last_filter_error}`,
+    state === "Degraded" && row.state === "Retrying" && row.cause,
+    row.degraded?.message,
+    row.deleted && !["Held", "Draining"].includes(state) && "The resource is deleted, and its backlog is draining",
+    row.last_filter_error &&
+      !row.degraded?.message.includes(row.last_filter_error) &&
+      `An earlier error of a filter: ${row.last_filter_error}`,
     row.declared?.hint,
   ];
   return notice(
     lookOf(state).tone,
     h("p", {}, badge(state), " ", sentence(causeOf(row)), " ", h("b", {}, prose(advice(row)))),
-    remarks.map((remark) => remark && h("p", {}, sentence(remark))),
+    remarks.map((remark) => remark && h("p", {}, prose(sentence(remark)))),
   );
 }
 
@@ -141,12 +146,11 @@ function flattened(path, value) {
 }
 
 /** @type {(row: SubscriptionDetail) => Child} */
-function declaration({ declared, namespace, subscription, state }) {
+function declaration({ declared, namespace, subscription, deleted }) {
   if (!declared) {
-    const why =
-      state === "Held"
-        ? "The resource is deleted."
-        : "To see these you need the right to get the resource, and Kubernetes must answer.";
+    const why = deleted
+      ? "The resource is deleted."
+      : "To see these you need the right to get the resource, and Kubernetes must answer.";
     return card("Filters and policy", h("p.faint", {}, why));
   }
   /** @type {(isFilter: boolean) => [string, Child][]} */

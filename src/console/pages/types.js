@@ -15,12 +15,13 @@ function entry(namespace, row) {
     {},
     h("code", {}, row.type),
     h("span.faint", {}, declared, " · ", seen),
+    row.not_ready && h("span.badge.warn", {}, "! Not ready"),
     row.last_mismatch && h("span.badge.warn", {}, "! Mismatch"),
   );
   const links = [
     h(
       "a.button",
-      { href: href("events", { ns: namespace, types: row.type.replace(/[*?[\]{}\\]/g, "\\$&").replaceAll(",", "?") }) },
+      { href: href("events", { ns: namespace, types: row.type.replace(/[*?[\]{},\\]/g, "\\$&") }) },
       "Its events",
     ),
     h("a.button", { href: href("preview", { ns: namespace, type: row.type }) }, "Preview"),
@@ -30,6 +31,7 @@ function entry(namespace, row) {
     "details.card.type",
     { "data-key": row.type },
     summary,
+    row.not_ready && notice("warn", `The EventType ${row.name} is not ready: ${sentence(row.not_ready)}`),
     h("p", {}, row.name ? row.description : "An EventType would give it a description, a schema and an example."),
     row.on_invalid && h("p.faint", {}, `onInvalid: ${row.on_invalid}`),
     row.last_mismatch &&
@@ -53,7 +55,10 @@ export function typesPage(visit) {
       return get(visit.namespace, "event-types");
     },
     view({ rows }) {
-      const top = heading("Event types", "Those that an EventType declares, and those that were seen");
+      const top = heading(
+        "Event types",
+        `Those that an EventType declares in ${visit.namespace}, and those that were seen`,
+      );
       if (!rows.length)
         return [
           top,

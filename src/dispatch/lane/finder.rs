@@ -39,9 +39,19 @@ pub struct Finder {
     drop_due_floor_at: Option<Instant>,
 }
 
+/// Which of its deliveries a lane may send.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wanted {
+    All,
+    /// One at a time, to find out whether the endpoint works.
+    Probe,
+    /// One test at a time, and nothing else.
+    Test,
+}
+
 pub struct Search {
     updates: QueueUpdates,
-    is_probe: bool,
+    wanted: Wanted,
     fresh_after: Option<i64>,
     wants_due: bool,
     keys: Vec<i64>,
@@ -99,7 +109,7 @@ impl Finder {
     pub fn next_search(
         &mut self,
         updates: QueueUpdates,
-        is_probe: bool,
+        wanted: Wanted,
         held: &HashSet<i64>,
         now: Instant,
     ) -> Option<Search> {
@@ -116,7 +126,7 @@ impl Finder {
         self.left_behind += keys.len();
         (wants_due || fresh_after.is_some() || !keys.is_empty()).then(|| Search {
             updates,
-            is_probe,
+            wanted,
             fresh_after,
             wants_due,
             keys,
@@ -156,11 +166,13 @@ impl Search {
         }
         let floors = found.raised_floors.unwrap_or(self.floors);
         let millis = |millis: i64| Duration::from_millis(millis.unsigned_abs());
-        if self.is_probe {
-            found.deliveries = connection.list_probe(&lane).await?;
+        if self.wanted != Wanted::All {
+            found.deliveries = connection.list_probe(&lane, self.wanted == Wanted::Test).await?;
             found.has_more = !found.deliveries.is_empty();
-            found.due_in =
-                connection.next_due_ms(&lane, floors, &[]).await?.map(|wait| millis(wait).max(SHORTEST_PROBE_WAIT));
+            if self.wanted == Wanted::Probe {
+                let due_ms = connection.next_due_ms(&lane, floors, &[]).await?;
+                found.due_in = due_ms.map(|wait| millis(wait).max(SHORTEST_PROBE_WAIT));
+            }
             // Probes are sent one at a time, so none is returned while the lane still holds another delivery.
             found.deliveries.retain(|_| self.held.is_empty());
             return Ok(found);
@@ -197,7 +209,7 @@ mod tests {
     use super::*;
 
     fn search(finder: &mut Finder, now: Instant) -> Option<Search> {
-        finder.next_search(QueueUpdates::default(), false, &HashSet::new(), now)
+        finder.next_search(QueueUpdates::default(), Wanted::All, &HashSet::new(), now)
     }
 
     /// A finder whose first search has read the queue up to the id 10.

@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc};
 
 use super::WorkerContext;
 use crate::{
-    dispatch::event_cache,
+    dispatch::{counters::TypeLabel, event_cache},
     event::Event,
     schema::registry::{Consequence, Stage},
     sink::Sink,
@@ -20,16 +20,20 @@ pub struct LoadedEvent {
     /// What the sink stored when it sent an earlier event with the same memo key, such as the Slack thread to reply in.
     pub memo: Option<String>,
     pub last_error: Option<String>,
+    pub type_label: TypeLabel,
 }
 
 /// Why a delivery cannot be sent.
 #[derive(Clone)]
 pub enum Unsendable {
     Permanently(String),
+    /// The whole lane has to wait.
     ForNow(String),
+    /// The cause lies in another namespace, so only this delivery waits.
+    Postponed(String),
 }
 
-pub type Loaded = Result<LoadedEvent, Unsendable>;
+pub type Loaded = Result<LoadedEvent, (Unsendable, TypeLabel)>;
 
 pub struct Loader {
     pub context: Arc<WorkerContext>,
@@ -69,22 +73,34 @@ impl Loader {
         }
 
         let schemas = &context.dispatcher.config.schemas;
-        let objections = schemas.check(&listed, Stage::Delivery, &context.tenant).await?.into_iter();
+        let objections = schemas.check(&listed, Stage::Delivery).await?.into_iter();
         let rejected: HashMap<i64, Unsendable> = objections
             .filter_map(|(place, objection)| match objection.consequence {
                 Consequence::Warn => None,
                 Consequence::Reject => Some((listed[place].number, Unsendable::Permanently(objection.message))),
+                Consequence::Wait if *listed[place].namespace != *context.tenant.namespace => {
+                    Some((listed[place].number, Unsendable::Postponed(objection.message)))
+                }
                 Consequence::Wait => Some((listed[place].number, Unsendable::ForNow(objection.message))),
             })
             .chain(unreadable)
             .collect();
+        let declared = if context.dispatcher.config.labels_types { Some(schemas.declared().await?) } else { None };
         let loaded = deliveries.iter().map(|PendingDelivery { id, event: number, .. }| {
-            rejected.get(number).cloned().map_or(Ok(()), Err)?;
-            let event = events
-                .get(number)
-                .cloned()
-                .ok_or_else(|| Unsendable::Permanently("the event is no longer retained".to_owned()))?;
-            Ok(LoadedEvent { event, memo: memos.get(number).cloned(), last_error: last_errors.remove(id) })
+            let event = events.get(number);
+            let type_label =
+                event.filter(|event| declared.as_ref().is_some_and(|declared| declared.has_type_of(event)));
+            let type_label = type_label.map(|event| event.type_.clone());
+            let is_gone = || Unsendable::Permanently("the event is no longer retained".to_owned());
+            match rejected.get(number).cloned().map_or_else(|| event.cloned().ok_or_else(is_gone), Err) {
+                Ok(event) => Ok(LoadedEvent {
+                    event,
+                    memo: memos.get(number).cloned(),
+                    last_error: last_errors.remove(id),
+                    type_label,
+                }),
+                Err(why) => Err((why, type_label)),
+            }
         });
         Ok(loaded.collect())
     }

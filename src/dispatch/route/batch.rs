@@ -48,6 +48,12 @@ impl Batch {
         self.data_bytes >= MAX_DATA || self.effort >= MAX_EFFORT
     }
 
+    /// Whether filters read the data of more than half of the events.
+    pub fn mostly_reads_data(&self) -> bool {
+        2 * self.entries.iter().filter(|entry| entry.routes.iter().any(|route| route.reads_data)).count()
+            > self.entries.len()
+    }
+
     /// Adds an event that may have been read without its data, and returns the effort that it adds.
     pub fn push(&mut self, event: Event, seq: i64, routes: Arc<[Arc<Route>]>) -> usize {
         if !event.is_whole() && routes.iter().any(|route| route.reads_data) {

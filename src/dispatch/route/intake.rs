@@ -26,6 +26,8 @@ use crate::{
 
 /// A batch of at most this many events is about to be sent, so its data is read with it and cached for the lanes.
 const PRELOAD_MAX_EVENTS: usize = 32;
+/// While filters read most events' data, a larger batch is read with its data too, if that is no larger than this.
+const PRELOAD_FOR_FILTERS: i32 = 4 << 10;
 /// How long a batch may look for its events' routes, and how long it then waits for the sandbox.
 const LOOKUP_TIME: Duration = Duration::from_millis(10);
 const SANDBOX_TIME: Duration = Duration::from_millis(50);
@@ -55,15 +57,18 @@ fn is_wide_burst(effort: usize, waiting: usize) -> bool {
 }
 
 impl Intake {
-    /// Takes events from the start of `numbers` until the batch is full.
+    /// Takes events from the start of `numbers` until the batch is full. `expects_data_filters` is what
+    /// `mostly_reads_data` said of the batch before.
     pub async fn read(
         connection: &mut Connection,
         catalog: &mut Catalog,
         waiting: &Waiting,
         numbers: &[i64],
+        expects_data_filters: bool,
     ) -> store::Result<Self> {
         let events = match numbers.len() <= PRELOAD_MAX_EVENTS {
             true => connection.events_with_small_data(numbers, event_cache::LARGEST).await?,
+            false if expects_data_filters => connection.events_with_small_data(numbers, PRELOAD_FOR_FILTERS).await?,
             false => connection.events_without_data(numbers).await?,
         };
         let mut events: HashMap<_, _> = events.into_iter().map(|event| (event.number, event)).collect();
@@ -85,6 +90,10 @@ impl Intake {
         }
         intake.batch.load_data(connection).await?;
         Ok(intake)
+    }
+
+    pub fn mostly_reads_data(&self) -> bool {
+        self.batch.mostly_reads_data()
     }
 
     /// Returns the routes that stay in the batch for this event, and notes the others.

@@ -46,6 +46,8 @@ struct Router<'a> {
     waiting: Waiting,
     wakeups: Wakeups,
     batch_size: usize,
+    /// Whether filters read most of the last batch's data. The next batch's is then read at once, and not in a second query.
+    expects_data_filters: bool,
     /// The latest change that this router has made itself or has notified the feed of.
     last_change: i64,
 }
@@ -81,6 +83,7 @@ async fn route(
         waiting,
         wakeups: Wakeups::default(),
         batch_size: MAX_BATCH,
+        expects_data_filters: false,
         last_change: 0,
     };
     let [mut last_work, mut last_refresh, mut next_search] = [Instant::now(); 3];
@@ -188,7 +191,8 @@ impl Router<'_> {
             catalog.refresh(connection).await?;
         }
         let numbers: Vec<i64> = next.iter().map(|(_, number)| *number).collect();
-        let mut intake = Intake::read(connection, catalog, waiting, &numbers).await?;
+        let mut intake = Intake::read(connection, catalog, waiting, &numbers, self.expects_data_filters).await?;
+        self.expects_data_filters = intake.mostly_reads_data();
         let (answers, mut efforts) = (intake.ask().await, std::mem::take(&mut intake.efforts));
         let mut matched = intake.finish(&answers);
         let change = if let Some(deliveries) = matched.plain_deliveries().filter(|_| catalog.newly_seen.is_empty())
@@ -200,7 +204,7 @@ impl Router<'_> {
             let mut locked = connection.lock_routing().await?;
             if catalog.refresh(&mut locked).await? {
                 dispatcher.news.notify_one();
-                let mut intake = Intake::read(&mut locked, catalog, waiting, &numbers[..efforts.len()]).await?;
+                let mut intake = Intake::read(&mut locked, catalog, waiting, &numbers[..efforts.len()], false).await?;
                 efforts = std::mem::take(&mut intake.efforts);
                 matched = intake.finish(&answers);
             }

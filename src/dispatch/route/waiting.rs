@@ -27,7 +27,8 @@ struct Queue {
 pub struct Waiting {
     queues: BTreeMap<String, Queue>,
     runs: usize,
-    /// What a namespace that begins to wait counts as having spent: as much as the one that was served last had before.
+    /// The initial `spent` of a namespace that begins to wait. It follows that of the namespace served last, so a newcomer
+    /// goes first but has saved up no credit.
     floor: usize,
 }
 

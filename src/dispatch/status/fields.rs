@@ -4,9 +4,14 @@ use jiff::Timestamp;
 
 use super::throttle::Change;
 use crate::{
-    resources::{DELIVERING, Delivery, Status, whole_seconds},
+    resources::{DEGRADED, DELIVERING, Delivery, Status, whole_seconds},
     store::stats::SubscriptionStats,
+    text,
 };
+
+/// The reason of the `Degraded` condition while it is False.
+#[derive(Debug)]
+struct AsExpected;
 
 /// Returns the status fields that the dispatcher owns, or None if `current` already has the same values.
 pub fn update(stats: &SubscriptionStats, current: &Status, now: Timestamp) -> Option<Status> {
@@ -27,13 +32,27 @@ pub fn update(stats: &SubscriptionStats, current: &Status, now: Timestamp) -> Op
         filter_errors: unless_zero(stats.filter_errors),
         last_filter_error: stats.last_filter_error.0.clone(),
     });
-    let condition =
-        current.next_condition(DELIVERING, Some(state.is_delivering()), state, message, stats.generation, now);
-    (delivery != current.delivery || Some(&condition) != current.condition(DELIVERING)).then(|| Status {
-        delivery,
-        conditions: vec![condition],
-        ..Status::default()
-    })
+    let generation = stats.generation;
+    let delivering = current.next_condition(DELIVERING, Some(state.is_delivering()), state, message, generation, now);
+    let degraded = match diagnosis.degradations.first() {
+        Some(worst) => {
+            let message = text::line(&diagnosis.degraded_message(), 2048);
+            current.next_condition(DEGRADED, Some(true), worst.reason, message, generation, now)
+        }
+        None => {
+            let message = "no delivery has failed or waits without a cause, and no filter drops events".to_owned();
+            current.next_condition(DEGRADED, Some(false), AsExpected, message, generation, now)
+        }
+    };
+    let conditions = vec![delivering, degraded];
+    let has_changed =
+        delivery != current.delivery || conditions.iter().any(|it| Some(it) != current.condition(&it.type_));
+    has_changed.then(|| Status { delivery, conditions, ..Status::default() })
+}
+
+/// Whether `update` gives the `Degraded` condition another reason than it has.
+pub fn changes_degraded(update: &Status, current: &Status) -> bool {
+    update.condition(DEGRADED).map(|it| &it.reason) != current.condition(DEGRADED).map(|it| &it.reason)
 }
 
 /// Classifies how `update` differs from `current`, which decides how urgently it is written.
@@ -41,7 +60,7 @@ pub fn change(update: &Status, current: &Status) -> Change {
     let (Some(next), Some(before)) = (&update.delivery, &current.delivery) else { return Change::FirstState };
     let differs_only_in_last_failure =
         *before == Delivery { last_failure: before.last_failure.clone(), ..next.clone() };
-    if next.state != before.state {
+    if next.state != before.state || changes_degraded(update, current) {
         Change::State
     } else if differs_only_in_last_failure && update.condition(DELIVERING) == current.condition(DELIVERING) {
         Change::RepeatedFailure

@@ -12,14 +12,15 @@ use kube::{ResourceExt, api::DynamicObject, runtime::watcher};
 
 use super::{
     fields,
-    throttle::{self, Change, TICK, Write},
+    throttle::{self, TICK, Write},
 };
 use crate::{
     cluster::{self, Events},
     dispatch::Dispatcher,
-    resources::{DELIVERING, Identity, Kind, Status},
+    health,
+    resources::{DEGRADED, DELIVERING, Identity, Kind, State, Status},
     runtime::retrier::Retrier,
-    store,
+    store::{self, stats::SubscriptionStats},
 };
 
 /// The field manager for server-side apply. All replicas use the same name, so that each replaces what another wrote.
@@ -28,9 +29,9 @@ const MANAGER: &str = "outboxd-dispatcher";
 /// That limits the load when reads become slow, as they do while an open transaction keeps dead rows in the queue.
 const READ_PAUSE_FACTOR: u32 = 30;
 const MAX_READ_PAUSE: Duration = Duration::from_secs(3);
-/// How often the statistics of subscriptions with pending deliveries are read even though no change was signalled. They
-/// can change without any write, when a delivery's `deliver_after` passes.
-const BACKLOG_INTERVAL: Duration = Duration::from_secs(30);
+/// How often statistics are read although no change was signalled, for the subscriptions whose health can change by the mere
+/// passing of time: a wait grows long, a `deliver_after` passes, or a filter's error grows old.
+const RECHECK_INTERVAL: Duration = Duration::from_secs(10);
 
 /// A resource as the API server last showed it.
 struct ObservedResource {
@@ -68,7 +69,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
         maybe_outdated: HashSet::new(),
         retrier: Retrier::new("write a status"),
     };
-    let (mut next_tick, [mut next_read, mut backlogs_read_at]) = (tokio::time::Instant::now(), [Instant::now(); 2]);
+    let (mut next_tick, [mut next_read, mut rechecked_at]) = (tokio::time::Instant::now(), [Instant::now(); 2]);
     loop {
         match tokio::time::timeout_at(next_tick, watch.next()).await {
             Ok(Some((kind, watcher::Event::Apply(object) | watcher::Event::InitApply(object)))) => {
@@ -78,9 +79,11 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
             Ok(_) => {}
             // The timeout has elapsed, so the next tick is due.
             Err(_) => {
-                if backlogs_read_at.elapsed() > BACKLOG_INTERVAL {
-                    backlogs_read_at = Instant::now();
-                    reporter.mark_backlogs_stale();
+                if rechecked_at.elapsed() > RECHECK_INTERVAL {
+                    rechecked_at = Instant::now();
+                    if let Err(error) = reporter.recheck().await {
+                        reporter.retrier.warn(error);
+                    }
                 }
                 let started = Instant::now();
                 if started >= next_read {
@@ -114,16 +117,22 @@ impl Reporter {
         self.observed.remove(identity);
     }
 
-    /// Marks the subscriptions with pending deliveries to be read again, and stops tracking those that are no longer
-    /// leased.
-    fn mark_backlogs_stale(&mut self) {
-        let leases = &self.dispatcher.leases;
+    /// Marks the subscriptions that wait for something, or are degraded, to be read again. It also stops tracking those that
+    /// are no longer leased.
+    async fn recheck(&mut self) -> store::Result<()> {
+        let (Dispatcher { leases, config, .. }, now) = (&*self.dispatcher, Timestamp::now());
         self.tracked.retain(|_, (id, _)| leases.get(*id).is_some());
-        for leased in leases.subscriptions() {
-            if leased.stats.borrow().as_ref().is_some_and(|stats| stats.pending > 0) {
-                leases.mark_stale(leased.lease.subscription);
-            }
+        let may_change = |stats: &Arc<SubscriptionStats>| {
+            stats.pending > 0
+                || stats.unmatched_since.is_some()
+                || !health::diagnose(stats, now).degradations.is_empty()
+        };
+        for leased in leases.subscriptions().iter().filter(|it| it.stats.borrow().as_ref().is_some_and(may_change)) {
+            leases.mark_stale(leased.lease.subscription);
         }
+        let lagging = config.database.connect().await?.lagging_subscriptions().await?;
+        lagging.into_iter().filter(|id| leases.get(*id).is_some()).for_each(|id| leases.mark_stale(id));
+        Ok(())
     }
 
     /// Reads the statistics of the subscriptions that are marked as stale. If the read fails, they are marked again.
@@ -156,6 +165,21 @@ impl Reporter {
         fields::update(&stats, &observed.status, now)
     }
 
+    /// Logs a new state or a new degradation, and publishes it as a Kubernetes Event.
+    fn report_changes(&self, identity: &Identity, update: &Status) {
+        let ObservedResource { uid, status: before, .. } = &self.observed[identity];
+        let state_of = |status: &Status| status.delivery.as_ref().map_or(State::Idle, |delivery| delivery.state);
+        if let Some(condition) = update.condition(DELIVERING).filter(|_| state_of(update) != state_of(before)) {
+            tracing::info!(subscription = %identity, state = condition.reason, detail = condition.message, "the state changed");
+            self.events.condition_changed(identity, uid, condition);
+        }
+        let degraded = update.condition(DEGRADED).filter(|it| it.status == "True");
+        if let Some(condition) = degraded.filter(|_| fields::changes_degraded(update, before)) {
+            tracing::info!(subscription = %identity, reason = condition.reason, detail = condition.message, "it is degraded");
+            self.events.condition_changed(identity, uid, condition);
+        }
+    }
+
     /// Writes one tick's share of the outdated statuses. The others stay in `maybe_outdated` for a later tick.
     async fn write_statuses(&mut self) {
         if !self.dispatcher.leases.is_valid(Instant::now()) {
@@ -179,16 +203,11 @@ impl Reporter {
             cluster.apply_status(MANAGER, identity, &self.observed[identity].version, update)
         });
         let results = futures::future::join_all(writes).await;
-        for (written, Write { change, payload: (identity, update), .. }) in results.into_iter().zip(due) {
+        for (written, Write { payload: (identity, update), .. }) in results.into_iter().zip(due) {
             self.tracked.entry(identity.clone()).and_modify(|(_, tried_at)| *tried_at = Some(Instant::now()));
             match written {
                 Ok(object) => {
-                    let is_worth_reporting =
-                        |reason: &str| change == Change::State || (change == Change::FirstState && reason != "Idle");
-                    if let Some(condition) = update.condition(DELIVERING).filter(|it| is_worth_reporting(&it.reason)) {
-                        tracing::info!(subscription = %identity, state = condition.reason, detail = condition.message, "the state changed");
-                        self.events.condition_changed(&identity, &self.observed[&identity].uid, condition);
-                    }
+                    self.report_changes(&identity, &update);
                     self.observe(identity.kind, &object);
                 }
                 // The resource has changed (409) or is gone (404), and the watch is about to report that.

@@ -162,22 +162,43 @@ impl Filter {
     /// Explains why an event gets no lane, naming the field that rejected it in each entry of `matches`.
     pub fn why_not(&self, event: &Event, answers: &Answers) -> String {
         if !self.reads(&event.namespace) {
-            return format!("spec.fromNamespaces does not include {}", event.namespace);
+            let (source, read) = (&event.namespace, self.namespaces.join(", "));
+            return format!(
+                "spec.fromNamespaces does not include {source}, where the event is published; it reads {read}"
+            );
         }
-        let reasons = self.entries.iter().flatten().enumerate().map(|(index, entry)| {
-            match entry.mismatch(event, answers, false) {
-                Ok(Some(mismatch)) => Some(format!("spec.matches[{index}].{mismatch}")),
-                Err(error) => Some(format!("spec.matches[{index}] cannot be evaluated: {error}")),
-                Ok(None) => None,
-            }
-        });
+        let reasons = verdicts("spec.matches", self.entries.as_deref().unwrap_or_default(), event, answers, false);
         match reasons.collect::<Option<Vec<_>>>().filter(|reasons| !reasons.is_empty()) {
-            Some(reasons) => reasons.join("; "),
+            Some(reasons) => reasons.into_iter().map(|(Ok(why) | Err(why))| why).collect::<Vec<_>>().join("; "),
             None if event.is_own() && self.entries.is_none() => {
                 "outboxd's own events match only a type glob that starts with outboxd.".to_owned()
             }
-            None => "it matches none of spec.routes, and there is no spec.channel".to_owned(),
+            None => {
+                let reasons =
+                    self.route_verdicts(event, answers).flatten().map(|(Ok(why) | Err(why))| format!("; {why}"));
+                format!("it matches none of spec.routes, and there is no spec.channel{}", reasons.collect::<String>())
+            }
         }
+    }
+
+    /// Describes each entry that decides about the event and cannot be evaluated for it.
+    pub fn errors(&self, event: &Event, answers: &Answers) -> Vec<String> {
+        let entries = self.entries.as_deref();
+        match entries.map_or(Ok(true), |entries| any_matches(entries, event, answers, false)) {
+            _ if !self.considers(&event.namespace, &event.type_) => Vec::new(),
+            Ok(true) => self.route_verdicts(event, answers).filter_map(|verdict| verdict?.err()).collect(),
+            _ => verdicts("spec.matches", entries.unwrap_or_default(), event, answers, false)
+                .filter_map(|verdict| verdict?.err())
+                .collect(),
+        }
+    }
+
+    fn route_verdicts(&self, event: &Event, answers: &Answers) -> impl Iterator<Item = Verdict> {
+        let allows_own_events = self.entries.is_some() || !event.is_own();
+        self.branches.iter().enumerate().flat_map(move |(index, (entries, _))| {
+            let (field, entries) = (format!("spec.routes[{index}].matches"), entries.as_deref().unwrap_or_default());
+            verdicts(&field, entries, event, answers, allows_own_events).collect::<Vec<_>>()
+        })
     }
 
     /// A rule that cannot be evaluated dampens nothing.
@@ -185,6 +206,23 @@ impl Filter {
         let applies = |entry: &Entry| matches!(entry.mismatch(event, answers, true), Ok(None));
         self.dampers.iter().find(|(entry, _)| applies(entry)).map(|(_, window)| *window)
     }
+}
+
+/// None if an entry matches. Otherwise a sentence that says which field does not match or, as an error, why that cannot be told.
+type Verdict = Option<Result<String, String>>;
+
+/// The verdict of each entry in the list `field`.
+fn verdicts(
+    field: &str,
+    entries: &[Entry],
+    event: &Event,
+    answers: &Answers,
+    allows_own_events: bool,
+) -> impl Iterator<Item = Verdict> {
+    entries.iter().enumerate().map(move |(index, entry)| match entry.mismatch(event, answers, allows_own_events) {
+        Ok(mismatch) => mismatch.map(|mismatch| Ok(format!("{field}[{index}].{mismatch}"))),
+        Err(error) => Some(Err(format!("{field}[{index}] cannot be evaluated: {error}"))),
+    })
 }
 
 /// Whether any entry matches. An entry that cannot be evaluated causes an error only if no other entry matches.

@@ -8,9 +8,9 @@ use crate::{
     text,
 };
 
-const FIELDS: usize = 6;
-const FIELDS_IN_NOTIFICATION: usize = 3;
-const LONGEST_VALUE: usize = 300;
+const MAX_FIELDS: usize = 6;
+const MAX_FIELDS_IN_NOTIFICATION: usize = 3;
+const MAX_VALUE_LENGTH: usize = 300;
 
 /// The parts of an event that the message shows. They are not yet escaped.
 struct Summary {
@@ -30,8 +30,8 @@ impl Summary {
                     (members.get("bucket"), members.get("key"))
                 {
                     summary.subject = Some(format!("{bucket}/{key}"));
-                    // DeltaGlider nests the details in `payload`, so they are moved up. A bucket notification only
-                    // repeats them in `record`, so that is dropped.
+                    // DeltaGlider nests the object's details in `payload`, so they are moved to the top level. A bucket
+                    // notification's `record` only repeats the top-level details, so it is dropped.
                     if event.extension(envelope_names::EXTENSION).is_some() {
                         members.shift_remove("record");
                         if let Some(Value::Object(mut payload)) = members.shift_remove("payload") {
@@ -46,16 +46,17 @@ impl Summary {
                     });
                 }
                 summary.fields =
-                    members.iter().filter_map(|(name, value)| Some((name.clone(), shown(value)?))).collect();
+                    members.iter().filter_map(|(name, value)| Some((name.clone(), display_value(value)?))).collect();
             }
-            Ok(other) => summary.fields.extend(shown(&other).map(|value| ("data".to_owned(), value))),
+            Ok(other) => summary.fields.extend(display_value(&other).map(|value| ("data".to_owned(), value))),
             Err(_) => {}
         }
         summary
     }
 }
 
-fn shown(value: &Value) -> Option<String> {
+/// Returns the text to show for a value, or None if the value is null or blank.
+fn display_value(value: &Value) -> Option<String> {
     match value {
         Value::Null => None,
         Value::String(text) => Some(text.clone()).filter(|text| !text.trim().is_empty()),
@@ -93,10 +94,10 @@ fn human_size(bytes: u64) -> String {
     }
 }
 
-/// Returns the text as one escaped line of at most about `most` characters. It is shortened before it is escaped, since
-/// the data may be a megabyte.
-fn brief(text: &str, most: usize) -> String {
-    cut(&escape(&text::line(text, 4 * most)), most)
+/// Returns the text as one escaped line of at most about `max_length` characters. It is shortened before it is escaped,
+/// since the data may be a megabyte.
+fn escaped_line(text: &str, max_length: usize) -> String {
+    cut(&escape(&text::line(text, 4 * max_length)), max_length)
 }
 
 pub fn blocks(event: &Event) -> Vec<Value> {
@@ -105,12 +106,11 @@ pub fn blocks(event: &Event) -> Vec<Value> {
     let mut blocks = vec![json!({"type": "header", "text": {"type": "plain_text", "text": escape(&title)}})];
     if let Some(subject) = subject {
         let size = size.map(|size| format!("  ·  {size}")).unwrap_or_default();
-        blocks.push(json!({"type": "section", "text": mrkdwn(format!("{}{size}", code(&subject, 1000)))}));
+        blocks.push(json!({"type": "section", "text": mrkdwn(format!("{}{size}", inline_code(&subject, 1000)))}));
     }
-    let shown = fields
-        .iter()
-        .take(FIELDS)
-        .map(|(name, value)| mrkdwn(format!("*{}*\n{}", brief(name, 60), brief(value, LONGEST_VALUE))));
+    let shown = fields.iter().take(MAX_FIELDS).map(|(name, value)| {
+        mrkdwn(format!("*{}*\n{}", escaped_line(name, 60), escaped_line(value, MAX_VALUE_LENGTH)))
+    });
     if !fields.is_empty() {
         blocks.push(json!({"type": "section", "fields": shown.collect::<Vec<_>>()}));
     }
@@ -119,19 +119,23 @@ pub fn blocks(event: &Event) -> Vec<Value> {
         seconds @ 1.. => format!("<!date^{seconds}^{{date_short_pretty}} {{time_secs}}|{utc}>"),
         _ => utc.to_string(),
     };
-    let more = Some(fields.len().saturating_sub(FIELDS))
+    let more = Some(fields.len().saturating_sub(MAX_FIELDS))
         .filter(|more| *more > 0)
         .map(|more| format!("  ·  and {more} more in the data"));
-    let context =
-        format!("{} from {}  ·  {time}{}", code(&event.type_, 256), code(&event.source, 256), more.unwrap_or_default());
+    let context = format!(
+        "{} from {}  ·  {time}{}",
+        inline_code(&event.type_, 256),
+        inline_code(&event.source, 256),
+        more.unwrap_or_default()
+    );
     blocks.push(json!({"type": "context", "elements": [mrkdwn(context)]}));
     blocks
 }
 
 /// Formats the text as inline code, so that the `_` and `*` of a name are not read as formatting. Text that has a
 /// backtick is left unformatted, since mrkdwn cannot escape one.
-fn code(text: &str, most: usize) -> String {
-    let text = brief(text, most);
+fn inline_code(text: &str, max_length: usize) -> String {
+    let text = escaped_line(text, max_length);
     if text.contains('`') { text } else { format!("`{text}`") }
 }
 
@@ -140,10 +144,10 @@ pub fn text(event: &Event) -> String {
     let Summary { title, subject, size, fields } = Summary::of(event);
     let fields = fields
         .iter()
-        .take(FIELDS_IN_NOTIFICATION)
-        .map(|(name, value)| format!("{} {}", brief(name, 30), brief(value, 60)));
+        .take(MAX_FIELDS_IN_NOTIFICATION)
+        .map(|(name, value)| format!("{} {}", escaped_line(name, 30), escaped_line(value, 60)));
     let details = size.into_iter().chain(fields).collect::<Vec<_>>().join(", ");
-    match (escape(&title), subject.map(|subject| brief(&subject, 200))) {
+    match (escape(&title), subject.map(|subject| escaped_line(&subject, 200))) {
         (title, None) if details.is_empty() => title,
         (title, None) => format!("{title}: {details}"),
         (title, Some(subject)) if details.is_empty() => format!("{title}: {subject}"),

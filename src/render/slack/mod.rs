@@ -19,13 +19,14 @@ pub struct Message {
     pub blocks: Vec<Value>,
 }
 
+/// A SlackRoute's compiled templates. If it has neither template, the default message is built.
 pub struct Composer {
     text: Option<Template>,
     blocks: Option<Template>,
 }
 
 impl Composer {
-    /// The error starts with the name of the field at fault.
+    /// Compiles the templates. An error message starts with the name of the invalid field.
     pub fn new(spec: Option<&MessageTemplate>) -> Result<Self, String> {
         let compile = |field, source: Option<&String>, escape| {
             source.map(|source| Template::compile(source, escape)).transpose().map_err(|why| format!("{field}: {why}"))
@@ -40,7 +41,7 @@ impl Composer {
         let (event, text) = (&input.event, self.text.as_ref().map(|template| template.render(input)).transpose()?);
         let text = text.map(|text| String::from_utf8_lossy(&text).trim().to_owned()).filter(|text| !text.is_empty());
         let blocks = match (&self.blocks, &self.text) {
-            (Some(template), _) => blocks_in(&template.render(input)?)?,
+            (Some(template), _) => parse_blocks(&template.render(input)?)?,
             (None, Some(_)) => Vec::new(),
             (None, None) => default::blocks(event),
         };
@@ -66,8 +67,9 @@ impl Compiled for Composer {
     }
 }
 
-/// Takes an array, or the `{"blocks": […]}` that Slack's Block Kit Builder gives.
-fn blocks_in(json: &[u8]) -> Result<Vec<Value>, TemplateError> {
+/// Parses a template's output, which is either an array of blocks or the `{"blocks": […]}` object that Slack's Block
+/// Kit Builder exports.
+fn parse_blocks(json: &[u8]) -> Result<Vec<Value>, TemplateError> {
     let mut json: Value = serde_json::from_slice(json).map_err(|_| TemplateError::NotBlocks)?;
     match json.get_mut("blocks").map(Value::take).unwrap_or(json) {
         Value::Array(blocks) if blocks.iter().all(|block| block["type"].is_string()) => Ok(blocks),

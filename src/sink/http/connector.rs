@@ -41,8 +41,9 @@ impl Connector {
         Self { target, proxy, tcp, tls: Arc::new(tls) }
     }
 
-    /// Some if requests go through a proxy without a tunnel, as plain HTTP does. Each request must then carry the whole
-    /// URL and the proxy's credentials, which are the inner value.
+    /// Returns Some if requests go through a proxy without a CONNECT tunnel, as plain HTTP requests do. Each request
+    /// must then carry the absolute URL and the proxy's credentials. The inner value holds those credentials, if there
+    /// are any.
     pub fn forwarding_proxy(&self) -> Option<Option<&HeaderValue>> {
         self.proxy.as_ref().filter(|_| self.target.scheme_str() == Some("http")).map(Intercept::basic_auth)
     }

@@ -31,8 +31,8 @@ use crate::{
 };
 
 const USER_AGENT: HeaderValue = HeaderValue::from_static(concat!("outboxd/", env!("CARGO_PKG_VERSION")));
-/// The most bytes of a reply that are read. A connection can be reused only if its reply is read to the end, but beyond
-/// this size it is cheaper to open a new one.
+/// The maximum number of bytes read from a reply. A connection can be reused only if its reply is read to the end, but
+/// beyond this size it is cheaper to open a new connection.
 const MAX_REPLY: usize = 64 << 10;
 
 /// The admin's settings for all outgoing requests.
@@ -43,7 +43,7 @@ pub struct Network {
     pub slack_api_url: Option<Url>,
 }
 
-/// When an attempt times out. `allowed` is the whole timeout, for error messages.
+/// The instant at which an attempt times out. `allowed` is the configured timeout, which error messages quote.
 #[derive(Clone, Copy)]
 pub struct Deadline {
     pub at: Instant,
@@ -69,6 +69,7 @@ pub struct Reply {
 pub struct Endpoint {
     pub url: Url,
     tenant: Tenant,
+    /// Set if the egress guard denies the URL's host without needing a DNS lookup.
     refusal: Option<EgressDenied>,
     resolver: Arc<GuardedResolver>,
     proxies: Option<Arc<Matcher>>,
@@ -85,10 +86,14 @@ struct Client {
     host: HeaderValue,
 }
 
+fn add_default_headers(headers: &mut HeaderMap) {
+    headers.entry(header::ACCEPT).or_insert(HeaderValue::from_static("*/*"));
+    headers.entry(header::USER_AGENT).or_insert(USER_AGENT);
+}
+
 impl Client {
     fn request(&self, connection: &HttpConnection, mut headers: HeaderMap, body: Bytes) -> Request<Full<Bytes>> {
-        headers.entry(header::ACCEPT).or_insert(HeaderValue::from_static("*/*"));
-        headers.entry(header::USER_AGENT).or_insert(USER_AGENT);
+        add_default_headers(&mut headers);
         if body.is_empty() {
             headers.insert(header::CONTENT_LENGTH, 0.into());
         }
@@ -155,6 +160,13 @@ impl Endpoint {
         self.refusal.as_ref()
     }
 
+    /// Returns the request that `post` would send, but for `Host` and `Content-Length`, which HTTP derives from the rest.
+    pub fn describe_request(&self, mut headers: HeaderMap, body: Bytes) -> (Url, HeaderMap, Bytes) {
+        add_default_headers(&mut headers);
+        (self.url.clone(), headers, body)
+    }
+
+    /// Sends a POST request and reads the reply. If `new_connection` is set, no pooled connection is used.
     pub async fn post(
         &self,
         headers: HeaderMap,
@@ -165,7 +177,8 @@ impl Endpoint {
         if let Some(refusal) = &self.refusal {
             return Err(RequestError::Egress(refusal.clone()));
         }
-        let (client, timed_out) = (self.client.get_or_init(|| self.client()), RequestError::TimedOut(deadline.allowed));
+        let (client, timed_out) =
+            (self.client.get_or_init(|| self.build_client()), RequestError::TimedOut(deadline.allowed));
         let pooled = if new_connection { None } else { client.pool.take() };
         let was_reused = pooled.is_some();
         let mut connection = match pooled {
@@ -188,7 +201,8 @@ impl Endpoint {
         let response = response.inspect_err(|_| client.pool.evict_http2(&connection))?;
         let reply = read_reply(&mut connection, response, deadline).await;
         if reply.status.is_success() && connection.is_writing() {
-            // The receiver replied before it read the whole body. Its success counts even if it never reads the rest.
+            // The receiver replied before it had read the whole body, so keep writing until the deadline. The attempt
+            // counts as a success even if the receiver never reads the rest.
             timeout_at(deadline.at, connection.finish_writing()).await.ok();
         }
         if reply.is_whole {
@@ -197,7 +211,7 @@ impl Endpoint {
         Ok(reply)
     }
 
-    fn client(&self) -> Box<Client> {
+    fn build_client(&self) -> Box<Client> {
         let target: Uri = self.url.as_str().parse().unwrap_or_default();
         let proxy = self.proxies.as_ref().and_then(|proxies| proxies.intercept(&target));
         Box::new(Client {
@@ -218,7 +232,7 @@ async fn read_reply(connection: &mut HttpConnection, response: Response<Incoming
     let mut body = Vec::new();
     let is_whole = rest.is_end_stream()
         || loop {
-            match timeout_at(deadline.at, connection.driving(rest.frame())).await {
+            match timeout_at(deadline.at, connection.drive_while(rest.frame())).await {
                 Ok(None) => break true,
                 Ok(Some(Ok(frame))) if body.len() < MAX_REPLY => {
                     let chunk = frame.into_data().unwrap_or_default();

@@ -45,6 +45,8 @@ impl RequestError {
         known.unwrap_or_else(|| Self::Other(format!("{what}: {}", causes.last().unwrap_or(&error))))
     }
 
+    /// Converts the error to an `Outcome`. A server may close an idle connection at any time, so if a reused connection
+    /// was closed, the request is sent once more on a new connection without counting as another attempt.
     pub fn outcome(self, second_try: SecondTry) -> Outcome {
         match self {
             Self::Egress(refusal) => Outcome::Refused(refusal.to_string()),
@@ -75,9 +77,9 @@ fn recognise(cause: &(dyn Error + 'static), was_reused: bool) -> Option<RequestE
     } else if let Some(error) = cause.downcast_ref::<h2::Error>() {
         // After a graceful GOAWAY, as when a server rotates its connections, or after REFUSED_STREAM, the server has
         // not processed the request. It is treated like a stale pooled connection, and sent again.
-        let is_unseen = (error.is_go_away() && error.reason() == Some(h2::Reason::NO_ERROR))
+        let is_unprocessed = (error.is_go_away() && error.reason() == Some(h2::Reason::NO_ERROR))
             || error.reason() == Some(h2::Reason::REFUSED_STREAM);
-        is_unseen.then_some(RequestError::Closed { was_reused: true })
+        is_unprocessed.then_some(RequestError::Closed { was_reused: true })
     } else if let Some(error) = cause.downcast_ref::<hyper::Error>() {
         (error.is_incomplete_message() || error.is_canceled() || error.is_closed())
             .then_some(RequestError::Closed { was_reused })

@@ -30,10 +30,10 @@ use crate::{
     share::{FairPool, Permit, Portion, Tenant},
 };
 
-const KEPT_IDLE: Duration = Duration::from_secs(30);
-const SWEEP: Duration = Duration::from_secs(5);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
-/// The idle connections of all endpoints together. Each takes some tens of kilobytes.
+/// Limits the total number of idle connections across all endpoints, since each takes tens of kilobytes of memory.
 static IDLE_CONNECTIONS: LazyLock<FairPool> = LazyLock::new(|| FairPool::new(2048, Portion::THREE_QUARTERS));
 
 type Body = Full<Bytes>;
@@ -83,13 +83,13 @@ impl HttpConnection {
             Self::Http2(sender) => sender.send_request(request).await,
             Self::Http1 { sender, .. } => {
                 let response = sender.send_request(request);
-                self.driving(response).await
+                self.drive_while(response).await
             }
         }
     }
 
     /// Awaits `work` while polling the connection, since an HTTP/1 connection makes no progress otherwise.
-    pub async fn driving<T>(&mut self, work: impl Future<Output = T>) -> T {
+    pub async fn drive_while<T>(&mut self, work: impl Future<Output = T>) -> T {
         let mut work = pin!(work);
         poll_fn(|context| {
             self.drive(context);
@@ -120,7 +120,7 @@ impl HttpConnection {
 struct Idle {
     /// The idle connections, each with the time of its last use. The most recently used comes last.
     connections: Vec<(HttpConnection, Instant, Permit)>,
-    is_swept: bool,
+    has_sweep_task: bool,
 }
 
 #[derive(Default)]
@@ -146,8 +146,8 @@ impl Pool {
         }
     }
 
-    /// Returns a connection to the pool, or closes it if the tenant has its share of idle ones. Call it only after the
-    /// reply has been read to its end.
+    /// Returns a connection to the pool, or closes it if the tenant has used up its share of idle connections. Call it
+    /// only after the reply has been read to its end.
     pub fn put_back(&self, connection: HttpConnection, tenant: &Tenant) {
         if connection.is_writing() {
             return;
@@ -161,13 +161,13 @@ impl Pool {
         }
         let Some(permit) = IDLE_CONNECTIONS.try_take(tenant, 1) else { return };
         idle.connections.push((connection, Instant::now(), permit));
-        if !std::mem::replace(&mut idle.is_swept, true) {
+        if !std::mem::replace(&mut idle.has_sweep_task, true) {
             tokio::spawn(sweep(Arc::downgrade(&self.0)));
         }
     }
 
-    /// Call this when a request on `connection` got no reply. The connection may be dead, so HTTP/2 connections are removed
-    /// from the pool, where new requests would share them.
+    /// Removes the pool's HTTP/2 connections if `connection` uses HTTP/2. Call it when a request got no reply: the
+    /// connection may be dead, and new requests would otherwise keep sharing it.
     pub fn evict_http2(&self, connection: &HttpConnection) {
         if matches!(connection, HttpConnection::Http2(_)) {
             lock(&self.0).connections.retain(|(connection, ..)| !matches!(connection, HttpConnection::Http2(_)));
@@ -175,12 +175,14 @@ impl Pool {
     }
 }
 
+/// Periodically closes expired and unusable idle connections. The task ends when the pool is empty or dropped.
 async fn sweep(pool: Weak<Mutex<Idle>>) {
     loop {
-        tokio::time::sleep(SWEEP).await;
+        tokio::time::sleep(SWEEP_INTERVAL).await;
         let Some(pool) = pool.upgrade() else { return };
         let mut idle = lock(&pool);
-        idle.connections.retain_mut(|(connection, used_at, _)| used_at.elapsed() < KEPT_IDLE && connection.is_usable());
+        idle.connections
+            .retain_mut(|(connection, used_at, _)| used_at.elapsed() < IDLE_TIMEOUT && connection.is_usable());
         if idle.connections.is_empty() {
             *idle = Idle::default();
             return;

@@ -35,13 +35,14 @@ pub struct DnsError(String);
 
 type Answer = Result<Vec<IpAddr>, DnsError>;
 
-/// Looks up one name at a time, on a thread of its own: the system's resolver blocks and cannot be cancelled, and in a
-/// shared pool slow names would keep quick ones waiting.
+/// Runs at most one DNS lookup at a time, on a dedicated thread. The system's resolver blocks and cannot be cancelled,
+/// so in a shared thread pool, slow lookups would delay fast ones.
 #[derive(Default)]
 struct Lookups(Mutex<Option<(Instant, Shared<BoxFuture<'static, Answer>>)>>);
 
 impl Lookups {
-    fn join(
+    /// Returns the lookup that is running or was started within `REUSE_FOR`. If there is none, it starts `look_up`.
+    fn join_or_start(
         &self,
         look_up: impl FnOnce() -> io::Result<Vec<IpAddr>> + Send + 'static,
     ) -> Shared<BoxFuture<'static, Answer>> {
@@ -79,6 +80,8 @@ impl GuardedResolver {
         last.as_ref().is_some_and(|(_, answer)| answer.clone().now_or_never().is_none())
     }
 
+    /// Resolves `name`, and returns the addresses that the egress guard allows. If the guard denies them all, the error
+    /// is its denial of the first.
     async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>, BoxError> {
         let Self { network, namespace, host, .. } = self;
         if name != host {
@@ -92,17 +95,20 @@ impl GuardedResolver {
             Some(headless) => format!("{}.", headless.full_name),
             None => host.clone(),
         };
-        let found =
-            match self.lookups.join(|| Ok((query, 0).to_socket_addrs()?.map(|found| found.ip()).collect())).await {
-                Err(_)
-                    if self.service.is_none()
-                        && network.egress.is_internal(host)
-                        && !network.egress.allows_host(namespace, host) =>
-                {
-                    return Err(EgressDenied::no_such_service(namespace, host).into());
-                }
-                found => found?,
-            };
+        let found = match self
+            .lookups
+            .join_or_start(|| Ok((query, 0).to_socket_addrs()?.map(|found| found.ip()).collect()))
+            .await
+        {
+            Err(_)
+                if self.service.is_none()
+                    && network.egress.is_internal(host)
+                    && !network.egress.allows_host(namespace, host) =>
+            {
+                return Err(EgressDenied::no_such_service(namespace, host).into());
+            }
+            found => found?,
+        };
         let judge = |address: &IpAddr| match self.service {
             Some(_) if egress::could_be_pod(*address) => Ok(()),
             _ => network.egress.judge(namespace, Some(host), *address),
@@ -115,6 +121,7 @@ impl GuardedResolver {
     }
 }
 
+/// Adapts a `GuardedResolver` to the cloneable `Service` that hyper's connector requires.
 #[derive(Clone)]
 pub struct SharedResolver(pub Arc<GuardedResolver>);
 
@@ -148,13 +155,14 @@ mod tests {
             .map(|_| {
                 let (answer, answered) = mpsc::channel::<()>();
                 let lookups = Lookups::default();
-                let first = lookups.join(move || answered.recv().map(|()| Vec::new()).map_err(io::Error::other));
-                let second = lookups.join(|| unreachable!("one lookup is already under way"));
+                let first =
+                    lookups.join_or_start(move || answered.recv().map(|()| Vec::new()).map_err(io::Error::other));
+                let second = lookups.join_or_start(|| unreachable!("one lookup is already under way"));
                 (answer, futures::future::join(first, second))
             })
             .unzip();
 
-        let quick = Lookups::default().join(|| Ok(vec![IpAddr::from([127, 0, 0, 1])]));
+        let quick = Lookups::default().join_or_start(|| Ok(vec![IpAddr::from([127, 0, 0, 1])]));
         assert_eq!(quick.await.unwrap().len(), 1);
 
         answers.iter().for_each(|answer| answer.send(()).unwrap());

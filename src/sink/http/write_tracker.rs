@@ -20,11 +20,12 @@ impl WriteTracker {
         Watched { stream, tracker: self.clone() }
     }
 
+    /// Whether the last write or flush returned `Pending`, which means that part of the request is still unwritten.
     pub fn is_backed_up(&self) -> bool {
         self.0.load(Ordering::Relaxed)
     }
 
-    fn note<T>(&self, result: Poll<T>) -> Poll<T> {
+    fn record_poll<T>(&self, result: Poll<T>) -> Poll<T> {
         self.0.store(result.is_pending(), Ordering::Relaxed);
         result
     }
@@ -46,17 +47,17 @@ impl<S: Read + Unpin> Read for Watched<S> {
 impl<S: Write + Unpin> Write for Watched<S> {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context, bytes: &[u8]) -> Poll<Result<usize>> {
         let Self { stream, tracker } = self.get_mut();
-        tracker.note(Pin::new(stream).poll_write(context, bytes))
+        tracker.record_poll(Pin::new(stream).poll_write(context, bytes))
     }
 
     fn poll_write_vectored(self: Pin<&mut Self>, context: &mut Context, slices: &[IoSlice]) -> Poll<Result<usize>> {
         let Self { stream, tracker } = self.get_mut();
-        tracker.note(Pin::new(stream).poll_write_vectored(context, slices))
+        tracker.record_poll(Pin::new(stream).poll_write_vectored(context, slices))
     }
 
     fn poll_flush(self: Pin<&mut Self>, context: &mut Context) -> Poll<Result<()>> {
         let Self { stream, tracker } = self.get_mut();
-        tracker.note(Pin::new(stream).poll_flush(context))
+        tracker.record_poll(Pin::new(stream).poll_flush(context))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Result<()>> {

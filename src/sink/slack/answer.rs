@@ -1,4 +1,5 @@
-//! Interprets Slack's replies. The error code in the body decides, since most failures come with HTTP 200.
+//! Interprets Slack's replies. The result depends mainly on the error code in the body, because Slack reports most
+//! failures with HTTP 200.
 
 use std::time::Duration;
 
@@ -10,14 +11,16 @@ use crate::{policy::retry::Verdict, resources::Retry, sink::http::endpoint::Repl
 pub enum Answer {
     /// The message was posted. With a bot token, Slack also returns the channel's id and the message's `ts`.
     Posted(Option<(String, String)>),
-    /// Slack will never take this message as it is.
+    /// Slack rejected the message's content, so sending the same message again cannot succeed.
     Unacceptable(String),
+    /// The thread that the message replies to no longer exists, or does not accept replies.
     ThreadIsGone,
+    /// Any other failure, with its error message.
     Other(Verdict, String),
 }
 
 /// Returns what a person can do to fix one of Slack's error codes. The caller replaces `CHANNEL` with the channel.
-fn remedy(word: &str) -> Option<&'static str> {
+fn advice(word: &str) -> Option<&'static str> {
     Some(match word {
         "channel_not_found" => "check the name and invite the app to CHANNEL; a private channel needs its id",
         "not_in_channel" => "invite the app to CHANNEL",
@@ -38,13 +41,14 @@ fn remedy(word: &str) -> Option<&'static str> {
     })
 }
 
+/// Classifies a reply. Slack's Web API (`is_bot`) answers with JSON, and an incoming webhook with plain text.
 pub fn read(reply: &Reply, is_bot: bool, channel: &str, retry: &Retry) -> Answer {
     let (body, status) = (String::from_utf8_lossy(&reply.body), reply.status.as_u16());
     let json: Value = if is_bot { serde_json::from_str(&body).unwrap_or_default() } else { Value::Null };
     // A successful reply echoes the message, so it can be longer than the part that is read. It must still count as a
     // success, or a retry would post the message twice.
-    let is_cut_success = !reply.is_whole && body.starts_with(r#"{"ok":true"#);
-    if json["ok"] == true || is_cut_success || (!is_bot && body.trim() == "ok" && reply.status.is_success()) {
+    let is_truncated_success = !reply.is_whole && body.starts_with(r#"{"ok":true"#);
+    if json["ok"] == true || is_truncated_success || (!is_bot && body.trim() == "ok" && reply.status.is_success()) {
         let text = |name: &str| {
             json[name].as_str().filter(|text| text.bytes().all(|byte| byte.is_ascii_graphic())).map(str::to_owned)
         };
@@ -52,15 +56,15 @@ pub fn read(reply: &Reply, is_bot: bool, channel: &str, retry: &Retry) -> Answer
     }
     // Only text that looks like a Slack error code is quoted. Anything else may be a gateway's error page, which must
     // not end up in the resource's status.
-    let is_word = |word: &&str| {
+    let is_error_code = |word: &&str| {
         (1..=64).contains(&word.len()) && word.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_')
     };
-    let word = if is_bot { json["error"].as_str() } else { Some(body.trim()) }.filter(is_word);
+    let word = if is_bot { json["error"].as_str() } else { Some(body.trim()) }.filter(is_error_code);
     let described = word.map_or_else(
         || format!("HTTP {status}, which is not an answer of Slack's"),
         |word| format!("Slack answered {word}"),
     );
-    let later = |unhealthy| Verdict::Retry { unhealthy, after: reply.retry_after };
+    let retry_verdict = |unhealthy| Verdict::Retry { unhealthy, after: reply.retry_after };
     match word {
         _ if status == 429 || matches!(word, Some("ratelimited" | "rate_limited")) => Answer::Other(
             Verdict::Throttled(reply.retry_after.unwrap_or(Duration::from_secs(5))),
@@ -76,12 +80,14 @@ pub fn read(reply: &Reply, is_bot: bool, channel: &str, retry: &Retry) -> Answer
             | "invalid_payload",
         ) => Answer::Unacceptable(described),
         Some("thread_not_found" | "cannot_reply_to_message") => Answer::ThreadIsGone,
-        Some(word) => match remedy(word) {
-            Some(remedy) => Answer::Other(later(true), format!("{described}; {}", remedy.replace("CHANNEL", channel))),
-            None => Answer::Other(later(status >= 500), described),
+        Some(word) => match advice(word) {
+            Some(advice) => {
+                Answer::Other(retry_verdict(true), format!("{described}; {}", advice.replace("CHANNEL", channel)))
+            }
+            None => Answer::Other(retry_verdict(status >= 500), described),
         },
         None => match Verdict::of_status(status, reply.retry_after, retry) {
-            Verdict::Delivered | Verdict::Gone => Answer::Other(later(true), described),
+            Verdict::Delivered | Verdict::Gone => Answer::Other(retry_verdict(true), described),
             verdict => Answer::Other(verdict, described),
         },
     }

@@ -50,7 +50,8 @@ pub struct Slack {
     mask: Mask,
 }
 
-/// What the sandbox makes of an event. The blocks are a tenant's JSON of up to 2 MiB, so they are not parsed here.
+/// The message that the sandbox renders from an event. The blocks are a tenant's JSON of up to 2 MiB, so they are not
+/// parsed outside the sandbox.
 #[derive(Default, Deserialize)]
 struct Message<'a> {
     text: String,
@@ -75,7 +76,8 @@ struct Payload<'a> {
     icon_emoji: Option<&'a str>,
 }
 
-/// Even the default message is made in the sandbox, because parsing an event takes many times its size in memory.
+/// Returns the program that renders the route's messages. Even the default message is rendered in the sandbox, because
+/// parsing an event takes many times its size in memory.
 pub fn program(spec: &Spec) -> Arc<Program> {
     Program::new(Language::SlackMessage, &spec.template)
 }
@@ -85,7 +87,7 @@ pub fn url(spec: &Spec, settings: &Settings) -> Result<Option<Url>, Problem> {
     spec.webhook_url_secret_ref.as_ref().map(|reference| super::secret_url(reference, settings)).transpose()
 }
 
-fn bearer(spec: &Spec, settings: &Settings) -> Result<Option<HeaderValue>, Problem> {
+fn bearer_header(spec: &Spec, settings: &Settings) -> Result<Option<HeaderValue>, Problem> {
     let Some(reference) = &spec.bot_token_secret_ref else { return Ok(None) };
     let token = settings.secret(reference)?.expose();
     let header = HeaderValue::from_bytes(&[b"Bearer ", token].concat()).ok();
@@ -106,7 +108,7 @@ impl Slack {
         let url = url(spec, settings)?.map_or_else(post_message, Ok)?;
         let mut headers =
             HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/json;charset=utf-8"))]);
-        headers.extend(bearer(spec, settings)?.map(|bearer| (AUTHORIZATION, bearer)));
+        headers.extend(bearer_header(spec, settings)?.map(|bearer| (AUTHORIZATION, bearer)));
         Ok(Self {
             endpoint: Endpoint::new(url, &identity.namespace, &settings.services, TlsSettings::default(), network),
             headers,
@@ -120,7 +122,8 @@ impl Slack {
         self.spec.bot_token_secret_ref.is_some()
     }
 
-    /// `thread` is the channel's id and the first message's `ts`.
+    /// Builds the request's body from the sandbox's `output`. `is_plain` leaves out the blocks. For a reply in a
+    /// thread, `thread` holds the channel's id and the `ts` of the thread's first message.
     fn payload(&self, output: Bytes, is_plain: bool, channel: &str, thread: Option<(&str, &str)>) -> Bytes {
         let Message { text, blocks } = serde_json::from_slice(&output).unwrap_or_default();
         let payload = Payload {
@@ -155,11 +158,11 @@ impl Slack {
             Ok(reply) => reply,
             Err(failure) => return failure.outcome(second_try),
         };
-        let (mut verdict, mut error, mut kept) = (Verdict::Delivered, String::new(), None);
+        let (mut verdict, mut error, mut new_memo) = (Verdict::Delivered, String::new(), None);
         match answer::read(&reply, self.is_bot(), &lane, &self.spec.common.retry) {
             // After a reply in a thread, keep the old memo: later replies need the `ts` of the thread's first message.
             Answer::Posted(posted) => {
-                kept = if thread.is_some() { memo } else { posted.map(|(id, ts)| format!("{id} {ts}")) }
+                new_memo = if thread.is_some() { memo } else { posted.map(|(id, ts)| format!("{id} {ts}")) }
             }
             Answer::ThreadIsGone if thread.is_some() => {
                 return Outcome::Again(second_try.with(NO_THREAD));
@@ -178,7 +181,13 @@ impl Slack {
             Answer::Other(judged, why) => (verdict, error) = (judged, why),
         }
         let excerpt = self.mask.excerpt(&reply.body, reply.is_whole);
-        Outcome::Attempted(Attempt { verdict, status: Some(reply.status.as_u16()), error, reply: excerpt, memo: kept })
+        Outcome::Attempted(Attempt {
+            verdict,
+            status: Some(reply.status.as_u16()),
+            error,
+            reply: excerpt,
+            memo: new_memo,
+        })
     }
 }
 
@@ -196,8 +205,8 @@ impl Sink for Slack {
         self.endpoint.refusal().map(ToString::to_string)
     }
 
-    /// A request that is sent again for a larger permit waits for the rate limit, so there is room for an ordinary
-    /// message from the start.
+    /// Reserves at least 16 KiB, which is enough for an ordinary message. A message that outgrows its permit has to be
+    /// tried again with a larger one, and would then wait for the rate limit a second time.
     fn memory_for(&self, size: u32) -> u32 {
         size.max(self.renderer.largest_output()).max(16 << 10)
     }
@@ -220,8 +229,8 @@ impl Sink for Slack {
         Some(event.key(&[&format!("{thread_by:?}"), value]))
     }
 
-    fn draft(&self, lane: &str, _: &Event, output: Bytes) -> (Url, HeaderMap, Bytes) {
-        (self.endpoint.url.clone(), self.headers.clone(), self.payload(output, false, lane, None))
+    fn build_request(&self, lane: &str, _: &Event, output: Bytes) -> (Url, HeaderMap, Bytes) {
+        self.endpoint.describe_request(self.headers.clone(), self.payload(output, false, lane, None))
     }
 
     fn send(self: Arc<Self>, request: SendRequest) -> BoxFuture<'static, Outcome> {

@@ -82,7 +82,12 @@ BEGIN
     FROM outbox.events WHERE number = ANY (numbers);
 END $$;
 
-CREATE OR REPLACE FUNCTION outbox.attributes_of(event bigint) RETURNS TABLE (occurred_at timestamptz, type text, source text, subject text)
-LANGUAGE sql STABLE AS $$
-    SELECT coalesce(occurred_at, created_at), type, source, subject FROM outbox.events WHERE number = event LIMIT 1
+CREATE OR REPLACE FUNCTION outbox.attributes_of(event bigint)
+RETURNS TABLE (occurred_at timestamptz, type text, source text, subject text, salt uuid) LANGUAGE sql STABLE AS $$
+    SELECT coalesce(occurred_at, created_at), type, source, subject, salt FROM outbox.events WHERE number = event LIMIT 1
 $$;
+
+-- The bytes of a `webhook-id`, as `message_id` in src/render/format.rs computes them.
+CREATE OR REPLACE FUNCTION outbox.webhook_id(kind text, namespace text, name text, salt uuid) RETURNS bytea
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN substring(sha256(convert_to(kind || '/' || namespace || '/' || name, 'UTF8') || uuid_send(salt)) FOR 16);

@@ -4,8 +4,16 @@
 -- start would read more of them each time. So a lane passes two floors, at which the searches start. It promises that
 -- none of its rows with an order key has an id below `floor_id`, and that none of its rows is due before `floor_due`.
 
-CREATE OR REPLACE FUNCTION outbox.ticket_for(q outbox.queue) RETURNS outbox.ticket LANGUAGE sql STABLE
-RETURN ROW(q.id, q.event, q.size, q.attempts, q.forgiven, (date_part('epoch', now() - q.since) * 1000)::bigint, q.order_key)::outbox.ticket;
+CREATE OR REPLACE FUNCTION outbox.as_pending(q outbox.queue) RETURNS outbox.pending_delivery LANGUAGE sql STABLE
+RETURN ROW(
+    q.id, q.event, q.size, q.attempts, q.forgiven, (date_part('epoch', now() - q.since) * 1000)::bigint, q.order_key,
+    q.redelivery_salt
+)::outbox.pending_delivery;
+
+-- The due time of a test delivery until its first attempt. It is long ago, so the index of due times finds a test first,
+-- however long the backlog is.
+CREATE OR REPLACE FUNCTION outbox.tests_due_at() RETURNS timestamptz LANGUAGE sql IMMUTABLE
+RETURN '1970-01-01 00:00:00+00'::timestamptz;
 
 -- Whether a subscription's deliveries may overtake an earlier one that is scheduled for later. A SlackRoute's may,
 -- because its order is only there to keep a channel readable, and one scheduled message would block the whole channel.
@@ -52,11 +60,11 @@ END $$;
 -- Lists a lane's rows after `after_id`. Rows that wait for a time or for an earlier row with their key are not `ready`.
 -- They are returned anyway, so that the caller's cursor moves past them.
 CREATE OR REPLACE FUNCTION outbox.list_fresh(for_subscription bigint, for_lane text, after_id bigint, most integer, floor_id bigint)
-RETURNS TABLE (ticket outbox.ticket, scheduled boolean, ready boolean) LANGUAGE plpgsql STABLE
+RETURNS TABLE (pending outbox.pending_delivery, scheduled boolean, ready boolean) LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     RETURN QUERY
-    SELECT outbox.ticket_for(q), q.due_at IS NOT NULL, q.due_at IS NULL AND (q.order_key IS NULL OR outbox.is_next(q, floor_id))
+    SELECT outbox.as_pending(q), q.due_at IS NOT NULL, q.due_at IS NULL AND (q.order_key IS NULL OR outbox.is_next(q, floor_id))
     FROM outbox.queue q WHERE q.subscription = for_subscription AND q.lane = for_lane AND q.id > after_id
     ORDER BY q.id LIMIT most;
 END $$;
@@ -65,7 +73,7 @@ END $$;
 -- key, its `due_at` is cleared instead, and list_heads finds it when its turn comes.
 CREATE OR REPLACE FUNCTION outbox.list_due(
     for_subscription bigint, for_lane text, held bigint[], most integer, floor_id bigint, floor_due timestamptz
-) RETURNS SETOF outbox.ticket LANGUAGE plpgsql
+) RETURNS SETOF outbox.pending_delivery LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     q outbox.queue;
@@ -77,7 +85,7 @@ BEGIN
         ORDER BY due_at LIMIT most
     LOOP
         IF q.order_key IS NULL OR outbox.is_next(q, floor_id) THEN
-            RETURN NEXT outbox.ticket_for(q);
+            RETURN NEXT outbox.as_pending(q);
         ELSE
             UPDATE outbox.queue SET due_at = NULL WHERE subscription = for_subscription AND lane = for_lane AND id = q.id;
         END IF;
@@ -98,12 +106,12 @@ END $$;
 
 -- Lists the first row of each order key in `keys`. A first row that waits for a time is left to list_due.
 CREATE OR REPLACE FUNCTION outbox.list_heads(for_subscription bigint, for_lane text, keys bigint[], floor_id bigint)
-RETURNS SETOF outbox.ticket LANGUAGE plpgsql STABLE
+RETURNS SETOF outbox.pending_delivery LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     RETURN QUERY
-    SELECT (head.ticket).* FROM unnest(keys) AS key, LATERAL (
-        SELECT outbox.ticket_for(q) AS ticket, q.due_at FROM outbox.queue q
+    SELECT (head.pending).* FROM unnest(keys) AS key, LATERAL (
+        SELECT outbox.as_pending(q) AS pending, q.due_at FROM outbox.queue q
         -- The key is compared as a range so that only the index queue_order can supply the ORDER BY. With `=`, the
         -- planner could choose the primary key.
         WHERE q.subscription = for_subscription AND q.lane = for_lane AND q.order_key <= key
@@ -112,11 +120,18 @@ BEGIN
     ) head WHERE head.due_at IS NULL;
 END $$;
 
--- Picks the row with which to probe an endpoint whose breaker is open: the least tried one that may be sent now.
-CREATE OR REPLACE FUNCTION outbox.list_probe(for_subscription bigint, for_lane text) RETURNS SETOF outbox.ticket
-LANGUAGE plpgsql STABLE
+-- Picks the row with which to probe an endpoint whose breaker is open: a test if there is one, and otherwise the least
+-- tried row that may be sent now. A suspended subscription passes `tests_only`.
+CREATE OR REPLACE FUNCTION outbox.list_probe(for_subscription bigint, for_lane text, tests_only boolean)
+RETURNS SETOF outbox.pending_delivery LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
+    RETURN QUERY
+    SELECT (outbox.as_pending(q)).* FROM outbox.queue q
+    WHERE q.subscription = for_subscription AND q.lane = for_lane AND q.due_at <= outbox.tests_due_at() ORDER BY q.due_at LIMIT 1;
+    IF FOUND OR tests_only THEN
+        RETURN;
+    END IF;
     RETURN QUERY
     -- Only the oldest 1000 and the newest 1000 untried rows are considered. Otherwise every probe could read a long
     -- backlog that waits behind one key.
@@ -124,12 +139,12 @@ BEGIN
         SELECT id, queue AS q FROM outbox.queue
         WHERE subscription = for_subscription AND lane = for_lane AND attempts <= forgiven AND (due_at IS NULL OR due_at <= now())
     )
-    SELECT (outbox.ticket_for(q)).* FROM (
+    SELECT (outbox.as_pending(q)).* FROM (
         (SELECT q FROM untried ORDER BY id LIMIT 1000) UNION ALL (SELECT q FROM untried ORDER BY id DESC LIMIT 1000)
     ) ends WHERE (q).order_key IS NULL OR outbox.is_next(q, 0) LIMIT 1;
     IF NOT FOUND THEN
         RETURN QUERY
-        SELECT (outbox.ticket_for(q)).* FROM outbox.queue q
+        SELECT (outbox.as_pending(q)).* FROM outbox.queue q
         WHERE q.subscription = for_subscription AND q.lane = for_lane AND q.attempts > q.forgiven
             AND (q.due_at IS NULL OR q.due_at <= now()) AND (q.order_key IS NULL OR outbox.is_next(q, 0))
         ORDER BY q.attempts, q.due_at LIMIT 1;
@@ -149,19 +164,9 @@ BEGIN
     END LOOP;
 END $$;
 
--- Returns what the counters cannot tell about a subscription's pending deliveries: since when the oldest has waited,
--- and whether any is being retried.
-CREATE OR REPLACE FUNCTION outbox.backlog(for_subscription bigint, pending bigint, OUT oldest timestamptz, OUT retrying boolean)
-LANGUAGE plpgsql STABLE
+-- Whether a test delivery of the subscription waits for its first attempt.
+CREATE OR REPLACE FUNCTION outbox.has_test(for_subscription bigint) RETURNS boolean LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
-    retrying := false;
-    IF pending > 0 THEN
-        SELECT min((
-            SELECT since FROM outbox.queue WHERE subscription = for_subscription AND lane = busy AND since <= now()
-            ORDER BY id LIMIT 1
-        )) INTO oldest FROM outbox.busy_lanes(for_subscription) AS busy;
-        PERFORM FROM outbox.queue WHERE subscription = for_subscription AND attempts > forgiven ORDER BY lane, attempts LIMIT 1;
-        retrying := FOUND;
-    END IF;
+    RETURN EXISTS (SELECT FROM outbox.busy_lanes(for_subscription) AS busy, outbox.list_probe(for_subscription, busy, true));
 END $$;

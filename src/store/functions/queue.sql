@@ -47,9 +47,9 @@ BEGIN
             FROM unnest(ids) AS wanted
         )) RETURNING *
     )
-    INSERT INTO outbox.queue (subscription, id, event, created_at, since, due_at, size, attempts, forgiven, repeated, lane)
+    INSERT INTO outbox.queue (subscription, id, event, created_at, since, due_at, size, attempts, forgiven, repeated, lane, redelivery_salt)
     SELECT subscription, id, event, created_at, now(), now(),
-        coalesce((SELECT octet_length(data) FROM outbox.events WHERE number = event), 0), attempts, attempts, true, lane
+        coalesce((SELECT octet_length(data) FROM outbox.events WHERE number = event), 0), attempts, attempts, true, lane, redelivery_salt
     FROM revived;
     GET DIAGNOSTICS moved = ROW_COUNT;
     UPDATE outbox.progress SET failed = failed - moved, finished = finished - moved WHERE id = for_subscription;
@@ -68,11 +68,7 @@ DECLARE
 BEGIN
     PERFORM FROM outbox.progress WHERE id = for_subscription FOR NO KEY UPDATE;
     IF cardinality(lanes) = 0 THEN
-        UPDATE outbox.progress SET finished = finished + 1, failed = failed + 1
-        WHERE id = for_subscription AND 'failed' = (SELECT outbox.record_setback(for_subscription, from_lane, jsonb_build_object(
-            'delivery', delivery, 'started_at', clock_timestamp(), 'duration_ms', 0, 'counted', false,
-            'error', 'its destination has left the spec, and no route takes the event')));
-        RETURN FOUND;
+        RETURN outbox.give_up(for_subscription, from_lane, delivery, 'its destination has left the spec, and no route takes the event');
     END IF;
 
     PERFORM outbox.requeue(for_subscription, ARRAY[delivery]);
@@ -98,10 +94,12 @@ BEGIN
     RETURN true;
 END $$;
 
--- Removes up to `most` of a subscription's deliveries that have the given status and an id of at most `last_id`.
--- Returns how many it removed. The caller must hold outbox.turn.
-CREATE OR REPLACE FUNCTION outbox.purge(for_subscription bigint, status text, last_id bigint, most integer) RETURNS integer
-LANGUAGE plpgsql
+-- Removes up to `most` of a subscription's deliveries that have the given status, and returns how many. It keeps those
+-- that were created after `created_by` or finished after `finished_by`. No delivery to remove has an id above `last_id`.
+-- The caller must hold outbox.turn.
+CREATE OR REPLACE FUNCTION outbox.purge(
+    for_subscription bigint, status text, last_id bigint, most integer, created_by timestamptz, finished_by timestamptz
+) RETURNS integer LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     ids bigint[];
@@ -109,13 +107,15 @@ BEGIN
     PERFORM FROM outbox.progress WHERE id = for_subscription FOR NO KEY UPDATE;
     WITH pending AS (
         DELETE FROM outbox.queue WHERE status = 'pending' AND ctid = ANY (ARRAY(
-            SELECT ctid FROM outbox.queue WHERE subscription = for_subscription AND id <= last_id LIMIT most
+            SELECT ctid FROM outbox.queue WHERE subscription = for_subscription AND id <= last_id AND created_at <= created_by LIMIT most
         )) RETURNING id
     ), finished AS (
         DELETE FROM outbox.history WHERE ctid = ANY (ARRAY(
             SELECT ctid FROM outbox.history WHERE status = 'failed' AND subscription = for_subscription AND id <= last_id AND failed
+                AND created_at <= created_by AND finished_at <= finished_by
             UNION ALL
             SELECT ctid FROM outbox.history WHERE status = 'delivered' AND subscription = for_subscription AND id <= last_id AND NOT failed
+                AND created_at <= created_by AND finished_at <= finished_by
             LIMIT most
         )) RETURNING id
     )

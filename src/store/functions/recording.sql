@@ -30,14 +30,34 @@ BEGIN
     END IF;
 
     DELETE FROM outbox.queue WHERE subscription = for_subscription AND lane = for_lane AND id = q.id;
-    INSERT INTO outbox.history (subscription, id, event, created_at, attempts, status_code, failed, lane, occurred_at, type, source, subject)
-    SELECT q.subscription, q.id, q.event, q.created_at, q.attempts + cost, attempt.status_code, true, q.lane, about.*
-    FROM (SELECT) one LEFT JOIN outbox.attributes_of(q.event) about ON true;
+    INSERT INTO outbox.history (
+        subscription, id, event, created_at, finished_at, attempts, status_code, failed, lane, occurred_at, type, source, subject,
+        redelivery_salt, webhook_id_prefix
+    )
+    SELECT q.subscription, q.id, q.event, q.created_at, clock_timestamp(), q.attempts + cost, attempt.status_code, true, q.lane,
+        about.occurred_at, about.type, about.source, about.subject, q.redelivery_salt,
+        substring(outbox.webhook_id(s.kind, s.namespace, s.name, coalesce(q.redelivery_salt, about.salt)) FOR 4)
+    FROM (SELECT) one LEFT JOIN outbox.attributes_of(q.event) about ON true LEFT JOIN outbox.subscriptions s ON s.id = for_subscription;
+    -- This notice quotes the event. Its `event_` fields let it be found and erased along with the event.
     PERFORM outbox.announce(for_subscription, 'outboxd.delivery.failed', json_build_object(
         'error', attempt.error, 'event_type', e.type, 'event_subject', e.subject, 'channel', nullif(q.lane, ''),
-        'attempts', q.attempts + cost, 'event_id', e.id, 'delivery_id', q.id, 'status_code', attempt.status_code))
+        'attempts', q.attempts + cost, 'event_id', e.id, 'delivery_id', q.id, 'status_code', attempt.status_code,
+        'event_source', e.source, 'event_customer', e.extensions ->> 'customer',
+        'event_namespace', nullif(e.namespace, (SELECT r.namespace FROM outbox.routes r WHERE r.id = for_subscription))))
     FROM outbox.events e WHERE e.number = q.event AND NOT starts_with(e.type, 'outboxd.');
     RETURN 'failed';
+END $$;
+
+-- Ends a pending delivery as failed, without a request. Returns false if it is not pending.
+CREATE OR REPLACE FUNCTION outbox.give_up(for_subscription bigint, for_lane text, delivery bigint, why text) RETURNS boolean
+LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    PERFORM outbox.lock_progress(for_subscription);
+    UPDATE outbox.progress SET finished = finished + 1, failed = failed + 1
+    WHERE id = for_subscription AND 'failed' = (SELECT outbox.record_setback(for_subscription, for_lane, jsonb_build_object(
+        'delivery', delivery, 'started_at', clock_timestamp(), 'duration_ms', 0, 'counted', false, 'error', why)));
+    RETURN FOUND;
 END $$;
 
 -- Returns a subscription's tally for the current minute, with some attempts added. If `so_far` is for an earlier
@@ -76,8 +96,11 @@ CREATE OR REPLACE FUNCTION outbox.record(
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     progress_row  tid := outbox.lock_progress(for_subscription);
+    -- The clock is read after the lock is taken, which `outbox.bound` relies on.
+    recorded_at   timestamptz := clock_timestamp();
     serial        jsonb := jsonb_build_array(with_fence, report -> 'serial');
     hash          jsonb := CASE WHEN NOT report ? 'serial' THEN to_jsonb(hashtextextended(concat(with_fence, ids, report), 0)) END;
+    own           record;
     has_lease     boolean;
     is_repeat     boolean;
     was_suspended boolean;
@@ -95,6 +118,7 @@ BEGIN
         RETURN true;
     END IF;
 
+    SELECT kind, namespace, name INTO own FROM outbox.subscriptions WHERE id = for_subscription;
     -- Each run of ids costs one descent of the index. With `id = ANY`, a planner that believes the queue to be short
     -- would read the whole lane. The ctids stay valid, because everything else that moves a row in flight takes the
     -- same lock on `progress`.
@@ -107,14 +131,15 @@ BEGIN
         ))
         -- width_bucket finds the row's position in the arrays by binary search, which avoids a join that could be badly
         -- planned.
-        RETURNING id, event, created_at, attempts, width_bucket(id, ids) AS i
+        RETURNING id, event, created_at, attempts, redelivery_salt, width_bucket(id, ids) AS i
     )
     INSERT INTO outbox.history (
         subscription, id, event, created_at, started_at, duration_ms, attempts, status_code, failed, lane, reply,
-        occurred_at, type, source, subject
+        occurred_at, type, source, subject, finished_at, redelivery_salt, webhook_id_prefix
     )
     SELECT for_subscription, id, event, created_at, starts[i], durations_ms[i], attempts + 1, status_codes[i], false, for_lane,
-        replies[i], about.*
+        replies[i], about.occurred_at, about.type, about.source, about.subject, recorded_at, redelivery_salt,
+        substring(outbox.webhook_id(own.kind, own.namespace, own.name, coalesce(redelivery_salt, about.salt)) FOR 4)
     FROM sent LEFT JOIN LATERAL outbox.attributes_of(event) about ON true;
     GET DIAGNOSTICS succeeded = ROW_COUNT;
 

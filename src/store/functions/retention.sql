@@ -1,7 +1,8 @@
 -- Removing what is no longer needed, a batch at a time, while the counters stay equal to the rows.
 
 -- Removes the deliveries of some events: the delivered ones that finished before `delivered_before`, and the pending
--- and failed ones created before `undelivered_before`. Returns the subscriptions that lost an undelivered one.
+-- and failed ones created before `undelivered_before`. Returns the subscriptions that lost an undelivered one. Erasing
+-- passes 'infinity', and what it removes does not count as expired.
 CREATE OR REPLACE FUNCTION outbox.remove_deliveries(events bigint[], delivered_before timestamptz, undelivered_before timestamptz)
 RETURNS bigint[] LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
@@ -35,7 +36,8 @@ BEGIN
         FROM removed GROUP BY subscription ORDER BY subscription
     LOOP
         UPDATE outbox.progress p SET finished = p.finished + tally.pending, failed = p.failed - tally.failed,
-            retained = p.retained - tally.delivered, expired = p.expired + tally.pending + tally.failed
+            retained = p.retained - tally.delivered,
+            expired = p.expired + CASE WHEN isfinite(undelivered_before) THEN tally.pending + tally.failed ELSE 0 END
         WHERE p.id = tally.subscription;
         IF tally.pending + tally.failed > 0 THEN
             touched := touched || tally.subscription;
@@ -119,23 +121,29 @@ BEGIN
     RETURN true;
 END $$;
 
--- Removes some events of a namespace with all their deliveries, including those to subscriptions in other namespaces.
--- The caller must hold outbox.turn.
+-- Removes events with all their deliveries, including those to subscriptions in other namespaces. The events are those of
+-- the journal rows `seqs`, and those of `unrouted` that are still in the inbox. The caller must hold outbox.turn.
+CREATE OR REPLACE FUNCTION outbox.erase(seqs bigint[], unrouted bigint[], OUT erased bigint[], OUT touched bigint[])
+LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    WITH from_journal AS (
+        DELETE FROM outbox.journal WHERE seq = ANY (seqs) RETURNING event
+    ), from_inbox AS (
+        DELETE FROM outbox.inbox WHERE event = ANY (unrouted) RETURNING event
+    )
+    SELECT ARRAY(SELECT event FROM from_journal UNION ALL SELECT event FROM from_inbox) INTO erased;
+    touched := outbox.remove_deliveries(erased, 'infinity', 'infinity');
+    DELETE FROM outbox.events WHERE number = ANY (erased);
+END $$;
+
+-- Erases some events of a namespace, and returns how many. The caller must hold outbox.turn.
 CREATE OR REPLACE FUNCTION outbox.erase_events(of_namespace text, most integer, OUT erased integer, OUT touched bigint[])
 LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
-DECLARE
-    numbers bigint[];
 BEGIN
-    WITH routed AS (
-        DELETE FROM outbox.journal WHERE seq = ANY (ARRAY(SELECT seq FROM outbox.journal WHERE namespace = of_namespace LIMIT most))
-        RETURNING event
-    ), unrouted AS (
-        DELETE FROM outbox.inbox WHERE event = ANY (ARRAY(SELECT event FROM outbox.inbox WHERE namespace = of_namespace LIMIT most))
-        RETURNING event
-    )
-    SELECT ARRAY(SELECT event FROM routed UNION ALL SELECT event FROM unrouted) INTO numbers;
-    touched := outbox.remove_deliveries(numbers, 'infinity', 'infinity');
-    DELETE FROM outbox.events WHERE number = ANY (numbers);
-    erased := cardinality(numbers);
+    SELECT cardinality(result.erased), result.touched INTO erased, touched FROM outbox.erase(
+        ARRAY(SELECT seq FROM outbox.journal WHERE namespace = of_namespace LIMIT most),
+        ARRAY(SELECT event FROM outbox.inbox WHERE namespace = of_namespace LIMIT most)
+    ) result;
 END $$;

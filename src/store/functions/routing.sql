@@ -73,7 +73,8 @@ BEGIN
 END $$;
 
 -- Moves events from the inbox to the journal, in the order given. Returns the last seq before them.
-CREATE OR REPLACE FUNCTION outbox.add_to_journal(events bigint[], namespaces text[]) RETURNS bigint LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION outbox.add_to_journal(events bigint[], namespaces text[], fingerprints bigint[]) RETURNS bigint
+LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     head  bigint := (SELECT coalesce(max(seq), 0) FROM outbox.journal);
@@ -84,7 +85,7 @@ BEGIN
     IF taken < cardinality(events) THEN
         RAISE serialization_failure USING MESSAGE = 'another dispatcher has routed these events';
     END IF;
-    INSERT INTO outbox.journal (event, namespace) SELECT * FROM unnest(events, namespaces);
+    INSERT INTO outbox.journal (event, namespace, fingerprint) SELECT * FROM unnest(events, namespaces, fingerprints);
     RETURN head;
 END $$;
 
@@ -128,7 +129,7 @@ END $$;
 -- seq of the last change. If a route may have been edited after the change `seen`, it does nothing and returns NULL.
 CREATE OR REPLACE FUNCTION outbox.route(
     origin uuid, subscriptions bigint[], lanes text[], events bigint[], sizes integer[], sinces timestamptz[],
-    order_bys text[], seen bigint, taken bigint[], namespaces text[]
+    order_bys text[], seen bigint, taken bigint[], namespaces text[], fingerprints bigint[]
 ) RETURNS bigint LANGUAGE plpgsql SET lock_timeout = '7s'
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
@@ -140,7 +141,7 @@ BEGIN
     THEN
         RETURN NULL;
     END IF;
-    PERFORM outbox.add_to_journal(taken, namespaces);
+    PERFORM outbox.add_to_journal(taken, namespaces, fingerprints);
     PERFORM outbox.enqueue(origin, subscriptions, lanes, events, sizes, sinces, order_bys, false) WHERE cardinality(events) > 0;
     RETURN (SELECT greatest(max(seq), seen) FROM outbox.changes);
 END $$;

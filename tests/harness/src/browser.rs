@@ -97,6 +97,13 @@ impl Browser {
         self.act(&format!("//*[@name = '{field}' or @id = '{field}']"), "value", json!({"text": keys})).await;
     }
 
+    /// Presses a key, wherever the focus is.
+    pub async fn press(&self, key: &str) {
+        let strokes = ["keyDown", "keyUp"].map(|type_| json!({"type": type_, "value": key}));
+        let actions = json!({"actions": [{"type": "key", "id": "keyboard", "actions": strokes}]});
+        self.call("/actions", actions).await.expect("the key is pressed");
+    }
+
     /// Takes the errors and warnings that the browser's console has had.
     pub async fn complaints(&self) -> Vec<String> {
         let log = self.call("/se/log", json!({"type": "browser"})).await.expect("the log can be read");

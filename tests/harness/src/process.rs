@@ -201,8 +201,12 @@ impl Process {
         std::thread::spawn(move || {
             while let Some(peak) = watched.upgrade() {
                 // Each one's own peak is added up, so a spike between two looks is not missed while its process lives.
-                let family = children_of(id).into_iter().chain([id]);
-                peak.fetch_max(family.filter_map(peak_memory_of).sum(), Ordering::Relaxed);
+                // A child maps the same program file as its parent, and a container is charged for those pages once.
+                let of_child = |child| Some(peak_memory_of(child)?.saturating_sub(status_bytes(child, "RssFile:")?));
+                peak.fetch_max(
+                    children_of(id).into_iter().filter_map(of_child).chain(peak_memory_of(id)).sum(),
+                    Ordering::Relaxed,
+                );
                 drop(peak);
                 std::thread::sleep(Duration::from_millis(20));
             }
@@ -226,8 +230,12 @@ fn children_of(id: u32) -> Vec<u32> {
 }
 
 fn peak_memory_of(id: u32) -> Option<u64> {
+    status_bytes(id, "VmHWM:")
+}
+
+fn status_bytes(id: u32, field: &str) -> Option<u64> {
     let status = fs::read_to_string(format!("/proc/{id}/status")).ok()?;
-    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim().strip_suffix(" kB")?;
+    let kibibytes = status.lines().find_map(|line| line.strip_prefix(field))?.trim().strip_suffix(" kB")?;
     Some(kibibytes.parse::<u64>().ok()? << 10)
 }
 

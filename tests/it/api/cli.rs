@@ -8,7 +8,7 @@ use serde_json::json;
 use super::*;
 use crate::world::*;
 
-fn command(world: &World, admin: &Caller, line: &str) -> Command {
+pub fn command(world: &World, admin: &Caller, line: &str) -> Command {
     let mut command = world.command(&line.split(' ').collect::<Vec<_>>());
     command
         .env("OUTBOXD_SERVER", &admin.api.url)
@@ -18,7 +18,7 @@ fn command(world: &World, admin: &Caller, line: &str) -> Command {
 }
 
 /// Runs it to its end, checks its exit code, and returns all that it printed, with runs of spaces as one.
-async fn run(mut command: Command, code: i32) -> String {
+pub async fn run(mut command: Command, code: i32) -> String {
     let output = tokio::task::spawn_blocking(move || command.stdin(Stdio::null()).output().unwrap()).await.unwrap();
     let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
     assert_eq!(output.status.code(), Some(code), "{printed}");
@@ -26,13 +26,17 @@ async fn run(mut command: Command, code: i32) -> String {
     printed.split(' ').filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ")
 }
 
+/// Runs a command, checks its exit code and that it prints the words, and returns all that it printed.
+pub async fn says(world: &World, admin: &Caller, line: &str, code: i32, words: &str) -> String {
+    let printed = run(command(world, admin, line), code).await;
+    assert!(printed.contains(words), "{line}: {printed}");
+    printed
+}
+
 #[tokio::test]
 async fn a_failed_delivery_is_found_explained_and_requeued_and_its_text_cannot_drive_the_terminal() {
     let (world, admin) = served().await;
-    let says = async |line: &str, code, words: &str| {
-        let printed = run(command(&world, &admin, line), code).await;
-        assert!(printed.contains(words), "{line}: {printed}");
-    };
+    let says = async |line: &str, code, words: &str| says(&world, &admin, line, code, words).await;
     world.receiver.answer(async |_| (axum::http::StatusCode::BAD_REQUEST, "\x1b[2Jno\u{9b}"));
     says(&format!("subscriptions create hook --url {} --types order.*", world.receiver.url()), 0, "whs/hook created")
         .await;
@@ -155,6 +159,6 @@ async fn preview_and_completions_need_no_cluster_and_run_as_a_kubectl_plugin() {
     assert!(run(preview("order.paid"), 3).await.contains("does not match: spec.matches[0].types"));
     let quoted = scratch.write("quoted.yaml", "kind: WebhookSubscription\nspec: {url: 'http://crm', maxInFlight: '5'}");
     let refusal = run(plugin(&["preview", quoted.to_str().unwrap(), order.to_str().unwrap(), "--type=a"]), 1).await;
-    assert!(refusal.contains("maxInFlight: invalid type"), "{refusal}");
+    assert!(refusal.contains("spec.maxInFlight in body must be of type integer"), "{refusal}");
     assert!(harness::output_of(&mut plugin(&["completions", "bash"])).unwrap().contains("rotate-secret"));
 }

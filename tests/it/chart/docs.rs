@@ -197,8 +197,8 @@ fn operations_covers_every_reason_state_alert_and_metric() {
     };
     let rules = read("charts/outboxd/files/alerts.yaml");
     let alerts = words(&rules).filter(|word| word.starts_with("Outboxd")).map(str::to_owned).collect();
-    for names in [variants("src/resources/problem.rs", "Reason"), variants("src/resources/status.rs", "State"), alerts]
-    {
+    let [states, degraded] = ["State", "DegradedReason"].map(|name| variants("src/resources/status.rs", name));
+    for names in [variants("src/resources/problem.rs", "Reason"), states, degraded, alerts] {
         assert!(!names.is_empty());
         for name in names {
             assert!(page.contains(&format!("\n| `{name}` |")), "docs/operations.md has no row for {name}");

@@ -7,6 +7,7 @@ use serde_json::json;
 use tokio::sync::watch;
 
 use super::{install_at, publish_when_up};
+use crate::tenancy::{REFUSE, REFUSE_WRITES};
 use crate::{
     api::{served_with, stream::numbers_in},
     world::*,
@@ -156,6 +157,29 @@ async fn an_edit_that_a_failover_has_lost_still_covers_every_later_event() {
     publish_when_up(&world, "order", 3..=3).await;
     arrives(&world.receiver, 3..=3).await;
     let _operator = world.install.operator().await;
+
+    world.hook().delivery(json!({"delivered": 3, "pending": 0})).await;
+    assert_eq!(world.receiver.numbers(), [1, 2, 3]);
+}
+
+#[tokio::test]
+async fn so_does_an_edit_whose_reconciles_failed_after_the_failover() {
+    let mut postgres = Postgres::start();
+    let mut world = World::of(install_at(&postgres, postgres.client_port()).await, &[]).await;
+    world.hook_with(json!({"matches": [{"types": ["order"]}]})).await;
+    world.sql(&format!("{REFUSE}; {REFUSE_WRITES}")).await;
+    let backup = postgres.back_up();
+    world.sql("DROP TRIGGER refuse ON outbox.subscriptions").await;
+    world.hook().edit(json!({"matches": [{"types": ["order", "refund"]}]})).await;
+    world.operator.stop().await;
+
+    postgres.restore(backup);
+    publish_when_up(&world, "refund", 1..=2).await;
+    publish_when_up(&world, "order", 3..=3).await;
+    arrives(&world.receiver, 3..=3).await;
+    let _operator = world.install.operator().await;
+    world.hook().not_ready("SyncFailing").await;
+    Postgres::psql(&world.database_url, &["DROP TRIGGER refuse ON outbox.subscriptions"]).unwrap();
 
     world.hook().delivery(json!({"delivered": 3, "pending": 0})).await;
     assert_eq!(world.receiver.numbers(), [1, 2, 3]);

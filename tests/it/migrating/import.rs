@@ -157,3 +157,28 @@ async fn docstore() {
     assert_eq!(received(&world, "/id"), json!({"/ci": [1], "/archive": [1, 2, 3]}));
     assert!(is_signed(&first_at(&world, "/ci"), outboxd::Scheme::docstore(), "ci-secret"));
 }
+
+#[tokio::test]
+async fn an_import_that_is_not_whole_fails_and_names_the_cause() {
+    let scratch = harness::Scratch::create();
+    let hook = r#"{"url": "https://example.com", "events": ["a"], "secret": "s", "active": 1.0}"#;
+    for (system, text, code, words) in [
+        ("zero", format!("[{hook}]"), 0, "imported 1;"),
+        ("zero", format!(r#"[{hook}, {{"events": ["a"]}}]"#), 3, "kind: WebhookSubscription"),
+        ("zero", format!("// exported today\n[{hook}]"), 1, "JSON with a comment at line 1"),
+        ("zero", format!("[\n  {hook} /* the first */\n]"), 1, "JSON with a comment at line 2"),
+        ("sloppy", "id,endpoint_url,event_name\n1,https://example.com,a\n".to_owned(), 1, "such as CSV"),
+        ("sloppy", "Webhooks\r\n\r\n\"Id\";\"Url\"\r\n1;https://example.com\r\n".to_owned(), 1, "such as CSV"),
+        (
+            "s3-orchestrator",
+            "kind: ConfigMap\ndata:\n  config.yaml: |\n    server: {}\n".to_owned(),
+            1,
+            "found no entry",
+        ),
+    ] {
+        let mut command = std::process::Command::new(crate::OUTBOXD);
+        command.args(["import", "--from", system]).arg(scratch.write("in", &text));
+        let printed = crate::api::cli::run(command, code).await;
+        assert!(printed.contains(words), "{text}: {printed}");
+    }
+}

@@ -1,4 +1,4 @@
-//! Templates, filters and schemas that pass a limit fail alone.
+//! Templates, filters and schemas that exceed a limit fail alone.
 
 use harness::{
     hostile::{self, Case},
@@ -88,6 +88,33 @@ async fn a_schema_that_gathers_errors_without_end_fails_its_events_alone() {
     pair.webhook(&first_of(Case::GatheringSchema)).delivery(failure).await;
     refused(pair.admin.post("/events?type=gathering-schema").json(&vec![0; 100_000]), 422, "too costly").await;
     ok(pair.admin.post("/events?type=gathering-schema").json(&["fine"])).await;
+    pair.assert_unharmed().await;
+}
+
+#[tokio::test]
+async fn a_resting_schema_holds_up_only_its_own_events_in_a_namespace_that_reads_them() {
+    let pair = Neighbours::new().await;
+    Case::GatheringSchema.declare(&pair, &pair.receiver.url()).await;
+    pair.webhook(&first_of(Case::GatheringSchema)).edit(json!({"suspend": true})).await;
+    crate::tenancy::share(&pair, &pair.namespace, &pair.neighbour).await;
+    pair.neighbours_hook().patch(json!({"spec": {"fromNamespaces": [pair.namespace, pair.neighbour]}})).await;
+    pair.neighbours_hook().ready().await;
+    // Checking all of these would take several minutes of rests.
+    for _ in 0..30 {
+        Case::GatheringSchema.publish(&pair).await;
+    }
+    pair.neighbours_hook().delivery(json!({"lastFailure": {"message": "~is resting"}})).await;
+    pair.assert_unharmed().await;
+}
+
+#[tokio::test]
+async fn a_replay_stops_when_its_filter_keeps_exceeding_a_limit() {
+    let pair = Neighbours::new().await;
+    pair.publish_series("t", 1, 40, "(SELECT json_agg(i) FROM generate_series(1, 20000) i)").await;
+    pair.counts("SELECT count(*) FROM outbox.inbox", 0).await;
+    pair.hook_with(json!({"matches": [{"types": ["other"]}]})).await;
+    pair.hook().edit(json!({"matches": [{"cel": "data.all(x, !(-1 in data))"}]})).await;
+    refused(pair.admin.post("/whs/hook/replay").json(&json!({"since": "1h"})), 409, "keeps exceeding a limit").await;
     pair.assert_unharmed().await;
 }
 

@@ -41,6 +41,10 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.conditions[?(@.type=="Degraded")].status
+      name: Degraded
+      priority: 1
+      type: string
     - jsonPath: .status.conditions[?(@.type=="Ready")].reason
       name: Reason
       priority: 1
@@ -63,6 +67,14 @@ spec:
           spec:
             description: Which events to deliver, where to, and how.
             properties:
+              backfill:
+                description: "Makes a new subscription start this long before its creation, such as `7d`. It gets the retained events of that time in order, before any new ones. Changing it later has no effect: use a replay then. Leave it out to start now."
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: write a duration as whole numbers with units, such as 500ms, 10s, 1h30m or 7d
+                  rule: self.matches('^([0-9]+(ms|s|m|h|d))+$')
               circuitBreaker:
                 default:
                   failures: 10
@@ -720,7 +732,7 @@ spec:
             nullable: true
             properties:
               conditions:
-                description: "`Ready` says whether the spec is in force, and if not what to fix. `Delivering` says whether the far end takes what is sent."
+                description: "`Ready` says whether the spec is in force, and if not what to fix. `Delivering` says whether the far end takes what is sent. `Degraded` is True while deliveries have failed or stalled, or a filter drops events by error."
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -851,7 +863,7 @@ spec:
                     format: int64
                     type: integer
                   state:
-                    description: "`Idle`: nothing was delivered yet. `Healthy`: all is well. `Retrying`: a delivery waits for another attempt. `Failing`: the last delivery ended `failed`. `CircuitOpen`: the endpoint is down and is being probed. `Suspended`: sending is stopped. `Blocked`: a Secret or the sealing key is missing, or the address is refused. `Unknown`: no dispatcher is alive, or the database is out of reach."
+                    description: "`Idle`: nothing was delivered yet. `Healthy`: deliveries succeed. `Retrying`: a delivery waits for another attempt. `Failing`: the last delivery ended `failed`. `CircuitOpen`: the endpoint is down and is being probed. `Suspended`: sending is stopped. `Blocked`: a Secret or the sealing key is missing, or the address is refused. `Unknown`: no dispatcher is alive, or the database is out of reach."
                     enum:
                     - Idle
                     - Healthy

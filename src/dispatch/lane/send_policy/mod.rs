@@ -14,10 +14,11 @@ use uuid::Uuid;
 
 use super::{Job, LaneConfig, recorder::Refused};
 use crate::{
+    dispatch::counters::TypeLabel,
     policy::{
         breaker::Breaker,
         pace,
-        retry::{Next, next_step},
+        retry::{Next, Verdict, next_step},
     },
     resources::{Failure, OrderBy, whole_seconds},
     runtime::clock::Now,
@@ -39,6 +40,7 @@ pub struct Sent {
     pub job: Job,
     pub config: Arc<LaneConfig>,
     pub memo_key: Option<Uuid>,
+    pub type_label: TypeLabel,
     /// A request may carry several deliveries, and the breaker must count it only once.
     pub is_first_of_request: bool,
     pub started_at: Timestamp,
@@ -103,6 +105,7 @@ pub struct SendPolicy {
     /// so the lane stops sending by itself.
     halted_at: Option<i64>,
     revision: Option<i64>,
+    is_suspended: bool,
     needs_retry_now: bool,
     /// The earliest start of the next request, set only while the endpoint is timing out. Without this spacing, all of
     /// the lane's requests would time out and restart at the same instant, and the burst would slow every other
@@ -138,6 +141,7 @@ impl SendPolicy {
             next_slot: now.instant_of(health.next_slot),
             halted_at: None,
             revision: None,
+            is_suspended: false,
             needs_retry_now: false,
             next_after_timeout: None,
             needs_interval: !was_handed_over,
@@ -155,6 +159,11 @@ impl SendPolicy {
         let interval = limits.rate.as_ref().map(pace::interval).unwrap_or_default();
         self.next_slot =
             if std::mem::take(&mut self.needs_interval) { now + interval } else { self.next_slot.min(now + interval) };
+        self.is_suspended = config.is_suspended;
+        // Whoever sends a test wants to know now whether the endpoint works, so it does not wait for the next probe.
+        if config.has_test && self.breaker.is_open() {
+            self.breaker = Breaker::probing(now);
+        }
         // A new revision may have fixed the cause of earlier failures, so any pause or refusal is cleared and the
         // endpoint is tried again at once.
         if self.revision.replace(config.revision).unwrap_or(self.health.revision) != config.revision {
@@ -179,7 +188,7 @@ impl SendPolicy {
 
     /// Whether the lane sends one delivery at a time, to find out if the endpoint works again.
     pub fn is_probing(&self) -> bool {
-        self.breaker.is_open() || self.health.refusal.is_some()
+        self.breaker.is_open() || self.health.refusal.is_some() || self.is_suspended
     }
 
     /// Whether the last request timed out.
@@ -196,7 +205,7 @@ impl SendPolicy {
     pub fn gate(&self, config: &LaneConfig, now: Instant) -> Gate {
         let opens_at = self.breaker.probe_at().map_or(self.held_until, |probe_at| probe_at.max(self.held_until));
         let opens_at = config.sink.rests_until(now).map_or(opens_at, |rested_at| rested_at.max(opens_at));
-        if self.halted_at == Some(config.revision) {
+        if self.halted_at == Some(config.revision) && !config.is_suspended {
             Gate::Closed { until: None }
         } else if now < opens_at {
             Gate::Closed { until: Some(opens_at) }
@@ -313,7 +322,8 @@ impl SendPolicy {
             let error = text::line(&attempt.error, 512);
             observation.is_new_error = self.note_error(attempt.status, &error, clocks.time);
             observation.error.clone_from(&self.health.error);
-            let (counted, retry_in_ms) = (!matches!(next, Next::Pause(_)), retry_in.map(millis));
+            let (counted, retry_in_ms) =
+                (!matches!(next, Next::Pause(_)) && attempt.verdict != Verdict::Postponed, retry_in.map(millis));
             self.report.failed_attempts.push(FailedAttempt {
                 delivery,
                 started_at,
@@ -362,6 +372,9 @@ impl SendPolicy {
     }
 
     fn suspend(&mut self, config: &LaneConfig, why: String, now: Instant) {
+        if config.is_suspended {
+            return;
+        }
         self.halted_at = Some(config.revision);
         self.report.suspension = Some(why);
         self.mark_unreported(true, now);
@@ -371,7 +384,7 @@ impl SendPolicy {
         let is_open = self.breaker.is_open();
         if std::mem::replace(&mut self.health.circuit_open, is_open) != is_open {
             self.needs_retry_now |= !is_open;
-            self.report.announcements.push(OwnEvent {
+            self.report.own_events.push(OwnEvent {
                 type_: if is_open { "outboxd.circuit.opened" } else { "outboxd.circuit.closed" },
                 data: json!({"channel": self.channel, "error": self.health.error.as_ref().filter(|_| is_open)}),
             });

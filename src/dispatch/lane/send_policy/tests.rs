@@ -21,7 +21,14 @@ fn config(revision: i64, mut spec: Value) -> Arc<LaneConfig> {
     let settings =
         Settings { spec: spec.clone(), secrets: Vec::new(), signing: SigningSecrets::default(), services: Vec::new() };
     let sink = sink::build(&identity, &settings, &Arc::default()).unwrap();
-    Arc::new(LaneConfig { spec: Arc::new(spec), sink, revision, order_changes: 0 })
+    Arc::new(LaneConfig {
+        spec: Arc::new(spec),
+        sink,
+        revision,
+        order_changes: 0,
+        is_suspended: false,
+        has_test: false,
+    })
 }
 
 struct Lane {
@@ -53,12 +60,22 @@ impl Lane {
     }
 
     fn sent(&self, id: i64) -> Sent {
-        let pending = PendingDelivery { id, event: id, size: 0, attempts: 0, forgiven: 0, age_ms: 0, order_key: None };
+        let pending = PendingDelivery {
+            id,
+            event: id,
+            size: 0,
+            attempts: 0,
+            forgiven: 0,
+            age_ms: 0,
+            order_key: None,
+            redelivery_salt: None,
+        };
         let job = Job { pending, listed_at: self.now.instant, second_try: SecondTry::default() };
         Sent {
             job,
             config: self.config.clone(),
             memo_key: None,
+            type_label: None,
             is_first_of_request: true,
             started_at: self.now.time,
             took: Duration::ZERO,
@@ -103,7 +120,7 @@ fn an_open_breaker_lets_one_probe_through_and_a_success_makes_the_retries_due() 
     assert_eq!(lane.gate(), Ok(1));
     lane.answer(1, Verdict::Delivered);
     assert_eq!((lane.gate(), lane.policy.updates(&lane.config).retry_now), (Ok(5), Some(0)));
-    let announced: Vec<_> = lane.report().announcements.iter().map(|event| event.type_).collect();
+    let announced: Vec<_> = lane.report().own_events.iter().map(|event| event.type_).collect();
     assert_eq!(announced, ["outboxd.circuit.opened", "outboxd.circuit.closed"]);
 }
 

@@ -1,4 +1,6 @@
 //! A subscription that is catching up, and the decisions about it: whose turn it is, and when it may rejoin the router.
+//!
+//! It is a *member* of its namespace's group. The members that read the same page of the journal in a turn are a *cohort*.
 
 use std::{
     collections::VecDeque,

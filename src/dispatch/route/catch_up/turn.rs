@@ -24,7 +24,7 @@ use crate::{
 
 const PAGE: usize = 500;
 /// A page ends at this effort. It is less than the router's, which may have to wait for the page to be written.
-const PAGE_EFFORT: usize = 2500;
+const PAGE_EFFORT: usize = 1000;
 /// A turn asks the sandbox no more after this long, provided that it has made some progress.
 const MATCHING_TIME: Duration = Duration::from_millis(100);
 /// A program is slow if it takes this long for an event, on average.
@@ -167,11 +167,12 @@ struct Cost {
 
 impl Cost {
     fn add(&mut self, task: &Task, answers: &Answers) {
-        let Some((event, (failure, took))) = task.event.and_then(|it| Some((it, answers.outcome(task.program, it)?)))
+        let Some((event, (failure, cpu_time))) =
+            task.event.and_then(|it| Some((it, answers.outcome(task.program, it)?)))
         else {
             return;
         };
-        (self.runs, self.time) = (self.runs + 1, self.time + took);
+        (self.runs, self.time) = (self.runs + 1, self.time + cpu_time);
         self.has_overrun |= matches!(failure, Some(Failure::Overrun(_)));
         self.is_invalid |= matches!(failure, Some(Failure::Invalid(_)));
         self.has_large_event |= event.size > LARGEST_FOR_ROUTER;

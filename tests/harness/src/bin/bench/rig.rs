@@ -110,7 +110,7 @@ impl Rig {
 
     /// The p50 and p99, in milliseconds, from just before a statement publishes `$1` to its arrival.
     pub async fn latencies(&self, publish: &str) -> anyhow::Result<[f64; 2]> {
-        self.latencies_at(&self.counter, publish, 100, 1500).await
+        self.latencies_at(&self.counter, publish, 100, 1500, 100).await
     }
 
     pub async fn latencies_at(
@@ -119,12 +119,13 @@ impl Rig {
         publish: &str,
         warm_up: usize,
         events: usize,
+        per_second: u32,
     ) -> anyhow::Result<[f64; 2]> {
         let mut connection = self.database.acquire().await?;
         let (mut sent, mut next) = (Vec::new(), tokio::time::Instant::now());
         for number in 0..warm_up + events {
             // Unevenly, so that no poller can fall into step.
-            next += Duration::from_micros(rand::random_range(5_000..15_000));
+            next += Duration::from_millis(rand::random_range(500..1500)) / per_second;
             tokio::time::sleep_until(next).await;
             sent.push(Instant::now());
             let statement = sqlx::query(sqlx::AssertSqlSafe(publish)).bind(format!("[{number},{}]", self.payload));

@@ -8,6 +8,7 @@ mod footprint;
 mod latency;
 mod neighbours;
 mod publish;
+mod repair;
 mod slow;
 
 use harness::Servers;
@@ -15,7 +16,7 @@ use harness::Servers;
 use crate::{graphile::Tuning, plot::Bar, table::Table};
 
 /// `crowd` is last, since its resources stay in the API server.
-pub const NAMES: [&str; 15] = [
+pub const NAMES: [&str; 16] = [
     "publish",
     "drain",
     "fanout",
@@ -28,6 +29,7 @@ pub const NAMES: [&str; 15] = [
     "slow",
     "replicas",
     "console",
+    "repair",
     "memory",
     "retention",
     "crowd",
@@ -63,6 +65,7 @@ impl Bench {
             "slow" => self.slow_endpoint().await,
             "replicas" => self.replicas().await,
             "console" => self.console().await,
+            "repair" => self.repair().await,
             "memory" => self.large_events().await,
             "retention" => self.retention().await,
             "crowd" => self.crowd().await,

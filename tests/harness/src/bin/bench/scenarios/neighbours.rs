@@ -20,6 +20,9 @@ use crate::{
 
 /// How many events are timed beside each case, at 100 a second.
 const TIMED: usize = 500;
+/// The rate of the subscription that shares a namespace with a burst. At 100 a second, it would ask for more than an equal
+/// share with the burst's hundred subscriptions.
+const OWN_RATE: u32 = 10;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Attack {
@@ -80,8 +83,11 @@ impl Bench {
         }
         let p99 = async |counter: &Counter, namespace: &str, events: usize| {
             let publish = format!("SELECT outbox.publish('{namespace}', 'timed', $1)");
-            rig.latencies_at(counter, &publish, 0, events).await.map(|[_, p99]| p99)
+            let per_second = if namespace == rig.namespace { OWN_RATE } else { 100 };
+            rig.latencies_at(counter, &publish, 0, events, per_second).await.map(|[_, p99]| p99)
         };
+        // The first deliveries open connections and start the lane, which is not what is to be measured.
+        tokio::try_join!(p99(&foreign, &neighbour, 100), p99(&own, &rig.namespace, 10))?;
         let alone = Some(("alone", p99(&foreign, &neighbour, TIMED).await?));
 
         // The costly filters are last, since they go on for many minutes.
@@ -92,7 +98,8 @@ impl Bench {
         let attacks: Vec<Attack> = events(short).chain(clients).chain(events(long)).collect();
         for attack in &attacks {
             let is_burst = *attack == Attack::Events(Case::WideBurst);
-            let in_own_namespace = async { if is_burst { Some(p99(&own, &rig.namespace, TIMED).await) } else { None } };
+            let in_own_namespace =
+                async { if is_burst { Some(p99(&own, &rig.namespace, TIMED / 10).await) } else { None } };
             let (_clients, beside, own) =
                 tokio::join!(attack.start(&rig, &caller), p99(&foreign, &neighbour, TIMED), in_own_namespace);
             let goal = Goal::AtMost(if is_burst { 100.0 } else { 250.0 });

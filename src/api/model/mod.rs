@@ -1,16 +1,18 @@
 //! Defines the bodies and query strings of the API, which the command line uses too. The doc comments of these types go
 //! into the OpenAPI document.
 
+mod actions;
+
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
 
+pub use self::actions::*;
 pub use crate::records::{AttemptRecord, Counts, Delivery, DeliveryStatus, Order, Sort};
 
 /// The header by which a publisher asks that a repeated id be refused if its data differs.
 pub const COMPARE_DATA: &str = "outboxd-compare-data";
-pub const MAX_REQUEUE_IDS: usize = 500;
 /// The path segment that stands in for a kind. It finds a subscription of any kind, if only one kind has that name.
 pub const ANY_KIND: &str = "subscriptions";
 
@@ -124,6 +126,8 @@ pub struct EventTypeRow {
     pub on_invalid: Option<crate::resources::OnInvalid>,
     pub last_mismatch: Option<String>,
     pub last_mismatch_at: Option<Timestamp>,
+    /// Why the EventType is not Ready. The other fields then describe an earlier spec, if one is in force.
+    pub not_ready: Option<String>,
 }
 
 #[derive(Default, Serialize, Deserialize, IntoParams, clap::Args)]
@@ -140,6 +144,9 @@ pub struct DeliveriesQuery {
     /// Only those of this event
     #[arg(long)]
     pub event_id: Option<String>,
+    /// Only those that had this `webhook-id`, such as `msg_da971c468b0e616f78d23b45faa5c833`
+    #[arg(long)]
+    pub webhook_id: Option<String>,
     /// The event's type, in which `*` stands for any text
     #[serde(rename = "type")]
     #[arg(long = "type", value_name = "TYPE")]
@@ -200,8 +207,8 @@ pub struct DeliveryDetail {
     pub history: Vec<AttemptRecord>,
 }
 
-/// Apart from the rest, since data can be too much for a reader that has to buffer it.
-#[derive(Serialize, ToSchema)]
+// The event is outside the flattened part, because serde would parse its data there, and refuse some valid JSON.
+#[derive(Serialize, Deserialize, ToSchema)]
 pub struct DeliveryWithEvent {
     #[serde(flatten)]
     pub detail: DeliveryDetail,
@@ -210,79 +217,37 @@ pub struct DeliveryWithEvent {
     pub event: Option<Box<RawValue>>,
 }
 
-/// Give one of the two.
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct RequeueRequest {
-    /// At most 500.
-    pub ids: Option<Vec<i64>>,
-    /// `<kind>/<name>`, or a name that is unique.
-    pub subscription: Option<String>,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct Requeued {
-    pub requeued: i64,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct Resumed {
-    /// Whether outboxd had suspended it.
-    pub resumed: bool,
-    /// `spec.suspend` is true, which only an edit can change.
-    pub suspended_by_spec: bool,
-}
-
-#[derive(Serialize, Deserialize, ToSchema, clap::Args)]
-#[serde(deny_unknown_fields)]
-pub struct ReplayRequest {
-    /// Events that were published from then on: an RFC 3339 time, or an age such as `2h`
-    #[arg(long)]
-    pub since: String,
-    /// And before then. By default, now
-    #[arg(long)]
-    pub until: Option<String>,
-    /// Only count them
-    #[serde(default)]
-    #[arg(long)]
-    pub dry_run: bool,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct Replayed {
-    /// Deliveries, of which an event can make one for each Slack channel.
-    pub replayed: usize,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct TestQueued {
-    pub event_id: String,
-    pub delivery_ids: Vec<i64>,
-}
-
-#[derive(Serialize, Deserialize, IntoParams)]
-#[serde(deny_unknown_fields)]
-#[into_params(parameter_in = Query)]
-pub struct PurgeQuery {
-    /// `pending`, `failed` or `delivered`. By default the first two.
-    #[param(inline)]
-    pub status: Option<DeliveryStatus>,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct Purged {
-    pub purged: i64,
-}
-
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PreviewBody {
-    /// A WebhookSubscription or SlackRoute, as an object or as YAML in a string.
+    /// A WebhookSubscription or SlackRoute as an object. Or YAML in a string, which may hold several, and EventTypes too.
     #[schema(value_type = Object)]
     pub manifest: Box<RawValue>,
-    /// A CloudEvent in the JSON format, of which only `type` is required.
-    #[schema(value_type = Object)]
-    pub event: Box<RawValue>,
+    /// A CloudEvent in the JSON format, of which only `type` is required. `outboxnamespace` says where it is published.
+    #[schema(value_type = Option<Object>)]
+    pub event: Option<Box<RawValue>>,
+    /// In place of `event`, a stored one. That needs `list events` too.
+    pub stored_event: Option<EventReference>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct EventReference {
+    /// The event's id, or the `webhook-id` of one of its deliveries.
+    pub id: String,
+    /// The event's source, in case several sources have used the id.
+    pub source: Option<String>,
+}
+
+/// The condition `Degraded`, while it is True.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Degraded {
+    pub reason: String,
+    /// What is wrong.
+    pub cause: String,
+    /// What is wrong, and what to do.
+    pub message: String,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -298,6 +263,15 @@ pub struct SubscriptionRow {
     pub message: String,
     /// Why the resource is not Ready. An earlier spec may still be in force.
     pub not_ready: Option<String>,
+    pub degraded: Option<Degraded>,
+    /// Whether it is not Ready, does not deliver or is degraded. `outboxd status` then exits with 3.
+    #[serde(default)]
+    pub needs_attention: bool,
+    /// Why nothing that is queued now would be sent yet.
+    pub not_sending: Option<String>,
+    /// The resource is deleted. Its backlog is held, or is still being sent.
+    #[serde(default)]
+    pub deleted: bool,
     pub delivered: i64,
     pub pending: i64,
     pub failed: i64,
@@ -397,9 +371,15 @@ pub struct ExplainedEvent {
 /// What became of an event at one subscription.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Fate {
+    /// The subscription's namespace. Another namespace's deliveries are listed for a caller who may list them there.
+    #[serde(default)]
+    pub namespace: String,
     /// `<kind>/<name>`.
     pub subscription: String,
     pub delivery: Option<Delivery>,
     /// When it was delivered, what it waits for, why it failed, or what turned it away.
     pub explanation: String,
+    /// Each entry of its `matches`, or of its routes, that cannot be evaluated for the event.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub errors: Vec<String>,
 }

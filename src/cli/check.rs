@@ -1,0 +1,135 @@
+//! Implements `outboxd check`, which judges manifests offline, as the API server and the operator would.
+
+use std::{
+    collections::HashMap,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{anyhow, ensure};
+use serde::Serialize;
+use serde_json::Value;
+
+use super::client::{CommandError, input, output::Output};
+use crate::{
+    check::{self, Resource},
+    resources::{Reason, manifest, namespace_name},
+    share::Tenant,
+    text,
+};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "It does not see the cluster, so it cannot tell whether a Secret exists or a namespace shares its events."
+)]
+pub struct Args {
+    /// A file of manifests, or a directory of .yaml, .yml and .json files; - is standard input
+    #[arg(long = "filename", short, value_name = "PATH", required = true)]
+    files: Vec<PathBuf>,
+
+    /// Also read the directories inside a directory
+    #[arg(long, short = 'R')]
+    recursive: bool,
+
+    /// The namespace of the manifests that name none
+    #[arg(long, short, env = "OUTBOXD_NAMESPACE", default_value = "default", value_parser = namespace_name)]
+    namespace: String,
+
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    file: String,
+    /// `<kind>/<name>`. It is missing if the file itself cannot be read.
+    resource: Option<String>,
+    /// `kubectl` or `operator`, unless the resource is fine.
+    refused_by: Option<&'static str>,
+    problems: Vec<String>,
+}
+
+/// The name of the first EventType for each namespace and type.
+type DeclaredTypes = HashMap<(String, String), String>;
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let (mut files, mut findings, mut declared) = (Vec::new(), Vec::new(), DeclaredTypes::new());
+    for path in &args.files {
+        add_files(path, args.recursive, &mut files).map_err(|error| anyhow!("{}: {error}", path.display()))?;
+    }
+    for path in files {
+        let finding = |resource, refusal: Option<(&'static str, Vec<String>)>| {
+            let (refused_by, problems) = refusal.unzip();
+            Finding { file: path.display().to_string(), resource, refused_by, problems: problems.unwrap_or_default() }
+        };
+        match manifest::documents_in(&input::read_text(&path)?) {
+            Err(why) => findings.push(finding(None, Some(("kubectl", vec![why])))),
+            Ok(documents) => {
+                for document in documents {
+                    if check::is_ours(&document) {
+                        let title = check::title_of(&document);
+                        findings.push(finding(Some(title), judge(document, &args.namespace, &mut declared).await?));
+                    } else if !document["kind"].is_string() {
+                        findings.push(finding(None, Some(("kubectl", vec!["a document has no kind".to_owned()]))));
+                    }
+                }
+            }
+        }
+    }
+    ensure!(!findings.is_empty(), "found no resource of outboxd.dev; for the files in subdirectories, add -R");
+    args.output
+        .show(&serde_json::to_string(&findings)?, || findings.iter().map(describe).collect::<Vec<_>>().join("\n"))?;
+    let refused = findings.iter().filter(|finding| finding.refused_by.is_some()).count();
+    ensure!(refused == 0, CommandError::CheckFailed(format!("{refused} of {} would be refused", findings.len())));
+    Ok(())
+}
+
+fn add_files(path: &Path, is_recursive: bool, files: &mut Vec<PathBuf>) -> std::io::Result<()> {
+    if !path.is_dir() {
+        files.push(path.to_owned());
+        return Ok(());
+    }
+    let mut entries = std::fs::read_dir(path)?.collect::<Result<Vec<_>, _>>()?;
+    entries.sort_by_key(std::fs::DirEntry::path);
+    for entry in entries {
+        let extension = entry.path().extension().unwrap_or_default().to_ascii_lowercase();
+        if entry.file_type()?.is_dir() && is_recursive {
+            add_files(&entry.path(), true, files)?;
+        } else if entry.path().is_file() && ["yaml", "yml", "json"].iter().any(|known| extension == *known) {
+            files.push(entry.path());
+        }
+    }
+    Ok(())
+}
+
+/// Returns who would refuse the manifest, and why.
+async fn judge(
+    document: Value,
+    namespace: &str,
+    declared: &mut DeclaredTypes,
+) -> anyhow::Result<Option<(&'static str, Vec<String>)>> {
+    let mut resource = match check::admit(document, namespace) {
+        Ok(admitted) => admitted.read(),
+        Err(faults) => return Ok(Some(("kubectl", faults.iter().map(ToString::to_string).collect()))),
+    };
+    if let Ok(valid) = resource {
+        resource = valid.check_programs(&Tenant::default()).await?.map(|()| valid);
+    }
+    if let Ok(Resource::EventType { namespace, name, spec }) = &resource {
+        let first = declared.entry((namespace.clone(), spec.type_.clone())).or_insert_with(|| name.clone());
+        if first != name {
+            resource = Err(Reason::DuplicateType.because(format!("the EventType {first} describes this type already")));
+        }
+    }
+    Ok(resource.err().map(|problem| ("operator", vec![format!("{:?}: {problem}", problem.reason)])))
+}
+
+fn describe(Finding { file, resource, refused_by, problems }: &Finding) -> String {
+    let verdict = match refused_by {
+        None => "is valid",
+        Some("operator") => "would not be Ready:",
+        Some(_) => "is invalid:",
+    };
+    let heading = format!("{file}: {} {verdict}", resource.as_deref().unwrap_or("the file"));
+    let lines = [heading].into_iter().chain(problems.iter().map(|problem| format!("  * {problem}")));
+    lines.map(|line| text::line(&line, 2000)).collect::<Vec<_>>().join("\n")
+}

@@ -1,0 +1,92 @@
+//! Finds the events that an erasure may cover, and removes them with all that was recorded about them.
+
+use jiff::Timestamp;
+
+use super::{Connection, Result};
+use crate::postgres::{from_row, query};
+
+/// How many rows one statement scans.
+const SCAN: i32 = 50_000;
+
+/// An event that has to be read to know whether the erasure covers it.
+#[derive(Clone, Copy)]
+pub struct Candidate {
+    pub event: i64,
+    /// None if the event was found in the inbox.
+    pub seq: Option<i64>,
+}
+
+/// The result of scanning part of a table.
+pub struct Scanned {
+    pub candidates: Vec<Candidate>,
+    /// The place after which the next scan starts, or None at the end of the table.
+    pub next_after: Option<i64>,
+}
+
+/// How many deliveries of some events one subscription has.
+pub struct DeliveryCount {
+    pub subscription: i64,
+    pub namespace: String,
+    pub deliveries: i64,
+    pub undelivered: i64,
+}
+
+from_row!(DeliveryCount { subscription, namespace, deliveries, undelivered });
+
+impl Connection {
+    pub async fn now(&mut self) -> Result<Timestamp> {
+        self.value(query("SELECT clock_timestamp()")).await
+    }
+
+    /// Returns some of a namespace's unrouted events, which have no fingerprints, after the event number `after`.
+    pub async fn scan_inbox(&mut self, namespace: &str, after: i64) -> Result<Scanned> {
+        let statement =
+            query("SELECT event FROM outbox.inbox WHERE event > $2 AND namespace = $1 ORDER BY event LIMIT $3");
+        let events: Vec<i64> = self.column(statement.bind(namespace).bind(after).bind(SCAN)).await?;
+        let candidates = events.iter().map(|event| Candidate { event: *event, seq: None }).collect();
+        Ok(Scanned { candidates, next_after: events.last().copied() })
+    }
+
+    /// Scans some of a namespace's journal after the seq `after`, for fingerprints that have `bits` under `mask`.
+    pub async fn scan_journal(&mut self, namespace: &str, after: i64, (mask, bits): (i64, i64)) -> Result<Scanned> {
+        let statement = query("SELECT * FROM outbox.scan_fingerprints($1, $2, $3, $4, $5)").bind(namespace).bind(after);
+        let (next_after, seqs, events): (Option<i64>, Vec<i64>, Vec<i64>) =
+            self.one(statement.bind(SCAN).bind(mask).bind(bits)).await?;
+        let candidates = seqs.into_iter().zip(events).map(|(seq, event)| Candidate { event, seq: Some(seq) }).collect();
+        Ok(Scanned { candidates, next_after })
+    }
+
+    /// The namespaces with which this one has shared its events, as far as that is still recorded.
+    pub async fn readers_of(&mut self, namespace: &str) -> Result<Vec<String>> {
+        self.column(query("SELECT DISTINCT reader FROM outbox.consents WHERE source IN ($1, '*')").bind(namespace))
+            .await
+    }
+
+    /// Counts the events' deliveries in every namespace.
+    pub async fn count_deliveries_of(&mut self, events: &[i64]) -> Result<Vec<DeliveryCount>> {
+        let statement = query(
+            "SELECT subscription, r.namespace, deliveries, undelivered FROM (
+                 SELECT subscription, count(*) AS deliveries, count(*) FILTER (WHERE is_undelivered) AS undelivered
+                 FROM unnest($1) AS wanted, LATERAL (
+                     SELECT subscription, true AS is_undelivered FROM outbox.queue WHERE event = wanted
+                     UNION ALL SELECT subscription, failed FROM outbox.history WHERE event = wanted OFFSET 0
+                 ) found GROUP BY subscription
+             ) counted JOIN outbox.routes r ON r.id = subscription",
+        );
+        self.all(statement.bind(events)).await
+    }
+
+    /// Erases events, and returns the numbers of those that it found. One that was routed after it was found in the inbox is
+    /// left for the scan of the journal.
+    pub async fn erase_events(&mut self, candidates: &[Candidate]) -> Result<Vec<i64>> {
+        let seqs: Vec<i64> = candidates.iter().filter_map(|candidate| candidate.seq).collect();
+        let unrouted: Vec<i64> = candidates.iter().filter(|it| it.seq.is_none()).map(|it| it.event).collect();
+        let mut locked = self.lock_routing().await?;
+        let (erased, touched): (Vec<i64>, Vec<i64>) =
+            locked.one(query("SELECT * FROM outbox.erase($1, $2)").bind(seqs).bind(unrouted)).await?;
+        if !touched.is_empty() {
+            locked.mark_edited(&touched).await?;
+        }
+        locked.commit().await.map(|()| erased)
+    }
+}
