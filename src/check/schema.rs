@@ -15,12 +15,13 @@ pub fn check(schema: &Value, value: &mut Value, path: &str, faults: &mut Vec<Fau
     let allowed =
         if schema["x-kubernetes-int-or-string"] == true { Some("integer,string") } else { schema["type"].as_str() };
     let actual = type_of(value);
-    if let Some(allowed) = allowed.filter(|allowed| !allowed.split(',').any(|name| name == actual)) {
+    let wrong_type = allowed.filter(|allowed| !allowed.split(',').any(|name| name == actual));
+    if let Some(allowed) = wrong_type {
         let message = format!("Invalid value: {actual:?}: {path} in body must be of type {allowed}: {actual:?}");
-        return faults.push(Fault::structural(path, message));
+        faults.push(Fault::structural(path, message));
     }
     if let Some(choices) = schema["enum"].as_array().filter(|choices| !choices.contains(value)) {
-        let choices: Vec<String> = choices.iter().filter(|choice| !choice.is_null()).map(Value::to_string).collect();
+        let choices: Vec<String> = choices.iter().map(|it| format!("{:?}", it.as_str().unwrap_or("null"))).collect();
         let given = crate::text::line(&value.to_string(), 100);
         faults.push(Fault::structural(
             path,
@@ -28,6 +29,7 @@ pub fn check(schema: &Value, value: &mut Value, path: &str, faults: &mut Vec<Fau
         ));
     }
     match value {
+        _ if wrong_type.is_some() => {}
         Value::String(text) => faults.extend(check_text(schema, text, path)),
         Value::Number(number) => faults.extend(check_number(schema, number.as_f64().unwrap_or_default(), path)),
         _ if schema["x-kubernetes-preserve-unknown-fields"] == true => {}
