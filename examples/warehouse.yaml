@@ -1,4 +1,4 @@
-# Another team's events. That team consents with:
+# Another team's events, starting with those of the last week. That team consents with:
 #   kubectl annotate namespace shop outboxd.dev/share-with=analytics
 apiVersion: outboxd.dev/v1
 kind: WebhookSubscription
@@ -8,3 +8,4 @@ metadata:
 spec:
   url: http://loader/events
   fromNamespaces: [shop]
+  backfill: 7d

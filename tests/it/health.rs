@@ -98,7 +98,7 @@ async fn without_a_dispatcher_every_state_is_unknown_and_a_read_only_database_is
         &format!("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = '{database}'"),
     ];
     crate::SERVERS.postgres.as_superuser(&statements).unwrap();
-    world.hook().shows(unknown("~read-only")).await;
+    world.hook().shows(unknown("~does not allow writes")).await;
 }
 
 #[tokio::test]

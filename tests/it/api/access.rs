@@ -8,10 +8,11 @@ use serde_json::{Value, json};
 use super::*;
 use crate::{unique_name, world::*};
 
-const RIGHTS: [&str; 7] = [
+const RIGHTS: [&str; 8] = [
     "create events",
     "list events",
     "watch events",
+    "delete events",
     "list deliveries",
     "get deliveries",
     "update deliveries",
@@ -26,6 +27,9 @@ fn routes() -> Vec<(&'static str, &'static str, &'static str, Value)> {
         ("get", "/events", "list events", Value::Null),
         ("get", "/events/{event_id}", "list events", Value::Null),
         ("get", "/events/{event_id}", "list deliveries", Value::Null),
+        ("get", "/explain?id=first", "list events", Value::Null),
+        ("get", "/explain?id=first", "list deliveries", Value::Null),
+        ("delete", "/events?id=first&dry_run=true", "delete events", Value::Null),
         ("get", "/event-types", "list events", Value::Null),
         ("get", "/stream", "watch events", Value::Null),
         ("get", "/subscriptions", "list deliveries", Value::Null),
@@ -34,6 +38,8 @@ fn routes() -> Vec<(&'static str, &'static str, &'static str, Value)> {
         ("get", "/deliveries", "list deliveries", Value::Null),
         ("get", "/deliveries/{id}", "get deliveries", Value::Null),
         ("post", "/deliveries/{id}/requeue", "update deliveries", Value::Null),
+        ("post", "/deliveries/{id}/cancel", "update deliveries", Value::Null),
+        ("post", "/deliveries/{id}/resend", "update deliveries", Value::Null),
         ("post", "/deliveries/requeue", "update deliveries", json!({"subscription": "hook"})),
         ("post", "/{kind}/{name}/resume", "update deliveries", Value::Null),
         ("post", "/{kind}/{name}/replay", "update deliveries", json!({"since": "1h"})),
@@ -65,6 +71,9 @@ async fn with_a_failed_delivery(world: &World) {
 async fn every_route_refuses_no_token_a_wrong_namespace_and_too_few_rights() {
     let (world, admin) = served().await;
     with_a_failed_delivery(&world).await;
+    // A requeued delivery then stays pending, and can be cancelled.
+    world.hook().edit(json!({"suspend": true})).await;
+    world.hook().delivery(json!({"state": "Suspended"})).await;
     let caller = async |name: &str, rights: Vec<&str>| {
         world.account(name, &rights).await;
         Caller { token: world.token(name, true), ..admin.clone() }

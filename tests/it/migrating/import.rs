@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, path::Path, sync::Arc};
 
-use harness::{Request, Slack, output_of};
+use harness::{Request, Slack};
 use serde_json::{Value, json};
 
 use crate::world::*;
@@ -13,7 +13,10 @@ async fn import(world: &World, system: &str, file: &str, flags: &[&str]) {
     let mut command = world.command(&[&["import", "--from", system], flags].concat());
     command.arg(world.scratch.write(file, format!("\u{feff}{}", text.replace('\n', "\r\n"))));
     command.envs([("SLACK_BOT_TOKEN", Slack::TOKEN), ("EVENTS_TOKEN", "t0k"), ("WEBHOOK_SECRET", "s3-secret")]);
-    let manifests = world.scratch.write("imported.yaml", output_of(&mut command).unwrap());
+    let output = command.output().unwrap();
+    let warnings = String::from_utf8_lossy(&output.stderr);
+    assert_eq!(output.status.code(), Some(if warnings.contains("is LEFT OUT") { 3 } else { 0 }), "{warnings}");
+    let manifests = world.scratch.write("imported.yaml", output.stdout);
     world.kubectl(&["apply", "--validate=strict", "-f", &manifests.to_string_lossy()]).unwrap();
 }
 

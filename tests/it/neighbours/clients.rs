@@ -82,11 +82,19 @@ async fn slow_searches_and_blocked_publishes_leave_a_connection_for_another_name
     let mut blocker = pair.database.begin().await.unwrap();
     let block = format!("SELECT outbox.publish('{}', 't', '1', id => 'held'); LOCK outbox.history", pair.namespace);
     sqlx::raw_sql(sqlx::AssertSqlSafe(block)).execute(&mut *blocker).await.unwrap();
-    let requests =
-        (0..10).flat_map(|_| [admin.get("/deliveries?subject=x"), admin.post("/events?type=t&id=held").json(&1)]);
-    let mut blocked: tokio::task::JoinSet<_> = requests.map(|request| request.send()).collect();
-    let waiting = "SELECT least(count(*), 4) FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
-    pair.counts(waiting, 4).await;
+    let waiting_for = |lock: &str| {
+        format!(
+            "SELECT least(count(*), 2) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = '{lock}'"
+        )
+    };
+    let mut blocked = tokio::task::JoinSet::new();
+    // The first two go one after the other, since requests that arrive together would share a connection.
+    for sent in 1..=10 {
+        blocked.spawn(admin.get("/deliveries?subject=x").send());
+        blocked.spawn(admin.post("/events?type=t&id=held").json(&1).send());
+        pair.counts(&waiting_for("transactionid"), sent.min(2)).await;
+    }
+    pair.counts(&waiting_for("relation"), 2).await;
 
     ok(neighbour.get("/events")).await;
     ok(neighbour.post("/events?type=t").json(&1)).await;
