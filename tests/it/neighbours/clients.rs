@@ -87,13 +87,16 @@ async fn slow_searches_and_blocked_publishes_leave_a_connection_for_another_name
             "SELECT least(count(*), 2) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = '{lock}'"
         )
     };
-    let mut blocked = tokio::task::JoinSet::new();
-    // The first two go one after the other, since requests that arrive together would share a connection.
-    for sent in 1..=10 {
-        blocked.spawn(admin.get("/deliveries?subject=x").send());
-        blocked.spawn(admin.post("/events?type=t&id=held").json(&1).send());
-        pair.counts(&waiting_for("transactionid"), sent.min(2)).await;
+    let mut blocked: tokio::task::JoinSet<_> = (0..10).map(|_| admin.get("/deliveries?subject=x").send()).collect();
+    // A publish soon gives up waiting for its lock, so each is sent again and again.
+    for request in (0..10).map(|_| admin.post("/events?type=t&id=held").json(&1)) {
+        blocked.spawn(async move {
+            loop {
+                request.try_clone().unwrap().send().await?;
+            }
+        });
     }
+    pair.counts(&waiting_for("transactionid"), 2).await;
     pair.counts(&waiting_for("relation"), 2).await;
 
     ok(neighbour.get("/events")).await;
