@@ -17,7 +17,7 @@ demo: ## See it work, on real servers on loopback; KEEP=1 leaves them up
 	@$(TOOLS) servers,postgres $(TARGET)/debug/demo $(TARGET)/debug/outboxd $(if $(KEEP),--keep)
 
 test: ## Run the tests, against real servers; T=word runs those whose names have the word
-	$(TOOLS) servers,postgres,drivers,helm,lua,minio,mysql cargo test --locked --no-fail-fast -- $(T)
+	$(TOOLS) servers,postgres,drivers,receivers,helm,lua,minio,mysql cargo test --locked --no-fail-fast -- $(T)
 
 test-databases: ## Run the tests on PostgreSQL 14, on 18, and behind PgBouncer, which must be on PATH in 1.21 or later
 	POSTGRES_VERSION=14 $(MAKE) test
@@ -58,7 +58,7 @@ bench: ## Measure speed and memory beside baselines; B='drain latency' runs only
 	cargo build --locked --release
 	@$(TOOLS) servers,postgres,peer $(TARGET)/release/bench $(TARGET)/release/outboxd $(B)
 
-lint: ## Run rustfmt, clippy, shellcheck, ruff, Biome and tsc
+lint: ## Run rustfmt, clippy, shellcheck, ruff, go vet, Biome and tsc
 	cargo fmt --all --check
 	cargo clippy --locked --all-targets -- --deny warnings
 	for feature in sign publish; do cargo clippy --locked --package outboxd --no-default-features --features $$feature -- --deny warnings || exit; done
@@ -66,6 +66,7 @@ lint: ## Run rustfmt, clippy, shellcheck, ruff, Biome and tsc
 	clippy-driver --edition 2024 --deny warnings --emit metadata --out-dir $(TARGET)/e2e tests/e2e/receiver.rs
 	$(TOOLS) lint shellcheck .ci/run $$(git ls-files '*.sh')
 	$(TOOLS) lint ruff check --no-cache --line-length 120 tests
+	$(TOOLS) receivers sh -c 'test -z "$$(gofmt -l tests)" && CGO_ENABLED=0 go vet tests/servers/server.go'
 	$(TOOLS) weblint biome ci --error-on-warnings
 	$(TOOLS) weblint tsc --project jsconfig.json
 

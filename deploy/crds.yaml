@@ -989,6 +989,37 @@ spec:
                 x-kubernetes-validations:
                 - message: write a duration as whole numbers with units, such as 500ms, 10s, 1h30m or 7d
                   rule: self.matches('^([0-9]+(ms|s|m|h|d))+$')
+              batch:
+                description: "Sends several events in each request: `CloudEvents` as `application/cloudevents-batch+json`, `Data` as a JSON array, and to a template as `events`. Leave it out for one event in each."
+                nullable: true
+                properties:
+                  maxBytes:
+                    default: 1048576
+                    description: >-
+                      The most bytes in a request's body, up to 8 MiB. An event that is larger goes
+                      alone.
+                    format: int32
+                    maximum: 8388608.0
+                    minimum: 1.0
+                    type: integer
+                  maxEvents:
+                    default: 100
+                    description: The most events in one request.
+                    format: int32
+                    maximum: 1000.0
+                    minimum: 1.0
+                    type: integer
+                  maxWait:
+                    default: 1s
+                    description: >-
+                      How long an event waits for its batch to fill. With `0s`, a request takes just
+                      the events that are already waiting.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a duration as whole numbers with units, such as 500ms, 10s, 1h30m or 7d
+                      rule: self.matches('^([0-9]+(ms|s|m|h|d))+$')
+                type: object
               circuitBreaker:
                 default:
                   failures: 10
@@ -1142,6 +1173,14 @@ spec:
                     rule: has(self.value) != has(self.secretRef)
                 maxItems: 32
                 type: array
+              httpVersion:
+                description: "`HTTP1` never offers HTTP/2. Leave it out for `Negotiated`, which uses HTTP/2 if an https server takes it."
+                enum:
+                - Negotiated
+                - HTTP1
+                - null
+                nullable: true
+                type: string
               matches:
                 description: "Which events to deliver: those that match any entry. Leave it out for every event of the namespace."
                 items:
@@ -1528,7 +1567,7 @@ spec:
                 nullable: true
                 properties:
                   body:
-                    description: "A minijinja template over `event` and `data`, such as `{\"text\": \"Order {{ data.id }}\", \"total\": {{ data.total }}}`. Values are escaped for the content type. At most 16,384 characters, rendering at most 2 MiB."
+                    description: "A minijinja template over `event` and `data`, such as `{\"text\": \"Order {{ data.id }}\", \"total\": {{ data.total }}}`. With `batch` it is over `events`, each of which has its attributes and its `data`. Values are escaped for the content type. At most 16,384 characters, rendering at most 2 MiB."
                     maxLength: 16384
                     minLength: 1
                     type: string
@@ -1542,6 +1581,30 @@ spec:
                     x-kubernetes-validations:
                     - message: write a media type, such as application/json
                       rule: self.matches('^[-+.a-zA-Z0-9]+/[-+.a-zA-Z0-9]+( *;[ -~]*)?$')
+                  secrets:
+                    additionalProperties:
+                      properties:
+                        key:
+                          description: The key in that Secret. A newline at the end of its value is ignored.
+                          maxLength: 253
+                          minLength: 1
+                          pattern: ^[-._a-zA-Z0-9]+$
+                          type: string
+                        name:
+                          description: The name of a Secret in the resource's own namespace.
+                          maxLength: 253
+                          minLength: 1
+                          pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - key
+                      - name
+                      type: object
+                    description: >-
+                      Values from Secrets, each of which the template reads as `secrets.NAME`. At
+                      most 16, each of text up to 16 KiB.
+                    maxProperties: 16
+                    type: object
                 required:
                 - body
                 type: object
@@ -1641,6 +1704,8 @@ spec:
                 has(self.signing.scheme) || has(self.signing.custom)
             - message: "oauth2 sets the Authorization header: remove it from headers"
               rule: "!has(self.oauth2) || !has(self.headers) || self.headers.all(h, h.name.lowerAscii() != 'authorization')"
+            - message: "this format has no room for several events: remove batch, or use the format CloudEvents, Data or Template"
+              rule: "!has(self.batch) || self.format in ['CloudEvents', 'Data', 'Template']"
           status:
             description: Whether the spec is in force, and how delivery is going.
             nullable: true

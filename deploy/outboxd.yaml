@@ -487,6 +487,10 @@ spec:
                 secretKeyRef:
                   name: "outboxd-database"
                   key: "uri"
+            - name: OUTBOXD_SERVICE_MESH
+              valueFrom:
+                fieldRef:
+                  fieldPath: metadata.annotations['sidecar.istio.io/status']
           ports:
             - {name: metrics, containerPort: 9090}
             - {name: api, containerPort: 8080}
@@ -623,6 +627,7 @@ spec:
         || variables.spec.?oauth2.?clientSecretRef.hasValue()
         || variables.spec.?tls.?caSecretRef.hasValue()
         || variables.spec.?tls.?clientCertSecretName.hasValue()
+        || variables.spec.?template.?secrets.hasValue()
         || variables.spec.?headers.orValue([]).exists(header, has(header.secretRef))
   validations:
     - expression: >-

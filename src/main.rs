@@ -32,6 +32,7 @@ mod telemetry;
 #[cfg(test)]
 mod testing;
 mod text;
+mod tls;
 
 /// Batches free thousands of small blocks at once, and on other threads, at which glibc's allocator is slow.
 #[global_allocator]

@@ -11,6 +11,7 @@ declare -A groups=(
   [servers]="etcd=etcd kube-apiserver=kubernetes-server=1.34 kubectl=kubernetes-client=1.34"
   [postgres]="initdb=postgresql=${POSTGRES_VERSION:-18} pgbench=postgresql=${POSTGRES_VERSION:-18}"
   [drivers]="node=nodejs npm=nodejs python3=python curl=curl"
+  [receivers]="nginx=nginx go=go-nocgo gofmt=go-nocgo openssl=openssl"
   [helm]="helm=kubernetes-helm=${HELM_VERSION:-4}"
   [minio]="minio=minio-server"
   [mysql]="mysqld=mysql-server"
@@ -59,12 +60,12 @@ provide() {
   PATH=$prefix/bin:$PATH
 }
 
-# The client libraries that publish() and the API are tried from.
+# The client libraries that publish() and the API are tried from, and a Python server to deliver to.
 provide_drivers() {
   local libraries=$OUTBOXD_TOOLS/libraries
-  [[ -d $libraries/python/psycopg && -d $libraries/python/cloudevents ]] ||
+  [[ -d $libraries/python/psycopg && -d $libraries/python/cloudevents && -d $libraries/python/hypercorn ]] ||
     python3 -m pip install --quiet --root-user-action ignore --upgrade --target "$libraries/python" \
-      'psycopg[binary]>=3,<4' 'cloudevents>=1.11,<2' >&2
+      'psycopg[binary]>=3,<4' 'cloudevents>=1.11,<2' 'hypercorn>=0.17,<1' >&2
   [[ -d $libraries/node_modules/pg && -d $libraries/node_modules/eventsource ]] ||
     npm install --silent --prefix "$libraries" pg@8 eventsource@3 >&2
   export PYTHONPATH=$libraries/python NODE_PATH=$libraries/node_modules

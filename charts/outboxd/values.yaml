@@ -113,6 +113,8 @@ dispatcher:
   denyNetworks: []
   # Send through the HTTPS_PROXY, HTTP_PROXY and NO_PROXY of extraEnv. The proxy must then keep names from private addresses.
   proxyFromEnv: false
+  # Set it if a mesh routes the dispatcher's requests by their Host header. An Istio sidecar is noticed without it.
+  serviceMesh: false
   # Gives the counters of attempts and deliveries the label `type`, for the types that an EventType declares.
   metricsTypeLabel: false
   # Where Slack's Web API is. Empty means https://slack.com/api.

@@ -43,7 +43,7 @@ pub async fn list_deliveries(
         Some(id) => {
             let id =
                 parse_message_id(id).ok_or(Problem::bad_request("a webhook-id is msg_ and 32 hexadecimal digits"))?;
-            Some(connection.find_webhook_id(&all.subscriptions, &id).await?.map(|(_, ids)| ids).unwrap_or_default())
+            Some(connection.find_webhook_id(&all.subscriptions, &id).await?.into_iter().map(|(id, _)| id).collect())
         }
         None => None,
     };

@@ -94,14 +94,17 @@ pub async fn find_delivery(
 }
 
 /// Returns the numbers of the events that a reference may mean, among the namespace's own and those that it was sent.
-/// There are several if several sources have used the id.
+/// There are several if several sources have used the id, or if it is the `webhook-id` of a batch.
 pub async fn find_events(connection: &mut Connection, namespace: &str, reference: &EventReference) -> Result<Vec<i64>> {
     let id = &reference.id;
     let mut numbers = connection.numbers_of(id, reference.source.as_deref(), Some(namespace)).await?;
     let webhook_id = parse_message_id(id);
     if let Some(webhook_id) = webhook_id.as_ref().filter(|_| numbers.is_empty()) {
         let subscriptions = search_in(&connection.scope(Some(namespace), None).await?).subscriptions;
-        numbers.extend(connection.find_webhook_id(&subscriptions, webhook_id).await?.map(|(event, _)| event));
+        numbers
+            .extend(connection.find_webhook_id(&subscriptions, webhook_id).await?.into_iter().map(|(_, event)| event));
+        numbers.sort_unstable();
+        numbers.dedup();
     }
     if !numbers.is_empty() {
         return Ok(numbers);

@@ -85,7 +85,9 @@ async fn read_stored(api: &Api, allowed: &Allowed<ListDeliveries>, reference: &E
     let mut connection = allowed.database(api).connect().await?;
     let numbers = find_events(&mut connection, allowed.namespace(), reference).await?;
     if numbers.len() > 1 {
-        return Err(Problem::bad_request("several sources have used this id; give the source too"));
+        return Err(Problem::bad_request(
+            "several events have this id; give the source too, or for a batch the id of one event",
+        ));
     }
     connection.events(&numbers).await?.pop().ok_or(Problem::not_found("the event has just been removed"))
 }

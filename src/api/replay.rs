@@ -29,6 +29,8 @@ const PAGE: usize = 500;
 const PAGE_WITH_PROGRAMS: usize = 100;
 /// How many bytes of event data are loaded at a time, for a filter that reads the data.
 const CHUNK_BYTES: usize = 1 << 20;
+const STILL_CATCHING_UP: &str =
+    "the subscription is still catching up, so the events that it has not reached are left out; replay those later";
 
 /// Replay events
 ///
@@ -61,7 +63,7 @@ pub async fn replay(
     if since >= until {
         return Err(Problem::bad_request(format!("since must be before until, and before now, which is {bound:.0}")));
     }
-    // A subscription that is catching up gets the later events anyway.
+    // A subscription that is catching up gets the later events anyway, by the filter that they were published under.
     let behind = connection.routes(Some(&[subscription.id])).await?.pop().and_then(|route| route.behind);
     let seqs = connection.seq_before(since).await?..behind.unwrap_or(connection.journal_head().await?);
     let consents = connection.consents(allowed.namespace()).await?;
@@ -91,6 +93,7 @@ pub async fn replay(
         result?;
         let (mut answer, mut connection) = (replay.answer, replay.database.connect().await?);
         answer.warnings = warnings(&api, &answer);
+        answer.warnings.extend(behind.map(|_| STILL_CATCHING_UP.to_owned()));
         answer.warnings.extend(warn_if_not_sending(&mut connection, &subscription).await?);
         key.finish(&mut connection, subscription.id, &answer).await.map(|()| Json(answer))
     })

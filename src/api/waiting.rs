@@ -25,6 +25,7 @@ pub async fn waiting_for(
     // Only the delivery's own lane matters. Another Slack channel's pause or open circuit does not delay it.
     stats.lanes.0.retain(|lane, _| lane == delivery.channel.as_deref().unwrap_or_default());
     let paused_until = stats.lanes.0.values().find_map(|lane| lane.paused_until).filter(|until| *until > now);
+    let filling_until = stats.lanes.0.values().find_map(|lane| lane.filling_until).filter(|until| *until > now);
     let (due, ahead) =
         (delivery.next_attempt_at.filter(|due| *due > now), connection.blocking_delivery(delivery).await?);
     let is_untried_test = delivery.type_.as_deref() == Some(TEST_TYPE) && delivery.last_error.is_none();
@@ -40,6 +41,7 @@ pub async fn waiting_for(
         (_, _, Some(due), None, _) => format!("its deliver_after, at {due:.0}"),
         (.., Some(ahead)) => format!("delivery {ahead}, which is before it in line"),
         (Health::CircuitOpen, ..) => format!("the circuit to close: {why}"),
+        _ if let Some(until) = filling_until => format!("its batch to fill, until {until:.0} at the latest"),
         _ => format!("its turn among {} pending", stats.pending),
     }))
 }

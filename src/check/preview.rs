@@ -8,7 +8,7 @@ use super::{API_VERSION, Resource, admit, is_ours, title_of};
 use crate::{
     event::Event,
     filter::{Filter, answers::Answers, selection::Selection},
-    resources::{Identity, Kind, Spec},
+    resources::{Batch, Identity, Kind, Spec},
     sandbox::Unavailable,
     schema::registry::{self, Consequence, Objection},
     share::Tenant,
@@ -157,7 +157,7 @@ impl Manifests {
     }
 }
 
-/// What must also be true for a matching event to be sent.
+/// What a matching event may have to wait for.
 fn conditions(identity: &Identity, spec: &Spec, event: &Event, surroundings: &Surroundings) -> Vec<String> {
     let (own, source, common) = (&identity.namespace, &event.namespace, spec.common());
     let needs_consent = own != source && surroundings.shared_with.as_ref() != Some(own);
@@ -168,7 +168,13 @@ fn conditions(identity: &Identity, spec: &Spec, event: &Event, surroundings: &Su
         ),
         false => format!("it is sent only if an admin has made {own} a global namespace"),
     });
-    consent.into_iter().chain(common.suspend.then(|| "it is not sent until spec.suspend is false".to_owned())).collect()
+    let suspension = common.suspend.then(|| "it is not sent until spec.suspend is false".to_owned());
+    let batch = spec.batch().map(|Batch { max_events, max_wait, .. }| {
+        format!(
+            "it is shown as a batch of one; it waits up to {max_wait} to share a request of up to {max_events} events"
+        )
+    });
+    [consent, suspension, batch].into_iter().flatten().collect()
 }
 
 impl Draft {

@@ -59,6 +59,10 @@ pub struct Args {
     #[arg(long, env = "OUTBOXD_PROXY_FROM_ENV", value_parser = clap::builder::BoolishValueParser::new())]
     proxy_from_env: bool,
 
+    /// A sidecar routes requests by their Host header, as Istio's does, so send a Service's full name there
+    #[arg(long, env = "OUTBOXD_SERVICE_MESH", value_parser = clap::builder::FalseyValueParser::new())]
+    service_mesh: bool,
+
     /// Where Slack's Web API is
     #[arg(long, env = "OUTBOXD_SLACK_API_URL", value_name = "URL", default_value = sink::SLACK_API_URL, value_parser = api_url)]
     slack_api_url: url::Url,
@@ -119,6 +123,7 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
         keys: args.keys.load().await?,
         network: Arc::new(Network {
             egress,
+            is_in_mesh: args.service_mesh,
             slack_api_url: Some(args.slack_api_url),
             proxies: args.proxy_from_env.then(proxies_from_env).transpose()?.map(Arc::new),
         }),

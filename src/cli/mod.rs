@@ -61,7 +61,7 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    crate::runtime::crypto().install_default().expect("no provider is installed before this one");
+    crate::tls::crypto().install_default().expect("no provider is installed before this one");
     let result = match Cli::parse().command {
         Command::Client(command) => block_on(client::run(*command)),
         Command::Completions { shell } => {

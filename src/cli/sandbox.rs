@@ -21,8 +21,8 @@ fn compile(language: Language, source: &str) -> Result<Box<dyn Compiled>, String
     Ok(match language {
         Language::Filter => Box::new(Test::compile(&parse_json(source)?)?),
         Language::Template => {
-            let (body, escape): (String, _) = parse_json(source)?;
-            Box::new(Template::compile(&body, escape).map_err(|error| error.to_string())?)
+            let (body, escape, variables): (String, _, _) = parse_json(source)?;
+            Box::new(Template::with_variables(&body, escape, variables).map_err(|error| error.to_string())?)
         }
         Language::SlackMessage => Box::new(Composer::new(parse_json::<Option<_>>(source)?.as_ref())?),
         Language::Schema => Box::new(Schema::of(&parse_json(source)?)?),

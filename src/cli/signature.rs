@@ -12,7 +12,7 @@ use outboxd::{Scheme, SignatureError, Signer};
 use secrecy::{ExposeSecret, SecretString};
 
 use super::client::{CommandError, input, output::print};
-use crate::{ingest::cloudevents, resources::Span};
+use crate::{ingest::cloudevents, render::batch, resources::Span};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum SchemeName {
@@ -165,7 +165,9 @@ pub fn verify(args: VerifyArgs) -> anyhow::Result<()> {
     if let Err(error) = signer.verify(&request.headers, &request.body, SystemTime::now()) {
         bail!(CommandError::CheckFailed(format!("{error}: {}", request.diagnose(&error, detected_scheme.is_some()))));
     }
-    print("the signature is valid");
+    let batch = batch::cloudevents_in(&request.headers, &request.body);
+    let of_batch = batch.map(|events| format!(", for the whole batch of {}", events.len())).unwrap_or_default();
+    print(&format!("the signature is valid{of_batch}"));
     Ok(())
 }
 

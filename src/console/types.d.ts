@@ -93,6 +93,7 @@ interface Delivery {
   attempts: number;
   event_id: string | null;
   webhook_id: string | null;
+  batched: boolean;
   type: string | null;
   subject: string | null;
   created_at: string;

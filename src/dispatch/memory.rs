@@ -70,6 +70,11 @@ pub struct LaneMemory {
 }
 
 impl LaneMemory {
+    pub fn is_in_use(&self) -> bool {
+        let limits = [(&self.small, SMALL_PER_LANE), (&self.ahead, AHEAD_PER_LANE), (&self.large, 1)];
+        limits.iter().any(|(pool, limit)| pool.limit.available_permits() < *limit as usize)
+    }
+
     /// Takes memory for one event without waiting: from the `small` pool if possible, and otherwise from `ahead`.
     pub fn try_take(&self, bytes: u32) -> Option<MemoryPermit> {
         let charged_bytes = bytes.saturating_add(OVERHEAD);

@@ -27,10 +27,11 @@ use crate::{
     store::{self, leases::Assignment},
 };
 
-/// A sink, and the sealed settings that it was built from. The sink is reused while those bytes stay the same, so that
-/// it keeps its connections and its token.
+/// A sink, and the sealed settings that it was built from. The sink is reused while those bytes and the revision
+/// stay the same, so that it keeps its connections and its token. A resume therefore gets new ones.
 struct CachedSink {
     sealed: Vec<u8>,
+    revision: i64,
     spec: Arc<Spec>,
     sink: Arc<dyn Sink>,
 }
@@ -201,13 +202,18 @@ impl Worker {
     fn open(&mut self, assignment: &Assignment, keyring: &Keyring) -> Result<(), String> {
         let WorkerContext { dispatcher, leased, .. } = &*self.context;
         let sealed = assignment.sealed.as_ref().filter(|_| !assignment.has_problem);
-        self.opened.take_if(|opened| Some(&opened.sealed) != sealed);
+        self.opened.take_if(|opened| Some(&opened.sealed) != sealed || opened.revision != assignment.revision);
         if let (None, Some(sealed)) = (&self.opened, sealed) {
             let identity = &leased.lease.identity;
             let settings = keyring.unseal(identity, sealed).map_err(|error| error.to_string())?.settings;
             let sink =
                 sink::build(identity, &settings, &dispatcher.config.network).map_err(|problem| problem.message)?;
-            self.opened = Some(CachedSink { sealed: sealed.clone(), spec: Arc::new(settings.spec), sink });
+            self.opened = Some(CachedSink {
+                sealed: sealed.clone(),
+                revision: assignment.revision,
+                spec: Arc::new(settings.spec),
+                sink,
+            });
         }
         self.opened.as_ref().and_then(|opened| opened.sink.why_blocked()).map_or(Ok(()), Err)
     }

@@ -9,14 +9,12 @@ use super::{Attributes, Event};
 
 /// Serializes the event in the CloudEvents JSON format (structured mode).
 pub fn structured(event: &Event) -> Vec<u8> {
-    with_data(event, event.attributes())
+    with_data(event.attributes())
 }
 
-pub fn structured_without_extensions(event: &Event) -> Vec<u8> {
-    with_data(event, event.attributes().without_extensions())
-}
-
-fn with_data(event: &Event, attributes: Attributes) -> Vec<u8> {
+/// Like `structured`, with the attributes in another form.
+pub fn with_data(attributes: Attributes) -> Vec<u8> {
+    let event = attributes.event;
     let mut body = Vec::with_capacity(event.data.len() + 320);
     serde_json::to_writer(&mut body, &attributes).expect("a Vec takes every write");
     let (member, data) = data_as_json(event);

@@ -4,6 +4,7 @@ pub mod data;
 pub mod envelope_names;
 pub mod erasure;
 pub mod json;
+mod uri;
 
 use bytes::Bytes;
 use jiff::Timestamp;
@@ -88,15 +89,12 @@ impl Event {
     }
 
     pub fn attributes(&self) -> Attributes<'_> {
-        Attributes { event: self, has_extensions: true }
+        Attributes { event: self, has_extensions: true, encodes_uris: false }
     }
 
     /// The attributes by their CloudEvents names, as filters and templates see them.
     pub fn attribute_map(&self) -> Map<String, Value> {
-        match serde_json::to_value(self.attributes()) {
-            Ok(Value::Object(attributes)) => attributes,
-            _ => unreachable!("attributes serialize as a map"),
-        }
+        self.attributes().to_map()
     }
 }
 
@@ -104,21 +102,35 @@ impl Event {
 pub struct Attributes<'a> {
     event: &'a Event,
     has_extensions: bool,
+    encodes_uris: bool,
 }
 
 impl Attributes<'_> {
-    fn without_extensions(self) -> Self {
+    pub fn without_extensions(self) -> Self {
         Self { has_extensions: false, ..self }
+    }
+
+    /// Gives `source` and `dataschema` as the URI-references that a receiver's CloudEvents SDK demands.
+    pub fn for_receivers(self) -> Self {
+        Self { encodes_uris: true, ..self }
+    }
+
+    pub fn to_map(&self) -> Map<String, Value> {
+        match serde_json::to_value(self) {
+            Ok(Value::Object(attributes)) => attributes,
+            _ => unreachable!("attributes serialize as a map"),
+        }
     }
 }
 
 impl Serialize for Attributes<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let event = self.event;
+        let as_uri = |text| if self.encodes_uris { uri::as_reference(text) } else { text.into() };
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("specversion", "1.0")?;
         map.serialize_entry("id", &event.id)?;
-        map.serialize_entry("source", &event.source)?;
+        map.serialize_entry("source", &as_uri(&*event.source))?;
         map.serialize_entry("type", &event.type_)?;
         map.serialize_entry("time", &event.occurred_at)?;
         if let Some(subject) = &event.subject {
@@ -129,7 +141,10 @@ impl Serialize for Attributes<'_> {
         }
         if self.has_extensions {
             map.serialize_entry("outboxnamespace", &event.namespace)?;
-            event.extensions.iter().try_for_each(|(name, value)| map.serialize_entry(name, value))?;
+            event.extensions.iter().try_for_each(|(name, value)| match value {
+                Value::String(text) if name == "dataschema" => map.serialize_entry(name, &as_uri(text)),
+                _ => map.serialize_entry(name, value),
+            })?;
         }
         map.end()
     }

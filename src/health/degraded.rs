@@ -47,7 +47,12 @@ pub fn degradations(stats: &SubscriptionStats, state: State, now: Timestamp) -> 
             next_step: "simplify the filter, or look at the load of the dispatchers and the database",
         });
     }
-    if is_long(stats.oldest) && !state_explains_waiting && !stats.is_held {
+    // Waiting for a batch to fill is what the spec asks for.
+    let filling_until = stats.lanes.0.values().find_map(|lane| lane.filling_until);
+    if is_long(stats.oldest.map(|oldest| filling_until.map_or(oldest, |until| oldest.max(until))))
+        && !state_explains_waiting
+        && !stats.is_held
+    {
         found.push(Degradation {
             reason: DegradedReason::DeliveriesWaiting,
             cause: "deliveries have waited over a minute to be sent".to_owned(),
@@ -79,6 +84,14 @@ mod tests {
         assert_eq!(reasons(&stats, State::Healthy, 61), [MatchingLags, DeliveriesWaiting]);
         assert_eq!(reasons(&stats, State::Suspended, 61), [MatchingLags]);
         assert_eq!(reasons(&stats, State::Blocked, 61), []);
+    }
+
+    #[test]
+    fn the_wait_for_a_batch_counts_from_when_it_was_due() {
+        let mut stats = SubscriptionStats { oldest: Some(Timestamp::UNIX_EPOCH), ..SubscriptionStats::default() };
+        stats.lanes.0.entry(String::new()).or_default().filling_until = Timestamp::from_second(300).ok();
+        assert_eq!(reasons(&stats, State::Healthy, 360), []);
+        assert_eq!(reasons(&stats, State::Healthy, 361), [DeliveriesWaiting]);
     }
 
     #[test]

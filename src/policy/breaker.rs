@@ -36,8 +36,8 @@ impl Breaker {
     }
 
     /// Updates the breaker with the result of one attempt. `unhealthy` means that the attempt failed and the endpoint
-    /// was at fault. Setting `policy.failures` to 0 disables the breaker.
-    pub fn observe(&mut self, delivery: i64, unhealthy: bool, policy: &CircuitBreaker, now: Instant) {
+    /// was at fault. Setting `policy.failures` to 0 disables the breaker. `delivery` is None for a request that had several.
+    pub fn observe(&mut self, delivery: Option<i64>, unhealthy: bool, policy: &CircuitBreaker, now: Instant) {
         let open = |interval: Duration| {
             let interval = interval.min(policy.max_probe_interval.0);
             Self::Open { interval, probe_at: now + interval }
@@ -51,11 +51,11 @@ impl Breaker {
                 let failures = failures.saturating_add(1);
                 // One bad event must not stop the rest, so the breaker opens only after two different deliveries have
                 // failed. From then on `first_delivery` is None, and matches no delivery.
-                let is_only_failing_delivery = failures == 1 || first_delivery == Some(delivery);
+                let is_only_failing_delivery = delivery.is_some() && (failures == 1 || first_delivery == delivery);
                 if failures >= policy.failures && !is_only_failing_delivery {
                     open(FIRST_PROBE_INTERVAL)
                 } else {
-                    Self::Closed { failures, first_delivery: is_only_failing_delivery.then_some(delivery) }
+                    Self::Closed { failures, first_delivery: delivery.filter(|_| is_only_failing_delivery) }
                 }
             }
         }
@@ -72,7 +72,7 @@ mod tests {
     fn after(attempts: &[(i64, bool)], policy: &CircuitBreaker) -> Breaker {
         let mut breaker = Breaker::CLOSED;
         for (delivery, unhealthy) in attempts {
-            breaker.observe(*delivery, *unhealthy, policy, Instant::now());
+            breaker.observe(Some(*delivery), *unhealthy, policy, Instant::now());
         }
         breaker
     }
@@ -90,11 +90,11 @@ mod tests {
         let mut breaker = after(&[(1, true), (2, true), (3, true)], &POLICY);
         let waits = [(); 3].map(|()| {
             let now = breaker.probe_at().unwrap();
-            breaker.observe(1, true, &POLICY, now);
+            breaker.observe(Some(1), true, &POLICY, now);
             (breaker.probe_at().unwrap() - now).as_secs()
         });
         assert_eq!(waits, [2, 3, 3]);
-        breaker.observe(1, false, &POLICY, Instant::now());
+        breaker.observe(Some(1), false, &POLICY, Instant::now());
         assert!(!breaker.is_open());
     }
 }

@@ -199,6 +199,10 @@ fn describe_connect_error(error: &tokio_postgres::Error) -> String {
         )) => "the server's certificate is not signed by a trusted CA; give its CA in sslrootcert, which is the \
                chart's database.tls.caSecret"
             .to_owned(),
-        _ => describe(error),
+        Some(error) => crate::tls::describe(
+            error,
+            &crate::tls::Advice { ca: "sslrootcert", client_certificate: "sslcert and sslkey" },
+        ),
+        None => describe(error),
     }
 }

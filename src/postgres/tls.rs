@@ -1,28 +1,17 @@
 //! Implements libpq's `sslmode` and its other TLS parameters with rustls.
 
-use std::{
-    path::Path,
-    sync::{Arc, LazyLock},
-};
+use std::{path::Path, sync::Arc};
 
 use rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
-    client::{
-        WebPkiServerVerifier,
-        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
-    },
-    crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature},
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
-    server::ParsedCertificate,
+    ClientConfig,
+    pki_types::{PrivateKeyDer, pem::PemObject},
+    sign::SingleCertAndKey,
     version::{TLS12, TLS13},
 };
 use tokio_postgres::config::{SslMode, SslNegotiation};
 
 use super::parameters::Parameters;
-use crate::runtime::crypto;
-
-static SYSTEM_ROOTS: LazyLock<Vec<CertificateDer<'static>>> =
-    LazyLock::new(|| rustls_native_certs::load_native_certs().certs);
+use crate::tls::{self, IdentityError, Trust};
 
 /// The values of `sslmode`. They are ordered from the weakest to the strongest, and comparisons rely on that order.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -100,17 +89,22 @@ impl TlsSettings {
     }
 
     pub fn client_config(&self) -> Result<ClientConfig, String> {
-        let provider = Arc::new(crypto());
         let versions = [self.allows_tls12.then_some(&TLS12), self.allows_tls13.then_some(&TLS13)];
-        let builder = ClientConfig::builder_with_provider(provider.clone())
+        let builder = ClientConfig::builder_with_provider(Arc::new(tls::crypto()))
             .with_protocol_versions(&versions.into_iter().flatten().collect::<Vec<_>>())
             .map_err(|_| "ssl_min_protocol_version is above ssl_max_protocol_version")?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(self.verifier(provider)?));
+            .with_custom_certificate_verifier(Arc::new(self.trust()?));
         let mut config = match self.identity.as_ref().filter(|_| self.mode > Mode::Disable) {
-            Some((chain, key)) => builder
-                .with_client_auth_cert(read_pem("sslcert", chain)?, read_pem::<PrivateKeyDer>("sslkey", key)?.remove(0))
-                .map_err(|error| format!("sslcert and sslkey cannot be used together: {error}"))?,
+            Some((chain, key)) => {
+                let identity =
+                    tls::identity(read_pem("sslcert", chain)?, read_pem::<PrivateKeyDer>("sslkey", key)?.remove(0));
+                let identity = identity.map_err(|error| match error {
+                    IdentityError::Certificate => format!("sslcert {error}"),
+                    _ => format!("sslkey {error}"),
+                })?;
+                builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity)))
+            }
             None => builder.with_no_client_auth(),
         };
         config.enable_sni = self.sends_sni;
@@ -118,18 +112,16 @@ impl TlsSettings {
         Ok(config)
     }
 
-    fn verifier(&self, provider: Arc<CryptoProvider>) -> Result<Verifier, String> {
+    fn trust(&self) -> Result<Trust, String> {
         if self.mode < Mode::VerifyCa {
-            return Ok(Verifier { provider, chain: None, trusted: Vec::new(), checks_host_name: false });
+            return Ok(Trust::any_certificate());
         }
-        let trusted =
-            self.roots.as_ref().map_or_else(|| Ok(SYSTEM_ROOTS.clone()), |file| read_pem("sslrootcert", file))?;
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(trusted.iter().cloned());
+        let listed = self.roots.as_ref().map(|file| read_pem("sslrootcert", file)).transpose()?;
         let revocations = self.revocations.as_ref().map_or(Ok(Vec::new()), |file| read_pem("sslcrl", file))?;
-        let chain = WebPkiServerVerifier::builder_with_provider(roots.into(), provider.clone()).with_crls(revocations);
-        let chain = chain.build().map_err(|error| format!("sslrootcert or sslcrl cannot be used: {error}"))?;
-        Ok(Verifier { provider, chain: Some(chain), trusted, checks_host_name: self.mode == Mode::VerifyFull })
+        let trust = Trust::new(listed, revocations).ok_or(
+            "sslrootcert has no certificate that can be read, or sslcrl is not a revocation list of version 2",
+        )?;
+        Ok(if self.mode == Mode::VerifyFull { trust } else { trust.for_any_name() })
     }
 }
 
@@ -191,69 +183,5 @@ fn is_pem(file: &str) -> bool {
 fn read_pem<T: PemObject>(parameter: &str, file: &str) -> Result<Vec<T>, String> {
     let bytes = if is_pem(file) { Ok(file.into()) } else { std::fs::read(file) };
     let bytes = bytes.map_err(|error| format!("the file of {parameter} cannot be read: {error}"))?;
-    let items: Result<Vec<T>, _> = T::pem_slice_iter(crate::text::decode_lossy(&bytes).as_bytes()).collect();
-    let wrong_format = || format!("the file of {parameter} is not unencrypted PEM of the right kind");
-    items.ok().filter(|items| !items.is_empty()).ok_or_else(wrong_format)
-}
-
-/// Verifies the server's certificate as strictly as `sslmode` demands: not at all, its chain only, or its chain and
-/// host name.
-#[derive(Debug)]
-struct Verifier {
-    provider: Arc<CryptoProvider>,
-    /// Verifies the certificate chain. `None` accepts any certificate.
-    chain: Option<Arc<WebPkiServerVerifier>>,
-    /// The trusted certificates themselves, which are needed to recognize a self-signed server certificate.
-    trusted: Vec<CertificateDer<'static>>,
-    checks_host_name: bool,
-}
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        ocsp: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        use CertificateError::{NotValidForName, NotValidForNameContext, Other};
-        let Some(chain) = &self.chain else { return Ok(ServerCertVerified::assertion()) };
-        match chain.verify_server_cert(certificate, intermediates, name, ocsp, now) {
-            // webpki checks the host name last, so this error means that the chain is valid. The name is checked below
-            // if the mode requires it.
-            Err(rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. })) => {}
-            // `openssl req -x509`, which PostgreSQL's manual suggests, makes a self-signed certificate that is marked
-            // as a CA. webpki refuses a CA as a server certificate, but only after it has checked the validity dates.
-            // libpq accepts such a certificate if it is among the trusted ones, and so does this verifier.
-            Err(rustls::Error::InvalidCertificate(Other(_))) if self.trusted.contains(certificate) => {}
-            other => return other,
-        }
-        if self.checks_host_name {
-            rustls::client::verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
-        }
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls12_signature(message, certificate, signature, &self.provider.signature_verification_algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(message, certificate, signature, &self.provider.signature_verification_algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.provider.signature_verification_algorithms.supported_schemes()
-    }
+    tls::read_pem(&bytes).ok_or_else(|| format!("the file of {parameter} is not unencrypted PEM of the right kind"))
 }

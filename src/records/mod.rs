@@ -37,8 +37,11 @@ pub struct Delivery {
     pub status: DeliveryStatus,
     pub attempts: i32,
     pub event_id: Option<String>,
-    /// The `webhook-id` header of its requests. A Slack message has none.
+    /// The `webhook-id` header of its requests, or of the last one if that was a batch. A Slack message has none.
     pub webhook_id: Option<String>,
+    /// Whether its last request had other events too.
+    #[serde(default)]
+    pub batched: bool,
     /// Whether it was replayed or resent.
     #[serde(default)]
     pub redelivery: bool,

@@ -68,7 +68,7 @@ const DELTAGLIDER: Dialect = Dialect {
 const S3_ORCHESTRATOR: Dialect = Dialect {
     content_type: Some("application/cloudevents+json"),
     headers: &[],
-    body: |it| json::structured_without_extensions(it.event).into(),
+    body: |it| json::with_data(it.event.attributes().without_extensions().for_receivers()).into(),
     scheme: Some(Scheme::s3_orchestrator),
     sends_last_error: false,
 };

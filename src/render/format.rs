@@ -9,12 +9,13 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::{
+    batch,
     dialect::{Dialect, RenderInput},
-    template::Escape,
+    template::{Escape, Variables},
 };
 use crate::{
-    event::{Event, json::structured},
-    resources::{Format, Identity, Problem, Reason, WebhookSubscriptionSpec},
+    event::{Event, json},
+    resources::{Format, Identity, Problem, Reason, SecretRef, WebhookSubscriptionSpec},
     sandbox::{Language, Program},
 };
 
@@ -50,7 +51,19 @@ pub enum Shape {
 }
 
 impl Shape {
-    pub fn of(spec: &WebhookSubscriptionSpec) -> Result<Self, Problem> {
+    /// For when no Secret is read. A template gets placeholders for its secrets.
+    pub fn without_secrets(spec: &WebhookSubscriptionSpec) -> Result<Self, Problem> {
+        Self::of(spec, |reference| Ok(reference.placeholder()))
+    }
+
+    pub fn of(
+        spec: &WebhookSubscriptionSpec,
+        secret: impl Fn(&SecretRef) -> Result<String, Problem>,
+    ) -> Result<Self, Problem> {
+        let is_batch = spec.batch.is_some();
+        if is_batch && !matches!(spec.format, Format::CloudEvents | Format::Data | Format::Template) {
+            return Err(Reason::InvalidSpec.because("spec.batch needs the format CloudEvents, Data or Template"));
+        }
         let invalid = |cause: &str| Reason::InvalidTemplate.because(format!("spec.template{cause}"));
         Ok(match spec.format {
             Format::CloudEvents => Self::CloudEvents,
@@ -59,10 +72,12 @@ impl Shape {
             Format::Template => {
                 let spec =
                     spec.template.as_ref().ok_or_else(|| invalid(" is missing, and format: Template needs it"))?;
+                let secrets = spec.secrets.iter().map(|(name, reference)| Ok((name.clone(), secret(reference)?)));
+                let variables = Variables { is_batch, secrets: secrets.collect::<Result<_, Problem>>()? };
                 Self::Template {
                     program: Program::new(
                         Language::Template,
-                        &(&spec.body, Escape::for_content_type(&spec.content_type)),
+                        &(&spec.body, Escape::for_content_type(&spec.content_type), variables),
                     ),
                     content_type: spec.content_type.parse().map_err(|_| invalid(".contentType is not a media type"))?,
                 }
@@ -82,9 +97,10 @@ impl Shape {
         let event = input.event;
         let data = || (event.data_content_type().and_then(|name| name.try_into().ok()), event.data.clone());
         let (content_type, body) = match self {
-            Self::CloudEvents => {
-                (Some(HeaderValue::from_static("application/cloudevents+json")), structured(event).into())
-            }
+            Self::CloudEvents => (
+                Some(HeaderValue::from_static("application/cloudevents+json")),
+                json::with_data(event.attributes().for_receivers()).into(),
+            ),
             Self::CloudEventsBinary => {
                 headers.extend(ce_headers(event));
                 data()
@@ -96,17 +112,30 @@ impl Shape {
         headers.extend(content_type.map(|content_type| (CONTENT_TYPE, content_type)));
         body
     }
+
+    /// Like `render`, for a spec with `batch`. There must be at least one event.
+    pub fn render_batch(&self, events: &[&Event], output: Bytes, headers: &mut HeaderMap) -> Bytes {
+        let (content_type, body) = match self {
+            Self::Template { content_type, .. } => (content_type.clone(), output),
+            Self::Data => (HeaderValue::from_static("application/json"), batch::of_data(events)),
+            _ => (HeaderValue::from_static(batch::CLOUDEVENTS_TYPE), batch::of_cloudevents(events)),
+        };
+        headers.insert(CONTENT_TYPE, content_type);
+        body
+    }
 }
 
 /// Returns the event's attributes as the `ce-` headers of CloudEvents binary mode.
 fn ce_headers(event: &Event) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
-    event.attribute_map().into_iter().filter(|(name, _)| name != "datacontenttype").filter_map(|(name, value)| {
-        let text = match value {
-            Value::String(text) => utf8_percent_encode(&text, CE_HEADER_ESCAPES).to_string(),
-            other => other.to_string(),
-        };
-        Some((format!("ce-{name}").try_into().ok()?, text.try_into().ok()?))
-    })
+    event.attributes().for_receivers().to_map().into_iter().filter(|(name, _)| name != "datacontenttype").filter_map(
+        |(name, value)| {
+            let text = match value {
+                Value::String(text) => utf8_percent_encode(&text, CE_HEADER_ESCAPES).to_string(),
+                other => other.to_string(),
+            };
+            Some((format!("ce-{name}").try_into().ok()?, text.try_into().ok()?))
+        },
+    )
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! Turns events into requests: formats, templates, signatures and Slack messages. Nothing here does I/O.
 
+pub mod batch;
 pub mod dialect;
 pub mod format;
 mod mrkdwn;

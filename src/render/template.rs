@@ -1,12 +1,12 @@
 //! Renders users' templates, escaping each value so that it cannot change the structure around it. This runs only
 //! in the sandbox.
 
-use std::{cell::Cell, io};
+use std::{cell::Cell, collections::BTreeMap, io};
 
 use minijinja::{AutoEscape, Environment, ErrorKind, UndefinedBehavior, Value, context, value::Serde};
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 
-use super::mrkdwn;
+use super::{batch, mrkdwn};
 use crate::{
     event::{
         Event,
@@ -19,7 +19,7 @@ use crate::{
 /// The engine's limit on work per render. An instruction costs one unit of fuel, and so do about 64 bytes. It stops
 /// most runaway templates at their line, which is cheaper and clearer than the sandbox's limits.
 const FUEL: u64 = 500_000;
-const MAX_OUTPUT: usize = 2 << 20;
+pub const MAX_OUTPUT: usize = 2 << 20;
 const NAME: &str = "template";
 
 thread_local! {
@@ -69,20 +69,57 @@ impl Escape {
     }
 }
 
+/// What a template can read beside its event.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Variables {
+    /// Whether it gets `events` in place of `event` and `data`. Its input is then what `batch::pack` makes.
+    pub is_batch: bool,
+    pub secrets: BTreeMap<String, String>,
+}
+
+impl Variables {
+    /// Says what is wrong with reading a variable, given as a dotted path, unless it exists.
+    fn why_unknown(&self, path: &str) -> Option<String> {
+        let mut parts = path.split('.');
+        match (parts.next().unwrap_or_default(), parts.next(), self.is_batch) {
+            ("secrets", Some(name), _) if !self.secrets.contains_key(name) => {
+                Some(format!("secrets.{name} is unknown; add it to template.secrets"))
+            }
+            ("secrets", ..) if !self.secrets.is_empty() => None,
+            ("events", _, true) | ("event" | "data", _, false) => None,
+            ("events", _, false) => Some("events is unknown; use event or data, or set batch".to_owned()),
+            (name, _, true) => {
+                Some(format!("{name} is unknown; with batch, loop over events, and read the data of each"))
+            }
+            (name, _, false) => Some(format!("{name} is unknown; use event or data")),
+        }
+    }
+}
+
 pub struct Template {
     engine: Environment<'static>,
     escape: Escape,
-    reads_event: bool,
-    reads_data: bool,
+    secrets: Value,
+    is_batch: bool,
+    /// These two go by the source's text, because the engine's list of variables lacks those that are only sliced.
+    may_read_event: bool,
+    may_read_data: bool,
+    /// Whether data that cannot be parsed is an error.
+    surely_reads_data: bool,
     has_statements: bool,
 }
 
 /// The forms in which templates read an event.
 struct Attributes(Value);
 struct Data(Result<Value, EvalError>);
+struct Events(Result<Value, EvalError>);
 
 impl Template {
     pub fn compile(source: &str, escape: Escape) -> Result<Self, TemplateError> {
+        Self::with_variables(source, escape, Variables::default())
+    }
+
+    pub fn with_variables(source: &str, escape: Escape, variables: Variables) -> Result<Self, TemplateError> {
         let mut engine = Environment::new();
         engine.set_fuel(Some(FUEL));
         engine.set_undefined_behavior(UndefinedBehavior::Chainable);
@@ -95,24 +132,38 @@ impl Template {
         });
         engine.add_template_owned(NAME, source.to_owned()).map_err(|error| engine_error(&error))?;
 
-        let (mut reads_event, mut reads_data) = (false, false);
-        for name in engine.get_template(NAME).map_err(|error| engine_error(&error))?.undeclared_variables(false) {
-            reads_event |= name == "event";
-            reads_data |= name == "data";
-            if name != "data" && name != "event" && !engine.globals().any(|(global, _)| global == name) {
-                let line = source.lines().position(|line| line.contains(&name)).unwrap_or_default() + 1;
-                return Err(TemplateError::Engine { line, cause: format!("{name} is unknown; use event or data") });
+        let template = engine.get_template(NAME).map_err(|error| engine_error(&error))?;
+        let names = template.undeclared_variables(false);
+        let of_secrets = template.undeclared_variables(true).into_iter().filter(|path| path.starts_with("secrets."));
+        for path in of_secrets.filter(|_| names.contains("secrets")).chain(names.iter().cloned()) {
+            if let Some(cause) = variables.why_unknown(&path).filter(|_| !engine.globals().any(|(it, _)| it == path)) {
+                let line = source.lines().position(|line| line.contains(&path)).unwrap_or_default() + 1;
+                return Err(TemplateError::Engine { line, cause });
             }
         }
-        Ok(Self { engine, escape, reads_event, reads_data, has_statements: source.contains("{%") })
+        Ok(Self {
+            engine,
+            escape,
+            secrets: Value::from(Serde(&variables.secrets)),
+            is_batch: variables.is_batch,
+            may_read_event: source.contains("event"),
+            may_read_data: source.contains("data"),
+            surely_reads_data: names.contains("data"),
+            has_statements: source.contains("{%"),
+        })
     }
 
     /// Renders an empty event, to find the mistakes that compiling does not.
     pub fn try_sample(&self) -> Result<(), TemplateError> {
         // The engine reports a misspelt filter only when it executes it. Errors that are not about the source are
         // ignored, since the empty sample may have caused them.
-        let sample = Input::new(Event::default());
-        match self.execute(&sample, context! {}, &mut Output::new(self.escape)) {
+        let sample = Input::new(if self.is_batch { batch::pack(&[&Event::default()]) } else { Event::default() });
+        let data = if self.is_batch {
+            events_of(&sample.event)?
+        } else {
+            context! {}
+        };
+        match self.execute(&sample, data, &mut Output::new(self.escape)) {
             Err(error) if is_about_the_source(&error) => return Err(engine_error(&error)),
             _ => {}
         }
@@ -126,13 +177,21 @@ impl Template {
 
     pub fn render(&self, input: &Input) -> Result<Vec<u8>, TemplateError> {
         let parse = || input.parsed(|event| Data(data::parse(event.json()))).0.clone();
-        let data = if self.reads_data { parse()? } else { Value::UNDEFINED };
+        let data = match (self.is_batch, self.may_read_data) {
+            (true, _) => input.parsed(|packed| Events(events_of(packed))).0.clone()?,
+            (false, true) => parse().or_else(|error| if self.surely_reads_data { Err(error) } else { Ok(Value::UNDEFINED) })?,
+            (false, false) => Value::UNDEFINED,
+        };
         let mut output = Output::new(self.escape);
         let ran = self.execute(input, data, &mut output);
         if output.bytes.len() > MAX_OUTPUT {
             return Err(TemplateError::TooLarge);
         }
-        ran.map_err(|error| engine_error(&error))?;
+        // A filter's name can come from a value, as in `map(secrets.key)`, and the error's detail would quote it.
+        ran.map_err(|error| match self.secrets.len() {
+            Some(0) => engine_error(&error),
+            _ => engine_error_without_detail(&error),
+        })?;
         if matches!(self.escape, Escape::Json | Escape::Blocks) {
             // Reads a series of values, so that JSON Lines pass too.
             let mut values = serde_json::Deserializer::from_slice(&output.bytes).into_iter::<IgnoredAny>();
@@ -143,10 +202,17 @@ impl Template {
         Ok(output.bytes)
     }
 
+    /// `data` is the event's data, or for a batch the list of events.
     fn execute(&self, input: &Input, data: Value, output: &mut Output) -> Result<(), minijinja::Error> {
         let attributes = || input.parsed(|event| Attributes(Value::from(Serde(event.attributes())))).0.clone();
-        let event = if self.reads_event { attributes() } else { Value::UNDEFINED };
-        self.engine.get_template(NAME)?.render_captured_to(context! { event, data }, output).map(drop)
+        let event = if self.may_read_event { attributes() } else { Value::UNDEFINED };
+        let secrets = self.secrets.clone();
+        let variables = if self.is_batch {
+            context! { events => data, secrets }
+        } else {
+            context! { event, data, secrets }
+        };
+        self.engine.get_template(NAME)?.render_captured_to(variables, output).map(drop)
     }
 }
 
@@ -166,12 +232,28 @@ fn is_about_the_source(error: &minijinja::Error) -> bool {
 }
 
 fn engine_error(error: &minijinja::Error) -> TemplateError {
-    let cause = match (error.kind(), error.detail()) {
-        (_, Some(detail)) if is_about_the_source(error) => text::line(detail, 200),
-        (ErrorKind::OutOfFuel, _) => "the template does too much work; simplify it".to_owned(),
-        (kind, _) => kind.to_string(),
+    match error.detail().filter(|_| is_about_the_source(error)) {
+        Some(detail) => TemplateError::Engine { line: error.line().unwrap_or(1), cause: text::line(detail, 200) },
+        None => engine_error_without_detail(error),
+    }
+}
+
+fn engine_error_without_detail(error: &minijinja::Error) -> TemplateError {
+    let cause = match error.kind() {
+        ErrorKind::OutOfFuel => "the template does too much work; simplify it".to_owned(),
+        kind => kind.to_string(),
     };
     TemplateError::Engine { line: error.line().unwrap_or(1), cause }
+}
+
+/// Returns the list of packed events, each as its attributes and `data`.
+fn events_of(packed: &Event) -> Result<Value, EvalError> {
+    let events = batch::unpack(packed).map(|(attributes, data)| {
+        let mut event: BTreeMap<String, Value> = data::parse(attributes)?;
+        event.insert("data".to_owned(), data::parse(data)?);
+        Ok(Value::from(event))
+    });
+    events.collect::<Result<Vec<Value>, _>>().map(Value::from)
 }
 
 /// A value as text: a string as it is, nothing for what is missing, and JSON for the rest.
@@ -210,9 +292,7 @@ impl Output {
                 let decoded = serde_json::from_str::<Value>(text).ok().filter(|_| is_json());
                 serde_json::to_string(&mrkdwn::escape(&decoded.as_ref().map_or(text.to_owned(), plain)))?
             }
-            (Escape::Markup, _) => [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("\"", "&quot;"), ("'", "&#39;")]
-                .iter()
-                .fold(text.to_owned(), |text, (special, entity)| text.replace(special, entity)),
+            (Escape::Markup, _) => text::escape_markup(text),
             (Escape::Form, _) => url::form_urlencoded::byte_serialize(text.as_bytes()).collect(),
             (Escape::None, _) => text.to_owned(),
         })
@@ -255,6 +335,12 @@ mod tests {
     }
 
     #[test]
+    fn a_variable_that_is_only_sliced_is_there() {
+        let body = render("{{ data.name[:2] }} {{ (event.type ~ 1)[6:] }}", Escape::None, json!({"name": "Ann"}));
+        assert_eq!(body.unwrap(), "An created1");
+    }
+
+    #[test]
     fn json_values_keep_their_types_outside_strings() {
         let source = r#"[{{ data.n }}, {{ data.s }}, {{ data.e }}, {{ data.no.such }}, {{ data.o }}, {{ data.o | tojson }},
             "{{ event.type }} {{ data.n }} {{ data.no }}{{ data.o }}"{% set x %}<{{ data.s }}>{% endset %}, {{ x }}]"#;
@@ -289,6 +375,23 @@ mod tests {
                 "{source}"
             );
         }
+    }
+
+    #[test]
+    fn a_batch_gets_events_and_only_declared_secrets_can_be_read() {
+        let compile = |source: &str| {
+            let secrets = [("key".to_owned(), "a\"b".to_owned())].into();
+            Template::with_variables(source, Escape::Json, Variables { is_batch: true, secrets })
+        };
+        let packed = Input::new(batch::pack(&[&Event::sample("a", "1"), &Event::sample("b", "[2]")]));
+        let lines =
+            compile("{% for event in events %}[{{ event.type }},{{ event.data }},{{ secrets.key }}]{% endfor %}");
+        assert_eq!(lines.unwrap().render(&packed).unwrap(), br#"["a",1,"a\"b"]["b",[2],"a\"b"]"#);
+        for (source, cause) in [("{{ data }}", "loop over events"), ("{{ secrets.kye }}", "secrets.kye is unknown")] {
+            assert!(compile(source).err().unwrap().to_string().contains(cause), "{source}");
+        }
+        let leak = compile("{{ events | map(secrets.key) | list }}").unwrap().render(&packed).unwrap_err();
+        assert_eq!(leak.to_string(), "line 1: unknown filter");
     }
 
     #[test]

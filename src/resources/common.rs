@@ -144,6 +144,11 @@ impl SecretRef {
     pub fn new(name: &str, key: &str) -> Self {
         Self { name: name.to_owned(), key: key.to_owned() }
     }
+
+    /// What stands for the value where no Secret is read, as in a preview.
+    pub fn placeholder(&self) -> String {
+        format!("<secret:{}/{}>", self.name, self.key)
+    }
 }
 
 impl std::fmt::Display for SecretRef {

@@ -1,6 +1,7 @@
 //! The custom resources. `kubectl explain` prints the doc comments of the types that derive `JsonSchema`, so notes for
 //! developers on those types go in `//` comments.
 
+mod batch;
 mod common;
 mod crd;
 mod duration;
@@ -21,8 +22,8 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomRe
 use kube::CustomResourceExt;
 
 pub use self::{
-    common::*, duration::*, event_type::*, kind::*, matches::*, problem::*, slack::*, spec::*, status::*, strict::*,
-    webhook::*,
+    batch::*, common::*, duration::*, event_type::*, kind::*, matches::*, problem::*, slack::*, spec::*, status::*,
+    strict::*, webhook::*,
 };
 
 /// This annotation and the next two are commands: the operator acts once each time that the value changes.

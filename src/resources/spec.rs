@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Common, OrderBy, SecretRef, Signing, SlackRouteSpec, WebhookSubscriptionSpec};
+use super::{Batch, Common, OrderBy, SecretRef, Signing, SlackRouteSpec, WebhookSubscriptionSpec};
 
 /// The name of the only lane of a subscription that has no channels.
 pub const SOLE_LANE: &str = "";
@@ -42,6 +42,13 @@ impl Spec {
         match self {
             Self::Webhook(spec) => spec.order_by,
             Self::Slack(_) => Some(OrderBy::All),
+        }
+    }
+
+    pub fn batch(&self) -> Option<Batch> {
+        match self {
+            Self::Webhook(spec) => spec.batch,
+            Self::Slack(_) => None,
         }
     }
 

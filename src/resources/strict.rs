@@ -65,7 +65,7 @@ mod tests {
             decode_strictly::<WebhookSubscriptionSpec>(&spec).err().unwrap_or_default()
         };
         assert_eq!(error(json!({"headers": [], "dampen": [], "suspend": false, "timeout": "60s", "new": null})), "");
-        assert!(error(json!({"batch": false})).contains("the field batch,"));
+        assert!(error(json!({"compress": false})).contains("the field compress,"));
         assert!(error(json!({"matches": [{}, {"regions": ["eu"]}]})).contains("the field matches.1.regions,"));
         assert!(error(json!({"orderBy": "Customer"})).contains("cannot be read: orderBy"));
     }

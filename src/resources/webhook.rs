@@ -1,10 +1,12 @@
 //! Defines the WebhookSubscription custom resource.
 
+use std::collections::BTreeMap;
+
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Common, SecretRef, Span, Status};
+use super::{Batch, Common, SecretRef, Span, Status};
 
 /// Which events to deliver, where to, and how.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -29,6 +31,8 @@ use super::{Common, SecretRef, Span, Status};
      "message": "format: DeltaGlider is unsigned: remove signing.secretRef, or set signing.scheme"},
     {"rule": "!has(self.oauth2) || !has(self.headers) || self.headers.all(h, h.name.lowerAscii() != 'authorization')",
      "message": "oauth2 sets the Authorization header: remove it from headers"},
+    {"rule": "!has(self.batch) || self.format in ['CloudEvents', 'Data', 'Template']",
+     "message": "this format has no room for several events: remove batch, or use the format CloudEvents, Data or Template"},
 ]))]
 pub struct WebhookSubscriptionSpec {
     /// Where to POST each event: http or https, with no user name, password or fragment. Public addresses and Services
@@ -51,6 +55,11 @@ pub struct WebhookSubscriptionSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub template: Option<BodyTemplate>,
 
+    /// Sends several events in each request: `CloudEvents` as `application/cloudevents-batch+json`, `Data` as a JSON
+    /// array, and to a template as `events`. Leave it out for one event in each.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub batch: Option<Batch>,
+
     /// How requests are signed. By default as the format has it, which for the first four is Standard Webhooks, with a
     /// secret that the operator generates.
     #[serde(default)]
@@ -68,6 +77,10 @@ pub struct WebhookSubscriptionSpec {
     /// A private CA or a client certificate, for the endpoint and the token URL. By default the system's roots are trusted.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tls: Option<Tls>,
+
+    /// `HTTP1` never offers HTTP/2. Leave it out for `Negotiated`, which uses HTTP/2 if an https server takes it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub http_version: Option<HttpVersion>,
 
     /// The most requests that may be open at once, across all dispatchers.
     #[serde(default = "default_max_in_flight")]
@@ -116,6 +129,10 @@ impl WebhookSubscriptionSpec {
         self.scheme().map_or(self.format != Format::DeltaGlider, |scheme| scheme != Scheme::None)
     }
 
+    pub fn template_secrets(&self) -> impl Iterator<Item = &SecretRef> {
+        self.template.iter().flat_map(|template| template.secrets.values())
+    }
+
     pub fn secret_refs(&self) -> Vec<SecretRef> {
         let tls = self.tls.as_ref();
         [&self.url_secret_ref, &self.signing.secret_ref]
@@ -124,6 +141,7 @@ impl WebhookSubscriptionSpec {
             .chain(tls.map(|tls| &tls.ca_secret_ref))
             .flatten()
             .chain(self.oauth2.as_ref().map(|oauth2| &oauth2.client_secret_ref))
+            .chain(self.template_secrets())
             .cloned()
             .chain(tls.and_then(Tls::client_cert_refs).into_iter().flatten())
             .collect()
@@ -144,11 +162,19 @@ pub enum Format {
     DocStore,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum HttpVersion {
+    Negotiated,
+    #[serde(rename = "HTTP1")]
+    Http1,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct BodyTemplate {
     /// A minijinja template over `event` and `data`, such as `{"text": "Order {{ data.id }}", "total": {{ data.total }}}`.
-    /// Values are escaped for the content type. At most 16,384 characters, rendering at most 2 MiB.
+    /// With `batch` it is over `events`, each of which has its attributes and its `data`. Values are escaped for the
+    /// content type. At most 16,384 characters, rendering at most 2 MiB.
     #[schemars(length(min = 1, max = 16_384))]
     pub body: String,
 
@@ -158,6 +184,11 @@ pub struct BodyTemplate {
         {"rule": "self.matches('^[-+.a-zA-Z0-9]+/[-+.a-zA-Z0-9]+( *;[ -~]*)?$')", "message": "write a media type, such as application/json"},
     ]))]
     pub content_type: String,
+
+    /// Values from Secrets, each of which the template reads as `secrets.NAME`. At most 16, each of text up to 16 KiB.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(extend("maxProperties" = 16))]
+    pub secrets: BTreeMap<String, SecretRef>,
 }
 
 fn default_content_type() -> String {

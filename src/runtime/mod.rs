@@ -11,9 +11,3 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
-
-/// Returns the cryptography provider that every TLS connection uses.
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds quickly and links statically")]
-pub fn crypto() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}

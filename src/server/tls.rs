@@ -10,10 +10,14 @@ use anyhow::anyhow;
 use rustls::{
     ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    sign::SingleCertAndKey,
 };
 use tokio_rustls::TlsAcceptor;
 
-use crate::runtime::{crypto, retrier::Retrier};
+use crate::{
+    runtime::retrier::Retrier,
+    tls::{self, IdentityError, crypto},
+};
 
 const RELOAD_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -29,7 +33,12 @@ impl TlsFiles {
         let key = PrivateKeyDer::from_pem_file(&self.key)
             .map_err(|_| anyhow!("{}: no PEM private key can be read", self.key.display()))?;
         let builder = ServerConfig::builder_with_provider(Arc::new(crypto())).with_safe_default_protocol_versions()?;
-        Ok(Arc::new(builder.with_no_client_auth().with_single_cert(chain, key)?).into())
+        let identity = tls::identity(chain, key).map_err(|error| {
+            let file = if error == IdentityError::Certificate { &self.certificate } else { &self.key };
+            anyhow!("{} {error}", file.display())
+        })?;
+        let resolver = Arc::new(SingleCertAndKey::from(identity));
+        Ok(Arc::new(builder.with_no_client_auth().with_cert_resolver(resolver)).into())
     }
 }
 

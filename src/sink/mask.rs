@@ -3,7 +3,7 @@
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use url::Url;
 
-use crate::{seal::Settings, text};
+use crate::{resources::Spec, seal::Settings, text};
 
 const EXCERPT_BYTES: usize = 1024;
 const MASK: &str = "[masked]";
@@ -26,16 +26,19 @@ impl Mask {
         let mut mask = Self::default();
         let signing = settings.signing.current.iter().chain(settings.signing.retired.iter().map(|(secret, _)| secret));
         let secrets = settings.secrets.iter().map(|(_, secret)| secret).chain(signing);
-        // PEM certificates and keys are skipped: they are never part of a request, and would add hundreds of strings to
-        // search for.
+        // PEM certificates and keys would add hundreds of strings to search for. Only a template can put one in a request.
+        let in_template: Vec<_> = match &settings.spec {
+            Spec::Webhook(spec) => spec.template_secrets().filter_map(|it| settings.secret(it).ok()).collect(),
+            Spec::Slack(_) => Vec::new(),
+        };
         secrets
-            .filter(|secret| !secret.expose().windows(10).any(|word| word == b"-----BEGIN"))
+            .filter(|secret| in_template.contains(secret) || !secret.expose().windows(10).any(|it| it == b"-----BEGIN"))
             .for_each(|secret| mask.hide(secret.expose()));
         super::urls(settings).iter().for_each(|url| mask.hide_url(url));
         mask
     }
 
-    /// Adds a secret to the mask, along with each long part of it and the JSON-escaped and URL-encoded forms of both.
+    /// Adds a secret to the mask, along with each long part of it and the forms that both take in JSON, XML and URLs.
     pub fn hide(&mut self, secret: &[u8]) {
         let secret = String::from_utf8_lossy(secret);
         let parts = secret.split([' ', '\n', '/', '?', '&', '=', ';']).chain(secret.strip_prefix("whsec_"));
@@ -51,6 +54,7 @@ impl Mask {
                 text.to_owned(),
                 json.to_owned(),
                 json.replace('/', "\\/"),
+                text::escape_markup(text),
                 utf8_percent_encode(text, NON_ALPHANUMERIC).to_string(),
                 url::form_urlencoded::byte_serialize(text.as_bytes()).collect(),
                 percent_decode_str(text).decode_utf8_lossy().into_owned(),

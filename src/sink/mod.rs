@@ -29,7 +29,7 @@ use crate::{
     filter::{Filter, selection::Selection},
     policy::retry::Verdict,
     render::{dialect::AttemptContext, format::Shape},
-    resources::{CircuitBreaker, Identity, Problem, RateLimit, Reason, SecretRef, Spec, Status},
+    resources::{Batch, CircuitBreaker, Identity, Problem, RateLimit, Reason, SecretRef, Spec, Status},
     sandbox::{self, Failure, Program, Unavailable},
     seal::Settings,
     share::Tenant,
@@ -39,7 +39,7 @@ use crate::{
 pub fn check_spec(spec: &Spec) -> Result<(), Problem> {
     Selection::of(spec, Vec::new()).check_globs()?;
     match spec {
-        Spec::Webhook(spec) => webhook::check(spec),
+        Spec::Webhook(spec) => webhook::spec::check(spec),
         Spec::Slack(_) => Ok(()),
     }
 }
@@ -65,7 +65,7 @@ pub async fn check_programs(spec: &Spec, tenant: &Tenant) -> Result<Result<(), P
 /// Returns the sandbox program that renders a request's body, or None if the spec's format needs no program.
 fn body_program(spec: &Spec) -> Option<Arc<Program>> {
     match spec {
-        Spec::Webhook(spec) => Shape::of(spec).ok()?.program().cloned(),
+        Spec::Webhook(spec) => Shape::without_secrets(spec).ok()?.program().cloned(),
         Spec::Slack(spec) => Some(slack::program(spec)),
     }
 }
@@ -78,7 +78,8 @@ pub trait Sink: Send + Sync {
     /// denies.
     fn why_blocked(&self) -> Option<String>;
 
-    /// Returns how many bytes of memory to reserve for sending an event that has `size` bytes of data.
+    /// Returns how many bytes of memory to reserve for sending an event that has `size` bytes of data. For a sink of
+    /// batches it is also the best guess at the event's part of the body.
     fn memory_for(&self, size: u32) -> u32;
 
     /// A template that keeps exceeding its limits is not run for a while, which is called a rest. If the sink's template
@@ -114,19 +115,24 @@ pub trait Sink: Send + Sync {
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub max_in_flight: usize,
-    /// The maximum number of events in one request.
-    pub max_events: usize,
+    /// None if each request has one event.
+    pub batch: Option<Batch>,
     pub rate: Option<RateLimit>,
     pub breaker: CircuitBreaker,
 }
 
 pub struct SendRequest {
     pub lane: String,
-    /// At least one event and at most `Limits::max_events`, in the order in which they are to arrive.
+    /// At least one event and no more than `Limits::batch` allows, in the order in which they are to arrive.
     pub events: Vec<OutgoingEvent>,
     /// The trace context headers to add to the request.
     pub trace: HeaderMap,
     pub second_try: SecondTry,
+}
+
+/// Whether a receiver that answers a batch with this status may be objecting to one event, or to their number.
+pub fn blames_the_body(status: u16) -> bool {
+    matches!(status, 400 | 413 | 422)
 }
 
 pub struct OutgoingEvent {
@@ -147,6 +153,9 @@ pub enum Outcome {
     /// The request failed for a reason on our side, such as a stale connection, and this costs no attempt. The body has
     /// been freed by then, so the caller has to call `send` again.
     Again(SecondTry),
+    /// The events cannot go in one request, and this costs no attempt. The caller sends this many, and then the rest. It
+    /// is at least one, and less than all.
+    Split(usize),
 }
 
 #[derive(Clone)]
@@ -159,18 +168,20 @@ pub struct Attempt {
     /// The start of the reply, with secrets masked.
     pub reply: Option<String>,
     pub memo: Option<String>,
+    /// The salt of the `webhook-id`, if the request had several events.
+    pub batch_salt: Option<Uuid>,
 }
 
 impl Attempt {
     pub fn without_reply(verdict: Verdict, error: String) -> Self {
-        Self { verdict, status: None, error, reply: None, memo: None }
+        Self { verdict, status: None, error, reply: None, memo: None, batch_salt: None }
     }
 }
 
 /// The URLs that the subscription sends requests to, leaving out any that are invalid.
 pub fn urls(settings: &Settings) -> Vec<Url> {
     match &settings.spec {
-        Spec::Webhook(spec) => webhook::urls(spec, settings),
+        Spec::Webhook(spec) => webhook::spec::urls(spec, settings),
         Spec::Slack(spec) => slack::url(spec, settings).into_iter().flatten().collect(),
     }
 }
@@ -179,7 +190,7 @@ pub fn urls(settings: &Settings) -> Vec<Url> {
 pub fn describe(settings: &Settings) -> Status {
     match &settings.spec {
         Spec::Webhook(spec) => {
-            let endpoint = webhook::url(spec, settings).ok().and_then(|url| url.host_str().map(str::to_owned));
+            let endpoint = webhook::spec::url(spec, settings).ok().and_then(|url| url.host_str().map(str::to_owned));
             Status { endpoint, ..Status::default() }
         }
         Spec::Slack(spec) if spec.bot_token_secret_ref.is_some() => {

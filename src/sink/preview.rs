@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use crate::{
     event::Event,
+    render::batch,
     resources::{Identity, Problem, SecretRef, Spec},
     sandbox::{self, Unavailable},
     seal::{SecretValue, Settings, SigningSecrets},
@@ -47,6 +48,9 @@ pub async fn requests(
         Err(problem) => return Ok(Err(problem)),
     };
     let output = match super::body_program(spec) {
+        Some(program) if sink.limits().batch.is_some() => {
+            sandbox::run_one(tenant, &program, &batch::pack(&[event])).await?
+        }
         Some(program) => sandbox::run_one(tenant, &program, event).await?,
         None => Ok(Bytes::new()),
     };
@@ -87,7 +91,7 @@ fn with_placeholders(mut spec: Spec) -> Settings {
         let text = if Some(&reference) == url.as_ref() {
             format!("https://secret.invalid/{name}/{key}")
         } else {
-            format!("<secret:{name}/{key}>")
+            reference.placeholder()
         };
         (reference, SecretValue::new(text.as_bytes()))
     };

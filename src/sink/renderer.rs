@@ -23,7 +23,7 @@ use crate::{
 };
 
 /// The number of bytes by which an output may exceed its memory permit before a larger permit is needed.
-const SLACK: usize = 4096;
+pub const SLACK: usize = 4096;
 
 enum Rendered {
     Output(Bytes),
@@ -62,13 +62,20 @@ impl Renderer {
         self.program.rests_until(now)
     }
 
-    /// Returns the output, or else what becomes of the request. `permit_bytes` is the memory that it may use.
+    /// Returns the output, or else what becomes of the request. `permit_bytes` is the memory that it may use. If that is too
+    /// little, the lane sends it again with a permit for the largest output.
     pub async fn render(
         self: &Arc<Self>,
         event: Arc<Event>,
         permit_bytes: u32,
         second_try: SecondTry,
     ) -> Result<Bytes, Outcome> {
+        let output = self.render_any_size(event, second_try).await?;
+        if output.len() <= permit_bytes as usize + SLACK { Ok(output) } else { Err(Outcome::Again(second_try)) }
+    }
+
+    /// Like `render`, but leaves it to the caller to compare the output with its memory.
+    pub async fn render_any_size(self: &Arc<Self>, event: Arc<Event>, second_try: SecondTry) -> Result<Bytes, Outcome> {
         let (sender, rendered) = oneshot::channel();
         {
             let mut queue = lock(&self.queue);
@@ -78,9 +85,8 @@ impl Renderer {
             }
         }
         match rendered.await {
-            Ok(Rendered::Output(output)) if output.len() <= permit_bytes as usize + SLACK => Ok(output),
-            // The lane sends it again: with a permit for the largest output, or after the rest.
-            Ok(Rendered::Output(_) | Rendered::Resting) | Err(_) => Err(Outcome::Again(second_try)),
+            Ok(Rendered::Output(output)) => Ok(output),
+            Ok(Rendered::Resting) | Err(_) => Err(Outcome::Again(second_try)),
             Ok(Rendered::CannotRun(why)) => Err(Outcome::Refused(why)),
             Ok(Rendered::Failed(why)) => {
                 let (verdict, error) = (Verdict::Rejected { unhealthy: false }, format!("the template failed: {why}"));

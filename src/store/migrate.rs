@@ -13,7 +13,7 @@ use super::{
 };
 use crate::postgres::{Client, FromRow, Query, query};
 
-const MIGRATIONS: [(i64, &str, &str); 11] = [
+const MIGRATIONS: [(i64, &str, &str); 12] = [
     (1, "publishing", include_str!("migrations/0001_publishing.sql")),
     (2, "subscriptions", include_str!("migrations/0002_subscriptions.sql")),
     (3, "routing", include_str!("migrations/0003_routing.sql")),
@@ -25,6 +25,7 @@ const MIGRATIONS: [(i64, &str, &str); 11] = [
     (9, "epochs", include_str!("migrations/0009_epochs.sql")),
     (10, "consents", include_str!("migrations/0010_consents.sql")),
     (11, "repair", include_str!("migrations/0011_repair.sql")),
+    (12, "batches", include_str!("migrations/0012_batches.sql")),
 ];
 pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 

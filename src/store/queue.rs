@@ -107,6 +107,9 @@ pub struct LaneHealth {
     pub unrecorded: Option<String>,
     /// The end of a pause that the endpoint asked for.
     pub paused_until: Option<Timestamp>,
+    /// When a batch that waits for long will be sent, full or not.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub filling_until: Option<Timestamp>,
     /// When the rate limit allows the next request.
     pub next_slot: Option<Timestamp>,
     /// The subscription's `revision` when the lane last made its retries due. The lane makes them due again when the
@@ -123,6 +126,7 @@ pub struct Success {
     pub duration_ms: i32,
     pub status_code: Option<i16>,
     pub reply: Option<String>,
+    pub batch_salt: Option<Uuid>,
 }
 
 #[derive(Serialize)]
@@ -133,6 +137,8 @@ pub struct FailedAttempt {
     pub status_code: Option<i16>,
     pub error: String,
     pub reply: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub batch_salt: Option<Uuid>,
     /// Whether this attempt counts against `maxAttempts`.
     pub counted: bool,
     /// The delay before the next attempt. `None` ends the delivery as failed.
@@ -250,6 +256,18 @@ impl Connection {
         self.all(lane.query("SELECT * FROM outbox.list_heads($1, $2, $3, $4)").bind(keys).bind(floors.id)).await
     }
 
+    /// Lists the first deliveries of each order key in `keys` that may be sent now: up to `most` of each, in order.
+    pub async fn list_runs(
+        &mut self,
+        lane: &LaneId,
+        floors: Floors,
+        keys: &[i64],
+        most: usize,
+    ) -> Result<Vec<PendingDelivery>> {
+        let statement = lane.query("SELECT * FROM outbox.list_runs($1, $2, $3, $4, $5)");
+        self.all(statement.bind(keys).bind(most as i32).bind(floors.id)).await
+    }
+
     /// Returns the floors, raised to the lane's first remaining rows. `last_listed` is the highest id that the lane has
     /// seen.
     pub async fn raise_floors(&mut self, lane: &LaneId, floors: Floors, last_listed: i64) -> Result<Floors> {
@@ -287,11 +305,14 @@ impl Connection {
         let (ids, starts, durations, statuses, replies): (Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>) = (successes.iter())
             .map(|it| (it.delivery, it.started_at, it.duration_ms, it.status_code, reply(it)))
             .collect();
+        let has_batches = successes.iter().any(|it| it.batch_salt.is_some());
+        let batch_salts: Vec<Option<Uuid>> = successes.iter().filter(|_| has_batches).map(|it| it.batch_salt).collect();
         // Consecutive ids are also passed as ranges, which the database finds with one index search each.
         let runs = ids.chunk_by(|id, next| id + 1 == *next).map(|run| (run[0], run[run.len() - 1]));
         let (lows, highs): (Vec<i64>, Vec<i64>) = runs.unzip();
-        let statement = lane.query("SELECT outbox.record($1, $3, $2, $4, $5, $6, $7, $8, $9, $10, $11)").bind(fence);
-        let statement = statement.bind(ids).bind(starts).bind(durations).bind(statuses).bind(replies);
+        let statement =
+            lane.query("SELECT outbox.record($1, $3, $2, $4, $5, $6, $7, $8, $9, $10, $11, $12)").bind(fence);
+        let statement = statement.bind(ids).bind(starts).bind(durations).bind(statuses).bind(replies).bind(batch_salts);
         self.value(statement.bind(lows).bind(highs).bind(charset.escape_json(report))).await
     }
 

@@ -56,7 +56,7 @@ const QUEUED: &str = "(
     SELECT subscription, q.id, event, lane, q.created_at, attempts, NULL::smallint AS status_code,
         CASE WHEN q.id = ANY ($2) THEN 'in_progress' ELSE 'pending' END AS status,
         greatest(due_at, since) AS next_attempt_at, NULL::timestamptz AS delivered_at,
-        coalesce(e.occurred_at, e.created_at) AS occurred_at, e.type, e.source, e.subject, redelivery_salt
+        coalesce(e.occurred_at, e.created_at) AS occurred_at, e.type, e.source, e.subject, redelivery_salt, batch_salt
     FROM outbox.queue q LEFT JOIN outbox.events e ON e.number = event
 ) AS source";
 
@@ -74,7 +74,7 @@ fn finished_source(failed: bool) -> String {
     format!(
         "(SELECT subscription, id, event, lane, created_at, attempts, status_code, '{status}'::text AS status,
              NULL::timestamptz AS next_attempt_at, {delivered_at} AS delivered_at, occurred_at, type, source, subject,
-             redelivery_salt
+             redelivery_salt, batch_salt
          FROM outbox.history WHERE {test}) AS source"
     )
 }
@@ -143,8 +143,9 @@ impl Search {
             "SELECT to_jsonb(page) || jsonb_build_object(
                  'namespace', r.namespace, 'subscription', r.kind || '/' || r.name, 'subscription_id', r.id, 'event_number', page.event,
                  'channel', nullif(lane, ''), 'event_id', e.id, 'redelivery', redelivery_salt IS NOT NULL,
+                 'batched', batch_salt IS NOT NULL,
                  'webhook_id', CASE WHEN lane = '' THEN
-                     'msg_' || encode(outbox.webhook_id(r.kind, r.namespace, r.name, coalesce(redelivery_salt, e.salt)), 'hex') END,
+                     'msg_' || encode(outbox.webhook_id(r.kind, r.namespace, r.name, coalesce(batch_salt, redelivery_salt, e.salt)), 'hex') END,
                  'status_code', coalesce(page.status_code, last.status_code), 'last_error', last.error)
              FROM (SELECT *, row_number() OVER () AS place FROM (SELECT * FROM ({}) every ORDER BY {by_key} LIMIT $10 OFFSET $11) sorted) page
              JOIN outbox.routes r ON r.id = page.subscription

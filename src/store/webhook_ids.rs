@@ -3,6 +3,8 @@
 //! An id is a hash, so it can only be found by trying the rows. The history stores the start of each id, which makes that a
 //! quick scan. For other rows, the id has to be computed from the event.
 
+use uuid::Uuid;
+
 use super::{Connection, Result};
 use crate::postgres::query;
 
@@ -18,26 +20,30 @@ fn having_the_id(place: &str) -> String {
     format!(
         "FROM {place} d JOIN outbox.routes r ON r.id = d.subscription JOIN outbox.events e ON e.number = d.event
          WHERE d.subscription = ANY ($1)
-             AND outbox.webhook_id(r.kind, r.namespace, r.name, coalesce(d.redelivery_salt, e.salt)) = $2"
+             AND outbox.webhook_id(r.kind, r.namespace, r.name, coalesce(d.batch_salt, d.redelivery_salt, e.salt)) = $2"
     )
 }
 
+/// The rows of the event `$3`, or of the batch with the salt `$4`.
+const OF_THE_REQUEST: &str = "(
+    SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.queue
+    WHERE CASE WHEN $4::uuid IS NULL THEN event = $3 ELSE batch_salt = $4 END
+    UNION ALL
+    SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.history
+    WHERE CASE WHEN $4::uuid IS NULL THEN event = $3 ELSE batch_salt = $4 END
+)";
+
 impl Connection {
-    /// Returns the number of the event that had this id at one of the subscriptions, and the ids of its deliveries that have
-    /// it. There are several if the event was replayed.
-    pub async fn find_webhook_id(&mut self, subscriptions: &[i64], id: &[u8]) -> Result<Option<(i64, Vec<i64>)>> {
-        let (mut snapshot, mut found) = (self.begin_reading().await?, None);
+    /// Returns the deliveries that had this id at one of the subscriptions, each as its id and its event's number. There are
+    /// several for a batch, and for an event that was replayed.
+    pub async fn find_webhook_id(&mut self, subscriptions: &[i64], id: &[u8]) -> Result<Vec<(i64, i64)>> {
+        let (mut snapshot, mut found) = (self.begin_reading().await?, Vec::new());
         for place in PLACES {
-            let statement = query(format!("SELECT d.event {} LIMIT 1", having_the_id(place)));
-            let Some(event) = snapshot.column::<i64>(statement.bind(subscriptions).bind(id)).await?.pop() else {
-                continue;
-            };
-            let of_event = having_the_id(
-                "(SELECT id, subscription, event, redelivery_salt FROM outbox.queue WHERE event = $3
-                  UNION ALL SELECT id, subscription, event, redelivery_salt FROM outbox.history WHERE event = $3)",
-            );
-            let statement = query(format!("SELECT d.id {of_event}")).bind(subscriptions).bind(id).bind(event);
-            found = Some((event, snapshot.column(statement).await?));
+            let statement = query(format!("SELECT d.event, d.batch_salt {} LIMIT 1", having_the_id(place)));
+            let first = snapshot.all::<(i64, Option<Uuid>)>(statement.bind(subscriptions).bind(id)).await?.pop();
+            let Some((event, batch_salt)) = first else { continue };
+            let statement = query(format!("SELECT d.id, d.event {} ORDER BY d.id", having_the_id(OF_THE_REQUEST)));
+            found = snapshot.all(statement.bind(subscriptions).bind(id).bind(event).bind(batch_salt)).await?;
             break;
         }
         snapshot.end().await.map(|()| found)

@@ -1,21 +1,27 @@
 //! Creates a span for each delivery attempt, which continues the trace that the event was published in.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, time::Duration};
 
+use anyhow::{Context as _, anyhow};
 use http::{HeaderMap, HeaderName};
 use opentelemetry::{
     Context, KeyValue,
     propagation::TextMapPropagator,
     trace::{SpanKind, Status, TraceContextExt, Tracer, TracerProvider},
 };
-use opentelemetry_otlp::{ExporterBuildError, SpanExporter};
+use opentelemetry_otlp::{SpanExporter, WithHttpConfig};
 use opentelemetry_sdk::{
     Resource,
     propagation::TraceContextPropagator,
     trace::{SdkTracer, SdkTracerProvider},
 };
+use rustls::pki_types::PrivateKeyDer;
 
-use crate::{event::Event, resources::Identity};
+use crate::{
+    event::Event,
+    resources::Identity,
+    tls::{self, Trust},
+};
 
 /// The W3C Trace Context fields. They have the same names as CloudEvents extensions and as HTTP headers.
 const TRACE_CONTEXT_FIELDS: [&str; 2] = ["traceparent", "tracestate"];
@@ -25,14 +31,20 @@ pub struct Traces(Option<(SdkTracerProvider, SdkTracer)>);
 
 impl Traces {
     /// Must be called outside the async runtime, since the exporter blocks.
-    pub fn from_env() -> Result<Self, ExporterBuildError> {
-        let is_set = |name| std::env::var_os(name).is_some_and(|value| !value.is_empty());
-        if !is_set("OTEL_EXPORTER_OTLP_ENDPOINT") && !is_set("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT") {
+    pub fn from_env() -> anyhow::Result<Self> {
+        let is = |name, word| variable(name).is_some_and(|value| value.trim().eq_ignore_ascii_case(word));
+        if exporter_setting("ENDPOINT").is_none()
+            || is("OTEL_SDK_DISABLED", "true")
+            || is("OTEL_TRACES_EXPORTER", "none")
+        {
             return Ok(Self(None));
         }
         let resource = Resource::builder();
-        let resource = if is_set("OTEL_SERVICE_NAME") { resource } else { resource.with_service_name("outboxd") };
-        let exporter = SpanExporter::builder().with_http().build()?;
+        let resource =
+            if variable("OTEL_SERVICE_NAME").is_some() { resource } else { resource.with_service_name("outboxd") };
+        let exporter = SpanExporter::builder().with_http();
+        let exporter =
+            client_with_certificates()?.into_iter().fold(exporter, WithHttpConfig::with_http_client).build()?;
         let provider =
             SdkTracerProvider::builder().with_resource(resource.build()).with_batch_exporter(exporter).build();
         let tracer = provider.tracer("outboxd");
@@ -78,6 +90,36 @@ impl Traces {
         };
         (Span(Some(context)), TRACE_CONTEXT_FIELDS.into_iter().filter_map(header).collect())
     }
+}
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+fn exporter_setting(name: &str) -> Option<String> {
+    variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}")).or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
+}
+
+/// Returns a client for the standard variables that name certificates, if any is set. The exporter does not read those.
+fn client_with_certificates() -> anyhow::Result<Option<reqwest::blocking::Client>> {
+    let [ca, certificate, key] = ["CERTIFICATE", "CLIENT_CERTIFICATE", "CLIENT_KEY"].map(|name| {
+        exporter_setting(name).map(|path| std::fs::read(&path).map_err(|error| anyhow!("{name}: {path}: {error}")))
+    });
+    let identity = match (certificate.transpose()?, key.transpose()?) {
+        (None, None) if ca.is_none() => return Ok(None),
+        (None, None) => None,
+        (certificate, key) => {
+            let chain = certificate.and_then(|file| tls::read_pem(&file));
+            let key = key.and_then(|file| tls::read_pem::<PrivateKeyDer>(&file)?.into_iter().next());
+            let (chain, key) = chain.zip(key).context("CLIENT_CERTIFICATE and CLIENT_KEY must both name PEM files")?;
+            Some(tls::identity(chain, key).map_err(|error| anyhow!("CLIENT_KEY {error}"))?)
+        }
+    };
+    let trust = ca.transpose()?.map(|file| Trust::of_pem(&file).context("CERTIFICATE names no PEM certificate"));
+    let tls = tls::client_config(trust.transpose()?.unwrap_or_else(Trust::system), identity);
+    let timeout = exporter_setting("TIMEOUT").and_then(|millis| millis.parse().ok()).unwrap_or(10_000);
+    let client = reqwest::blocking::Client::builder().timeout(Duration::from_millis(timeout));
+    Ok(Some(client.tls_backend_preconfigured(tls).build()?))
 }
 
 /// The span of one attempt, which ends when it is dropped.

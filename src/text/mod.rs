@@ -36,6 +36,13 @@ pub fn line(text: &str, max_bytes: usize) -> String {
     line
 }
 
+/// Escapes text for XML and HTML.
+pub fn escape_markup(text: &str) -> String {
+    [("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("\"", "&quot;"), ("'", "&#39;")]
+        .iter()
+        .fold(text.to_owned(), |text, (special, entity)| text.replace(special, entity))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

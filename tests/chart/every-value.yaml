@@ -55,6 +55,7 @@ dispatcher:
   allowHosts: ["*.corp.example.com"]
   denyNetworks: [34.118.224.0/20]
   proxyFromEnv: true
+  serviceMesh: true
   metricsTypeLabel: true
   slackApiUrl: https://slack.example.com/api
   retain: 1d12h

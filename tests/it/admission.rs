@@ -30,6 +30,8 @@ async fn a_mistake_is_refused_in_words_that_name_the_fix() {
         (json!({"maxInFlight": 1001}), "less than or equal to 1000"),
         (json!({"rateLimit": {"requests": 1, "per": "0s"}}), "longer than zero"),
         (json!({"format": "XML"}), "CloudEventsBinary"),
+        (json!({"format": "Zero", "batch": {}}), "no room for several events"),
+        (json!({"batch": {"maxEvents": 1001}}), "less than or equal to 1000"),
         (json!({"format": "Template"}), "set both or neither"),
         (json!({"signing": {"scheme": "Custom"}}), "set both or neither"),
         (json!({"signing": {"scheme": "None", "secretRef": secret}}), "remove secretRef"),

@@ -13,7 +13,8 @@ fn full_manifests() -> Vec<Value> {
     let matches =
         json!([{"types": ["a"], "sources": ["b"], "excludeSubjects": ["c"], "data": {"a.b": ["1"]}, "cel": "true"}]);
     let webhook = json!({
-        "url": "https://example.com/a", "format": "Template", "template": {"body": "1", "contentType": "text/plain"},
+        "url": "https://example.com/a", "format": "Template", "template": {"body": "1", "contentType": "text/plain", "secrets": {"k": secret}},
+        "batch": {"maxEvents": 5, "maxBytes": 9, "maxWait": "1s"}, "httpVersion": "HTTP1",
         "signing": {"secretRef": secret, "scheme": "Custom", "rotationGrace": "1h",
             "custom": {"header": "X-Sig", "prefix": "v1=", "content": "TimestampDotBody", "timestampHeader": "X-Time"}},
         "headers": [{"name": "X-A", "value": "a"}, {"name": "X-B", "secretRef": secret}],

@@ -107,7 +107,7 @@ async fn each_kind_of_failure_is_retried_and_then_fails_with_its_cause_while_a_n
     hanging.hang();
     let cases = [
         ("broken", broken.url(), json!({"statusCode": 500, "message": "HTTP 500 Internal Server Error"})),
-        ("hanging", hanging.url(), json!({"message": "timed out after 1s with no reply"})),
+        ("hanging", hanging.url(), json!({"message": "~timed out after 1s with no reply"})),
         ("refusing", format!("http://127.0.0.1:{}", free_port()), json!({"message": "~connection refused"})),
     ];
     for (name, url, _) in &cases {

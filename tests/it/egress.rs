@@ -157,3 +157,19 @@ async fn a_draining_subscription_loses_a_service_that_changes_and_follows_one_th
     new.receives(1).await;
     assert!(freed.accepted().is_empty());
 }
+
+#[tokio::test]
+async fn behind_a_mesh_a_service_is_called_by_its_full_name() {
+    for is_in_mesh in [false, true] {
+        let world = guarded(|_| is_in_mesh.then(|| "--service-mesh".to_owned()).into_iter().collect()).await;
+        let port = harness::free_port();
+        let address =
+            service(&world, "billing", json!({"ports": [{"port": port}], "selector": {"app": "billing"}})).await;
+        let billing = Receiver::start_at(&format!("{address}:{port}")).await;
+        world.subscribe("hook", json!({"url": format!("http://billing:{port}")})).await;
+        world.publish(1..=1).await;
+
+        let suffix = if is_in_mesh { format!(".{}.svc.cluster.local", world.namespace) } else { String::new() };
+        assert_eq!(billing.receives(1).await[0].header("host"), format!("billing{suffix}:{port}"));
+    }
+}

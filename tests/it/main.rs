@@ -4,6 +4,7 @@
 
 mod admission;
 mod api;
+mod batches;
 mod chart;
 mod check;
 mod console;
@@ -27,6 +28,7 @@ mod operator;
 mod ordering;
 mod outages;
 mod publishing;
+mod receivers;
 mod replicas;
 mod retention;
 mod routing;

@@ -17,6 +17,7 @@ use crate::world::*;
 const STEPS: usize = 250;
 const TYPES: [&str; 3] = ["a", "b", "c"];
 const MAX_IN_FLIGHT: usize = 4;
+const BATCH_EVENTS: usize = 6;
 const REQUESTS_PER_SECOND: usize = 150;
 
 struct Subscriber<'a> {
@@ -47,15 +48,16 @@ struct Published {
     committed: usize,
 }
 
-/// Fails a fifth of all requests, and takes a moment over each.
+/// Fails a fifth of all requests, some with the status that halves a batch, and takes a moment over each.
 async fn flaky(seed: u64) -> Receiver {
     let (receiver, random) = (Receiver::start().await, Mutex::new(StdRng::seed_from_u64(seed)));
     receiver.answer(move |_| {
         let mut random = random.lock().unwrap();
         let (pause, fails) = (random.random_range(0..8), random.random_bool(0.2));
+        let failure = if pause % 2 == 0 { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::BAD_REQUEST };
         async move {
             tokio::time::sleep(Duration::from_millis(pause)).await;
-            if fails { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::OK }
+            if fails { failure } else { StatusCode::OK }
         }
     });
     receiver
@@ -67,11 +69,14 @@ async fn nothing_is_lost_order_and_limits_hold_and_counts_equal_rows() {
     let (mut random, install) = (StdRng::seed_from_u64(seed), crate::install().await);
     let (_operator, mut dispatchers) =
         (install.operator().await, [install.dispatcher(&[]).await, install.dispatcher(&[]).await]);
-    let mut subscribers = Vec::new();
+    let (mut subscribers, batch) = (Vec::new(), json!({"maxEvents": BATCH_EVENTS, "maxWait": "30ms"}));
     for (name, mut spec) in [
         ("ordered", json!({"orderBy": "Subject"})),
         ("limited", json!({"rateLimit": {"requests": REQUESTS_PER_SECOND, "per": "1s"}})),
         ("fragile", json!({"orderBy": "Subject", "circuitBreaker": {"failures": 2, "maxProbeInterval": "20ms"}})),
+        ("batched", json!({"batch": batch})),
+        ("batched-by-subject", json!({"batch": batch, "orderBy": "Subject"})),
+        ("batched-in-line", json!({"batch": batch, "orderBy": "All"})),
     ] {
         let receiver = flaky(random.random()).await;
         (spec["retry"], spec["maxInFlight"]) = (quickly(1000), json!(MAX_IN_FLIGHT));
@@ -90,7 +95,8 @@ async fn nothing_is_lost_order_and_limits_hold_and_counts_equal_rows() {
     let mut open: Vec<(Transaction<Postgres>, Vec<Published>)> = Vec::new();
     let (mut committed, mut last_number) = (Vec::new(), 0);
     for step in 0..STEPS {
-        let subscriber = &mut subscribers[random.random_range(0..3)];
+        let choice = random.random_range(0..subscribers.len());
+        let subscriber = &mut subscribers[choice];
         match random.random_range(0..100) {
             _ if step % 100 == 60 => {
                 let victim = random.random_range(0..2);
@@ -101,8 +107,9 @@ async fn nothing_is_lost_order_and_limits_hold_and_counts_equal_rows() {
                         "SELECT delivered FROM outbox.progress JOIN outbox.routes USING (id) WHERE name = '{name}'"
                     );
                     let recorded = install.count(&recorded).await as usize;
+                    let in_flight = MAX_IN_FLIGHT * if subscriber.spec["batch"].is_null() { 1 } else { BATCH_EVENTS };
                     subscriber.may_repeat +=
-                        BTreeSet::from_iter(subscriber.receiver.numbers()).len() - recorded + MAX_IN_FLIGHT;
+                        BTreeSet::from_iter(subscriber.receiver.numbers()).len() - recorded + in_flight;
                 }
                 dispatchers[victim] = install.dispatcher(&[]).await;
             }
@@ -164,8 +171,8 @@ async fn nothing_is_lost_order_and_limits_hold_and_counts_equal_rows() {
             (accepted.len() - subscriber.expected.len(), subscriber.may_repeat.min(subscriber.expected.len() / 2));
         assert!(duplicates <= allowed, "seed {seed}: {name} had {duplicates} duplicates, and {allowed} are allowed");
         assert!(subscriber.receiver.most_open() <= MAX_IN_FLIGHT, "seed {seed}: {name}");
-        if subscriber.spec["orderBy"].is_string() {
-            assert_in_order(&accepted, &committed);
+        if let Some(order_by) = subscriber.spec["orderBy"].as_str() {
+            assert_in_order(&accepted, &committed, order_by == "All");
         }
     }
     let crowded = format!(
@@ -180,13 +187,13 @@ async fn nothing_is_lost_order_and_limits_hold_and_counts_equal_rows() {
 
 /// An event must not first arrive before one of its key that was committed before it was published, or that was
 /// published before it in the same transaction.
-fn assert_in_order(arrivals: &[i64], committed: &[Published]) {
+fn assert_in_order(arrivals: &[i64], committed: &[Published], is_one_line: bool) {
     let events: HashMap<i64, &Published> = committed.iter().map(|event| (event.number, event)).collect();
     let mut seen = HashSet::new();
     let first_arrivals: Vec<&Published> =
         arrivals.iter().filter(|number| seen.insert(**number)).map(|number| events[number]).collect();
     for (place, early) in first_arrivals.iter().enumerate() {
-        for late in first_arrivals[place..].iter().filter(|late| late.subject == early.subject) {
+        for late in first_arrivals[place..].iter().filter(|late| is_one_line || late.subject == early.subject) {
             let should_lead =
                 late.committed < early.published || (late.committed == early.committed && late.number < early.number);
             assert!(!should_lead, "{} arrived before {}", early.number, late.number);

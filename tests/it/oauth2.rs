@@ -78,3 +78,33 @@ async fn a_refused_client_is_named_in_the_status() {
     hook.delivery(json!({"failed": 1, "lastFailure": {"message": "no OAuth2 token from 127.0.0.1: HTTP 401 with invalid_client"}})).await;
     assert!(world.receiver.requests().is_empty());
 }
+
+#[tokio::test]
+async fn a_receiver_that_refuses_every_token_costs_two_until_the_subscription_is_resumed() {
+    let (world, tokens) = (world().await, token_endpoint(json!(86_400), |_| true).await);
+    world.receiver.answer_with(401);
+    let hook = subscribe(&world, &tokens).await;
+    for number in 1..=5 {
+        world.publish(number..=number).await;
+        hook.delivery(json!({"failed": number, "lastFailure": {"message": "~check oauth2.scopes"}})).await;
+    }
+    assert_eq!(tokens.requests().len(), 2);
+
+    world.receiver.answer_by(|request| if request.header("authorization") == "Bearer token3" { 200 } else { 401 });
+    hook.annotate("outboxd.dev/resume", "1").await;
+    eventually(async || {
+        world.publish(6..=6).await;
+        world.receiver.accepted().pop().ok_or("a request with a third token")
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_provider_that_wants_dpop_is_named() {
+    let (world, tokens) = (world().await, Receiver::start().await);
+    tokens.answer(async |_| (StatusCode::BAD_REQUEST, Json(json!({"error": "invalid_dpop_proof"}))));
+    let hook = subscribe(&world, &tokens).await;
+    world.publish(1..=1).await;
+
+    hook.delivery(json!({"lastFailure": {"message": "~invalid_dpop_proof; outboxd sends bearer tokens"}})).await;
+}

@@ -72,3 +72,24 @@ async fn with_a_collector_each_attempt_is_a_span_in_the_events_trace() {
     assert_eq!(export.uri.path(), "/v1/traces");
     assert!([TRACE_ID, parts[2], "00f067aa0ba902b7"].iter().all(|id| hex::encode(&export.body).contains(id)));
 }
+
+#[tokio::test]
+async fn a_collector_may_have_a_private_certificate_and_tracing_can_be_turned_off() {
+    let (install, files) = (crate::install().await, crate::receivers::Openssl::new());
+    files.self_signed("collector", "-subj /CN=127.0.0.1");
+    let (_operator, collector, receiver) =
+        (install.operator().await, files.serve("collector").await, Receiver::start().await);
+    install.subscribe("hook", to(&receiver, json!({}))).await;
+    for (count, is_disabled) in [(1, "TRUE"), (2, "false")] {
+        let mut command = install.command(&["dispatcher", "--allow-network=127.0.0.1"]);
+        command.env("OTEL_EXPORTER_OTLP_ENDPOINT", format!("https://{}", collector.address));
+        command
+            .env("OTEL_EXPORTER_OTLP_CERTIFICATE", files.path("collector.crt"))
+            .env("OTEL_SDK_DISABLED", is_disabled);
+        let mut dispatcher = install.spawn(&mut command);
+        install.publish_with(&traced()).await;
+        receiver.receives(count).await;
+        dispatcher.stop().await;
+        assert_eq!(collector.requests().len(), count - 1);
+    }
+}

@@ -273,3 +273,37 @@ async fn a_channel_that_was_just_added_loses_none_of_its_first_messages() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_service_that_imitates_an_incoming_webhook_gets_each_message_once() {
+    let world = world().await;
+    let replies = ["", r#"{"ok":true}"#, r#"{"success":true}"#, "1"];
+    world.receiver.answer(move |request| {
+        std::future::ready(replies[request.json()["text"].as_str().unwrap().parse::<usize>().unwrap()])
+    });
+    world.secret("hook", json!({"url": world.receiver.url()})).await;
+    let spec =
+        json!({"webhookUrlSecretRef": {"name": "hook", "key": "url"}, "botTokenSecretRef": null, "retry": quickly(1)});
+    let route = route(&world, bot(spec)).await;
+    world.publish(0..=3).await;
+
+    route.delivery(json!({"delivered": 4})).await;
+    assert_eq!(world.receiver.requests().len(), 4);
+}
+
+#[tokio::test]
+async fn a_closed_thread_or_a_blocked_link_holds_up_no_channel() {
+    let faults = [
+        ("#a", "restricted_action_thread_locked"),
+        ("#b", "restricted_action_non_threadable_channel"),
+        ("#c", "slack_connect_file_link_sharing_blocked"),
+    ];
+    let (world, slack) = workspace(&faults.map(|(channel, _)| channel)).await;
+    faults.iter().for_each(|(channel, word)| slack.set_fault(channel, Some(word)));
+    let routes = faults.map(|(channel, _)| json!({"channel": channel}));
+    let route = route(&world, bot(json!({"routes": routes, "threadBy": "Source", "retry": in_an_hour()}))).await;
+    world.publish(1..=2).await;
+
+    route.delivery(json!({"delivered": 4, "failed": 2, "pending": 0})).await;
+    assert_eq!([texts(&slack.messages("#a")), texts(&slack.messages("#b"))], [["1", "2"]; 2]);
+}

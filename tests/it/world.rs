@@ -97,7 +97,7 @@ impl Publish for Install {
 }
 
 pub fn numbers(requests: &[Arc<Request>]) -> Vec<i64> {
-    requests.iter().map(|request| request.number()).collect()
+    requests.iter().flat_map(|request| request.numbers()).collect()
 }
 
 pub fn all(numbers: std::ops::RangeInclusive<i64>) -> Vec<i64> {

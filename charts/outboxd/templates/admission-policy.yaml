@@ -35,6 +35,7 @@ spec:
         || variables.spec.?oauth2.?clientSecretRef.hasValue()
         || variables.spec.?tls.?caSecretRef.hasValue()
         || variables.spec.?tls.?clientCertSecretName.hasValue()
+        || variables.spec.?template.?secrets.hasValue()
         || variables.spec.?headers.orValue([]).exists(header, has(header.secretRef))
   validations:
     {{- /* One question about all Secrets: the cost limit allows two checks, and a spec can name dozens. */}}

@@ -11,6 +11,10 @@
 {{- $args = append $args (printf "--retain-rows=%d" (int64 .retainRows)) }}
 {{- with .retainUndelivered }}{{ $args = append $args (printf "--retain-undelivered=%s" .) }}{{ end }}
 {{- $args = append $args (printf "--database-connections=%d" (int64 .databaseConnections)) }}
+{{- if .serviceMesh }}{{ $args = append $args "--service-mesh" }}{{ end }}
+{{- /* Istio puts this annotation on a pod that has its sidecar. Without it, the variable is empty. */}}
+{{- $sidecar := dict "fieldRef" (dict "fieldPath" "metadata.annotations['sidecar.istio.io/status']") }}
+{{- $env = append $env (dict "name" "OUTBOXD_SERVICE_MESH" "valueFrom" $sidecar) }}
 {{- with .otlpEndpoint }}{{ $env = append $env (dict "name" "OTEL_EXPORTER_OTLP_ENDPOINT" "value" .) }}{{ end }}
 {{- end }}
 

@@ -35,7 +35,12 @@ spec:
       {{- end }}
       {{- with .Values.trialDatabase }}
       securityContext:
+        {{- /* OpenShift gives each namespace its own range of ids, and refuses a pod that asks for others. */}}
+        {{- if $.Capabilities.APIVersions.Has "security.openshift.io/v1" }}
+        {{- toYaml (omit .podSecurityContext "runAsUser" "runAsGroup" "fsGroup") | nindent 8 }}
+        {{- else }}
         {{- toYaml .podSecurityContext | nindent 8 }}
+        {{- end }}
       {{- with .nodeSelector }}
       nodeSelector:
         {{- toYaml . | nindent 8 }}

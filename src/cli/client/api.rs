@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
 use bytes::Bytes;
-use reqwest::{Certificate, Method, RequestBuilder, Response, header::HeaderMap};
+use reqwest::{Method, RequestBuilder, Response, header::HeaderMap};
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::sync::Mutex;
@@ -14,7 +14,10 @@ use super::{
     target::{Scope, Target},
     tunnel,
 };
-use crate::api::model::{ProblemDetails, PublishQuery, Published, StreamQuery};
+use crate::{
+    api::model::{ProblemDetails, PublishQuery, Published, StreamQuery},
+    tls::{self, Trust},
+};
 
 /// The token is fetched again after this long, which is half the lifetime of one requested for a ServiceAccount.
 const TOKEN_RENEWAL_INTERVAL: Duration = Duration::from_secs(300);
@@ -63,7 +66,8 @@ impl Api {
         };
         if let Some(path) = &target.certificate_authority {
             let bundle = std::fs::read(path).map_err(|error| anyhow!("{}: {error}", path.display()))?;
-            http = http.tls_certs_only(Certificate::from_pem_bundle(&bundle)?);
+            let trust = Trust::of_pem(&bundle).ok_or_else(|| anyhow!("{} has no PEM certificate", path.display()))?;
+            http = http.tls_backend_preconfigured(tls::client_config(trust, None));
         } else if base.scheme() == "http" {
             http = http.tls_certs_only([]);
         }
@@ -134,6 +138,13 @@ impl Api {
         let is_about_the_body =
             status == 413 || (problem.is_some() && matches!(status.as_u16(), 400 | 409 | 415 | 422));
         let detail = problem.unwrap_or_else(|| format!("the server answered {status}; is it outboxd's API?"));
+        // A proxy in front of the cluster, such as Rancher, has tokens of its own, which the cluster cannot review.
+        let detail = match status == 401 && self.target.uses_the_kubeconfigs_token() {
+            true => format!(
+                "{detail}. If the kubeconfig's token is not the cluster's own, as with Rancher, give --service-account"
+            ),
+            false => detail,
+        };
         Err(if is_about_the_body {
             CommandError::Unacceptable { why: detail, conflicts: conflicts.unwrap_or_default() }
         } else {

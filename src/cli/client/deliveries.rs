@@ -88,7 +88,7 @@ fn describe(DeliveryWithEvent { detail, event }: &DeliveryWithEvent, output: Out
     let fields = [
         ("Delivery", Some(format!("{} to {}", delivery.id, destination(delivery, false)))),
         ("Status", Some(delivery.status.as_str().to_owned())),
-        ("Webhook id", delivery.webhook_id.clone()),
+        (if delivery.batched { "Batch id" } else { "Webhook id" }, delivery.webhook_id.clone()),
         ("Waiting for", detail.waiting_for.clone()),
         ("Event", event.as_ref().map(|event| format!("{} (id {}, from {})", event.title(), event.id, event.source))),
         ("Data", event.as_ref().map(DisplayEvent::data_text)),

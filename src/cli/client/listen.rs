@@ -27,7 +27,10 @@ use super::{
     subscriptions,
     target::Target,
 };
-use crate::{render::signing, text};
+use crate::{
+    render::{batch, signing},
+    text,
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -104,11 +107,16 @@ async fn receive(address: SocketAddr, signer: Option<Signer>) -> anyhow::Result<
                 None => (StatusCode::NO_CONTENT, "signature not checked: give --secret or --secret-of".to_owned()),
             };
         let id = headers.get("webhook-id").and_then(|id| id.to_str().ok()).unwrap_or("-");
-        let heading = text::line(&format!("{:.0}  {}  {id}  {verdict}", Timestamp::now(), uri.path()), 1024);
-        print(&format!("{heading}\n{}\n", text::line(&String::from_utf8_lossy(&body), 64 << 10)));
+        let batch = batch::cloudevents_in(&headers, &body);
+        let size = batch.as_ref().map(|events| format!("  a batch of {}", events.len())).unwrap_or_default();
+        let heading = text::line(&format!("{:.0}  {}  {id}  {verdict}{size}", Timestamp::now(), uri.path()), 1024);
+        let parts =
+            batch.map_or_else(|| vec![&body[..]], |events| events.iter().map(|it| it.get().as_bytes()).collect());
+        let lines: String = parts.iter().map(|it| text::line(&String::from_utf8_lossy(it), 64 << 10) + "\n").collect();
+        print(&format!("{heading}\n{lines}"));
         status
     };
-    Ok(axum::serve(listener, Router::new().fallback(print_request).layer(DefaultBodyLimit::max(4 << 20))).await?)
+    Ok(axum::serve(listener, Router::new().fallback(print_request).layer(DefaultBodyLimit::max(16 << 20))).await?)
 }
 
 /// Posts each event to `url` once, in order. The command is meant for development, so a failed request is not retried.

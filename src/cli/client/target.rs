@@ -103,6 +103,10 @@ impl Target {
         }
     }
 
+    pub fn uses_the_kubeconfigs_token(&self) -> bool {
+        self.token.is_none() && self.token_file.is_none() && self.service_account.is_none()
+    }
+
     /// Returns the token to send to the API. If neither the flags nor the kubeconfig give one, as with a kubeconfig
     /// that has only a client certificate, one is requested for the ServiceAccount `fallback` (`NAMESPACE/NAME`).
     pub async fn token(&self, fallback: Option<&str>) -> anyhow::Result<SecretString> {

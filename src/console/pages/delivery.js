@@ -77,7 +77,7 @@ export function deliveryPage(visit) {
       return getWithEvents(namespace, `deliveries/${Number(visit.query.id)}`);
     },
     view(delivery) {
-      const { id, status, subscription, channel, event, webhook_id } = delivery;
+      const { id, status, subscription, channel, event, webhook_id, batched } = delivery;
       const { id: eventId, source } = event ? referenceTo(event) : { id: null, source: null };
       const links = event &&
         visit.rights.includes("list events") && [
@@ -91,6 +91,7 @@ export function deliveryPage(visit) {
             "To ",
             subscriptionLink(namespace, subscription),
             channel && `, in ${channel}`,
+            batched && [", in ", h("a", { href: href("deliveries", { ns: namespace, webhook_id }) }, "a batch")],
             webhook_id && [", as ", h("code", {}, webhook_id)],
           ],
           [links, actions(visit, delivery)],

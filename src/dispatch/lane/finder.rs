@@ -61,6 +61,14 @@ pub struct Search {
     /// The deliveries that the lane held when the search began. They are left out of the result, because the search may
     /// still see a row whose result is recorded while it runs.
     held: HashSet<i64>,
+    pub runs: Option<Runs>,
+}
+
+/// Asks for the first deliveries of each order key, and not just the very first, since they can share a batch.
+pub struct Runs {
+    pub max_length: usize,
+    /// The deliveries that the lane holds, but has not put in a batch yet.
+    pub unbatched: HashSet<i64>,
 }
 
 #[derive(Default)]
@@ -68,10 +76,10 @@ pub struct Found {
     pub updates: QueueUpdates,
     deliveries: Vec<PendingDelivery>,
     cursor: Option<i64>,
-    has_more: bool,
+    pub has_more: bool,
     due_in: Option<Duration>,
     raised_floors: Option<Floors>,
-    were_due: usize,
+    pub were_due: usize,
 }
 
 impl Finder {
@@ -91,6 +99,10 @@ impl Finder {
     /// When the next search is due, even if no new delivery is queued.
     pub fn next_search_at(&self) -> Option<Instant> {
         self.due_at.into_iter().chain(self.drop_due_floor_at).min()
+    }
+
+    pub fn wants_search(&self, now: Instant) -> bool {
+        self.has_fresh || !self.released_keys.is_empty() || self.due_at.is_some_and(|due_at| due_at <= now)
     }
 
     /// Schedules the search that a recorded result calls for: for the delivery's retry, or for the next row with its
@@ -133,6 +145,7 @@ impl Finder {
             floors: self.floors,
             raise_floors: (self.left_behind >= RAISE_FLOORS_AFTER).then_some(self.cursor),
             held: held.clone(),
+            runs: None,
         })
     }
 
@@ -178,8 +191,9 @@ impl Search {
             return Ok(found);
         }
 
-        if !self.keys.is_empty() {
-            found.deliveries = connection.list_heads(&lane, floors, &self.keys).await?;
+        let mut keys = self.keys;
+        if !keys.is_empty() && self.runs.is_none() {
+            found.deliveries = connection.list_heads(&lane, floors, &keys).await?;
         }
         let mut wants_next_due = self.wants_due;
         let mut held: Vec<i64> = self.held.iter().copied().collect();
@@ -194,7 +208,19 @@ impl Search {
             found.cursor = page.last().map(|row| row.pending.id);
             found.has_more = page.len() == PAGE;
             wants_next_due |= page.iter().any(|row| row.scheduled);
+            keys.extend(page.iter().filter(|_| self.runs.is_some()).filter_map(|row| row.pending.order_key));
             found.deliveries.extend(page.into_iter().filter(|row| row.ready).map(|row| row.pending));
+        }
+        if let Some(Runs { max_length, unbatched }) = &self.runs {
+            keys.extend(found.deliveries.extract_if(.., |it| it.order_key.is_some()).filter_map(|it| it.order_key));
+            let mut seen = HashSet::new();
+            keys.retain(|key| seen.insert(*key));
+            if !keys.is_empty() {
+                let length = ((PAGE.max(*max_length) * 2) / keys.len()).clamp(1, *max_length);
+                let runs = connection.list_runs(&lane, floors, &keys, length).await?;
+                let is_batched = |id| self.held.contains(&id) && !unbatched.contains(&id);
+                found.deliveries.extend(before_any_batched(&runs, is_batched));
+            }
         }
         if wants_next_due {
             found.due_in = connection.next_due_ms(&lane, floors, &held).await?.map(millis);
@@ -202,6 +228,12 @@ impl Search {
         found.deliveries.retain(|pending| !self.held.contains(&pending.id));
         Ok(found)
     }
+}
+
+/// Cuts each key's run short at a delivery that is already in a batch. Those behind it must wait for its result.
+fn before_any_batched(runs: &[PendingDelivery], is_batched: impl Fn(i64) -> bool) -> Vec<PendingDelivery> {
+    let runs = runs.chunk_by(|one, next| one.order_key == next.order_key);
+    runs.flat_map(|run| run.iter().take_while(|pending| !is_batched(pending.id))).copied().collect()
 }
 
 #[cfg(test)]

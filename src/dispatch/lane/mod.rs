@@ -1,9 +1,11 @@
 //! Sends one lane's deliveries.
 //!
 //! A delivery goes through four stages: it is listed, its event is loaded, it is sent, and its result is recorded. The
-//! stages run concurrently, and all but sending work in batches. `Finder` decides what to list and `SendPolicy` decides
-//! when to send. `reading` and `sending` carry out their decisions, and this file has the loop that drives them.
+//! stages run concurrently, and all but sending work in batches. `Finder` decides what to list, `Batcher` what shares a
+//! request, and `SendPolicy` when to send. `reading`, `batching` and `sending` carry out their decisions, and this file has the loop that drives them.
 
+mod batcher;
+mod batching;
 mod finder;
 mod flush_delay;
 mod loader;
@@ -24,8 +26,10 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 pub use self::flush_delay::FlushDelay;
 use self::{
+    batcher::Batcher,
     finder::{Finder, Found},
     loader::{Loaded, LoadedEvent},
+    reading::Loading,
     recorder::{LeaseLost, Recorder, Refused},
     send_policy::{Gate, SendPolicy, Sent, Settled},
 };
@@ -46,7 +50,7 @@ use crate::{
     },
 };
 
-/// The size of a batch: large enough to make a statement's fixed cost small.
+/// How many rows a statement should handle, to make its fixed cost small.
 pub const BATCH: usize = 256;
 const AFTER_ERROR: Duration = Duration::from_millis(250);
 
@@ -78,9 +82,18 @@ struct Job {
     second_try: SecondTry,
 }
 
+/// A delivery whose event is loaded.
+struct Ready {
+    job: Job,
+    event: LoadedEvent,
+    permit: MemoryPermit,
+    /// Whether it is the last delivery of its request.
+    ends_request: bool,
+}
+
 enum Done {
     Listed(store::Result<Found>),
-    Loaded(Vec<(Job, MemoryPermit)>, store::Result<Vec<Loaded>>),
+    Loaded(Vec<Loading>, store::Result<Vec<Loaded>>),
     HasMemory(i64, MemoryPermit),
     MayRequest(Permit),
     Sent(Vec<Sent>, Outcome),
@@ -93,12 +106,15 @@ struct Lane {
     context: Arc<WorkerContext>,
     config: Option<Arc<LaneConfig>>,
     finder: Finder,
+    batcher: Batcher,
     policy: SendPolicy,
     lane_memory: LaneMemory,
     /// The id of every delivery from when it is listed until its result is recorded, so that none is listed twice.
     held: HashSet<i64>,
     listed: VecDeque<Job>,
-    loaded: VecDeque<(Job, LoadedEvent, MemoryPermit)>,
+    /// Whether a search has found all that there is since the last load, so that a batch will not fill by searching more.
+    is_list_current: bool,
+    loaded: VecDeque<Ready>,
     /// The next load waits until `loaded` has shrunk to this length, which is half of its length after the last load.
     /// Loading whenever any memory is free would make tiny batches while memory is short.
     refill_at: usize,
@@ -135,7 +151,9 @@ pub async fn run(
         context,
         config: None,
         finder: Finder::new(Instant::now()),
+        batcher: Batcher::default(),
         held: HashSet::new(),
+        is_list_current: false,
         listed: VecDeque::new(),
         loaded: VecDeque::new(),
         refill_at: 0,
@@ -188,6 +206,9 @@ impl Lane {
     fn adopt(&mut self, config: Option<Arc<LaneConfig>>) {
         if let Some(config) = &config {
             self.policy.adopt(config, Instant::now());
+            if self.config.as_ref().is_none_or(|old| old.revision != config.revision) {
+                self.batcher.forget_refusals();
+            }
         }
         self.config = config;
         self.start_over();
@@ -199,12 +220,19 @@ impl Lane {
         pool.for_tenant(&self.context.tenant)
     }
 
+    /// Lets go of a delivery that has no result, so that it can be listed again.
+    fn release(&mut self, job: &Job) {
+        self.held.remove(&job.pending.id);
+        self.batcher.forget(job.pending.id, job.pending.order_key);
+    }
+
     /// Drops the deliveries that are listed or loaded but not yet sent. That frees their memory, and the queue is then
     /// read again from its start.
     fn start_over(&mut self) {
-        for job in self.listed.drain(..).chain(self.loaded.drain(..).map(|(job, ..)| job)) {
-            self.held.remove(&job.pending.id);
-        }
+        let loaded = self.loaded.drain(..).map(|ready| ready.job);
+        let dropped: Vec<Job> = self.listed.drain(..).chain(loaded).chain(self.batcher.take_returned()).collect();
+        dropped.iter().for_each(|job| self.release(job));
+        self.is_list_current = false;
         self.awaited = None;
         self.is_read_stale = self.is_reading;
         self.finder = Finder::new(Instant::now());
@@ -217,6 +245,7 @@ impl Lane {
         for dropped in self.policy.drop_postponed_if_probing() {
             self.unrecorded -= 1;
             self.held.remove(&dropped.id);
+            self.batcher.forget(dropped.id, dropped.order_key);
             self.start_over();
         }
         let record_at = [self.policy.retry_postponed(now), self.record(now)].into_iter().flatten().min();
@@ -280,32 +309,26 @@ impl Lane {
                 if let Some(found) = self.end_read(found) {
                     self.policy.updates_done(found.updates, Instant::now());
                     let (listed_at, second_try) = (Instant::now(), SecondTry::default());
+                    let (has_more, has_due, before) = (found.has_more, found.were_due > 0, self.listed.len());
                     let deliveries =
                         self.finder.absorb(found, listed_at).into_iter().filter(|pending| self.held.insert(pending.id));
                     self.listed.extend(deliveries.map(|pending| Job { pending, listed_at, second_try }));
+                    self.is_list_current = !has_more || self.listed.len() == before;
+                    self.batcher.is_hurried |= has_due && !self.listed.is_empty();
                 }
             }
-            Done::Loaded(batch, events) => match self.end_read(events) {
-                Some(events) => self.pair_up(batch, events),
-                None => batch.iter().for_each(|(job, _)| _ = self.held.remove(&job.pending.id)),
+            Done::Loaded(loading, events) => match self.end_read(events) {
+                Some(events) => self.pair_up(loading, events),
+                None => loading.iter().for_each(|it| self.release(&it.job)),
             },
             Done::HasMemory(id, permit) => {
                 self.is_awaiting_memory = false;
-                self.awaited =
-                    Some((id, permit)).filter(|_| self.listed.front().is_some_and(|job| job.pending.id == id));
+                let is_wanted =
+                    self.listed.front().is_some_and(|job| job.pending.id == id) || self.batcher.has_returned();
+                self.awaited = is_wanted.then_some((id, permit));
             }
             Done::MayRequest(permit) => (self.is_awaiting_request, self.request_permit) = (false, Some(permit)),
-            Done::Sent(mut deliveries, outcome) => {
-                self.in_flight -= 1;
-                // Deliveries that are to be sent again go to the front one by one, so the last has to go first.
-                if matches!(outcome, Outcome::Again(_)) {
-                    deliveries.reverse();
-                }
-                for (outcome, sent) in std::iter::repeat_n(outcome, deliveries.len()).zip(deliveries) {
-                    self.context.leased.open_requests().remove(&sent.job.pending.id);
-                    self.settle(sent, outcome);
-                }
-            }
+            Done::Sent(deliveries, outcome) => self.end_request(deliveries, outcome),
             Done::Recorded(_, Err(LeaseLost)) | Done::Crashed => return false,
             Done::Recorded(settled, Ok(refused)) => {
                 self.is_recording = false;
@@ -313,6 +336,8 @@ impl Lane {
                 self.unrecorded -= settled.len();
                 for settled in settled {
                     self.held.remove(&settled.id);
+                    self.batcher.forget(settled.id, settled.order_key);
+                    self.batcher.note_recorded(&settled).iter().for_each(|job| self.release(job));
                     self.finder.expect(&settled, Instant::now());
                 }
                 self.context.dispatcher.leases.mark_stale(self.id.subscription);

@@ -16,10 +16,7 @@ use tokio::time::{Instant, timeout_at};
 use url::{Host, Position, Url};
 
 use super::{
-    connector::Connector,
-    error::RequestError,
-    pool::{HttpConnection, Pool},
-    resolver::GuardedResolver,
+    connection::HttpConnection, connector::Connector, error::RequestError, pool::Pool, resolver::GuardedResolver,
     tls::TlsSettings,
 };
 use crate::{
@@ -41,6 +38,8 @@ pub struct Network {
     pub egress: Policy,
     pub proxies: Option<Arc<Matcher>>,
     pub slack_api_url: Option<Url>,
+    /// Whether a sidecar routes plain HTTP requests by their `Host` header, and not by the address that was connected to.
+    pub is_in_mesh: bool,
 }
 
 /// The instant at which an attempt times out. `allowed` is the configured timeout, which error messages quote.
@@ -74,6 +73,8 @@ pub struct Endpoint {
     resolver: Arc<GuardedResolver>,
     proxies: Option<Arc<Matcher>>,
     tls: TlsSettings,
+    /// The `Host` header, without the port, if it is not to be the URL's host.
+    mesh_host: Option<String>,
     /// The client is created at the first request, since most subscriptions are idle.
     client: OnceLock<Box<Client>>,
 }
@@ -98,7 +99,7 @@ impl Client {
             headers.insert(header::CONTENT_LENGTH, 0.into());
         }
         let mut uri = &self.connector.target;
-        if let HttpConnection::Http1 { .. } = connection {
+        if !connection.is_http2() {
             headers.insert(header::HOST, self.host.clone());
             match self.connector.forwarding_proxy() {
                 Some(credentials) => headers.extend(credentials.map(|it| (header::PROXY_AUTHORIZATION, it.clone()))),
@@ -141,7 +142,10 @@ impl Endpoint {
             _ => network.egress.judge_name(namespace, host),
         };
         let is_local = service.is_some() || url.domain().is_some_and(|name| network.egress.is_internal(name));
+        // A sidecar would look for a short name in outboxd's own namespace.
+        let is_routed_by_host = network.is_in_mesh && url.scheme() == "http";
         Self {
+            mesh_host: service.as_ref().filter(|_| is_routed_by_host).map(|service| service.full_name.clone()),
             tenant: Tenant::new(namespace, ()),
             refusal: verdict.err(),
             resolver: Arc::new(GuardedResolver::new(network.clone(), namespace, host, service)),
@@ -177,9 +181,8 @@ impl Endpoint {
         if let Some(refusal) = &self.refusal {
             return Err(RequestError::Egress(refusal.clone()));
         }
-        let (client, timed_out) =
-            (self.client.get_or_init(|| self.build_client()), RequestError::TimedOut(deadline.allowed));
-        let pooled = if new_connection { None } else { client.pool.take() };
+        let client = self.client.get_or_init(|| self.build_client());
+        let pooled = if new_connection { None } else { client.pool.take(Instant::now()) };
         let was_reused = pooled.is_some();
         let mut connection = match pooled {
             Some(connection) => connection,
@@ -188,24 +191,45 @@ impl Endpoint {
             None => match timeout_at(deadline.at, HttpConnection::open(&client.connector).boxed()).await {
                 Ok(connection) => connection.map_err(|error| RequestError::to_connect(&*error))?,
                 Err(_) if self.resolver.is_waiting() => {
-                    return Err(RequestError::Dns(format!("no answer in {}", Span(deadline.allowed))));
+                    return Err(RequestError::Dns(format!(
+                        "no answer in {}; check the cluster's DNS",
+                        Span(deadline.allowed)
+                    )));
                 }
-                Err(_) => return Err(timed_out),
+                Err(_) => return Err(RequestError::ConnectTimedOut(deadline.allowed)),
             },
         };
         let request = client.request(&connection, headers, body);
         let response = match timeout_at(deadline.at, connection.send(request)).await {
+            Ok(Ok(response))
+                if connection.is_http2() && response.status() == StatusCode::HTTP_VERSION_NOT_SUPPORTED =>
+            {
+                Err(RequestError::Http1Required)
+            }
             Ok(sent) => sent.map_err(|error| RequestError::to_send(&error, was_reused)),
-            Err(_) => Err(timed_out),
+            Err(_) => Err(RequestError::TimedOut(deadline.allowed)),
         };
-        let response = response.inspect_err(|_| client.pool.evict_http2(&connection))?;
+        let response = match (response, connection.status_seen()) {
+            (Ok(response), _) => response,
+            (Err(_), Some(status)) => {
+                return Ok(Reply { status, retry_after: None, body: Vec::new(), is_whole: false });
+            }
+            (Err(error), None) => {
+                if matches!(error, RequestError::Http1Required | RequestError::FaultyHttp2) {
+                    client.connector.stop_offering_http2();
+                }
+                client.pool.evict_http2();
+                return Err(error);
+            }
+        };
+        let may_reuse = !may_have_stray_body(&response) && (!connection.is_http2() || client.connector.offers_http2());
         let reply = read_reply(&mut connection, response, deadline).await;
         if reply.status.is_success() && connection.is_writing() {
             // The receiver replied before it had read the whole body, so keep writing until the deadline. The attempt
             // counts as a success even if the receiver never reads the rest.
             timeout_at(deadline.at, connection.finish_writing()).await.ok();
         }
-        if reply.is_whole {
+        if reply.is_whole && may_reuse {
             client.pool.put_back(connection, &self.tenant);
         }
         Ok(reply)
@@ -214,13 +238,23 @@ impl Endpoint {
     fn build_client(&self) -> Box<Client> {
         let target: Uri = self.url.as_str().parse().unwrap_or_default();
         let proxy = self.proxies.as_ref().and_then(|proxies| proxies.intercept(&target));
+        let host = self.mesh_host.as_deref().unwrap_or(self.host());
+        let host = format!("{host}{}", &self.url[Position::AfterHost..Position::AfterPort]);
         Box::new(Client {
             path: target.path_and_query().cloned().map(Uri::from).unwrap_or_default(),
-            host: self.url[Position::BeforeHost..Position::AfterPort].parse().expect("a URL's host is ASCII"),
-            connector: Connector::new(target, proxy, self.resolver.clone(), self.tls.client_config()),
+            host: host.parse().expect("a host's name is ASCII"),
+            connector: Connector::new(target, proxy, self.resolver.clone(), &self.tls),
             pool: Pool::default(),
         })
     }
+}
+
+/// Some servers send a body with a 204, which has none. On a reused connection it would be read as the next reply.
+fn may_have_stray_body(response: &Response<Incoming>) -> bool {
+    let headers = response.headers();
+    matches!(response.status(), StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
+        && (headers.get(header::CONTENT_LENGTH).is_some_and(|length| length != "0")
+            || headers.contains_key(header::TRANSFER_ENCODING))
 }
 
 async fn read_reply(connection: &mut HttpConnection, response: Response<Incoming>, deadline: Deadline) -> Reply {

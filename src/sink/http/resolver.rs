@@ -3,9 +3,8 @@
 
 use std::{
     io,
-    net::{IpAddr, SocketAddr, ToSocketAddrs},
+    net::{IpAddr, ToSocketAddrs},
     sync::{Arc, Mutex},
-    task::{Context, Poll},
     time::{Duration, Instant},
 };
 
@@ -13,9 +12,8 @@ use futures::{
     FutureExt,
     future::{BoxFuture, Shared},
 };
-use hyper_util::client::legacy::connect::dns::Name;
 use tokio::sync::oneshot;
-use tower::{BoxError, Service};
+use tower::BoxError;
 
 use crate::{
     runtime::lock,
@@ -31,7 +29,17 @@ const REUSE_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct DnsError(String);
+pub struct DnsError(&'static str);
+
+impl DnsError {
+    /// The standard library gives the resolver's error only as text.
+    fn of(error: &io::Error) -> Self {
+        Self(match error.to_string().contains("Temporary failure") {
+            true => "the DNS server did not answer; check the cluster's DNS, and that of the host's domain",
+            false => "the host has no address; check the URL's spelling",
+        })
+    }
+}
 
 type Answer = Result<Vec<IpAddr>, DnsError>;
 
@@ -50,10 +58,10 @@ impl Lookups {
         last.take_if(|(started, answer)| started.elapsed() > REUSE_FOR && answer.clone().now_or_never().is_some());
         let (_, answer) = last.get_or_insert_with(|| {
             let (sender, receiver) = oneshot::channel();
-            let look_up = || sender.send(look_up().map_err(|error| DnsError(error.to_string())));
+            let look_up = || sender.send(look_up().map_err(|error| DnsError::of(&error)));
             std::thread::Builder::new().stack_size(256 << 10).spawn(look_up).ok();
             let answer =
-                receiver.map(|answer| answer.unwrap_or_else(|_| Err(DnsError("no thread is free".to_owned()))));
+                receiver.map(|answer| answer.unwrap_or(Err(DnsError("the dispatcher has no thread free for it"))));
             (Instant::now(), answer.boxed().shared())
         });
         answer.clone()
@@ -82,11 +90,13 @@ impl GuardedResolver {
 
     /// Resolves `name`, and returns the addresses that the egress guard allows. If the guard denies them all, the error
     /// is its denial of the first.
-    async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>, BoxError> {
+    pub async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>, BoxError> {
         let Self { network, namespace, host, .. } = self;
         if name != host {
             // The only other name that is ever resolved is that of the admin's proxy, which needs no egress check.
-            return Ok(tokio::net::lookup_host((name, 0)).await?.map(|address| address.ip()).collect());
+            let found = tokio::net::lookup_host((name, 0)).await;
+            let found = found.map_err(|_| DnsError("the proxy has no address; ask the admin to check HTTPS_PROXY"))?;
+            return Ok(found.map(|address| address.ip()).collect());
         }
         let query = match &self.service {
             // Use the Service's cluster IPs and not its DNS name, which its owner could point elsewhere after the
@@ -118,28 +128,6 @@ impl GuardedResolver {
             found.iter().try_for_each(judge)?;
         }
         Ok(allowed)
-    }
-}
-
-/// Adapts a `GuardedResolver` to the cloneable `Service` that hyper's connector requires.
-#[derive(Clone)]
-pub struct SharedResolver(pub Arc<GuardedResolver>);
-
-impl Service<Name> for SharedResolver {
-    type Response = std::vec::IntoIter<SocketAddr>;
-    type Error = BoxError;
-    type Future = BoxFuture<'static, Result<Self::Response, BoxError>>;
-
-    fn poll_ready(&mut self, _: &mut Context) -> Poll<Result<(), BoxError>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, name: Name) -> Self::Future {
-        let resolver = self.0.clone();
-        Box::pin(async move {
-            let addresses = resolver.addresses(name.as_str()).await?.into_iter();
-            Ok(addresses.map(|address| SocketAddr::new(address, 0)).collect::<Vec<_>>().into_iter())
-        })
     }
 }
 

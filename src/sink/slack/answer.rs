@@ -41,45 +41,76 @@ fn advice(word: &str) -> Option<&'static str> {
     })
 }
 
-/// Classifies a reply. Slack's Web API (`is_bot`) answers with JSON, and an incoming webhook with plain text.
+/// Whether the error is about this message alone, so that the channel's other messages need not wait for it.
+fn is_about_the_message(word: &str) -> bool {
+    const STARTS: [&str; 5] =
+        ["invalid_blocks", "invalid_attachments", "invalid_metadata", "metadata_", "attachment_payload_"];
+    matches!(
+        word,
+        "msg_blocks_too_long"
+            | "msg_too_long"
+            | "no_text"
+            | "invalid_arguments"
+            | "invalid_payload"
+            | "too_many_attachments"
+            | "too_many_contact_cards"
+    ) || STARTS.iter().any(|start| word.starts_with(start))
+        || (word.starts_with("slack_connect_") && word.ends_with("_blocked"))
+}
+
+fn is_about_the_thread(word: &str) -> bool {
+    matches!(
+        word,
+        "thread_not_found"
+            | "invalid_thread_ts"
+            | "cannot_reply_to_message"
+            | "restricted_action_thread_locked"
+            | "restricted_action_non_threadable_channel"
+    )
+}
+
+fn is_rate_limit(word: &str) -> bool {
+    matches!(word, "ratelimited" | "rate_limited")
+}
+
+/// Classifies a reply. Slack's Web API (`is_bot`) answers with JSON, and its incoming webhooks with a word. Other services
+/// that take the same messages answer in their own ways, so from a webhook any 2xx is a success unless it says otherwise.
 pub fn read(reply: &Reply, is_bot: bool, channel: &str, retry: &Retry) -> Answer {
     let (body, status) = (String::from_utf8_lossy(&reply.body), reply.status.as_u16());
-    let json: Value = if is_bot { serde_json::from_str(&body).unwrap_or_default() } else { Value::Null };
-    // A successful reply echoes the message, so it can be longer than the part that is read. It must still count as a
-    // success, or a retry would post the message twice.
-    let is_truncated_success = !reply.is_whole && body.starts_with(r#"{"ok":true"#);
-    if json["ok"] == true || is_truncated_success || (!is_bot && body.trim() == "ok" && reply.status.is_success()) {
-        let text = |name: &str| {
-            json[name].as_str().filter(|text| text.bytes().all(|byte| byte.is_ascii_graphic())).map(str::to_owned)
-        };
-        return Answer::Posted(text("channel").zip(text("ts")));
-    }
+    let json: Value = serde_json::from_str(&body).unwrap_or_default();
     // Only text that looks like a Slack error code is quoted. Anything else may be a gateway's error page, which must
     // not end up in the resource's status.
     let is_error_code = |word: &&str| {
         (1..=64).contains(&word.len()) && word.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_')
     };
-    let word = if is_bot { json["error"].as_str() } else { Some(body.trim()) }.filter(is_error_code);
-    let described = word.map_or_else(
-        || format!("HTTP {status}, which is not an answer of Slack's"),
-        |word| format!("Slack answered {word}"),
-    );
+    let word = json["error"].as_str().or((!is_bot).then(|| body.trim())).filter(is_error_code);
+    let is_known = |word| advice(word).is_some() || is_about_the_message(word) || is_rate_limit(word);
+    let says_it_failed = json["ok"] == false || json["success"] == false || word.is_some_and(is_known);
+    let is_posted = match is_bot {
+        // A successful reply echoes the message, so it can be longer than the part that is read. It must still count as a
+        // success, or a retry would post the message twice.
+        true => json["ok"] == true || (!reply.is_whole && body.starts_with(r#"{"ok":true"#)),
+        false => reply.status.is_success() && !says_it_failed,
+    };
+    if is_posted {
+        let text = |name: &str| {
+            json[name].as_str().filter(|text| text.bytes().all(|byte| byte.is_ascii_graphic())).map(str::to_owned)
+        };
+        return Answer::Posted(text("channel").zip(text("ts")).filter(|_| is_bot));
+    }
+    let described = match word {
+        Some(word) => format!("Slack answered {word}"),
+        None if says_it_failed => format!("HTTP {status}, with a reply that says the message was not posted"),
+        None => format!("HTTP {status}, which is not an answer of Slack's"),
+    };
     let retry_verdict = |unhealthy| Verdict::Retry { unhealthy, after: reply.retry_after };
     match word {
-        _ if status == 429 || matches!(word, Some("ratelimited" | "rate_limited")) => Answer::Other(
+        _ if status == 429 || word.is_some_and(is_rate_limit) => Answer::Other(
             Verdict::Throttled(reply.retry_after.unwrap_or(Duration::from_secs(5))),
             "Slack's rate limit was reached".to_owned(),
         ),
-        Some(
-            "invalid_blocks"
-            | "invalid_blocks_format"
-            | "msg_blocks_too_long"
-            | "msg_too_long"
-            | "no_text"
-            | "invalid_arguments"
-            | "invalid_payload",
-        ) => Answer::Unacceptable(described),
-        Some("thread_not_found" | "cannot_reply_to_message") => Answer::ThreadIsGone,
+        Some(word) if is_about_the_message(word) => Answer::Unacceptable(described),
+        Some(word) if is_about_the_thread(word) => Answer::ThreadIsGone,
         Some(word) => match advice(word) {
             Some(advice) => {
                 Answer::Other(retry_verdict(true), format!("{described}; {}", advice.replace("CHANNEL", channel)))
@@ -107,15 +138,24 @@ mod tests {
     }
 
     #[test]
-    fn only_ok_is_success() {
+    fn only_ok_is_success_for_a_bot() {
         assert_eq!(
             answer(true, 200, r#"{"ok": true, "channel": "C1", "ts": "1.20"}"#),
             Answer::Posted(Some(("C1".into(), "1.20".into())))
         );
-        assert_eq!(answer(false, 200, "ok\n"), Answer::Posted(None));
-        assert!(
-            is_retried(answer(true, 200, "ok"), "HTTP 200") && is_retried(answer(false, 200, "<html>"), "HTTP 200")
-        );
+        assert!(is_retried(answer(true, 200, "ok"), "HTTP 200"));
+    }
+
+    #[test]
+    fn a_webhook_has_posted_unless_it_says_that_it_has_not() {
+        for body in ["ok\n", "", "1", "OK", "success", r#"{"ok":true}"#, r#"{"success":true}"#, r#"{"id":7}"#, "<html>"]
+        {
+            assert_eq!(answer(false, 200, body), Answer::Posted(None), "{body}");
+        }
+        assert_eq!(answer(false, 204, ""), Answer::Posted(None));
+        assert!(is_retried(answer(false, 200, r#"{"success":false}"#), "was not posted"));
+        assert!(is_retried(answer(false, 200, "channel_not_found"), "check the name"));
+        assert!(is_retried(answer(false, 302, ""), "HTTP 302"));
     }
 
     #[test]

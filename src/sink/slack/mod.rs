@@ -187,6 +187,7 @@ impl Slack {
             error,
             reply: excerpt,
             memo: new_memo,
+            batch_salt: None,
         })
     }
 }
@@ -195,7 +196,7 @@ impl Sink for Slack {
     fn limits(&self) -> Limits {
         Limits {
             max_in_flight: 1,
-            max_events: 1,
+            batch: None,
             rate: Some(RateLimit { requests: 1, per: Span::seconds(1) }),
             breaker: CircuitBreaker::default(),
         }

@@ -120,6 +120,27 @@ BEGIN
     ) head WHERE head.due_at IS NULL;
 END $$;
 
+-- Lists up to `most` of the first rows of each order key in `keys`, for a lane that sends batches. A key's rows come in
+-- order, and end before the first one that waits for a time.
+CREATE OR REPLACE FUNCTION outbox.list_runs(for_subscription bigint, for_lane text, keys bigint[], most integer, floor_id bigint)
+RETURNS SETOF outbox.pending_delivery LANGUAGE plpgsql STABLE
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    key bigint;
+    q   outbox.queue;
+BEGIN
+    FOREACH key IN ARRAY keys LOOP
+        FOR q IN
+            SELECT * FROM outbox.queue
+            WHERE subscription = for_subscription AND lane = for_lane AND order_key <= key AND (order_key, id) >= (key, floor_id)
+            ORDER BY order_key, id LIMIT most
+        LOOP
+            EXIT WHEN q.due_at > now();
+            RETURN NEXT outbox.as_pending(q);
+        END LOOP;
+    END LOOP;
+END $$;
+
 -- Picks the row with which to probe an endpoint whose breaker is open: a test if there is one, and otherwise the least
 -- tried row that may be sent now. A suspended subscription passes `tests_only`.
 CREATE OR REPLACE FUNCTION outbox.list_probe(for_subscription bigint, for_lane text, tests_only boolean)

@@ -55,3 +55,13 @@ CREATE OR REPLACE FUNCTION outbox.purge(for_subscription bigint, status text, la
 LANGUAGE sql AS $$
     SELECT outbox.purge(for_subscription, status, last_id, most, 'infinity', 'infinity')
 $$;
+
+CREATE OR REPLACE FUNCTION outbox.record(
+    for_subscription bigint, with_fence bigint, for_lane text,
+    ids bigint[], starts timestamptz[], durations_ms integer[], status_codes smallint[], replies text[],
+    lows bigint[], highs bigint[], report jsonb
+) RETURNS boolean LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN outbox.record(
+        for_subscription, with_fence, for_lane, ids, starts, durations_ms, status_codes, replies, '{}', lows, highs, report);
+END $$;

@@ -5,9 +5,10 @@
 CREATE OR REPLACE FUNCTION outbox.record_setback(for_subscription bigint, for_lane text, setback jsonb) RETURNS text
 LANGUAGE plpgsql AS $$
 DECLARE
-    attempt outbox.setbacks := jsonb_populate_record(NULL::outbox.setbacks, setback);
-    cost    integer := (setback -> 'counted')::boolean::integer;
-    q       outbox.queue;
+    attempt  outbox.setbacks := jsonb_populate_record(NULL::outbox.setbacks, setback);
+    cost     integer := (setback -> 'counted')::boolean::integer;
+    in_batch uuid := setback ->> 'batch_salt';
+    q        outbox.queue;
 BEGIN
     SELECT * INTO q FROM outbox.queue WHERE subscription = for_subscription AND lane = for_lane AND id = attempt.delivery
     FOR UPDATE;
@@ -24,7 +25,8 @@ BEGIN
         SELECT started_at FROM outbox.setbacks WHERE delivery = q.id ORDER BY started_at DESC OFFSET 50 LIMIT 1
     );
     IF setback ->> 'retry_in_ms' IS NOT NULL THEN
-        UPDATE outbox.queue SET attempts = attempts + cost, due_at = now() + (setback -> 'retry_in_ms')::bigint * interval '1ms'
+        UPDATE outbox.queue
+        SET attempts = attempts + cost, due_at = now() + (setback -> 'retry_in_ms')::bigint * interval '1ms', batch_salt = in_batch
         WHERE subscription = for_subscription AND lane = for_lane AND id = q.id;
         RETURN 'pending';
     END IF;
@@ -32,11 +34,11 @@ BEGIN
     DELETE FROM outbox.queue WHERE subscription = for_subscription AND lane = for_lane AND id = q.id;
     INSERT INTO outbox.history (
         subscription, id, event, created_at, finished_at, attempts, status_code, failed, lane, occurred_at, type, source, subject,
-        redelivery_salt, webhook_id_prefix
+        redelivery_salt, batch_salt, webhook_id_prefix
     )
     SELECT q.subscription, q.id, q.event, q.created_at, clock_timestamp(), q.attempts + cost, attempt.status_code, true, q.lane,
-        about.occurred_at, about.type, about.source, about.subject, q.redelivery_salt,
-        substring(outbox.webhook_id(s.kind, s.namespace, s.name, coalesce(q.redelivery_salt, about.salt)) FOR 4)
+        about.occurred_at, about.type, about.source, about.subject, q.redelivery_salt, in_batch,
+        substring(outbox.webhook_id(s.kind, s.namespace, s.name, coalesce(in_batch, q.redelivery_salt, about.salt)) FOR 4)
     FROM (SELECT) one LEFT JOIN outbox.attributes_of(q.event) about ON true LEFT JOIN outbox.subscriptions s ON s.id = for_subscription;
     -- This notice quotes the event. Its `event_` fields let it be found and erased along with the event.
     PERFORM outbox.announce(for_subscription, 'outboxd.delivery.failed', json_build_object(
@@ -82,15 +84,15 @@ BEGIN
 END $$;
 
 -- Records a batch of one lane's results, all or nothing. Returns false, having done nothing, if the lease has moved.
--- `ids` are the successful deliveries in ascending order, and the four arrays after it describe their attempts. `lows`
--- and `highs` give the same ids again, as the bounds of runs of consecutive ids.
+-- `ids` are the successful deliveries in ascending order, and the five arrays after it describe their attempts. The
+-- last of those may be empty. `lows` and `highs` give the same ids again, as the bounds of runs of consecutive ids.
 --
 -- A dispatcher repeats a call whose answer was lost, and one copy may even arrive after the next call. So under one
 -- lease, a report is ignored unless its `serial` is higher than the last one recorded for the lane. The previous
 -- release sends no serial, so its repeats are recognised by a hash of the call.
 CREATE OR REPLACE FUNCTION outbox.record(
     for_subscription bigint, with_fence bigint, for_lane text,
-    ids bigint[], starts timestamptz[], durations_ms integer[], status_codes smallint[], replies text[],
+    ids bigint[], starts timestamptz[], durations_ms integer[], status_codes smallint[], replies text[], batch_salts uuid[],
     lows bigint[], highs bigint[], report jsonb
 ) RETURNS boolean LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
@@ -135,11 +137,11 @@ BEGIN
     )
     INSERT INTO outbox.history (
         subscription, id, event, created_at, started_at, duration_ms, attempts, status_code, failed, lane, reply,
-        occurred_at, type, source, subject, finished_at, redelivery_salt, webhook_id_prefix
+        occurred_at, type, source, subject, finished_at, redelivery_salt, batch_salt, webhook_id_prefix
     )
     SELECT for_subscription, id, event, created_at, starts[i], durations_ms[i], attempts + 1, status_codes[i], false, for_lane,
-        replies[i], about.occurred_at, about.type, about.source, about.subject, recorded_at, redelivery_salt,
-        substring(outbox.webhook_id(own.kind, own.namespace, own.name, coalesce(redelivery_salt, about.salt)) FOR 4)
+        replies[i], about.occurred_at, about.type, about.source, about.subject, recorded_at, redelivery_salt, batch_salts[i],
+        substring(outbox.webhook_id(own.kind, own.namespace, own.name, coalesce(batch_salts[i], redelivery_salt, about.salt)) FOR 4)
     FROM sent LEFT JOIN LATERAL outbox.attributes_of(event) about ON true;
     GET DIAGNOSTICS succeeded = ROW_COUNT;
 

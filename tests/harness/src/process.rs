@@ -4,7 +4,10 @@ use std::{
     ffi::OsStr,
     fs::{self, File, Permissions},
     net::TcpListener,
-    os::unix::{fs::PermissionsExt, process::CommandExt},
+    os::{
+        fd::OwnedFd,
+        unix::{fs::PermissionsExt, process::CommandExt},
+    },
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Stdio},
     sync::{
@@ -97,10 +100,20 @@ impl Process {
         Self::spawn_ended_by(Signal::KILL, command, log)
     }
 
+    /// For a server with children, which end only if it is asked to stop. `listener` becomes its standard input.
+    pub fn spawn_server(command: &mut Command, listener: Option<&TcpListener>, log: &Path) -> Self {
+        let socket = listener.map(|it| OwnedFd::from(it.try_clone().expect("a socket can be shared")));
+        Self::start(Signal::TERM, command.stdin(socket.map_or(Stdio::null(), Stdio::from)), log)
+    }
+
     pub(crate) fn spawn_ended_by(final_signal: Signal, command: &mut Command, log: &Path) -> Self {
+        Self::start(final_signal, command.stdin(Stdio::null()), log)
+    }
+
+    fn start(final_signal: Signal, command: &mut Command, log: &Path) -> Self {
         let file = || File::options().create(true).append(true).open(log).expect("the log can be written");
         // In a group of its own, Ctrl-C does not reach it before it is stopped in order.
-        let child = command.stdin(Stdio::null()).stdout(file()).stderr(file()).process_group(0).spawn();
+        let child = command.stdout(file()).stderr(file()).process_group(0).spawn();
         let child = child.unwrap_or_else(|error| panic!("could not run {:?}: {error}", command.get_program()));
         let undertaker = Some(Undertaker::hire(&format!("kill -{} $1", final_signal.as_raw()), child.id().to_string()));
         Self { child, log: log.to_owned(), final_signal, undertaker, metrics_port: 0 }
@@ -138,6 +151,10 @@ impl Process {
 
     pub fn thaw(&mut self) {
         self.signal(Signal::CONT);
+    }
+
+    pub fn ask_to_reload(&mut self) {
+        self.signal(Signal::HUP);
     }
 
     pub fn ask_to_stop(&mut self) {

@@ -50,6 +50,14 @@ impl Request {
     pub fn number(&self) -> i64 {
         self.json()["data"].as_i64().unwrap_or(-1)
     }
+
+    /// Like `number`, but for each event of a batch too.
+    pub fn numbers(&self) -> Vec<i64> {
+        match self.json() {
+            Value::Array(events) => events.iter().map(|event| event["data"].as_i64().unwrap_or(-1)).collect(),
+            _ => vec![self.number()],
+        }
+    }
 }
 
 type Handler = Arc<dyn Fn(Arc<Request>) -> BoxFuture<'static, Response> + Send + Sync>;
@@ -163,7 +171,7 @@ impl Receiver {
 
     /// The numbers of the accepted events, sorted.
     pub fn numbers(&self) -> Vec<i64> {
-        let mut numbers: Vec<i64> = self.accepted().iter().map(|request| request.number()).collect();
+        let mut numbers: Vec<i64> = self.accepted().iter().flat_map(|request| request.numbers()).collect();
         numbers.sort_unstable();
         numbers
     }

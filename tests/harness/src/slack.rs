@@ -76,7 +76,7 @@ impl Slack {
         change(channels.entry(name.to_owned()).or_insert_with(|| Channel { id, ..Channel::default() }))
     }
 
-    /// Makes posts to a channel fail with an error word, or with None succeed again.
+    /// Makes posts to a channel fail with an error word, or with None succeed again. A word about threads applies only to replies.
     pub fn set_fault(&self, channel: &str, fault: Option<&'static str>) {
         self.with_channel(channel, |channel| channel.fault = fault);
     }
@@ -145,7 +145,9 @@ impl Workspace {
         if let Some(seconds) = channel.throttle_once.take().or(is_too_fast.then_some(1)) {
             return Err(Refusal::TooFast(seconds));
         }
-        channel.fault.map_or(Ok(()), Err).and_then(|()| block_kit::check(&payload)).map_err(Refusal::Word)?;
+        let is_about_threads = |word: &&str| word.contains("thread");
+        let fault = channel.fault.filter(|word| !is_about_threads(word) || !payload["thread_ts"].is_null());
+        fault.map_or(Ok(()), Err).and_then(|()| block_kit::check(&payload)).map_err(Refusal::Word)?;
         let is_parent =
             |message: &Message| payload["thread_ts"] == message.ts && message.payload["thread_ts"].is_null();
         if !payload["thread_ts"].is_null() && !channel.messages.iter().any(is_parent) {

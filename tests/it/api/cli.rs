@@ -108,6 +108,10 @@ async fn listen_verifies_what_arrives_and_forwards_signed() {
     world.publish(7..=7).await;
 
     tokio::join!(listener.logs("signature valid"), listener.logs("\"data\":7}"), forwarder.logs("200 OK"));
+
+    world.hook().edit(json!({"batch": {"maxEvents": 2, "maxWait": "1m"}})).await;
+    world.publish(8..=9).await;
+    tokio::join!(listener.logs("signature valid  a batch of 2\n"), listener.logs("\"data\":8}\n{"));
     assert!(world.receiver.requests()[0].is_signed_by("whsec_c2VjcmV0"));
     let mut headers = world.receiver.requests()[0].headers.clone();
     headers.remove("content-length");
@@ -161,4 +165,21 @@ async fn preview_and_completions_need_no_cluster_and_run_as_a_kubectl_plugin() {
     let refusal = run(plugin(&["preview", quoted.to_str().unwrap(), order.to_str().unwrap(), "--type=a"]), 1).await;
     assert!(refusal.contains("spec.maxInFlight in body must be of type integer"), "{refusal}");
     assert!(harness::output_of(&mut plugin(&["completions", "bash"])).unwrap().contains("rotate-secret"));
+}
+
+#[tokio::test]
+async fn a_kubeconfig_may_name_a_socks_proxy() {
+    use tokio::io::AsyncReadExt;
+
+    let (scratch, proxy) = (harness::Scratch::create(), tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let cluster =
+        json!({"server": "https://127.0.0.1:1", "proxy-url": format!("socks5://{}", proxy.local_addr().unwrap())});
+    let kubeconfig = json!({
+        "current-context": "a", "clusters": [{"name": "a", "cluster": cluster}], "contexts": [{"name": "a", "context": {"cluster": "a"}}],
+    });
+    let mut command = Command::new(crate::OUTBOXD);
+    command.arg("status").env("KUBECONFIG", scratch.write("config", kubeconfig.to_string()));
+    let greeting = tokio::spawn(async move { proxy.accept().await.unwrap().0.read_u8().await.unwrap() });
+    run(command, 6).await;
+    assert_eq!(greeting.await.unwrap(), 5, "the version of SOCKS");
 }

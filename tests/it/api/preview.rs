@@ -46,7 +46,9 @@ async fn the_previewed_request_is_the_one_that_is_sent_in_every_format() {
     let (world, admin) = served().await;
     world.secret("signing", json!({"secret": SECRET})).await;
     let mut cases = Vec::new();
-    for format in FORMATS {
+    let batched = ["CloudEvents", "Data", "Template"].map(|format| (format, true));
+    for (format, is_batched) in FORMATS.map(|format| (format, false)).into_iter().chain(batched) {
+        let name = format!("{}-{is_batched}", format.to_lowercase());
         let headers = json!([{"name": "X-Tag", "value": "a"}, {"name": "x-tag", "value": "b"}]);
         let receiver = Receiver::start().await;
         let mut spec = to(&receiver, json!({"format": format, "headers": headers}));
@@ -57,11 +59,12 @@ async fn the_previewed_request_is_the_one_that_is_sent_in_every_format() {
         if format == "Template" {
             spec["template"] = json!({"body": r#"{"all": {{ data }}, "at": "{{ event.time }}"}"#});
         }
-        world.subscribe(&format.to_lowercase(), spec.clone()).await;
-        cases.push((
-            json!({"kind": "WebhookSubscription", "metadata": {"name": format.to_lowercase()}, "spec": spec}),
-            receiver,
-        ));
+        if is_batched {
+            spec["batch"] = json!({"maxWait": "0s"});
+            spec.get_mut("template").into_iter().for_each(|it| it["body"] = "{{ events }}".into());
+        }
+        world.subscribe(&name, spec.clone()).await;
+        cases.push((json!({"kind": "WebhookSubscription", "metadata": {"name": name}, "spec": spec}), receiver));
     }
     world
         .publish_with(r#"'order.created', E' {"b": 1,\r\n "10": 2.50} ', 'é 7', id => 'e1', extensions => '{"n": 1}'"#)
@@ -69,7 +72,7 @@ async fn the_previewed_request_is_the_one_that_is_sent_in_every_format() {
 
     let manifests: String = cases.iter().map(|(manifest, _)| format!("---\n{manifest}\n")).collect();
     let preview = ok(admin.post("/preview").json(&json!({"manifest": manifests, "stored_event": {"id": "e1"}}))).await;
-    assert_eq!(preview["requests"].as_array().unwrap().len(), FORMATS.len());
+    assert_eq!(preview["requests"].as_array().unwrap().len(), cases.len());
     for (request, (_, receiver)) in preview["requests"].as_array().unwrap().iter().zip(&cases) {
         let lines = serde_json::from_value(request["header_lines"].clone()).unwrap();
         assert_eq!(lasting_parts(lines, request["body"].as_str().unwrap()), as_sent(&receiver.receives(1).await[0]));

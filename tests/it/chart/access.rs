@@ -134,6 +134,9 @@ fn spec_with(field: &str) -> Value {
         "oauth2.clientSecretRef" => {
             json!({"url": url, "oauth2": {"tokenUrl": url, "clientId": "a", "clientSecretRef": secret}})
         }
+        "template.secrets" => {
+            json!({"url": url, "format": "Template", "template": {"body": "1", "secrets": {"a": secret}}})
+        }
         "tls.caSecretRef" => json!({"url": url, "tls": {"caSecretRef": secret}}),
         "tls.clientCertSecretName" => json!({"url": url, "tls": {"clientCertSecretName": "token"}}),
         _ => panic!("add {field} to the admission policy, and here"),

@@ -115,3 +115,10 @@ fn the_dashboard_is_json_for_grafana() {
     let dashboard: Value = serde_json::from_str(map["data"]["outboxd.json"].as_str().unwrap()).unwrap();
     assert_eq!(dashboard["uid"], "outboxd");
 }
+
+#[test]
+fn on_openshift_the_trial_database_asks_for_no_ids() {
+    assert!(template(&[]).unwrap().contains("runAsUser: 999"));
+    let manifests = template(&["--api-versions=security.openshift.io/v1"]).unwrap();
+    assert!(["runAsUser:", "runAsGroup:", "fsGroup:"].iter().all(|field| !manifests.contains(field)));
+}

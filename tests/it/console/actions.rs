@@ -78,3 +78,19 @@ async fn a_dialog_says_what_will_not_be_sent_yet_and_a_deleted_subscription_look
     assert_eq!(world.receiver.receives(5).await[4].header("outboxd-redelivery"), "true");
     assert_no_complaints(&browser).await;
 }
+
+#[tokio::test]
+async fn a_delivery_leads_to_the_others_of_its_batch() {
+    let (world, admin) = served().await;
+    let hook = world.hook_with(json!({"batch": {"maxEvents": 3, "maxWait": "1m"}})).await;
+    world.publish(1..=6).await;
+    hook.drained().await;
+    let (browser, _ui) = through_ui(&world, &admin).await;
+    browser.shows("h1", "Overview").await;
+    let id = world.count("SELECT min(id) FROM outbox.history").await;
+    browser.evaluate(&format!("location.hash = '#/delivery?ns={}&id={id}'", world.namespace)).await;
+    browser.click("a batch").await;
+    browser.shows("h1", "Deliveries").await;
+    browser.shows("tbody", "order.created").await;
+    assert_eq!(browser.texts("tbody tr").await.len(), 3);
+}

@@ -114,6 +114,7 @@ async fn a_replay_stops_when_its_filter_keeps_exceeding_a_limit() {
     pair.counts("SELECT count(*) FROM outbox.inbox", 0).await;
     pair.hook_with(json!({"matches": [{"types": ["other"]}]})).await;
     pair.hook().edit(json!({"matches": [{"cel": "data.all(x, !(-1 in data))"}]})).await;
+    pair.hook().drained().await;
     refused(pair.admin.post("/whs/hook/replay").json(&json!({"since": "1h"})), 409, "keeps exceeding a limit").await;
     pair.assert_unharmed().await;
 }

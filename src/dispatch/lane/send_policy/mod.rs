@@ -35,16 +35,25 @@ const RETRY_UNRECORDED: Duration = Duration::from_secs(5);
 const LONGEST_SPREAD: Duration = Duration::from_millis(500);
 /// An event is loaded at most this long before its request may start, so that waiting for a clock holds no memory.
 const LOAD_LEAD: Duration = Duration::from_millis(100);
+/// A shorter wait for a batch to fill is not worth recording, since it cannot make the subscription look stalled.
+const LONG_FILLING: Duration = Duration::from_secs(10);
 
 pub struct Sent {
     pub job: Job,
     pub config: Arc<LaneConfig>,
     pub memo_key: Option<Uuid>,
     pub type_label: TypeLabel,
-    /// A request may carry several deliveries, and the breaker must count it only once.
-    pub is_first_of_request: bool,
+    pub place: Place,
     pub started_at: Timestamp,
     pub took: Duration,
+}
+
+/// A delivery's place in its request. The breaker counts a request only once.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Place {
+    Alone,
+    FirstOfBatch,
+    LaterInBatch,
 }
 
 pub struct Settled {
@@ -159,7 +168,7 @@ impl SendPolicy {
         let interval = limits.rate.as_ref().map(pace::interval).unwrap_or_default();
         self.next_slot =
             if std::mem::take(&mut self.needs_interval) { now + interval } else { self.next_slot.min(now + interval) };
-        self.is_suspended = config.is_suspended;
+        (self.is_suspended, self.health.filling_until) = (config.is_suspended, None);
         // Whoever sends a test wants to know now whether the endpoint works, so it does not wait for the next probe.
         if config.has_test && self.breaker.is_open() {
             self.breaker = Breaker::probing(now);
@@ -266,6 +275,17 @@ impl SendPolicy {
         }
     }
 
+    /// Notes when the batch that is filling will be due, or with None that it has gone.
+    pub fn note_filling(&mut self, due_at: Option<Instant>, now: Now) {
+        let wait = due_at.map(|due_at| due_at.saturating_duration_since(now.instant));
+        if wait.is_none() {
+            self.health.filling_until = None;
+        } else if wait > Some(LONG_FILLING) && self.health.filling_until.is_none_or(|until| until < now.time) {
+            self.health.filling_until = wait.and_then(|wait| now.time_in(wait));
+            self.mark_unreported(true, now.instant);
+        }
+    }
+
     pub fn refused(&mut self, sent: &Sent, refusal: String, now: Instant) {
         if Some(sent.config.revision) != self.revision {
             return;
@@ -299,15 +319,25 @@ impl SendPolicy {
         let lag = Duration::from_millis(pending.age_ms.max(0).unsigned_abs()) + (now - sent.job.listed_at);
         let mut observation = Observation { next, lag, error: None, is_new_error: false };
         // An event that could not even be rendered says nothing about the endpoint.
-        if is_current && sent.is_first_of_request && (attempt.status.is_some() || attempt.verdict.is_unhealthy()) {
+        if is_current
+            && sent.place != Place::LaterInBatch
+            && (attempt.status.is_some() || attempt.verdict.is_unhealthy())
+        {
             let is_timing_out = attempt.status.is_none() && sent.took >= common.timeout.0;
             self.next_after_timeout = is_timing_out.then(|| self.next_after_timeout.unwrap_or(now));
             self.health.refusal = None;
-            self.breaker.observe(pending.id, attempt.verdict.is_unhealthy(), &sent.config.sink.limits().breaker, now);
+            let sole_delivery = (sent.place == Place::Alone).then_some(pending.id);
+            self.breaker.observe(
+                sole_delivery,
+                attempt.verdict.is_unhealthy(),
+                &sent.config.sink.limits().breaker,
+                now,
+            );
         }
 
         let (duration_ms, status_code) = (millis(sent.took) as i32, attempt.status.map(|status| status as i16));
-        let (delivery, started_at, reply) = (pending.id, sent.started_at, attempt.reply);
+        let (delivery, started_at, reply, batch_salt) =
+            (pending.id, sent.started_at, attempt.reply, attempt.batch_salt);
         let retry_in = match next {
             Next::Done | Next::GiveUp => None,
             Next::RetryIn(wait) | Next::Pause(wait) => Some(wait),
@@ -317,7 +347,7 @@ impl SendPolicy {
             (self.health.last_ending, self.health.error) = (Some(Ending::Delivered), None);
             failed_in_a_row.store(0, Ordering::Relaxed);
             self.report.memos.extend(sent.memo_key.zip(attempt.memo));
-            self.report.successes.push(Success { delivery, started_at, duration_ms, status_code, reply });
+            self.report.successes.push(Success { delivery, started_at, duration_ms, status_code, reply, batch_salt });
         } else {
             let error = text::line(&attempt.error, 512);
             observation.is_new_error = self.note_error(attempt.status, &error, clocks.time);
@@ -331,6 +361,7 @@ impl SendPolicy {
                 status_code,
                 error,
                 reply,
+                batch_salt,
                 counted,
                 retry_in_ms,
             });

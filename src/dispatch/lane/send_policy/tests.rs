@@ -76,7 +76,7 @@ impl Lane {
             config: self.config.clone(),
             memo_key: None,
             type_label: None,
-            is_first_of_request: true,
+            place: Place::Alone,
             started_at: self.now.time,
             took: Duration::ZERO,
         }
@@ -128,7 +128,11 @@ fn an_open_breaker_lets_one_probe_through_and_a_success_makes_the_retries_due() 
 fn a_request_with_several_deliveries_is_one_failure_to_the_breaker() {
     let mut lane = Lane::new(json!({"maxInFlight": 5, "circuitBreaker": {"failures": 2}}));
     for id in 1..=3 {
-        lane.settle(Sent { is_first_of_request: id == 1, ..lane.sent(id) }, UNHEALTHY, 0.0);
+        lane.settle(
+            Sent { place: if id == 1 { Place::FirstOfBatch } else { Place::LaterInBatch }, ..lane.sent(id) },
+            UNHEALTHY,
+            0.0,
+        );
     }
     assert_eq!((lane.gate(), lane.report().failed_attempts.len()), (Ok(5), 3));
 }

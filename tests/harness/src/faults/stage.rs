@@ -85,7 +85,7 @@ impl Stage {
         Self {
             dispatchers,
             operators,
-            load: Load::subscribe(&install).await,
+            load: Load::subscribe(&install, true).await,
             install,
             proxy,
             primary,

@@ -1,4 +1,4 @@
-//! A steady stream of numbered events to four subscriptions, for runs in which things break or are upgraded.
+//! A steady stream of numbered events to several subscriptions, for runs in which things break or are upgraded.
 
 mod publisher;
 mod report;
@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use serde_json::json;
 
-use self::witness::{MAX_IN_FLIGHT, Order, Secrets, Witness};
+use self::witness::{Order, Secrets, Witness};
 pub use self::{publisher::Publisher, report::Report};
 use crate::{Install, eventually};
 
@@ -21,17 +21,21 @@ pub struct Load {
 }
 
 impl Load {
-    pub async fn subscribe(install: &Install) -> Self {
+    /// The last release has no batches, so a run that includes it must do without.
+    pub async fn subscribe(install: &Install, with_batches: bool) -> Self {
         let mut load = Self { witnesses: Vec::new(), secrets: Secrets::default() };
         load.rotate_secret(install).await;
-        let orders = [
-            ("unordered", Order::None),
-            ("unordered-too", Order::None),
-            ("by-subject", Order::BySubject),
-            ("in-line", Order::Total),
+        let kinds = [
+            ("unordered", Order::None, false),
+            ("unordered-too", Order::None, false),
+            ("by-subject", Order::BySubject, false),
+            ("in-line", Order::Total, false),
+            ("batched", Order::None, true),
+            ("batched-by-subject", Order::BySubject, true),
+            ("batched-in-line", Order::Total, true),
         ];
-        for (name, order) in orders {
-            let witness = Witness::start(name, order, load.secrets.clone()).await;
+        for (name, order, is_batched) in kinds.into_iter().filter(|(.., is_batched)| with_batches || !is_batched) {
+            let witness = Witness::start(name, order, is_batched, load.secrets.clone()).await;
             install.subscribe(name, witness.spec(SECRET)).await;
             load.witnesses.push(witness);
         }
@@ -64,7 +68,7 @@ impl Load {
         let mut in_flight = 0;
         for witness in &self.witnesses {
             let (recorded, held) = (recorded(install, witness.name).await, held_events(install).await);
-            in_flight += witness.accepted_of(&held).saturating_sub(recorded) + MAX_IN_FLIGHT;
+            in_flight += witness.accepted_of(&held).saturating_sub(recorded) + witness.most_in_flight();
         }
         in_flight
     }

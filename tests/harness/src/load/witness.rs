@@ -15,7 +15,8 @@ use super::{
 };
 use crate::Receiver;
 
-pub const MAX_IN_FLIGHT: usize = 8;
+const MAX_IN_FLIGHT: usize = 8;
+const BATCH_EVENTS: usize = 5;
 
 /// Every signing secret so far, the latest last.
 pub type Secrets = Arc<Mutex<Vec<String>>>;
@@ -31,23 +32,27 @@ pub enum Order {
 pub struct Witness {
     pub name: &'static str,
     order: Order,
+    is_batched: bool,
     receiver: Receiver,
     bad_signatures: Arc<Mutex<usize>>,
 }
 
 impl Witness {
     /// It takes up to 20 ms to answer, and turns the first try of every 47th event away.
-    pub async fn start(name: &'static str, order: Order, secrets: Secrets) -> Self {
-        let witness = Self { name, order, receiver: Receiver::start().await, bad_signatures: Arc::default() };
+    pub async fn start(name: &'static str, order: Order, is_batched: bool, secrets: Secrets) -> Self {
+        let witness =
+            Self { name, order, is_batched, receiver: Receiver::start().await, bad_signatures: Arc::default() };
         let (bad_signatures, refused) = (witness.bad_signatures.clone(), Mutex::new(HashSet::new()));
         witness.receiver.answer(move |request| {
             let is_signed = secrets.lock().unwrap().iter().rev().any(|secret| request.is_signed_by(secret));
             *bad_signatures.lock().unwrap() += usize::from(!is_signed);
-            let number = request.number();
-            let refuses = number % 47 == 0 && refused.lock().unwrap().insert(number);
+            let numbers = request.numbers();
+            let refuses = numbers.iter().any(|number| number % 47 == 0 && refused.lock().unwrap().insert(*number));
+            // A 400 has a batch halved.
+            let refusal = if numbers[0] % 2 == 0 { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::BAD_REQUEST };
             async move {
-                tokio::time::sleep(Duration::from_millis(number.unsigned_abs() * 7 % 21)).await;
-                if refuses { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::OK }
+                tokio::time::sleep(Duration::from_millis(numbers[0].unsigned_abs() * 7 % 21)).await;
+                if refuses { refusal } else { StatusCode::OK }
             }
         });
         witness
@@ -66,11 +71,19 @@ impl Witness {
             Order::BySubject => spec["orderBy"] = "Subject".into(),
             Order::Total => spec["orderBy"] = "All".into(),
         }
+        if self.is_batched {
+            spec["batch"] = json!({"maxEvents": BATCH_EVENTS, "maxWait": "100ms"});
+        }
         spec
     }
 
+    /// The most deliveries that can be in open requests.
+    pub fn most_in_flight(&self) -> usize {
+        MAX_IN_FLIGHT * if self.is_batched { BATCH_EVENTS } else { 1 }
+    }
+
     pub fn highest(&self) -> i64 {
-        self.receiver.accepted().iter().rev().take(32).map(|request| request.number()).max().unwrap_or_default()
+        self.receiver.accepted().iter().rev().take(32).flat_map(|request| request.numbers()).max().unwrap_or_default()
     }
 
     /// How many of some events, which are sorted, it has accepted.
@@ -86,7 +99,7 @@ impl Witness {
 
     pub fn testify(&self, held: &[i64], blows: &[(Instant, String)], report: &mut Report) {
         let (accepted, mut seen, mut last_of_key) = (self.receiver.accepted(), HashSet::new(), HashMap::new());
-        for number in accepted.iter().map(|request| request.number()) {
+        for number in accepted.iter().flat_map(|request| request.numbers()) {
             let key = if self.order == Order::BySubject { number % SUBJECTS } else { 0 };
             if !seen.insert(number) {
                 report.duplicates += 1;

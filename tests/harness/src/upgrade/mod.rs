@@ -47,7 +47,7 @@ async fn install_release(release: &Path) -> (Servers, Install, Receivers) {
 pub async fn run(release: &Path, outboxd: &Path) -> Report {
     let (servers, mut install, receivers) = install_release(release).await;
     let mut running = Pods::start(&install, &receivers).await;
-    let load = Load::subscribe(&install).await;
+    let load = Load::subscribe(&install, false).await;
     let (publisher, mut steps) = (Publisher::start(&install), Vec::new());
 
     for (step, next) in [("upgrade", outboxd), ("rollback", &release.join("outboxd"))] {

@@ -1,5 +1,6 @@
 //! What is measured.
 
+mod batches;
 mod client;
 mod console;
 mod crowd;
@@ -16,10 +17,11 @@ use harness::Servers;
 use crate::{graphile::Tuning, plot::Bar, table::Table};
 
 /// `crowd` is last, since its resources stay in the API server.
-pub const NAMES: [&str; 16] = [
+pub const NAMES: [&str; 17] = [
     "publish",
     "drain",
     "fanout",
+    "batches",
     "client",
     "backlog",
     "transaction",
@@ -56,6 +58,7 @@ impl Bench {
             "publish" => self.publish().await,
             "drain" => self.drain().await,
             "fanout" => self.fan_out().await,
+            "batches" => self.batches().await,
             "client" => self.http_client().await,
             "backlog" => self.backlog().await,
             "transaction" => self.open_transaction().await,

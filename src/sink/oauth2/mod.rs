@@ -1,5 +1,7 @@
 //! Fetches and caches bearer tokens with the OAuth 2.0 client credentials grant.
 
+mod replacement;
+
 use std::{
     sync::Arc,
     time::{Duration, Instant},
@@ -14,6 +16,7 @@ use serde_json::Value;
 use tokio::{sync::Mutex, time::timeout_at};
 use url::form_urlencoded;
 
+use self::replacement::Replacements;
 use super::{
     http::{
         endpoint::{Deadline, Endpoint, Reply},
@@ -21,27 +24,39 @@ use super::{
     },
     mask::Mask,
 };
-use crate::{resources::OAuth2, seal::SecretValue};
+use crate::{resources::OAuth2, runtime::lock, seal::SecretValue};
 
-const MAX_TOKEN_LIFETIME: Duration = Duration::from_secs(3600);
+const MAX_TOKEN_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
+/// The lifetime of a token that comes without one.
+const ASSUMED_LIFETIME: Duration = Duration::from_secs(3600);
 /// How long a failed fetch is remembered. The requests that were waiting for it then share its error, instead of each
 /// calling the token endpoint again.
 const ERROR_CACHE_TTL: Duration = Duration::from_millis(250);
-/// The standard OAuth 2.0 error codes. No other text from a token endpoint's reply is put in an error message.
-const ERROR_CODES: [&str; 7] = [
-    "invalid_request",
-    "invalid_client",
-    "invalid_grant",
-    "unauthorized_client",
-    "unsupported_grant_type",
-    "invalid_scope",
-    "access_denied",
+/// The known error codes, each with its advice. No other text from a token endpoint's reply is put in an error message.
+const ERROR_CODES: [(&str, &str); 13] = [
+    ("invalid_request", "; the provider may need oauth2.scopes or oauth2.audience"),
+    (INVALID_CLIENT, ""),
+    ("invalid_grant", MAY_NOT_USE_THE_GRANT),
+    ("unauthorized_client", MAY_NOT_USE_THE_GRANT),
+    ("unsupported_grant_type", MAY_NOT_USE_THE_GRANT),
+    ("invalid_scope", "; check oauth2.scopes"),
+    ("invalid_target", "; check oauth2.audience"),
+    ("invalid_resource", "; check oauth2.audience and oauth2.scopes"),
+    ("access_denied", "; check the client's id and secret, and that it may use that audience"),
+    ("invalid_dpop_proof", NEEDS_DPOP),
+    ("use_dpop_nonce", NEEDS_DPOP),
+    ("too_many_requests", "; the provider's quota of tokens is used up"),
+    ("temporarily_unavailable", "; the provider is down"),
 ];
+const INVALID_CLIENT: &str = "invalid_client";
+const MAY_NOT_USE_THE_GRANT: &str = "; allow this client the client credentials grant, at the provider";
+const NEEDS_DPOP: &str = "; outboxd sends bearer tokens, so turn off \"Require DPoP\" for this client, at the provider";
 
 pub struct Token {
     pub header: HeaderValue,
     /// Hides the subscription's secrets and this token in the replies that are stored.
     pub mask: Mask,
+    fetched_at: Instant,
     renew_at: Instant,
     expires_at: Instant,
 }
@@ -66,11 +81,14 @@ pub struct TokenSource {
     secret: SecretValue,
     mask: Mask,
     state: Mutex<State>,
+    /// The `fetched_at` of the current token, and what the receiver has made of it. This has its own lock, so that a reply
+    /// does not wait for a fetch.
+    replacements: std::sync::Mutex<(Option<Instant>, Replacements)>,
 }
 
 impl TokenSource {
     pub fn new(endpoint: Endpoint, spec: OAuth2, secret: SecretValue, mask: Mask) -> Self {
-        Self { endpoint, spec, secret, mask, state: Mutex::default() }
+        Self { endpoint, spec, secret, mask, state: Mutex::default(), replacements: Default::default() }
     }
 
     /// Returns the cached token, or fetches a new one if renewal is due. The lock is held during the fetch, so that
@@ -83,13 +101,19 @@ impl TokenSource {
         let mut state = timeout_at(deadline.at, self.state.lock())
             .await
             .map_err(|_| describe(RequestError::TimedOut(deadline.allowed)))?;
+        state.token.take_if(|token| lock(&self.replacements).0 != Some(token.fetched_at));
         if let Some(token) = state.token.as_ref().filter(|token| Instant::now() < token.renew_at) {
             return Ok(token.clone());
         }
         let failure = match state.failure.clone().filter(|(_, at)| at.elapsed() < ERROR_CACHE_TTL) {
             Some((failure, _)) => failure,
             None => match self.fetch(&mut state.accepted, deadline).await {
-                Ok(token) => return Ok(state.token.insert(Arc::new(token)).clone()),
+                Ok(token) => {
+                    let (current, replacements) = &mut *lock(&self.replacements);
+                    *current = Some(token.fetched_at);
+                    replacements.note_new_token();
+                    return Ok(state.token.insert(Arc::new(token)).clone());
+                }
                 Err(failure) => state.failure.insert((failure, Instant::now())).0.clone(),
             },
         };
@@ -97,9 +121,18 @@ impl TokenSource {
         state.token.clone().filter(|token| Instant::now() < token.expires_at).ok_or_else(|| describe(failure))
     }
 
-    /// Forgets a token that the endpoint refused, unless another request has already replaced it.
-    pub async fn discard(&self, refused: &Arc<Token>) {
-        self.state.lock().await.token.take_if(|token| Arc::ptr_eq(token, refused));
+    pub fn note_accepted(&self, token: &Token) {
+        let (current, replacements) = &mut *lock(&self.replacements);
+        if *current == Some(token.fetched_at) {
+            replacements.note_accepted();
+        }
+    }
+
+    /// Notes that the receiver answered 401, and returns whether the next request will get another token.
+    pub fn note_refused(&self, token: &Token) -> bool {
+        let (current, replacements) = &mut *lock(&self.replacements);
+        current.take_if(|current| *current == token.fetched_at && replacements.note_refused(current.elapsed()));
+        *current != Some(token.fetched_at)
     }
 
     /// Fetches a new token. Some servers want the credentials in a Basic header, others in the form, and some refuse
@@ -109,7 +142,10 @@ impl TokenSource {
         let mut token = self.parse_token(&self.request_token(credentials, deadline).await?);
         if token.is_err() && accepted.is_none() {
             credentials = CredentialStyle::Form;
-            token = self.parse_token(&self.request_token(credentials, deadline).await?).or(token);
+            let in_form = self.parse_token(&self.request_token(credentials, deadline).await?);
+            // If the header was not understood, the second error says more.
+            let was_not_understood = token.as_ref().is_err_and(|error| error.to_string().ends_with(INVALID_CLIENT));
+            token = if was_not_understood { token.or(in_form) } else { in_form.or(token) };
         }
         if token.is_ok() {
             *accepted = Some(credentials);
@@ -136,7 +172,10 @@ impl TokenSource {
             }
             CredentialStyle::Form => form.push_str(&format!("&client_id={id}&client_secret={secret}")),
         }
-        self.endpoint.post(headers, form.into(), deadline, true).await
+        match self.endpoint.post(headers.clone(), form.clone().into(), deadline, true).await {
+            Err(RequestError::Http1Required) => self.endpoint.post(headers, form.into(), deadline, true).await,
+            reply => reply,
+        }
     }
 
     fn parse_token(&self, reply: &Reply) -> Result<Token, RequestError> {
@@ -146,14 +185,21 @@ impl TokenSource {
             .filter(|token| !token.is_empty() && reply.status.is_success() && body["error"].is_null());
         let Some((token, header)) = token.and_then(|token| Some((token, sensitive(&format!("Bearer {token}"))?)))
         else {
-            let word = ERROR_CODES.into_iter().find(|word| body["error"] == *word).unwrap_or("no access_token");
-            return Err(RequestError::Other(format!("HTTP {} with {word}", reply.status.as_u16())));
+            let known = ERROR_CODES.into_iter().find(|(word, _)| body["error"] == *word);
+            let (word, advice) = known.unwrap_or(("no access_token", "; check oauth2.tokenUrl"));
+            return Err(RequestError::Other(format!("HTTP {} with {word}{advice}", reply.status.as_u16())));
         };
-        let life = lifetime(&body["expires_in"]);
-        let expires_at = Instant::now() + life;
+        let (fetched_at, life) = (Instant::now(), lifetime(&body["expires_in"]));
+        let expires_at = fetched_at + life;
         let mut mask = self.mask.clone();
         mask.hide(token.as_bytes());
-        Ok(Token { header, mask, renew_at: expires_at - (life / 2).min(Duration::from_secs(60)), expires_at })
+        Ok(Token {
+            header,
+            mask,
+            fetched_at,
+            renew_at: expires_at - (life / 2).min(Duration::from_secs(60)),
+            expires_at,
+        })
     }
 }
 
@@ -163,14 +209,11 @@ fn sensitive(text: &str) -> Option<HeaderValue> {
     Some(value)
 }
 
-/// Returns a token's lifetime, capped at `MAX_TOKEN_LIFETIME`. `expires_in` may be a number or a numeric string. If it
-/// is missing or invalid, the cap is used.
+/// Returns a token's lifetime, capped at `MAX_TOKEN_LIFETIME`. `expires_in` may be a number or a numeric string.
 fn lifetime(expires_in: &Value) -> Duration {
     let seconds =
         expires_in.as_f64().or_else(|| expires_in.as_str()?.trim().parse().ok()).filter(|seconds| *seconds > 0.0);
-    seconds
-        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
-        .map_or(MAX_TOKEN_LIFETIME, |life| life.min(MAX_TOKEN_LIFETIME))
+    seconds.map_or(ASSUMED_LIFETIME, |seconds| Duration::from_secs_f64(seconds.min(MAX_TOKEN_LIFETIME.as_secs_f64())))
 }
 
 #[cfg(test)]
@@ -181,7 +224,8 @@ mod tests {
 
     #[test]
     fn reads_every_form_of_expires_in() {
-        let forms = [json!(90), json!("90"), json!(90.5), json!(null), json!("soon"), json!(-1), json!(1e300)];
-        assert_eq!(forms.map(|form| lifetime(&form).as_secs()), [90, 90, 90, 3600, 3600, 3600, 3600]);
+        let forms =
+            [json!(90), json!("90"), json!(90.5), json!(null), json!("soon"), json!(-1), json!(86_400), json!(1e300)];
+        assert_eq!(forms.map(|form| lifetime(&form).as_secs()), [90, 90, 90, 3600, 3600, 3600, 86_400, 30 * 86_400]);
     }
 }
