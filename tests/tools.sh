@@ -60,14 +60,16 @@ provide() {
   PATH=$prefix/bin:$PATH
 }
 
-# The client libraries that publish() and the API are tried from, and a Python server to deliver to.
+# The client libraries that publish() and the API are tried from, a Python server to deliver to, and the libraries
+# with which senders sign their webhooks.
 provide_drivers() {
   local libraries=$OUTBOXD_TOOLS/libraries
-  [[ -d $libraries/python/psycopg && -d $libraries/python/cloudevents && -d $libraries/python/hypercorn ]] ||
+  [[ -d $libraries/python/psycopg && -d $libraries/python/cloudevents && -d $libraries/python/slack_sdk ]] ||
     python3 -m pip install --quiet --root-user-action ignore --upgrade --target "$libraries/python" \
-      'psycopg[binary]>=3,<4' 'cloudevents>=1.11,<2' 'hypercorn>=0.17,<1' >&2
-  [[ -d $libraries/node_modules/pg && -d $libraries/node_modules/eventsource ]] ||
-    npm install --silent --prefix "$libraries" pg@8 eventsource@3 >&2
+      'psycopg[binary]>=3,<4' 'cloudevents>=1.11,<2' 'hypercorn>=0.17,<1' 'slack_sdk>=3,<4' >&2
+  [[ -d $libraries/node_modules/pg && -d $libraries/node_modules/stripe ]] ||
+    npm install --silent --prefix "$libraries" pg@8 eventsource@3 stripe@18 standardwebhooks@1 \
+      @octokit/webhooks-methods@4 >&2
   export PYTHONPATH=$libraries/python NODE_PATH=$libraries/node_modules
 }
 

@@ -125,7 +125,8 @@ dispatcher:
   retainRows: 1000000
   # Drops pending and failed deliveries after this long, such as 30d. Empty means never.
   retainUndelivered: ""
-  # Each replica's connections for deliveries. It uses up to 6 more for leases, routing and schemas, and 8 for the API.
+  # Each replica's connections for deliveries. It uses up to 6 more for leases, routing and schemas, 8 for the API
+  # and 5 for the public listener.
   databaseConnections: 8
   # A collector that takes traces by OTLP over HTTP, such as http://otel-collector.monitoring:4318.
   otlpEndpoint: ""
@@ -185,6 +186,26 @@ api:
   # has a client certificate and no token.
   cliServiceAccount: true
 
+# The listener for what the internet may reach, behind the Service `outboxd-public`: the WebhookSources. It has none of
+# the API's routes.
+public:
+  enabled: true
+  # How it is reached from outside, such as https://hooks.example.com. Empty means the Ingress's host, if there is one.
+  url: ""
+  service:
+    type: ClusterIP
+    port: 8081
+    annotations: {}
+  # A kubernetes.io/tls Secret to serve HTTPS with, as behind a LoadBalancer that does not.
+  tlsSecret: ""
+  ingress:
+    # Setting it creates an Ingress.
+    host: ""
+    className: ""
+    annotations: {}
+    # A kubernetes.io/tls Secret for that host.
+    tlsSecret: ""
+
 # The roles and bindings of the ServiceAccounts.
 rbac:
   enabled: true
@@ -203,13 +224,15 @@ admissionPolicy:
 aggregatedRoles:
   enabled: true
 
-# Closes the operator and the dispatcher to everything but scrapes and the API.
+# Closes the operator and the dispatcher to everything but scrapes, the API and the public listener.
 networkPolicy:
   enabled: false
   # The peers that may scrape. Empty means any.
   metricsFrom: []
   # The peers that may reach the API. Empty means any.
   apiFrom: []
+  # The peers that may reach the public listener. Empty means any.
+  publicFrom: []
   # Egress rules for each. Empty leaves egress open; a list must allow DNS, the API server and the database.
   operatorEgress: []
   dispatcherEgress: []

@@ -23,7 +23,8 @@ const FILES: &[(&str, &str)] = embed! {
     "actions.js" "api.js" "dialog.js" "dom.js" "draft.js" "event-text.js" "format.js" "frame.js" "main.js" "mrkdwn.js"
     "parts.js" "plot.js" "route.js" "session.js" "slack.js" "states.js"
     "pages/choose-namespace.js" "pages/deliveries.js" "pages/delivery.js" "pages/event.js" "pages/events.js"
-    "pages/overview.js" "pages/preview.js" "pages/sign-in.js" "pages/subscription.js" "pages/types.js"
+    "pages/overview.js" "pages/preview.js" "pages/sign-in.js" "pages/sources.js" "pages/subscription.js"
+    "pages/types.js"
 };
 
 fn static_response(content_type: &'static str, content: &'static str) -> Response {

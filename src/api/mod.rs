@@ -19,6 +19,7 @@ mod openapi;
 mod overview;
 mod preview;
 mod problem;
+pub mod public;
 mod publish;
 mod repair;
 mod replay;

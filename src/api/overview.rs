@@ -10,13 +10,13 @@ use super::{
     auth::access::{Allowed, ListDeliveries},
     extract::Segments,
     lookup::SubscriptionPath,
-    model::{Declared, Degraded, Overview, SubscriptionDetail, SubscriptionRow},
+    model::{Declared, Degraded, Overview, SourceRow, SubscriptionDetail, SubscriptionRow},
     problem::{Problem, Result},
 };
 use crate::{
     cluster, health,
     resources::{Identity, manifest},
-    store::{leases::LEASE, stats::SubscriptionStats},
+    store::{leases::LEASE, sources::SourceStats, stats::SubscriptionStats},
     text::yaml::to_yaml,
 };
 
@@ -53,9 +53,26 @@ fn row(api: &Api, identity: Identity, stats: &SubscriptionStats, now: Timestamp)
     }
 }
 
+fn source_row(stats: SourceStats, public_url: Option<&str>, now: Timestamp) -> SourceRow {
+    let (state, message) = health::diagnose_source(&stats, public_url.is_some(), now);
+    SourceRow {
+        path: stats.name.path(),
+        url: stats.name.url(public_url),
+        namespace: stats.name.namespace,
+        name: stats.name.name,
+        provider: stats.provider,
+        state: format!("{state:?}"),
+        message,
+        needs_attention: !state.is_accepting(),
+        accepted: stats.accepted,
+        refused: stats.refused,
+        last_accepted_at: stats.last_accepted_at,
+    }
+}
+
 /// List subscriptions
 ///
-/// With their states and counts, and with the held backlogs of deleted ones. Needs `list deliveries`.
+/// With their states and counts, the held backlogs of deleted ones, and the WebhookSources. Needs `list deliveries`.
 #[utoipa::path(get, path = "/v1/namespaces/{namespace}/subscriptions", responses((status = 200, description = "By name", body = Overview)))]
 pub async fn overview(State(api): Shared, allowed: Allowed<ListDeliveries>) -> Result<Json<Overview>> {
     let (mut connection, scope, now) =
@@ -72,7 +89,14 @@ pub async fn overview(State(api): Shared, allowed: Allowed<ListDeliveries>) -> R
         Some(row(&api, subscription.identity, &stats, now))
     });
     let dispatchers = connection.heartbeat_ages().await?.into_iter().filter(|age| *age < LEASE).count();
-    Ok(Json(Overview { rows: rows.collect(), dispatchers, unrouted: connection.unrouted(scope).await?.events }))
+    let (sources, public_url) = (connection.source_stats(scope).await?, connection.public_url().await?);
+    let sources = sources.into_iter().map(|stats| source_row(stats, public_url.as_deref(), now)).collect();
+    Ok(Json(Overview {
+        rows: rows.collect(),
+        sources,
+        dispatchers,
+        unrouted: connection.unrouted(scope).await?.events,
+    }))
 }
 
 /// Get a subscription

@@ -24,7 +24,7 @@ use crate::{
 const MAX_INLINE_BODY: usize = 32 << 10;
 
 /// The metric that counts, for each namespace, the records of bucket notifications that were skipped as invalid.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct SkippedRecords(Family<[(&'static str, String); 1], Counter>);
 
 impl SkippedRecords {
@@ -33,6 +33,14 @@ impl SkippedRecords {
         let skipped = Self::default();
         registry.register("outboxd_skipped_records", help, skipped.0.clone());
         skipped
+    }
+
+    /// Counts the skipped records of one request, and logs why the first was skipped.
+    pub(super) fn count(&self, namespace: &str, reasons: &[String]) {
+        if let Some(first) = reasons.first() {
+            tracing::warn!(namespace, skipped = reasons.len(), "of a bucket notification, {first}");
+            self.0.get_or_create(&[("namespace", namespace.to_owned())]).inc_by(reasons.len() as u64);
+        }
     }
 }
 
@@ -68,13 +76,7 @@ pub async fn publish(
     let read = move || crate::ingest::request::read(&namespace, &headers, plain, bytes);
     let Inbound { mut events, skipped, cannot_be_refused } =
         if is_large { api.shares.compute(&allowed.tenant, read).await } else { read() }?;
-    if let Some(first) = skipped.first() {
-        tracing::warn!(namespace = allowed.namespace(), skipped = skipped.len(), "of a bucket notification, {first}");
-        api.skipped_records
-            .0
-            .get_or_create(&[("namespace", allowed.namespace().to_owned())])
-            .inc_by(skipped.len() as u64);
-    }
+    api.skipped_records.count(allowed.namespace(), &skipped);
     let mut warnings = skipped;
     for (index, objection) in api.schemas.check(&events, Stage::Publishing).await? {
         let message =

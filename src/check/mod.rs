@@ -15,8 +15,8 @@ use serde_json::{Value, json};
 
 pub use self::fault::Fault;
 use crate::{
-    declare::{self, event_type},
-    resources::{self, EventTypeSpec, Identity, Kind, Problem, Spec},
+    declare::{self, event_type, source},
+    resources::{self, EventTypeSpec, Identity, Kind, Problem, Spec, WEBHOOK_SOURCE},
     sandbox::Unavailable,
     share::Tenant,
     sink,
@@ -44,13 +44,15 @@ pub struct Admitted {
 pub enum Resource {
     Subscription(Identity, Spec),
     EventType { namespace: String, name: String, spec: Box<EventTypeSpec> },
+    Source,
 }
 
 /// Whether a document is meant for outboxd, even if its `apiVersion` or its `kind` is misspelt.
 pub fn is_ours(document: &Value) -> bool {
     let (api_version, kind) = (document["apiVersion"].as_str(), document["kind"].as_str().unwrap_or_default());
-    // Other projects have a kind called EventType too.
-    Kind::named(kind).is_some() || api_version.map_or(kind == EVENT_TYPE, |version| version.contains("outboxd"))
+    // Other projects have kinds called EventType and WebhookSource too.
+    Kind::named(kind).is_some()
+        || api_version.map_or([EVENT_TYPE, WEBHOOK_SOURCE].contains(&kind), |version| version.contains("outboxd"))
 }
 
 /// `<kind>/<name>`, for messages.
@@ -89,6 +91,7 @@ impl Admitted {
         let Self { kind, namespace, name, spec } = self;
         Ok(match Kind::named(&kind) {
             Some(kind) => Resource::Subscription(Identity { kind, namespace, name }, declare::read_spec(kind, &spec)?),
+            None if kind == WEBHOOK_SOURCE => source::read_spec(&spec).map(|_| Resource::Source)?,
             None => Resource::EventType { namespace, name, spec: Box::new(event_type::read_spec(&spec)?) },
         })
     }
@@ -100,6 +103,7 @@ impl Resource {
         match self {
             Self::Subscription(_, spec) => sink::check_programs(spec, tenant).await,
             Self::EventType { spec, .. } => event_type::check_schema(spec, tenant).await,
+            Self::Source => Ok(Ok(())),
         }
     }
 }

@@ -89,7 +89,7 @@ impl Manifests {
     pub fn namespaces(&self) -> impl Iterator<Item = &str> {
         self.0.iter().filter_map(|draft| match &draft.resource {
             Resource::Subscription(identity, _) => Some(&*identity.namespace),
-            Resource::EventType { .. } => None,
+            Resource::EventType { .. } | Resource::Source => None,
         })
     }
 

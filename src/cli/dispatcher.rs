@@ -1,4 +1,4 @@
-//! Implements `outboxd dispatcher`, which reads the flags and starts a dispatcher and, if asked, its HTTP API.
+//! Implements `outboxd dispatcher`, which reads the flags and starts a dispatcher and, if asked, its listeners.
 
 use std::{net::SocketAddr, path::PathBuf, sync::Arc};
 
@@ -12,7 +12,7 @@ use super::{
     process::{self, ServerArgs},
 };
 use crate::{
-    api::{self, SkippedRecords},
+    api::{self, SkippedRecords, public},
     cluster::NotReady,
     dispatch::{Config, Dispatcher, Retention},
     resources::Span,
@@ -41,6 +41,22 @@ pub struct Args {
     /// The certificate's PEM key
     #[arg(long, env = "OUTBOXD_TLS_KEY_FILE", value_name = "FILE", requires = "tls_cert_file")]
     tls_key_file: Option<PathBuf>,
+
+    /// Serve what the internet may reach here, such as 0.0.0.0:8081: the WebhookSources
+    #[arg(long, env = "OUTBOXD_PUBLIC_LISTEN", value_name = "ADDR")]
+    public_listen: Option<SocketAddr>,
+
+    /// How that listener is reached from outside, such as https://hooks.example.com
+    #[arg(long, env = "OUTBOXD_PUBLIC_URL", value_name = "URL", requires = "public_listen", value_parser = public_url)]
+    public_url: Option<String>,
+
+    /// Serve the public listener over TLS, with this PEM certificate chain, which is read again when it is renewed
+    #[arg(long, env = "OUTBOXD_PUBLIC_TLS_CERT_FILE", value_name = "FILE", requires_all = ["public_tls_key_file", "public_listen"])]
+    public_tls_cert_file: Option<PathBuf>,
+
+    /// That certificate's PEM key
+    #[arg(long, env = "OUTBOXD_PUBLIC_TLS_KEY_FILE", value_name = "FILE", requires = "public_tls_cert_file")]
+    public_tls_key_file: Option<PathBuf>,
 
     /// Let one namespace, or all, reach a network that is not public
     #[arg(long, env = "OUTBOXD_ALLOW_NETWORK", value_name = "[NAMESPACE=]CIDR", value_delimiter = ',')]
@@ -79,7 +95,7 @@ pub struct Args {
     #[arg(long, env = "OUTBOXD_RETAIN_UNDELIVERED", value_name = "DURATION")]
     retain_undelivered: Option<Span>,
 
-    /// The most database connections for deliveries; up to 6 more are for leases, routing and schemas, and 8 for the API
+    /// The most database connections for deliveries; up to 6 more are for leases, routing and schemas, 8 for the API and 5 for the public listener
     #[arg(long, env = "OUTBOXD_DATABASE_CONNECTIONS", value_name = "COUNT", default_value_t = 8, value_parser = clap::value_parser!(u32).range(2..=1000))]
     database_connections: u32,
 
@@ -133,41 +149,63 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
             undelivered: args.retain_undelivered.map(|span| span.0),
         },
         labels_types: args.metrics_type_label,
+        public_url: args.public_listen.map(|_| args.public_url.unwrap_or_default()),
         readiness: readiness.clone(),
         traces,
     };
-    let tls = args.tls_cert_file.zip(args.tls_key_file).map(|(certificate, key)| TlsFiles { certificate, key });
-    let api = match args.listen {
-        Some(address) => {
-            let config = api::Config {
-                name: config.name.clone(),
-                retain: args.retain,
-                database: config.database.clone(),
-                cluster: config.cluster.clone(),
-                not_ready: config.not_ready.clone(),
-                schemas: config.schemas.clone(),
-                skipped_records: SkippedRecords::register(&mut registry),
-                readiness: readiness.clone(),
-                stop: stop.clone(),
-            };
-            Some(tokio::spawn(api::serve(listen(address, tls).await?, config)))
-        }
-        None => None,
-    };
+    let (mut listeners, skipped_records) = (Vec::new(), SkippedRecords::register(&mut registry));
+    if let Some(address) = args.listen {
+        let config = api::Config {
+            name: config.name.clone(),
+            retain: args.retain,
+            database: config.database.clone(),
+            cluster: config.cluster.clone(),
+            not_ready: config.not_ready.clone(),
+            schemas: config.schemas.clone(),
+            skipped_records: skipped_records.clone(),
+            readiness: readiness.clone(),
+            stop: stop.clone(),
+        };
+        let listener = listen("--listen", "the API", address, args.tls_cert_file.zip(args.tls_key_file)).await?;
+        listeners.push(tokio::spawn(api::serve(listener, config)));
+    }
+    if let Some(address) = args.public_listen {
+        let config = public::Config {
+            database: config.database.clone(),
+            keys: config.keys.clone(),
+            metrics: public::SourceMetrics::register(&mut registry),
+            skipped_records,
+            readiness: readiness.clone(),
+            stop: stop.clone(),
+        };
+        let tls = args.public_tls_cert_file.zip(args.public_tls_key_file);
+        listeners
+            .push(tokio::spawn(public::serve(listen("--public-listen", "the public", address, tls).await?, config)));
+    }
     let dispatcher = Dispatcher::new(config, &mut registry);
     args.server.telemetry.serve_probes(&readiness, registry).await?;
     dispatcher.run(stop).await;
-    if let Some(api) = api {
-        api.await?;
-    }
+    futures::future::try_join_all(listeners).await?;
     Ok(())
 }
 
-async fn listen(address: SocketAddr, files: Option<TlsFiles>) -> anyhow::Result<Listener> {
-    let tls = files.map(Tls::read).transpose()?;
-    let socket = TcpListener::bind(address).await.map_err(|error| anyhow!("--listen {address}: {error}"))?;
-    tracing::info!(address = %socket.local_addr()?, tls = tls.is_some(), "serving the API");
+/// `tls` has the files of the certificate and of its key.
+async fn listen(
+    flag: &str,
+    what: &str,
+    address: SocketAddr,
+    tls: Option<(PathBuf, PathBuf)>,
+) -> anyhow::Result<Listener> {
+    let tls = tls.map(|(certificate, key)| Tls::read(TlsFiles { certificate, key })).transpose()?;
+    let socket = TcpListener::bind(address).await.map_err(|error| anyhow!("{flag} {address}: {error}"))?;
+    tracing::info!(address = %socket.local_addr()?, tls = tls.is_some(), "serving {what}");
     Ok(Listener { socket, tls, max_connections: api::MAX_CONNECTIONS })
+}
+
+/// Returns the URL without a slash at its end, so that a path can be added.
+fn public_url(text: &str) -> Result<String, String> {
+    let url = Some(api_url(text)?).filter(|url| url.query().is_none()).ok_or("it has a query; leave that out")?;
+    Ok(url.as_str().trim_end_matches('/').to_owned())
 }
 
 fn api_url(text: &str) -> Result<url::Url, String> {

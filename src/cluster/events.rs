@@ -5,7 +5,11 @@ use k8s_openapi::{
     api::{core::v1::ObjectReference, events::v1::Event},
     apimachinery::pkg::apis::meta::v1::{Condition, MicroTime},
 };
-use kube::{api::ObjectMeta, runtime::events::EventType};
+use kube::{
+    Resource,
+    api::{ApiResource, DynamicObject, ObjectMeta},
+    runtime::events::EventType,
+};
 use tokio::sync::mpsc;
 
 use super::{Cluster, call};
@@ -39,11 +43,15 @@ impl Events {
         Self { queue, controller, instance: text::cut(instance, 128).to_owned() }
     }
 
-    /// Publishes an Event with the condition's reason and message. It is a warning unless the condition is good news.
+    /// Publishes an Event with the condition's reason and message.
     pub fn condition_changed(&self, identity: &Identity, uid: &str, condition: &Condition) {
-        let is_good = condition.status == "True" && condition.reason != "Retrying" && condition.type_ != DEGRADED;
-        let type_ = if is_good { EventType::Normal } else { EventType::Warning };
-        self.publish(identity, uid, type_, &condition.reason, &condition.message);
+        self.publish(identity, uid, type_for(condition), &condition.reason, &condition.message);
+    }
+
+    /// Like `condition_changed`, for a resource that is no subscription.
+    pub fn condition_of_object_changed(&self, resource: &ApiResource, object: &DynamicObject, condition: &Condition) {
+        let about = object.object_ref(resource);
+        self.send(about, type_for(condition), &condition.reason, &condition.message);
     }
 
     pub fn publish(&self, identity: &Identity, uid: &str, type_: EventType, reason: &str, note: &str) {
@@ -78,6 +86,12 @@ impl Events {
         };
         self.queue.try_send(event).ok();
     }
+}
+
+/// An Event about a condition is a warning unless the condition is good news.
+fn type_for(condition: &Condition) -> EventType {
+    let is_good = condition.status == "True" && condition.reason != "Retrying" && condition.type_ != DEGRADED;
+    if is_good { EventType::Normal } else { EventType::Warning }
 }
 
 fn reference(api_version: &str, kind: &str, namespace: &str, name: &str) -> ObjectReference {

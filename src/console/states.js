@@ -21,6 +21,9 @@ const LOOKS = {
   Healthy: { label: "Healthy", sign: "✓", tone: "good" },
   Idle: { label: "Idle", sign: "○", tone: "calm" },
 
+  Refusing: { label: "Refusing", sign: "✕", tone: "bad" },
+  NoListener: { label: "No listener", sign: "⊘", tone: "bad" },
+
   failed: { label: "Failed", sign: "✕", tone: "bad" },
   pending: { label: "Pending", sign: "◷", tone: "warn" },
   in_progress: { label: "In progress", sign: "→", tone: "calm" },

@@ -52,8 +52,23 @@ interface SubscriptionRow {
   last_delivery_at: string | null;
 }
 
+interface SourceRow {
+  namespace: string;
+  name: string;
+  provider: string;
+  path: string;
+  url: string | null;
+  state: string;
+  message: string;
+  needs_attention: boolean;
+  accepted: number;
+  refused: number;
+  last_accepted_at: string | null;
+}
+
 interface Overview {
   rows: SubscriptionRow[];
+  sources: SourceRow[];
   dispatchers: number;
   unrouted: number;
 }

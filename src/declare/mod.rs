@@ -6,6 +6,7 @@
 mod environment;
 pub mod event_type;
 mod resolve;
+pub mod source;
 
 use std::collections::BTreeMap;
 
@@ -19,7 +20,7 @@ use crate::{
     resources::{DeletionPolicy, Identity, Kind, Problem, REQUEUE, RESUME, ROTATE, Reason, Spec, Status},
     runtime::offload,
     sandbox::Unavailable,
-    seal::{Keyring, UnsealError},
+    seal::{Keyring, Settings, UnsealError},
     sink,
     store::{
         self, Charset, Database,
@@ -69,7 +70,8 @@ pub async fn declare<E: Environment>(
     drop(connection);
 
     let before = stored.as_ref().and_then(|stored| stored.row.clone());
-    let unsealed = before.as_ref().and_then(|before| Some(keyring.unseal(identity, before.sealed.as_ref()?)));
+    let unsealed =
+        before.as_ref().and_then(|before| Some(keyring.unseal::<Settings>(identity, before.sealed.as_ref()?)));
     let is_sealed_by_newer = matches!(unsealed, Some(Err(UnsealError::TooNew)));
     let unsealed = unsealed.and_then(Result::ok);
     let previous = unsealed.as_ref().map(|unsealed| &unsealed.settings);

@@ -1,5 +1,5 @@
 //! Checks the database periodically for problems that delivery would not reveal: sequences that are behind their
-//! tables, and kinds of subscription that this release does not know.
+//! tables, kinds of subscription that this release does not know, and captures that miss changes.
 
 use std::time::Duration;
 
@@ -10,28 +10,39 @@ use crate::{
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
+/// The problems that the last check found, so that a warning is not repeated on every check.
+#[derive(Default)]
+struct Logged {
+    kinds: Vec<String>,
+    captures: Vec<(String, String, String)>,
+}
+
 pub async fn run(database: &Database) {
-    let (mut retrier, mut logged_kinds) = (Retrier::new("check the database"), Vec::new());
+    let (mut retrier, mut logged) = (Retrier::new("check the database"), Logged::default());
     loop {
-        if let Err(error) = run_once(database, &mut logged_kinds).await {
+        if let Err(error) = run_once(database, &mut logged).await {
             retrier.warn(error);
         }
         tokio::time::sleep(INTERVAL).await;
     }
 }
 
-/// `logged_kinds` holds the unknown kinds that were already logged, so that the warning is not repeated on every check.
-async fn run_once(database: &Database, logged_kinds: &mut Vec<String>) -> store::Result<()> {
+async fn run_once(database: &Database, logged: &mut Logged) -> store::Result<()> {
     let mut connection = database.connect().await?;
     repair_sequences(&mut connection).await?;
     let kinds = connection.unserved_kinds().await?;
-    for kind in kinds.iter().filter(|kind| !logged_kinds.contains(kind)) {
+    for kind in kinds.iter().filter(|kind| !logged.kinds.contains(kind)) {
         tracing::warn!(
             kind,
             "this release does not know a kind of subscription; its deliveries wait for one that does"
         );
     }
-    *logged_kinds = kinds;
+    logged.kinds = kinds;
+    let captures = connection.check_captures().await?;
+    for (namespace, table, problem) in captures.iter().filter(|capture| !logged.captures.contains(capture)) {
+        tracing::warn!(namespace, table, problem, "a captured table needs attention");
+    }
+    logged.captures = captures;
     Ok(())
 }
 

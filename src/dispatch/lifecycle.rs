@@ -114,7 +114,7 @@ async fn register(
     if let Some(previous) = previous {
         connection.deregister(previous).await?;
     }
-    connection.register(id, &dispatcher.config.name).await?;
+    connection.register(id, &dispatcher.config.name, dispatcher.config.public_url.as_deref()).await?;
     Ok((connection.epoch(), connection.last_change().await?))
 }
 

@@ -56,6 +56,8 @@ pub struct Config {
     pub retention: Retention,
     /// Whether the delivery counters have the label `type`.
     pub labels_types: bool,
+    /// Set if this replica has a public listener. It is empty if the listener's URL is not known.
+    pub public_url: Option<String>,
     pub readiness: Readiness,
     pub traces: Arc<Traces>,
 }

@@ -205,7 +205,8 @@ impl Worker {
         self.opened.take_if(|opened| Some(&opened.sealed) != sealed || opened.revision != assignment.revision);
         if let (None, Some(sealed)) = (&self.opened, sealed) {
             let identity = &leased.lease.identity;
-            let settings = keyring.unseal(identity, sealed).map_err(|error| error.to_string())?.settings;
+            let settings =
+                keyring.unseal::<crate::seal::Settings>(identity, sealed).map_err(|error| error.to_string())?.settings;
             let sink =
                 sink::build(identity, &settings, &dispatcher.config.network).map_err(|problem| problem.message)?;
             self.opened = Some(CachedSink {

@@ -1,12 +1,13 @@
 //! Judges a subscription's health from its counts and its lanes. The status, the metrics and the API all go by this.
 
 mod degraded;
+mod source;
 
 use std::fmt;
 
 use jiff::Timestamp;
 
-pub use self::degraded::Degradation;
+pub use self::{degraded::Degradation, source::diagnose_source};
 use crate::{
     resources::State,
     store::{

@@ -173,7 +173,7 @@ pub(super) fn read_batch(namespace: &str, json: &RawValue) -> Result<Vec<Event>,
     items
         .into_iter()
         .enumerate()
-        .map(|(index, item)| structured(namespace, item).map_err(|refusal| refusal.in_event(index)))
+        .map(|(index, item)| read_structured(namespace, item).map_err(|refusal| refusal.in_event(index)))
         .collect()
 }
 
@@ -184,8 +184,13 @@ pub(super) fn check_batch_size(count: usize) -> Result<(), InputError> {
     }
 }
 
-/// Reads one CloudEvent in the JSON format.
+/// Reads one CloudEvent in the JSON format, which is to be published as it is.
 pub fn structured(namespace: &str, json: &RawValue) -> Result<Event, InputError> {
+    let event = read_structured(namespace, json)?;
+    refuse_own_types(std::slice::from_ref(&event)).map(|()| event)
+}
+
+pub(super) fn read_structured(namespace: &str, json: &RawValue) -> Result<Event, InputError> {
     validate(read_unvalidated(namespace, json, &[])?)
 }
 
@@ -337,17 +342,20 @@ pub(super) fn check_attribute(name: &str, value: Option<&str>, limit: usize) -> 
     }))
 }
 
+/// This is apart from `validate`, because a WebhookSource puts its prefix before a type that it has read.
+pub(super) fn refuse_own_types(events: &[Event]) -> Result<(), InputError> {
+    let Some(index) = events.iter().position(Event::is_own) else { return Ok(()) };
+    let refusal =
+        Invalid(format!("types that start with {OWN_PREFIX:?} are reserved for outboxd's own events; choose another"));
+    Err(if events.len() > 1 { refusal.in_event(index) } else { refusal })
+}
+
 /// Checks the event's attributes and extensions, and returns the event unchanged if they are valid.
 pub(super) fn validate(event: Event) -> Result<Event, InputError> {
     check_attribute("type", Some(&event.type_), 256)?;
     check_attribute("id", Some(&event.id), 256)?;
     check_attribute("source", Some(&event.source), MAX_SOURCE)?;
     check_attribute("subject", event.subject.as_deref(), MAX_SUBJECT)?;
-    if event.type_.starts_with(OWN_PREFIX) {
-        return Err(Invalid(format!(
-            "types that start with {OWN_PREFIX:?} are reserved for outboxd's own events; choose another"
-        )));
-    }
     for (name, value) in &event.extensions {
         let is_valid_name = (1..=64).contains(&name.len())
             && name != "data"

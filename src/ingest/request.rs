@@ -8,7 +8,8 @@ use super::{
     cloudevents::{
         Inbound,
         InputError::{self, Invalid, Unsupported},
-        MAX_SOURCE, Plain, check_attribute, parse_json, read_batch, read_binary, read_plain, structured, utf8_json,
+        MAX_SOURCE, Plain, check_attribute, parse_json, read_batch, read_binary, read_plain, read_structured,
+        refuse_own_types, utf8_json,
     },
     envelope,
 };
@@ -17,11 +18,26 @@ use crate::event::essence_of;
 /// Reads the events of a request in any mode. Only the fields that the database assigns, such as `number`, are left
 /// unset.
 pub fn read(namespace: &str, headers: &HeaderMap, plain: Plain, body: Bytes) -> Result<Inbound, InputError> {
+    let inbound = read_any_types(namespace, headers, plain, body)?;
+    refuse_own_types(&inbound.events).map(|()| inbound)
+}
+
+pub(super) fn is_cloud_event(headers: &HeaderMap) -> bool {
+    let content_type = headers.get("content-type").and_then(|value| value.to_str().ok());
+    essence_of(content_type.unwrap_or_default()).starts_with("application/cloudevents")
+        || headers.keys().any(|name| name.as_str().starts_with("ce-"))
+}
+
+/// Like `read`, but also takes the types that are reserved for outboxd's own events.
+pub(super) fn read_any_types(
+    namespace: &str,
+    headers: &HeaderMap,
+    plain: Plain,
+    body: Bytes,
+) -> Result<Inbound, InputError> {
     let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
     let content_type = header("content-type");
-    let essence = essence_of(content_type.unwrap_or_default());
-    let is_cloud_event =
-        essence.starts_with("application/cloudevents") || headers.keys().any(|name| name.as_str().starts_with("ce-"));
+    let (essence, is_cloud_event) = (essence_of(content_type.unwrap_or_default()), is_cloud_event(headers));
     let has_attributes = [&plain.subject, &plain.id, &plain.partition_key].iter().any(|given| given.is_some());
     let mut inbound: Inbound = match essence.as_str() {
         // If the query gives a type, the body is the event's data, even if it looks like a CloudEvent or an envelope.
@@ -34,7 +50,7 @@ pub fn read(namespace: &str, headers: &HeaderMap, plain: Plain, body: Bytes) -> 
             ));
         }
         "application/cloudevents+json" => {
-            vec![structured(namespace, parse_json(&utf8_json(content_type, body)?, 1)?)?].into()
+            vec![read_structured(namespace, parse_json(&utf8_json(content_type, body)?, 1)?)?].into()
         }
         "application/cloudevents-batch+json" => {
             read_batch(namespace, parse_json(&utf8_json(content_type, body)?, 2)?)?.into()

@@ -136,5 +136,5 @@ async fn reconcile_in_turn(operator: Arc<Operator>, kind: Kind, object: Arc<Dyna
     let _permit = operator.reconciles.take(&identity.tenant(), 1).await;
     // The resource may have been edited or deleted during the wait.
     let Some(object) = operator.controllers.get(&identity) else { return Ok(()) };
-    operator.metrics.count(kind, Box::pin(reconcile(&operator, kind, &object))).await
+    operator.metrics.count(kind.as_str(), Box::pin(reconcile(&operator, kind, &object))).await
 }

@@ -11,29 +11,43 @@ use prometheus_client::{
 };
 
 use super::Config;
-use crate::{resources::Kind, store::leases::LEASE};
+use crate::{resources::SourceName, store::leases::LEASE};
+
+type SourceStates = Family<[(&'static str, String); 3], Gauge>;
 
 pub struct Metrics {
     reconciles: Family<[(&'static str, &'static str); 2], Counter>,
     durations: Histogram,
     leader: Gauge,
     dispatchers: Gauge,
+    source_states: SourceStates,
 }
 
-/// Keeps the leader gauge at 1 for one term as the leader, and resets it when dropped.
-pub struct Term(Gauge);
+/// Keeps the leader gauge at 1 for one term as the leader, and resets what only a leader reports when dropped.
+pub struct Term(Gauge, SourceStates);
 
 impl Drop for Term {
     fn drop(&mut self) {
         self.0.set(0);
+        self.1.clear();
     }
 }
 
 impl Metrics {
     pub fn register(registry: &mut Registry) -> Arc<Self> {
         let durations = Histogram::new([0.005, 0.025, 0.1, 0.5, 2.5, 10.0]);
-        let metrics =
-            Self { reconciles: Family::default(), durations, leader: Gauge::default(), dispatchers: Gauge::default() };
+        let metrics = Self {
+            reconciles: Family::default(),
+            durations,
+            leader: Gauge::default(),
+            dispatchers: Gauge::default(),
+            source_states: Family::default(),
+        };
+        registry.register(
+            "outboxd_source_state",
+            "1 for the state of each WebhookSource",
+            metrics.source_states.clone(),
+        );
         registry.register("outboxd_reconciles", "Reconciles, by outcome", metrics.reconciles.clone());
         registry.register("outboxd_reconcile_duration_seconds", "How long reconciles took", metrics.durations.clone());
         registry.register("outboxd_operator_leader", "1 on the operator that leads", metrics.leader.clone());
@@ -47,16 +61,27 @@ impl Metrics {
 
     pub(super) fn begin_term(&self) -> Term {
         self.leader.set(1);
-        Term(self.leader.clone())
+        Term(self.leader.clone(), self.source_states.clone())
+    }
+
+    pub(super) fn set_source_states(&self, states: Vec<(SourceName, String)>) {
+        self.source_states.clear();
+        for (SourceName { namespace, name }, state) in states {
+            self.source_states.get_or_create(&[("namespace", namespace), ("source", name), ("state", state)]).set(1);
+        }
     }
 
     /// Runs a reconcile, and records its duration and outcome.
-    pub(super) async fn count<T, E>(&self, kind: Kind, reconcile: impl Future<Output = Result<T, E>>) -> Result<T, E> {
+    pub(super) async fn count<T, E>(
+        &self,
+        kind: &'static str,
+        reconcile: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
         let started = Instant::now();
         let result = reconcile.await;
         self.durations.observe(started.elapsed().as_secs_f64());
         self.reconciles
-            .get_or_create(&[("kind", kind.as_str()), ("outcome", if result.is_ok() { "success" } else { "error" })])
+            .get_or_create(&[("kind", kind), ("outcome", if result.is_ok() { "success" } else { "error" })])
             .inc();
         result
     }

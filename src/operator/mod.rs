@@ -15,6 +15,7 @@ mod reconcile;
 mod references;
 mod service_checks;
 mod services;
+mod sources;
 mod watchdog;
 
 use std::{
@@ -26,7 +27,9 @@ use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 pub use self::metrics::Metrics;
-use self::{controllers::Controllers, hints::Hints, references::References, service_checks::ServiceChecks};
+use self::{
+    controllers::Controllers, hints::Hints, references::References, service_checks::ServiceChecks, sources::Sources,
+};
 use crate::{
     cluster::{self, Cluster, Events, Install},
     resources::Identity,
@@ -76,6 +79,7 @@ struct Operator {
     events: Events,
     metrics: Arc<Metrics>,
     controllers: Controllers,
+    sources: Sources,
     references: References,
     hints: Hints,
     /// The fingerprint of each subscription's rows after its last reconcile. The audit compares against it to detect
@@ -105,6 +109,7 @@ pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: A
 
     let lead = || async {
         let (controllers, triggers) = Controllers::new(&config.cluster);
+        let (sources, source_inputs) = Sources::new(&config.cluster);
         let operator = Arc::new(Operator {
             config: config.clone(),
             install: install.clone(),
@@ -112,6 +117,7 @@ pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: A
             events: events.clone(),
             metrics: metrics.clone(),
             controllers,
+            sources,
             references: References::default(),
             hints: Hints::default(),
             fingerprints: Mutex::default(),
@@ -130,6 +136,7 @@ pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: A
             () = audit::run(&operator) => {}
             () = failover::run(&operator) => {}
             () = event_types::run(&operator) => {}
+            () = sources::run(&operator, source_inputs) => {}
             () = hints::run(&operator) => {}
             () = watchdog::run(&operator) => {}
             () = reseal_when_keys_change(&operator) => {}
@@ -165,12 +172,13 @@ async fn prepare(config: &Config) -> Result<Install, Error> {
     Ok(install)
 }
 
-/// Reconciles every subscription when the sealing keys change, so that its settings are encrypted with the new key.
+/// Reconciles every subscription and source when the sealing keys change, so that its settings are encrypted with the new key.
 async fn reseal_when_keys_change(operator: &Operator) {
     let mut keys = operator.keys.clone();
     keys.mark_unchanged();
     while keys.changed().await.is_ok() {
         operator.controllers.reconcile_all();
+        operator.sources.reconcile_where(|_| true);
     }
     std::future::pending().await
 }

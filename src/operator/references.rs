@@ -99,7 +99,7 @@ where
 }
 
 /// Watches Secrets, Services and Namespaces forever, and reconciles the subscriptions that depend on one that changes.
-/// A change to a Service also requests a check by `services.rs`.
+/// A change to a Service also requests a check by `services.rs`, and one to a Secret reconciles the sources that name it.
 pub async fn follow(operator: &Operator) {
     let cluster = &operator.config.cluster;
     let scoped = cluster.scopes.iter().flat_map(|scope| {
@@ -115,6 +115,12 @@ pub async fn follow(operator: &Operator) {
                 operator.service_checks.request(Scope::Namespace(namespace.clone()));
             }
             WatchUpdate::Listed { kind } if *kind == Service::kind(&()) => operator.service_checks.request(Scope::All),
+            WatchUpdate::Changed(Reference { kind, namespace: Some(namespace), name })
+                if *kind == Secret::kind(&()) =>
+            {
+                operator.sources.secret_changed(namespace, name);
+            }
+            WatchUpdate::Listed { kind } if *kind == Secret::kind(&()) => operator.sources.reconcile_where(|_| true),
             _ => {}
         }
         operator.references.affected_by(&update).iter().for_each(|dependent| operator.controllers.reconcile(dependent));

@@ -73,7 +73,7 @@ async fn update_row(
 ) -> Result<(), Error> {
     let (cluster, namespace, keyring) =
         (&operator.config.cluster, &row.identity.namespace, operator.keys.borrow().clone());
-    let Ok(settings) = keyring.unseal(&row.identity, &row.sealed).map(|unsealed| unsealed.settings) else {
+    let Ok(settings) = keyring.unseal::<Settings>(&row.identity, &row.sealed).map(|unsealed| unsealed.settings) else {
         return Ok(());
     };
     // This subscription has no access that could be withdrawn. Its resource still exists, so any new access is granted

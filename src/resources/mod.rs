@@ -11,6 +11,7 @@ pub mod manifest;
 mod matches;
 mod problem;
 mod slack;
+mod source;
 mod spec;
 mod status;
 mod strict;
@@ -22,8 +23,8 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomRe
 use kube::CustomResourceExt;
 
 pub use self::{
-    batch::*, common::*, duration::*, event_type::*, kind::*, matches::*, problem::*, slack::*, spec::*, status::*,
-    strict::*, webhook::*,
+    batch::*, common::*, duration::*, event_type::*, kind::*, matches::*, problem::*, slack::*, source::*, spec::*,
+    status::*, strict::*, webhook::*,
 };
 
 /// This annotation and the next two are commands: the operator acts once each time that the value changes.
@@ -36,7 +37,7 @@ pub fn generated_secret_name(resource: &str) -> String {
 }
 
 pub fn crds() -> Vec<CustomResourceDefinition> {
-    Kind::ALL.map(Kind::crd).into_iter().chain([EventType::crd()]).collect()
+    Kind::ALL.map(Kind::crd).into_iter().chain([EventType::crd(), WebhookSource::crd()]).collect()
 }
 
 /// Identifies a subscription. It stays the same when the resource is deleted and created again.

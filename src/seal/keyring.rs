@@ -1,8 +1,8 @@
-//! Encrypts (seals) and decrypts a subscription's settings with the sealing keys.
+//! Encrypts (seals) and decrypts the settings of a subscription or a source with the sealing keys.
 //!
 //! A sealed value is a format byte, a 24-byte nonce, and the settings' JSON encrypted with XChaCha20-Poly1305.
 
-use std::str::FromStr;
+use std::{fmt::Display, str::FromStr};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use chacha20poly1305::{
@@ -10,9 +10,9 @@ use chacha20poly1305::{
     aead::{Aead, Payload},
 };
 use secrecy::{ExposeSecret, SecretBox, zeroize::Zeroizing};
+use serde::{Serialize, de::DeserializeOwned};
 
-use super::Settings;
-use crate::resources::{Identity, decode_strictly};
+use crate::resources::decode_strictly;
 
 const FORMAT_VERSION: u8 = 1;
 
@@ -52,8 +52,14 @@ impl PartialEq for Keyring {
     }
 }
 
-pub struct Unsealed {
-    pub settings: Settings,
+/// Settings that are stored sealed.
+pub trait Sealable: Serialize + DeserializeOwned {
+    /// Whose settings they are. Its text must differ from that of every other owner, of whatever kind.
+    type Owner: Display;
+}
+
+pub struct Unsealed<T> {
+    pub settings: T,
     /// Whether the value was sealed with the keyring's first key. If not, it should be sealed again.
     pub is_current: bool,
 }
@@ -72,11 +78,11 @@ impl Keyring {
         self.0.iter().map(|key| XChaCha20Poly1305::new(key.expose_secret().into()))
     }
 
-    /// Encrypts the settings. The identity is authenticated as associated data, so a value copied into another
-    /// subscription's row cannot be decrypted.
-    pub fn seal(&self, identity: &Identity, settings: &Settings) -> Vec<u8> {
+    /// Encrypts the settings. The owner is authenticated as associated data, so a value copied into another
+    /// row cannot be decrypted.
+    pub fn seal<T: Sealable>(&self, owner: &T::Owner, settings: &T) -> Vec<u8> {
         let plain = Zeroizing::new(serde_json::to_vec(settings).expect("settings are plain data"));
-        let (nonce, owner): ([u8; 24], _) = (rand::random(), identity.to_string());
+        let (nonce, owner): ([u8; 24], _) = (rand::random(), owner.to_string());
         let cipher = self.ciphers().next().expect("a keyring has a key");
         let sealed = cipher.encrypt(&nonce.into(), Payload { msg: &plain, aad: owner.as_bytes() });
         [&[FORMAT_VERSION][..], &nonce, &sealed.expect("settings are far below the cipher's limit")].concat()
@@ -84,10 +90,10 @@ impl Keyring {
 
     /// Decrypts the settings with the first key that fits. Settings with an unknown format or field are refused as
     /// `TooNew`, because ignoring a field could change how events are sent.
-    pub fn unseal(&self, identity: &Identity, sealed: &[u8]) -> Result<Unsealed, UnsealError> {
+    pub fn unseal<T: Sealable>(&self, owner: &T::Owner, sealed: &[u8]) -> Result<Unsealed<T>, UnsealError> {
         let rest = sealed.strip_prefix(&[FORMAT_VERSION]).ok_or(UnsealError::TooNew)?;
         let (nonce, msg) = rest.split_first_chunk::<24>().ok_or(UnsealError::WrongKey)?;
-        let owner = identity.to_string();
+        let owner = owner.to_string();
         let open = |(index, cipher): (usize, XChaCha20Poly1305)| {
             Some((index, Zeroizing::new(cipher.decrypt(nonce.into(), Payload { msg, aad: owner.as_bytes() }).ok()?)))
         };
@@ -101,7 +107,10 @@ impl Keyring {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::resources::Kind;
+    use crate::{
+        resources::{Identity, Kind},
+        seal::Settings,
+    };
 
     fn named(name: &str) -> Identity {
         Identity { kind: Kind::WebhookSubscription, namespace: "shop".into(), name: name.into() }
@@ -113,7 +122,7 @@ mod tests {
         let settings = Settings { spec, secrets: Vec::new(), signing: Default::default(), services: Vec::new() };
         let (old, new) = (Keyring::random_key(), Keyring::random_key());
         let sealed = old.parse::<Keyring>().unwrap().seal(&named("a"), &settings);
-        let unseal = |keys: &str, name| keys.parse::<Keyring>().unwrap().unseal(&named(name), &sealed);
+        let unseal = |keys: &str, name| keys.parse::<Keyring>().unwrap().unseal::<Settings>(&named(name), &sealed);
 
         let rotated = unseal(&format!("\u{feff}{new},\r\n{old}\r\n"), "a").unwrap();
         assert!(rotated.settings == settings && !rotated.is_current);

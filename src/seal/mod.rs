@@ -9,8 +9,9 @@ use jiff::Timestamp;
 use secrecy::{ExposeSecret, SecretSlice};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use self::keyring::Sealable;
 pub use self::keyring::{Keyring, UnsealError};
-use crate::resources::{Problem, Reason, SecretRef, Spec};
+use crate::resources::{Identity, Problem, Reason, SecretRef, SourceName, Spec, WebhookSourceSpec};
 
 /// The maximum number of retired signing secrets that are kept. Each one adds a signature to every request.
 const MAX_RETIRED: usize = 3;
@@ -24,6 +25,10 @@ pub struct Settings {
     pub services: Vec<LocalService>,
 }
 
+impl Sealable for Settings {
+    type Owner = Identity;
+}
+
 impl Settings {
     /// Whether both settings send in the same way, so that an attempt that failed with one would fail with the other.
     pub fn sends_like(&self, other: &Self) -> bool {
@@ -34,6 +39,28 @@ impl Settings {
     pub fn secret(&self, reference: &SecretRef) -> Result<&SecretValue, Problem> {
         let found = self.secrets.iter().find(|(known, _)| known == reference);
         found.map(|(_, value)| value).ok_or_else(|| Reason::SecretNotFound.because(format!("{reference} is missing")))
+    }
+}
+
+/// Everything that a dispatcher needs in order to check the requests to a WebhookSource.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct SourceSettings {
+    pub spec: WebhookSourceSpec,
+    /// While the Secret is missing or unusable, these are the last good ones, so that a new secret can retire them.
+    pub secrets: SigningSecrets,
+    pub is_secret_usable: bool,
+}
+
+impl Sealable for SourceSettings {
+    type Owner = SourceName;
+}
+
+impl SourceSettings {
+    /// The current secret, and those whose grace period has not ended.
+    pub fn accepted_secrets(&self, now: Timestamp) -> impl Iterator<Item = &[u8]> {
+        let grace = self.spec.rotation_grace.0;
+        let retired = self.secrets.retired.iter().filter(move |(_, at)| now.duration_since(*at).unsigned_abs() < grace);
+        self.secrets.current.iter().chain(retired.map(|(secret, _)| secret)).map(SecretValue::expose)
     }
 }
 

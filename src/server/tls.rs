@@ -51,7 +51,7 @@ pub struct Tls {
 
 impl Tls {
     pub fn read(files: TlsFiles) -> anyhow::Result<Self> {
-        let retrier = Retrier::new("read the API's certificate again");
+        let retrier = Retrier::new("read a listener's certificate again");
         Ok(Self { acceptor: files.read()?, files, read_at: Instant::now(), retrier })
     }
 

@@ -72,9 +72,11 @@ from_row!(Assignment {
 });
 
 impl Connection {
-    pub async fn register(&mut self, dispatcher: Uuid, name: &str) -> Result<()> {
-        let statement = query("INSERT INTO outbox.dispatchers (id, name) VALUES ($1, $2) ON CONFLICT DO NOTHING");
-        self.run(statement.bind(dispatcher).bind(self.charset().escape(name))).await
+    /// `public_url` is `None` if the dispatcher has no public listener, and empty if that has no known URL.
+    pub async fn register(&mut self, dispatcher: Uuid, name: &str, public_url: Option<&str>) -> Result<()> {
+        let statement =
+            query("INSERT INTO outbox.dispatchers (id, name, public_url) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING");
+        self.run(statement.bind(dispatcher).bind(self.charset().escape(name)).bind(public_url)).await
     }
 
     /// Renews all of a dispatcher's leases. Returns `None` if it has been removed as dead, and so has lost them.

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::postgres::{Client, FromRow, Query, query};
 
-const MIGRATIONS: [(i64, &str, &str); 12] = [
+const MIGRATIONS: [(i64, &str, &str); 14] = [
     (1, "publishing", include_str!("migrations/0001_publishing.sql")),
     (2, "subscriptions", include_str!("migrations/0002_subscriptions.sql")),
     (3, "routing", include_str!("migrations/0003_routing.sql")),
@@ -26,6 +26,8 @@ const MIGRATIONS: [(i64, &str, &str); 12] = [
     (10, "consents", include_str!("migrations/0010_consents.sql")),
     (11, "repair", include_str!("migrations/0011_repair.sql")),
     (12, "batches", include_str!("migrations/0012_batches.sql")),
+    (13, "capture", include_str!("migrations/0013_capture.sql")),
+    (14, "sources", include_str!("migrations/0014_sources.sql")),
 ];
 pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 
@@ -35,12 +37,16 @@ pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 /// The frequently called functions have planner settings that force index scans. The tables go from empty to huge
 /// faster than their statistics are updated, and a plan that was cached while a table was empty would keep scanning all
 /// of it.
-const FUNCTIONS: [&str; 14] = [
+const FUNCTIONS: [&str; 18] = [
     include_str!("functions/encodings.sql"),
     include_str!("functions/epochs.sql"),
     include_str!("functions/publishing.sql"),
     include_str!("functions/publishers.sql"),
+    include_str!("functions/capture_query.sql"),
+    include_str!("functions/capture_trigger.sql"),
+    include_str!("functions/capture.sql"),
     include_str!("functions/events.sql"),
+    include_str!("functions/sources.sql"),
     include_str!("functions/counters.sql"),
     include_str!("functions/routing.sql"),
     include_str!("functions/listing.sql"),
@@ -128,14 +134,13 @@ impl Database {
 }
 
 /// Creates or replaces all functions, unless the database has a newer revision. A replaced function keeps its grants,
-/// but PostgreSQL lets anyone execute a new one, so that default is revoked.
+/// but PostgreSQL lets anyone execute a new one, so that default is revoked, except from a trigger function.
 async fn apply_functions(client: &mut Client) -> Result<()> {
     let newer = query("SELECT revision FROM outbox.functions WHERE revision > $1").bind(REVISION);
     if !client.rows(&newer).await?.is_empty() {
         return Ok(());
     }
-    const LIST_FUNCTIONS: &str =
-        "SELECT oid::regprocedure::text FROM pg_proc WHERE pronamespace = 'outbox'::regnamespace";
+    const LIST_FUNCTIONS: &str = "SELECT oid::regprocedure::text FROM pg_proc WHERE pronamespace = 'outbox'::regnamespace AND prorettype <> 'trigger'::regtype";
     let before: Vec<(String,)> = fetch(client, query(LIST_FUNCTIONS)).await?;
     for file in FUNCTIONS {
         client.script(file).await?;

@@ -3,6 +3,7 @@
 //! The frequently run statements are SQL functions in `functions/`, where their locking is explained.
 
 pub mod activity;
+mod captures;
 pub mod changes;
 mod charset;
 mod columns;
@@ -27,6 +28,7 @@ pub mod retention;
 pub mod routing;
 pub mod scope;
 pub mod search;
+pub mod sources;
 pub mod stats;
 pub mod subscriptions;
 mod webhook_ids;

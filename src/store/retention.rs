@@ -104,6 +104,8 @@ impl Connection {
         let grants = query("SELECT outbox.revoke_publisher(role, $1) FROM outbox.publishers WHERE namespace = $1");
         self.run(query("SELECT outbox.check_namespace($1)").bind(namespace)).await?;
         self.run(grants.bind(namespace)).await?;
+        self.run(query("DELETE FROM outbox.captured_tables WHERE namespace = $1").bind(namespace)).await?;
+        self.run(query("DELETE FROM outbox.sources WHERE namespace = $1").bind(namespace)).await?;
         let mut locked = self.lock_routing().await?;
         let subscriptions: Vec<i64> =
             locked.column(query("SELECT id FROM outbox.routes WHERE namespace = $1").bind(namespace)).await?;

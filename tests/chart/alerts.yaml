@@ -131,3 +131,20 @@ tests:
               summary: No operator is leading.
               description: Changes to subscriptions and Secrets take no effect, and nothing is watching the dispatchers.
       - {alertname: OutboxdNoOperator, eval_time: 18m, exp_alerts: *no-operator}
+
+  - name: a source that refuses, beside one that is suspended on purpose
+    interval: 1m
+    input_series:
+      - series: outboxd_source_state{job="outboxd/outboxd", namespace="shop", source="github", state="Refusing"}
+        values: 1x9
+      - series: outboxd_source_state{job="outboxd/outboxd", namespace="shop", source="stripe", state="Suspended"}
+        values: 1x9
+    alert_rule_test:
+      - {alertname: OutboxdSourceRefusing, eval_time: 4m}
+      - alertname: OutboxdSourceRefusing
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: shop, source: github}
+            exp_annotations:
+              summary: A sender's webhooks are not getting in.
+              description: The WebhookSource shop/github refuses requests, or cannot be reached. Its Accepting condition says why.

@@ -70,8 +70,14 @@ api:
   ingress: {host: events.example.com, className: nginx, annotations: {team: platform}, tlsSecret: events-tls}
   connectSubjects: [{kind: Group, name: developers}]
   cliServiceAccount: false
+public:
+  url: https://example.com/hooks
+  service: {type: LoadBalancer, port: 443, annotations: {team: platform}}
+  tlsSecret: public-tls
+  ingress: {host: hooks.example.com, className: nginx, annotations: {team: platform}, tlsSecret: hooks-tls}
 networkPolicy:
   enabled: true
+  publicFrom: [{ipBlock: {cidr: 192.0.2.0/24}}]
   apiFrom: [{namespaceSelector: {}}]
   metricsFrom: [{podSelector: {}}]
   operatorEgress: [{ports: [{port: 443}]}]

@@ -273,6 +273,35 @@ the_console_opens_signed_in_through_a_port_forward() {
   kill $ui
 }
 
+a_webhook_comes_in_through_the_public_service_which_has_no_route_of_the_api() {
+  local secret base body='{"action": "opened"}' path token
+  secret=$(openssl rand -hex 32)
+  kubectl -n shop create secret generic github-webhook --from-literal=secret="$secret" >/dev/null
+  kubectl apply -f examples/github.yaml >/dev/null
+  subscribe inbound http://billing:8080/
+  kubectl -n shop patch whs inbound --type=merge -p '{"spec": {"matches": [{"types": ["github.*"]}]}}' >/dev/null
+  shows inbound observedGeneration 2
+  kubectl -n shop wait --for=condition=Ready whsrc/github >/dev/null
+  base=http://$(kubectl -n outboxd get service outboxd-public -o 'jsonpath={.spec.clusterIP}'):8081
+  code_of() {
+    fetch --output /dev/null --write-out '%{http_code}' "$@"
+  }
+  signed_with() {
+    code_of "$base/in/shop/github" --json "$body" --header 'X-GitHub-Event: issues' --header 'X-GitHub-Delivery: 1' \
+      --header "X-Hub-Signature-256: sha256=$(printf %s "$body" | openssl dgst -sha256 -hmac "$1" -r | cut -d' ' -f1)"
+  }
+  equal "$(signed_with guess) $(signed_with "$secret") $(signed_with "$secret")" "401 200 200"
+  shows inbound delivery.delivered 1
+  requests | grep '"type":"github.issues.opened"' >/dev/null
+  kubectl -n shop wait whsrc/github --for='jsonpath={.status.accepted}=2' >/dev/null
+  kubectl -n shop get whsrc | sed 's/^/  /'
+  token=$(kubectl -n shop create token member)
+  for path in / /console/main.js /metrics /v1/subscriptions /v1/namespaces/shop/{events,deliveries,subscriptions}; do
+    equal "$(code_of --oauth2-bearer "$token" "$base$path")" 404
+  done
+  kubectl -n shop delete whs/inbound whsrc/github >/dev/null
+}
+
 an_upgrade_and_deleted_pods_lose_nothing_from_a_stream() {
   local stream pod
   create_orders 1
@@ -432,6 +461,7 @@ steps=(
   a_failed_delivery_is_found_explained_and_requeued_from_the_command_line
   an_admin_with_only_a_client_certificate_needs_no_flag
   the_console_opens_signed_in_through_a_port_forward
+  a_webhook_comes_in_through_the_public_service_which_has_no_route_of_the_api
   an_upgrade_and_deleted_pods_lose_nothing_from_a_stream
   the_status_says_when_no_dispatcher_is_alive
   a_reinstall_resumes_the_backlog

@@ -30,12 +30,18 @@ fn full_manifests() -> Vec<Value> {
     });
     let event_type =
         json!({"type": "a", "version": 1, "description": "a", "schema": {"type": "object"}, "onInvalid": "Warn"});
+    let source = json!({
+        "provider": "Custom", "secretRef": secret, "rotationGrace": "1h", "typePrefix": "a.", "tolerance": "1m", "suspend": false,
+        "custom": {"header": "X-Sig", "prefix": "v1=", "encoding": "Base64", "content": "TimestampDotBody",
+            "timestampHeader": "X-Time", "idPath": "a.b", "typeHeader": "X-Type"},
+    });
     let metadata = json!({"name": "a", "labels": {"team": "a"}, "annotations": {"example.com/a": "b"}});
     let kinds = [
         ("WebhookSubscription", &webhook),
         ("WebhookSubscription", &webhook),
         ("SlackRoute", &slack),
         ("EventType", &event_type),
+        ("WebhookSource", &source),
     ];
     kinds
         .map(|(kind, spec)| json!({"apiVersion": "outboxd.dev/v1", "kind": kind, "metadata": metadata, "spec": spec}))

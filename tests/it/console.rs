@@ -220,3 +220,16 @@ async fn ui_lends_the_token_only_to_who_has_its_key() {
     let answer = preflight.header("origin", "https://other.example").send().await.unwrap();
     assert!(!answer.headers().contains_key("access-control-allow-origin"));
 }
+
+#[tokio::test]
+async fn the_overview_shows_a_source_that_refuses() {
+    let world = crate::sources::inbound().await;
+    world.hook_with(json!({})).await;
+    world.github().await;
+    let (browser, _ui) = through_ui(&world, &world.admin).await;
+    browser.shows("main", "1 subscription, and nothing is wrong · 1 source").await;
+    assert_eq!(crate::sources::status(world.push("a guess", "1", "{}")).await, 401);
+    browser.shows(".sources", "refused with WrongSecret").await;
+    browser.shows("main", "1 subscription · 1 of 1 source needs a look").await;
+    assert_no_complaints(&browser).await;
+}

@@ -5,6 +5,7 @@
 mod admission;
 mod api;
 mod batches;
+mod capture;
 mod chart;
 mod check;
 mod console;
@@ -35,6 +36,7 @@ mod routing;
 mod secrecy;
 mod signing;
 mod slack;
+mod sources;
 mod tenancy;
 mod tls;
 mod upgrade;

@@ -53,6 +53,16 @@ groups:
             The endpoint of {{ $labels.namespace }}/{{ $labels.subscription }} fails every request. Events are kept, and
             sent when it recovers.
 
+      - alert: OutboxdSourceRefusing
+        expr: max by (namespace, source) (outboxd_source_state{$RELEASE, state=~"Refusing|NotReady|NoListener"}) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A sender's webhooks are not getting in.
+          description: >-
+            The WebhookSource {{ $labels.namespace }}/{{ $labels.source }} refuses requests, or cannot be reached. Its
+            Accepting condition says why.
+
       - alert: OutboxdNoDispatcher
         expr: max by (job, namespace) (outboxd_dispatchers_alive{$RELEASE}) == 0
         for: 2m

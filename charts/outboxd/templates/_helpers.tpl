@@ -41,7 +41,7 @@ argocd.argoproj.io/sync-options: Delete=false,Prune=false
 {{- end }}
 
 {{- define "outboxd.resources" -}}
-[webhooksubscriptions, slackroutes, eventtypes]
+[webhooksubscriptions, slackroutes, eventtypes, webhooksources]
 {{- end }}
 
 {{- define "outboxd.statuses" -}}

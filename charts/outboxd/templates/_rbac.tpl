@@ -101,7 +101,10 @@ subjects:
   resources: [eventtypes]
   verbs: [list, watch]
 - apiGroups: [outboxd.dev]
-  resources: [eventtypes/status]
+  resources: [webhooksources]
+  verbs: [get, list, watch]
+- apiGroups: [outboxd.dev]
+  resources: [eventtypes/status, webhooksources/status]
   verbs: [patch]
 - apiGroups: [outboxd.dev]
   resources: {{ include "outboxd.statuses" . }}

@@ -5,6 +5,7 @@ A component's ServiceAccount, Deployment and PodDisruptionBudget. Takes a dict:
   env         its own variables
   mountsKey   whether it reads the sealing key from a file
   servesApi   whether it serves the HTTP API
+  public      the values of the public listener, if it has one
   initArgs    if given, outboxd is first run with these
 */}}
 {{- define "outboxd.workload" -}}
@@ -44,6 +45,16 @@ A component's ServiceAccount, Deployment and PodDisruptionBudget. Takes a dict:
 {{- $volumes = append $volumes (dict "name" "api-tls" "secret" (dict "secretName" .)) }}
 {{- $mounts = append $mounts (dict "name" "api-tls" "mountPath" "/etc/outboxd/api" "readOnly" true) }}
 {{- $args = concat $args (list "--tls-cert-file=/etc/outboxd/api/tls.crt" "--tls-key-file=/etc/outboxd/api/tls.key") }}
+{{- end }}
+{{- end }}
+{{- with .public }}
+{{- $args = append $args (printf "--public-listen=%s:8081" (ternary "[::]" "0.0.0.0" $values.ipv6)) }}
+{{- $ingressUrl := and .ingress.host (printf "%s://%s" (ternary "http" "https" (empty .ingress.tlsSecret)) .ingress.host) }}
+{{- with .url | default $ingressUrl }}{{ $args = append $args (printf "--public-url=%s" .) }}{{ end }}
+{{- with .tlsSecret }}
+{{- $volumes = append $volumes (dict "name" "public-tls" "secret" (dict "secretName" .)) }}
+{{- $mounts = append $mounts (dict "name" "public-tls" "mountPath" "/etc/outboxd/public" "readOnly" true) }}
+{{- $args = concat $args (list "--public-tls-cert-file=/etc/outboxd/public/tls.crt" "--public-tls-key-file=/etc/outboxd/public/tls.key") }}
 {{- end }}
 {{- end }}
 {{- if $tls.caSecret }}
@@ -134,6 +145,11 @@ spec:
             - {name: metrics, containerPort: 9090}
             {{- if .servesApi }}
             - {name: api, containerPort: 8080}
+            {{- end }}
+            {{- if .public }}
+            - {name: public, containerPort: 8081}
+            {{- end }}
+            {{- if or .servesApi .public }}
           {{- /* The Service needs a moment to stop sending requests here. */}}
           lifecycle:
             preStop:

@@ -19,7 +19,7 @@ spec:
       - apiGroups: [outboxd.dev]
         apiVersions: ["*"]
         operations: [CREATE, UPDATE]
-        resources: {{ include "outboxd.subscriptions" . }}
+        resources: {{ append (include "outboxd.subscriptions" . | fromYamlArray) "webhooksources" | toJson }}
         scope: "*"
   variables:
     - name: spec
@@ -28,7 +28,8 @@ spec:
       expression: oldObject == null || object.spec != oldObject.spec
     - name: refersToSecret
       expression: >-
-        has(variables.spec.urlSecretRef)
+        has(variables.spec.secretRef)
+        || has(variables.spec.urlSecretRef)
         || has(variables.spec.botTokenSecretRef)
         || has(variables.spec.webhookUrlSecretRef)
         || variables.spec.?signing.?secretRef.hasValue()

@@ -1,43 +1,6 @@
 {{- if .Values.api.enabled }}
 {{- $api := .Values.api -}}
-apiVersion: v1
-kind: Service
-metadata:
-  {{- include "outboxd.metadata" (list . "outboxd") | nindent 2 }}
-  {{- with $api.service.annotations }}
-  annotations:
-    {{- toYaml . | nindent 4 }}
-  {{- end }}
-spec:
-  type: {{ $api.service.type }}
-  selector:
-    {{- include "outboxd.selector" "dispatcher" | nindent 4 }}
-  ports:
-    - {name: api, port: {{ int $api.service.port }}, targetPort: api, appProtocol: {{ ternary "http" "https" (empty $api.tlsSecret) }}}
-{{- with $api.ingress.host }}
----
-apiVersion: networking.k8s.io/v1
-kind: Ingress
-metadata:
-  {{- include "outboxd.metadata" (list $ "outboxd") | nindent 2 }}
-  {{- with $api.ingress.annotations }}
-  annotations:
-    {{- toYaml . | nindent 4 }}
-  {{- end }}
-spec:
-  {{- with $api.ingress.className }}
-  ingressClassName: {{ quote . }}
-  {{- end }}
-  {{- if $api.ingress.tlsSecret }}
-  tls:
-    - {hosts: [{{ quote . }}], secretName: {{ quote $api.ingress.tlsSecret }}}
-  {{- end }}
-  rules:
-    - host: {{ quote . }}
-      http:
-        paths:
-          - {path: /, pathType: Prefix, backend: {service: {name: outboxd, port: {name: api}}}}
-{{- end }}
+{{ include "outboxd.listener" (dict "root" . "name" "outboxd" "port" "api" "values" $api) }}
 {{- if $api.cliServiceAccount }}
 ---
 apiVersion: v1

@@ -18,4 +18,5 @@
 {{- with .otlpEndpoint }}{{ $env = append $env (dict "name" "OTEL_EXPORTER_OTLP_ENDPOINT" "value" .) }}{{ end }}
 {{- end }}
 
-{{- include "outboxd.workload" (dict "root" . "component" "dispatcher" "args" $args "env" $env "mountsKey" true "servesApi" .Values.api.enabled) }}
+{{- $public := and (.Values.public).enabled .Values.public }}
+{{- include "outboxd.workload" (dict "root" . "component" "dispatcher" "args" $args "env" $env "mountsKey" true "servesApi" .Values.api.enabled "public" $public) }}

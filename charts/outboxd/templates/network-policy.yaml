@@ -26,6 +26,14 @@ spec:
         {{- toYaml . | nindent 8 }}
       {{- end }}
     {{- end }}
+    {{- if and ($.Values.public).enabled (eq $component "dispatcher") }}
+    - ports:
+        - {protocol: TCP, port: 8081}
+      {{- with $.Values.networkPolicy.publicFrom }}
+      from:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+    {{- end }}
   {{- with $egress }}
   egress:
     {{- toYaml . | nindent 4 }}

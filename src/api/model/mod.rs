@@ -344,9 +344,32 @@ pub struct Access {
     pub namespaces: Option<Vec<String>>,
 }
 
+/// A WebhookSource.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct SourceRow {
+    pub namespace: String,
+    pub name: String,
+    pub provider: String,
+    /// Where on the public listener to POST.
+    pub path: String,
+    /// Null unless the dispatchers have `--public-url`.
+    pub url: Option<String>,
+    /// The reason of the resource's `Accepting` condition.
+    pub state: String,
+    /// Why it is in that state, and what to do.
+    pub message: String,
+    /// Whether the sender's requests are refused or cannot arrive. `outboxd status` then exits with 3.
+    pub needs_attention: bool,
+    pub accepted: i64,
+    pub refused: i64,
+    pub last_accepted_at: Option<Timestamp>,
+}
+
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Overview {
     pub rows: Vec<SubscriptionRow>,
+    #[serde(default)]
+    pub sources: Vec<SourceRow>,
     /// How many are alive.
     pub dispatchers: usize,
     /// Events in scope that are committed and not yet routed.

@@ -15,6 +15,7 @@ mod publish;
 mod relay;
 mod repair;
 mod status;
+mod status_sources;
 mod subscriptions;
 mod target;
 mod tunnel;

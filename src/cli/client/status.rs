@@ -1,4 +1,4 @@
-//! Implements `outboxd status`, which shows the state of every subscription, worst first.
+//! Implements `outboxd status`, which shows the state of every subscription and source, worst first.
 
 use anyhow::ensure;
 use kube::ResourceExt;
@@ -7,7 +7,7 @@ use super::{
     CommandError,
     api::{Api, is_transient},
     output::{Output, age, red, short_reference},
-    subscriptions,
+    status_sources, subscriptions,
     target::Scope,
 };
 use crate::{
@@ -103,7 +103,10 @@ async fn from_resources(scope: &Scope) -> anyhow::Result<Vec<SubscriptionRow>> {
 pub async fn run(Args { output, scope }: Args) -> anyhow::Result<()> {
     let from_api =
         async { anyhow::Ok(Api::of_scope(&scope).await?.get::<Overview>(&["subscriptions"], &()).await?.value) };
-    let (from_api, resource_rows) = tokio::join!(from_api, from_resources(&scope));
+    let (from_api, resource_rows, sources) =
+        tokio::join!(from_api, from_resources(&scope), status_sources::from_resources(&scope));
+    // The caller may lack the right to list sources, and an older install has no such kind.
+    let sources = sources.unwrap_or_default();
     let (mut overview, api_error) = match (from_api, resource_rows) {
         (Ok(mut overview), resource_rows) => {
             // A resource that is not Ready overrides the state in the API's row. If the API has no row for it, one is
@@ -117,9 +120,12 @@ pub async fn run(Args { output, scope }: Args) -> anyhow::Result<()> {
                     None => {}
                 }
             }
+            status_sources::merge(&mut overview.sources, sources, scope.target.server.is_none());
             (overview, None)
         }
-        (Err(error), Ok(rows)) if is_transient(&error) => (Overview { rows, dispatchers: 0, unrouted: 0 }, Some(error)),
+        (Err(error), Ok(rows)) if is_transient(&error) => {
+            (Overview { rows, sources, dispatchers: 0, unrouted: 0 }, Some(error))
+        }
         (Err(error), _) => return Err(error),
     };
     for row in &mut overview.rows {
@@ -130,8 +136,14 @@ pub async fn run(Args { output, scope }: Args) -> anyhow::Result<()> {
     }
     overview.rows.sort_by_key(|row| (rank(row), std::cmp::Reverse(row.pending)));
     let troubled = overview.rows.iter().filter(|row| row.needs_attention).count();
+    overview.sources.sort_by_key(|row| !row.needs_attention);
+    let troubled_sources = overview.sources.iter().filter(|row| row.needs_attention).count();
     output.show(&serde_json::to_string(&overview)?, || {
-        format_overview(&overview, troubled, api_error.is_none(), output, scope.all_namespaces)
+        let mut parts = vec![format_overview(&overview, troubled, api_error.is_none(), output, scope.all_namespaces)];
+        if !overview.sources.is_empty() {
+            parts.push(status_sources::format(&overview.sources, output, scope.all_namespaces).join("\n"));
+        }
+        parts.join("\n\n")
     })?;
     if let Some(error) = api_error {
         return Err(CommandError::Unavailable(format!(
@@ -140,6 +152,10 @@ pub async fn run(Args { output, scope }: Args) -> anyhow::Result<()> {
         .into());
     }
     ensure!(troubled == 0, CommandError::CheckFailed(format!("subscriptions that need attention: {troubled}")));
+    ensure!(
+        troubled_sources == 0,
+        CommandError::CheckFailed(format!("sources that need attention: {troubled_sources}"))
+    );
     Ok(())
 }
 
@@ -153,7 +169,7 @@ fn format_overview(
     output: Output,
     with_namespace: bool,
 ) -> String {
-    let Overview { rows, dispatchers, unrouted } = overview;
+    let Overview { rows, sources, dispatchers, unrouted } = overview;
     let sum = |count: fn(&SubscriptionRow) -> i64| rows.iter().map(count).sum::<i64>();
     let mut lines = vec![
         format!("Subscriptions: {}, of which {troubled} need attention", rows.len()),
@@ -164,6 +180,10 @@ fn format_overview(
             red("Dispatchers:   none answers")
         },
     ];
+    if !sources.is_empty() {
+        let troubled = sources.iter().filter(|row| row.needs_attention).count();
+        lines.insert(1, format!("Sources:       {}, of which {troubled} need attention", sources.len()));
+    }
     if rows.is_empty() {
         return lines.join("\n");
     }

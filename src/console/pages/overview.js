@@ -1,4 +1,4 @@
-// Every subscription that the user may see, worst first.
+// Every subscription and source that the user may see, worst first.
 
 import { get, need } from "../api.js";
 import { h } from "../dom.js";
@@ -24,6 +24,7 @@ import {
 import { QUIET_HOUR, sparkline } from "../plot.js";
 import { href } from "../route.js";
 import { causeOf, isWell, lookOf, stateOf, worstFirst } from "../states.js";
+import { sourcesSection, sourcesSummary } from "./sources.js";
 
 /** As many as one request for activity may name. */
 const PAGE = 100;
@@ -76,7 +77,8 @@ async function load(visit) {
   );
   const hours = new Map(activity.flat().map((row) => [keyOf(row), row]));
   const unrouted = parts.reduce((total, part) => total + part.unrouted, 0);
-  return { rows, matching, shown, offset, hours, unrouted, dispatchers: parts[0]?.dispatchers };
+  const sources = parts.flatMap((part) => part.sources);
+  return { rows, sources, matching, shown, offset, hours, unrouted, dispatchers: parts[0]?.dispatchers };
 }
 
 /** @type {(row: SubscriptionRow, status: "pending" | "failed") => Child} */
@@ -123,19 +125,22 @@ function nothing(visit) {
   return empty("Nothing to show you", [why, button("Open a namespace", () => askForNamespace(""))]);
 }
 
-/** @type {(rows: SubscriptionRow[], isOld: boolean) => string} */
-function summary(rows, isOld) {
+/** @type {(rows: SubscriptionRow[], isInDoubt: boolean) => string} */
+function summary(rows, isInDoubt) {
   const [all, troubled] = [counted(rows.length, "subscription"), rows.filter((row) => row.needs_attention).length];
   const retrying = rows.filter((row) => !isWell(row)).length;
   if (troubled) return `${number(troubled)} of ${all} ${troubled === 1 ? "needs" : "need"} a look`;
   if (retrying) return `${all}, ${number(retrying)} retrying`;
-  return isOld ? all : `${all}, and nothing is wrong`;
+  return isInDoubt ? all : `${all}, and nothing is wrong`;
 }
 
 /** @type {(visit: Visit, data: Data) => Child} */
 function view(visit, data) {
-  const { rows, matching, shown, offset, dispatchers, unrouted } = data;
-  if (!rows.length) return [heading("Overview", ["No subscriptions", scopeNote(visit)]), nothing(visit)];
+  const { rows, sources, matching, shown, offset, dispatchers, unrouted } = data;
+  const [aboutSources, inbound] = sources.length ? [` · ${sourcesSummary(sources)}`, sourcesSection(sources)] : [];
+  if (!rows.length) {
+    return [heading("Overview", ["No subscriptions", aboutSources, scopeNote(visit)]), nothing(visit), inbound];
+  }
   const states = [...Map.groupBy(rows, stateOf)].map(([value, group]) => ({
     value,
     label: lookOf(value).label,
@@ -143,7 +148,8 @@ function view(visit, data) {
   }));
   return [
     heading("Overview", [
-      summary(rows, visit.isStale || !dispatchers),
+      summary(rows, visit.isStale || !dispatchers || sources.some((row) => row.needs_attention)),
+      aboutSources,
       ` · ${counted(dispatchers, "dispatcher")}`,
       unrouted > 0 && ` · ${counted(unrouted, "event")} to route`,
       scopeNote(visit),
@@ -167,6 +173,7 @@ function view(visit, data) {
       ? list(data)
       : empty("No subscription matches", h("a", { href: href("", { ns: visit.namespace }) }, "Show them all")),
     matching.length > PAGE && pager(visit, { offset, size: PAGE, total: matching.length }, shown.length),
+    inbound,
   ];
 }
 

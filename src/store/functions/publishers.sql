@@ -1,8 +1,21 @@
 -- Who may publish to which namespace.
 
+-- The functions that a publisher may execute: the public ones, and those that they call with the caller's rights.
 CREATE OR REPLACE FUNCTION outbox.publish_functions() RETURNS text LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
-    SELECT string_agg(oid::regprocedure::text, ', ') FROM pg_proc WHERE pronamespace = 'outbox'::regnamespace AND proname = 'publish'
+    SELECT string_agg(oid::regprocedure::text, ', ') FROM pg_proc WHERE pronamespace = 'outbox'::regnamespace AND proname IN (
+        'publish', 'capture', 'uncapture',
+        'register_capture', 'unregister_capture', 'check_capturable', 'refuse', 'capture_triggers', 'needs_row_triggers',
+        'capture_query', 'column_names', 'key_numbers', 'present_names', 'object_sql', 'output_as_json',
+        'is_unicode', 'as_unicode', 'if_unicode'
+    )
 $$;
+
+CREATE OR REPLACE FUNCTION outbox.grant_publishing(role text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    EXECUTE format('GRANT USAGE ON SCHEMA outbox TO %I', role);
+    EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO %I', outbox.publish_functions(), role);
+    EXECUTE format('GRANT SELECT ON outbox.captures TO %I', role);
+END $$;
 
 CREATE OR REPLACE FUNCTION outbox.grant_publisher(role text, namespace text) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
@@ -11,8 +24,7 @@ BEGIN
         RAISE undefined_object USING MESSAGE = format('outbox: there is no role %s; create it first', to_json(role));
     END IF;
     INSERT INTO outbox.publishers VALUES (namespace, role) ON CONFLICT DO NOTHING;
-    EXECUTE format('GRANT USAGE ON SCHEMA outbox TO %I', role);
-    EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO %I', outbox.publish_functions(), role);
+    PERFORM outbox.grant_publishing(role);
 END $$;
 
 CREATE OR REPLACE FUNCTION outbox.revoke_publisher(role text, namespace text) RETURNS void LANGUAGE plpgsql AS $$
@@ -26,6 +38,7 @@ BEGIN
         AND to_regrole(quote_ident(role)) <> (SELECT nspowner FROM pg_catalog.pg_namespace WHERE nspname = 'outbox')
     THEN
         EXECUTE format('REVOKE EXECUTE ON FUNCTION %s FROM %I', outbox.publish_functions(), role);
+        EXECUTE format('REVOKE SELECT ON outbox.captures FROM %I', role);
         EXECUTE format('REVOKE USAGE ON SCHEMA outbox FROM %I', role);
     END IF;
 END $$;

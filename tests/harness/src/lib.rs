@@ -15,6 +15,7 @@ mod mysql;
 mod postgres;
 mod process;
 mod proxy;
+mod public;
 mod receiver;
 mod slack;
 mod subscription;
@@ -31,6 +32,7 @@ pub use self::{
     postgres::Postgres,
     process::{MemoryWatch, Process, Scratch, free_port, output_of},
     proxy::Proxy,
+    public::Public,
     receiver::{Receiver, Request},
     slack::{Message, Slack},
     subscription::Subscription,

@@ -6,7 +6,7 @@ use harness::{Cluster, Install, Postgres, Receiver, Scratch, eventually};
 use serde_json::{Value, json};
 
 use super::{command_lines, docs::blocks, empty_cluster, files_in, items, parse, read, release};
-use crate::{OUTBOXD, SERVERS, unique_name};
+use crate::{OUTBOXD, SERVERS, unique_name, world::Publish};
 
 /// A database that is set up as docs/install.md says: outboxd's role has only its schema. Returns that role's URL.
 fn database_of_the_docs() -> String {
@@ -33,6 +33,10 @@ fn containers(install: &Install, manifests: &str, component: &str) -> Vec<Comman
             command.arg(
                 argument
                     .replace("--listen=0.0.0.0:8080", &format!("--listen=127.0.0.1:{}", harness::free_port()))
+                    .replace(
+                        "--public-listen=0.0.0.0:8081",
+                        &format!("--public-listen=127.0.0.1:{}", harness::free_port()),
+                    )
                     .replace("/etc/outboxd/sealing/key", &key_file.to_string_lossy()),
             );
         }
@@ -81,6 +85,10 @@ async fn delivers_under_the_charts_roles(values: &[&str]) -> Arc<Cluster> {
         .await;
     }
     assert_ne!(install.secret_value("billing-signing", "secret").await, secret);
+    let source = install.resource("WebhookSource", "github");
+    source.set(spec_with("secretRef")).await;
+    source.delete().await;
+    install.counts("SELECT count(*) FROM outbox.sources", 0).await;
     billing.delete().await;
     operator.logs("the resource is deleted").await;
 
@@ -126,6 +134,7 @@ fn spec_with(field: &str) -> Value {
     let (url, secret) = ("https://example.com", json!({"name": "token", "key": "value"}));
     match field {
         "urlSecretRef" | "webhookUrlSecretRef" => json!({field: secret}),
+        "secretRef" => json!({field: secret, "provider": "GitHub"}),
         "botTokenSecretRef" => json!({field: secret, "channel": "#ops"}),
         "signing.secretRef" => json!({"url": url, "signing": {"secretRef": secret}}),
         "headers.secretRef" => {

@@ -157,7 +157,7 @@ fn the_argo_cd_health_check_goes_by_ready() {
 #[test]
 fn the_flux_health_checks_go_by_ready() {
     let checks = parse(&file("flux-kustomization.yaml"))["spec"]["healthCheckExprs"].take();
-    assert_eq!(items(&checks).count(), 3);
+    assert_eq!(items(&checks).count(), 4);
     for (check, (resource, health)) in
         items(&checks).flat_map(|check| health_cases().into_iter().map(move |it| (check, it)))
     {
@@ -205,9 +205,15 @@ fn operations_covers_every_reason_state_alert_and_metric() {
         }
     }
 
-    let source = ["dispatch/metrics", "operator/metrics", "schema/registry", "api/publish", "relay/mod"]
-        .map(|file| read(&format!("src/{file}.rs")))
-        .concat();
+    let sources_page = read("docs/webhooksource.md");
+    for name in ["SourceState", "RefusalCause"].into_iter().flat_map(|name| variants("src/resources/source.rs", name)) {
+        assert!(sources_page.contains(&format!("\n| `{name}` |")), "docs/webhooksource.md has no row for {name}");
+    }
+
+    let source =
+        ["dispatch/metrics", "operator/metrics", "schema/registry", "api/publish", "api/public/tally", "relay/mod"]
+            .map(|file| read(&format!("src/{file}.rs")))
+            .concat();
     assert_eq!(metrics(&page), metrics(&source));
     let queries = rules.clone() + &read("charts/outboxd/files/dashboard.json");
     assert_eq!(metrics(&queries).difference(&metrics(&source)).next(), None);

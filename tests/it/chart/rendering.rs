@@ -88,7 +88,7 @@ fn every_value_changes_what_is_rendered() {
         },
         "dispatcher": {"podDisruptionBudget": {"enabled": false}},
         "operator": {"replicas": 2, "podDisruptionBudget": {"enabled": false}},
-        "api": {"enabled": false},
+        "api": {"enabled": false}, "public": {"enabled": false},
         "rbac": {"enabled": false}, "admissionPolicy": {"enabled": false}, "aggregatedRoles": {"enabled": false},
     });
     let samples = [full, rest].map(|values| (render(&values).expect("the values are valid"), values));
@@ -121,4 +121,16 @@ fn on_openshift_the_trial_database_asks_for_no_ids() {
     assert!(template(&[]).unwrap().contains("runAsUser: 999"));
     let manifests = template(&["--api-versions=security.openshift.io/v1"]).unwrap();
     assert!(["runAsUser:", "runAsGroup:", "fsGroup:"].iter().all(|field| !manifests.contains(field)));
+}
+
+#[test]
+fn the_public_url_is_the_ingresss_unless_one_is_given() {
+    let url = |values: &str| {
+        let arguments = command_lines(&template(&["--set", values]).unwrap(), "dispatcher").concat();
+        arguments.iter().find_map(|argument| Some(argument.strip_prefix("--public-url=")?.to_owned()))
+    };
+    assert_eq!(url("public.enabled=true"), None);
+    assert_eq!(url("public.ingress.host=a.example,public.ingress.tlsSecret=tls").unwrap(), "https://a.example");
+    assert_eq!(url("public.ingress.host=a.example,public.url=https://b.example/x").unwrap(), "https://b.example/x");
+    assert!(!template(&["--set=public=null"]).unwrap().contains("--public-listen"));
 }

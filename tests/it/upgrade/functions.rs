@@ -32,7 +32,8 @@ async fn changed_functions_are_applied_again_by_the_operator_with_their_plans_an
             .await,
         1
     );
-    assert_eq!(install.count(&format!("{functions} AND has_function_privilege('public', oid, 'EXECUTE')")).await, 1);
+    let public = "has_function_privilege('public', oid, 'EXECUTE') AND proname <> 'publish_changes'";
+    assert_eq!(install.count(&format!("{functions} AND {public}")).await, 1);
     Postgres::psql(&SERVERS.postgres.url(&role, &install.namespace), &["SELECT outbox.publish('shop', 't', '1')"])
         .unwrap();
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use harness::{Api, Install, Postgres, Receiver, Servers, Slack};
+use harness::{Api, Install, Postgres, Public, Receiver, Servers, Slack};
 use serde_json::json;
 
 const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples");
@@ -15,9 +15,11 @@ async fn main() -> anyhow::Result<()> {
     step("Starting etcd, kube-apiserver, PostgreSQL, the operator and a dispatcher on loopback");
     let servers = Servers::start(Path::new(outboxd));
     let install = Install::create(&servers, "shop").await;
-    let slack = Slack::start(&["#orders", "#sales", "#finance"]).await;
+    let slack = Slack::start(&["#orders", "#sales", "#finance", "#dev"]).await;
+    let public = Public::on_a_free_port();
+    let [listen, url] = public.flags();
     let (_operator, (_dispatcher, api)) =
-        (install.operator().await, install.api_dispatcher(&[&slack.api_flag()]).await);
+        (install.operator().await, install.api_dispatcher(&[&slack.api_flag(), &listen, &url]).await);
     let (billing, crm) = (service(&install, "billing").await, service(&install, "crm").await);
     let table = || kubectl(&install, &["get", "webhooksubscriptions"]);
 
@@ -73,10 +75,57 @@ async fn main() -> anyhow::Result<()> {
     route.delivery(json!({"state": "Healthy", "pending": 0})).await;
     kubectl(&install, &["get", "slackroutes"])?;
 
+    take_inbound_webhooks(&install, &public, &slack).await?;
+    capture_a_table(&install).await?;
+
     if rest.iter().any(|flag| flag == "--keep") {
         keep(&install, &api, [("billing", &billing), ("crm", &crm)]).await?;
     }
     step("Stopping everything");
+    Ok(())
+}
+
+async fn take_inbound_webhooks(install: &Install, public: &Public, slack: &Slack) -> anyhow::Result<()> {
+    const SECRET: &str = "the demo's secret";
+    step("GitHub's webhooks come in through a source, and go on to a build server and to Slack");
+    install.secret("github-webhook", json!({"secret": SECRET})).await;
+    apply(install, "github.yaml")?;
+    let (source, builds) = (install.resource("WebhookSource", "github"), service(install, "builds").await);
+    let matches = json!([{"types": ["github.*"]}]);
+    install.subscribe("builds", json!({"url": "http://builds:8080", "matches": matches})).await;
+    let route = json!({"botTokenSecretRef": {"name": "slack", "key": "token"}, "channel": "#dev", "matches": matches});
+    install.resource("SlackRoute", "dev").set(route).await;
+    source.ready().await;
+
+    let (url, body) = (public.source_url("shop", "github"), r#"{"action": "opened", "number": 12}"#);
+    for (who, secret, expected) in
+        [("a stranger", "a guess", 401), ("GitHub", SECRET, 200), ("GitHub again", SECRET, 200)]
+    {
+        let status = public.post_as_github(&url, secret, ("72d3162e", "pull_request"), body).send().await?.status();
+        println!("POST {url} by {who}: {status}");
+        anyhow::ensure!(status == expected, "that should have been {expected}");
+    }
+    println!("\nbuilds got {}", String::from_utf8_lossy(&builds.receives(1).await[0].body));
+    print_message("#dev", &slack.shows("#dev", 1).await[0].payload);
+    source.shows(json!({"accepted": 2, "refused": 1})).await;
+    anyhow::ensure!(builds.requests().len() == 1, "the retry should have become no second event");
+    install.webhook("builds").delete().await;
+    kubectl(install, &["get", "webhooksources"])
+}
+
+async fn capture_a_table(install: &Install) -> anyhow::Result<()> {
+    step("A table's changes become events, with no change to the application that writes it");
+    let search = service(install, "search").await;
+    install.subscribe("search", json!({"url": "http://search:8080", "matches": [{"types": ["data.*"]}]})).await;
+    for statement in
+        ["SELECT outbox.capture('shop', 'orders', columns => ARRAY['total'])", "UPDATE orders SET total = 95"]
+    {
+        println!("{statement};");
+        install.sql(statement).await;
+    }
+    let event = search.receives(1).await[0].json();
+    println!("\nsearch got {} about {}: {}", event["type"], event["subject"], event["data"]);
+    install.webhook("search").delete().await;
     Ok(())
 }
 

@@ -6,6 +6,7 @@ mod console;
 mod crowd;
 mod drain;
 mod footprint;
+mod inbound;
 mod latency;
 mod neighbours;
 mod publish;
@@ -17,8 +18,10 @@ use harness::Servers;
 use crate::{graphile::Tuning, plot::Bar, table::Table};
 
 /// `crowd` is last, since its resources stay in the API server.
-pub const NAMES: [&str; 17] = [
+pub const NAMES: [&str; 19] = [
     "publish",
+    "inbound",
+    "capture",
     "drain",
     "fanout",
     "batches",
@@ -56,6 +59,8 @@ impl Bench {
     pub async fn run(&mut self, name: &str) -> anyhow::Result<()> {
         match name {
             "publish" => self.publish().await,
+            "inbound" => self.inbound().await,
+            "capture" => self.capture().await,
             "drain" => self.drain().await,
             "fanout" => self.fan_out().await,
             "batches" => self.batches().await,

@@ -34,23 +34,14 @@ impl Bench {
     }
 
     pub(super) async fn publish(&mut self) -> anyhow::Result<()> {
-        const LENGTH: Duration = Duration::from_secs(8);
         let rig = Rig::new(&self.servers).await?;
         let plain = self.publish_by_sql(&rig, "publish(), 16 clients").await?;
 
         let rig = Rig::new(&self.servers).await?;
         let (_dispatcher, api) = rig.api_dispatcher(&[]).await;
-        let (caller, until) = (api.as_admin(&rig), Instant::now() + LENGTH);
-        let client = async || {
-            let mut published = 0;
-            while Instant::now() < until {
-                let post = caller.post("/events?type=order.created").header("content-type", "application/json");
-                post.body(rig.payload.clone()).send().await?.error_for_status()?.bytes().await?;
-                published += 1;
-            }
-            anyhow::Ok(f64::from(published) / LENGTH.as_secs_f64())
-        };
-        let rate = futures::future::try_join_all((0..64).map(|_| client())).await?.into_iter().sum();
+        let caller = api.as_admin(&rig);
+        let post = || caller.post("/events?type=order.created").header("content-type", "application/json");
+        let rate = request_rate(|| post().body(rig.payload.clone())).await?;
         self.table.row(
             "Publishing over HTTP, 64 clients",
             rate,
@@ -60,4 +51,19 @@ impl Bench {
         );
         Ok(())
     }
+}
+
+/// Has 64 clients send requests for eight seconds, and returns how many succeeded in a second.
+pub(super) async fn request_rate(request: impl Fn() -> reqwest::RequestBuilder) -> anyhow::Result<f64> {
+    const LENGTH: Duration = Duration::from_secs(8);
+    let until = Instant::now() + LENGTH;
+    let client = async || {
+        let mut sent = 0;
+        while Instant::now() < until {
+            request().send().await?.error_for_status()?.bytes().await?;
+            sent += 1;
+        }
+        anyhow::Ok(f64::from(sent) / LENGTH.as_secs_f64())
+    };
+    Ok(futures::future::try_join_all((0..64).map(|_| client())).await?.into_iter().sum())
 }

@@ -1,0 +1,77 @@
+//! The public listener, which serves only what the internet may reach. It takes no Kubernetes token, and never asks the
+//! Kubernetes API anything.
+
+mod inbound;
+mod sources;
+mod tally;
+mod uploads;
+
+use std::sync::Arc;
+
+use axum::{Router, http::StatusCode, middleware::map_response, routing::post};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+pub use self::tally::SourceMetrics;
+use self::{sources::Sources, tally::Tally, uploads::Uploads};
+use super::{
+    committer::{self, Committer},
+    problem::Problem,
+    publish::SkippedRecords,
+    shares::Shares,
+};
+use crate::{
+    seal::Keyring,
+    server::{self, Listener},
+    store::Database,
+    telemetry::Readiness,
+};
+
+pub struct Config {
+    pub database: Database,
+    pub keys: watch::Receiver<Arc<Keyring>>,
+    pub metrics: SourceMetrics,
+    pub skipped_records: SkippedRecords,
+    /// Nothing is stored while the dispatcher is not ready, because the database may then belong to another install.
+    pub readiness: Readiness,
+    pub stop: CancellationToken,
+}
+
+/// The state that the handlers share.
+struct Public {
+    readiness: Readiness,
+    sources: Sources,
+    uploads: Uploads,
+    shares: Shares,
+    committer: Arc<Committer>,
+    tally: Tally,
+    skipped_records: SkippedRecords,
+}
+
+/// Serves until `stop` is cancelled and the requests under way have been answered.
+pub async fn serve(listener: Listener, config: Config) {
+    let Config { database, keys, metrics, skipped_records, readiness, stop } = config;
+    let public = Arc::new(Public {
+        readiness,
+        sources: Sources::new(database.sibling(1), keys, metrics.clone()),
+        uploads: Uploads::default(),
+        shares: Shares::new(),
+        committer: Committer::new(database.sibling(committer::CONNECTIONS)),
+        tally: Tally::new(database.sibling(1), metrics),
+        skipped_records,
+    });
+    let routes = Router::new()
+        .route("/in/{namespace}/{name}", post(inbound::receive))
+        .route("/in/{namespace}/{name}/", post(inbound::receive))
+        .fallback(async || Problem::not_found("there is no such route"))
+        .method_not_allowed_fallback(async || Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes a POST"))
+        .layer(map_response(super::forbid_caching_and_sniffing))
+        .with_state(public.clone());
+    tokio::select! {
+        () = server::serve(listener, routes, stop) => {}
+        () = public.tally.flush_periodically() => {}
+    }
+    if let Err(error) = public.tally.flush().await {
+        tracing::warn!(%error, "the last counts of the sources' requests are lost");
+    }
+}
