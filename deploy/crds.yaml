@@ -917,6 +917,374 @@ spec:
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  name: webhooksources.outboxd.dev
+spec:
+  group: outboxd.dev
+  names:
+    categories:
+    - outboxd
+    kind: WebhookSource
+    plural: webhooksources
+    shortNames:
+    - whsrc
+    singular: webhooksource
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.provider
+      name: Provider
+      type: string
+    - jsonPath: .status.path
+      name: Path
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Accepting")].reason
+      name: State
+      type: string
+    - jsonPath: .status.accepted
+      name: Accepted
+      type: integer
+    - jsonPath: .status.refused
+      name: Refused
+      type: integer
+    - jsonPath: .status.lastAcceptedTime
+      name: Last Accepted
+      type: date
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.lastRefusal.cause
+      name: Last Refusal
+      priority: 1
+      type: string
+    - jsonPath: .status.url
+      name: URL
+      priority: 1
+      type: string
+    name: v1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          Takes another system's webhooks at /in/<namespace>/<name>, checks them, and
+          publishes each as an event.
+        properties:
+          spec:
+            description: Who sends the webhooks, and how they are checked.
+            properties:
+              custom:
+                description: "The sender's scheme, for `provider: Custom`."
+                nullable: true
+                properties:
+                  content:
+                    description: "What is signed: the `Body`, or `TimestampDotBody`, which is Unix seconds, a dot and the body. Leave it out for `Body`."
+                    enum:
+                    - Body
+                    - TimestampDotBody
+                    - null
+                    nullable: true
+                    type: string
+                  encoding:
+                    description: "How the signature is written: `Hex`, or padded `Base64`. Leave it out for `Hex`."
+                    enum:
+                    - Hex
+                    - Base64
+                    - null
+                    nullable: true
+                    type: string
+                  header:
+                    description: >-
+                      The header that carries an HMAC-SHA256 signature, keyed with the secret's own
+                      bytes. Set this or `tokenHeader`.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a header name of letters, digits and dashes, such as X-Signature
+                      rule: self.matches('^[-_.a-zA-Z0-9]+$')
+                  idHeader:
+                    description: >-
+                      The header with the event's id, by which a retry is recognised. Without this or
+                      `idPath`, it is `Idempotency-Key`, and a request that has none is always a new
+                      event.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a header name of letters, digits and dashes, such as X-Signature
+                      rule: self.matches('^[-_.a-zA-Z0-9]+$')
+                  idPath:
+                    description: Where the id is in a JSON body, such as `event.id`.
+                    maxLength: 256
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write up to 8 names joined by dots, such as event.id
+                      rule: self.matches('^[^.$][^.]*([.][^.]+){0,7}$')
+                  prefix:
+                    description: >-
+                      Text before the signature or the token, such as `sha256=`, or `Bearer` and a
+                      space.
+                    maxLength: 64
+                    pattern: ^[ -~]*$
+                    type: string
+                  timestampHeader:
+                    description: >-
+                      The header with the time of the request, in Unix seconds. It must be within
+                      `tolerance`.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a header name of letters, digits and dashes, such as X-Signature
+                      rule: self.matches('^[-_.a-zA-Z0-9]+$')
+                  tokenHeader:
+                    description: The header that carries the secret itself, such as `Authorization`.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a header name of letters, digits and dashes, such as X-Signature
+                      rule: self.matches('^[-_.a-zA-Z0-9]+$')
+                  typeHeader:
+                    description: >-
+                      The header with the event's type. Without this or `typePath`, a CloudEvent or a
+                      known envelope has its own type, and any other body has the type `received`.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a header name of letters, digits and dashes, such as X-Signature
+                      rule: self.matches('^[-_.a-zA-Z0-9]+$')
+                  typePath:
+                    description: Where the type is in a JSON body, such as `event.type`.
+                    maxLength: 256
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write up to 8 names joined by dots, such as event.id
+                      rule: self.matches('^[^.$][^.]*([.][^.]+){0,7}$')
+                type: object
+                x-kubernetes-validations:
+                - message: set exactly one of header, for a signature, and tokenHeader
+                  rule: has(self.header) != has(self.tokenHeader)
+                - message: "a token is no signature: remove encoding, content and timestampHeader, or set header in place of tokenHeader"
+                  rule: "!has(self.tokenHeader) || !(has(self.encoding) || has(self.content) || has(self.timestampHeader))"
+                - message: "content: TimestampDotBody needs timestampHeader"
+                  rule: "!has(self.content) || self.content != 'TimestampDotBody' || has(self.timestampHeader)"
+                - message: set at most one of idHeader and idPath
+                  rule: "!(has(self.idHeader) && has(self.idPath))"
+                - message: set at most one of typeHeader and typePath
+                  rule: "!(has(self.typeHeader) && has(self.typePath))"
+              provider:
+                description: >-
+                  The system that sends. It decides how a request is checked, and where its id
+                  and its type are. `GitLab`, `DeltaGlider` and `MinIO` send the secret itself as a
+                  token, and the others sign. `Custom` is described by `custom`.
+                enum:
+                - GitHub
+                - GitLab
+                - Stripe
+                - Slack
+                - Shopify
+                - StandardWebhooks
+                - DeltaGlider
+                - S3Orchestrator
+                - Sloppy
+                - Zero
+                - DocStore
+                - MinIO
+                - Custom
+                type: string
+              rotationGrace:
+                default: 1d
+                description: >-
+                  How long after the secret changes the old one is still accepted. `0s` revokes
+                  it at once.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: write a duration as whole numbers with units, such as 500ms, 10s, 1h30m or 7d
+                  rule: self.matches('^([0-9]+(ms|s|m|h|d))+$')
+              secretRef:
+                description: The secret that the sender signs with, or its token. At most 4 KiB.
+                properties:
+                  key:
+                    description: The key in that Secret. A newline at the end of its value is ignored.
+                    maxLength: 253
+                    minLength: 1
+                    pattern: ^[-._a-zA-Z0-9]+$
+                    type: string
+                  name:
+                    description: The name of a Secret in the resource's own namespace.
+                    maxLength: 253
+                    minLength: 1
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                required:
+                - key
+                - name
+                type: object
+              suspend:
+                default: false
+                description: >-
+                  Answers the sender with 503, and stores nothing. A sender that does not retry,
+                  such as GitHub, loses those events.
+                type: boolean
+              tolerance:
+                default: 5m
+                description: >-
+                  How far from now a request's timestamp may be, either way, if the sender gives
+                  one.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: write a duration of at least 1s, such as 5m
+                  rule: self.matches('^([0-9]+(s|m|h|d))+$') && self.matches('[1-9]')
+              typePrefix:
+                description: >-
+                  Text before the sender's own type, so that its events cannot pass for the
+                  application's. It may be empty. Leave it out for the resource's name and a dot, as in
+                  `github.pull_request.opened`.
+                maxLength: 128
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: "types that start with outboxd. are outboxd's own: choose another prefix"
+                  rule: "!self.startsWith('outboxd.')"
+                - message: write the prefix in ASCII without spaces, such as github.
+                  rule: self.matches('^[!-~]*$')
+            required:
+            - provider
+            - secretRef
+            type: object
+            x-kubernetes-validations:
+            - message: "provider: Custom and custom go together: set both or neither"
+              rule: (self.provider == 'Custom') == has(self.custom)
+          status:
+            description: Whether the spec is in force, and what has become of the sender's requests.
+            nullable: true
+            properties:
+              accepted:
+                description: >-
+                  How many requests were answered with 200, repeats included. The counts are a
+                  few seconds old.
+                format: int64
+                nullable: true
+                type: integer
+              conditions:
+                description: "`Ready` says whether requests are checked by this spec, and if not what to fix. `Accepting` is False while the sender's requests are refused, or cannot arrive."
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              lastAcceptedTime:
+                description: When a request was last accepted.
+                format: date-time
+                nullable: true
+                type: string
+              lastRefusal:
+                description: The last request that was refused.
+                nullable: true
+                properties:
+                  cause:
+                    description: "`MissingSignature`, `WrongSecret`, `StaleTimestamp`, `TooLarge`, `InvalidBody`, `IdConflict`, `Suspended`, `NotReady` or `Unavailable`."
+                    type: string
+                  message:
+                    description: What was wrong, and what to do.
+                    type: string
+                  time:
+                    description: When it happened.
+                    format: date-time
+                    type: string
+                required:
+                - cause
+                - message
+                - time
+                type: object
+              observedGeneration:
+                description: The generation of the spec that the operator last looked at.
+                format: int64
+                nullable: true
+                type: integer
+              path:
+                description: Where on the public listener to POST.
+                nullable: true
+                type: string
+              refused:
+                description: How many were not, strangers' included.
+                format: int64
+                nullable: true
+                type: integer
+              url:
+                description: The URL to give to the sender, if the dispatchers have `--public-url`.
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: WebhookSource
+        type: object
+        x-kubernetes-validations:
+        - message: "a name that is outboxd, starts with outboxd. or has over 127 characters cannot begin a type: set spec.typePrefix"
+          rule: >-
+            has(self.spec.typePrefix) || (size(self.metadata.name) <= 127 &&
+            !(self.metadata.name + '.').startsWith('outboxd.'))
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+# Generated by `outboxd crds`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
   name: webhooksubscriptions.outboxd.dev
 spec:
   group: outboxd.dev

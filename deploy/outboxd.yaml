@@ -54,7 +54,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes, eventtypes]
+    resources: [webhooksubscriptions, slackroutes, eventtypes, webhooksources]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -67,7 +67,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes, eventtypes]
+    resources: [webhooksubscriptions, slackroutes, eventtypes, webhooksources]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -97,7 +97,7 @@ rules:
     resources: [deliveries]
     verbs: [get, list]
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes, eventtypes]
+    resources: [webhooksubscriptions, slackroutes, eventtypes, webhooksources]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -116,7 +116,7 @@ rules:
     resources: [deliveries]
     verbs: [get, list, update, delete]
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes, eventtypes]
+    resources: [webhooksubscriptions, slackroutes, eventtypes, webhooksources]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -146,7 +146,10 @@ rules:
     resources: [eventtypes]
     verbs: [list, watch]
   - apiGroups: [outboxd.dev]
-    resources: [eventtypes/status]
+    resources: [webhooksources]
+    verbs: [get, list, watch]
+  - apiGroups: [outboxd.dev]
+    resources: [eventtypes/status, webhooksources/status]
     verbs: [patch]
   - apiGroups: [outboxd.dev]
     resources: [webhooksubscriptions/status, slackroutes/status]
@@ -394,6 +397,22 @@ spec:
   ports:
     - {name: api, port: 8080, targetPort: api, appProtocol: http}
 ---
+apiVersion: v1
+kind: Service
+metadata:
+  name: outboxd-public
+  namespace: "outboxd"
+  labels:
+    app.kubernetes.io/part-of: outboxd
+    app.kubernetes.io/instance: "outboxd"
+spec:
+  type: ClusterIP
+  selector:
+    app.kubernetes.io/name: outboxd
+    app.kubernetes.io/component: dispatcher
+  ports:
+    - {name: public, port: 8081, targetPort: public, appProtocol: http}
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -468,6 +487,7 @@ spec:
             - --log-level=info
             - --sealing-key-file=/etc/outboxd/sealing/key
             - --listen=0.0.0.0:8080
+            - --public-listen=0.0.0.0:8081
           terminationMessagePolicy: FallbackToLogsOnError
           securityContext:
             allowPrivilegeEscalation: false
@@ -494,6 +514,7 @@ spec:
           ports:
             - {name: metrics, containerPort: 9090}
             - {name: api, containerPort: 8080}
+            - {name: public, containerPort: 8081}
           lifecycle:
             preStop:
               sleep: {seconds: 3}
@@ -611,7 +632,7 @@ spec:
       - apiGroups: [outboxd.dev]
         apiVersions: ["*"]
         operations: [CREATE, UPDATE]
-        resources: [webhooksubscriptions, slackroutes]
+        resources: ["webhooksubscriptions","slackroutes","webhooksources"]
         scope: "*"
   variables:
     - name: spec
@@ -620,7 +641,8 @@ spec:
       expression: oldObject == null || object.spec != oldObject.spec
     - name: refersToSecret
       expression: >-
-        has(variables.spec.urlSecretRef)
+        has(variables.spec.secretRef)
+        || has(variables.spec.urlSecretRef)
         || has(variables.spec.botTokenSecretRef)
         || has(variables.spec.webhookUrlSecretRef)
         || variables.spec.?signing.?secretRef.hasValue()

@@ -179,7 +179,9 @@ impl Template {
         let parse = || input.parsed(|event| Data(data::parse(event.json()))).0.clone();
         let data = match (self.is_batch, self.may_read_data) {
             (true, _) => input.parsed(|packed| Events(events_of(packed))).0.clone()?,
-            (false, true) => parse().or_else(|error| if self.surely_reads_data { Err(error) } else { Ok(Value::UNDEFINED) })?,
+            (false, true) => {
+                parse().or_else(|error| if self.surely_reads_data { Err(error) } else { Ok(Value::UNDEFINED) })?
+            }
             (false, false) => Value::UNDEFINED,
         };
         let mut output = Output::new(self.escape);
