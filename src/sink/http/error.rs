@@ -20,7 +20,10 @@ pub enum RequestError {
     Dns(String),
     #[error("connection refused: nothing listens on that port; check the URL, and that the receiver runs")]
     Refused,
-    #[error("the connection was closed before a reply came; the receiver's log should say why")]
+    #[error(
+        "the {}connection was closed before a reply came; the receiver's log should say why",
+        if *.was_reused { "reused " } else { "" }
+    )]
     Closed { was_reused: bool },
     /// HTTP/2 guarantees that the server has not acted on the request.
     #[error("the server keeps turning the request away unread; it may be restarting or overloaded")]
@@ -90,7 +93,7 @@ fn recognise(cause: &(dyn Error + 'static), was_reused: bool) -> Option<RequestE
     } else if let Some(error) = cause.downcast_ref::<rustls::Error>() {
         Some(RequestError::Tls(tls::describe(error, &TLS_ADVICE)))
     } else if let Some(error) = cause.downcast_ref::<h2::Error>() {
-        error.get_io().map_or_else(|| Some(of_http2(error)), |error| of_io(error, was_reused))
+        error.get_io().map_or_else(|| Some(of_http2(error, was_reused)), |error| of_io(error, was_reused))
     } else if let Some(error) = cause.downcast_ref::<hyper::Error>() {
         of_hyper(error, was_reused)
     } else if let Some(error) = cause.downcast_ref::<io::Error>() {
@@ -104,14 +107,16 @@ fn other(message: &str) -> RequestError {
     RequestError::Other(message.to_owned())
 }
 
-fn of_http2(error: &h2::Error) -> RequestError {
+fn of_http2(error: &h2::Error, was_reused: bool) -> RequestError {
     use h2::Reason;
     match error.reason().unwrap_or(Reason::INTERNAL_ERROR) {
         Reason::HTTP_1_1_REQUIRED | Reason::INADEQUATE_SECURITY => RequestError::Http1Required,
         Reason::REFUSED_STREAM => RequestError::Unprocessed,
         // A server that rotates its connections says which requests it has taken, and this was not among them.
         Reason::NO_ERROR if error.is_go_away() => RequestError::Unprocessed,
-        Reason::NO_ERROR | Reason::CANCEL | Reason::INTERNAL_ERROR | Reason::CONNECT_ERROR => {
+        // Hypercorn ends new requests in this way while it shuts down, and keeps the connection open.
+        Reason::NO_ERROR => RequestError::Closed { was_reused },
+        Reason::CANCEL | Reason::INTERNAL_ERROR | Reason::CONNECT_ERROR => {
             other("the server broke off the request without a reply; its log should say why")
         }
         Reason::ENHANCE_YOUR_CALM => {
@@ -166,7 +171,7 @@ mod tests {
     use super::*;
 
     fn free_tries(reason: h2::Reason) -> usize {
-        let error = RequestError::of(&h2::Error::from(reason), false, "failed");
+        let error = RequestError::of(&h2::Error::from(reason), true, "failed");
         let again = |second_try: &SecondTry| match error.clone().outcome(*second_try) {
             Outcome::Again(next) => Some(next),
             _ => None,
@@ -178,5 +183,10 @@ mod tests {
     fn a_request_that_the_server_has_not_acted_on_is_sent_again_a_few_times_at_no_cost() {
         let reasons = [h2::Reason::REFUSED_STREAM, h2::Reason::HTTP_1_1_REQUIRED, h2::Reason::INTERNAL_ERROR];
         assert_eq!(reasons.map(free_tries), [3, 1, 0]);
+    }
+
+    #[test]
+    fn a_request_that_a_stopping_server_ends_without_a_reply_is_sent_once_more() {
+        assert_eq!(free_tries(h2::Reason::NO_ERROR), 1);
     }
 }
