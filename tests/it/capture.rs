@@ -175,6 +175,51 @@ async fn a_tables_own_after_trigger_does_not_get_ahead_of_the_change_that_fired_
 }
 
 #[tokio::test]
+async fn a_row_that_one_cascade_updates_and_another_deletes_ends_as_deleted() {
+    let app = application().await;
+    app.as_owner(
+        "CREATE TABLE users (id int PRIMARY KEY); INSERT INTO users VALUES (1), (2);
+         CREATE TABLE tasks (
+             id int PRIMARY KEY, owner int REFERENCES users ON DELETE CASCADE, assignee int REFERENCES users ON DELETE SET NULL);
+         INSERT INTO tasks VALUES (1, 2, 1); SELECT outbox.capture('shop', 'tasks', '{owner, assignee}')",
+    );
+    app.as_writer("DELETE FROM users");
+    assert_eq!(app.take_outline().await, "updated tasks/1, deleted tasks/1");
+}
+
+#[tokio::test]
+async fn a_child_table_that_is_not_captured_is_a_problem() {
+    let app = application().await;
+    app.as_owner(
+        "CREATE TABLE a (id int PRIMARY KEY); CREATE TABLE child (PRIMARY KEY (id)) INHERITS (a);
+         SELECT outbox.capture('shop', 'a', '{id}')",
+    );
+    assert!(app.as_owner("SELECT problem FROM outbox.captures").contains("child"));
+    app.as_owner("SELECT outbox.capture('shop', 'child', '{id}'); INSERT INTO child VALUES (1); DELETE FROM a");
+    assert_eq!(app.as_owner("SELECT count(problem) FROM outbox.captures"), "0");
+    assert_eq!(app.take_outline().await, "created child/1, deleted child/1");
+}
+
+#[tokio::test]
+async fn serializable_writers_of_different_rows_do_not_conflict() {
+    let app = application().await;
+    app.as_owner(
+        "CREATE TABLE a (id int PRIMARY KEY) PARTITION BY LIST (id); CREATE TABLE part PARTITION OF a DEFAULT;
+         SELECT outbox.capture('shop', 'a', '{id}')",
+    );
+    let mut sessions = [app.session(&app.writer).await, app.session(&app.writer).await];
+    for (session, sql) in [
+        (0, "BEGIN ISOLATION LEVEL SERIALIZABLE; INSERT INTO a VALUES (1)"),
+        (1, "BEGIN ISOLATION LEVEL SERIALIZABLE; INSERT INTO a VALUES (2)"),
+        (0, "INSERT INTO a VALUES (3); COMMIT"),
+        (1, "INSERT INTO a VALUES (4); COMMIT"),
+    ] {
+        execute(&mut sessions[session], sql).await;
+    }
+    assert_eq!(app.take_outline().await, "created a/1, created a/2, created a/3, created a/4");
+}
+
+#[tokio::test]
 async fn no_size_of_row_and_no_migration_makes_a_write_fail() {
     let app = application().await;
     app.as_owner(

@@ -157,7 +157,7 @@ async fn a_repeated_id_is_a_no_op_unless_the_event_differs() {
 }
 
 #[tokio::test]
-async fn a_publisher_can_publish_to_its_namespace_and_do_nothing_else() {
+async fn a_publisher_can_publish_and_capture_for_its_namespace_and_do_nothing_else() {
     let install = install().await;
     let ((role, url), namespace) = (publisher(&install).await, &install.namespace);
     let publish = |url: &str, first: &str, to: &str| {
@@ -169,13 +169,19 @@ async fn a_publisher_can_publish_to_its_namespace_and_do_nothing_else() {
     assert!(
         publish(&url, "", "other").unwrap_err().to_string().contains(&format!("grant_publisher('{role}', 'other')"))
     );
-    let other_rights = format!(
-        "SELECT (SELECT count(*) FROM pg_proc WHERE pronamespace = 'outbox'::regnamespace AND proname <> 'publish'
-                    AND has_function_privilege('{role}', oid, 'EXECUTE'))
-            + (SELECT count(*) FROM pg_class WHERE relnamespace = 'outbox'::regnamespace AND relkind IN ('r', 'v', 'S')
-                    AND has_table_privilege('{role}', oid, 'SELECT, INSERT, UPDATE, DELETE'))"
+    // Any other function runs with the caller's own rights, and those reach no table.
+    let rights = format!(
+        "SELECT proname FROM pg_proc WHERE pronamespace = 'outbox'::regnamespace AND prosecdef
+             AND has_function_privilege('{role}', oid, 'EXECUTE')
+         UNION SELECT relname FROM pg_class WHERE relnamespace = 'outbox'::regnamespace AND relkind IN ('r', 'v', 'S')
+             AND has_table_privilege('{role}', oid, 'SELECT, INSERT, UPDATE, DELETE')
+         ORDER BY 1"
     );
-    assert_eq!(install.count(&other_rights).await, 0);
+    assert_eq!(
+        psql(&install, &rights).unwrap(),
+        "captures\npublish\npublish_changes\nregister_capture\nunregister_capture"
+    );
+    assert!(Postgres::psql(&url, &["DELETE FROM outbox.captures"]).is_err());
 
     let superuser = SERVERS.postgres.direct_url("postgres", namespace);
     assert!(publish(&superuser, &format!("SET ROLE {role}"), "other").is_err(), "SET ROLE counts, not the login");

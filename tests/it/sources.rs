@@ -142,6 +142,35 @@ async fn each_refusal_shows_its_cause_raises_one_event_and_stores_nothing() {
 }
 
 #[tokio::test]
+async fn a_retry_in_another_trace_is_no_conflict() {
+    let world = inbound().await;
+    world.source("traced", json!({"provider": "Custom", "custom": {"tokenHeader": "token"}})).await;
+    for span in ["1", "2"] {
+        let request = world.public.http.post(world.url("traced")).header("token", SECRET);
+        let request = request.header("content-type", "application/cloudevents+json");
+        let request = request.header("traceparent", format!("00-{span:0>32}-{span:0>16}-01"));
+        assert_eq!(
+            status(request.body(r#"{"specversion": "1.0", "id": "1", "source": "/s", "type": "t"}"#)).await,
+            200
+        );
+    }
+    assert_eq!(world.count(EVENTS).await, 1);
+}
+
+#[tokio::test]
+async fn a_body_that_breaks_off_is_counted_against_its_source() {
+    use tokio::io::AsyncWriteExt;
+    let world = inbound().await;
+    let source = world.github().await;
+    let url: reqwest::Url = world.url("github").parse().unwrap();
+    let mut stream = tokio::net::TcpStream::connect(url.authority()).await.unwrap();
+    let request =
+        format!("POST {} HTTP/1.1\r\nhost: a\r\ntransfer-encoding: chunked\r\n\r\n1\r\n{{\r\nno size\r\n", url.path());
+    stream.write_all(request.as_bytes()).await.unwrap();
+    source.shows(json!({"refused": 1, "lastRefusal": {"cause": "Unavailable", "message": "~did not arrive"}})).await;
+}
+
+#[tokio::test]
 async fn the_secret_is_followed_through_rotation_and_loss_and_shows_nowhere() {
     let world = inbound().await;
     let source = world.github().await;

@@ -69,18 +69,17 @@ pub async fn receive(
 ) -> Result<Response> {
     let (namespace, name) = path.map(|path| path.0).unwrap_or_default();
     let (name, upload) = (SourceName { namespace, name }, public.uploads.begin());
-    let body = match upload.read(body).await {
-        Ok(body) => Some(body),
-        Err(UploadError::TooLarge) => None,
-        Err(UploadError::Incomplete) => return Err(Problem::unavailable("the body did not arrive in time; try again")),
-    };
+    let body = upload.read(body).await;
     let found = match public.readiness.why_not() {
+        _ if body == Err(UploadError::Incomplete) => {
+            Err(Problem::unavailable("the body did not arrive in time; try again"))
+        }
         Some(_) => Err(Problem::unavailable("this server is not ready; try again")),
         None => upload.dropped.run_until_cancelled(public.sources.get(&name)).await.unwrap_or_else(|| Err(busy())),
     };
     let too_large = || Refused::openly(RefusalCause::TooLarge, Problem::new(StatusCode::PAYLOAD_TOO_LARGE, TOO_LARGE));
     let answer_unauthorized_at = Instant::now() + UNAUTHORIZED_DELAY;
-    let (source, outcome) = match (found, body) {
+    let (source, outcome) = match (found, body.ok()) {
         (Err(problem), _) => {
             (public.sources.last_known(&name), Err(Refused::openly(RefusalCause::Unavailable, problem)))
         }

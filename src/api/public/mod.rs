@@ -70,6 +70,7 @@ pub async fn serve(listener: Listener, config: Config) {
     tokio::select! {
         () = server::serve(listener, routes, stop) => {}
         () = public.tally.flush_periodically() => {}
+        () = public.sources.refresh_periodically() => {}
     }
     if let Err(error) = public.tally.flush().await {
         tracing::warn!(%error, "the last counts of the sources' requests are lost");

@@ -4,6 +4,7 @@
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex, OnceLock},
+    time::Duration,
 };
 
 use tokio::sync::watch;
@@ -20,6 +21,8 @@ use crate::{
         sources::{CACHE_TTL, SourceSpecRow},
     },
 };
+
+const REFRESH_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Source {
     pub name: SourceName,
@@ -75,6 +78,14 @@ impl Sources {
     /// The source as it was last read, for counting a request while the database is out of reach.
     pub fn last_known(&self, name: &SourceName) -> Option<Arc<Source>> {
         lock(&self.last).by_name.get(name).cloned()
+    }
+
+    /// Keeps `last_known` current while no requests come. The dispatcher already warns if the database is out of reach.
+    pub async fn refresh_periodically(&self) {
+        loop {
+            _ = self.read().await;
+            tokio::time::sleep(REFRESH_INTERVAL).await;
+        }
     }
 
     async fn read(&self) -> store::Result<Arc<Snapshot>> {

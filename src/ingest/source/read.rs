@@ -95,9 +95,12 @@ fn unpack(
         Provider::Custom | Provider::StandardWebhooks if request::is_cloud_event(fields.headers) => {
             Some(request::read_any_types(namespace, fields.headers, Plain::default(), body.clone()))
         }
-        Provider::Custom | Provider::DeltaGlider | Provider::Zero | Provider::MinIo => {
-            envelope::read(namespace, None, fields.json?)
+        // Any sender may have a field called `Records` or `event`, so its body counts as an envelope only if all of it fits.
+        Provider::Custom => {
+            let inbound = envelope::read(namespace, None, fields.json?)?.ok()?;
+            (inbound.skipped.is_empty() && !inbound.events.is_empty()).then_some(Ok(inbound))
         }
+        Provider::DeltaGlider | Provider::Zero | Provider::MinIo => envelope::read(namespace, None, fields.json?),
         Provider::S3Orchestrator | Provider::DocStore => {
             Some(cloudevents::read_structured(namespace, fields.json?).map(|event| vec![event].into()))
         }

@@ -182,6 +182,14 @@ fn a_request_without_an_id_is_always_new_and_an_odd_id_is_hashed() {
 }
 
 #[test]
+fn a_custom_body_that_only_resembles_an_envelope_is_kept_whole() {
+    for body in [r#"{"Records": [{"id": 1}]}"#, r#"{"Records": []}"#, r#"{"event": "", "id": null, "data": 1}"#] {
+        let event = event(&custom(json!({"header": "s"})), &[], body);
+        assert_eq!((&*event.type_, &*event.data), ("in.received", body.as_bytes()));
+    }
+}
+
+#[test]
 fn slacks_challenge_publishes_nothing() {
     let received = receive(&provider("Slack"), &[], r#"{"type": "url_verification", "challenge": "c"}"#).unwrap();
     assert_eq!((received.challenge.as_deref(), received.inbound.events.len()), (Some("c"), 0));

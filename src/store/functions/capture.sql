@@ -5,7 +5,8 @@
 
 -- Whether one trigger for each statement would miss changes or misorder them, so that it takes one for each row. A write
 -- through a parent or straight to a partition skips the other's statement triggers. And if the table's own AFTER trigger
--- writes to the table, that statement ends before the one that caused it.
+-- writes to the table, that statement ends before the one that caused it. And if one foreign key updates a row that another
+-- then deletes, the trigger for the deletions may fire first.
 CREATE OR REPLACE FUNCTION outbox.needs_row_triggers(relation regclass) RETURNS boolean LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM pg_catalog.pg_class WHERE oid = relation AND relkind = 'p')
     OR EXISTS (SELECT FROM pg_catalog.pg_inherits WHERE relation IN (inhrelid, inhparent))
@@ -13,6 +14,10 @@ RETURN EXISTS (SELECT FROM pg_catalog.pg_class WHERE oid = relation AND relkind 
     OR EXISTS (
         SELECT FROM pg_catalog.pg_trigger WHERE tgrelid = relation AND NOT tgisinternal AND tgtype & 2 = 0 AND tgtype & 28 <> 0
             AND tgfoid <> 'outbox.publish_changes'::regproc
+    )
+    -- In confdeltype, c stands for CASCADE, n for SET NULL and d for SET DEFAULT.
+    OR EXISTS (
+        SELECT FROM pg_catalog.pg_constraint WHERE conrelid = relation HAVING bool_or(confdeltype = 'c') AND bool_or(confdeltype IN ('n', 'd'))
     );
 
 -- Lists the triggers of a table's capture for one namespace. A partition's copies of its parent's triggers are left out.
@@ -186,7 +191,9 @@ SELECT c.namespace, c.relation, s.columns, s.operations, s.watch, s.customer_col
     WHEN triggers.enabled < cardinality(s.operations)
         THEN 'changes are missed, because a trigger is dropped or disabled; call outbox.capture() again'
     WHEN NOT triggers.are_for_rows AND s.operations <> '{truncate}' AND outbox.needs_row_triggers(c.relation)
-        THEN 'changes may be missed or out of order, because the table has got a parent, a child or an AFTER trigger; call outbox.capture() again'
+        THEN 'changes may be missed or out of order, because the table has got a parent, a child, a foreign key or an AFTER trigger; call outbox.capture() again'
+    WHEN children.names IS NOT NULL
+        THEN format('changes to the rows of these child tables are missed: %s; capture them too', children.names)
     WHEN outbox.key_numbers(c.relation) IS NULL THEN 'the table no longer has a primary key; add one'
     WHEN gone.names IS NOT NULL
         THEN format('these columns are dropped or renamed, and so left out: %s; call outbox.capture() again', gone.names)
@@ -200,7 +207,12 @@ FROM outbox.captured_tables c JOIN pg_catalog.pg_class t ON t.oid = c.relation,
     LATERAL (
         SELECT string_agg(DISTINCT name, ', ') AS names FROM unnest(s.columns || s.watch || s.customer_column) AS name
         WHERE NOT EXISTS (SELECT FROM pg_catalog.pg_attribute WHERE attrelid = c.relation AND attname::text = name)
-    ) gone
+    ) gone,
+    LATERAL (
+        SELECT string_agg(inhrelid::regclass::text, ', ') AS names FROM pg_catalog.pg_inherits
+        WHERE inhparent = c.relation AND t.relkind = 'r'
+            AND NOT EXISTS (SELECT FROM outbox.captured_tables child WHERE (child.relation, child.namespace) = (inhrelid, c.namespace))
+    ) children
 WHERE pg_has_role(t.relowner, 'USAGE') OR has_table_privilege('outbox.captured_tables', 'SELECT');
 
 -- A role that was made a publisher before these functions existed gets them too.

@@ -7,12 +7,20 @@ RETURN sha256(convert_to(settings, getdatabaseencoding()));
 -- REPEATABLE READ transaction began. A unique index knows of such a row. Whatever this inserts is rolled back.
 CREATE OR REPLACE FUNCTION outbox.is_registered_since_snapshot(relation regclass, namespace text, digest bytea) RETURNS boolean
 LANGUAGE plpgsql AS $$
+DECLARE
+    hint text;
 BEGIN
-    INSERT INTO outbox.captured_tables VALUES (relation, namespace, digest, '{}');
+    INSERT INTO outbox.captured_tables VALUES (relation, namespace, digest, '{}') ON CONFLICT DO NOTHING;
     RAISE no_data_found;
 EXCEPTION
     WHEN no_data_found THEN RETURN false;
-    WHEN unique_violation OR serialization_failure THEN RETURN true;
+    WHEN serialization_failure THEN
+        -- A conflict between SERIALIZABLE transactions has the same code but proves nothing. Only that error has a hint.
+        GET STACKED DIAGNOSTICS hint = PG_EXCEPTION_HINT;
+        IF hint <> '' THEN
+            RAISE;
+        END IF;
+        RETURN true;
 END $$;
 
 -- Returns the captured table that allows a trigger with these arguments: the one that it fired for, or one that this is
@@ -22,19 +30,25 @@ LANGUAGE plpgsql AS $$
 #variable_conflict use_variable
 DECLARE
     digest     bytea := outbox.capture_digest(settings);
+    candidates regclass[] := ARRAY(SELECT fired_for UNION ALL SELECT relid FROM pg_partition_ancestors(fired_for) WHERE relid <> fired_for);
     relation   regclass;
     is_granted boolean;
 BEGIN
-    FOR relation IN SELECT fired_for UNION ALL SELECT relid FROM pg_partition_ancestors(fired_for) WHERE relid <> fired_for LOOP
+    FOREACH relation IN ARRAY candidates LOOP
         SELECT c.publisher IS NULL OR EXISTS (SELECT FROM outbox.publishers p WHERE (p.namespace, p.role) = (namespace, c.publisher))
         INTO is_granted FROM outbox.captured_tables c WHERE (c.relation, c.namespace, c.digest) = (relation, namespace, digest);
-        IF NOT FOUND AND current_setting('transaction_isolation') IN ('repeatable read', 'serializable') THEN
-            is_granted := outbox.is_registered_since_snapshot(relation, namespace, digest);
-        END IF;
-        IF is_granted THEN
-            RETURN relation;
+        IF FOUND THEN
+            RETURN CASE WHEN is_granted THEN relation END;
         END IF;
     END LOOP;
+    -- This comes last because it writes, which can make SERIALIZABLE transactions conflict.
+    IF current_setting('transaction_isolation') IN ('repeatable read', 'serializable') THEN
+        FOREACH relation IN ARRAY candidates LOOP
+            IF outbox.is_registered_since_snapshot(relation, namespace, digest) THEN
+                RETURN relation;
+            END IF;
+        END LOOP;
+    END IF;
     RETURN NULL;
 END $$;
 
@@ -52,7 +66,8 @@ BEGIN
     IF relation IS NULL THEN
         RAISE WARNING 'outbox: this change to % is not published, because its capture for the namespace % is no longer allowed',
             TG_RELID::regclass, to_json(TG_ARGV[0])
-            USING HINT = 'The view outbox.captures says why. Call outbox.capture() again, or outbox.uncapture().';
+            USING HINT = 'Call outbox.capture() again, or outbox.uncapture(). An owner who may no longer publish can drop the '
+                'triggers whose names begin with 0_outbox_.';
         RETURN NULL;
     END IF;
     -- The ids are version 7 UUIDs that count up from a random one, so that all of them go to the same place in the index.
@@ -71,3 +86,5 @@ BEGIN
         ('x' || right(random, 12))::bit(47)::bigint;
     RETURN NULL;
 END $$;
+
+GRANT EXECUTE ON FUNCTION outbox.publish_changes() TO PUBLIC;

@@ -36,7 +36,8 @@ BEGIN
     WHERE (
         SELECT (e.type, e.subject) IS DISTINCT FROM (new.type, new.subject) OR (new.compares AND NOT (
             e.data = new.data AND e.deliver_after IS NOT DISTINCT FROM new.delay
-            AND coalesce(e.extensions, '{}') <@ coalesce(new.extensions, '{}')
+            -- A sender's retry may be part of another trace.
+            AND coalesce(e.extensions, '{}') - '{traceparent, tracestate}'::text[] <@ coalesce(new.extensions, '{}')
             -- The stored event may lack these extensions, because the previous release's relay did not add them.
             AND coalesce(new.extensions, '{}') - '{outboxrow, traceparent, tracestate, tracingspancontext}'::text[] <@ coalesce(e.extensions, '{}')
         ))

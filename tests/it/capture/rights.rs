@@ -67,6 +67,32 @@ async fn a_forged_trigger_and_a_revoked_grant_publish_nothing_and_fail_no_write(
 }
 
 #[tokio::test]
+async fn a_serialization_failure_is_not_taken_for_a_grant() {
+    let app = application().await;
+    app.as_owner("CREATE TABLE a (id int PRIMARY KEY); SELECT outbox.capture('shop', 'a', '{id}', '{insert}')");
+    let genuine = app.as_owner("SELECT pg_get_triggerdef(oid) FROM pg_trigger WHERE tgrelid = 'a'::regclass");
+    app.as_owner(&genuine.replace("'shop'", "'bank'").replace("0_outbox", "forged"));
+    let mut session = app.session(&app.owner).await;
+    execute(&mut session, "BEGIN ISOLATION LEVEL SERIALIZABLE; INSERT INTO a VALUES (1)").await;
+    app.as_owner("BEGIN ISOLATION LEVEL SERIALIZABLE; INSERT INTO a VALUES (2); COMMIT");
+    // This may fail, since the forged trigger makes the two transactions conflict.
+    _ = sqlx::raw_sql("INSERT INTO a VALUES (3); COMMIT").execute(&mut session).await;
+    assert_eq!(app.install.count("SELECT count(*) FROM outbox.events WHERE namespace = 'bank'").await, 0);
+}
+
+#[tokio::test]
+async fn it_works_where_new_functions_are_private_by_default() {
+    let name = crate::unique_name();
+    let url = SERVERS.postgres.create_database(&name);
+    Postgres::psql(&url, &["ALTER DEFAULT PRIVILEGES REVOKE EXECUTE ON FUNCTIONS FROM PUBLIC"]).unwrap();
+    let install = Install::migrated(SERVERS.cluster.clone(), crate::OUTBOXD.as_ref(), &name, url).await;
+    let app = Application::of(install).await;
+    app.as_owner("CREATE TABLE a (id int PRIMARY KEY); SELECT outbox.capture('shop', 'a', '{id}')");
+    app.as_writer("INSERT INTO a VALUES (1)");
+    assert_eq!(app.take_outline().await, "created a/1");
+}
+
+#[tokio::test]
 async fn no_code_of_the_tables_owner_runs_with_outboxds_rights() {
     let app = application().await;
     let outboxd = &app.install.namespace;
