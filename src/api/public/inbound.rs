@@ -71,21 +71,22 @@ pub async fn receive(
     let (name, upload) = (SourceName { namespace, name }, public.uploads.begin());
     let body = upload.read(body).await;
     let found = match public.readiness.why_not() {
-        _ if body == Err(UploadError::Incomplete) => {
-            Err(Problem::unavailable("the body did not arrive in time; try again"))
-        }
         Some(_) => Err(Problem::unavailable("this server is not ready; try again")),
         None => upload.dropped.run_until_cancelled(public.sources.get(&name)).await.unwrap_or_else(|| Err(busy())),
     };
     let too_large = || Refused::openly(RefusalCause::TooLarge, Problem::new(StatusCode::PAYLOAD_TOO_LARGE, TOO_LARGE));
     let answer_unauthorized_at = Instant::now() + UNAUTHORIZED_DELAY;
-    let (source, outcome) = match (found, body.ok()) {
+    let (source, outcome) = match (found, body) {
         (Err(problem), _) => {
             (public.sources.last_known(&name), Err(Refused::openly(RefusalCause::Unavailable, problem)))
         }
-        (Ok(source), None) => (source, Err(too_large())),
-        (Ok(None), Some(_)) => (None, Err(Refused::openly(RefusalCause::WrongSecret, unauthorized()))),
-        (Ok(Some(source)), Some(body)) => {
+        (Ok(source), Err(UploadError::TooLarge)) => (source, Err(too_large())),
+        (Ok(source), Err(UploadError::Incomplete)) => {
+            let problem = Problem::unavailable("the body did not arrive in time; try again");
+            (source, Err(Refused::openly(RefusalCause::Unavailable, problem)))
+        }
+        (Ok(None), Ok(_)) => (None, Err(Refused::openly(RefusalCause::WrongSecret, unauthorized()))),
+        (Ok(Some(source)), Ok(body)) => {
             (Some(source.clone()), accept(&public, &peer, source, headers, body, &upload).await)
         }
     };

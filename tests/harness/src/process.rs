@@ -100,10 +100,15 @@ impl Process {
         Self::spawn_ended_by(Signal::KILL, command, log)
     }
 
-    /// For a server with children, which end only if it is asked to stop. `listener` becomes its standard input.
-    pub fn spawn_server(command: &mut Command, listener: Option<&TcpListener>, log: &Path) -> Self {
-        let socket = listener.map(|it| OwnedFd::from(it.try_clone().expect("a socket can be shared")));
-        Self::start(Signal::TERM, command.stdin(socket.map_or(Stdio::null(), Stdio::from)), log)
+    /// For a server with children, which end only if it is asked to stop.
+    pub fn spawn_with_workers(command: &mut Command, log: &Path) -> Self {
+        Self::spawn_ended_by(Signal::TERM, command, log)
+    }
+
+    /// For a server that takes `listener` as its standard input.
+    pub fn spawn_on(listener: &TcpListener, command: &mut Command, log: &Path) -> Self {
+        let socket = OwnedFd::from(listener.try_clone().expect("a socket can be shared"));
+        Self::start(Signal::KILL, command.stdin(socket), log)
     }
 
     pub(crate) fn spawn_ended_by(final_signal: Signal, command: &mut Command, log: &Path) -> Self {

@@ -73,7 +73,10 @@ impl<'a> Server<'a> {
             Some(nginx) if self.program == "nginx" => nginx.ask_to_reload(),
             _ => {
                 let log = self.files.path(&format!("{}.log", self.name));
-                self.processes.push(Process::spawn_server(&mut self.command(), self.listener.as_ref(), &log));
+                self.processes.push(match &self.listener {
+                    Some(listener) => Process::spawn_on(listener, &mut self.command(), &log),
+                    None => Process::spawn_with_workers(&mut self.command(), &log),
+                });
             }
         }
         let log = || self.processes[0].log();
@@ -100,7 +103,9 @@ fn spec(server: &Server, protocol: &str) -> Value {
     let version = if protocol == "2" { "Negotiated" } else { "HTTP1" };
     // The rate keeps requests coming for as long as a restart takes.
     let rate = json!({"requests": 100, "per": "1s"});
-    json!({"url": server.url(), "tls": tls, "httpVersion": version, "rateLimit": rate, "timeout": "60s", "retry": quickly(10)})
+    // A stopping Hypercorn leaves requests on an HTTP/2 connection unanswered for a minute.
+    let timeout = if (server.program, protocol) == ("python3", "2") { "10s" } else { "60s" };
+    json!({"url": server.url(), "tls": tls, "httpVersion": version, "rateLimit": rate, "timeout": timeout, "retry": quickly(10)})
 }
 
 async fn no_attempt_fails_across_restarts(program: &'static str) {

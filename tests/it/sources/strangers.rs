@@ -73,8 +73,16 @@ async fn a_flood_writes_almost_nothing_and_keeps_no_sender_out() {
     let (guesses, sender) = tokio::join!(guesses.collect::<Vec<_>>(), sender);
     assert_eq!((guesses, sender), (vec![401; FLOOD], [200; 2]));
 
-    source.shows(json!({"accepted": 2, "refused": FLOOD})).await;
+    // The stalled uploads are refused too, each at its own time, so only the guesses have a fixed count.
+    source.shows(json!({"accepted": 2})).await;
+    let counted = "SELECT coalesce(sum(count), 0)::bigint FROM outbox.source_refusals WHERE cause = 'WrongSecret'";
+    harness::eventually(async || match world.count(counted).await {
+        count if count == FLOOD as i64 => Ok(()),
+        count => Err(count),
+    })
+    .await;
     assert!(world.count("SELECT count(*) FROM writes").await < 50);
-    assert_eq!(world.count("SELECT count(*) FROM outbox.events WHERE type = 'outboxd.source.refused'").await, 1);
+    let raised = "SELECT count(*) FROM outbox.events WHERE type = 'outboxd.source.refused'";
+    assert!((1..=2).contains(&world.count(raised).await), "one event for each cause");
     assert!(memory.peak_mib() < 300, "{} MiB", memory.peak_mib());
 }
