@@ -8,7 +8,7 @@ use super::{
     auth::access::{Allowed, GetDeliveries, ListDeliveries},
     events::cloud_event,
     extract::{Params, Segments, page_size, parse_time_or_age},
-    lookup::{DeliveryPath, find_delivery, find_subscriptions, search_in},
+    lookup::{DeliveryPath, find_delivery_in, find_subscriptions, no_such_delivery, search_in},
     model::{DeliveriesQuery, DeliveryDetail, DeliveryPage, DeliveryWithEvent},
     problem::{Problem, Result},
     waiting::waiting_for,
@@ -93,9 +93,15 @@ pub async fn get_delivery(
     Segments(path): Segments<DeliveryPath>,
 ) -> Result<Json<DeliveryWithEvent>> {
     let mut connection = allowed.database(&api).connect().await?;
-    let (delivery, _) = find_delivery(&mut connection, allowed.namespace(), path.id).await?;
+    // One snapshot, so that a delivery never shows as pending beside the attempt that delivered it.
+    let mut snapshot = connection.begin_reading().await?;
+    let Some((delivery, _)) = find_delivery_in(&mut snapshot, allowed.namespace(), path.id).await? else {
+        snapshot.end().await?;
+        return Err(no_such_delivery(allowed.namespace(), path.id));
+    };
+    let history = snapshot.attempts(&delivery).await?;
+    snapshot.end().await?;
     let event = connection.events(&[delivery.event_number]).await?.first().map(cloud_event);
-    let (history, waiting_for) =
-        (connection.attempts(&delivery).await?, waiting_for(&mut connection, &delivery, Timestamp::now()).await?);
+    let waiting_for = waiting_for(&mut connection, &delivery, Timestamp::now()).await?;
     Ok(Json(DeliveryWithEvent { detail: DeliveryDetail { delivery, waiting_for, history }, event }))
 }

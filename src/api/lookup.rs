@@ -12,7 +12,7 @@ use crate::{
     health,
     render::format::parse_message_id,
     resources::Kind,
-    store::{Connection, scope::ScopedSubscription, search::Search},
+    store::{Connection, Reading, scope::ScopedSubscription, search::Search},
 };
 
 #[derive(Deserialize)]
@@ -84,13 +84,27 @@ pub async fn find_delivery(
     id: i64,
 ) -> Result<(Delivery, ScopedSubscription)> {
     let mut snapshot = connection.begin_reading().await?;
+    let found = find_delivery_in(&mut snapshot, namespace, id).await?;
+    snapshot.end().await?;
+    found.ok_or_else(|| no_such_delivery(namespace, id))
+}
+
+/// The same, for a caller that reads more from the same snapshot.
+pub async fn find_delivery_in(
+    snapshot: &mut Reading<'_>,
+    namespace: &str,
+    id: i64,
+) -> Result<Option<(Delivery, ScopedSubscription)>> {
     let subscriptions = snapshot.scope(Some(namespace), None).await?;
     let search = Search { ids: Some(vec![id]), ..search_in(&subscriptions) };
     let found = snapshot.search(&search, Sort::Id, Order::Desc, 1, 0).await?.pop();
-    snapshot.end().await?;
     let subscription =
         subscriptions.into_iter().find(|it| found.as_ref().is_some_and(|found| found.subscription_id == it.id));
-    found.zip(subscription).ok_or_else(|| Problem::not_found(format!("there is no delivery {id} in {namespace}")))
+    Ok(found.zip(subscription))
+}
+
+pub fn no_such_delivery(namespace: &str, id: i64) -> Problem {
+    Problem::not_found(format!("there is no delivery {id} in {namespace}"))
 }
 
 /// Returns the numbers of the events that a reference may mean, among the namespace's own and those that it was sent.

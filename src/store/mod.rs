@@ -37,7 +37,7 @@ use self::columns::known_kinds;
 pub use self::{
     charset::Charset,
     columns::Lenient,
-    connection::{Connection, RoutingLock},
+    connection::{Connection, Reading, RoutingLock},
     database::Database,
     error::{Error, Result},
     pool::Epoch,
