@@ -79,7 +79,7 @@ async fn main() -> anyhow::Result<()> {
     capture_a_table(&install).await?;
 
     if rest.iter().any(|flag| flag == "--keep") {
-        keep(&install, &api, [("billing", &billing), ("crm", &crm)]).await?;
+        keep(&install, &api, Path::new(outboxd), [("billing", &billing), ("crm", &crm)]).await?;
     }
     step("Stopping everything");
     Ok(())
@@ -174,11 +174,17 @@ async fn service(install: &Install, name: &str) -> Receiver {
     .await
 }
 
-async fn keep(install: &Install, api: &Api, receivers: [(&'static str, &Receiver); 2]) -> anyhow::Result<()> {
+async fn keep(
+    install: &Install,
+    api: &Api,
+    outboxd: &Path,
+    receivers: [(&'static str, &Receiver); 2],
+) -> anyhow::Result<()> {
     step("It is yours to play with from another terminal, until you press Ctrl-C here");
     let (_ui, address) = install.console(api).await;
     println!("The console: {address}\n");
-    let path = std::env::var("PATH")?;
+    // The directory of `outboxd` also has `kubectl-outboxd`, so that `kubectl outboxd` works there.
+    let path = format!("{}:{}", outboxd.canonicalize()?.with_file_name("").display(), std::env::var("PATH")?);
     let script = format!(
         "export KUBECONFIG='{}' DATABASE_URL='{}' OUTBOXD_SERVER='{}' PATH='{path}'\nkubectl config set-context --current --namespace shop >/dev/null\n",
         install.cluster.kubeconfig.display(),
