@@ -265,7 +265,9 @@ the_console_opens_signed_in_through_a_port_forward() {
   eventually test -s "$scratch/opened"
   once=$(<"$scratch/opened")
   entrance=$(fetch --write-out '%{redirect_url}' "$once")
+  equal "${entrance##*&}" ns=shop
   key=${entrance#*key=}
+  key=${key%&*}
   equal "$(fetch --write-out '%{redirect_url}' "$once")" "${once%once/*}"
   fetch "$entrance" | grep console/main.js >/dev/null
   fetch --oauth2-bearer "$key" "${once%once/*}v1/namespaces/shop/subscriptions" | grep WebhookSubscription/crm >/dev/null
