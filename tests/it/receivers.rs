@@ -68,7 +68,8 @@ impl Openssl {
     /// Whether curl can POST to the URL. `options` may name this directory's files.
     async fn curl(&self, url: &str, options: &str) -> bool {
         let mut curl = tokio::process::Command::new("curl");
-        curl.args(["--silent", "--fail", "--noproxy", "*", "--max-time", "60", "--data", "1", url]);
+        // There is no body, because curl 7.88 fails when an HTTP/2 server answers before it has read one, as nginx may.
+        curl.args(["--silent", "--fail", "--noproxy", "*", "--max-time", "60", "--request", "POST", url]);
         curl.args(options.split_whitespace()).current_dir(self.path("")).output().await.unwrap().status.success()
     }
 }
