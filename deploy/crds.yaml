@@ -917,6 +917,749 @@ spec:
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  name: webhookportals.outboxd.dev
+spec:
+  group: outboxd.dev
+  names:
+    categories:
+    - outboxd
+    kind: WebhookPortal
+    plural: webhookportals
+    shortNames:
+    - whp
+    singular: webhookportal
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.customers
+      name: Customers
+      type: integer
+    - jsonPath: .status.endpoints
+      name: Endpoints
+      type: integer
+    - jsonPath: .status.failingEndpoints
+      name: Failing
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.delivery.state
+      name: State
+      type: string
+    - jsonPath: .status.delivery.delivered
+      name: Delivered
+      type: integer
+    - jsonPath: .status.delivery.pending
+      name: Pending
+      type: integer
+    - jsonPath: .status.delivery.failed
+      name: Failed
+      type: integer
+    - jsonPath: .status.delivery.lastDeliveryTime
+      name: Last Delivery
+      type: date
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Degraded")].status
+      name: Degraded
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Delivering")].message
+      name: Message
+      priority: 1
+      type: string
+    - jsonPath: .status.hint
+      name: Hint
+      priority: 1
+      type: string
+    name: v1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          Lets an application's own customers register endpoints, and delivers to each
+          the events addressed to it.
+        properties:
+          spec:
+            description: Which events customers may get, and how they are sent to each endpoint.
+            properties:
+              allowHttp:
+                default: false
+                description: >-
+                  Lets customers register http:// URLs. Without it, nothing is sent to an
+                  endpoint that is not https.
+                type: boolean
+              circuitBreaker:
+                default:
+                  failures: 10
+                  maxProbeInterval: 1m
+                description: >-
+                  Stops sending to an endpoint that is down, and probes it with one delivery at a
+                  time until it is back.
+                properties:
+                  failures:
+                    default: 10
+                    description: >-
+                      It opens after this many connection errors, time-outs, 401, 403, 404 or 5xx in
+                      a row, over more than one delivery. Waiting behind it costs no attempts. 0 turns
+                      it off.
+                    format: int32
+                    maximum: 1000000.0
+                    minimum: 0.0
+                    type: integer
+                  maxProbeInterval:
+                    default: 1m
+                    description: The wait between probes starts at a second and doubles up to this.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a duration as whole numbers with units, such as 500ms, 10s, 1h30m or 7d
+                      rule: self.matches('^([0-9]+(ms|s|m|h|d))+$')
+                type: object
+              customerFrom:
+                default:
+                  extension: customer
+                description: Where an event names its customer. An event that names none goes to none.
+                properties:
+                  data:
+                    description: A dotted path to a string or a number in the event's data, such as `account.id`.
+                    maxLength: 256
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write up to 8 names joined by dots, such as event.id
+                      rule: self.matches('^[^.$][^.]*([.][^.]+){0,7}$')
+                  extension:
+                    description: The name of the CloudEvents extension that holds the customer's id.
+                    maxLength: 64
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: >-
+                        write an extension's name, which is lower-case letters and digits, such as
+                        tenant
+                      rule: self.matches('^[a-z0-9]+$')
+                  source:
+                    description: "`true` makes the event's whole `source` the customer's id."
+                    nullable: true
+                    type: boolean
+                type: object
+                x-kubernetes-validations:
+                - message: set exactly one of extension, data and source
+                  rule: "[has(self.extension), has(self.data), has(self.source)].filter(it, it).size() == 1"
+                - message: "write source: true, or set extension or data in its place"
+                  rule: "!has(self.source) || self.source"
+              format:
+                default: CloudEvents
+                description: The request's shape, as for a WebhookSubscription.
+                enum:
+                - CloudEvents
+                - CloudEventsBinary
+                - Data
+                - Template
+                - DeltaGlider
+                - S3Orchestrator
+                - Sloppy
+                - Zero
+                - DocStore
+                type: string
+              matches:
+                description: "The most that any customer can get: the events that match any entry. outboxd's own events are never offered."
+                items:
+                  description: One way for an event to match. Every field that is set must agree.
+                  properties:
+                    cel:
+                      description: >-
+                        A CEL expression over `event` (its attributes) and `data` that must be true,
+                        such as `data.total > 100`. At most 1,024 bytes, with no macro such as `exists`
+                        inside another. An evaluation error is no match, and is counted in
+                        `status.delivery.filterErrors`.
+                      maxLength: 1024
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    data:
+                      additionalProperties:
+                        items:
+                          maxLength: 512
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                        type: array
+                        x-kubernetes-validations:
+                        - message: "an empty list matches nothing: add a glob, or leave the field out"
+                          rule: size(self) > 0
+                      description: "Dotted paths into the event's data, each with globs of which one must match, such as `{customer.tier: [gold]}`. Numbers and booleans match as their JSON text, and an array if any element does."
+                      maxProperties: 16
+                      nullable: true
+                      type: object
+                      x-kubernetes-validations:
+                      - message: name at least one path, or leave data out
+                        rule: size(self) > 0
+                    excludeSubjects:
+                      description: Globs for subjects to leave out, even if `subjects` matches them.
+                      items:
+                        maxLength: 512
+                        minLength: 1
+                        type: string
+                      maxItems: 64
+                      nullable: true
+                      type: array
+                      x-kubernetes-validations:
+                      - message: "an empty list matches nothing: add a glob, or leave the field out"
+                        rule: size(self) > 0
+                    sources:
+                      description: Globs for the event's source; one must match.
+                      items:
+                        maxLength: 512
+                        minLength: 1
+                        type: string
+                      maxItems: 64
+                      nullable: true
+                      type: array
+                      x-kubernetes-validations:
+                      - message: "an empty list matches nothing: add a glob, or leave the field out"
+                        rule: size(self) > 0
+                    subjects:
+                      description: >-
+                        Globs for the event's subject; one must match. An event without a subject
+                        matches none.
+                      items:
+                        maxLength: 512
+                        minLength: 1
+                        type: string
+                      maxItems: 64
+                      nullable: true
+                      type: array
+                      x-kubernetes-validations:
+                      - message: "an empty list matches nothing: add a glob, or leave the field out"
+                        rule: size(self) > 0
+                    types:
+                      description: >-
+                        Globs for the event's type, such as `order.*`; one must match. `*` also crosses
+                        `.`, `/` and `:`, and `\` escapes. outboxd's own events match only a glob that
+                        starts with `outboxd.`.
+                      items:
+                        maxLength: 512
+                        minLength: 1
+                        type: string
+                      maxItems: 64
+                      nullable: true
+                      type: array
+                      x-kubernetes-validations:
+                      - message: "an empty list matches nothing: add a glob, or leave the field out"
+                        rule: size(self) > 0
+                  type: object
+                maxItems: 32
+                type: array
+                x-kubernetes-validations:
+                - message: "an empty list offers nothing: add an entry, such as {types: [order.*]}"
+                  rule: size(self) > 0
+              maxEndpoints:
+                default: 20
+                description: The most endpoints that one customer may have. Lowering it removes none.
+                format: int32
+                maximum: 1000.0
+                minimum: 1.0
+                type: integer
+              maxInFlight:
+                default: 32
+                description: The most requests that may be open to one endpoint at once.
+                format: int32
+                maximum: 1000.0
+                minimum: 1.0
+                type: integer
+              orderBy:
+                description: >-
+                  The order of each endpoint's deliveries, as for a WebhookSubscription. Leave it
+                  out for no order.
+                enum:
+                - Subject
+                - Source
+                - PartitionKey
+                - All
+                - null
+                nullable: true
+                type: string
+              page:
+                description: How the customers' page looks, and who may embed it.
+                nullable: true
+                properties:
+                  accentColor:
+                    description: >-
+                      The colour of buttons and links, such as `"#4f46e5"`. Put it in quotes, since
+                      `#` begins a comment in YAML.
+                    maxLength: 7
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: "write # and three or six hexadecimal digits, such as #4f46e5"
+                      rule: self.matches('^#([0-9a-fA-F]{3}){1,2}$')
+                  frameAncestors:
+                    description: >-
+                      The origins that may embed the page in a frame, such as
+                      `https://app.example.com` or `https://*.example.com`. Leave it out for none.
+                    items:
+                      maxLength: 256
+                      type: string
+                    maxItems: 32
+                    type: array
+                    x-kubernetes-validations:
+                    - message: each item must be an origin, such as https://app.example.com, with no path
+                      rule: >-
+                        self.all(it,
+                        it.matches('^https?://([*][.])?[-.a-zA-Z0-9]+(:([0-9]{1,5}|[*]))?/?$'))
+                  title:
+                    description: The page's heading. Leave it out for `Webhooks`.
+                    maxLength: 100
+                    minLength: 1
+                    nullable: true
+                    type: string
+                type: object
+              rateLimit:
+                description: The most requests to one endpoint per span of time. Leave it out for no limit.
+                nullable: true
+                properties:
+                  per:
+                    description: In how long, such as `1s` or `1m`.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a duration as whole numbers with units, such as 500ms, 10s, 1h30m or 7d
+                      rule: self.matches('^([0-9]+(ms|s|m|h|d))+$')
+                  requests:
+                    description: How many requests, retries included.
+                    format: int32
+                    maximum: 1000000.0
+                    minimum: 1.0
+                    type: integer
+                required:
+                - per
+                - requests
+                type: object
+                x-kubernetes-validations:
+                - message: per must be longer than zero, such as 1s
+                  rule: self.per.matches('[1-9]')
+              retry:
+                default:
+                  maxAttempts: 20
+                  initialDelay: 1s
+                  maxDelay: 6h
+                  backoff: Exponential
+                description: >-
+                  When to try again after a failed attempt. The defaults keep trying for about a
+                  day and a half.
+                properties:
+                  backoff:
+                    default: Exponential
+                    description: "`Exponential` doubles the wait after each attempt. `Fixed` always waits `initialDelay`."
+                    enum:
+                    - Exponential
+                    - Fixed
+                    type: string
+                  initialDelay:
+                    default: 1s
+                    description: The wait after the first failed attempt. Every wait is varied by up to 20%.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a duration as whole numbers with units, such as 500ms, 10s, 1h30m or 7d
+                      rule: self.matches('^([0-9]+(ms|s|m|h|d))+$')
+                  maxAttempts:
+                    default: 20
+                    description: How many attempts a delivery gets, the first included, before it ends `failed`.
+                    format: int32
+                    maximum: 10000.0
+                    minimum: 1.0
+                    type: integer
+                  maxDelay:
+                    default: 6h
+                    description: The longest wait that `Exponential` grows to.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a duration as whole numbers with units, such as 500ms, 10s, 1h30m or 7d
+                      rule: self.matches('^([0-9]+(ms|s|m|h|d))+$')
+                  onStatus:
+                    description: >-
+                      The only HTTP statuses to retry; any other fails the delivery at once. Network
+                      errors are always retried. Leave it out to retry every status.
+                    items:
+                      format: int32
+                      maximum: 599.0
+                      minimum: 300.0
+                      type: integer
+                    maxItems: 300
+                    nullable: true
+                    type: array
+                    x-kubernetes-validations:
+                    - message: list at least one status, or leave onStatus out to retry every status
+                      rule: size(self) > 0
+                type: object
+              signing:
+                default:
+                  rotationGrace: 1d
+                description: How requests are signed. Each endpoint has a secret of its own.
+                properties:
+                  custom:
+                    description: >-
+                      An HMAC-SHA256 signature in a header of your choice, keyed with the secret's
+                      own bytes.
+                    nullable: true
+                    properties:
+                      content:
+                        default: Body
+                        description: "What is signed: the `Body`, or `TimestampDotBody`, which is Unix seconds, a dot and the body."
+                        enum:
+                        - Body
+                        - TimestampDotBody
+                        type: string
+                      encoding:
+                        default: Hex
+                        description: "How the signature is written: lower-case `Hex`, or padded `Base64`."
+                        enum:
+                        - Hex
+                        - Base64
+                        type: string
+                      header:
+                        description: The header that carries the signature, such as `X-Hub-Signature-256`.
+                        maxLength: 128
+                        type: string
+                        x-kubernetes-validations:
+                        - message: write a header name of letters, digits and dashes, such as X-Api-Key
+                          rule: self.matches('^[-_.!#$%&*+^|~a-zA-Z0-9]+$')
+                        - message: "outboxd or HTTP itself sets this header: choose another name"
+                          rule: "!self.matches('^(?i)(ce-.*|connection|content-encoding|content-length|content-type|expect|host|keep-alive|proxy-authorization|proxy-connection|te|traceparent|tracestate|trailer|transfer-encoding|upgrade|user-agent|webhook-id|webhook-signature|webhook-timestamp)$')"
+                      prefix:
+                        description: Text before the signature, such as `sha256=`.
+                        maxLength: 64
+                        pattern: ^[ -~]*$
+                        type: string
+                      timestampHeader:
+                        description: A header for the time of the attempt, in Unix seconds.
+                        maxLength: 128
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: write a header name of letters, digits and dashes, such as X-Api-Key
+                          rule: self.matches('^[-_.!#$%&*+^|~a-zA-Z0-9]+$')
+                        - message: "outboxd or HTTP itself sets this header: choose another name"
+                          rule: "!self.matches('^(?i)(ce-.*|connection|content-encoding|content-length|content-type|expect|host|keep-alive|proxy-authorization|proxy-connection|te|traceparent|tracestate|trailer|transfer-encoding|upgrade|user-agent|webhook-id|webhook-signature|webhook-timestamp)$')"
+                    required:
+                    - header
+                    type: object
+                    x-kubernetes-validations:
+                    - message: "content: TimestampDotBody needs timestampHeader, or the receiver cannot check the signature"
+                      rule: self.content != 'TimestampDotBody' || has(self.timestampHeader)
+                  rotationGrace:
+                    default: 1d
+                    description: >-
+                      How long after a customer rotates a secret requests carry the old signature
+                      beside the new. A scheme that has room for only one signature always switches at
+                      once.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a duration as whole numbers with units, such as 500ms, 10s, 1h30m or 7d
+                      rule: self.matches('^([0-9]+(ms|s|m|h|d))+$')
+                  scheme:
+                    description: "`StandardWebhooks`, `Custom`, which is described by `custom`, or `None`. Leave it out for the format's own scheme."
+                    enum:
+                    - StandardWebhooks
+                    - Custom
+                    - None
+                    - null
+                    nullable: true
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: "scheme: Custom and custom go together: set both or neither"
+                  rule: "!has(self.scheme) || (self.scheme == 'Custom') == has(self.custom)"
+              suspend:
+                default: false
+                description: >-
+                  Stops sending to every endpoint. Events are still collected, and are sent when
+                  this is false again.
+                type: boolean
+              suspendAfterFailures:
+                description: >-
+                  Suspends an endpoint after this many of its deliveries in a row have ended
+                  `failed`, until its customer resumes it. Leave it out to never suspend.
+                format: int32
+                maximum: 1000000.0
+                minimum: 1.0
+                nullable: true
+                type: integer
+              template:
+                description: "The body for `format: Template`. It cannot have `secrets`."
+                nullable: true
+                properties:
+                  body:
+                    description: "A minijinja template over `event` and `data`, such as `{\"text\": \"Order {{ data.id }}\", \"total\": {{ data.total }}}`. With `batch` it is over `events`, each of which has its attributes and its `data`. Values are escaped for the content type. At most 16,384 characters, rendering at most 2 MiB."
+                    maxLength: 16384
+                    minLength: 1
+                    type: string
+                  contentType:
+                    default: application/json
+                    description: >-
+                      The request's Content-Type. JSON, XML, HTML and form types escape values; any
+                      other takes them as they are.
+                    maxLength: 256
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a media type, such as application/json
+                      rule: self.matches('^[-+.a-zA-Z0-9]+/[-+.a-zA-Z0-9]+( *;[ -~]*)?$')
+                  secrets:
+                    additionalProperties:
+                      properties:
+                        key:
+                          description: The key in that Secret. A newline at the end of its value is ignored.
+                          maxLength: 253
+                          minLength: 1
+                          pattern: ^[-._a-zA-Z0-9]+$
+                          type: string
+                        name:
+                          description: The name of a Secret in the resource's own namespace.
+                          maxLength: 253
+                          minLength: 1
+                          pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - key
+                      - name
+                      type: object
+                    description: >-
+                      Values from Secrets, each of which the template reads as `secrets.NAME`. At
+                      most 16, each of text up to 16 KiB.
+                    maxProperties: 16
+                    type: object
+                required:
+                - body
+                type: object
+              timeout:
+                default: 10s
+                description: >-
+                  How long one attempt may take, from looking up the host to reading the reply.
+                  At most `2m`.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: write a duration from 1ms to 2m, such as 10s
+                  rule: >-
+                    self.matches('^([0-9]{1,6}(ms|s|m))+$') && duration(self) > duration('0s') &&
+                    duration(self) <= duration('2m')
+            required:
+            - matches
+            type: object
+            x-kubernetes-validations:
+            - message: "format: Template and template go together: set both or neither"
+              rule: (self.format == 'Template') == has(self.template)
+            - message: "every customer would be sent these values: remove template.secrets"
+              rule: "!has(self.template) || !has(self.template.secrets)"
+          status:
+            description: Whether the spec is in force, and how delivery is going.
+            nullable: true
+            properties:
+              conditions:
+                description: "`Ready` says whether the spec is in force, and if not what to fix. `Delivering` says whether the far end takes what is sent. `Degraded` is True while deliveries have failed or stalled, or a filter drops events by error."
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              customers:
+                description: How many customers there are.
+                format: int64
+                nullable: true
+                type: integer
+              delivery:
+                description: How delivery is going. The counts are a few seconds old.
+                nullable: true
+                properties:
+                  dampened:
+                    description: How many events `dampen` has dropped.
+                    format: int64
+                    nullable: true
+                    type: integer
+                  delivered:
+                    description: How many deliveries have ever succeeded.
+                    format: int64
+                    type: integer
+                  failed:
+                    description: >-
+                      How many have ended `failed`. A new value in the annotation
+                      `outboxd.dev/requeue` sends them again.
+                    format: int64
+                    type: integer
+                  filterErrors:
+                    description: How many events did not match because a filter could not be evaluated for them.
+                    format: int64
+                    nullable: true
+                    type: integer
+                  lastDeliveryTime:
+                    description: When a delivery last succeeded.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  lastFailure:
+                    description: The last attempt that did not succeed.
+                    nullable: true
+                    properties:
+                      message:
+                        description: What went wrong.
+                        type: string
+                      statusCode:
+                        description: The reply's HTTP status, if there was a reply.
+                        format: int32
+                        nullable: true
+                        type: integer
+                      time:
+                        description: When it happened.
+                        format: date-time
+                        type: string
+                    required:
+                    - message
+                    - time
+                    type: object
+                  lastFilterError:
+                    description: The last of those.
+                    nullable: true
+                    properties:
+                      message:
+                        description: What went wrong.
+                        type: string
+                      statusCode:
+                        description: The reply's HTTP status, if there was a reply.
+                        format: int32
+                        nullable: true
+                        type: integer
+                      time:
+                        description: When it happened.
+                        format: date-time
+                        type: string
+                    required:
+                    - message
+                    - time
+                    type: object
+                  oldestPendingTime:
+                    description: >-
+                      Since when the oldest pending delivery has been waiting. Those that
+                      `deliver_after` holds are left out.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  pending:
+                    description: How many are waiting or being sent.
+                    format: int64
+                    type: integer
+                  state:
+                    description: "`Idle`: nothing was delivered yet. `Healthy`: deliveries succeed. `Retrying`: a delivery waits for another attempt. `Failing`: the last delivery ended `failed`. `CircuitOpen`: the endpoint is down and is being probed. `Suspended`: sending is stopped. `Blocked`: a Secret or the sealing key is missing, or the address is refused. `Unknown`: no dispatcher is alive, or the database is out of reach."
+                    enum:
+                    - Idle
+                    - Healthy
+                    - Retrying
+                    - Failing
+                    - CircuitOpen
+                    - Suspended
+                    - Blocked
+                    - Unknown
+                    type: string
+                  suspensions:
+                    description: How often outboxd has suspended sending since it was last resumed.
+                    format: int32
+                    type: integer
+                required:
+                - delivered
+                - failed
+                - pending
+                - state
+                - suspensions
+                type: object
+              endpoints:
+                description: How many endpoints they have.
+                format: int64
+                nullable: true
+                type: integer
+              failingEndpoints:
+                description: >-
+                  How many of those failed their last attempt, or are suspended by outboxd or
+                  blocked.
+                format: int64
+                nullable: true
+                type: integer
+              hint:
+                description: >-
+                  The type globs that match no type which is declared or has been seen, and so
+                  may be misspelt.
+                nullable: true
+                type: string
+              observedGeneration:
+                description: The generation of the spec that the operator last looked at.
+                format: int64
+                nullable: true
+                type: integer
+            type: object
+        required:
+        - spec
+        title: WebhookPortal
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+# Generated by `outboxd crds`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
   name: webhooksources.outboxd.dev
 spec:
   group: outboxd.dev

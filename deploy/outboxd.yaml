@@ -54,7 +54,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes, eventtypes, webhooksources]
+    resources: [webhooksubscriptions, slackroutes, webhookportals, eventtypes, webhooksources]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -67,7 +67,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes, eventtypes, webhooksources]
+    resources: [webhooksubscriptions, slackroutes, webhookportals, eventtypes, webhooksources]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -85,19 +85,34 @@ rules:
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
+  name: outboxd-customers
+  labels:
+    app.kubernetes.io/part-of: outboxd
+    app.kubernetes.io/instance: "outboxd"
+rules:
+  - apiGroups: [outboxd.dev]
+    resources: [customers]
+    verbs: [get, list, create, delete]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
   name: outboxd-viewer
   labels:
     app.kubernetes.io/part-of: outboxd
     app.kubernetes.io/instance: "outboxd"
 rules:
   - apiGroups: [outboxd.dev]
-    resources: [events]
-    verbs: [list, watch]
+    resources: [customers]
+    verbs: [get, list]
   - apiGroups: [outboxd.dev]
     resources: [deliveries]
     verbs: [get, list]
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes, eventtypes, webhooksources]
+    resources: [events]
+    verbs: [list, watch]
+  - apiGroups: [outboxd.dev]
+    resources: [webhooksubscriptions, slackroutes, webhookportals, eventtypes, webhooksources]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -110,13 +125,16 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [outboxd.dev]
-    resources: [events]
-    verbs: [create, list, watch, delete]
+    resources: [customers]
+    verbs: [get, list, create, delete]
   - apiGroups: [outboxd.dev]
     resources: [deliveries]
     verbs: [get, list, update, delete]
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes, eventtypes, webhooksources]
+    resources: [events]
+    verbs: [create, list, watch, delete]
+  - apiGroups: [outboxd.dev]
+    resources: [webhooksubscriptions, slackroutes, webhookportals, eventtypes, webhooksources]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -140,7 +158,7 @@ metadata:
     app.kubernetes.io/instance: "outboxd"
 rules:
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes]
+    resources: [webhooksubscriptions, slackroutes, webhookportals]
     verbs: [get, list, watch]
   - apiGroups: [outboxd.dev]
     resources: [eventtypes]
@@ -152,7 +170,7 @@ rules:
     resources: [eventtypes/status, webhooksources/status]
     verbs: [patch]
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions/status, slackroutes/status]
+    resources: [webhooksubscriptions/status, slackroutes/status, webhookportals/status]
     verbs: [patch]
   - apiGroups: [""]
     resources: [secrets]
@@ -186,10 +204,10 @@ metadata:
     app.kubernetes.io/instance: "outboxd"
 rules:
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes]
+    resources: [webhooksubscriptions, slackroutes, webhookportals]
     verbs: [list, watch]
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions/status, slackroutes/status]
+    resources: [webhooksubscriptions/status, slackroutes/status, webhookportals/status]
     verbs: [patch]
   - apiGroups: [events.k8s.io]
     resources: [events]
@@ -219,13 +237,16 @@ metadata:
     app.kubernetes.io/instance: "outboxd"
 rules:
   - apiGroups: [outboxd.dev]
-    resources: [events]
-    verbs: [create, list, watch, delete]
+    resources: [customers]
+    verbs: [get, list, create, delete]
   - apiGroups: [outboxd.dev]
     resources: [deliveries]
     verbs: [get, list, update, delete]
   - apiGroups: [outboxd.dev]
-    resources: [webhooksubscriptions, slackroutes]
+    resources: [events]
+    verbs: [create, list, watch, delete]
+  - apiGroups: [outboxd.dev]
+    resources: [webhooksubscriptions, slackroutes, webhookportals]
     verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -632,7 +653,7 @@ spec:
       - apiGroups: [outboxd.dev]
         apiVersions: ["*"]
         operations: [CREATE, UPDATE]
-        resources: ["webhooksubscriptions","slackroutes","webhooksources"]
+        resources: ["webhooksubscriptions","slackroutes","webhookportals","webhooksources"]
         scope: "*"
   variables:
     - name: spec

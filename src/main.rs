@@ -15,6 +15,7 @@ mod import;
 mod ingest;
 mod operator;
 mod policy;
+mod portal;
 mod postgres;
 mod records;
 mod relay;

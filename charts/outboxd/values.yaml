@@ -109,6 +109,8 @@ dispatcher:
   # namespace or to all: [NAMESPACE=]CIDR, such as shop=10.20.0.0/16, and [NAMESPACE=]GLOB, such as "*.corp.example.com".
   allowNetworks: []
   allowHosts: []
+  # The endpoints of a WebhookPortal's customers reach public addresses only, whatever is allowed above. These CIDRs open more.
+  allowCustomerNetworks: []
   # Ranges that look public but are inside the cluster.
   denyNetworks: []
   # Send through the HTTPS_PROXY, HTTP_PROXY and NO_PROXY of extraEnv. The proxy must then keep names from private addresses.
@@ -186,8 +188,8 @@ api:
   # has a client certificate and no token.
   cliServiceAccount: true
 
-# The listener for what the internet may reach, behind the Service `outboxd-public`: the WebhookSources. It has none of
-# the API's routes.
+# The listener for what the internet may reach, behind the Service `outboxd-public`: the WebhookSources, and the
+# customers' API and page of each WebhookPortal. It has none of the API's routes.
 public:
   enabled: true
   # How it is reached from outside, such as https://hooks.example.com. Empty means the Ingress's host, if there is one.
@@ -220,7 +222,7 @@ crds:
 admissionPolicy:
   enabled: true
 # Adds subscriptions to the built-in view, edit and admin roles, and makes the API's roles: outboxd-publisher,
-# outboxd-viewer and outboxd-operator.
+# outboxd-customers, outboxd-viewer and outboxd-operator.
 aggregatedRoles:
   enabled: true
 

@@ -13,7 +13,10 @@ use super::{
     },
     problem::{Problem, Result},
 };
-use crate::store::{Connection, scope::ScopedSubscription};
+use crate::{
+    resources::Kind,
+    store::{Connection, scope::ScopedSubscription},
+};
 
 /// Runs `work` in a task of its own. A handler is dropped when its client hangs up, which would leave work that commits
 /// in several batches half done.
@@ -73,10 +76,14 @@ async fn requeue_targets(
         (Some(ids), None) => {
             let (all, bound) =
                 (connection.scope(Some(namespace), None).await?, bound_or(request.bound, connection.now().await?)?);
-            let failed = connection.failed_of(&search_in(&all).subscriptions, ids, bound).await?;
+            let searched = search_in(connection, &all, None).await?.subscriptions;
+            let failed = connection.failed_of(&searched, ids, bound).await?;
             let targets = failed.chunk_by(|a, b| a.0 == b.0).filter_map(|rows| {
-                let subscription = all.iter().find(|subscription| subscription.id == rows[0].0)?;
-                Some((subscription.clone(), Some(rows.iter().map(|(_, id)| *id).collect())))
+                let resource = all.iter().find(|subscription| subscription.id == rows[0].1)?;
+                Some((
+                    ScopedSubscription { id: rows[0].0, ..resource.clone() },
+                    Some(rows.iter().map(|(.., id)| *id).collect()),
+                ))
             });
             Ok((bound, targets.collect()))
         }
@@ -123,6 +130,11 @@ pub async fn test(
 ) -> Result<(StatusCode, Json<TestQueued>)> {
     let mut connection = allowed.database(&api).connect().await?;
     let subscription = path.find(&mut connection, allowed.namespace()).await?;
+    if subscription.identity.kind == Kind::WebhookPortal {
+        return Err(Problem::conflict(
+            "a portal has no endpoint of its own; open a customer's page with `outboxd customers token`, and test there",
+        ));
+    }
     let lanes = selection_of(&mut connection, &subscription).await?.lanes();
     let (event_id, delivery_ids) = connection.send_test(subscription.id, &lanes).await?;
     api.audit(&allowed.user_name, &subscription, "Tested", "sent a test event");

@@ -38,7 +38,7 @@ pub async fn list_deliveries(
         Some(id) => Some(connection.numbers_of(id, None, allowed.scope.as_deref()).await?),
         None => None,
     };
-    let all = search_in(&subscriptions);
+    let all = search_in(&mut connection, &subscriptions, query.customer.as_deref()).await?;
     let ids = match &query.webhook_id {
         Some(id) => {
             let id =

@@ -10,8 +10,9 @@ use super::{
     Api, Shared,
     auth::access::{Allowed, ListDeliveries, ListEvents, Right},
     events::cloud_event,
+    explain_portal,
     extract::{Params, Segments},
-    lookup::{find_events, search_in},
+    lookup::{find_events, search_without_endpoints},
     model::{Delivery, DeliveryStatus, EventReference, ExplainedEvent, Explanation, Fate, Order, Sort},
     problem::Result,
     waiting::waiting_for,
@@ -19,7 +20,7 @@ use super::{
 use crate::{
     event::{Event, TEST_TYPE},
     filter::{Filter, answers::Answers},
-    resources::Span,
+    resources::{CustomerFrom, Span},
     share::Tenant,
     store::{Database, routing::RouteRow, scope::ScopedSubscription, search::Search},
 };
@@ -107,10 +108,16 @@ async fn fates(
     database: &Database,
     tenant: &Tenant,
 ) -> Result<Vec<Fate>> {
-    let search = Search { events: Some(vec![event.number]), ..search_in(subscriptions) };
+    let mut search = Search { events: Some(vec![event.number]), ..search_without_endpoints(subscriptions) };
     let mut connection = database.connect().await?;
     let routes: HashMap<i64, RouteRow> =
         connection.routes(Some(&search.subscriptions)).await?.into_iter().map(|route| (route.id, route)).collect();
+    let portals: Vec<i64> =
+        routes.values().filter(|route| route.timeline.is_of_portal()).map(|route| route.id).collect();
+    if !portals.is_empty() {
+        search.subscriptions.extend(connection.endpoints_with_event(&portals, event.number).await?);
+        search.in_flight.extend(connection.in_flight_to_endpoints(&portals).await?);
+    }
     let mut snapshot = connection.begin_reading().await?;
     let deliveries = snapshot.search(&search, Sort::Id, Order::Asc, MAX_DELIVERIES as i64, 0).await?;
     let is_unrouted = !snapshot.unrouted_of(&[event.number]).await?.is_empty();
@@ -120,7 +127,7 @@ async fn fates(
     for delivery in deliveries {
         let explanation =
             describe_delivery(&delivery, waiting_for(&mut connection, &delivery, Timestamp::now()).await?);
-        described.entry(delivery.subscription_id).or_default().push((Some(delivery), explanation));
+        described.entry(delivery.resource_id).or_default().push((Some(delivery), explanation));
     }
     drop(connection);
 
@@ -130,16 +137,36 @@ async fn fates(
         let evaluation = Evaluation::of(route, event, tenant).await?;
         let errors = evaluation.filter.as_ref().filter(|_| evaluation.was_in_force);
         let errors = errors.map(|filter| filter.errors(event, &evaluation.answers)).unwrap_or_default();
-        let rows = described
-            .remove(id)
-            .unwrap_or_else(|| vec![(None, evaluation.why_no_delivery(route, event, is_unrouted, is_cut_short))]);
-        fates.extend(rows.into_iter().map(|(delivery, explanation)| Fate {
+        let fate = |delivery: Option<Delivery>, explanation| Fate {
             namespace: identity.namespace.clone(),
             subscription: identity.reference(),
+            customer: delivery.as_ref().and_then(|it| it.customer.clone()),
+            endpoint: delivery.as_ref().and_then(|it| it.endpoint.clone()),
             delivery,
             explanation,
             errors: errors.clone(),
-        }));
+        };
+        let mut own: Vec<Fate> = described
+            .remove(id)
+            .into_iter()
+            .flatten()
+            .map(|(delivery, explanation)| fate(delivery, explanation))
+            .collect();
+        if let Some(from) = evaluation.customer_from(event).filter(|_| !is_unrouted && !is_cut_short) {
+            let (customer, missed) = explain_portal::missed(database, route, event, from).await?;
+            let missed: Vec<_> = missed
+                .into_iter()
+                .filter(|(id, _)| own.is_empty() || (id.is_some() && own.iter().all(|it| it.endpoint != *id)))
+                .collect();
+            own.extend(missed.into_iter().map(|(endpoint, why)| Fate {
+                customer: customer.clone(),
+                endpoint,
+                ..fate(None, why)
+            }));
+        } else if own.is_empty() {
+            own.push(fate(None, evaluation.why_no_delivery(route, event, is_unrouted, is_cut_short)));
+        }
+        fates.extend(own);
     }
     Ok(fates)
 }
@@ -173,6 +200,15 @@ impl Evaluation {
         let tasks: Vec<_> = filter.iter().flat_map(|filter| filter.tasks(event)).collect();
         let answers = Answers::to(tenant, &tasks).await?;
         Ok(Self { filter, was_in_force: at_publish.is_some(), answers })
+    }
+
+    /// Where the event names its customer, if the filter is that of a portal and took the event.
+    fn customer_from(&self, event: &Event) -> Option<&CustomerFrom> {
+        let filter = self
+            .filter
+            .as_ref()
+            .filter(|filter| self.was_in_force && !filter.choose(event, &self.answers).lanes.is_empty())?;
+        filter.customer_from.as_deref()
     }
 
     /// `is_cut_short` means that the event has more deliveries than were read.

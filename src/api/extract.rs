@@ -154,12 +154,17 @@ impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Input<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self> {
-        let body = Body::from_request(request, api).await?;
-        let json = text::decode(&body.bytes).map_err(|_| Problem::bad_request("the body is not UTF-8"))?;
-        serde_json::from_str(if json.trim().is_empty() { "{}" } else { &json })
-            .map(Self)
-            .map_err(|error| Problem::bad_request(format!("the body cannot be read: {error}")))
+        parse_json(&Body::from_request(request, api).await?.bytes).map(Self)
     }
+}
+
+/// An empty body counts as `{}`.
+pub fn parse_json<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
+    let json = text::decode(body).map_err(|_| Problem::bad_request("the body is not UTF-8"))?;
+    let mut reader = serde_json::Deserializer::from_str(if json.trim().is_empty() { "{}" } else { &json });
+    let read = serde_path_to_error::deserialize(&mut reader).map_err(|error| error.to_string());
+    read.and_then(|value| reader.end().map(|()| value).map_err(|error| error.to_string()))
+        .map_err(|error| Problem::bad_request(format!("the body cannot be read: {error}")))
 }
 
 /// Parses the parameter `name` as an RFC 3339 time, or as an age such as `2h`, which is counted back from `now`.

@@ -59,15 +59,32 @@ pub async fn find_subscriptions(
         }
         Some(first) if subscriptions.iter().any(|subscription| subscription.identity.kind != first.identity.kind) => {
             Err(Problem::bad_request(format!(
-                "more than one kind of subscription is called {name:?}; write whs/{name} or slr/{name}"
+                "more than one kind of subscription is called {name:?}; write whs/{name}, slr/{name} or whp/{name}"
             )))
         }
         Some(_) => Ok(subscriptions),
     }
 }
 
-/// Returns a search for all deliveries of these subscriptions, which the caller can then narrow.
-pub fn search_in(subscriptions: &[ScopedSubscription]) -> Search {
+/// Returns a search for all deliveries of these subscriptions, which the caller can then narrow. A portal's are those of its
+/// endpoints. With `customer`, it is only for the deliveries to that customer's endpoints.
+pub async fn search_in(
+    connection: &mut Connection,
+    subscriptions: &[ScopedSubscription],
+    customer: Option<&str>,
+) -> Result<Search> {
+    let mut search = search_without_endpoints(if customer.is_some() { &[] } else { subscriptions });
+    let portals: Vec<i64> =
+        subscriptions.iter().filter(|it| it.identity.kind == Kind::WebhookPortal).map(|it| it.id).collect();
+    if !portals.is_empty() {
+        let (endpoints, in_flight) = connection.endpoints_to_search(&portals, customer).await?;
+        search.subscriptions.extend(endpoints);
+        search.in_flight.extend(in_flight);
+    }
+    Ok(search)
+}
+
+pub fn search_without_endpoints(subscriptions: &[ScopedSubscription]) -> Search {
     let in_flight = subscriptions.iter().flat_map(|subscription| subscription.in_flight.iter().copied()).collect();
     Search {
         subscriptions: subscriptions.iter().map(|subscription| subscription.id).collect(),
@@ -77,7 +94,7 @@ pub fn search_in(subscriptions: &[ScopedSubscription]) -> Search {
 }
 
 /// Finds a delivery by its id, with its subscription. A delivery of another namespace gets the same 404 as one that does
-/// not exist.
+/// not exist. For a delivery to a customer, the subscription has the endpoint's id and its portal's identity.
 pub async fn find_delivery(
     connection: &mut Connection,
     namespace: &str,
@@ -96,11 +113,12 @@ pub async fn find_delivery_in(
     id: i64,
 ) -> Result<Option<(Delivery, ScopedSubscription)>> {
     let subscriptions = snapshot.scope(Some(namespace), None).await?;
-    let search = Search { ids: Some(vec![id]), ..search_in(&subscriptions) };
+    let search = Search { ids: Some(vec![id]), ..search_in(snapshot, &subscriptions, None).await? };
     let found = snapshot.search(&search, Sort::Id, Order::Desc, 1, 0).await?.pop();
-    let subscription =
-        subscriptions.into_iter().find(|it| found.as_ref().is_some_and(|found| found.subscription_id == it.id));
-    Ok(found.zip(subscription))
+    Ok(found.and_then(|delivery| {
+        let resource = subscriptions.into_iter().find(|it| it.id == delivery.resource_id)?;
+        Some((delivery.clone(), ScopedSubscription { id: delivery.subscription_id, ..resource }))
+    }))
 }
 
 pub fn no_such_delivery(namespace: &str, id: i64) -> Problem {
@@ -114,7 +132,8 @@ pub async fn find_events(connection: &mut Connection, namespace: &str, reference
     let mut numbers = connection.numbers_of(id, reference.source.as_deref(), Some(namespace)).await?;
     let webhook_id = parse_message_id(id);
     if let Some(webhook_id) = webhook_id.as_ref().filter(|_| numbers.is_empty()) {
-        let subscriptions = search_in(&connection.scope(Some(namespace), None).await?).subscriptions;
+        let in_namespace = connection.scope(Some(namespace), None).await?;
+        let subscriptions = search_in(connection, &in_namespace, None).await?.subscriptions;
         numbers
             .extend(connection.find_webhook_id(&subscriptions, webhook_id).await?.into_iter().map(|(_, event)| event));
         numbers.sort_unstable();
@@ -146,8 +165,8 @@ pub async fn warn_if_not_sending(
 /// The `{kind}/{name}` segments of a route. The kind may be `ANY_KIND`.
 #[derive(Deserialize)]
 pub struct SubscriptionPath {
-    kind: String,
-    name: String,
+    pub kind: String,
+    pub name: String,
 }
 
 impl SubscriptionPath {

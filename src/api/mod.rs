@@ -6,11 +6,14 @@ mod audit;
 mod auth;
 mod committer;
 mod console;
+mod customers;
 mod deliveries;
+mod endpoints;
 mod erase;
 mod event_types;
 mod events;
 mod explain;
+mod explain_portal;
 mod extract;
 mod idempotency;
 mod lookup;
@@ -23,6 +26,7 @@ pub mod public;
 mod publish;
 mod repair;
 mod replay;
+mod replayer;
 mod shares;
 mod stream;
 mod waiting;
@@ -34,8 +38,9 @@ use axum::{
     http::{HeaderValue, StatusCode, header},
     middleware::{from_fn, from_fn_with_state, map_response},
     response::Response,
-    routing::{delete, get, post},
+    routing::{delete, get, post, put},
 };
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 pub use self::publish::SkippedRecords;
@@ -44,8 +49,10 @@ use crate::{
     cluster::{Cluster, Events, NotReady},
     resources::Span,
     schema::registry::Schemas,
+    seal::Keyring,
     server::{self, Listener},
     share::{FairPool, Portion},
+    sink::Network,
     store::Database,
     telemetry::Readiness,
 };
@@ -60,6 +67,9 @@ pub struct Config {
     pub database: Database,
     pub cluster: Cluster,
     pub not_ready: NotReady,
+    pub keys: watch::Receiver<Arc<Keyring>>,
+    /// What customers' endpoints may reach.
+    pub customer_network: Arc<Network>,
     pub schemas: Arc<Schemas>,
     pub skipped_records: SkippedRecords,
     /// The API serves nothing from the database while the dispatcher is not ready, because the database may then belong
@@ -80,6 +90,8 @@ struct Api {
     retain: Span,
     not_ready: NotReady,
     reviews: Reviews,
+    keys: watch::Receiver<Arc<Keyring>>,
+    customer_network: Arc<Network>,
     /// Held while a caller's rights are checked in every namespace. That takes one review per namespace, so only one
     /// caller at a time may do it.
     namespace_scans: FairPool,
@@ -104,7 +116,19 @@ type Shared = axum::extract::State<Arc<Api>>;
 
 /// Serves the API until `stop` is cancelled. It then waits up to ten seconds for the requests that are under way.
 pub async fn serve(listener: Listener, config: Config) {
-    let Config { name, retain, database, cluster, not_ready, schemas, skipped_records, readiness, stop } = config;
+    let Config {
+        name,
+        retain,
+        database,
+        cluster,
+        not_ready,
+        keys,
+        customer_network,
+        schemas,
+        skipped_records,
+        readiness,
+        stop,
+    } = config;
     let api = Arc::new(Api {
         committer: Committer::new(database.sibling(committer::CONNECTIONS)),
         streams: Streams::start(database.sibling(2)),
@@ -117,6 +141,8 @@ pub async fn serve(listener: Listener, config: Config) {
         retain,
         cluster,
         not_ready,
+        keys,
+        customer_network,
         readiness,
         schemas,
         skipped_records,
@@ -136,6 +162,14 @@ pub async fn serve(listener: Listener, config: Config) {
         .route("/{kind}/{name}/replay", post(replay::replay))
         .route("/{kind}/{name}/test", post(actions::test))
         .route("/{kind}/{name}/deliveries", delete(actions::purge))
+        .route("/{kind}/{name}/customers", get(customers::list_customers))
+        .route("/{kind}/{name}/customers/{customer}", get(customers::get_customer).delete(customers::delete_customer))
+        .route(
+            "/{kind}/{name}/customers/{customer}/tokens",
+            post(customers::tokens::create_token).delete(customers::tokens::revoke_tokens),
+        )
+        .route("/{kind}/{name}/customers/{customer}/tokens/{token}", delete(customers::tokens::revoke_token))
+        .route("/{kind}/{name}/customers/{customer}/endpoints/{endpoint}", put(customers::import::import_endpoint))
         .route("/preview", post(preview::preview));
     // These routes are served both under a namespace and directly under `/v1`, where they cover all namespaces.
     let also_cluster_wide = Router::new()
@@ -155,7 +189,7 @@ pub async fn serve(listener: Listener, config: Config) {
         .method_not_allowed_fallback(async || {
             Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
         })
-        .layer(from_fn_with_state(api.clone(), shares::count_response))
+        .layer(from_fn_with_state(api.shares.responses.clone(), shares::count_response))
         .layer(map_response(forbid_caching_and_sniffing))
         .with_state(api);
     server::serve(listener, routes, stop).await;

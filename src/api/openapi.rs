@@ -9,7 +9,7 @@ use utoipa::OpenApi;
 use super::{
     actions, activity,
     auth::rights,
-    deliveries, erase, event_types, events, explain, extract,
+    customers, deliveries, erase, event_types, events, explain, extract,
     model::{ANY_KIND, MAX_REQUEUE_IDS, ProblemDetails},
     overview, preview, publish, repair, replay, shares, stream,
 };
@@ -48,6 +48,13 @@ const ALSO_CLUSTER_WIDE: [&str; 5] = ["/stream", "/deliveries", "/subscriptions"
         actions::test,
         actions::purge,
         preview::preview,
+        customers::list_customers,
+        customers::get_customer,
+        customers::delete_customer,
+        customers::tokens::create_token,
+        customers::tokens::revoke_tokens,
+        customers::tokens::revoke_token,
+        customers::import::import_endpoint,
     ),
     components(schemas(ProblemDetails))
 )]
@@ -93,30 +100,37 @@ fn build_document() -> Value {
             format!("{}_everywhere", item["get"]["operationId"].as_str().unwrap_or_default()).into();
         document["paths"][format!("/v1{route}")] = item;
     }
+    add_common_parts(&mut document, path_parameter, |path| match path {
+        "/v1" | "/v1/openapi.json" => None,
+        _ => Some(json!([{"bearer": []}, {"access_token": []}])),
+    });
+    document
+}
+
+/// Gives each operation the error response, and its security. `schema_of` gives the schema of a path parameter by its name.
+pub fn add_common_parts(document: &mut Value, schema_of: fn(&str) -> Value, security_of: fn(&str) -> Option<Value>) {
     let problem = json!({"description": "Why not", "content": {"application/problem+json": {"schema": {"$ref": "#/components/schemas/ProblemDetails"}}}});
     for (path, item) in document["paths"].as_object_mut().into_iter().flatten() {
         for operation in item.as_object_mut().into_iter().flat_map(|item| item.values_mut()) {
             operation["responses"]["default"] = problem.clone();
-            if !matches!(path.as_str(), "/v1" | "/v1/openapi.json") {
-                operation["security"] = json!([{"bearer": []}, {"access_token": []}]);
+            if let Some(security) = security_of(path) {
+                operation["security"] = security;
             }
         }
         item["parameters"] = path
             .split('/')
             .filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'))
-            .map(path_parameter)
+            .map(|name| json!({"name": name, "in": "path", "required": true, "schema": schema_of(name)}))
             .collect();
     }
-    document
 }
 
 fn path_parameter(name: &str) -> Value {
-    let schema = match name {
+    match name {
         "id" => json!({"type": "integer", "format": "int64"}),
         "kind" => {
             json!({"type": "string", "enum": Kind::ALL.map(Kind::plural).into_iter().chain([ANY_KIND]).collect::<Vec<_>>()})
         }
         _ => json!({"type": "string"}),
-    };
-    json!({"name": name, "in": "path", "required": true, "schema": schema})
+    }
 }

@@ -10,7 +10,7 @@ use super::{
     auth::access::{Allowed, ListDeliveries},
     extract::Segments,
     lookup::SubscriptionPath,
-    model::{Declared, Degraded, Overview, SourceRow, SubscriptionDetail, SubscriptionRow},
+    model::{Declared, Degraded, Overview, PortalCounts, SourceRow, SubscriptionDetail, SubscriptionRow},
     problem::{Problem, Result},
 };
 use crate::{
@@ -49,6 +49,11 @@ fn row(api: &Api, identity: Identity, stats: &SubscriptionStats, now: Timestamp)
         pending: stats.pending,
         failed: stats.failed,
         oldest_pending_at: stats.oldest,
+        portal: stats.totals.0.map(|it| PortalCounts {
+            customers: it.customers,
+            endpoints: it.endpoints,
+            failing: it.failing,
+        }),
         last_delivery_at: stats.last_delivery_at,
     }
 }

@@ -14,13 +14,15 @@ pub struct Problem {
     status: StatusCode,
     detail: String,
     conflicts: Vec<usize>,
+    /// The seconds after which to try again, if the status is 429 or 503.
+    retry_after: u64,
 }
 
 pub type Result<T> = std::result::Result<T, Problem>;
 
 impl Problem {
     pub fn new(status: StatusCode, detail: impl ToString) -> Self {
-        Self { status, detail: detail.to_string(), conflicts: Vec::new() }
+        Self { status, detail: detail.to_string(), conflicts: Vec::new(), retry_after: 1 }
     }
 
     pub fn status(&self) -> StatusCode {
@@ -43,6 +45,10 @@ impl Problem {
         Self::new(StatusCode::CONFLICT, detail)
     }
 
+    pub fn too_many(detail: impl ToString, wait: std::time::Duration) -> Self {
+        Self { retry_after: wait.as_secs() + 1, ..Self::new(StatusCode::TOO_MANY_REQUESTS, detail) }
+    }
+
     /// Makes a 503, for a request that may well succeed if it is repeated in a moment.
     pub fn unavailable(detail: impl ToString) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, detail)
@@ -59,7 +65,7 @@ impl IntoResponse for Problem {
         response.headers_mut().extend(match self.status {
             StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))),
             StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
-                Some((header::RETRY_AFTER, HeaderValue::from_static("1")))
+                Some((header::RETRY_AFTER, self.retry_after.into()))
             }
             _ => None,
         });

@@ -9,7 +9,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 
-use super::{Shared, problem::Problem};
+use super::problem::Problem;
 use crate::{
     runtime::offload,
     server::Peer,
@@ -51,16 +51,15 @@ impl Shares {
 
 /// Middleware that counts a large response against its namespace's share of memory until the client has read it. If
 /// that share is used up, the response is replaced by a 503.
-pub async fn count_response(State(api): Shared, request: Request, next: Next) -> Response {
+pub async fn count_response(State(responses): State<FairPool>, request: Request, next: Next) -> Response {
     let peer = request.extensions().get::<Arc<Peer>>().cloned();
     let response = next.run(request).await;
     let size = response.body().size_hint().exact().filter(|size| *size > SMALL_RESPONSE);
     // The 202 response to a publish request is never replaced by a 503, because its events are already committed.
     let size = size.filter(|_| response.status() != http::StatusCode::ACCEPTED);
     let Some((size, namespace)) = size.zip(peer.and_then(|peer| peer.namespace())) else { return response };
-    let Some(permit) = api.shares.responses.try_take(&Tenant::new(&namespace, ()), size as usize) else {
-        return Problem::unavailable("this namespace's clients have too many responses unread; try again")
-            .into_response();
+    let Some(permit) = responses.try_take(&Tenant::new(&namespace, ()), size as usize) else {
+        return Problem::unavailable("too many earlier responses are still unread; try again").into_response();
     };
     let (head, body) = response.into_parts();
     let bytes = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();

@@ -31,7 +31,7 @@ use super::{
     problem::{Problem, Result},
 };
 use crate::{
-    event::json,
+    event::{Event, json},
     runtime::retrier::{Retrier, poll_interval},
     server::SLOW_READER_TIMEOUT,
     share::{Tenant, with_permit},
@@ -39,17 +39,17 @@ use crate::{
 };
 
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(15);
-const ACCESS_RECHECK_INTERVAL: Duration = Duration::from_secs(5);
-const PAGE_ENTRIES: usize = 500;
-const PAGE_BYTES: usize = 128 << 10;
+pub const ACCESS_RECHECK_INTERVAL: Duration = Duration::from_secs(5);
+pub const PAGE_ENTRIES: usize = 500;
+pub const PAGE_BYTES: usize = 128 << 10;
 /// The memory that is counted for the attributes of each event in a page.
-const ATTRIBUTE_BYTES: usize = 1 << 10;
+pub const ATTRIBUTE_BYTES: usize = 1 << 10;
 
 /// The state that all open streams share.
 pub struct Streams {
-    database: Database,
+    pub database: Database,
     /// The journal's latest seq. One task polls it for all streams, and only while at least one stream is open.
-    head: watch::Sender<i64>,
+    pub head: watch::Sender<i64>,
 }
 
 impl Streams {
@@ -93,22 +93,14 @@ pub async fn stream(
     headers: HeaderMap,
 ) -> Result<Response> {
     let event_query = EventQuery::new(query.types, query.source, query.subject, true, &allowed.tenant)?;
-    let last_id = headers
-        .get("last-event-id")
-        .filter(|id| !id.is_empty())
-        .map(|id| id.to_str().ok().and_then(|id| id.trim().parse().ok()));
-    let resume_after = last_id
-        .map(|id| id.ok_or(Problem::bad_request("Last-Event-ID must be an id that this stream has sent")))
-        .transpose()?;
+    let resume_after = last_event_id(&headers)?;
     let busy =
         || Problem::unavailable("this dispatcher has all the streams that it takes for this namespace; try again");
     let permit = api.shares.streams.try_take(&allowed.tenant, 1).ok_or_else(busy)?;
     let head = api.streams.database.for_tenant(&allowed.tenant).connect().await?.journal_head().await?;
     let after = resume_after.or(query.since_seq).unwrap_or(head).clamp(0, head);
 
-    let (sender, mut receiver) = mpsc::channel(1);
-    // The first message carries an id, so that even a client which has received no event yet can resume without a gap.
-    sender.try_send(Bytes::from(format!("retry: 1000\nid: {after}\n\n"))).ok();
+    let (sender, response) = open(after);
     tokio::spawn(async move {
         let _permit = permit;
         tokio::select! {
@@ -119,10 +111,36 @@ pub async fn stream(
             () = api.stop.cancelled() => {}
         }
     });
+    Ok(response)
+}
+
+pub fn last_event_id(headers: &HeaderMap) -> Result<Option<i64>> {
+    let id = headers
+        .get("last-event-id")
+        .filter(|id| !id.is_empty())
+        .map(|id| id.to_str().ok().and_then(|id| id.trim().parse().ok()));
+    id.map(|id| id.ok_or(Problem::bad_request("Last-Event-ID must be an id that this stream has sent"))).transpose()
+}
+
+/// Returns a stream's response, and the channel through which its messages are sent. It starts after the seq `after`.
+pub fn open(after: i64) -> (mpsc::Sender<Bytes>, Response) {
+    let (sender, mut receiver) = mpsc::channel(1);
+    // The first message carries an id, so that even a client which has received no event yet can resume without a gap.
+    sender.try_send(Bytes::from(format!("retry: 1000\nid: {after}\n\n"))).ok();
     let body = futures::stream::poll_fn(move |context| {
         receiver.poll_recv(context).map(|chunk| chunk.map(Ok::<_, Infallible>))
     });
-    Ok(([("content-type", "text/event-stream"), ("x-accel-buffering", "no")], Body::from_stream(body)).into_response())
+    (
+        sender,
+        ([("content-type", "text/event-stream"), ("x-accel-buffering", "no")], Body::from_stream(body)).into_response(),
+    )
+}
+
+pub fn message(seq: i64, event: &Event) -> Vec<u8> {
+    // A message's data must be on one line. In JSON a raw line break can only be white space between values, so a space can
+    // replace it.
+    let line = json::structured(event).into_iter().map(|byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte });
+    format!("id: {seq}\ndata: ").bytes().chain(line).chain(*b"\n\n").collect()
 }
 
 /// Answers a reconnecting EventSource with an empty stream in place of a 503 or a 429. An EventSource gives up for good
@@ -147,7 +165,7 @@ async fn wait_until_disallowed(api: &Api, allowed: &Allowed<WatchEvents>) {
     }
 }
 
-async fn keep_alive(sender: &mpsc::Sender<Bytes>) {
+pub async fn keep_alive(sender: &mpsc::Sender<Bytes>) {
     let mut ticks = interval_at(tokio::time::Instant::now() + KEEPALIVE_INTERVAL, KEEPALIVE_INTERVAL);
     loop {
         ticks.tick().await;
@@ -183,15 +201,7 @@ async fn follow(
         drop(reader_permit);
         let memory = api.shares.responses.take(tenant, chosen.bytes + chosen.entries.len() * ATTRIBUTE_BYTES).await;
         let events = chosen.load(&database).await.ok()?;
-        let mut chunk = Vec::new();
-        for (seq, event) in events {
-            // A message's data must be on one line. In JSON a raw line break can only be white space between values, so
-            // a space can replace it.
-            let line = json::structured(&event)
-                .into_iter()
-                .map(|byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte });
-            chunk.extend(format!("id: {seq}\ndata: ").bytes().chain(line).chain(*b"\n\n"));
-        }
+        let chunk: Vec<u8> = events.into_iter().flat_map(|(seq, event)| message(seq, &event)).collect();
         if !chunk.is_empty() {
             send_slot.send(with_permit(chunk.into(), Box::new(memory)));
         }

@@ -7,7 +7,12 @@ use utoipa::ToSchema;
 use super::{API_VERSION, Resource, admit, is_ours, title_of};
 use crate::{
     event::Event,
-    filter::{Filter, answers::Answers, selection::Selection},
+    filter::{
+        Filter,
+        answers::Answers,
+        customer::{customer_of, place_of},
+        selection::Selection,
+    },
     resources::{Batch, Identity, Kind, Spec},
     sandbox::Unavailable,
     schema::registry::{self, Consequence, Objection},
@@ -117,9 +122,14 @@ impl Manifests {
             let (lanes, objection) =
                 (filter.choose(event, &answers).lanes, self.objection(event, surroundings, tenant).await);
 
+            let customer =
+                filter.customer_from.as_ref().map(|from| (customer_of(event, from).ok().flatten(), place_of(from)));
             let (mut warnings, before) = (Vec::new(), requests.len());
             let reason = match objection {
                 _ if lanes.is_empty() => Some(filter.why_not(event, &answers)),
+                _ if let Some((None, place)) = &customer => {
+                    Some(format!("it passes the filter, but names no customer in {place}"))
+                }
                 Some(Objection { consequence: Consequence::Reject, message }) => {
                     Some(format!("it passes the filter, but is never sent, because {message}"))
                 }
@@ -127,6 +137,11 @@ impl Manifests {
                     let rendered = preview::requests(identity, spec, event, &lanes, tenant, &mut room).await?;
                     requests.extend(rendered.map_err(|problem| PreviewError::Invalid(format!("{title}: {problem}")))?);
                     warnings = conditions(identity, spec, event, surroundings);
+                    let customer = customer.and_then(|(customer, _)| customer);
+                    warnings.extend(
+                        customer
+                            .map(|id| format!("it is sent to each endpoint of the customer {id:?} that asks for it")),
+                    );
                     warnings.extend(filter.errors(event, &answers).into_iter().chain(objection.map(|it| it.message)));
                     None
                 }

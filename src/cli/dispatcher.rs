@@ -42,7 +42,7 @@ pub struct Args {
     #[arg(long, env = "OUTBOXD_TLS_KEY_FILE", value_name = "FILE", requires = "tls_cert_file")]
     tls_key_file: Option<PathBuf>,
 
-    /// Serve what the internet may reach here, such as 0.0.0.0:8081: the WebhookSources
+    /// Serve what the internet may reach here, such as 0.0.0.0:8081: the WebhookSources, and the WebhookPortals' API and page
     #[arg(long, env = "OUTBOXD_PUBLIC_LISTEN", value_name = "ADDR")]
     public_listen: Option<SocketAddr>,
 
@@ -66,6 +66,9 @@ pub struct Args {
     #[arg(long, env = "OUTBOXD_ALLOW_HOST", value_name = "[NAMESPACE=]GLOB", value_delimiter = ',')]
     allow_host: Vec<Allowance<HostGlob>>,
 
+    /// Let customers' endpoints reach a network that is not public. No other allowance applies to them
+    #[arg(long, env = "OUTBOXD_ALLOW_CUSTOMER_NETWORK", value_name = "CIDR", value_delimiter = ',')]
+    allow_customer_network: Vec<Range>,
     /// Treat a network as not public, for a cluster that uses public ranges inside
     #[arg(long, env = "OUTBOXD_DENY_NETWORK", value_name = "CIDR", value_delimiter = ',')]
     deny_network: Vec<Range>,
@@ -95,7 +98,7 @@ pub struct Args {
     #[arg(long, env = "OUTBOXD_RETAIN_UNDELIVERED", value_name = "DURATION")]
     retain_undelivered: Option<Span>,
 
-    /// The most database connections for deliveries; up to 6 more are for leases, routing and schemas, 8 for the API and 5 for the public listener
+    /// The most database connections for deliveries; up to 6 more are for leases, routing and schemas, 8 for the API and 10 for the public listener
     #[arg(long, env = "OUTBOXD_DATABASE_CONNECTIONS", value_name = "COUNT", default_value_t = 8, value_parser = clap::value_parser!(u32).range(2..=1000))]
     database_connections: u32,
 
@@ -122,11 +125,20 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
     let stop = process::stop_on_signal()?;
     let database = process::database("outboxd-dispatcher", args.database_connections)?;
     let cluster = args.server.cluster().await?;
+    let proxies = args.proxy_from_env.then(proxies_from_env).transpose()?.map(Arc::new);
+    let customer_egress = Policy {
+        allowed_networks: args.allow_customer_network.into_iter().map(Allowance::for_all).collect(),
+        allowed_hosts: Vec::new(),
+        denied_networks: args.deny_network.clone(),
+        cluster_domain: cluster.domain.clone(),
+        is_for_customers: true,
+    };
     let egress = Policy {
         allowed_networks: args.allow_network,
         allowed_hosts: args.allow_host,
         denied_networks: args.deny_network,
         cluster_domain: cluster.domain.clone(),
+        is_for_customers: false,
     };
     let readiness = Readiness::starting();
     let mut registry = Registry::default();
@@ -141,8 +153,9 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
             egress,
             is_in_mesh: args.service_mesh,
             slack_api_url: Some(args.slack_api_url),
-            proxies: args.proxy_from_env.then(proxies_from_env).transpose()?.map(Arc::new),
+            proxies: proxies.clone(),
         }),
+        customer_network: Arc::new(Network { egress: customer_egress, proxies, ..Network::default() }),
         retention: Retention {
             events: args.retain.0,
             delivered_rows: args.retain_rows,
@@ -161,6 +174,8 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
             database: config.database.clone(),
             cluster: config.cluster.clone(),
             not_ready: config.not_ready.clone(),
+            keys: config.keys.clone(),
+            customer_network: config.customer_network.clone(),
             schemas: config.schemas.clone(),
             skipped_records: skipped_records.clone(),
             readiness: readiness.clone(),
@@ -174,6 +189,9 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
             database: config.database.clone(),
             keys: config.keys.clone(),
             metrics: public::SourceMetrics::register(&mut registry),
+            customer_network: config.customer_network.clone(),
+            schemas: config.schemas.clone(),
+            retain: args.retain,
             skipped_records,
             readiness: readiness.clone(),
             stop: stop.clone(),

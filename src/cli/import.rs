@@ -1,18 +1,20 @@
 //! Implements `outboxd import`, which reads another system's configuration and prints the manifests and warnings.
+//! With `--portal` it loads customers' endpoints instead.
 
 use std::path::PathBuf;
 
 use anyhow::{anyhow, ensure};
 
-use super::client::{CommandError, input, output::print};
+use super::client::{self, CommandError, input, output::print, target::Target};
 use crate::{
     import::{self, Options, SloppySettings, System},
-    resources::namespace_name,
     text::{self, yaml::to_yaml},
 };
 
 #[derive(clap::Args)]
-#[command(after_help = "The manifests go to standard output, credentials included, and warnings to standard error.")]
+#[command(
+    after_help = "The manifests go to standard output, credentials included, and warnings to standard error. They have a namespace only if --namespace gives one."
+)]
 pub struct Args {
     /// The system that the file is from
     #[arg(long, value_name = "SYSTEM", ignore_case = true)]
@@ -21,9 +23,12 @@ pub struct Args {
     /// Its configuration or its list of subscriptions, as YAML or JSON; - is standard input
     file: PathBuf,
 
-    /// The namespace to write into the manifests [default: none, so that kubectl's applies]
-    #[arg(long, short, env = "OUTBOXD_NAMESPACE", value_parser = namespace_name)]
-    namespace: Option<String>,
+    /// Load the hooks of Zero, DocStore or Sloppy as endpoints of this WebhookPortal, in place of printing manifests
+    #[arg(long, value_name = "NAME")]
+    portal: Option<String>,
+    /// The customer of the hooks that name none themselves
+    #[arg(long, value_name = "ID", requires = "portal")]
+    customer: Option<String>,
 
     /// Whether to fill in ${VAR} from the environment [default: in a configuration, but not in a list, whose text
     /// others may have written]
@@ -32,9 +37,11 @@ pub struct Args {
 
     #[command(flatten, next_help_heading = "Sloppy's settings, which are in its code")]
     sloppy: SloppySettings,
+    #[command(flatten)]
+    target: Target,
 }
 
-pub fn run(Args { from, file, namespace, expand_env, sloppy }: Args) -> anyhow::Result<()> {
+pub fn run(Args { from, file, portal, customer, expand_env, sloppy, target }: Args) -> anyhow::Result<()> {
     ensure!(
         from == System::Sloppy || sloppy.are_default(),
         "the flags for retries and a time-out, and --fallback-secret or OUTBOXD_FALLBACK_SECRET, are for --from sloppy"
@@ -42,8 +49,22 @@ pub fn run(Args { from, file, namespace, expand_env, sloppy }: Args) -> anyhow::
     let variables =
         std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
     let environment = expand_env.unwrap_or(from.is_configured_by_file()).then(|| variables.collect());
-    let imported = import::import(from, &input::read_text(&file)?, Options { namespace, environment, sloppy })
-        .map_err(|error| anyhow!("{}: {error}", file.display()))?;
+    let (text, options) =
+        (input::read_text(&file)?, Options { namespace: target.namespace.clone(), environment, sloppy });
+    let in_file = |error: String| anyhow!("{}: {error}", file.display());
+    if let Some(portal) = portal {
+        ensure!(
+            !from.is_configured_by_file(),
+            "--portal is for --from zero, docstore or sloppy, whose users register their own hooks"
+        );
+        ensure!(
+            options.sloppy.has_no_policy(),
+            "with --portal, retries and the time-out are the WebhookPortal's; set them in its spec"
+        );
+        let hooks = import::hooks(from, &text, options, customer.as_deref()).map_err(in_file)?;
+        return super::block_on(client::import::run(hooks, &portal, &target));
+    }
+    let imported = import::import(from, &text, options).map_err(in_file)?;
     for warning in &imported.warnings {
         eprintln!("warning: {}", text::line(warning, 1000));
     }

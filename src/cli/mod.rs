@@ -35,7 +35,7 @@ enum Command {
     Client(Box<client::Command>),
     /// Judge manifests offline, as the API server and the operator would
     Check(check::Args),
-    /// Turn another outbox's configuration into manifests
+    /// Turn another outbox's configuration into manifests, or its users' hooks into a portal's endpoints
     Import(Box<import::Args>),
     /// Print the headers that sign a body
     Sign(Box<signature::SignArgs>),

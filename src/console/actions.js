@@ -4,8 +4,10 @@ import { pathOf, post } from "./api.js";
 import { ask, countAndAsk, toast } from "./dialog.js";
 import { h } from "./dom.js";
 import { dateAndTime, deliveries, sentence } from "./format.js";
-import { nameOf, notice } from "./parts.js";
+import { notice } from "./parts.js";
+import { idempotencyKey } from "./request.js";
 import { href } from "./route.js";
+import { nameOf } from "./subscriptions.js";
 
 /** The most ids that one request may name. */
 const MOST_IDS = 500;
@@ -95,8 +97,7 @@ export function cancel({ namespace, id }, done) {
 
 /** @type {(delivery: Delivery, notSending: string | null, done: () => void) => void} */
 export function resend({ namespace, id, webhook_id }, notSending, done) {
-  // One key for the dialog, so that pressing again after a lost answer sends nothing twice.
-  const key = crypto.getRandomValues(new Uint32Array(4)).join("-");
+  const key = idempotencyKey();
   ask({
     title: `Send delivery #${id} again?`,
     body: [

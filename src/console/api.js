@@ -1,45 +1,22 @@
 // Calls to the HTTP API. Paths are relative, so the console works below any prefix.
 
 import { parseWithEvents } from "./event-text.js";
-import { parseJson } from "./format.js";
+import { Problem, request } from "./request.js";
 import { queryString } from "./route.js";
 import { token } from "./session.js";
 
-const TIMEOUT = 60_000;
+const WORDS = {
+  noAnswer: "outboxd does not answer; if you came by `outboxd ui`, check that it still runs",
+  proxy: "something between you and outboxd answered",
+};
 const RIGHTS_LAST = 30_000;
 /** Someone who can see nothing is probably waiting for a right, or for a first subscription. */
 const NO_RIGHTS_LAST = 3000;
 
-export class Problem extends Error {
-  /** @param {number} status 0 without an answer. @param {string} detail */
-  constructor(status, detail) {
-    super(detail);
-    this.status = status;
-  }
-}
-
-/** @type {(error: unknown) => Problem} */
-export function asProblem(error) {
-  if (error instanceof Problem) return error;
-  console.error(error);
-  return new Problem(0, `the console has a fault: ${error}`);
-}
-
 /** @type {<Answer>(namespace: string, path: string, extras?: { body?: string, key?: string, parse?: (text: string) => unknown }) => Promise<Answer>} */
-async function call(namespace, path, { body, key = "", parse = parseJson } = {}) {
+function call(namespace, path, { body, key = "", parse } = {}) {
   const url = `v1/${namespace && `namespaces/${encodeURIComponent(namespace)}/`}${path}`;
-  const headers = { authorization: `Bearer ${token()}`, "content-type": "application/json", "idempotency-key": key };
-  const options = { method: body ? "POST" : "GET", headers, body, signal: AbortSignal.timeout(TIMEOUT) };
-  const unreachable = () =>
-    Promise.reject(new Problem(0, "outboxd does not answer; if you came by `outboxd ui`, check that it still runs"));
-  const response = await fetch(url, options).catch(unreachable);
-  const text = await response.text().catch(unreachable);
-  const isJson = response.headers.get("content-type")?.includes("json");
-  if (response.ok && isJson) return /** @type {never} */ (parse(text));
-  throw new Problem(
-    response.status,
-    (isJson && JSON.parse(text).detail) || `something between you and outboxd answered ${response.status}`,
-  );
+  return request(url, { method: body ? "POST" : "GET", token: token(), body, key, parse, words: WORDS });
 }
 
 /** @type {<Answer>(namespace: string, path: string, query?: Query) => Promise<Answer>} */

@@ -1,8 +1,8 @@
 // Questions and brief answers.
 
-import { asProblem } from "./api.js";
 import { draw, h, region, submitted } from "./dom.js";
 import { sentence } from "./format.js";
+import { asProblem } from "./request.js";
 
 /** @type {number | undefined} */
 let fading;

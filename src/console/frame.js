@@ -9,7 +9,7 @@ import { signOut } from "./session.js";
 
 /** Each has a label, and then its pages, the first of which it leads to. */
 const SECTIONS = [
-  ["Overview", "", "subscription"],
+  ["Overview", "", "subscription", "customers", "customer"],
   ["Deliveries", "deliveries", "delivery"],
   ["Events", "events", "event"],
   ["Event types", "types"],
@@ -85,7 +85,7 @@ const FAILURES = {
   404: ["Not found", "Check the link, or start from the overview."],
 };
 
-/** @type {(problem: import("./api.js").Problem) => Child} */
+/** @type {(problem: import("./request.js").Problem) => Child} */
 export function failure({ status, message }) {
   const [title, whatNext] = FAILURES[status] ?? ["This cannot be shown just now", "The console keeps trying."];
   return empty(title, [prose(sentence(message)), " ", whatNext]);

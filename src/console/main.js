@@ -1,11 +1,13 @@
 // Shows the page that the address names, and keeps it fresh.
 
-import { accessIn, asProblem, Problem } from "./api.js";
+import { accessIn } from "./api.js";
 import { closeDialogs } from "./dialog.js";
 import { draw, h, region } from "./dom.js";
 import { clock, sentence } from "./format.js";
 import { failure, topBar } from "./frame.js";
 import { chooseNamespacePage } from "./pages/choose-namespace.js";
+import { customerPage } from "./pages/customer.js";
+import { customersPage } from "./pages/customers.js";
 import { deliveriesPage } from "./pages/deliveries.js";
 import { deliveryPage } from "./pages/delivery.js";
 import { eventPage } from "./pages/event.js";
@@ -16,6 +18,7 @@ import { signIn } from "./pages/sign-in.js";
 import { subscriptionPage } from "./pages/subscription.js";
 import { typesPage } from "./pages/types.js";
 import { notice, prose } from "./parts.js";
+import { asProblem, Problem } from "./request.js";
 import { amended, currentRoute } from "./route.js";
 import { setToken, shareWithOtherTabs, takeKeyFromAddress, token } from "./session.js";
 
@@ -23,6 +26,8 @@ import { setToken, shareWithOtherTabs, takeKeyFromAddress, token } from "./sessi
 const PAGES = {
   "": overviewPage,
   subscription: subscriptionPage,
+  customers: customersPage,
+  customer: customerPage,
   deliveries: deliveriesPage,
   delivery: deliveryPage,
   events: eventsPage,

@@ -1,17 +1,17 @@
-// Pieces that several pages use.
+// Pieces that several pages use, in the console and in the portal.
 
 import { toast } from "./dialog.js";
 import { h, submitted } from "./dom.js";
-import { dateAndTime, number, relative, sentence } from "./format.js";
-import { amended, go, href } from "./route.js";
-import { lookOf } from "./states.js";
+import { dateAndTime, duration, number, relative, sentence } from "./format.js";
+import { lookOf } from "./looks.js";
+import { amended, go } from "./route.js";
 
 /** More than this makes a browser slow to draw. */
 const LONGEST_CODE = 100_000;
 
-/** @type {(state: string) => Element} */
-export function badge(state) {
-  const { label, sign, tone } = lookOf(state);
+/** @type {(state: string, label?: string) => Element} */
+export function badge(state, label = lookOf(state).label) {
+  const { sign, tone } = lookOf(state);
   return h(`span.badge.${tone}`, {}, h("span.sign", { "aria-hidden": "true" }, sign), label);
 }
 
@@ -129,28 +129,9 @@ export function line(text, style = "") {
   return text && h(`div.line${style}`, { title: text.slice(0, 1000) }, text.slice(0, 300));
 }
 
-/** @type {(namespace: string, subscription: string) => Element} */
-export function subscriptionLink(namespace, subscription) {
-  return h(
-    "a",
-    { href: href("subscription", { ns: namespace, name: subscription }), title: subscription },
-    nameOf(subscription),
-  );
-}
-
-/** @type {(subscription: string) => string} */
-export function nameOf(subscription) {
-  return subscription.slice(subscription.indexOf("/") + 1);
-}
-
-/** @type {(subscription: string) => string} */
-export function kindOf(subscription) {
-  return subscription.startsWith("SlackRoute/") ? "Slack route" : "Webhook";
-}
-
 /**
  * Links that set one parameter of the address.
- * @type {(visit: Visit, parameter: string, choices: { value: string, label: Child, count: number }[]) => Element}
+ * @type {(visit: Route, parameter: string, choices: { value: string, label: Child, count: number }[]) => Element}
  */
 export function tabs(visit, parameter, choices) {
   const links = choices.map(({ value, label, count }) => {
@@ -166,10 +147,10 @@ export function tabs(visit, parameter, choices) {
 
 /**
  * A form whose fields are parameters of the address. Each is a name, a label and an example.
- * @type {(visit: Visit, fields: [string, string, string][]) => Element}
+ * @type {(visit: Route, fields: [string, string, string][]) => Element}
  */
 export function filters(visit, fields) {
-  const onsubmit = submitted((values) => go(amended(visit, { ...values, offset: null, before: null })));
+  const onsubmit = submitted((values) => go(amended(visit, { ...values, offset: null, before: null, after: null })));
   const inputs = fields.map(([name, label, placeholder]) =>
     h(
       "label",
@@ -182,6 +163,7 @@ export function filters(visit, fields) {
     ...Object.fromEntries(fields.map(([name]) => [name, null])),
     offset: null,
     before: null,
+    after: null,
   });
   const clear = fields.some(([name]) => visit.query[name]) && h("a.button", { href: cleared }, "Clear");
   return h(
@@ -211,29 +193,12 @@ export function referenceTo({ attributes: { id, source } }) {
   return { id, source };
 }
 
-/**
- * Says which namespace a list is limited to, and leads to the list of all if the user may see more.
- * @type {(visit: Visit) => Child}
- */
-export function scopeNote(visit) {
-  const hasMore = visit.access.namespaces.some((namespace) => namespace !== visit.namespace);
-  const all = h("a", { href: amended(visit, { ns: null, offset: null }) }, "Show all namespaces");
-  return visit.namespace && [` · only ${visit.namespace}`, hasMore && [" · ", all]];
-}
-
 /** @type {(refusal: { message: string }) => Element} */
 export function refusedSearch({ message }) {
   return empty("That search finds nothing", prose(sentence(message)));
 }
 
-/** @type {(manifest: string) => Child} */
-export function aboutHidden(manifest) {
-  const remark =
-    "What may be a credential is shown as a reference to the Secret HIDDEN. Put it back before you apply this.";
-  return manifest.includes("name: HIDDEN") && h("p.faint", {}, remark);
-}
-
-/** @type {(visit: Visit, page: { offset: number, size: number, total: number }, shown: number) => Element} */
+/** @type {(visit: Route, page: { offset: number, size: number, total: number }, shown: number) => Element} */
 export function pager(visit, { offset, size, total }, shown) {
   return h(
     "div.pager",
@@ -241,5 +206,39 @@ export function pager(visit, { offset, size, total }, shown) {
     h("span.faint", {}, `${number(offset + 1)}–${number(offset + shown)} of ${number(total)}`),
     offset > 0 && h("a.button", { href: amended(visit, { offset: Math.max(0, offset - size) || null }) }, "Previous"),
     offset + size < total && h("a.button", { href: amended(visit, { offset: offset + size }) }, "Next"),
+  );
+}
+
+/** @type {(attempt: Attempt, index: number) => Child} */
+function step({ started_at, duration_ms, status_code, error, reply }, index) {
+  const details = [
+    status_code ? `HTTP ${status_code}` : "no answer",
+    duration(duration_ms),
+    dateAndTime(started_at),
+  ].join(" · ");
+  return h(
+    "li",
+    {},
+    h(
+      "div",
+      {},
+      h("b", {}, `Attempt ${index + 1} `),
+      badge(error ? "failed" : "delivered"),
+      " ",
+      h("span.faint", {}, details),
+    ),
+    error && h("p", {}, error),
+    reply && h("pre", { tabindex: 0, "aria-label": "Start of the reply" }, reply),
+  );
+}
+
+/** @type {(delivery: { created_at: string, history: Attempt[], waiting_for?: string | null }) => Child} */
+export function timeline({ created_at, history, waiting_for }) {
+  return h(
+    "ol.timeline",
+    {},
+    h("li", {}, h("b", {}, "Queued "), h("span.faint", {}, dateAndTime(created_at))),
+    history.map(step),
+    waiting_for && h("li", {}, h("b", {}, "Waiting "), `for ${waiting_for}`),
   );
 }

@@ -1,41 +1,7 @@
-// What states mean, and what to do about them. Each has a sign as well as a colour.
+// What states mean, and what to do about them.
 
 import { deliveries } from "./format.js";
-
-/** @typedef {{ label: string, sign: string, tone: "bad" | "warn" | "good" | "calm" }} Look */
-
-/**
- * Those of subscriptions are worst first.
- * @type {Record<string, Look>}
- */
-const LOOKS = {
-  Blocked: { label: "Blocked", sign: "⊘", tone: "bad" },
-  Failing: { label: "Failing", sign: "✕", tone: "bad" },
-  CircuitOpen: { label: "Circuit open", sign: "↯", tone: "bad" },
-  NotReady: { label: "Not ready", sign: "!", tone: "warn" },
-  Suspended: { label: "Suspended", sign: "‖", tone: "warn" },
-  Degraded: { label: "Degraded", sign: "▲", tone: "warn" },
-  Retrying: { label: "Retrying", sign: "↻", tone: "warn" },
-  Held: { label: "Held", sign: "◆", tone: "warn" },
-  Draining: { label: "Deleted, draining", sign: "↘", tone: "calm" },
-  Healthy: { label: "Healthy", sign: "✓", tone: "good" },
-  Idle: { label: "Idle", sign: "○", tone: "calm" },
-
-  Refusing: { label: "Refusing", sign: "✕", tone: "bad" },
-  NoListener: { label: "No listener", sign: "⊘", tone: "bad" },
-
-  failed: { label: "Failed", sign: "✕", tone: "bad" },
-  pending: { label: "Pending", sign: "◷", tone: "warn" },
-  in_progress: { label: "In progress", sign: "→", tone: "calm" },
-  delivered: { label: "Delivered", sign: "✓", tone: "good" },
-  unsent: { label: "Not sent", sign: "–", tone: "calm" },
-};
-const ORDER = Object.keys(LOOKS);
-
-/** @type {(state: string) => Look} */
-export function lookOf(state) {
-  return LOOKS[state] ?? { label: state, sign: "?", tone: "calm" };
-}
+import { ORDER } from "./looks.js";
 
 /**
  * The state to show. While deliveries go out, what else is wrong matters more than that.
@@ -74,6 +40,11 @@ export function worstFirst(a, b) {
 /** @type {(subscription: SubscriptionDetail) => string} */
 export function advice(subscription) {
   const failed = deliveries(subscription.failed, "failed");
+  if (subscription.portal && ["Failing", "Retrying", "Degraded", "Idle"].includes(stateOf(subscription))) {
+    return subscription.portal.endpoints
+      ? "Each customer can see and mend its own on the portal's page."
+      : "Open a customer's page with `outboxd customers token`.";
+  }
   switch (stateOf(subscription)) {
     case "Blocked":
       return "Fix that, and what is pending goes out by itself.";

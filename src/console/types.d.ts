@@ -36,6 +36,7 @@ interface Access {
 }
 
 interface SubscriptionRow {
+  portal?: { customers: number; endpoints: number; failing: number };
   namespace: string;
   subscription: string;
   state: string;
@@ -100,6 +101,7 @@ interface Activity {
 }
 
 interface Delivery {
+  customer?: string;
   id: number;
   namespace: string;
   subscription: string;
@@ -171,11 +173,45 @@ interface EventPage {
 }
 
 interface Fate {
+  customer?: string;
+  endpoint?: string;
   namespace: string;
   errors?: string[];
   subscription: string;
   delivery: Delivery | null;
   explanation: string;
+}
+
+interface EndpointHealth {
+  id: string;
+  host: string | null;
+  description: string;
+  events: string[];
+  state: string;
+  cause: string;
+  delivered: number;
+  pending: number;
+  failed: number;
+  last_delivery_at: string | null;
+}
+
+interface CustomerRow {
+  id: string;
+  created_at: string;
+  endpoints: EndpointHealth[];
+}
+
+interface CustomerPage {
+  rows: CustomerRow[];
+  next_after: string | null;
+}
+
+interface TokenRow {
+  id: string;
+  user: string | null;
+  read_only: boolean;
+  created_at: string;
+  expires_at: string | null;
 }
 
 interface Explanation {

@@ -24,8 +24,14 @@ pub struct Routed {
 
 /// Polls forever for the changes after the seq `last_change`.
 pub async fn follow(dispatcher: &Dispatcher, session: &Session, last_change: i64) {
-    let mut feed =
-        Feed { dispatcher, session, last_seq: last_change, snapshot: String::new(), last_work: Instant::now() };
+    let mut feed = Feed {
+        dispatcher,
+        session,
+        last_seq: last_change,
+        snapshot: String::new(),
+        journal_seq: None,
+        last_work: Instant::now(),
+    };
     let mut retrier = Retrier::new("read the database's changes");
     loop {
         if let Err(error) = feed.poll().await {
@@ -48,6 +54,8 @@ struct Feed<'a> {
     /// The server's snapshot at the last poll. While it stays the same no transaction has ended, so there is no new
     /// change to read.
     snapshot: String,
+    /// The last seq of the journal that this replica's portals were told of, while the feed is what tells them.
+    journal_seq: Option<i64>,
     /// When a change from elsewhere than this replica's router last woke a worker. Polling slows down from then on.
     last_work: Instant,
 }
@@ -56,8 +64,23 @@ impl Feed<'_> {
     async fn poll(&mut self) -> store::Result<()> {
         let (leases, mut connection) = (&self.dispatcher.leases, self.session.storage.control.connect().await?);
         let snapshot = connection.snapshot().await?;
+        let news = &self.dispatcher.journal_news;
+        // On the replica that routes, the router tells the portals.
+        if self.session.leads(&self.session.heartbeat.borrow()) || !news.is_followed() {
+            if self.journal_seq.take().is_some() {
+                news.tell_all();
+            }
+        } else if self.journal_seq.is_none() {
+            self.journal_seq = Some(connection.journal_head().await?);
+            news.tell_all();
+        }
         if snapshot == self.snapshot {
             return Ok(());
+        }
+        if let Some(seq) = self.journal_seq {
+            let namespaces = connection.namespaces_after(seq).await?;
+            news.tell(namespaces.iter().map(|(namespace, _)| &**namespace));
+            self.journal_seq = namespaces.iter().map(|(_, seq)| *seq).max().or(Some(seq));
         }
         let Some(changes) = connection.changes_after(self.last_seq).await? else {
             // Some unread changes may have been pruned, so every worker has to read its subscription again.
@@ -71,9 +94,17 @@ impl Feed<'_> {
             let is_from_own_router = change.origin.is_some() && change.origin == routed.origin;
             if !is_from_own_router || change.seq > routed.change {
                 let woken = change.queued.iter().filter(|id| leases.wake(**id)).count();
+                // A router queues nothing for endpoints, so only a change without an origin can have made one due.
+                if woken < change.queued.len() && change.origin.is_none() {
+                    self.session.endpoints_due.notify_one();
+                }
                 if woken > 0 && !is_from_own_router {
                     self.last_work = Instant::now();
                 }
+            }
+            if !change.edited.is_empty() {
+                leases.endpoints_of(&change.edited).iter().for_each(|leased| leased.edited.notify_one());
+                self.session.endpoints_due.notify_one();
             }
             for id in change.edited {
                 // An edited subscription that this replica does not hold may be new, and so may need to be leased.

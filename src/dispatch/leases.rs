@@ -3,7 +3,7 @@
 use std::{
     collections::{HashMap, HashSet},
     sync::{Arc, Mutex, MutexGuard},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use tokio::sync::{Notify, watch};
@@ -11,9 +11,21 @@ use tokio_util::sync::CancellationToken;
 
 use super::counters::DeliveryCounters;
 use crate::{
+    resources::{Identity, Kind},
     runtime::lock,
     store::{leases::Lease, stats::SubscriptionStats},
 };
+
+/// How long a portal's counters are exported after this replica last held it or one of its endpoints.
+const PORTAL_COUNTERS_KEPT: Duration = Duration::from_secs(3600);
+
+/// A stretch of time in which a worker has nothing to do, unless it is woken.
+#[derive(Clone, Copy)]
+pub struct Idle {
+    pub since: Instant,
+    /// None if it waits for no time.
+    pub until: Option<Instant>,
+}
 
 /// The state of one leased subscription that its worker shares with the dispatcher's other tasks.
 pub struct LeasedSubscription {
@@ -24,7 +36,9 @@ pub struct LeasedSubscription {
     pub edited: Notify,
     /// Tells the worker to finish the requests in flight and end, so that the lease can be handed over.
     pub stop: CancellationToken,
-    pub counters: DeliveryCounters,
+    /// An endpoint has its portal's.
+    pub counters: Arc<DeliveryCounters>,
+    idle: Mutex<Option<Idle>>,
     /// The start time of each open request, by delivery id.
     open: Mutex<HashMap<i64, Instant>>,
     /// The statistics that the status writer last read. The metrics use them too.
@@ -32,6 +46,16 @@ pub struct LeasedSubscription {
 }
 
 impl LeasedSubscription {
+    /// The id of its portal, if it is a customer's endpoint.
+    pub fn portal(&self) -> Option<i64> {
+        self.lease.customer.as_ref().map(|customer| customer.portal)
+    }
+
+    /// None while the worker is at work.
+    pub fn idle(&self) -> MutexGuard<'_, Option<Idle>> {
+        lock(&self.idle)
+    }
+
     pub fn open_requests(&self) -> MutexGuard<'_, HashMap<i64, Instant>> {
         lock(&self.open)
     }
@@ -43,16 +67,29 @@ pub struct LeaseTable {
     /// The subscriptions whose statistics the status writer has to read again.
     stale: Mutex<HashSet<i64>>,
     valid_until: Mutex<Option<Instant>>,
+    /// The counters of each portal that this replica has served, with the time when they were last seen in use.
+    portal_counters: Mutex<HashMap<Identity, (Arc<DeliveryCounters>, Instant)>>,
 }
 
 impl LeaseTable {
     pub fn add(&self, lease: Lease) -> Arc<LeasedSubscription> {
+        let portal = lease
+            .identity
+            .portal()
+            .or_else(|| Some(lease.identity.clone()).filter(|it| it.kind == Kind::WebhookPortal));
+        let counters = portal.map_or_else(Arc::default, |portal| {
+            let mut all = lock(&self.portal_counters);
+            let (counters, used_at) = all.entry(portal).or_insert_with(|| (Arc::default(), Instant::now()));
+            *used_at = Instant::now();
+            counters.clone()
+        });
         let leased = Arc::new(LeasedSubscription {
             lease,
             queued: watch::Sender::new(()),
             edited: Notify::new(),
             stop: CancellationToken::new(),
-            counters: DeliveryCounters::default(),
+            counters,
+            idle: Mutex::default(),
             open: Mutex::default(),
             stats: watch::Sender::new(None),
         });
@@ -75,6 +112,33 @@ impl LeaseTable {
 
     pub fn subscriptions(&self) -> Vec<Arc<LeasedSubscription>> {
         lock(&self.subscriptions).values().cloned().collect()
+    }
+
+    /// The leased subscriptions without customers' endpoints.
+    pub fn resources(&self) -> Vec<Arc<LeasedSubscription>> {
+        self.select(|leased| leased.portal().is_none())
+    }
+
+    pub fn portals(&self) -> Vec<Arc<LeasedSubscription>> {
+        self.select(|leased| leased.lease.identity.kind == Kind::WebhookPortal)
+    }
+
+    pub fn endpoints_of(&self, portals: &[i64]) -> Vec<Arc<LeasedSubscription>> {
+        self.select(|leased| leased.portal().is_some_and(|portal| portals.contains(&portal)))
+    }
+
+    fn select(&self, is_wanted: impl Fn(&LeasedSubscription) -> bool) -> Vec<Arc<LeasedSubscription>> {
+        lock(&self.subscriptions).values().filter(|leased| is_wanted(leased)).cloned().collect()
+    }
+
+    /// Returns the counters of each portal that this replica serves, or has lately served.
+    pub fn portal_counters(&self, now: Instant) -> Vec<(Identity, Arc<DeliveryCounters>)> {
+        let mut all = lock(&self.portal_counters);
+        all.values_mut()
+            .filter(|(counters, _)| Arc::strong_count(counters) > 1)
+            .for_each(|(_, used_at)| *used_at = now);
+        all.retain(|_, (_, used_at)| now - *used_at < PORTAL_COUNTERS_KEPT);
+        all.iter().map(|(portal, (counters, _))| (portal.clone(), counters.clone())).collect()
     }
 
     /// Sets the time until which all leases are valid. `None` makes them invalid at once.
@@ -107,7 +171,9 @@ impl LeaseTable {
         lock(&self.stale).insert(subscription);
     }
 
+    /// Leaves out customers' endpoints, which have no status.
     pub fn take_stale(&self) -> Vec<i64> {
-        std::mem::take(&mut *lock(&self.stale)).into_iter().collect()
+        let stale = std::mem::take(&mut *lock(&self.stale));
+        stale.into_iter().filter(|id| self.get(*id).is_some_and(|leased| leased.portal().is_none())).collect()
     }
 }

@@ -15,7 +15,12 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use uuid::Uuid;
 
-use super::{Dispatcher, checkup, feed, in_flight, prune, rebalance, route, session::Session};
+use super::{
+    Dispatcher, checkup, endpoints, feed, in_flight, prune, rebalance,
+    route::{self, CatchUp},
+    session::Session,
+    totals,
+};
 use crate::{
     cluster::Install,
     ingest::cloudevents::random_uuid,
@@ -77,25 +82,32 @@ pub async fn run_sessions(dispatcher: &Arc<Dispatcher>, stop: &CancellationToken
             storage: dispatcher.storage.in_epoch(epoch),
             heartbeat: watch::Sender::default(),
             unowned: Notify::new(),
+            endpoints_due: Notify::new(),
             drain: stop.child_token(),
         };
+        let catch_up = CatchUp::new(session.storage.deliveries.clone());
+        let hold = futures::future::join(
+            rebalance::hold(dispatcher, &session, &catch_up),
+            endpoints::hold(dispatcher, &session, &catch_up),
+        );
         tracing::info!(session = %session.id, "dispatching");
         tokio::select! {
-            () = keep_alive(dispatcher, &session, &ownership) => {}
-            () = session.storage.control.epoch_ends(epoch) => {
-                tracing::warn!("the database has been restarted, failed over or restored; starting afresh");
-            }
-            () = in_flight::run(&dispatcher.leases, &session.storage.deliveries) => {}
-            () = feed::follow(dispatcher, &session, last_change) => {}
-            () = lead_when_oldest(dispatcher, &session) => {}
-            () = rebalance::hold(dispatcher, &session) => {
-                let deregister = async { session.storage.control.connect().await?.deregister(session.id).await };
-                match deregister.await {
-                    Ok(()) => tracing::info!("handed everything over"),
-                    Err(error) => tracing::warn!(%error, "could not sign off; the leases will lapse"),
+                    () = keep_alive(dispatcher, &session, &ownership) => {}
+                    () = session.storage.control.epoch_ends(epoch) => {
+                        tracing::warn!("the database has been restarted, failed over or restored; starting afresh");
+                    }
+                    () = in_flight::run(&dispatcher.leases, &session.storage.deliveries) => {}
+                    () = feed::follow(dispatcher, &session, last_change) => {}
+                    () = lead_when_oldest(dispatcher, &session) => {}
+                    () = totals::run(&dispatcher.leases, &session.storage.deliveries) => {}
+        ((), ()) = hold => {
+                        let deregister = async { session.storage.control.connect().await?.deregister(session.id).await };
+                        match deregister.await {
+                            Ok(()) => tracing::info!("handed everything over"),
+                            Err(error) => tracing::warn!(%error, "could not sign off; the leases will lapse"),
+                        }
+                    }
                 }
-            }
-        }
         dispatcher.leases.clear();
     }
 }

@@ -1,7 +1,11 @@
 //! Exports the dispatcher's metrics. A subscription's series exist only on the replica that holds its lease, and
-//! disappear from there when the lease ends.
+//! disappear from there when the lease ends. The exception is a portal's counts of requests, which every replica has for the endpoints that it has sent to.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use jiff::Timestamp;
 use prometheus_client::{
@@ -14,11 +18,12 @@ use tokio::sync::watch;
 
 use super::{
     counters::{DeliveryCounters, Outcomes},
-    leases::{LeaseTable, LeasedSubscription},
+    leases::LeaseTable,
 };
 use crate::{
+    resources::{Identity, Kind},
     runtime::retrier::Retrier,
-    store::{Database, routing::Unrouted, stats::SubscriptionStats},
+    store::{Database, routing::Unrouted},
 };
 
 pub struct Metrics {
@@ -56,21 +61,19 @@ impl fmt::Debug for Metrics {
     }
 }
 
-type SubscriptionRow = (Arc<LeasedSubscription>, Arc<SubscriptionStats>);
 /// The names and values of the labels that a sample has in addition to those that identify its subscription.
 type ExtraLabels = Vec<(&'static str, String)>;
 
 /// Encodes one metric, with the samples that `samples` gives for each subscription.
-fn family<M: EncodeMetric, S: IntoIterator<Item = (ExtraLabels, M)>>(
+fn family<T, M: EncodeMetric, S: IntoIterator<Item = (ExtraLabels, M)>>(
     encoder: &mut DescriptorEncoder,
-    rows: &[SubscriptionRow],
+    rows: &[(Identity, Arc<T>)],
     (name, help, type_): (&str, &str, MetricType),
-    samples: impl Fn(&DeliveryCounters, &SubscriptionStats) -> S,
+    samples: impl Fn(&T) -> S,
 ) -> fmt::Result {
     let mut encoder = encoder.encode_descriptor(name, help, None, type_)?;
-    for (leased, stats) in rows {
-        let identity = &leased.lease.identity;
-        for (extra, sample) in samples(&leased.counters, stats) {
+    for (identity, values) in rows {
+        for (extra, sample) in samples(values) {
             let mut labels = vec![
                 ("namespace", &*identity.namespace),
                 ("kind", identity.kind.as_str()),
@@ -100,47 +103,49 @@ fn by_outcome<const N: usize>(
 impl Collector for Metrics {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         use MetricType::{Counter, Gauge, Histogram};
-        let rows = self.leases.subscriptions().into_iter().filter_map(|leased| {
-            let stats = leased.stats.borrow().clone()?;
-            Some((leased, stats))
-        });
-        let (deleted, live): (Vec<SubscriptionRow>, Vec<SubscriptionRow>) =
-            rows.partition(|(_, stats)| stats.is_deleted);
+        let (mut live, mut deleted, mut counted) =
+            (Vec::new(), Vec::new(), self.leases.portal_counters(Instant::now()));
+        for leased in self.leases.resources() {
+            let (identity, Some(stats)) = (leased.lease.identity.clone(), leased.stats.borrow().clone()) else {
+                continue;
+            };
+            if !stats.is_deleted && identity.kind != Kind::WebhookPortal {
+                counted.push((identity.clone(), leased.counters.clone()));
+            }
+            if stats.is_deleted { deleted.push((identity, stats)) } else { live.push((identity, stats)) }
+        }
         let (out, now) = (&mut encoder, Timestamp::now());
         let count = |count: i64| [(Vec::new(), ConstCounter::new(count.unsigned_abs()))];
         let gauge = |value: i64| [(Vec::new(), ConstGauge::new(value))];
 
-        family(out, &live, ("outboxd_attempts", "Requests made, by outcome.", Counter), |it, _| {
+        family(out, &counted, ("outboxd_attempts", "Requests made, by outcome.", Counter), |it| {
             by_outcome(it, |it| [("success", it.succeeded), ("failure", it.unsuccessful), ("throttled", it.throttled)])
         })?;
-        family(out, &live, ("outboxd_deliveries", "Deliveries that ended, by outcome.", Counter), |it, _| {
+        family(out, &counted, ("outboxd_deliveries", "Deliveries that ended, by outcome.", Counter), |it| {
             by_outcome(it, |it| [("delivered", it.succeeded), ("failed", it.gave_up)])
         })?;
-        family(out, &live, ("outboxd_dampened", "Events that dampen dropped.", Counter), |_, it| count(it.dampened))?;
-        family(out, &live, ("outboxd_filter_errors", "Events that a filter could not judge.", Counter), |_, it| {
+        family(out, &live, ("outboxd_dampened", "Events that dampen dropped.", Counter), |it| count(it.dampened))?;
+        family(out, &live, ("outboxd_filter_errors", "Events that a filter could not judge.", Counter), |it| {
             count(it.filter_errors)
         })?;
-        family(out, &live, ("outboxd_expired", "Undelivered events that were removed.", Counter), |_, it| {
+        family(out, &live, ("outboxd_expired", "Undelivered events that were removed.", Counter), |it| {
             count(it.expired)
         })?;
-        family(out, &live, ("outboxd_queue_depth", "Pending deliveries.", Gauge), |_, it| gauge(it.pending))?;
-        family(
-            out,
-            &live,
-            ("outboxd_failed_deliveries", "Failed deliveries that can be requeued.", Gauge),
-            |_, it| gauge(it.failed),
-        )?;
+        family(out, &live, ("outboxd_queue_depth", "Pending deliveries.", Gauge), |it| gauge(it.pending))?;
+        family(out, &live, ("outboxd_failed_deliveries", "Failed deliveries that can be requeued.", Gauge), |it| {
+            gauge(it.failed)
+        })?;
         family(
             out,
             &live,
             ("outboxd_oldest_pending_age_seconds", "How long the oldest pending delivery has waited.", Gauge),
-            |_, it| gauge(it.oldest.map_or(0, |oldest| now.duration_since(oldest).as_secs().max(0))),
+            |it| gauge(it.oldest.map_or(0, |oldest| now.duration_since(oldest).as_secs().max(0))),
         )?;
         family(
             out,
             &live,
             ("outboxd_subscription_state", "1 for the state that a subscription is in.", Gauge),
-            |_, it| {
+            |it| {
                 let state = crate::health::diagnose(it, now).state;
                 [(vec![("state", format!("{state:?}"))], ConstGauge::new(1_i64))]
             },
@@ -149,9 +154,22 @@ impl Collector for Metrics {
             out,
             &live,
             ("outboxd_subscription_degraded", "1 for each reason for which a subscription is degraded.", Gauge),
-            |_, it| {
+            |it| {
                 let reasons = crate::health::diagnose(it, now).degradations.into_iter().map(|it| it.reason);
                 reasons.map(|reason| (vec![("reason", format!("{reason:?}"))], ConstGauge::new(1_i64)))
+            },
+        )?;
+        family(out, &live, ("outboxd_portal_customers", "A portal's customers.", Gauge), |it| {
+            it.totals.0.into_iter().flat_map(move |totals| gauge(totals.customers))
+        })?;
+        family(
+            out,
+            &live,
+            ("outboxd_portal_endpoints", "A portal's endpoints, by whether they are failing.", Gauge),
+            |it| {
+                let counts =
+                    it.totals.0.into_iter().flat_map(|it| [(true, it.failing), (false, it.endpoints - it.failing)]);
+                counts.map(|(is_failing, count)| (vec![("failing", is_failing.to_string())], ConstGauge::new(count)))
             },
         )?;
         let histograms = [
@@ -159,16 +177,11 @@ impl Collector for Metrics {
             ("outboxd_delivery_lag_seconds", "From an event's publication to its delivery.", Histogram),
         ];
         for (index, descriptor) in histograms.into_iter().enumerate() {
-            family(out, &live, descriptor, |it, _| it.histograms.get().map(|both| (Vec::new(), both[index].clone())))?;
+            family(out, &counted, descriptor, |it| it.histograms.get().map(|both| (Vec::new(), both[index].clone())))?;
         }
-        family(
-            out,
-            &deleted,
-            ("outboxd_held_deliveries", "Undelivered events of a deleted resource.", Gauge),
-            |_, it| {
-                gauge(it.pending + it.failed).into_iter().filter(|_| it.pending + it.failed > 0).collect::<Vec<_>>()
-            },
-        )?;
+        family(out, &deleted, ("outboxd_held_deliveries", "Undelivered events of a deleted resource.", Gauge), |it| {
+            gauge(it.pending + it.failed).into_iter().filter(|_| it.pending + it.failed > 0).collect::<Vec<_>>()
+        })?;
 
         if let Some(inbox) = &*self.inbox.borrow() {
             let events = out.encode_descriptor(

@@ -2,18 +2,21 @@
 //!
 //! `lifecycle` keeps this replica's session alive in the database, and `rebalance` leases an even share of the
 //! subscriptions. Each leased subscription has a `worker`, which runs one `lane` for each destination. The oldest
-//! replica also runs the router and retention.
+//! replica also runs the router and retention. Customers' endpoints are leased by `endpoints`, and only while they have something to send.
 
 mod checkup;
 mod counters;
+mod endpoints;
 mod event_cache;
 mod feed;
 mod in_flight;
+mod journal_news;
 mod lane;
 mod leases;
 mod lifecycle;
 mod memory;
 mod metrics;
+mod portal;
 mod prune;
 mod rebalance;
 mod requests;
@@ -21,6 +24,7 @@ mod route;
 mod session;
 mod status;
 mod storage;
+mod totals;
 mod worker;
 
 use std::sync::Arc;
@@ -31,7 +35,8 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 pub use self::prune::Retention;
 use self::{
-    lane::FlushDelay, leases::LeaseTable, memory::Memory, metrics::Metrics, requests::Requests, storage::Storage,
+    journal_news::JournalNews, lane::FlushDelay, leases::LeaseTable, memory::Memory, metrics::Metrics,
+    requests::Requests, storage::Storage,
 };
 use crate::{
     cluster::{Cluster, NotReady},
@@ -53,6 +58,8 @@ pub struct Config {
     pub not_ready: NotReady,
     pub keys: watch::Receiver<Arc<Keyring>>,
     pub network: Arc<Network>,
+    /// What customers' endpoints may reach.
+    pub customer_network: Arc<Network>,
     pub retention: Retention,
     /// Whether the delivery counters have the label `type`.
     pub labels_types: bool,
@@ -74,6 +81,7 @@ pub struct Dispatcher {
     routed: watch::Sender<feed::Routed>,
     /// Wakes the feed when the router comes across a change that it did not make itself.
     news: Notify,
+    journal_news: JournalNews,
     metrics: Arc<Metrics>,
 }
 
@@ -90,6 +98,7 @@ impl Dispatcher {
             flush_delay: FlushDelay::default(),
             routed: watch::Sender::default(),
             news: Notify::new(),
+            journal_news: JournalNews::default(),
             metrics,
             config,
         })

@@ -5,8 +5,8 @@ use std::{collections::HashMap, sync::Arc};
 use tokio::task::{self, JoinSet};
 use uuid::Uuid;
 
-use super::{Dispatcher, route::CatchUp, session::Session, worker};
-use crate::{runtime::retrier::Retrier, store};
+use super::{Dispatcher, portal, route::CatchUp, session::Session, worker};
+use crate::{resources::Kind, runtime::retrier::Retrier, store};
 
 struct Rebalancer<'a> {
     dispatcher: &'a Arc<Dispatcher>,
@@ -25,11 +25,11 @@ struct Rebalancer<'a> {
 
 /// Keeps this replica's share of the subscriptions leased, and runs their workers. Returns once the session has been
 /// drained. Dropping the future aborts the workers.
-pub async fn hold(dispatcher: &Arc<Dispatcher>, session: &Session) {
+pub async fn hold(dispatcher: &Arc<Dispatcher>, session: &Session, catch_up: &Arc<CatchUp>) {
     let mut rebalancer = Rebalancer {
         dispatcher,
         session,
-        catch_up: CatchUp::new(session.storage.deliveries.clone()),
+        catch_up: catch_up.clone(),
         workers: JoinSet::new(),
         subscriptions: HashMap::new(),
         peers: Vec::new(),
@@ -46,7 +46,7 @@ pub async fn hold(dispatcher: &Arc<Dispatcher>, session: &Session) {
             Some(ended) = rebalancer.workers.join_next_with_id() => rebalancer.remove_ended_worker(ended),
             () = session.drain.cancelled(), if !is_draining => {
                 is_draining = true;
-                dispatcher.leases.subscriptions().iter().for_each(|leased| leased.stop.cancel());
+                dispatcher.leases.resources().iter().for_each(|leased| leased.stop.cancel());
             }
         }
         while let Some(ended) = rebalancer.workers.try_join_next_with_id() {
@@ -86,7 +86,7 @@ impl Rebalancer<'_> {
         }
         if should_rebalance {
             let fair_share = (connection.count_subscriptions().await?.unsigned_abs() as usize).div_ceil(peers.len());
-            let mut kept = dispatcher.leases.subscriptions();
+            let mut kept = dispatcher.leases.resources();
             kept.retain(|leased| !leased.stop.is_cancelled());
             kept.iter().skip(fair_share).for_each(|leased| leased.stop.cancel());
             for lease in connection.acquire(session.id, fair_share.saturating_sub(kept.len())).await? {
@@ -97,8 +97,12 @@ impl Rebalancer<'_> {
                     continue;
                 }
                 let leased = dispatcher.leases.add(lease);
-                let worker = worker::run(dispatcher.clone(), session.storage.clone(), self.catch_up.clone(), leased);
-                let task = self.workers.spawn(worker);
+                let (dispatcher, storage, catch_up) =
+                    (dispatcher.clone(), session.storage.clone(), self.catch_up.clone());
+                let task = match leased.lease.identity.kind {
+                    Kind::WebhookPortal => self.workers.spawn(portal::run(dispatcher, storage, catch_up, leased)),
+                    _ => self.workers.spawn(worker::run(dispatcher, storage, catch_up, leased)),
+                };
                 self.subscriptions.insert(task.id(), subscription);
             }
             (self.peers, self.has_unowned) = (peers, false);

@@ -16,6 +16,8 @@ pub struct Session {
     pub heartbeat: watch::Sender<Heartbeat>,
     /// Signals that there may be subscriptions which no replica has leased.
     pub unowned: Notify,
+    /// Signals that customers' endpoints may have become due.
+    pub endpoints_due: Notify,
     /// Tells the session to hand over all its leases and then end.
     pub drain: CancellationToken,
 }

@@ -6,6 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicI32, Ordering},
     },
+    time::Instant,
 };
 
 use futures::FutureExt;
@@ -15,16 +16,17 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Dispatcher,
     lane::{self, LaneConfig, WorkerContext},
-    leases::LeasedSubscription,
+    leases::{Idle, LeasedSubscription},
     route::{self, CatchUp},
     storage::Storage,
 };
 use crate::{
-    resources::{SOLE_LANE, Spec},
+    portal::{Portal, draft},
+    resources::{Identity, SOLE_LANE, Spec},
     runtime::retrier::Retrier,
-    seal::Keyring,
+    seal::{EndpointSettings, Keyring, Settings},
     sink::{self, Sink},
-    store::{self, leases::Assignment},
+    store::{self, leases::Assignment, portals::PortalRow},
 };
 
 /// A sink, and the sealed settings that it was built from. The sink is reused while those bytes and the revision
@@ -63,7 +65,7 @@ pub async fn run(
             dispatcher,
             storage,
             leased: leased.clone(),
-            tenant: leased.lease.identity.tenant(),
+            tenant: leased.lease.tenant(),
             failed_in_a_row: AtomicI32::new(0),
         }),
         opened: None,
@@ -170,6 +172,7 @@ impl Worker {
                 stop
             });
         }
+        *leased.idle() = self.lane_stops.is_empty().then(|| Idle { since: Instant::now(), until: None });
         dispatcher.leases.mark_stale(leased.lease.subscription);
         Ok(())
     }
@@ -205,10 +208,17 @@ impl Worker {
         self.opened.take_if(|opened| Some(&opened.sealed) != sealed || opened.revision != assignment.revision);
         if let (None, Some(sealed)) = (&self.opened, sealed) {
             let identity = &leased.lease.identity;
-            let settings =
-                keyring.unseal::<crate::seal::Settings>(identity, sealed).map_err(|error| error.to_string())?.settings;
-            let sink =
-                sink::build(identity, &settings, &dispatcher.config.network).map_err(|problem| problem.message)?;
+            let (settings, network) = match identity.portal() {
+                Some(portal) => {
+                    let portal = PortalRow { identity: portal, sealed: assignment.portal_sealed.clone() };
+                    (endpoint_settings(identity, sealed, portal, keyring)?, &dispatcher.config.customer_network)
+                }
+                None => (
+                    keyring.unseal::<Settings>(identity, sealed).map_err(|error| error.to_string())?.settings,
+                    &dispatcher.config.network,
+                ),
+            };
+            let sink = sink::build(identity, &settings, network).map_err(|problem| problem.message)?;
             self.opened = Some(CachedSink {
                 sealed: sealed.clone(),
                 revision: assignment.revision,
@@ -217,5 +227,20 @@ impl Worker {
             });
         }
         self.opened.as_ref().and_then(|opened| opened.sink.why_blocked()).map_or(Ok(()), Err)
+    }
+}
+
+/// Joins what a customer has set for an endpoint with how its portal sends.
+fn endpoint_settings(
+    identity: &Identity,
+    sealed: &[u8],
+    portal: PortalRow,
+    keyring: &Keyring,
+) -> Result<Settings, String> {
+    let portal = Portal::open(portal, keyring)?;
+    let endpoint = keyring.unseal::<EndpointSettings>(identity, sealed).map_err(|error| error.to_string())?.settings;
+    match draft::allows_scheme(&portal.spec, &endpoint.url) {
+        true => Ok(endpoint.under(&portal.spec)),
+        false => Err(format!("{}; the portal no longer has allowHttp", draft::NEEDS_HTTPS)),
     }
 }

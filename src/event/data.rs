@@ -92,6 +92,23 @@ pub fn any_at(json: &RawValue, path: &[String], test: &impl Fn(&str) -> bool) ->
     }
 }
 
+/// Returns the string, or the text of the number, that a dotted path leads to through objects.
+pub fn text_at(json: &[u8], path: &str) -> Result<Option<String>, EvalError> {
+    let mut text = str::from_utf8(json).map_err(|_| EvalError::Unreadable)?.trim();
+    for key in path.split('.') {
+        if !text.starts_with('{') {
+            return Ok(None);
+        }
+        let Some(member) = read::<HashMap<Cow<str>, &RawValue>>(text)?.remove(key) else { return Ok(None) };
+        text = member.get();
+    }
+    match text.as_bytes().first() {
+        Some(b'"') => read(text).map(Some),
+        Some(b'-' | b'0'..=b'9') => Ok(Some(text.to_owned())),
+        _ => Ok(None),
+    }
+}
+
 fn read<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, EvalError> {
     serde_json::from_str(text).map_err(|_| EvalError::Unreadable)
 }

@@ -14,6 +14,8 @@ use super::Event;
 /// outboxd publishes an event of this type, a *notice*, for each delivery that fails. It quotes the attributes of the event
 /// that failed, so it is erased along with that event.
 const NOTICE: &str = "outboxd.delivery.failed";
+/// The type of a notice about a delivery to a customer's endpoint.
+const ENDPOINT_NOTICE: &str = "outboxd.endpoint.delivery.failed";
 const BITS_PER_ATTRIBUTE: usize = 16;
 
 /// The subject, source, id and customer, in that order.
@@ -45,7 +47,7 @@ pub fn fingerprint(event: &Event) -> Option<i64> {
 }
 
 pub fn is_notice(event: &Event) -> bool {
-    event.type_ == NOTICE
+    event.type_ == NOTICE || event.type_ == ENDPOINT_NOTICE
 }
 
 /// What a notice says of the event that failed. Notices from the first release have only the type, subject and id.

@@ -7,12 +7,14 @@ pub mod answers;
 mod cel;
 mod cel_value;
 mod compiled;
+pub mod customer;
 pub mod dampen;
+pub mod endpoint;
 pub mod entry;
 pub mod glob;
 pub mod hint;
 pub mod selection;
-mod simple_glob;
+pub mod simple_glob;
 pub mod test;
 pub mod timeline;
 

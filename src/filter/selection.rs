@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{entry::attribute_globs, glob, simple_glob::SimpleGlob};
-use crate::resources::{ChannelRoute, Dampen, Match, Problem, Reason, SOLE_LANE, Spec, channels};
+use crate::resources::{ChannelRoute, CustomerFrom, Dampen, Match, Problem, Reason, SOLE_LANE, Spec, channels};
 
 pub const EVERY_NAMESPACE: &str = "*";
 /// The longest glob that is read outside the sandbox. Reading recurses once for each level of braces.
@@ -18,6 +18,9 @@ pub struct Selection {
     pub dampen: Vec<Dampen>,
     /// The routes to Slack channels. With None, every matching event goes to `SOLE_LANE`.
     pub fork: Option<ChannelRouting>,
+    /// Set for a portal, whose events go to the endpoints of the customer that each names.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub customer_from: Option<CustomerFrom>,
 }
 
 /// How matching events are spread over lanes.
@@ -32,12 +35,13 @@ impl Selection {
     pub fn of(spec: &Spec, namespaces: Vec<String>) -> Self {
         let common = spec.common();
         let fork = match spec {
-            Spec::Webhook(_) => None,
+            Spec::Webhook(_) | Spec::Portal(_) => None,
             Spec::Slack(spec) => {
                 Some(ChannelRouting { routes: spec.routes.clone().unwrap_or_default(), fallback: spec.fallback() })
             }
         };
-        Self { namespaces, matches: common.matches.clone(), dampen: common.dampen.clone(), fork }
+        let customer_from = if let Spec::Portal(spec) = spec { Some(spec.customer_from.clone()) } else { None };
+        Self { namespaces, matches: common.matches.clone(), dampen: common.dampen.clone(), fork, customer_from }
     }
 
     /// Returns the type globs of `matches` and of all routes, sorted and without duplicates.

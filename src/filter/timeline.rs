@@ -29,7 +29,7 @@ impl Boundary {
     ///
     /// An event with an earlier number and a transaction id from `next_xid` up cannot come from this server. It was
     /// restored from another server's dump, so it does not count as running.
-    fn precedes(&self, event: &Event) -> bool {
+    pub(super) fn precedes(&self, event: &Event) -> bool {
         event.number > self.last_event
             || self.running.contains(&event.xid)
             || (self.unseen_xid..self.next_xid).contains(&event.xid)
@@ -82,6 +82,10 @@ impl Timeline {
         self.0.shrink_to_fit();
         let selections = self.0.iter_mut().flat_map(|period| &mut period.selection);
         selections.flat_map(|selection| &mut selection.matches).for_each(Vec::shrink_to_fit);
+    }
+
+    pub fn is_of_portal(&self) -> bool {
+        self.0.iter().flat_map(|period| &period.selection).any(|selection| selection.customer_from.is_some())
     }
 
     pub fn current(&self) -> Option<&Selection> {

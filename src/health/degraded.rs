@@ -20,8 +20,10 @@ pub struct Degradation {
 
 pub fn degradations(stats: &SubscriptionStats, state: State, now: Timestamp) -> Vec<Degradation> {
     let is_long = |since: Option<Timestamp>| since.is_some_and(|since| now.duration_since(since) > LONGEST_WAIT);
-    let (mut found, state_explains_waiting) =
-        (Vec::new(), !matches!(state, State::Idle | State::Healthy | State::Failing));
+    // A portal's `oldest` leaves out the endpoints that make it `Retrying`.
+    let is_sending = matches!(state, State::Idle | State::Healthy | State::Failing)
+        || (state == State::Retrying && stats.totals.0.is_some());
+    let mut found = Vec::new();
     if stats.failed > 0 {
         found.push(Degradation {
             reason: DegradedReason::FailedDeliveries,
@@ -30,6 +32,16 @@ pub fn degradations(stats: &SubscriptionStats, state: State, now: Timestamp) -> 
                 count => format!("{count} deliveries have failed"),
             },
             next_step: "see why with `outboxd deliveries --status failed`, then requeue or purge them",
+        });
+    }
+    if let Some(stopped) = stats.totals.0.map(|totals| totals.stopped).filter(|stopped| *stopped > 0) {
+        found.push(Degradation {
+            reason: DegradedReason::StoppedEndpoints,
+            cause: match stopped {
+                1 => "1 endpoint is suspended or blocked".to_owned(),
+                count => format!("{count} endpoints are suspended or blocked"),
+            },
+            next_step: "see whose with `outboxd customers list --failing`, and tell them",
         });
     }
     let last_filter_error = stats.last_filter_error.0.as_ref();
@@ -50,7 +62,7 @@ pub fn degradations(stats: &SubscriptionStats, state: State, now: Timestamp) -> 
     // Waiting for a batch to fill is what the spec asks for.
     let filling_until = stats.lanes.0.values().find_map(|lane| lane.filling_until);
     if is_long(stats.oldest.map(|oldest| filling_until.map_or(oldest, |until| oldest.max(until))))
-        && !state_explains_waiting
+        && is_sending
         && !stats.is_held
     {
         found.push(Degradation {

@@ -1,6 +1,7 @@
 //! Judges a subscription's health from its counts and its lanes. The status, the metrics and the API all go by this.
 
 mod degraded;
+mod portal;
 mod source;
 
 use std::fmt;
@@ -62,7 +63,12 @@ impl fmt::Display for Diagnosis {
 pub fn diagnose(stats: &SubscriptionStats, now: Timestamp) -> Diagnosis {
     let (state, cause) = state_and_cause(stats, now);
     let fix = match state {
-        State::Suspended if !stats.suspend => "; to resume, give the annotation outboxd.dev/resume a new value",
+        State::Retrying | State::Failing if stats.totals.0.is_some() => {
+            "; `outboxd customers list --failing` says whose, and why"
+        }
+        State::Suspended if !stats.suspend && !stats.is_paused => {
+            "; to resume, give the annotation outboxd.dev/resume a new value"
+        }
         State::Failing => "; to send the failed again, give the annotation outboxd.dev/requeue a new value",
         _ => "",
     };
@@ -78,10 +84,14 @@ fn state_and_cause(stats: &SubscriptionStats, now: Timestamp) -> (State, String)
 
     if stats.suspend {
         (State::Suspended, "spec.suspend is true; events are collected, and sent when it is false".to_owned())
+    } else if stats.is_paused {
+        (State::Suspended, "its customer has paused it".to_owned())
     } else if let Some(why) = &stats.suspension {
         (State::Suspended, why.clone())
     } else if let Some(why) = stats.problem.as_ref().or(stats.obstacle.as_ref()).or(refusal) {
         (State::Blocked, why.clone())
+    } else if let Some(totals) = &stats.totals.0 {
+        portal::state_and_cause(totals)
     } else if let Some(lane) = lanes().find(|lane| lane.circuit_open) {
         (State::CircuitOpen, format!("{}; probing with one delivery at a time", error_of(lane)))
     } else if let Some(lane) = lanes().find(|lane| lane.last_ending == Some(Ending::Failed) && stats.failed > 0) {

@@ -66,7 +66,7 @@ pub fn entries_with(entry: &Value, field: &str, globs: &[String]) -> Vec<Value> 
 }
 
 /// Marks a value as missing if it is a placeholder such as `[redacted]` or `***`, and not the real secret.
-fn missing_if_masked(text: Text) -> Text {
+pub fn missing_if_masked(text: Text) -> Text {
     let value = text.expanded.value.to_lowercase();
     let is_masked = MASKS.contains(&&*value)
         || value.contains(MASKS[0])

@@ -8,6 +8,7 @@ mod deltaglider;
 mod docstore;
 mod document;
 mod draft;
+mod hooks;
 mod manifests;
 mod s3_orchestrator;
 mod section;
@@ -19,8 +20,11 @@ use std::{cell::RefCell, collections::HashMap};
 
 use serde_json::Value;
 
-pub use self::sloppy::Settings as SloppySettings;
 use self::{draft::Draft, section::Section, variables::Variables};
+pub use self::{
+    hooks::{Hook, Hooks},
+    sloppy::Settings as SloppySettings,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum System {
@@ -102,6 +106,13 @@ pub fn import(system: System, text: &str, options: Options) -> Result<Imported> 
     imported.warnings.splice(..0, context.warnings.take());
     imported.warnings.retain(|warning| seen.insert(warning.clone()));
     Ok(imported)
+}
+
+/// Reads an export of `system` as endpoints for a portal. `customer` is that of the hooks which name none.
+pub fn hooks(system: System, text: &str, options: Options, customer: Option<&str>) -> Result<Hooks> {
+    let (variables, text) = Variables::extract(text, options.environment);
+    let context = Context { system, variables, warnings: RefCell::default(), drafts: RefCell::default() };
+    hooks::read(&context, document::parse(&text)?, &options.sloppy, customer)
 }
 
 #[cfg(test)]

@@ -51,11 +51,13 @@ fn timeout(text: &str) -> std::result::Result<Span, &'static str> {
 
 impl Settings {
     pub fn are_default(&self) -> bool {
+        self.fallback_secret.is_none() && self.has_no_policy()
+    }
+
+    /// Whether none of the flags for retries and the time-out is given.
+    pub fn has_no_policy(&self) -> bool {
         let spans = [self.initial_delay, self.max_delay, self.fixed_delay, self.timeout];
-        self.fallback_secret.is_none()
-            && self.max_attempts.is_none()
-            && self.retry_on_status.is_none()
-            && spans == [None; 4]
+        self.max_attempts.is_none() && self.retry_on_status.is_none() && spans == [None; 4]
     }
 
     fn retry(&self) -> Value {
@@ -116,7 +118,7 @@ fn subscription(row: &mut Section, settings: &Settings) -> Result<Draft> {
 
 /// Returns the row's signing secret, or else `--fallback-secret`. A secret that only refers to Sloppy's configuration
 /// is returned as missing, for the user to supply.
-fn secret(row: &mut Section, settings: &Settings) -> Result<Text> {
+pub fn secret(row: &mut Section, settings: &Settings) -> Result<Text> {
     const IN_CONFIGURATION: &str = "names a key of Sloppy's configuration, whose value is not in the export";
     let key = row.either(&["secret_ref", "secret"]);
     let (path, is_exported) = (row.path_of(key), row.has(key));

@@ -64,9 +64,11 @@ impl Controllers {
         })
     }
 
-    /// Waits until every watch has completed its initial list.
+    /// Waits until the watches have completed their initial lists. That of portals is left out, so that an install whose CRDs
+    /// are still those of an earlier release goes on working.
     pub async fn listed(&self) {
-        future::join_all(self.0.iter().map(|controller| controller.store.wait_until_ready())).await;
+        let awaited = self.0.iter().filter(|controller| controller.kind != Kind::WebhookPortal);
+        future::join_all(awaited.map(|controller| controller.store.wait_until_ready())).await;
     }
 
     pub fn get(&self, identity: &Identity) -> Option<Arc<DynamicObject>> {

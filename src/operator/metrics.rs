@@ -20,16 +20,18 @@ pub struct Metrics {
     durations: Histogram,
     leader: Gauge,
     dispatchers: Gauge,
+    endpoints_to_reseal: Gauge,
     source_states: SourceStates,
 }
 
 /// Keeps the leader gauge at 1 for one term as the leader, and resets what only a leader reports when dropped.
-pub struct Term(Gauge, SourceStates);
+pub struct Term(Gauge, SourceStates, Gauge);
 
 impl Drop for Term {
     fn drop(&mut self) {
         self.0.set(0);
         self.1.clear();
+        self.2.set(0);
     }
 }
 
@@ -41,6 +43,7 @@ impl Metrics {
             durations,
             leader: Gauge::default(),
             dispatchers: Gauge::default(),
+            endpoints_to_reseal: Gauge::default(),
             source_states: Family::default(),
         };
         registry.register(
@@ -56,12 +59,21 @@ impl Metrics {
             "Dispatchers that the database has lately heard from",
             metrics.dispatchers.clone(),
         );
+        registry.register(
+            "outboxd_endpoints_to_reseal",
+            "Customers' endpoints that are sealed with another key than the first",
+            metrics.endpoints_to_reseal.clone(),
+        );
         Arc::new(metrics)
     }
 
     pub(super) fn begin_term(&self) -> Term {
         self.leader.set(1);
-        Term(self.leader.clone(), self.source_states.clone())
+        Term(self.leader.clone(), self.source_states.clone(), self.endpoints_to_reseal.clone())
+    }
+
+    pub(super) fn set_endpoints_to_reseal(&self, count: i64) {
+        self.endpoints_to_reseal.set(count);
     }
 
     pub(super) fn set_source_states(&self, states: Vec<(SourceName, String)>) {

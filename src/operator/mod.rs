@@ -13,6 +13,7 @@ mod lookup;
 mod metrics;
 mod reconcile;
 mod references;
+mod reseal;
 mod service_checks;
 mod services;
 mod sources;
@@ -129,18 +130,19 @@ pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: A
         });
         let _term = metrics.begin_term();
         tokio::select! {
-            () = controllers::run(&operator, triggers) => {}
-            () = references::follow(&operator) => {}
-            () = consent::run(&operator) => {}
-            () = services::run(&operator) => {}
-            () = audit::run(&operator) => {}
-            () = failover::run(&operator) => {}
-            () = event_types::run(&operator) => {}
-            () = sources::run(&operator, source_inputs) => {}
-            () = hints::run(&operator) => {}
-            () = watchdog::run(&operator) => {}
-            () = reseal_when_keys_change(&operator) => {}
-        }
+                    () = controllers::run(&operator, triggers) => {}
+                    () = references::follow(&operator) => {}
+                    () = consent::run(&operator) => {}
+                    () = services::run(&operator) => {}
+                    () = audit::run(&operator) => {}
+                    () = failover::run(&operator) => {}
+                    () = event_types::run(&operator) => {}
+                    () = sources::run(&operator, source_inputs) => {}
+                    () = hints::run(&operator) => {}
+                    () = watchdog::run(&operator) => {}
+                    () = reseal_when_keys_change(&operator) => {}
+        () = reseal::run(&operator) => {}
+                }
     };
     tokio::select! {
         () = leader::run(&config, &stop, lead) => {}

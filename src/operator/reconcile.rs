@@ -151,7 +151,7 @@ async fn write_status(
         };
         let was_ready = before.condition(READY).cloned();
         let others = if is_failure { Status::default() } else { before };
-        if status == (Status { conditions: was_ready.clone().into_iter().collect(), delivery: None, ..others }) {
+        if status == (Status { conditions: was_ready.clone().into_iter().collect(), ..others.without_delivery() }) {
             break;
         }
         let manager = if is_failure { FAILURE_MANAGER } else { MANAGER };

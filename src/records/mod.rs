@@ -34,6 +34,11 @@ pub struct Delivery {
     /// `<kind>/<name>`.
     pub subscription: String,
     pub channel: Option<String>,
+    /// For a WebhookPortal's delivery: the customer, and the id of its endpoint.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub customer: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub endpoint: Option<String>,
     pub status: DeliveryStatus,
     pub attempts: i32,
     pub event_id: Option<String>,
@@ -61,6 +66,10 @@ pub struct Delivery {
     #[serde(skip_serializing, default)]
     #[schema(ignore)]
     pub subscription_id: i64,
+    /// The id of the subscription's row or, if that is an endpoint, of its portal's.
+    #[serde(skip_serializing, default)]
+    #[schema(ignore)]
+    pub resource_id: i64,
     /// The event's primary key in the database. `event_id` is the id that its publisher gave it.
     #[serde(skip_serializing, default)]
     #[schema(ignore)]

@@ -32,10 +32,7 @@ pub struct Common {
 
     /// How long one attempt may take, from looking up the host to reading the reply. At most `2m`.
     #[serde(default = "default_timeout")]
-    #[schemars(extend("x-kubernetes-validations" = [
-        {"rule": "self.matches('^([0-9]{1,6}(ms|s|m))+$') && duration(self) > duration('0s') && duration(self) <= duration('2m')",
-         "message": "write a duration from 1ms to 2m, such as 10s"},
-    ]))]
+    #[schemars(extend("x-kubernetes-validations" = timeout_rules()))]
     pub timeout: Span,
 
     /// When to try again after a failed attempt. The defaults keep trying for about a day and a half.
@@ -64,7 +61,14 @@ pub struct Common {
     pub deletion_policy: DeletionPolicy,
 }
 
-fn default_timeout() -> Span {
+pub(super) fn timeout_rules() -> serde_json::Value {
+    serde_json::json!([
+        {"rule": "self.matches('^([0-9]{1,6}(ms|s|m))+$') && duration(self) > duration('0s') && duration(self) <= duration('2m')",
+         "message": "write a duration from 1ms to 2m, such as 10s"},
+    ])
+}
+
+pub(super) fn default_timeout() -> Span {
     Span::seconds(10)
 }
 

@@ -7,7 +7,7 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomRe
 use kube::{CustomResourceExt, api::ApiResource};
 use serde_json::Value;
 
-use super::{SlackRoute, Spec, WebhookSubscription, crd, decode_strictly};
+use super::{SlackRoute, Spec, WebhookPortal, WebhookSubscription, crd, decode_strictly};
 
 /// The names of one kind, and the functions that depend on its Rust type.
 struct Registration {
@@ -27,7 +27,10 @@ macro_rules! kinds {
     ($($kind:ident { plural: $plural:literal, spec: $variant:path, unused_status: $unused:expr }),+ $(,)?) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
         pub enum Kind {
-            $($kind),+
+            $($kind),+,
+            /// An endpoint that a customer of a WebhookPortal has registered. It is a subscription but no resource, so it
+            /// is not in `ALL`.
+            CustomerEndpoint,
         }
 
         impl Kind {
@@ -44,7 +47,8 @@ macro_rules! kinds {
                         crd: $kind::crd,
                         decode: |spec| serde_path_to_error::deserialize(spec).map($variant),
                         decode_strictly: |spec| decode_strictly(spec).map($variant),
-                    }),+
+                    }),+,
+                    Self::CustomerEndpoint => Registration { name: "CustomerEndpoint", ..Self::WebhookPortal.registration() },
                 }
             }
         }
@@ -52,8 +56,9 @@ macro_rules! kinds {
 }
 
 kinds! {
-    WebhookSubscription { plural: "webhooksubscriptions", spec: Spec::Webhook, unused_status: ["mode", "channels"] },
-    SlackRoute { plural: "slackroutes", spec: Spec::Slack, unused_status: ["endpoint", "signingSecretName"] },
+    WebhookSubscription { plural: "webhooksubscriptions", spec: Spec::Webhook, unused_status: ["mode", "channels", "customers", "endpoints", "failingEndpoints"] },
+    SlackRoute { plural: "slackroutes", spec: Spec::Slack, unused_status: ["endpoint", "signingSecretName", "customers", "endpoints", "failingEndpoints"] },
+    WebhookPortal { plural: "webhookportals", spec: Spec::Portal, unused_status: ["endpoint", "signingSecretName", "mode", "channels"] },
 }
 
 impl Kind {
@@ -127,6 +132,10 @@ mod tests {
             }
         }
         assert_eq!(Kind::split("hook"), Ok((None, "hook")));
-        assert!(Kind::split("pods/hook").unwrap_err().ends_with("write webhooksubscriptions or slackroutes"));
+        assert!(
+            Kind::split("pods/hook")
+                .unwrap_err()
+                .ends_with("write webhooksubscriptions or slackroutes or webhookportals")
+        );
     }
 }

@@ -27,6 +27,8 @@ pub fn without_credentials(identity: &Identity, spec: &Spec) -> Value {
     match &mut spec {
         Spec::Webhook(spec) => hide_in_webhook(spec),
         Spec::Slack(spec) => hide_in_slack_route(spec),
+        // A portal has no URL and no header. Those belong to its endpoints.
+        Spec::Portal(_) => {}
     }
     let Identity { kind, namespace, name } = identity;
     json!({

@@ -9,6 +9,7 @@ mod event_type;
 mod kind;
 pub mod manifest;
 mod matches;
+mod portal;
 mod problem;
 mod slack;
 mod source;
@@ -23,8 +24,8 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomRe
 use kube::CustomResourceExt;
 
 pub use self::{
-    batch::*, common::*, duration::*, event_type::*, kind::*, matches::*, problem::*, slack::*, source::*, spec::*,
-    status::*, strict::*, webhook::*,
+    batch::*, common::*, duration::*, event_type::*, kind::*, matches::*, portal::*, problem::*, slack::*, source::*,
+    spec::*, status::*, strict::*, webhook::*,
 };
 
 /// This annotation and the next two are commands: the operator acts once each time that the value changes.
@@ -57,7 +58,22 @@ impl fmt::Display for Identity {
 impl Identity {
     /// The tenant that is charged for the subscription's use of shared resources.
     pub fn tenant(&self) -> crate::share::Tenant {
-        crate::share::Tenant::new(&self.namespace, self)
+        match self.kind {
+            Kind::CustomerEndpoint => crate::share::Tenant::customer(&self.namespace, self),
+            _ => crate::share::Tenant::new(&self.namespace, self),
+        }
+    }
+
+    /// The identity of a new endpoint of this portal.
+    pub fn endpoint(&self, random: u128) -> Self {
+        let name = format!("{}.{random:032x}", self.name);
+        Self { kind: Kind::CustomerEndpoint, namespace: self.namespace.clone(), name }
+    }
+
+    /// The portal that this is an endpoint of, if it is one.
+    pub fn portal(&self) -> Option<Self> {
+        let (name, _) = self.name.rsplit_once('.').filter(|_| self.kind == Kind::CustomerEndpoint)?;
+        Some(Self { kind: Kind::WebhookPortal, namespace: self.namespace.clone(), name: name.to_owned() })
     }
 
     /// `<kind>/<name>`, as the API writes it.

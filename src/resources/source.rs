@@ -173,7 +173,7 @@ fn header_rules() -> serde_json::Value {
     ])
 }
 
-fn path_rules() -> serde_json::Value {
+pub(super) fn path_rules() -> serde_json::Value {
     serde_json::json!([
         {"rule": "self.matches('^[^.$][^.]*([.][^.]+){0,7}$')", "message": "write up to 8 names joined by dots, such as event.id"},
     ])

@@ -1,8 +1,10 @@
 //! Gives the operator and the dispatcher one interface to the spec of any kind of subscription.
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Serialize};
 
-use super::{Batch, Common, OrderBy, SecretRef, Signing, SlackRouteSpec, WebhookSubscriptionSpec};
+use super::{Batch, Common, OrderBy, SecretRef, Signing, SlackRouteSpec, WebhookPortalSpec, WebhookSubscriptionSpec};
 
 /// The name of the only lane of a subscription that has no channels.
 pub const SOLE_LANE: &str = "";
@@ -11,13 +13,15 @@ pub const SOLE_LANE: &str = "";
 pub enum Spec {
     Webhook(Box<WebhookSubscriptionSpec>),
     Slack(Box<SlackRouteSpec>),
+    Portal(Box<WebhookPortalSpec>),
 }
 
 impl Spec {
-    pub fn common(&self) -> &Common {
+    pub fn common(&self) -> Cow<'_, Common> {
         match self {
-            Self::Webhook(spec) => &spec.common,
-            Self::Slack(spec) => &spec.common,
+            Self::Webhook(spec) => Cow::Borrowed(&spec.common),
+            Self::Slack(spec) => Cow::Borrowed(&spec.common),
+            Self::Portal(spec) => Cow::Owned(spec.common()),
         }
     }
 
@@ -26,13 +30,14 @@ impl Spec {
         match self {
             Self::Webhook(spec) => serde_json::json!(spec),
             Self::Slack(spec) => serde_json::json!(spec),
+            Self::Portal(spec) => serde_json::json!(spec),
         }
     }
 
     /// The names of the subscription's lanes, which send independently of each other.
     pub fn lanes(&self) -> Vec<String> {
         match self {
-            Self::Webhook(_) => vec![SOLE_LANE.to_owned()],
+            Self::Webhook(_) | Self::Portal(_) => vec![SOLE_LANE.to_owned()],
             Self::Slack(spec) => spec.lanes(),
         }
     }
@@ -42,13 +47,14 @@ impl Spec {
         match self {
             Self::Webhook(spec) => spec.order_by,
             Self::Slack(_) => Some(OrderBy::All),
+            Self::Portal(spec) => spec.order_by,
         }
     }
 
     pub fn batch(&self) -> Option<Batch> {
         match self {
             Self::Webhook(spec) => spec.batch,
-            Self::Slack(_) => None,
+            Self::Slack(_) | Self::Portal(_) => None,
         }
     }
 
@@ -59,14 +65,15 @@ impl Spec {
             Self::Slack(spec) => {
                 spec.bot_token_secret_ref.iter().chain(&spec.webhook_url_secret_ref).cloned().collect()
             }
+            Self::Portal(_) => Vec::new(),
         }
     }
 
-    /// How requests are signed, if they are.
+    /// How requests are signed, if they are. A portal has no secret of its own, since each of its endpoints has one.
     pub fn signing(&self) -> Option<&Signing> {
         match self {
             Self::Webhook(spec) => spec.is_signed().then_some(&spec.signing),
-            Self::Slack(_) => None,
+            Self::Slack(_) | Self::Portal(_) => None,
         }
     }
 

@@ -35,6 +35,15 @@ pub struct Status {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub channels: Option<String>,
 
+    /// How many customers there are.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub customers: Option<i64>,
+    /// How many endpoints they have.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub endpoints: Option<i64>,
+    /// How many of those failed their last attempt, or are suspended by outboxd or blocked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub failing_endpoints: Option<i64>,
     /// The type globs that match no type which is declared or has been seen, and so may be misspelt.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hint: Option<String>,
@@ -51,6 +60,11 @@ pub struct Status {
 }
 
 impl Status {
+    /// The status without the fields that the dispatcher writes, apart from its conditions.
+    pub fn without_delivery(self) -> Self {
+        Self { delivery: None, customers: None, endpoints: None, failing_endpoints: None, ..self }
+    }
+
     pub fn condition(&self, type_: &str) -> Option<&Condition> {
         self.conditions.iter().find(|condition| condition.type_ == type_)
     }
@@ -160,6 +174,7 @@ impl State {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum DegradedReason {
     FailedDeliveries,
+    StoppedEndpoints,
     FilterErrors,
     MatchingLags,
     DeliveriesWaiting,

@@ -105,7 +105,7 @@ pub struct WebhookSubscriptionSpec {
     pub common: Common,
 }
 
-fn default_max_in_flight() -> i32 {
+pub(super) fn default_max_in_flight() -> i32 {
     32
 }
 

@@ -11,6 +11,7 @@ use chacha20poly1305::{
 };
 use secrecy::{ExposeSecret, SecretBox, zeroize::Zeroizing};
 use serde::{Serialize, de::DeserializeOwned};
+use sha2::{Digest, Sha256};
 
 use crate::resources::decode_strictly;
 
@@ -72,6 +73,15 @@ impl Keyring {
     /// Returns the keys as comma-separated base64, the form that `from_str` parses.
     pub fn expose(&self) -> String {
         self.0.iter().map(|key| BASE64_STANDARD.encode(key.expose_secret())).collect::<Vec<_>>().join(",")
+    }
+
+    /// For each key, a number that tells it from other keys and reveals nothing of it. The first is that of the key which seals.
+    pub fn key_ids(&self) -> Vec<i64> {
+        let ids = self.0.iter().map(|key| {
+            let digest = Sha256::new().chain_update("outboxd key id").chain_update(key.expose_secret()).finalize();
+            i64::from_be_bytes(std::array::from_fn(|index| digest[index]))
+        });
+        ids.collect()
     }
 
     fn ciphers(&self) -> impl Iterator<Item = XChaCha20Poly1305> {

@@ -1,5 +1,6 @@
 //! Defines the settings that the operator passes to dispatchers, encrypted, through the database.
 
+mod endpoint;
 mod keyring;
 
 use std::time::Duration;
@@ -10,7 +11,10 @@ use secrecy::{ExposeSecret, SecretSlice};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use self::keyring::Sealable;
-pub use self::keyring::{Keyring, UnsealError};
+pub use self::{
+    endpoint::EndpointSettings,
+    keyring::{Keyring, UnsealError},
+};
 use crate::resources::{Identity, Problem, Reason, SecretRef, SourceName, Spec, WebhookSourceSpec};
 
 /// The maximum number of retired signing secrets that are kept. Each one adds a signature to every request.
@@ -87,6 +91,11 @@ pub struct SigningSecrets {
 }
 
 impl SigningSecrets {
+    /// What signs a request that is only shown. The secret is the word "placeholder" in base64.
+    pub fn placeholder() -> Self {
+        Self { current: Some(SecretValue::new(b"whsec_cGxhY2Vob2xkZXI=")), ..Self::default() }
+    }
+
     /// Makes `secret` the current secret, and retires the one that it replaces. It also drops the retired secrets whose
     /// `grace` period has ended.
     pub fn advance(&mut self, secret: Option<SecretValue>, grace: Duration, now: Timestamp) {

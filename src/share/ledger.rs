@@ -32,7 +32,7 @@ pub struct Grant {
 }
 
 struct Waiter<W> {
-    member: u64,
+    tenant: Tenant,
     amount: usize,
     handle: W,
 }
@@ -45,6 +45,8 @@ struct Account<W> {
     place: Option<Place>,
     waiters: BTreeMap<Place, Waiter<W>>,
     member_usage: HashMap<u64, u128>,
+    /// What each member that has a portion holds, if anything.
+    member_held: HashMap<u64, usize>,
     /// The rank of the member that was served last.
     member_floor: u128,
 }
@@ -76,14 +78,32 @@ impl<W> Ledger<W> {
         amount <= self.free && (held == 0 || namespace.is_empty() || is_within_portion)
     }
 
+    /// Applies the same rule within a namespace, to a member that has a portion.
+    fn fits_member(&self, account: &Account<W>, tenant: &Tenant, amount: usize) -> bool {
+        let Some(held) = account.member_held.get(&tenant.member).filter(|_| tenant.has_portion) else { return true };
+        let left_in_namespace = (self.portion.0 * (self.free + account.held) / 4).saturating_sub(account.held);
+        4 * (held + amount) <= self.portion.0 * (left_in_namespace + held)
+    }
+
+    /// The place of a namespace's next waiter, if it can be served. Members that have used up their portions are passed over.
+    fn next_in(&self, namespace: &str) -> Option<Place> {
+        let account = &self.accounts[namespace];
+        if !self.fits(namespace, account.held, 1) {
+            return None;
+        }
+        let (place, waiter) =
+            account.waiters.iter().find(|(_, it)| self.fits_member(account, &it.tenant, it.amount))?;
+        self.fits(namespace, account.held, waiter.amount).then_some(*place)
+    }
+
     fn account(&mut self, namespace: &Arc<str>) -> &mut Account<W> {
         if self.accounts.len() >= PRUNE_AT && self.accounts.len() == self.accounts.capacity() {
             self.accounts.retain(|_, account| account.held > 0 || account.place.is_some());
             self.accounts.reserve(PRUNE_AT);
         }
         self.accounts.entry(namespace.clone()).or_insert_with(|| {
-            let (waiters, member_usage) = Default::default();
-            Account { held: 0, usage: 0, place: None, waiters, member_usage, member_floor: 0 }
+            let (waiters, member_usage, member_held) = Default::default();
+            Account { held: 0, usage: 0, place: None, waiters, member_usage, member_held, member_floor: 0 }
         })
     }
 
@@ -91,13 +111,18 @@ impl<W> Ledger<W> {
     pub fn try_take(&mut self, tenant: &Tenant, amount: usize) -> Option<Grant> {
         let account = self.accounts.get(&tenant.namespace);
         let (held, has_waiters) = account.map_or((0, false), |account| (account.held, account.place.is_some()));
-        (!has_waiters && self.fits(&tenant.namespace, held, amount)).then(|| self.grant(tenant.clone(), amount))
+        let fits_member = account.is_none_or(|account| self.fits_member(account, tenant, amount));
+        (!has_waiters && fits_member && self.fits(&tenant.namespace, held, amount))
+            .then(|| self.grant(tenant.clone(), amount))
     }
 
     fn grant(&mut self, tenant: Tenant, amount: usize) -> Grant {
         let (floor, is_contested) = (self.floor, !self.waiting.is_empty());
         let account = self.account(&tenant.namespace);
         account.held += amount;
+        if tenant.has_portion {
+            *account.member_held.entry(tenant.member).or_default() += amount;
+        }
         // What was used while no other namespace wanted any is not held against this one later.
         self.floor = if is_contested { floor } else { floor.max(account.usage) };
         self.free -= amount;
@@ -110,7 +135,7 @@ impl<W> Ledger<W> {
         let account = self.account(&tenant.namespace);
         let usage = account.member_usage.get(&tenant.member).copied().unwrap_or_default();
         let place = (usage.max(account.member_floor), serial);
-        account.waiters.insert(place, Waiter { member: tenant.member, amount, handle });
+        account.waiters.insert(place, Waiter { tenant: tenant.clone(), amount, handle });
         if account.place.is_none() {
             self.rank(&tenant.namespace);
         }
@@ -141,6 +166,12 @@ impl<W> Ledger<W> {
         let (floor, cost) = (self.floor, *amount as u128 * held_for.as_micros());
         let account = self.account(&tenant.namespace);
         account.held -= amount;
+        if let Some(held) = account.member_held.get_mut(&tenant.member).filter(|_| tenant.has_portion) {
+            *held -= amount;
+            if *held == 0 {
+                account.member_held.remove(&tenant.member);
+            }
+        }
         account.usage = account.usage.max(floor) + cost;
         if account.waiters.is_empty() {
             account.member_usage.clear();
@@ -158,18 +189,15 @@ impl<W> Ledger<W> {
 
     /// Grants the first waiter that fits, and returns its handle.
     pub fn serve_next(&mut self) -> Option<(Grant, W)> {
-        let first_fits = |namespace: &Arc<str>| {
-            let account = &self.accounts[namespace];
-            account.waiters.values().next().is_some_and(|first| self.fits(namespace, account.held, first.amount))
-        };
-        let (place, namespace) = self.waiting.iter().take_while(|_| self.free > 0).find(|(_, it)| first_fits(it))?;
+        let mut namespaces = self.waiting.iter().take_while(|_| self.free > 0);
+        let (place, namespace, next) = namespaces.find_map(|(place, it)| Some((*place, it, self.next_in(it)?)))?;
         let namespace = namespace.clone();
         self.floor = self.floor.max(place.0);
         let account = self.account(&namespace);
-        let ((rank, _), Waiter { member, amount, handle }) = account.waiters.pop_first()?;
-        account.member_floor = account.member_floor.max(rank);
+        let Waiter { tenant, amount, handle } = account.waiters.remove(&next)?;
+        account.member_floor = account.member_floor.max(next.0);
         self.rank(&namespace);
-        Some((self.grant(Tenant { namespace, member }, amount), handle))
+        Some((self.grant(tenant, amount), handle))
     }
 }
 

@@ -25,6 +25,8 @@ use crate::runtime::lock;
 pub struct Tenant {
     pub namespace: Arc<str>,
     member: u64,
+    /// Whether the member is held to a portion too, of what its namespace may hold.
+    has_portion: bool,
 }
 
 impl Tenant {
@@ -32,7 +34,13 @@ impl Tenant {
     pub fn new(namespace: &str, member: impl Hash) -> Self {
         let mut hasher = DefaultHasher::new();
         member.hash(&mut hasher);
-        Self { namespace: namespace.into(), member: hasher.finish() }
+        Self { namespace: namespace.into(), member: hasher.finish(), has_portion: false }
+    }
+
+    /// A customer of a portal in `namespace`. The customers count as a namespace of their own, so that they cannot hold up the
+    /// team's subscriptions. Within it, each is limited as a namespace is within the pool.
+    pub fn customer(namespace: &str, customer: impl Hash) -> Self {
+        Self { has_portion: true, ..Self::new(&format!("{namespace}/customers"), customer) }
     }
 }
 

@@ -107,6 +107,12 @@ fn allowed_for<'a, T>(allowances: &'a [Allowance<T>], namespace: &'a str) -> imp
     allowances.iter().filter(applies).map(|allowance| &allowance.value)
 }
 
+impl<T> Allowance<T> {
+    pub fn for_all(value: T) -> Self {
+        Self { namespace: None, value }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Range(IpNet);
 
@@ -145,6 +151,9 @@ pub struct Policy {
     pub allowed_hosts: Vec<Allowance<HostGlob>>,
     pub denied_networks: Vec<Range>,
     pub cluster_domain: String,
+    /// Whether this is the policy for customers' endpoints. A customer must not be able to find out which private names exist, so
+    /// such a name fails just as one without any address does.
+    pub is_for_customers: bool,
 }
 
 impl Policy {
@@ -173,6 +182,11 @@ impl Policy {
         {
             return Ok(());
         }
+        if self.is_for_customers {
+            return Err(EgressDenied(format!(
+                "{address} is not a public address; an admin can allow it with --allow-customer-network"
+            )));
+        }
         let by_network = format!("--allow-network {namespace}={}", IpNet::from(address));
         Err(EgressDenied(match name {
             Some(name) if !is_metadata(address) => format!(
@@ -189,7 +203,12 @@ impl Policy {
         if has_networks || !self.is_internal(name) || self.allows_host(namespace, name) {
             return Ok(());
         }
-        Err(EgressDenied::no_such_service(namespace, name))
+        Err(match self.is_for_customers {
+            true => EgressDenied(format!(
+                "{name} is not a public host; an admin can allow its addresses with --allow-customer-network"
+            )),
+            false => EgressDenied::no_such_service(namespace, name),
+        })
     }
 }
 

@@ -29,7 +29,7 @@ impl Mask {
         // PEM certificates and keys would add hundreds of strings to search for. Only a template can put one in a request.
         let in_template: Vec<_> = match &settings.spec {
             Spec::Webhook(spec) => spec.template_secrets().filter_map(|it| settings.secret(it).ok()).collect(),
-            Spec::Slack(_) => Vec::new(),
+            Spec::Slack(_) | Spec::Portal(_) => Vec::new(),
         };
         secrets
             .filter(|secret| in_template.contains(secret) || !secret.expose().windows(10).any(|it| it == b"-----BEGIN"))

@@ -31,7 +31,7 @@ use crate::{
     render::{dialect::AttemptContext, format::Shape},
     resources::{Batch, CircuitBreaker, Identity, Problem, RateLimit, Reason, SecretRef, Spec, Status},
     sandbox::{self, Failure, Program, Unavailable},
-    seal::Settings,
+    seal::{Settings, SigningSecrets},
     share::Tenant,
 };
 
@@ -41,6 +41,10 @@ pub fn check_spec(spec: &Spec) -> Result<(), Problem> {
     match spec {
         Spec::Webhook(spec) => webhook::spec::check(spec),
         Spec::Slack(_) => Ok(()),
+        Spec::Portal(spec) if spec.template.as_ref().is_some_and(|template| !template.secrets.is_empty()) => {
+            Err(Reason::InvalidTemplate.because("spec.template.secrets would be sent to every customer; remove them"))
+        }
+        Spec::Portal(spec) => webhook::spec::check(&spec.sample_webhook()),
     }
 }
 
@@ -51,7 +55,7 @@ pub async fn check_programs(spec: &Spec, tenant: &Tenant) -> Result<Result<(), P
         return Ok(Err(problem));
     }
     let (program, field) = match spec {
-        Spec::Webhook(_) => (body_program(spec), "body: "),
+        Spec::Webhook(_) | Spec::Portal(_) => (body_program(spec), "body: "),
         Spec::Slack(slack) => (slack.template.as_ref().and_then(|_| body_program(spec)), ""),
     };
     let message = match sandbox::check(tenant, program.as_ref().as_slice()).await? {
@@ -67,6 +71,7 @@ fn body_program(spec: &Spec) -> Option<Arc<Program>> {
     match spec {
         Spec::Webhook(spec) => Shape::without_secrets(spec).ok()?.program().cloned(),
         Spec::Slack(spec) => Some(slack::program(spec)),
+        Spec::Portal(spec) => Shape::without_secrets(&spec.sample_webhook()).ok()?.program().cloned(),
     }
 }
 
@@ -183,6 +188,7 @@ pub fn urls(settings: &Settings) -> Vec<Url> {
     match &settings.spec {
         Spec::Webhook(spec) => webhook::spec::urls(spec, settings),
         Spec::Slack(spec) => slack::url(spec, settings).into_iter().flatten().collect(),
+        Spec::Portal(_) => Vec::new(),
     }
 }
 
@@ -197,6 +203,7 @@ pub fn describe(settings: &Settings) -> Status {
             Status { mode: Some("Bot".to_owned()), channels: Some(spec.lanes().join(",")), ..Status::default() }
         }
         Spec::Slack(_) => Status { mode: Some("Webhook".to_owned()), ..Status::default() },
+        Spec::Portal(_) => Status::default(),
     }
 }
 
@@ -209,5 +216,10 @@ pub fn build(identity: &Identity, settings: &Settings, network: &Arc<Network>) -
     Ok(match &settings.spec {
         Spec::Webhook(spec) => Arc::new(webhook::Webhook::new(identity, spec, settings, network)?),
         Spec::Slack(spec) => Arc::new(slack::Slack::new(identity, spec, settings, network)?),
+        // Nothing is sent to a portal itself. This sink shows what one of its endpoints would be sent.
+        Spec::Portal(spec) => {
+            let settings = Settings { signing: SigningSecrets::placeholder(), ..settings.clone() };
+            Arc::new(webhook::Webhook::new(identity, &spec.sample_webhook(), &settings, network)?)
+        }
     })
 }

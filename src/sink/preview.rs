@@ -15,9 +15,6 @@ use crate::{
     share::Tenant,
 };
 
-/// The secret that signs previewed requests. It is the word "placeholder" in base64.
-const SIGNING_SECRET: &[u8] = b"whsec_cGxhY2Vob2xkZXI=";
-
 #[derive(Clone, Default, Serialize, Deserialize, ToSchema)]
 pub struct PreviewRequest {
     /// `<kind>/<name>`.
@@ -85,6 +82,7 @@ fn with_placeholders(mut spec: Spec) -> Settings {
             spec.url_secret_ref.clone()
         }
         Spec::Slack(spec) => spec.webhook_url_secret_ref.clone(),
+        Spec::Portal(_) => None,
     };
     let placeholder = |reference: SecretRef| {
         let SecretRef { name, key } = &reference;
@@ -95,6 +93,6 @@ fn with_placeholders(mut spec: Spec) -> Settings {
         };
         (reference, SecretValue::new(text.as_bytes()))
     };
-    let signing = SigningSecrets { current: Some(SecretValue::new(SIGNING_SECRET)), ..SigningSecrets::default() };
+    let signing = SigningSecrets::placeholder();
     Settings { secrets: spec.secret_refs().into_iter().map(placeholder).collect(), spec, signing, services: Vec::new() }
 }

@@ -21,16 +21,17 @@ from_row!(MinuteStats { subscription, place, succeeded, failed, total_ms, slowes
 
 impl Connection {
     /// Returns the start of the 60 minutes that end with the current one, and a `MinuteStats` for each subscription and
-    /// minute that had attempts.
+    /// minute that had attempts. A portal's are the sums over its endpoints.
     pub async fn activity(&mut self, subscriptions: &[i64]) -> Result<(Timestamp, Vec<MinuteStats>)> {
         let start: Timestamp =
             self.value(query("SELECT date_trunc('minute', now(), 'UTC') - interval '59 minutes'")).await?;
         let statement = query(
-            "SELECT subscription, (date_part('epoch', (tally).minute - $2) / 60)::integer AS place, (tally).*
-             FROM (
-                 SELECT subscription, tally FROM outbox.activity WHERE subscription = ANY ($1)
-                 UNION ALL SELECT id, tally FROM outbox.progress WHERE id = ANY ($1)
-             ) tallies WHERE (tally).minute >= $2",
+            "SELECT coalesce(p.portal, p.id) AS subscription, (date_part('epoch', (t.tally).minute - $2) / 60)::integer AS place,
+                 sum((t.tally).succeeded)::integer AS succeeded, sum((t.tally).failed)::integer AS failed,
+                 sum((t.tally).total_ms)::bigint AS total_ms, max((t.tally).slowest_ms) AS slowest_ms
+             FROM outbox.progress p, LATERAL (SELECT tally FROM outbox.activity WHERE subscription = p.id UNION ALL SELECT p.tally) t
+             WHERE (p.id = ANY ($1) OR p.portal = ANY ($1)) AND (p.tally).minute >= $2 AND (t.tally).minute >= $2
+             GROUP BY 1, 2",
         );
         Ok((start, self.all(statement.bind(subscriptions).bind(start)).await?))
     }

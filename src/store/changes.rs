@@ -42,6 +42,7 @@ impl Connection {
 impl RoutingLock<'_> {
     /// Tells the dispatchers to reload these subscriptions once this transaction commits.
     pub async fn mark_edited(&mut self, subscriptions: &[i64]) -> Result<()> {
-        self.run(query("INSERT INTO outbox.changes (edited) VALUES ($1)").bind(subscriptions)).await
+        let statement = query("INSERT INTO outbox.changes (edited) SELECT $1 FROM outbox.wake_endpoints($1)");
+        self.run(statement.bind(subscriptions)).await
     }
 }

@@ -17,14 +17,17 @@ type Converted<T> = Result<T, Box<dyn Error + Sync + Send>>;
 from_row!(Identity { kind, namespace, name });
 from_row!(Boundary { last_event, running, unseen_xid, next_xid });
 
-/// Returns the subscription kinds that this release knows, so that queries can skip rows of a newer release's kinds.
+/// Returns the kinds of resource that this release knows, so that queries can skip rows of a newer release's kinds.
+///
+/// That skips customers' endpoints too. A query must still say `kind <> 'CustomerEndpoint'` to use the index that has none.
 pub fn known_kinds() -> Vec<&'static str> {
     Kind::ALL.map(Kind::as_str).to_vec()
 }
 
 impl FromSql<'_> for Kind {
     fn from_sql(_: &Type, raw: &[u8]) -> Converted<Self> {
-        Ok(Kind::named(str::from_utf8(raw)?).ok_or("unknown kind of subscription")?)
+        let mut kinds = Kind::ALL.into_iter().chain([Kind::CustomerEndpoint]);
+        Ok(kinds.find(|kind| kind.as_str().as_bytes() == raw).ok_or("unknown kind of subscription")?)
     }
 
     accepts!(TEXT);
@@ -58,6 +61,17 @@ macro_rules! as_text {
 }
 
 as_text!(OrderBy, DeletionPolicy);
+
+/// A customer's id, which is stored as UTF-8 in a `bytea`.
+pub struct CustomerId(pub String);
+
+impl FromSql<'_> for CustomerId {
+    fn from_sql(_: &Type, raw: &[u8]) -> Converted<Self> {
+        Ok(Self(str::from_utf8(raw)?.to_owned()))
+    }
+
+    accepts!(BYTEA);
+}
 
 /// A PostgreSQL transaction id. An `xid8` has the same wire format as a `bigint`, so it is decoded as one.
 pub struct TransactionId(pub i64);

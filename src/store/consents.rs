@@ -94,7 +94,7 @@ impl Connection {
             "SELECT reader, source FROM outbox.consents WHERE until IS NULL
              UNION SELECT namespace, source #>> '{}' FROM outbox.routes,
                  jsonb_path_query(timeline, '$[last].selection.namespaces[*]', silent => true) AS source
-             WHERE source #>> '{}' <> namespace",
+             WHERE kind <> 'CustomerEndpoint' AND source #>> '{}' <> namespace",
         );
         self.all(statement).await
     }

@@ -1,8 +1,10 @@
 //! Inspects, cancels, requeues and purges deliveries at a user's request.
+//!
+//! What counts, requeues or purges all deliveries of a subscription does so for all endpoints if it is a portal.
 
 use jiff::Timestamp;
 
-use super::{Connection, Result};
+use super::{Connection, Result, portals::Having};
 use crate::{
     postgres::{Json, query},
     records::{AttemptRecord, Delivery, DeliveryStatus},
@@ -58,10 +60,15 @@ impl Connection {
     }
 
     /// Returns those of `ids` that had failed by `bound`, each after the id of its subscription, which is one of
-    /// `subscriptions`.
-    pub async fn failed_of(&mut self, subscriptions: &[i64], ids: &[i64], bound: Timestamp) -> Result<Vec<(i64, i64)>> {
+    /// `subscriptions`, and the id of that one's resource.
+    pub async fn failed_of(
+        &mut self,
+        subscriptions: &[i64],
+        ids: &[i64],
+        bound: Timestamp,
+    ) -> Result<Vec<(i64, i64, i64)>> {
         let statement = query(
-            "SELECT p.id, h.id FROM outbox.progress p, LATERAL (
+            "SELECT p.id, coalesce(p.portal, p.id), h.id FROM outbox.progress p, LATERAL (
                  SELECT id FROM outbox.history WHERE subscription = p.id AND id = ANY ($2) AND failed AND finished_at <= $3 OFFSET 0
              ) h WHERE p.id = ANY ($1) AND p.failed > 0 ORDER BY p.id",
         );
@@ -72,21 +79,23 @@ impl Connection {
     pub async fn count_due_and_scheduled(&mut self, subscription: i64) -> Result<(i64, i64)> {
         let statement = query(
             "SELECT count(*) FILTER (WHERE since <= now()), count(*) FILTER (WHERE since > now())
-             FROM outbox.queue WHERE subscription = $1",
+             FROM outbox.queue WHERE subscription = ANY ($1)",
         );
-        self.one(statement.bind(subscription)).await
+        let ids = self.with_endpoints(subscription, Having::Pending).await?;
+        self.one(statement.bind(ids)).await
     }
 
     /// Returns how many deliveries `purge` would remove. For `Failed` alone, that is also how many `requeue_failed` takes.
     pub async fn count_by(&mut self, subscription: i64, statuses: &[DeliveryStatus], bound: Timestamp) -> Result<i64> {
         let statement = query(
-            "SELECT (SELECT count(*) FROM outbox.queue WHERE $2 AND subscription = $1 AND created_at <= $5)
-                 + (SELECT count(*) FROM outbox.history WHERE $3 AND subscription = $1 AND failed AND created_at <= $5 AND finished_at <= $6)
-                 + (SELECT count(*) FROM outbox.history WHERE $4 AND subscription = $1 AND NOT failed AND finished_at <= $6)",
+            "SELECT (SELECT count(*) FROM outbox.queue WHERE $2 AND subscription = ANY ($1) AND created_at <= $5)
+                 + (SELECT count(*) FROM outbox.history WHERE $3 AND subscription = ANY ($1) AND failed AND created_at <= $5 AND finished_at <= $6)
+                 + (SELECT count(*) FROM outbox.history WHERE $4 AND subscription = ANY ($1) AND NOT failed AND finished_at <= $6)",
         );
         let [pending, failed, delivered] = [DeliveryStatus::Pending, DeliveryStatus::Failed, DeliveryStatus::Delivered]
             .map(|it| statuses.contains(&it));
-        let statement = statement.bind(subscription).bind(pending).bind(failed).bind(delivered);
+        let ids = self.with_endpoints(subscription, Having::Deliveries).await?;
+        let statement = statement.bind(ids).bind(pending).bind(failed).bind(delivered);
         self.value(statement.bind(bound).bind(finished_by(statuses, bound))).await
     }
 
@@ -101,6 +110,14 @@ impl Connection {
 
     /// Requeues all of a subscription's deliveries that had failed by `bound`, and returns how many there were.
     pub async fn requeue_failed(&mut self, subscription: i64, bound: Timestamp) -> Result<i64> {
+        let mut requeued = 0;
+        for id in self.with_endpoints(subscription, Having::Failed).await? {
+            requeued += self.requeue_failed_of_one(id, bound).await?;
+        }
+        Ok(requeued)
+    }
+
+    async fn requeue_failed_of_one(&mut self, subscription: i64, bound: Timestamp) -> Result<i64> {
         let (mut after, mut requeued) = (0_i64, 0);
         loop {
             let page = query(
@@ -116,11 +133,19 @@ impl Connection {
 
     /// Removes the subscription's deliveries that had one of `statuses` at `bound`, and returns how many. If `statuses`
     /// includes `Pending`, and the subscription is deleted and has no pending or failed deliveries left, the subscription
-    /// itself is removed too.
+    /// itself is removed too, and with a portal its customers.
     pub async fn purge(&mut self, subscription: i64, statuses: &[DeliveryStatus], bound: Timestamp) -> Result<i64> {
         let last_id: i64 = self.value(query("SELECT last_value FROM outbox.queue_id_seq")).await?;
         let mut purged = 0;
-        for status in statuses {
+        let ids = self
+            .with_endpoints(
+                subscription,
+                if statuses.contains(&DeliveryStatus::Delivered) { Having::Deliveries } else { Having::Backlog },
+            )
+            .await?;
+        for (subscription, status) in
+            ids.into_iter().flat_map(|id| statuses.iter().map(move |status| (id, status))).collect::<Vec<_>>()
+        {
             let mut removed = PURGE_BATCH;
             while removed == PURGE_BATCH {
                 let mut locked = self.lock_routing().await?;
@@ -133,13 +158,19 @@ impl Connection {
                 purged += i64::from(removed);
             }
         }
-        let mut locked = self.lock_routing().await?;
-        let find_removable = query(
+        let find_removable = || {
+            query(
             "SELECT id FROM outbox.subscriptions s JOIN outbox.routes r USING (id) JOIN outbox.progress p USING (id)
-             WHERE id = $1 AND $2 AND s.deleted_at IS NOT NULL AND r.queued = p.finished AND p.failed = 0",
-        );
-        let removable: Vec<i64> =
-            locked.column(find_removable.bind(subscription).bind(statuses.contains(&DeliveryStatus::Pending))).await?;
+             WHERE id = $1 AND $2 AND s.deleted_at IS NOT NULL AND r.queued = p.finished AND p.failed = 0", ).bind(subscription).bind(statuses.contains(&DeliveryStatus::Pending))
+        };
+        if self.rows(find_removable()).await?.is_empty()
+            || !self.endpoints_having(subscription, Having::Backlog).await?.is_empty()
+        {
+            return Ok(purged);
+        }
+        self.remove_all_customers(subscription).await?;
+        let mut locked = self.lock_routing().await?;
+        let removable: Vec<i64> = locked.column(find_removable()).await?;
         if !removable.is_empty() {
             locked.discard(&removable).await?;
         }

@@ -141,6 +141,15 @@ impl Connection {
         self.all(statement.bind(namespace).bind(MOST_LISTED)).await
     }
 
+    /// Returns up to `MOST_LISTED` each of a namespace's declared types and of those that have been seen.
+    pub async fn declared_and_seen(&mut self, namespace: &str) -> Result<(Vec<String>, Vec<String>)> {
+        let statement = query(
+            "SELECT ARRAY(SELECT DISTINCT type FROM outbox.event_types WHERE namespace = $1 LIMIT $2),
+             ARRAY(SELECT type FROM outbox.seen_types WHERE namespace = $1 LIMIT $2)",
+        );
+        self.one(statement.bind(namespace).bind(MOST_LISTED)).await
+    }
+
     /// Returns the declared and seen types of each namespace that has any. A list is cut off at `MOST_LISTED + 1`
     /// entries, so that the caller can tell when it is over the limit.
     pub async fn type_names(&mut self) -> Result<Vec<(String, Vec<String>)>> {

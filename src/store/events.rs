@@ -115,6 +115,28 @@ impl Connection {
         self.all(statement).await
     }
 
+    /// Returns up to `most` of a namespace's next journal entries that may have a fingerprint, which is a mask and its bits. With
+    /// them comes the seq up to which it has looked, or None at the end of the journal.
+    pub async fn journal_matching(
+        &mut self,
+        seq: i64,
+        namespace: &str,
+        (mask, bits): (i64, i64),
+        most: usize,
+    ) -> Result<(Vec<JournalEntry>, Option<i64>)> {
+        let scanned = if mask == 0 { most } else { 20 * most } as i32;
+        let statement = query("SELECT * FROM outbox.scan_fingerprints($1, $2, $3, $4, $5)").bind(namespace).bind(seq);
+        let (through, seqs, events): (Option<i64>, Vec<i64>, Vec<i64>) =
+            self.one(statement.bind(scanned).bind(mask).bind(bits)).await?;
+        let through = seqs.get(most).map(|left_out| left_out - 1).or(through);
+        Ok((seqs.into_iter().zip(events).take(most).map(|(seq, event)| JournalEntry { seq, event }).collect(), through))
+    }
+
+    /// Returns the namespaces that have journal entries after `seq`, each with its last seq.
+    pub async fn namespaces_after(&mut self, seq: i64) -> Result<Vec<(String, i64)>> {
+        self.all(query("SELECT * FROM outbox.namespaces_after($1)").bind(seq)).await
+    }
+
     /// Returns the last journal seq that was routed before `time`. Any event published since then has a higher seq.
     pub async fn seq_before(&mut self, time: jiff::Timestamp) -> Result<i64> {
         self.value(query("SELECT outbox.seq_before($1)").bind(time)).await

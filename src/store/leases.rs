@@ -4,10 +4,11 @@ use std::{collections::BTreeMap, time::Duration};
 
 use uuid::Uuid;
 
-use super::{Connection, Lenient, Result, known_kinds, queue::LaneHealth};
+use super::{Connection, Lenient, Result, customers::Customer, known_kinds, queue::LaneHealth};
 use crate::{
     postgres::{Interval, Json, from_row, query},
     resources::Identity,
+    share::Tenant,
 };
 
 /// A dispatcher that has not renewed its leases for this long is considered dead.
@@ -20,11 +21,13 @@ pub struct Heartbeat {
     pub peers: Vec<Uuid>,
     /// Whether any subscription is not leased to a dispatcher.
     pub has_unowned: bool,
+    /// Whether any customer's endpoint has pending deliveries, and is not leased.
+    pub has_waiting_endpoints: bool,
     /// The install that owns the database.
     pub owner: Option<String>,
 }
 
-from_row!(Heartbeat { peers, has_unowned, owner });
+from_row!(Heartbeat { peers, has_unowned, has_waiting_endpoints, owner });
 
 pub struct Lease {
     pub subscription: i64,
@@ -33,13 +36,30 @@ pub struct Lease {
     /// Whether the previous holder released the lease after recording everything that it sent.
     pub handed_over: bool,
     pub identity: Identity,
+    /// Set if the subscription is a customer's endpoint.
+    pub customer: Option<Customer>,
 }
 
-from_row!(|row| Lease { subscription: row.try_get("id")?, fence, handed_over, identity: Identity::from_row(row)? });
+impl Lease {
+    /// The tenant that is charged for the subscription's use of shared resources.
+    pub fn tenant(&self) -> Tenant {
+        self.customer.as_ref().map_or_else(|| self.identity.tenant(), |it| it.tenant(&self.identity.namespace))
+    }
+}
+
+from_row!(|row| Lease {
+    subscription: row.try_get("id")?,
+    fence,
+    handed_over,
+    identity: Identity::from_row(row)?,
+    customer: None
+});
 
 /// The settings and state of a subscription that the holder of its lease needs in order to send.
 pub struct Assignment {
     pub sealed: Option<Vec<u8>>,
+    /// The settings of an endpoint's portal.
+    pub portal_sealed: Option<Vec<u8>>,
     pub revision: i64,
     pub has_problem: bool,
     pub is_suspended: bool,
@@ -58,6 +78,7 @@ pub struct Assignment {
 
 from_row!(Assignment {
     sealed,
+    portal_sealed,
     revision,
     has_problem,
     is_suspended,
@@ -84,7 +105,8 @@ impl Connection {
         let statement = query(
             "UPDATE outbox.dispatchers SET seen_at = now(), draining = $2 WHERE id = $1
              RETURNING ARRAY(SELECT id FROM outbox.dispatchers WHERE NOT draining ORDER BY started_at, id) AS peers,
-                 EXISTS (SELECT FROM outbox.progress WHERE owner IS NULL) AS has_unowned,
+                 EXISTS (SELECT FROM outbox.progress WHERE owner IS NULL AND portal IS NULL) AS has_unowned,
+                 (SELECT min(portal) FROM outbox.active_endpoints WHERE owner IS NULL) IS NOT NULL AS has_waiting_endpoints,
                  (SELECT install FROM outbox.owner) AS owner",
         );
         Ok(self.all(statement.bind(dispatcher).bind(draining)).await?.pop())
@@ -109,14 +131,17 @@ impl Connection {
     }
 
     pub async fn count_subscriptions(&mut self) -> Result<i64> {
-        self.value(query("SELECT count(*) FROM outbox.routes WHERE kind = ANY ($1)").bind(known_kinds())).await
+        let statement =
+            query("SELECT count(*) FROM outbox.routes WHERE kind = ANY ($1) AND kind <> 'CustomerEndpoint'");
+        self.value(statement.bind(known_kinds())).await
     }
 
     /// Returns the kinds of the unleased subscriptions that this release does not know. Only a dispatcher of a newer
     /// release can lease those.
     pub async fn unserved_kinds(&mut self) -> Result<Vec<String>> {
         let statement = query(
-            "SELECT DISTINCT kind FROM outbox.progress JOIN outbox.routes USING (id) WHERE owner IS NULL AND kind <> ALL ($1)",
+            "SELECT DISTINCT kind FROM outbox.progress JOIN outbox.routes USING (id)
+             WHERE owner IS NULL AND portal IS NULL AND kind <> ALL ($1)",
         );
         self.column(statement.bind(known_kinds())).await
     }
@@ -126,7 +151,7 @@ impl Connection {
         let statement = query(
             "WITH free AS MATERIALIZED (
                  SELECT id, handed_over, kind, namespace, name FROM outbox.progress JOIN outbox.routes USING (id)
-                 WHERE owner IS NULL AND kind = ANY ($3) LIMIT $2 FOR NO KEY UPDATE OF progress SKIP LOCKED
+                 WHERE owner IS NULL AND portal IS NULL AND kind = ANY ($3) LIMIT $2 FOR NO KEY UPDATE OF progress SKIP LOCKED
              )
              UPDATE outbox.progress p SET owner = $1, fence = fence + 1, handed_over = false FROM free WHERE p.id = free.id
              RETURNING free.*, p.fence",
@@ -134,25 +159,30 @@ impl Connection {
         self.all(statement.bind(dispatcher).bind(most as i64).bind(known_kinds())).await
     }
 
-    /// Releases all of the dispatcher's leases except those in `keep`. This also releases any lease that the dispatcher
+    /// Releases all of the dispatcher's leases on resources except those in `keep`. This also releases any lease that the dispatcher
     /// is unaware of, because an `acquire` committed but its reply was lost.
     pub async fn release_others(&mut self, dispatcher: Uuid, keep: &[i64]) -> Result<()> {
         let statement = query(
-            "UPDATE outbox.progress SET owner = NULL, handed_over = true WHERE owner = $1 AND id NOT IN (SELECT unnest($2))",
+            "UPDATE outbox.progress SET owner = NULL, handed_over = true
+             WHERE owner = $1 AND portal IS NULL AND id NOT IN (SELECT unnest($2))",
         );
         self.run(statement.bind(dispatcher).bind(keep)).await
     }
 
-    /// Returns `None` if the caller no longer holds the lease, or the subscription is gone.
+    /// Returns `None` if the caller no longer holds the lease, or the subscription is gone. For an endpoint, what its portal's
+    /// rows say counts too.
     pub async fn assignment(&mut self, lease: &Lease) -> Result<Option<Assignment>> {
         let statement = query(
-            "SELECT s.sealed, coalesce(s.revision, 0) AS revision, s.problem IS NOT NULL AS has_problem,
-                 s.suspend IS TRUE OR p.suspension IS NOT NULL AS is_suspended,
-                 s.deleted_at IS NOT NULL AND s.deletion_policy <> 'Drain' AS is_held,
+            "SELECT s.sealed, portal.sealed AS portal_sealed, coalesce(s.revision, 0) + coalesce(portal.revision, 0) AS revision,
+                 coalesce(s.problem, portal.problem) IS NOT NULL AS has_problem,
+                 s.suspend IS TRUE OR portal.suspend IS TRUE OR p.suspension IS NOT NULL AS is_suspended,
+                 coalesce(s.deleted_at, portal.deleted_at) IS NOT NULL AND s.deletion_policy <> 'Drain' AS is_held,
                  r.behind IS NOT NULL AS is_behind, r.queued > p.finished AS has_pending,
                  r.queued > p.finished AND outbox.has_test(r.id) AS has_test,
-                 r.order_changes, p.failed_in_a_row, p.obstacle, p.lanes
+                 coalesce((SELECT order_changes FROM outbox.routes WHERE id = p.portal), r.order_changes) AS order_changes,
+                 p.failed_in_a_row, p.obstacle, p.lanes
              FROM outbox.routes r JOIN outbox.progress p USING (id) LEFT JOIN outbox.subscriptions s USING (id)
+                 LEFT JOIN outbox.subscriptions portal ON portal.id = p.portal
              WHERE r.id = $1 AND p.fence = $2 AND p.owner IS NOT NULL",
         );
         Ok(self.all(statement.bind(lease.subscription).bind(lease.fence)).await?.pop())

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::postgres::{Client, FromRow, Query, query};
 
-const MIGRATIONS: [(i64, &str, &str); 14] = [
+const MIGRATIONS: [(i64, &str, &str); 15] = [
     (1, "publishing", include_str!("migrations/0001_publishing.sql")),
     (2, "subscriptions", include_str!("migrations/0002_subscriptions.sql")),
     (3, "routing", include_str!("migrations/0003_routing.sql")),
@@ -28,6 +28,7 @@ const MIGRATIONS: [(i64, &str, &str); 14] = [
     (12, "batches", include_str!("migrations/0012_batches.sql")),
     (13, "capture", include_str!("migrations/0013_capture.sql")),
     (14, "sources", include_str!("migrations/0014_sources.sql")),
+    (15, "portals", include_str!("migrations/0015_portals.sql")),
 ];
 pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 
@@ -37,7 +38,7 @@ pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 /// The frequently called functions have planner settings that force index scans. The tables go from empty to huge
 /// faster than their statistics are updated, and a plan that was cached while a table was empty would keep scanning all
 /// of it.
-const FUNCTIONS: [&str; 18] = [
+const FUNCTIONS: [&str; 20] = [
     include_str!("functions/encodings.sql"),
     include_str!("functions/epochs.sql"),
     include_str!("functions/publishing.sql"),
@@ -54,6 +55,8 @@ const FUNCTIONS: [&str; 18] = [
     include_str!("functions/queue.sql"),
     include_str!("functions/repair.sql"),
     include_str!("functions/health.sql"),
+    include_str!("functions/endpoint_leases.sql"),
+    include_str!("functions/customers.sql"),
     include_str!("functions/retention.sql"),
     include_str!("functions/previous_release.sql"),
 ];

@@ -1,6 +1,6 @@
 //! Lists the pending deliveries that a lane may send, and records the results of its attempts.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -100,6 +100,10 @@ pub struct LaneHealth {
     /// The error of the last attempt, unless that succeeded.
     pub error: Option<String>,
     pub circuit_open: bool,
+    /// While the circuit of a customer's endpoint is open: when the next probe is due, and the wait before it. Such an endpoint is
+    /// not leased between its probes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next_probe: Option<(Timestamp, Duration)>,
     /// Why the egress guard refuses the endpoint.
     pub refusal: Option<String>,
     /// Why the result of a request could not be recorded yet.

@@ -43,7 +43,7 @@ impl Connection {
         self.value(query("SELECT outbox.prune_discarded($1)").bind(BATCH as i32)).await
     }
 
-    /// Removes one batch each of expired changes, dampers, seen types and memos. Returns whether there may be more. A
+    /// Removes one batch each of expired changes, dampers, seen types, memos and tokens. Returns whether there may be more. A
     /// damper is kept for `retain` after its window ends, because events from that window can be routed until then.
     ///
     /// A change is kept until the one after it has expired too. A reader that is up to date therefore still finds the
@@ -67,12 +67,19 @@ impl Connection {
                  DELETE FROM outbox.consents WHERE until < now() - $2
              ), keys AS (
                  DELETE FROM outbox.idempotency_keys WHERE created_at < now() - interval '1 day'
+             ), totals AS (
+                 DELETE FROM outbox.stale_totals t WHERE NOT EXISTS (SELECT FROM outbox.routes WHERE id = t.portal)
+             ), tokens AS (
+                 DELETE FROM outbox.customer_tokens WHERE hash = ANY (ARRAY(
+                     SELECT hash FROM outbox.customer_tokens WHERE expires_at < now() - interval '1 day' LIMIT $1
+                 )) RETURNING 1
              ), memos AS (
                  DELETE FROM outbox.memos WHERE ctid = ANY (ARRAY(SELECT ctid FROM outbox.memos WHERE used_at < now() - $2 LIMIT $1))
                  RETURNING 1
              )
              SELECT greatest(
-                 (SELECT count(*) FROM news), (SELECT count(*) FROM dampers), (SELECT count(*) FROM types), (SELECT count(*) FROM memos)
+                 (SELECT count(*) FROM news), (SELECT count(*) FROM dampers), (SELECT count(*) FROM types), (SELECT count(*) FROM memos),
+                 (SELECT count(*) FROM tokens)
              ) = $1",
         );
         self.value(statement.bind(BATCH).bind(Interval(retain))).await
@@ -106,6 +113,10 @@ impl Connection {
         self.run(grants.bind(namespace)).await?;
         self.run(query("DELETE FROM outbox.captured_tables WHERE namespace = $1").bind(namespace)).await?;
         self.run(query("DELETE FROM outbox.sources WHERE namespace = $1").bind(namespace)).await?;
+        let portals = query("SELECT id FROM outbox.routes WHERE namespace = $1 AND kind = 'WebhookPortal'");
+        for portal in self.column(portals.bind(namespace)).await? {
+            self.remove_all_customers(portal).await?;
+        }
         let mut locked = self.lock_routing().await?;
         let subscriptions: Vec<i64> =
             locked.column(query("SELECT id FROM outbox.routes WHERE namespace = $1").bind(namespace)).await?;

@@ -160,7 +160,7 @@ impl Connection {
         self.value(statement.bind(seen).bind(numbers).bind(namespaces).bind(fingerprints)).await
     }
 
-    /// Loads the routes with these ids, or every route if `ids` is `None`. That includes subscription kinds that this
+    /// Loads the routes with these ids, or every resource's if `ids` is `None`. That includes subscription kinds that this
     /// release does not know, because events are routed to those too.
     pub async fn routes(&mut self, ids: Option<&[i64]>) -> Result<Vec<RouteRow>> {
         self.all(match ids {
@@ -168,7 +168,9 @@ impl Connection {
                 query("SELECT id, namespace, timeline, order_by, behind FROM outbox.routes WHERE id = ANY ($1)")
                     .bind(ids)
             }
-            None => query("SELECT id, namespace, timeline, order_by, behind FROM outbox.routes"),
+            None => query(
+                "SELECT id, namespace, timeline, order_by, behind FROM outbox.routes WHERE kind <> 'CustomerEndpoint'",
+            ),
         })
         .await
     }

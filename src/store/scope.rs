@@ -26,7 +26,7 @@ impl Connection {
     /// Returns the namespaces that have a subscription, an EventType or a retained event.
     pub async fn namespaces(&mut self) -> Result<Vec<String>> {
         let statement = query(
-            "SELECT namespace FROM outbox.routes UNION SELECT namespace FROM outbox.seen_types
+            "SELECT namespace FROM outbox.routes WHERE kind <> 'CustomerEndpoint' UNION SELECT namespace FROM outbox.seen_types
              UNION SELECT namespace FROM outbox.event_types UNION SELECT namespace FROM outbox.unready_event_types ORDER BY 1",
         );
         self.column(statement).await
@@ -54,6 +54,7 @@ impl Connection {
              LEFT JOIN outbox.dispatchers d ON d.id = p.owner AND d.seen_at > now() - $4
              LEFT JOIN outbox.in_flight f ON f.subscription = r.id AND f.fence = p.fence AND d.id IS NOT NULL
              WHERE ($1::text IS NULL OR r.namespace = $1) AND ($2::text IS NULL OR r.name = $2) AND r.kind = ANY ($3)
+                 AND r.kind <> 'CustomerEndpoint'
              ORDER BY r.namespace, r.name, r.kind",
         );
         self.all(statement.bind(namespace).bind(name).bind(known_kinds()).bind(Interval(LEASE))).await

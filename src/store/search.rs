@@ -13,6 +13,9 @@ use crate::{
     records::{Counts, Delivery, DeliveryStatus, Order, Sort},
 };
 
+/// With more subscriptions than this, as when they are customers' endpoints, one scan is quicker than a search for each.
+const MANY_SUBSCRIPTIONS: usize = 20_000;
+
 impl Sort {
     /// Returns the column to sort by. Ids are assigned as deliveries are created, so `id` also serves for `CreatedAt`.
     fn column(self) -> &'static str {
@@ -129,8 +132,9 @@ impl Search {
             };
             let by_id = format!("id {direction}");
             // One scan of the history can run in parallel, whereas an index scan for each subscription cannot.
-            if each_lane.is_empty() && (!is_id_order || (self.is_filtered() && self.ids.is_none())) {
-                return format!("(SELECT {columns} FROM {source} WHERE subscription = ANY ($1) AND {FILTERS} ORDER BY {by_key} LIMIT $10 + $11)");
+            if self.subscriptions.len() > MANY_SUBSCRIPTIONS || (each_lane.is_empty() && (!is_id_order || (self.is_filtered() && self.ids.is_none()))) {
+let test = test.replace("AND lane = busy", "");
+return format!("(SELECT {columns} FROM {source} WHERE subscription = ANY ($1) {test} AND {FILTERS} ORDER BY {by_key} LIMIT $10 + $11)");
             }
             format!(
                 "(SELECT first.* FROM unnest($1) AS owner{each_lane}, LATERAL (
@@ -141,7 +145,8 @@ impl Search {
         });
         format!(
             "SELECT to_jsonb(page) || jsonb_build_object(
-                 'namespace', r.namespace, 'subscription', r.kind || '/' || r.name, 'subscription_id', r.id, 'event_number', page.event,
+                 'namespace', r.namespace, 'subscription', resource.kind || '/' || resource.name, 'resource_id', resource.id,
+                 'customer', c.name, 'endpoint', endpoint.public_id, 'subscription_id', r.id, 'event_number', page.event,
                  'channel', nullif(lane, ''), 'event_id', e.id, 'redelivery', redelivery_salt IS NOT NULL,
                  'batched', batch_salt IS NOT NULL,
                  'webhook_id', CASE WHEN lane = '' THEN
@@ -149,6 +154,9 @@ impl Search {
                  'status_code', coalesce(page.status_code, last.status_code), 'last_error', last.error)
              FROM (SELECT *, row_number() OVER () AS place FROM (SELECT * FROM ({}) every ORDER BY {by_key} LIMIT $10 OFFSET $11) sorted) page
              JOIN outbox.routes r ON r.id = page.subscription
+             LEFT JOIN LATERAL (SELECT * FROM outbox.endpoints WHERE id = r.id LIMIT 1) endpoint ON true
+             LEFT JOIN LATERAL (SELECT name FROM outbox.customers WHERE (portal, customer) = (endpoint.portal, endpoint.customer) LIMIT 1) c ON true
+             JOIN LATERAL (SELECT id, kind, name FROM outbox.routes WHERE id = coalesce(endpoint.portal, r.id) LIMIT 1) resource ON true
              LEFT JOIN LATERAL (SELECT id, salt FROM outbox.events WHERE number = page.event LIMIT 1) e ON true
              LEFT JOIN LATERAL (
                  SELECT * FROM outbox.setbacks WHERE delivery = page.id AND page.status <> 'delivered' ORDER BY started_at DESC LIMIT 1

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 
-use super::{Connection, Lenient, Result, queue::LaneHealth};
+use super::{Connection, Lenient, Result, portals::Totals, queue::LaneHealth};
 use crate::{
     postgres::{from_row, query},
     resources::Failure,
@@ -20,6 +20,8 @@ pub struct SubscriptionStats {
     pub is_held: bool,
     /// Whether the resource's spec suspends the subscription.
     pub suspend: bool,
+    /// Whether it is an endpoint that its customer has paused.
+    pub is_paused: bool,
     /// The reason that nothing can be sent, as found by the operator.
     pub problem: Option<String>,
     /// The reason that nothing can be sent, as found by the dispatcher.
@@ -43,6 +45,17 @@ pub struct SubscriptionStats {
     pub last_failure: Lenient<Option<Failure>>,
     pub last_filter_error: Lenient<Option<Failure>>,
     pub lanes: Lenient<BTreeMap<String, LaneHealth>>,
+    /// Set for a portal, whose counts above are then these totals.
+    pub totals: Lenient<Option<Totals>>,
+}
+
+impl SubscriptionStats {
+    fn with_totals(self) -> Self {
+        let Some(Totals { delivered, pending, failed, expired, oldest, last_delivery_at, .. }) = self.totals.0 else {
+            return self;
+        };
+        Self { delivered, pending, failed, expired, oldest, last_delivery_at, ..self }
+    }
 }
 
 from_row!(SubscriptionStats {
@@ -52,6 +65,7 @@ from_row!(SubscriptionStats {
     is_deleted,
     is_held,
     suspend,
+    is_paused,
     problem,
     obstacle,
     suspension,
@@ -69,29 +83,33 @@ from_row!(SubscriptionStats {
     last_failure,
     last_filter_error,
     lanes,
+    totals,
 });
 
 impl Connection {
     pub async fn subscription_stats(&mut self, ids: &[i64]) -> Result<Vec<SubscriptionStats>> {
         let statement = query(
-            "SELECT r.id, s.uid, s.generation, s.deleted_at IS NOT NULL AS is_deleted, s.suspend, s.problem, p.obstacle,
-                 s.deleted_at IS NOT NULL AND s.deletion_policy <> 'Drain' AS is_held,
+            "SELECT r.id, s.uid, s.generation, s.deleted_at IS NOT NULL AS is_deleted, s.problem, p.obstacle,
+                 coalesce(portal.suspend, s.suspend) AS suspend, p.portal IS NOT NULL AND s.suspend AS is_paused,
+                 CASE WHEN r.kind = 'WebhookPortal' THEN coalesce(p.totals, '{}') END AS totals,
+                 coalesce(s.deleted_at, portal.deleted_at) IS NOT NULL AND s.deletion_policy <> 'Drain' AS is_held,
                  p.suspension, p.suspensions, p.delivered, r.queued - p.finished AS pending, p.failed, p.expired, r.dampened,
                  r.filter_errors, b.retrying, p.last_delivery_at, p.last_failure, r.last_filter_error, p.lanes,
                  CASE WHEN b.oldest IS NOT NULL THEN greatest(b.oldest, r.backfilled_at) END AS oldest,
                  outbox.unmatched_since(c.route, (SELECT outbox.long_unrouted())) AS unmatched_since
-             FROM outbox.read_counters($1) c, LATERAL (SELECT (c.route).*) r, LATERAL (SELECT (c.progress).*) p,
+             FROM outbox.read_counters($1) c, LATERAL (SELECT (c.route).*) r, LATERAL (SELECT (c.progress).*) p
+                 LEFT JOIN LATERAL (SELECT * FROM outbox.subscriptions WHERE id = p.portal LIMIT 1) portal ON true,
                  outbox.subscriptions s, outbox.backlog(r.id, r.queued - p.finished) b
              WHERE s.id = r.id AND s.id = ANY ($1)",
         );
-        self.all(statement.bind(ids)).await
+        Ok(self.all(statement.bind(ids)).await?.into_iter().map(SubscriptionStats::with_totals).collect())
     }
 
     /// Returns the subscriptions that have an `unmatched_since`.
     pub async fn lagging_subscriptions(&mut self) -> Result<Vec<i64>> {
         let statement = query(
             "SELECT id FROM outbox.routes r, outbox.long_unrouted() AS unrouted
-             WHERE (behind IS NOT NULL OR unrouted IS NOT NULL) AND outbox.unmatched_since(r, unrouted) IS NOT NULL",
+             WHERE kind <> 'CustomerEndpoint' AND (behind IS NOT NULL OR unrouted IS NOT NULL) AND outbox.unmatched_since(r, unrouted) IS NOT NULL",
         );
         self.column(statement).await
     }

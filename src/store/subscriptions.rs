@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::{
     Connection, Error, Lenient, Result, RoutingLock, consents::Consents, known_kinds, migrate::REVISION,
-    routing::RouteRow,
+    portals::Having, routing::RouteRow,
 };
 use crate::{
     filter::{
@@ -14,7 +14,7 @@ use crate::{
         timeline::{RoutingState, Timeline},
     },
     postgres::{self, FromRow, Json, Row, from_row, query},
-    resources::{DeletionPolicy, Identity, OrderBy},
+    resources::{DeletionPolicy, Identity, Kind, OrderBy},
 };
 
 /// An SQL expression for a hash that changes whenever anything that the operator wrote for a subscription changes.
@@ -142,7 +142,8 @@ impl Connection {
         let statement = query(concat!(
             "SELECT r.kind, r.namespace, r.name, s.uid, ",
             fingerprint!(),
-            " FROM outbox.routes r LEFT JOIN outbox.subscriptions s USING (id) WHERE s.deleted_at IS NULL AND r.kind = ANY ($1)"
+            " FROM outbox.routes r LEFT JOIN outbox.subscriptions s USING (id) 
+              WHERE s.deleted_at IS NULL AND r.kind = ANY ($1) AND r.kind <> 'CustomerEndpoint'"
         ));
         self.all(statement.bind(known_kinds())).await
     }
@@ -190,7 +191,11 @@ impl Connection {
         }
         locked.mark_edited(&[id]).await?;
         let saved = locked.stored(identity).await?.ok_or(Error::MissingRow)?;
-        locked.commit().await.map(|()| saved.fingerprint)
+        locked.commit().await?;
+        if identity.kind == Kind::WebhookPortal {
+            self.wake_portal(id).await?;
+        }
+        Ok(saved.fingerprint)
     }
 
     /// Applies the deletion policy and returns it. Does nothing and returns `None` if the subscription is already
@@ -241,7 +246,7 @@ impl Connection {
             "SELECT id, r.kind, r.namespace, r.name, sealed, deleted_at IS NOT NULL AS is_deleted
              FROM outbox.routes r JOIN outbox.subscriptions USING (id)
              WHERE id > $1 AND r.namespace = coalesce($2, r.namespace) AND r.name = coalesce($3, r.name)
-                 AND sealed IS NOT NULL AND r.kind = ANY ($4)
+                 AND sealed IS NOT NULL AND r.kind = ANY ($4) AND r.kind <> 'CustomerEndpoint'
              ORDER BY id LIMIT 20",
         );
         self.all(statement.bind(after).bind(namespace).bind(name).bind(known_kinds())).await
@@ -258,8 +263,16 @@ impl Connection {
         locked.commit().await.map(|()| !edited.is_empty())
     }
 
-    /// Lifts a suspension that the dispatcher imposed, and makes the retries due.
+    /// Lifts a suspension that the dispatcher imposed, and makes the retries due. For a portal, it does so for every endpoint.
     pub async fn resume(&mut self, id: i64) -> Result<()> {
+        for endpoint in self.endpoints_having(id, Having::Suspension).await? {
+            self.resume_one(endpoint).await?;
+        }
+        self.resume_one(id).await?;
+        self.wake_portal(id).await
+    }
+
+    pub async fn resume_one(&mut self, id: i64) -> Result<()> {
         let mut locked = self.lock_routing().await?;
         let statement = query(
             r#"WITH before AS (SELECT suspension FROM outbox.progress WHERE id = $1 FOR NO KEY UPDATE),
@@ -279,6 +292,16 @@ impl RoutingLock<'_> {
         let boundary = self.one(query("SELECT * FROM outbox.boundary()")).await?;
         let first_unrouted = match route {
             Some(RouteRow { behind: None, .. }) => self.value(query("SELECT min(event) FROM outbox.inbox")).await?,
+            // A portal never rejoins the router, so this is its only chance to drop old periods.
+            Some(RouteRow { behind: Some(seq), namespace, timeline, .. }) if timeline.is_of_portal() => {
+                let statement = query(
+                    "SELECT least((SELECT min(event) FROM outbox.inbox), (
+             SELECT CASE WHEN count(*) < 10000 THEN min(event) ELSE 0 END
+             FROM (SELECT event FROM outbox.journal WHERE namespace = $1 AND seq > $2 LIMIT 10000) unread
+         ))",
+                );
+                self.value(statement.bind(namespace).bind(seq)).await?
+            }
             _ => Some(0),
         };
         Ok(RoutingState { boundary, head: self.journal_head().await?, first_unrouted })
@@ -334,6 +357,7 @@ impl RoutingLock<'_> {
             Some(seq) if !self.journal_after(seq, &selection.namespaces, 1).await?.is_empty() => {
                 Some(seq.min(routed_seq))
             }
+            _ if selection.customer_from.is_some() => Some(routed_seq),
             _ => behind,
         };
         let statement = query(

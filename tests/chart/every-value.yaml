@@ -53,6 +53,7 @@ dispatcher:
   <<: *pod
   allowNetworks: [shop=10.20.0.0/16, "fd00::/8"]
   allowHosts: ["*.corp.example.com"]
+  allowCustomerNetworks: [10.30.0.0/16]
   denyNetworks: [34.118.224.0/20]
   proxyFromEnv: true
   serviceMesh: true

@@ -37,15 +37,15 @@ argocd.argoproj.io/sync-options: Delete=false,Prune=false
 
 {{/* The resources that declare subscriptions. */}}
 {{- define "outboxd.subscriptions" -}}
-[webhooksubscriptions, slackroutes]
+[webhooksubscriptions, slackroutes, webhookportals]
 {{- end }}
 
 {{- define "outboxd.resources" -}}
-[webhooksubscriptions, slackroutes, eventtypes, webhooksources]
+[webhooksubscriptions, slackroutes, webhookportals, eventtypes, webhooksources]
 {{- end }}
 
 {{- define "outboxd.statuses" -}}
-[webhooksubscriptions/status, slackroutes/status]
+[webhooksubscriptions/status, slackroutes/status, webhookportals/status]
 {{- end }}
 
 {{- define "outboxd.job" -}}

@@ -74,15 +74,15 @@ subjects:
 {{/* The rights in the API of one of its roles. Takes the role's name. */}}
 {{- define "outboxd.rules.api" -}}
 {{- $events := dict "publisher" "create" "viewer" "list, watch" "operator" "create, list, watch, delete" }}
-{{- $deliveries := dict "viewer" "get, list" "operator" "get, list, update, delete" -}}
-- apiGroups: [outboxd.dev]
-  resources: [events]
-  verbs: [{{ get $events . }}]
-{{- with get $deliveries . }}
-- apiGroups: [outboxd.dev]
-  resources: [deliveries]
-  verbs: [{{ . }}]
+{{- $deliveries := dict "viewer" "get, list" "operator" "get, list, update, delete" }}
+{{- $customers := dict "viewer" "get, list" "customers" "get, list, create, delete" "operator" "get, list, create, delete" }}
+{{- $rules := list }}
+{{- range $resource, $verbs := dict "events" (get $events .) "deliveries" (get $deliveries .) "customers" (get $customers .) }}
+{{- with $verbs }}
+{{- $rules = append $rules (printf "- apiGroups: [outboxd.dev]\n  resources: [%s]\n  verbs: [%s]" $resource .) }}
 {{- end }}
+{{- end }}
+{{- join "\n" $rules }}
 {{- end }}
 
 {{- define "outboxd.rules.cli.api" -}}

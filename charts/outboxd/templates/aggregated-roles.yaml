@@ -15,7 +15,7 @@ rules:
     verbs: [{{ $verbs }}]
 {{- end }}
 {{- /* Events hold data, so `view` gets none of these. Whoever may edit subscriptions could receive it anyway. */}}
-{{- range $role := list "publisher" "viewer" "operator" }}
+{{- range $role := list "publisher" "customers" "viewer" "operator" }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -28,7 +28,7 @@ metadata:
     {{- end }}
 rules:
   {{- include "outboxd.rules.api" $role | nindent 2 }}
-  {{- if ne $role "publisher" }}
+  {{- if has $role (list "viewer" "operator") }}
   - apiGroups: [outboxd.dev]
     resources: {{ include "outboxd.resources" $ }}
     verbs: [get, list, watch]

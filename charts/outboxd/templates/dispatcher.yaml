@@ -3,6 +3,7 @@
 {{- with .Values.dispatcher }}
 {{- range .allowNetworks }}{{ $args = append $args (printf "--allow-network=%s" .) }}{{ end }}
 {{- range .allowHosts }}{{ $args = append $args (printf "--allow-host=%s" .) }}{{ end }}
+{{- range .allowCustomerNetworks }}{{ $args = append $args (printf "--allow-customer-network=%s" .) }}{{ end }}
 {{- range .denyNetworks }}{{ $args = append $args (printf "--deny-network=%s" .) }}{{ end }}
 {{- if .proxyFromEnv }}{{ $args = append $args "--proxy-from-env" }}{{ end }}
 {{- if .metricsTypeLabel }}{{ $args = append $args "--metrics-type-label" }}{{ end }}

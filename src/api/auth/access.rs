@@ -25,6 +25,16 @@ use crate::{
 /// The query parameter that carries the token of a client that cannot set headers, such as a browser's EventSource.
 pub const TOKEN_PARAMETER: &str = "access_token";
 
+pub fn bearer_token(parts: &Parts) -> Option<String> {
+    let (scheme, token) = parts.headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim().to_owned())
+}
+
+pub fn token_in_url(parts: &Parts) -> Option<String> {
+    let mut pairs = url::form_urlencoded::parse(parts.uri.query()?.as_bytes());
+    pairs.find(|(name, _)| name == TOKEN_PARAMETER).map(|(_, token)| token.into_owned())
+}
+
 /// A Kubernetes RBAC permission: a verb on a resource of the API group `outboxd.dev`.
 pub trait Right: Send + Sync {
     const VERB: &'static str;
@@ -54,6 +64,10 @@ rights! {
     GetDeliveries: "get" "deliveries",
     UpdateDeliveries: "update" "deliveries",
     DeleteDeliveries: "delete" "deliveries",
+    ListCustomers: "list" "customers",
+    GetCustomers: "get" "customers",
+    CreateCustomers: "create" "customers",
+    DeleteCustomers: "delete" "customers",
 }
 
 /// The token and the namespace of a request, before the token or any right has been checked.
@@ -111,7 +125,7 @@ impl Caller {
             self.scope.as_ref().map_or("all namespaces".to_owned(), |it| format!("the namespace {it}")),
         );
         let detail = format!(
-            "{name} may not {} {}.outboxd.dev in {place}; bind one of the chart's publisher, viewer or operator roles",
+            "{name} may not {} {}.outboxd.dev in {place}; bind one of the chart's publisher, viewer, operator or customers roles",
             R::VERB,
             R::RESOURCE
         );
@@ -169,17 +183,11 @@ impl FromRequestParts<Arc<Api>> for Caller {
             .transpose()
             .map_err(Problem::bad_request)?;
 
-        let header = parts.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-        let bearer = header
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-            .map(|(_, token)| token.trim().to_owned());
-        let from_url = || {
-            url::form_urlencoded::parse(parts.uri.query()?.as_bytes())
-                .find(|(name, _)| name == TOKEN_PARAMETER)
-                .map(|(_, token)| token.into_owned())
-        };
-        let (is_token_from_url, token) =
-            (bearer.is_none(), bearer.or_else(from_url).filter(|token| (1..=32_768).contains(&token.len())));
+        let bearer = bearer_token(parts);
+        let (is_token_from_url, token) = (
+            bearer.is_none(),
+            bearer.or_else(|| token_in_url(parts)).filter(|token| (1..=32_768).contains(&token.len())),
+        );
         let token = token.ok_or_else(|| {
             Problem::new(StatusCode::UNAUTHORIZED, "send a Kubernetes token as `Authorization: Bearer …`")
         })?;

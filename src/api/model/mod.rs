@@ -2,13 +2,14 @@
 //! into the OpenAPI document.
 
 mod actions;
+mod customers;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
 
-pub use self::actions::*;
+pub use self::{actions::*, customers::*};
 pub use crate::records::{AttemptRecord, Counts, Delivery, DeliveryStatus, Order, Sort};
 
 /// The header by which a publisher asks that a repeated id be refused if its data differs.
@@ -137,6 +138,9 @@ pub struct DeliveriesQuery {
     /// `<kind>/<name>`, or a name that is unique
     #[arg(long, short)]
     pub subscription: Option<String>,
+    /// Only those to the endpoints of this customer of a portal
+    #[arg(long)]
+    pub customer: Option<String>,
     /// Only those in this status
     #[arg(long)]
     #[param(inline)]
@@ -220,7 +224,7 @@ pub struct DeliveryWithEvent {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct PreviewBody {
-    /// A WebhookSubscription or SlackRoute as an object. Or YAML in a string, which may hold several, and EventTypes too.
+    /// A WebhookSubscription, SlackRoute or WebhookPortal as an object. Or YAML in a string, which may hold several, and EventTypes too.
     #[schema(value_type = Object)]
     pub manifest: Box<RawValue>,
     /// A CloudEvent in the JSON format, of which only `type` is required. `outboxnamespace` says where it is published.
@@ -276,6 +280,9 @@ pub struct SubscriptionRow {
     pub pending: i64,
     pub failed: i64,
     pub oldest_pending_at: Option<Timestamp>,
+    /// Only for a WebhookPortal.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub portal: Option<PortalCounts>,
     pub last_delivery_at: Option<Timestamp>,
 }
 
@@ -400,6 +407,11 @@ pub struct Fate {
     /// `<kind>/<name>`.
     pub subscription: String,
     pub delivery: Option<Delivery>,
+    /// For a WebhookPortal: the customer that the event names, and the id of the endpoint that this fate is about.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub customer: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub endpoint: Option<String>,
     /// When it was delivered, what it waits for, why it failed, or what turned it away.
     pub explanation: String,
     /// Each entry of its `matches`, or of its routes, that cannot be evaluated for the event.

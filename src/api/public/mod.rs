@@ -1,6 +1,7 @@
 //! The public listener, which serves only what the internet may reach. It takes no Kubernetes token, and never asks the
 //! Kubernetes API anything.
 
+mod customer;
 mod inbound;
 mod sources;
 mod tally;
@@ -21,8 +22,11 @@ use super::{
     shares::Shares,
 };
 use crate::{
+    resources::Span,
+    schema::registry::Schemas,
     seal::Keyring,
     server::{self, Listener},
+    sink::Network,
     store::Database,
     telemetry::Readiness,
 };
@@ -31,6 +35,11 @@ pub struct Config {
     pub database: Database,
     pub keys: watch::Receiver<Arc<Keyring>>,
     pub metrics: SourceMetrics,
+    /// What customers' endpoints may reach.
+    pub customer_network: Arc<Network>,
+    pub schemas: Arc<Schemas>,
+    /// How long events are kept.
+    pub retain: Span,
     pub skipped_records: SkippedRecords,
     /// Nothing is stored while the dispatcher is not ready, because the database may then belong to another install.
     pub readiness: Readiness,
@@ -50,7 +59,26 @@ struct Public {
 
 /// Serves until `stop` is cancelled and the requests under way have been answered.
 pub async fn serve(listener: Listener, config: Config) {
-    let Config { database, keys, metrics, skipped_records, readiness, stop } = config;
+    let Config {
+        database,
+        keys,
+        metrics,
+        customer_network: network,
+        schemas,
+        retain,
+        skipped_records,
+        readiness,
+        stop,
+    } = config;
+    let for_customers = customer::routes(customer::Config {
+        database: database.clone(),
+        keys: keys.clone(),
+        network,
+        schemas,
+        retain,
+        readiness: readiness.clone(),
+        stop: stop.clone(),
+    });
     let public = Arc::new(Public {
         readiness,
         sources: Sources::new(database.sibling(1), keys, metrics.clone()),
@@ -63,10 +91,13 @@ pub async fn serve(listener: Listener, config: Config) {
     let routes = Router::new()
         .route("/in/{namespace}/{name}", post(inbound::receive))
         .route("/in/{namespace}/{name}/", post(inbound::receive))
+        .with_state(public.clone())
+        .merge(for_customers)
         .fallback(async || Problem::not_found("there is no such route"))
-        .method_not_allowed_fallback(async || Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes a POST"))
-        .layer(map_response(super::forbid_caching_and_sniffing))
-        .with_state(public.clone());
+        .method_not_allowed_fallback(async || {
+            Problem::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
+        })
+        .layer(map_response(super::forbid_caching_and_sniffing));
     tokio::select! {
         () = server::serve(listener, routes, stop) => {}
         () = public.tally.flush_periodically() => {}

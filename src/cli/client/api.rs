@@ -124,7 +124,7 @@ impl Api {
     }
 
     /// Sends a request with the token, and turns any status but a success into a `CommandError`.
-    async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
+    pub async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
         let response =
             request.bearer_auth(self.token().await?.expose_secret()).send().await.map_err(unreachable_error)?;
         let status = response.status();

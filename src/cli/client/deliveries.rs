@@ -75,10 +75,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     })
 }
 
-/// Formats where a delivery goes: its subscription's short reference, followed by the Slack channel if it has one.
+/// Formats where a delivery goes: its subscription's short reference, followed by its Slack channel or its customer.
 pub fn destination(delivery: &Delivery, with_namespace: bool) -> String {
     let name = short_reference(with_namespace.then_some(&delivery.namespace), &delivery.subscription);
-    delivery.channel.as_ref().map_or(name.clone(), |channel| format!("{name} {channel}"))
+    delivery.channel.as_ref().or(delivery.customer.as_ref()).map_or(name.clone(), |part| format!("{name} {part}"))
 }
 
 /// Formats one delivery with its event and its attempts.
@@ -87,6 +87,7 @@ fn describe(DeliveryWithEvent { detail, event }: &DeliveryWithEvent, output: Out
     let delivery = &detail.delivery;
     let fields = [
         ("Delivery", Some(format!("{} to {}", delivery.id, destination(delivery, false)))),
+        ("Endpoint", delivery.endpoint.clone()),
         ("Status", Some(delivery.status.as_str().to_owned())),
         (if delivery.batched { "Batch id" } else { "Webhook id" }, delivery.webhook_id.clone()),
         ("Waiting for", detail.waiting_for.clone()),

@@ -48,9 +48,12 @@ fn describe(explained: &ExplainedEvent, namespace: &str) -> String {
         text::line(&event.source, 1024)
     )];
     for fate in &explained.subscriptions {
-        let name = fate.delivery.as_ref().map_or(short_reference(None, &fate.subscription), |it| {
-            format!("{} (delivery {})", destination(it, it.namespace != namespace), it.id)
-        });
+        let endpoint = fate.endpoint.as_ref().map(|id| format!(", endpoint {id}")).unwrap_or_default();
+        let name = match (&fate.delivery, &fate.customer) {
+            (Some(it), _) => format!("{}{endpoint} (delivery {})", destination(it, it.namespace != namespace), it.id),
+            (None, Some(customer)) => format!("{} {customer}{endpoint}", short_reference(None, &fate.subscription)),
+            (None, None) => short_reference(None, &fate.subscription),
+        };
         lines.push(format!("{}\n    {}", text::line(&name, 400), text::line(&fate.explanation, 2000)));
         let unsaid = fate.errors.iter().filter(|error| !fate.explanation.contains(*error));
         lines.extend(unsaid.map(|error| format!("    {}", text::line(error, 2000))));

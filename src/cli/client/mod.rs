@@ -3,10 +3,12 @@
 
 mod actions;
 mod api;
+mod customers;
 mod deliveries;
 pub mod erase;
 mod events;
 mod explain;
+pub mod import;
 pub mod input;
 mod listen;
 pub mod output;
@@ -17,7 +19,7 @@ mod repair;
 mod status;
 mod status_sources;
 mod subscriptions;
-mod target;
+pub mod target;
 mod tunnel;
 mod ui;
 
@@ -62,6 +64,9 @@ pub enum Command {
     /// Create, list and delete subscriptions, and rotate their secrets
     #[command(subcommand)]
     Subscriptions(subscriptions::Command),
+    /// List a portal's customers, make and revoke their tokens, and remove them
+    #[command(subcommand)]
+    Customers(customers::Command),
 }
 
 pub async fn run(command: Command) -> anyhow::Result<()> {
@@ -84,6 +89,7 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         Command::Listen(args) => listen::run(args).await,
         Command::Relay(args) => relay::run(args).await,
         Command::Subscriptions(command) => subscriptions::run(command).await,
+        Command::Customers(command) => customers::run(command).await,
     }
 }
 

@@ -121,7 +121,11 @@ pub fn or_dash(value: Option<impl ToString>) -> String {
 
 /// Shortens the kind in `<kind>/<name>` to its short name, and puts the namespace in front if one is given.
 pub fn short_reference(namespace: Option<&str>, reference: &str) -> String {
-    let reference = reference.replacen("WebhookSubscription/", "whs/", 1).replacen("SlackRoute/", "slr/", 1);
+    let reference = reference.replacen("WebhookSubscription/", "whs/", 1).replacen("SlackRoute/", "slr/", 1).replacen(
+        "WebhookPortal/",
+        "whp/",
+        1,
+    );
     namespace.map_or(reference.clone(), |namespace| format!("{namespace} {reference}"))
 }
 

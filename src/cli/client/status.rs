@@ -84,6 +84,7 @@ async fn from_resources(scope: &Scope) -> anyhow::Result<Vec<SubscriptionRow>> {
             needs_attention: false,
             not_sending: None,
             deleted: false,
+            portal: None,
             namespace: object.namespace().unwrap_or_default(),
             subscription: cluster::identity_of(kind, &object).reference(),
             state: state.to_owned(),

@@ -121,6 +121,14 @@ async fn api(target: &Target, kind: Kind) -> anyhow::Result<Api<DynamicObject>> 
     Ok(Api::namespaced_with(target.client().await?, &target.namespace().await, &kind.api_resource()))
 }
 
+/// An older install has no portals, and a role that was written for one gives no right to them. Neither is an error.
+fn unless_portals_are_hidden<T>(kind: Kind, answer: Result<T, CommandError>) -> Result<Option<T>, CommandError> {
+    match answer {
+        Err(CommandError::NotFound(_) | CommandError::NotAllowed(_)) if kind == Kind::WebhookPortal => Ok(None),
+        answer => answer.map(Some),
+    }
+}
+
 pub async fn list_resources(scope: &Scope) -> anyhow::Result<Vec<(Kind, DynamicObject)>> {
     let mut all = Vec::new();
     for kind in Kind::ALL {
@@ -129,7 +137,8 @@ pub async fn list_resources(scope: &Scope) -> anyhow::Result<Vec<(Kind, DynamicO
         } else {
             api(&scope.target, kind).await?
         };
-        all.extend(kube_call(api.list(&Default::default())).await?.into_iter().map(|object| (kind, object)));
+        let listed = unless_portals_are_hidden(kind, kube_call(api.list(&Default::default())).await)?;
+        all.extend(listed.into_iter().flatten().map(|object| (kind, object)));
     }
     Ok(all)
 }
@@ -140,9 +149,14 @@ async fn find(target: &Target, reference: &str) -> anyhow::Result<(Api<DynamicOb
     let mut found = Vec::new();
     for kind in Kind::ALL.into_iter().filter(|kind| wanted.is_none_or(|wanted| wanted == *kind)) {
         let api = api(target, kind).await?;
-        found.extend(kube_call(api.get_opt(name)).await?.map(|object| (api, kind, object)));
+        let object = kube_call(api.get_opt(name)).await;
+        let object = if wanted.is_some() { object? } else { unless_portals_are_hidden(kind, object)?.flatten() };
+        found.extend(object.map(|object| (api, kind, object)));
     }
-    ensure!(found.len() < 2, "more than one kind of subscription is called {name:?}; write whs/{name} or slr/{name}");
+    ensure!(
+        found.len() < 2,
+        "more than one kind of subscription is called {name:?}; write whs/{name}, slr/{name} or whp/{name}"
+    );
     let namespace = target.namespace().await;
     Ok(found
         .pop()

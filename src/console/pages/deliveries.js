@@ -1,8 +1,9 @@
 // Deliveries, to search, sort and requeue.
 
 import { mayAct, requeueSome } from "../actions.js";
-import { get, need, orRefusal, Problem } from "../api.js";
+import { get, need, orRefusal } from "../api.js";
 import { h } from "../dom.js";
+import { lookOf } from "../looks.js";
 import {
   badge,
   button,
@@ -13,15 +14,14 @@ import {
   line,
   pager,
   refusedSearch,
-  scopeNote,
-  subscriptionLink,
   table,
   tabs,
   when,
 } from "../parts.js";
 import { sum } from "../plot.js";
+import { Problem } from "../request.js";
 import { amended, href } from "../route.js";
-import { lookOf } from "../states.js";
+import { customerLink, scopeNote, subscriptionLink } from "../subscriptions.js";
 
 const PAGE = 50;
 const STATUSES = ["failed", "pending", "in_progress", "delivered"];
@@ -85,6 +85,7 @@ function list(visit, page, chosen) {
           !visit.namespace && `${row.namespace}/`,
           subscriptionLink(row.namespace, row.subscription),
           row.channel && ` ${row.channel}`,
+          row.customer && [" ", customerLink(row.namespace, row.subscription, row.customer)],
         ),
     },
     { ...by("Attempts", "attempts"), kind: "number", cell: (row) => row.attempts },
@@ -99,7 +100,9 @@ function nothing(visit, { counts, total }) {
     const last = amended(visit, { offset: Math.floor((total - 1) / PAGE) * PAGE || null });
     return empty("The list has become shorter", h("a", { href: last }, "Go to its last page"));
   }
-  const isFiltered = ["event_id", "webhook_id", "type", "subject", "subscription"].some((name) => visit.query[name]);
+  const isFiltered = ["event_id", "webhook_id", "type", "subject", "subscription", "customer"].some(
+    (name) => visit.query[name],
+  );
   if (sum(Object.values(counts)))
     return empty(
       "None here",
@@ -118,7 +121,7 @@ function nothing(visit, { counts, total }) {
 
 /** @type {(visit: Visit) => Page<DeliveryPage | Problem>} */
 export function deliveriesPage(visit) {
-  const { status, subscription, event_id, webhook_id, type, subject, sort, order, offset } = visit.query;
+  const { status, subscription, customer, event_id, webhook_id, type, subject, sort, order, offset } = visit.query;
   /**
    * The ticked rows. They stay ticked when newer rows push them off the page.
    * @type {Map<number, Delivery>}
@@ -134,7 +137,19 @@ export function deliveriesPage(visit) {
     every: 2000,
     load() {
       need(visit, "list deliveries");
-      const query = { status, subscription, event_id, webhook_id, type, subject, sort, order, offset, limit: PAGE };
+      const query = {
+        status,
+        subscription,
+        customer,
+        event_id,
+        webhook_id,
+        type,
+        subject,
+        sort,
+        order,
+        offset,
+        limit: PAGE,
+      };
       return orRefusal(get(visit.namespace, "deliveries", query));
     },
     view(page) {
@@ -146,6 +161,7 @@ export function deliveriesPage(visit) {
           ["type", "Type", "order.*"],
           ["subject", "Subject", "orders/7"],
           ["subscription", "Subscription", "billing"],
+          ["customer", "Customer", ""],
         ]),
       ];
       if (page instanceof Problem) return [top, refusedSearch(page)];

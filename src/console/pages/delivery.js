@@ -3,10 +3,11 @@
 import { cancel, mayAct, requeueSome, resend } from "../actions.js";
 import { get, getWithEvents, need, pathOf } from "../api.js";
 import { h } from "../dom.js";
-import { dateAndTime, duration, sentence } from "../format.js";
-import { badge, button, card, eventView, heading, notice, referenceTo, subscriptionLink, when } from "../parts.js";
+import { sentence } from "../format.js";
+import { lookOf } from "../looks.js";
+import { badge, button, card, eventView, heading, notice, referenceTo, timeline, when } from "../parts.js";
 import { href } from "../route.js";
-import { lookOf } from "../states.js";
+import { customerLink, subscriptionLink } from "../subscriptions.js";
 
 /** @type {(delivery: DeliveryDetail) => Child} */
 function outcome(delivery) {
@@ -17,40 +18,6 @@ function outcome(delivery) {
     " ",
     h("b", {}, "It stays here until it is requeued or retention removes it."),
   ];
-}
-
-/** @type {(attempt: Attempt, index: number) => Child} */
-function step({ started_at, duration_ms, status_code, error, reply }, index) {
-  const details = [
-    status_code ? `HTTP ${status_code}` : "no answer",
-    duration(duration_ms),
-    dateAndTime(started_at),
-  ].join(" · ");
-  return h(
-    "li",
-    {},
-    h(
-      "div",
-      {},
-      h("b", {}, `Attempt ${index + 1} `),
-      badge(error ? "failed" : "delivered"),
-      " ",
-      h("span.faint", {}, details),
-    ),
-    error && h("p", {}, error),
-    reply && h("pre", { tabindex: 0, "aria-label": "Start of the reply" }, reply),
-  );
-}
-
-/** @type {(delivery: DeliveryDetail) => Child} */
-function timeline({ created_at, history, waiting_for }) {
-  return h(
-    "ol.timeline",
-    {},
-    h("li", {}, h("b", {}, "Queued "), h("span.faint", {}, dateAndTime(created_at))),
-    history.map(step),
-    waiting_for && h("li", {}, h("b", {}, "Waiting "), `for ${waiting_for}`),
-  );
 }
 
 /** @type {(visit: Visit, delivery: Delivery) => Child} */
@@ -91,6 +58,7 @@ export function deliveryPage(visit) {
             "To ",
             subscriptionLink(namespace, subscription),
             channel && `, in ${channel}`,
+            delivery.customer && [", for ", customerLink(namespace, subscription, delivery.customer)],
             batched && [", in ", h("a", { href: href("deliveries", { ns: namespace, webhook_id }) }, "a batch")],
             webhook_id && [", as ", h("code", {}, webhook_id)],
           ],

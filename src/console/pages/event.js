@@ -3,15 +3,16 @@
 import { getWithEvents, need } from "../api.js";
 import { h } from "../dom.js";
 import { counted, number, sentence } from "../format.js";
-import { badge, card, eventView, heading, notice, subscriptionLink, when } from "../parts.js";
+import { badge, card, eventView, heading, notice, when } from "../parts.js";
 import { href } from "../route.js";
+import { customerLink, subscriptionLink } from "../subscriptions.js";
 
 /** With more than this, those that did not get the event are folded away. */
 const MOST_UNFOLDED = 10;
 
 /** @type {(namespace: string, fates: Fate[]) => Child} */
 function list(namespace, fates) {
-  const items = fates.map(({ namespace: ns, subscription, delivery, explanation, errors = [] }) => {
+  const items = fates.map(({ namespace: ns, subscription, delivery, customer, endpoint, explanation, errors = [] }) => {
     const link = delivery && [" ", h("a", { href: href("delivery", { ns, id: delivery.id }) }, `#${delivery.id}`)];
     const who = h(
       "div",
@@ -19,6 +20,8 @@ function list(namespace, fates) {
       ns !== namespace && `${ns}/`,
       subscriptionLink(ns, subscription),
       delivery?.channel && ` ${delivery.channel}`,
+      customer && [" ", customerLink(ns, subscription, customer)],
+      endpoint && h("span.faint", {}, ` endpoint ${endpoint}`),
     );
     const unsaid = errors.map((error) => !explanation.includes(error) && notice("warn", sentence(error)));
     return h(

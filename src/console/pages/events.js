@@ -1,8 +1,9 @@
 // The journal, whose first page follows new events.
 
-import { getWithEvents, need, orRefusal, Problem } from "../api.js";
+import { getWithEvents, need, orRefusal } from "../api.js";
 import { h } from "../dom.js";
 import { button, dash, empty, filters, heading, line, referenceTo, refusedSearch, table, when } from "../parts.js";
+import { Problem } from "../request.js";
 import { amended, go, href } from "../route.js";
 
 /** @type {(visit: Visit, page: EventPage) => Child} */

@@ -4,26 +4,12 @@ import { get, need } from "../api.js";
 import { h } from "../dom.js";
 import { age, counted, number } from "../format.js";
 import { askForNamespace } from "../frame.js";
-import {
-  badge,
-  button,
-  dash,
-  empty,
-  filters,
-  heading,
-  kindOf,
-  line,
-  nameOf,
-  notice,
-  pager,
-  scopeNote,
-  subscriptionLink,
-  table,
-  tabs,
-} from "../parts.js";
+import { lookOf } from "../looks.js";
+import { badge, button, dash, empty, filters, heading, line, notice, pager, table, tabs } from "../parts.js";
 import { QUIET_HOUR, sparkline } from "../plot.js";
 import { href } from "../route.js";
-import { causeOf, isWell, lookOf, stateOf, worstFirst } from "../states.js";
+import { causeOf, isWell, stateOf, worstFirst } from "../states.js";
+import { kindOf, nameOf, scopeNote, subscriptionLink } from "../subscriptions.js";
 import { sourcesSection, sourcesSummary } from "./sources.js";
 
 /** As many as one request for activity may name. */

@@ -1,11 +1,13 @@
 // A manifest beside an event, and what would be sent. Nothing here is applied or sent.
 
-import { asProblem, get, getWithEvents, need, pathOf, post } from "../api.js";
+import { get, getWithEvents, need, pathOf, post } from "../api.js";
 import { h, valueFrom } from "../dom.js";
 import { discardDraft, keepDraft, keptDraft } from "../draft.js";
 import { json, parseJson, sentence } from "../format.js";
-import { aboutHidden, button, card, code, copy, heading, nameOf, notice, prose, referenceTo } from "../parts.js";
+import { button, card, code, copy, heading, notice, prose, referenceTo } from "../parts.js";
+import { asProblem } from "../request.js";
 import { slackMessage } from "../slack.js";
+import { aboutHidden, nameOf } from "../subscriptions.js";
 
 /** Milliseconds after the last key. */
 const PAUSE = 200;

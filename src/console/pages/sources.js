@@ -32,5 +32,5 @@ export function sourcesSection(sources) {
       cell: (row) => (row.last_accepted_at ? age(row.last_accepted_at) : dash()),
     },
   ]);
-  return h("section.sources", {}, h("h2", {}, "Inbound webhooks"), list);
+  return h("section.sources.later", {}, h("h2", {}, "Inbound webhooks"), list);
 }

@@ -4,34 +4,24 @@ import { mayAct, replay, requeueAll, resume, sendTest } from "../actions.js";
 import { get, need, pathOf } from "../api.js";
 import { h } from "../dom.js";
 import { age, duration, json, number, sentence } from "../format.js";
-import {
-  aboutHidden,
-  badge,
-  button,
-  card,
-  code,
-  dash,
-  facts,
-  heading,
-  kindOf,
-  nameOf,
-  notice,
-  prose,
-  when,
-} from "../parts.js";
+import { lookOf } from "../looks.js";
+import { badge, button, card, code, dash, facts, heading, notice, prose, when } from "../parts.js";
 import { plot, QUIET_HOUR, sum } from "../plot.js";
 import { href } from "../route.js";
-import { advice, causeOf, lookOf, stateOf } from "../states.js";
+import { advice, causeOf, stateOf } from "../states.js";
+import { aboutHidden, kindOf, nameOf } from "../subscriptions.js";
 
 /** The fields of a spec that choose events. The others are its policy. */
-const FILTERS = ["matches", "fromNamespaces", "routes", "dampen"];
+const FILTERS = ["matches", "fromNamespaces", "routes", "dampen", "customerFrom"];
 
 /** @type {(visit: Visit, row: SubscriptionDetail) => Child} */
 function actions(visit, row) {
   if (!mayAct(visit) || row.state === "Held") return [];
-  const isResumable = !row.suspended_by_spec && ["Suspended", "Retrying", "CircuitOpen"].includes(row.state);
+  const isResumable =
+    !row.suspended_by_spec &&
+    Boolean(row.portal?.failing || ["Suspended", "Retrying", "CircuitOpen"].includes(row.state));
   return [
-    !row.deleted && button("Send a test", () => sendTest(row, visit.reload)),
+    !row.deleted && !row.portal && button("Send a test", () => sendTest(row, visit.reload)),
     !row.deleted && button("Replay…", () => replay(row, visit.reload)),
     isResumable && button("Resume", () => resume(row, visit.reload), row.state === "Suspended"),
     row.failed > 0 && button("Requeue all failed", () => requeueAll(row, visit.reload), row.state !== "Suspended"),
@@ -70,7 +60,13 @@ function figures(row) {
       { href: href("deliveries", { ns: row.namespace, subscription: row.subscription, status }) },
       number(row[status]),
     );
+  const portal = { ns: row.namespace, portal: nameOf(row.subscription) };
   const all = {
+    ...(row.portal && {
+      Customers: h("a", { href: href("customers", portal) }, number(row.portal.customers)),
+      Endpoints: number(row.portal.endpoints),
+      Failing: h("a", { href: href("customers", { ...portal, failing: "true" }) }, number(row.portal.failing)),
+    }),
     Pending: count("pending"),
     "Oldest pending": row.oldest_pending_at ? age(row.oldest_pending_at) : dash(),
     Failed: count("failed"),

@@ -7,6 +7,7 @@ use super::WorkerContext;
 use crate::{
     dispatch::{counters::TypeLabel, event_cache},
     event::Event,
+    portal::messages::for_customer,
     schema::registry::{Consequence, Stage},
     sink::Sink,
     store::{
@@ -78,7 +79,7 @@ impl Loader {
             .filter_map(|(place, objection)| match objection.consequence {
                 Consequence::Warn => None,
                 Consequence::Reject => Some((listed[place].number, Unsendable::Permanently(objection.message))),
-                Consequence::Wait if *listed[place].namespace != *context.tenant.namespace => {
+                Consequence::Wait if listed[place].namespace != context.leased.lease.identity.namespace => {
                     Some((listed[place].number, Unsendable::Postponed(objection.message)))
                 }
                 Consequence::Wait => Some((listed[place].number, Unsendable::ForNow(objection.message))),
@@ -86,6 +87,7 @@ impl Loader {
             .chain(unreadable)
             .collect();
         let declared = if context.dispatcher.config.labels_types { Some(schemas.declared().await?) } else { None };
+        let is_customers = context.leased.portal().is_some();
         let loaded = deliveries.iter().map(|PendingDelivery { id, event: number, .. }| {
             let event = events.get(number);
             let type_label =
@@ -96,7 +98,9 @@ impl Loader {
                 Ok(event) => Ok(LoadedEvent {
                     event,
                     memo: memos.get(number).cloned(),
-                    last_error: last_errors.remove(id),
+                    last_error: last_errors
+                        .remove(id)
+                        .map(|error| if is_customers { for_customer(&error) } else { error }),
                     type_label,
                 }),
                 Err(why) => Err((why, type_label)),

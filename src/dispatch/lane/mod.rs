@@ -35,7 +35,7 @@ use self::{
 };
 use super::{
     Dispatcher,
-    leases::LeasedSubscription,
+    leases::{Idle, LeasedSubscription},
     memory::{LaneMemory, MemoryPermit},
     storage::Storage,
 };
@@ -170,12 +170,16 @@ pub async fn run(
         is_recording: false,
         retrier: Retrier::new("read the queue"),
     };
+    lane.policy.stores_probes = lane.context.leased.portal().is_some();
     lane.adopt(configs.borrow_and_update().clone());
     let mut is_stopping = false;
     loop {
         let wake_at = lane.advance(Instant::now());
         if is_stopping && lane.in_flight == 0 && !lane.is_recording && lane.policy.unreported_since().is_none() {
             return;
+        }
+        if lane.context.leased.portal().is_some() {
+            *lane.context.leased.idle() = lane.work.is_empty().then(|| Idle { since: Instant::now(), until: wake_at });
         }
         let timer = tokio::time::sleep_until(wake_at.unwrap_or_else(Instant::now).into());
         tokio::select! {

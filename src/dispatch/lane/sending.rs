@@ -91,7 +91,8 @@ impl Lane {
                     attempt,
                     last_error,
                     redelivery_salt: job.pending.redelivery_salt,
-                    dispatcher: dispatcher.config.name.clone(),
+                    // A customer is not told the names of pods.
+                    dispatcher: leased.portal().map_or_else(|| dispatcher.config.name.clone(), |_| "sender".into()),
                 },
                 memo,
                 permit_bytes: permit.bytes,

@@ -104,13 +104,21 @@ impl Batch {
                     matched.unfinished.insert(id, *seq);
                     break;
                 }
-                let (Choice { lanes, error }, window) = route.choose(event, *seq, answers);
+                let (Choice { lanes, error }, filter) = route.choose(event, *seq, answers);
                 if let Some(error) = error {
                     note_error(matched.skipped.entry(id).or_default(), event, &error, now);
                 }
-                if !lanes.is_empty() {
+                if let Some(filter) = filter {
                     let lanes = lanes.into_iter().map(str::to_owned).collect();
-                    matched.hits.push(Hit { route: route.clone(), event: place, lanes, window });
+                    matched.hits.push(Hit {
+                        route: route.clone(),
+                        subscription: id,
+                        event: place,
+                        seq: *seq,
+                        lanes,
+                        window: filter.dampening_window(event, answers),
+                        customer_from: filter.customer_from.clone(),
+                    });
                 }
             }
         }
@@ -118,7 +126,7 @@ impl Batch {
     }
 }
 
-fn note_error(skipped: &mut Skipped, event: &Event, error: &str, now: Timestamp) {
+pub fn note_error(skipped: &mut Skipped, event: &Event, error: &str, now: Timestamp) {
     skipped.filter_errors += 1;
     let message = format!("an event of the type {} was not matched: {error}", event.type_);
     skipped.last_filter_error = Some(Failure { time: whole_seconds(now), status_code: None, message });

@@ -12,6 +12,7 @@ use super::matching::Route;
 use crate::{
     event::Event,
     filter::dampen,
+    resources::CustomerFrom,
     store::{
         self, RoutingLock,
         routing::{NewDeliveries, Skipped},
@@ -19,12 +20,18 @@ use crate::{
 };
 
 /// An event that a route takes.
+#[derive(Clone)]
 pub struct Hit {
     pub route: Arc<Route>,
+    /// Whom the deliveries are for: the route's subscription or, if that is a portal, one of its endpoints.
+    pub subscription: i64,
     /// An index into `Matched::events`.
     pub event: usize,
+    pub seq: i64,
     pub lanes: Vec<String>,
     pub window: Option<Duration>,
+    /// Set if the route is a portal.
+    pub customer_from: Option<Arc<CustomerFrom>>,
 }
 
 #[derive(Default)]
@@ -54,8 +61,8 @@ impl Matched {
 
     fn deliveries(&self) -> NewDeliveries {
         let mut deliveries = NewDeliveries::default();
-        for Hit { route, event, lanes, .. } in &self.hits {
-            lanes.iter().for_each(|lane| deliveries.push(route.id, route.order_by, lane, &self.events[*event]));
+        for Hit { route, subscription, event, lanes, .. } in &self.hits {
+            lanes.iter().for_each(|lane| deliveries.push(*subscription, route.order_by, lane, &self.events[*event]));
         }
         deliveries
     }

@@ -1,6 +1,6 @@
 //! Matches one event against one subscription's route.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use crate::{
     event::Event,
@@ -80,15 +80,15 @@ impl Route {
         self.unreadable.is_none() && (!self.has_programs || self.tasks(event).all(|it| answers.has(it.program, event)))
     }
 
-    /// Chooses the event's lanes and dampening window. Of the periods that apply to the event, the first whose filter
+    /// Chooses the event's lanes, and returns the filter that took it. Of the periods that apply to the event, the first whose filter
     /// matches decides. If that period has already routed the event, no lane is chosen, so that the event is not queued
     /// twice. `seq` is the event's position in the journal.
-    pub fn choose(&self, event: &Event, seq: i64, answers: &Answers) -> (Choice<'_>, Option<Duration>) {
+    pub fn choose(&self, event: &Event, seq: i64, answers: &Answers) -> (Choice<'_>, Option<&Filter>) {
         let mut error = None;
         for (period, filter) in self.filters_for(event) {
             let choice = filter.choose(event, answers);
             match (choice.lanes.is_empty(), seq <= self.timeline.0[period].routed_through) {
-                (false, false) => return (choice, filter.dampening_window(event, answers)),
+                (false, false) => return (choice, Some(filter)),
                 (false, true) => break,
                 (true, false) => error = choice.error,
                 (true, true) => {}

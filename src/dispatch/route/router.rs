@@ -229,6 +229,9 @@ impl Router<'_> {
         for (subscription, count, event) in matched.recipients() {
             self.wakeups.add(subscription, count, self.waiting.count_of(&event.namespace) > 0);
         }
+        dispatcher
+            .journal_news
+            .tell(matched.events.chunk_by(|a, b| a.namespace == b.namespace).map(|run| &*run[0].namespace));
         storage.event_cache.offer(matched.events);
         self.wakeups.take_due(self.waiting.is_empty(), Instant::now()).for_each(|id| _ = dispatcher.leases.wake(id));
         dispatcher.routed.send_replace(Routed { origin: Some(*origin), change });

@@ -45,9 +45,14 @@ pub fn update(stats: &SubscriptionStats, current: &Status, now: Timestamp) -> Op
         }
     };
     let conditions = vec![delivering, degraded];
-    let has_changed =
-        delivery != current.delivery || conditions.iter().any(|it| Some(it) != current.condition(&it.type_));
-    has_changed.then(|| Status { delivery, conditions, ..Status::default() })
+    let totals = stats.totals.0;
+    let (customers, endpoints, failing_endpoints) =
+        (totals.map(|it| it.customers), totals.map(|it| it.endpoints), totals.map(|it| it.failing));
+    let has_changed = delivery != current.delivery
+        || (customers, endpoints, failing_endpoints)
+            != (current.customers, current.endpoints, current.failing_endpoints)
+        || conditions.iter().any(|it| Some(it) != current.condition(&it.type_));
+    has_changed.then(|| Status { delivery, conditions, customers, endpoints, failing_endpoints, ..Status::default() })
 }
 
 /// Whether `update` gives the `Degraded` condition another reason than it has.
@@ -58,8 +63,9 @@ pub fn changes_degraded(update: &Status, current: &Status) -> bool {
 /// Classifies how `update` differs from `current`, which decides how urgently it is written.
 pub fn change(update: &Status, current: &Status) -> Change {
     let (Some(next), Some(before)) = (&update.delivery, &current.delivery) else { return Change::FirstState };
-    let differs_only_in_last_failure =
-        *before == Delivery { last_failure: before.last_failure.clone(), ..next.clone() };
+    let differs_only_in_last_failure = *before
+        == Delivery { last_failure: before.last_failure.clone(), ..next.clone() }
+        && (update.customers, update.endpoints) == (current.customers, current.endpoints);
     if next.state != before.state || changes_degraded(update, current) {
         Change::State
     } else if differs_only_in_last_failure && update.condition(DELIVERING) == current.condition(DELIVERING) {

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     event::{Event, OWN_PREFIX},
-    resources::{Dampen, Match, Problem, Reason, SOLE_LANE, canonical_channel},
+    resources::{CustomerFrom, Dampen, Match, Problem, Reason, SOLE_LANE, canonical_channel},
     sandbox::{self, Failure, Program, Task, Unavailable},
     share::Tenant,
 };
@@ -27,6 +27,8 @@ pub struct Choice<'a> {
 #[derive(Debug)]
 pub struct Filter {
     pub namespaces: Vec<String>,
+    /// Set for a portal.
+    pub customer_from: Option<Arc<CustomerFrom>>,
     entries: Option<Box<[Entry]>>,
     branches: Vec<(Option<Box<[Entry]>>, String)>,
     fallback: Option<String>,
@@ -62,6 +64,7 @@ impl Filter {
         let damper = |rule: &Dampen| (entry(&Match { types: rule.types.clone(), ..Match::default() }), rule.window.0);
         Self {
             namespaces: selection.namespaces.clone(),
+            customer_from: selection.customer_from.clone().map(Arc::new),
             entries: entries(&selection.matches),
             branches: routes.map(|route| (entries(&route.matches), canonical_channel(&route.channel))).collect(),
             fallback: selection.fork.as_ref().map_or(Some(SOLE_LANE.to_owned()), |fork| fork.fallback.clone()),

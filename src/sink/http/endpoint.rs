@@ -146,7 +146,10 @@ impl Endpoint {
         let is_routed_by_host = network.is_in_mesh && url.scheme() == "http";
         Self {
             mesh_host: service.as_ref().filter(|_| is_routed_by_host).map(|service| service.full_name.clone()),
-            tenant: Tenant::new(namespace, ()),
+            tenant: match network.egress.is_for_customers {
+                true => Tenant::customer(namespace, host),
+                false => Tenant::new(namespace, ()),
+            },
             refusal: verdict.err(),
             resolver: Arc::new(GuardedResolver::new(network.clone(), namespace, host, service)),
             proxies: network.proxies.clone().filter(|_| !is_local),

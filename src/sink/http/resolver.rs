@@ -105,11 +105,15 @@ impl GuardedResolver {
             Some(headless) => format!("{}.", headless.full_name),
             None => host.clone(),
         };
-        let found = match self
-            .lookups
-            .join_or_start(|| Ok((query, 0).to_socket_addrs()?.map(|found| found.ip()).collect()))
-            .await
-        {
+        let found =
+            self.lookups.join_or_start(|| Ok((query, 0).to_socket_addrs()?.map(|found| found.ip()).collect())).await;
+        if network.egress.is_for_customers {
+            let mut allowed = found.unwrap_or_default();
+            allowed.retain(|address| network.egress.judge(namespace, Some(host), *address).is_ok());
+            let none = DnsError("the host has no public address; check the URL's spelling");
+            return if allowed.is_empty() { Err(none.into()) } else { Ok(allowed) };
+        }
+        let found = match found {
             Err(_)
                 if self.service.is_none()
                     && network.egress.is_internal(host)

@@ -57,12 +57,27 @@ END $$;
 
 -- Publishes one of outboxd's own events about a subscription, and returns its number. `data` is `json` rather than
 -- `jsonb` so that Slack shows its fields in the order given.
+--
+-- An event about a customer's endpoint names the customer, and its type starts with `outboxd.endpoint.`, so that a team can tell
+-- its customers' troubles from its own. A test goes to the customer, so it does not name the portal.
 CREATE OR REPLACE FUNCTION outbox.announce(subscription bigint, type text, data json) RETURNS bigint LANGUAGE sql AS $$
-    WITH stored AS (
-        INSERT INTO outbox.events (namespace, id, source, type, subject, data)
-        SELECT r.namespace, gen_random_uuid()::text, '/outboxd', announce.type, r.kind || '/' || r.name,
-            convert_to(json_strip_nulls(announce.data)::text, 'UTF8')
-        FROM outbox.routes r WHERE r.id = announce.subscription
+    WITH endpoint AS (
+        SELECT c.name AS customer, e.public_id, portal.name AS portal
+        FROM outbox.endpoints e JOIN outbox.customers c USING (portal, customer) JOIN outbox.routes portal ON portal.id = e.portal
+        WHERE e.id = announce.subscription
+    ), stored AS (
+        INSERT INTO outbox.events (namespace, id, source, type, subject, extensions, data)
+        SELECT r.namespace, gen_random_uuid()::text, '/outboxd',
+            CASE WHEN is_for_team THEN regexp_replace(announce.type, '^outboxd[.](subscription[.])?', 'outboxd.endpoint.') ELSE announce.type END,
+            coalesce('endpoints/' || e.public_id, r.kind || '/' || r.name),
+            CASE WHEN e.customer IS NOT NULL THEN jsonb_build_object('customer', e.customer) END,
+            convert_to(json_strip_nulls(CASE WHEN is_for_team
+                THEN (announce.data::jsonb || jsonb_build_object('customer', e.customer, 'endpoint', e.public_id, 'portal', e.portal))::json
+                ELSE announce.data
+            END)::text, 'UTF8')
+        FROM outbox.routes r LEFT JOIN endpoint e ON true,
+            LATERAL (SELECT e.customer IS NOT NULL AND announce.type <> 'outboxd.test') AS audience (is_for_team)
+        WHERE r.id = announce.subscription
         RETURNING number, namespace
     )
     INSERT INTO outbox.inbox SELECT number, namespace FROM stored RETURNING event

@@ -40,7 +40,11 @@ CREATE OR REPLACE FUNCTION outbox.redeliver(
 ) RETURNS bigint[] LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    order_by text := (SELECT coalesce(r.order_by, 'All') FROM outbox.routes r WHERE r.id = for_subscription);
+    -- An endpoint has its portal's order.
+    order_by text := (
+        SELECT coalesce(r.order_by, 'All') FROM outbox.routes r
+        WHERE r.id = coalesce((SELECT portal FROM outbox.endpoints WHERE id = for_subscription), for_subscription)
+    );
     ids      bigint[];
 BEGIN
     WITH queued AS (
@@ -56,6 +60,7 @@ BEGIN
     SELECT ARRAY(SELECT id FROM queued) INTO ids;
     IF cardinality(ids) > 0 THEN
         PERFORM outbox.count_queued(ARRAY[for_subscription], ARRAY[cardinality(ids)::bigint]);
+        PERFORM outbox.wake_endpoints(ARRAY[for_subscription]);
         INSERT INTO outbox.changes (queued) VALUES (ARRAY[for_subscription]);
     END IF;
     RETURN ids;

@@ -145,3 +145,10 @@ BEGIN
     PERFORM outbox.enqueue(origin, subscriptions, lanes, events, sizes, sinces, order_bys, false) WHERE cardinality(events) > 0;
     RETURN (SELECT greatest(max(seq), seen) FROM outbox.changes);
 END $$;
+
+CREATE OR REPLACE FUNCTION outbox.namespaces_after(after_seq bigint) RETURNS TABLE (namespace text, last_seq bigint)
+LANGUAGE plpgsql STABLE
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    RETURN QUERY SELECT j.namespace::text, max(j.seq) FROM (SELECT * FROM outbox.journal WHERE seq > after_seq ORDER BY seq) j GROUP BY 1;
+END $$;

@@ -106,6 +106,8 @@ pub struct SendPolicy {
     channel: Option<String>,
     health: LaneHealth,
     breaker: Breaker,
+    /// Whether the time of the next probe is stored with the lane's health, for a lane that is stopped between its probes.
+    pub stores_probes: bool,
     /// No request starts before this time: the end of a pause that the endpoint asked for, or of the wait after a
     /// refusal.
     held_until: Instant,
@@ -145,7 +147,12 @@ impl SendPolicy {
     pub fn new(lane: &str, health: LaneHealth, was_handed_over: bool, now: Now) -> Self {
         Self {
             channel: Some(lane.to_owned()).filter(|lane| !lane.is_empty()),
-            breaker: if health.circuit_open { Breaker::probing(now.instant) } else { Breaker::CLOSED },
+            breaker: match (health.circuit_open, health.next_probe) {
+                (true, Some((at, interval))) => Breaker::Open { interval, probe_at: now.instant_of(Some(at)) },
+                (true, None) => Breaker::probing(now.instant),
+                (false, _) => Breaker::CLOSED,
+            },
+            stores_probes: false,
             held_until: now.instant_of(health.paused_until),
             next_slot: now.instant_of(health.next_slot),
             halted_at: None,
@@ -179,6 +186,7 @@ impl SendPolicy {
             let before = self.health.clone();
             self.next_after_timeout = None;
             (self.held_until, self.health.paused_until, self.health.refusal) = (now, None, None);
+            self.health.next_probe = None;
             self.breaker = if self.breaker.is_open() && limits.breaker.failures > 0 {
                 Breaker::probing(now)
             } else {
@@ -388,6 +396,12 @@ impl SendPolicy {
         self.settled.push(Settled { id: delivery, order_key: pending.order_key, retry_in });
         self.note_breaker(now);
         self.mark_unreported(pending.order_key.is_some(), now);
+        self.health.next_probe = match self.breaker {
+            Breaker::Open { interval, probe_at } if self.stores_probes => {
+                clocks.time_in(probe_at.saturating_duration_since(now)).map(|at| (at, interval))
+            }
+            _ => None,
+        };
         observation
     }
 

@@ -72,12 +72,12 @@ impl Member {
         None
     }
 
-    /// Whether it may rejoin the router once it has read the whole journal.
+    /// Whether it may rejoin the router once it has read the whole journal. A portal never does.
     pub fn may_rejoin(&self, now: Instant) -> bool {
-        self.costly_at.is_none_or(|at| now - at > REJOIN_DELAY)
+        !self.route.timeline.is_of_portal() && self.costly_at.is_none_or(|at| now - at > REJOIN_DELAY)
     }
 
-    fn rests_until(&self, now: Instant) -> Option<Instant> {
+    pub fn rests_until(&self, now: Instant) -> Option<Instant> {
         self.route.programs().filter_map(|program| program.rests_until(now)).max()
     }
 }

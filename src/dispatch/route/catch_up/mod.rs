@@ -3,7 +3,9 @@
 //! The subscriptions of one namespace catch up as a group, so an event is read and parsed once for all that have come to
 //! it. One whose filter turns out to be slow leaves for a group of its own.
 
+mod fan_out;
 mod member;
+mod portal;
 mod turn;
 
 use std::{
@@ -50,11 +52,7 @@ impl CatchUp {
     /// Returns when the subscription has rejoined the router or no longer exists. Dropping it leaves the group.
     pub async fn run(self: Arc<Self>, tenant: Tenant, subscription: i64) {
         let database = self.database.for_tenant(&tenant);
-        loop {
-            let read = || async { database.connect().await?.routes(Some(&[subscription])).await };
-            let row = Retrier::new("route past events").until_ok(read).await.pop();
-            let Some((position, row)) = row.and_then(|row| Some((row.behind?, row))) else { return };
-            let route = offload::blocking(|| Route::compile(row)).await;
+        while let Some((route, position)) = read_route(&database, subscription).await {
             let mut exit = Exit::Unreadable;
             if route.unreadable.is_none() {
                 let (sender, receiver) = oneshot::channel();
@@ -102,7 +100,7 @@ impl CatchUp {
                 }
             };
             match turn::run(&self, &mut cohort).await {
-                Ok(()) => retrier.reset(),
+                Ok(_) => retrier.reset(),
                 Err(error) => retrier.wait_after(error).await,
             }
             for member in cohort.into_iter().filter_map(Member::stay_or_exit) {
@@ -110,6 +108,14 @@ impl CatchUp {
             }
         }
     }
+}
+
+/// Returns a subscription's route and its place in the journal, or None if it is not behind.
+async fn read_route(database: &Database, subscription: i64) -> Option<(Route, i64)> {
+    let read = || async { database.connect().await?.routes(Some(&[subscription])).await };
+    let row = Retrier::new("route past events").until_ok(read).await.pop()?;
+    let position = row.behind?;
+    Some((offload::blocking(|| Route::compile(row)).await, position))
 }
 
 fn group_of(member: &Member) -> GroupKey {

@@ -9,7 +9,7 @@ use std::{
 use jiff::Timestamp;
 
 use super::{
-    CatchUp,
+    CatchUp, fan_out,
     member::{Exit, Member, POLL},
 };
 use crate::{
@@ -47,14 +47,15 @@ struct Page {
     is_last: bool,
 }
 
-/// The first member leads: the page starts at its position. Members are changed only once the result is committed.
-pub async fn run(catch_up: &CatchUp, cohort: &mut [Member]) -> Result<(), Error> {
+/// The first member leads: the page starts at its position. Members are changed only once the result is committed. Returns whether it queued any delivery.
+pub async fn run(catch_up: &CatchUp, cohort: &mut [Member]) -> Result<bool, Error> {
     let tenant = cohort[0].tenant.clone();
     let (_page_permit, database) = (catch_up.pages.take(&tenant, 1).await, catch_up.database.for_tenant(&tenant));
     let page = read_page(&mut database.connect().await?, cohort).await?;
     let answers = ask(&page.batch, cohort).await?;
     let (now, mut matched) = (Instant::now(), page.batch.finish(&answers, Timestamp::now()));
 
+    fan_out::address(&database, &mut matched).await?;
     // The router asks a slow namespace's programs nothing, so it would only send such a member back.
     let is_slow = |member: &Member| member.route.has_programs && sandbox::is_slow(&tenant.namespace);
     let mut steps = BTreeMap::new();
@@ -67,7 +68,7 @@ pub async fn run(catch_up: &CatchUp, cohort: &mut [Member]) -> Result<(), Error>
         steps.extend((position > member.position || rejoins).then_some((member.route.id, Step { position, rejoins })));
     }
     if steps.is_empty() {
-        return Ok(());
+        return Ok(false);
     }
     let _write_permit = catch_up.writes.take(&tenant, 1).await;
     let mut connection = database.connect().await?;
@@ -82,7 +83,7 @@ pub async fn run(catch_up: &CatchUp, cohort: &mut [Member]) -> Result<(), Error>
             member.exit = member.exit.take().or(step.rejoins.then_some(Exit::Rejoined));
         }
     }
-    Ok(())
+    Ok(!matched.hits.is_empty())
 }
 
 /// Where a turn takes one member.
@@ -198,6 +199,7 @@ async fn write(
     let changed: Vec<i64> = moving.filter(|member| !is_as_read(member)).map(|member| member.route.id).collect();
     steps.retain(|id, _| !changed.contains(id));
     matched.forget(|id| !steps.contains_key(&id));
+    fan_out::wake(locked, matched).await?;
     matched.write(locked, None).await?;
 
     let mut by_position: BTreeMap<(i64, bool), Vec<i64>> = BTreeMap::new();
