@@ -60,8 +60,8 @@ provide() {
   PATH=$prefix/bin:$PATH
 }
 
-# The client libraries that publish() and the API are tried from, a Python server to deliver to, and the libraries
-# with which senders sign their webhooks.
+# The client libraries that publish() and the API are tried from, a Python server to deliver to, the libraries
+# with which senders sign their webhooks, and a generator of TypeScript clients.
 provide_drivers() {
   local libraries=$OUTBOXD_TOOLS/libraries
   [[ -d $libraries/python/psycopg && -d $libraries/python/cloudevents && -d $libraries/python/slack_sdk ]] ||
@@ -70,6 +70,8 @@ provide_drivers() {
   [[ -d $libraries/node_modules/pg && -d $libraries/node_modules/stripe ]] ||
     npm install --silent --prefix "$libraries" pg@8 eventsource@3 stripe@18 standardwebhooks@1 \
       @octokit/webhooks-methods@4 >&2
+  [[ -d $libraries/node_modules/openapi-fetch ]] ||
+    npm install --silent --prefix "$libraries" openapi-typescript@7 openapi-fetch@0.17 typescript@5 @types/node@20 >&2
   export PYTHONPATH=$libraries/python NODE_PATH=$libraries/node_modules
 }
 

@@ -63,6 +63,22 @@ tests:
               summary: Events are waiting to be matched against a filter.
               description: Events have waited over a minute to be matched for shop/crm, so they are not among its pending deliveries yet.
 
+  - name: a portal with a suspended endpoint is information, since only its customer can mend that
+    interval: 1m
+    input_series:
+      - series: outboxd_subscription_degraded{job="outboxd/outboxd", namespace="shop", kind="WebhookPortal", subscription="customers", reason="StoppedEndpoints"}
+        values: 1x6
+    alert_rule_test:
+      - alertname: OutboxdEndpointsStopped
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: info, namespace: shop, kind: WebhookPortal, subscription: customers}
+            exp_annotations:
+              summary: Some customers get no webhooks.
+              description: >-
+                Endpoints of the portal shop/customers are suspended or blocked, and their events are kept.
+                `outboxd customers list --failing` says whose they are.
+
   - name: only a circuit that stays open alerts
     interval: 1m
     input_series:

@@ -28,6 +28,7 @@ mod observability;
 mod operator;
 mod ordering;
 mod outages;
+mod portals;
 mod publishing;
 mod receivers;
 mod replicas;

@@ -100,6 +100,11 @@ pub fn numbers(requests: &[Arc<Request>]) -> Vec<i64> {
     requests.iter().flat_map(|request| request.numbers()).collect()
 }
 
+pub fn is_signed(request: &Request, scheme: outboxd::Scheme, secret: &str) -> bool {
+    let signer = outboxd::Signer::new(scheme, [secret]).unwrap();
+    signer.verify(&request.headers, &request.body, std::time::SystemTime::now()).is_ok()
+}
+
 pub fn all(numbers: std::ops::RangeInclusive<i64>) -> Vec<i64> {
     numbers.collect()
 }

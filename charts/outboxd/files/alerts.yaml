@@ -43,6 +43,16 @@ groups:
             Events have waited over a minute to be matched for {{ $labels.namespace }}/{{ $labels.subscription }}, so they
             are not among its pending deliveries yet.
 
+      - alert: OutboxdEndpointsStopped
+        expr: max by (namespace, kind, subscription) (outboxd_subscription_degraded{$RELEASE, reason="StoppedEndpoints"}) == 1
+        for: 5m
+        labels: {severity: info}
+        annotations:
+          summary: Some customers get no webhooks.
+          description: >-
+            Endpoints of the portal {{ $labels.namespace }}/{{ $labels.subscription }} are suspended or blocked, and their
+            events are kept. `outboxd customers list --failing` says whose they are.
+
       - alert: OutboxdCircuitOpen
         expr: max by (namespace, kind, subscription) (outboxd_subscription_state{$RELEASE, state="CircuitOpen"}) == 1
         for: 5m

@@ -3,6 +3,7 @@
 use std::process::Command;
 
 use anyhow::ensure;
+use base64::{Engine, prelude::BASE64_STANDARD};
 use serde_json::{Value, json};
 
 use crate::{Api, Process, Scratch, eventually, free_port};
@@ -16,6 +17,7 @@ pub struct Browser {
 
 impl Browser {
     pub const ENTER: &str = "\u{e007}";
+    pub const TAB: &str = "\u{e004}";
     /// Control-A, so that what is typed next replaces all.
     pub const SELECT_ALL: &str = "\u{e009}a\u{e000}";
 
@@ -102,6 +104,35 @@ impl Browser {
         let strokes = ["keyDown", "keyUp"].map(|type_| json!({"type": type_, "value": key}));
         let actions = json!({"actions": [{"type": "key", "id": "keyboard", "actions": strokes}]});
         self.call("/actions", actions).await.expect("the key is pressed");
+    }
+
+    /// Makes the page's first frame the one that later calls act on.
+    pub async fn enter_frame(&self) {
+        eventually(async || self.call("/frame", json!({"id": 0})).await).await;
+    }
+
+    pub async fn leave_frame(&self) {
+        self.call("/frame/parent", json!({})).await.expect("a frame has a parent");
+    }
+
+    /// Calls Chromium's DevTools protocol.
+    async fn devtools(&self, command: &str, parameters: Value) -> Value {
+        let call = self.call("/goog/cdp/execute", json!({"cmd": command, "params": parameters}));
+        call.await.expect("Chromium knows the command")
+    }
+
+    /// Sets the size of the page in CSS pixels, and whether the user prefers dark colours.
+    pub async fn emulate(&self, (width, height): (u32, u32), is_dark: bool) {
+        let size = json!({"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false});
+        self.devtools("Emulation.setDeviceMetricsOverride", size).await;
+        let scheme = json!({"name": "prefers-color-scheme", "value": if is_dark { "dark" } else { "light" }});
+        self.devtools("Emulation.setEmulatedMedia", json!({"features": [scheme]})).await;
+    }
+
+    /// Returns a picture of the page, as a PNG.
+    pub async fn screenshot(&self) -> Vec<u8> {
+        let picture = self.devtools("Page.captureScreenshot", json!({})).await;
+        BASE64_STANDARD.decode(picture["data"].as_str().unwrap_or_default()).expect("the picture is in base64")
     }
 
     /// Takes the errors and warnings that the browser's console has had.

@@ -12,6 +12,7 @@ mod install;
 mod load;
 mod minio;
 mod mysql;
+mod portal;
 mod postgres;
 mod process;
 mod proxy;
@@ -29,12 +30,13 @@ pub use self::{
     install::{Install, Servers, pool},
     minio::Minio,
     mysql::Mysql,
+    portal::{Customer, Listeners, REACH_CUSTOMERS},
     postgres::Postgres,
     process::{MemoryWatch, Process, Scratch, free_port, output_of},
     proxy::Proxy,
     public::Public,
     receiver::{Receiver, Request},
     slack::{Message, Slack},
-    subscription::Subscription,
+    subscription::{Subscription, covers},
     wait::{eventually, eventually_within, throughout},
 };

@@ -33,7 +33,7 @@ impl Install {
 }
 
 /// Whether `actual` has everything that `expected` has. A string that starts with `~` only has to be contained.
-fn covers(actual: &Value, expected: &Value) -> bool {
+pub fn covers(actual: &Value, expected: &Value) -> bool {
     match (actual, expected) {
         (_, Value::Object(fields)) => fields.iter().all(|(name, expected)| covers(&actual[name], expected)),
         (Value::String(actual), Value::String(expected)) if expected.starts_with('~') => {
@@ -131,8 +131,17 @@ impl Subscription<'_> {
 
     /// Waits until everything published so far is routed and has left the queue.
     pub async fn drained(&self) {
+        // A portal is always behind, and its deliveries are those of its endpoints.
+        let own = match &*self.kind {
+            "WebhookPortal" => {
+                "(SELECT count(*) FROM outbox.journal WHERE seq > r.behind AND namespace = r.namespace) + (
+                    SELECT coalesce(sum(queued - finished), 0)::bigint FROM outbox.routes JOIN outbox.progress USING (id) WHERE portal = r.id
+                )"
+            }
+            _ => "r.queued - p.finished + (r.behind IS NOT NULL)::int",
+        };
         let left = format!(
-            "SELECT (SELECT count(*) FROM outbox.inbox) + r.queued - p.finished + (r.behind IS NOT NULL)::int
+            "SELECT (SELECT count(*) FROM outbox.inbox) + {own}
              FROM outbox.routes r JOIN outbox.progress p USING (id) WHERE (namespace, kind, name) = ('{}', '{}', '{}')",
             self.namespace, self.kind, self.name
         );

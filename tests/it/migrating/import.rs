@@ -54,11 +54,6 @@ fn first_at(world: &World, path: &str) -> Arc<Request> {
     world.receiver.requests().into_iter().find(|request| request.uri.path() == path).unwrap()
 }
 
-fn is_signed(request: &Request, scheme: outboxd::Scheme, secret: &str) -> bool {
-    let signer = outboxd::Signer::new(scheme, [secret]).unwrap();
-    signer.verify(&request.headers, &request.body, std::time::SystemTime::now()).is_ok()
-}
-
 #[tokio::test]
 async fn deltaglider() {
     let slack = Slack::start(&["#storage", "#firmware", "#releases"]).await;

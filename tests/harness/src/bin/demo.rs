@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use harness::{Api, Install, Postgres, Public, Receiver, Servers, Slack};
+use harness::{Api, Install, Listeners, Postgres, Public, Receiver, Servers, Slack};
 use serde_json::json;
 
 const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../examples");
@@ -16,10 +16,8 @@ async fn main() -> anyhow::Result<()> {
     let servers = Servers::start(Path::new(outboxd));
     let install = Install::create(&servers, "shop").await;
     let slack = Slack::start(&["#orders", "#sales", "#finance", "#dev"]).await;
-    let public = Public::on_a_free_port();
-    let [listen, url] = public.flags();
-    let (_operator, (_dispatcher, api)) =
-        (install.operator().await, install.api_dispatcher(&[&slack.api_flag(), &listen, &url]).await);
+    let (_operator, (_dispatcher, listeners)) =
+        (install.operator().await, install.portal_dispatcher(&[&slack.api_flag()]).await);
     let (billing, crm) = (service(&install, "billing").await, service(&install, "crm").await);
     let table = || kubectl(&install, &["get", "webhooksubscriptions"]);
 
@@ -75,11 +73,19 @@ async fn main() -> anyhow::Result<()> {
     route.delivery(json!({"state": "Healthy", "pending": 0})).await;
     kubectl(&install, &["get", "slackroutes"])?;
 
-    take_inbound_webhooks(&install, &public, &slack).await?;
+    take_inbound_webhooks(&install, &listeners.public, &slack).await?;
     capture_a_table(&install).await?;
+    let (acme, page) = serve_a_customer(&install, &listeners).await?;
 
     if rest.iter().any(|flag| flag == "--keep") {
-        keep(&install, &api, Path::new(outboxd), [("billing", &billing), ("crm", &crm)]).await?;
+        keep(
+            &install,
+            &listeners.admin.api,
+            &page,
+            Path::new(outboxd),
+            [("billing", &billing), ("crm", &crm), ("acme", &acme)],
+        )
+        .await?;
     }
     step("Stopping everything");
     Ok(())
@@ -127,6 +133,32 @@ async fn capture_a_table(install: &Install) -> anyhow::Result<()> {
     println!("\nsearch got {} about {}: {}", event["type"], event["subject"], event["data"]);
     install.webhook("search").delete().await;
     Ok(())
+}
+
+/// Returns the customer's server, and the address of its page.
+async fn serve_a_customer(install: &Install, listeners: &Listeners) -> anyhow::Result<(Receiver, String)> {
+    step("The shop's own customers register endpoints, and each gets only its events");
+    for example in ["order-created.yaml", "portal.yaml"] {
+        apply(install, example)?;
+    }
+    let (portal, server) = (install.resource("WebhookPortal", "customers"), Receiver::start().await);
+    // The customer's server has no certificate here.
+    portal.edit(json!({"allowHttp": true})).await;
+    let acme = listeners.customer("customers", "acme", json!({"expires_in": "24h"})).await;
+    println!("acme gets a token, and registers {} with POST /v1/webhooks", server.url());
+    acme.add_endpoint(&server.url(), json!({"events": ["order.*"], "description": "Warehouse"})).await;
+    for (id, customer) in [(10, "globex"), (11, "acme")] {
+        let publish = format!(
+            r#"SELECT outbox.publish('shop', 'order.created', '{{"id": {id}, "total": 80}}', extensions => '{{"customer": "{customer}"}}')"#
+        );
+        println!("{publish};");
+        install.sql(&publish).await;
+    }
+    println!("\nacme got {}", server.receives(1).await[0].json()["data"]);
+    portal.shows(json!({"endpoints": 1, "delivery": {"delivered": 1, "pending": 0}})).await;
+    anyhow::ensure!(server.requests().len() == 1, "acme should have got its own event, and no other");
+    kubectl(install, &["get", "webhookportals"])?;
+    Ok((server, acme.page))
 }
 
 fn step(title: &str) {
@@ -177,12 +209,13 @@ async fn service(install: &Install, name: &str) -> Receiver {
 async fn keep(
     install: &Install,
     api: &Api,
+    page: &str,
     outboxd: &Path,
-    receivers: [(&'static str, &Receiver); 2],
+    receivers: [(&'static str, &Receiver); 3],
 ) -> anyhow::Result<()> {
     step("It is yours to play with from another terminal, until you press Ctrl-C here");
     let (_ui, address) = install.console(api).await;
-    println!("The console: {address}\n");
+    println!("The console: {address}\nThe portal of the customer acme: {page}\n");
     // The directory of `outboxd` also has `kubectl-outboxd`, so that `kubectl outboxd` works there.
     let path = format!("{}:{}", outboxd.canonicalize()?.with_file_name("").display(), std::env::var("PATH")?);
     let script = format!(

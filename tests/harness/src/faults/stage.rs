@@ -5,7 +5,7 @@ use std::{path::Path, sync::Arc, time::Duration};
 use tokio::{task::block_in_place, time::sleep};
 
 use crate::{
-    Cluster, Install, Postgres, Process, Proxy, Servers, eventually,
+    Cluster, Install, Postgres, Process, Proxy, REACH_CUSTOMERS, Servers, eventually,
     load::{Load, Publisher, Report},
     output_of,
 };
@@ -81,17 +81,10 @@ impl Stage {
         let install = Install::on(cluster.clone(), outboxd, NAME, primary.url_at(proxy.port, NAME, NAME)).await;
         block_in_place(|| output_of(&mut install.command(&["migrate"]))).expect("the database can be migrated");
         let operators = [install.operator().await, install.operator().await];
-        let dispatchers = [install.dispatcher(&[]).await, install.dispatcher(&[]).await];
-        Self {
-            dispatchers,
-            operators,
-            load: Load::subscribe(&install, true).await,
-            install,
-            proxy,
-            primary,
-            standby,
-            cluster,
-        }
+        let dispatchers = [install.dispatcher(&[REACH_CUSTOMERS]).await, install.dispatcher(&[REACH_CUSTOMERS]).await];
+        let mut load = Load::subscribe(&install, true).await;
+        load.add_customers(&install, || 0).await;
+        Self { dispatchers, operators, load, install, proxy, primary, standby, cluster }
     }
 
     /// Returns when the fault is over. `victim` is one of the two dispatchers.
@@ -99,7 +92,7 @@ impl Stage {
         match fault {
             KillDispatcher => {
                 self.dispatchers[victim].kill();
-                self.dispatchers[victim] = self.install.dispatcher(&[]).await;
+                self.dispatchers[victim] = self.install.dispatcher(&[REACH_CUSTOMERS]).await;
             }
             FreezeDispatcher => freeze(&mut self.dispatchers[victim], PAST_LEASE).await,
             // Each is followed by work that only a leader can do.

@@ -9,6 +9,8 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use crate::Install;
 
 pub const SUBJECTS: i64 = 16;
+/// Event `n` is for the customer `n % CUSTOMERS`.
+pub const CUSTOMERS: i64 = 2;
 /// Every so many events, one has the type `rare`.
 pub const RARE: i64 = 10;
 const PER_COMMIT: i64 = 4;
@@ -42,6 +44,11 @@ impl Publisher {
         *self.committed.borrow()
     }
 
+    /// The last event of the commit that may be under way.
+    pub fn begun(&self) -> i64 {
+        self.committed() + PER_COMMIT
+    }
+
     /// So that on a busy machine, the backlog from one fault does not grow through the next.
     pub async fn slowly_while(&self, work: impl Future<Output = ()>) {
         self.pause.send_replace(LONG_PAUSE);
@@ -73,7 +80,8 @@ async fn publish(
                 None => PgConnection::connect_with(&options).await?,
             };
             let statement = sqlx::query(
-                "SELECT outbox.publish($1, CASE WHEN n % $4 = 0 THEN 'rare' ELSE 'usual' END, n::text, (n % $5)::text, id => n::text)
+                "SELECT outbox.publish($1, CASE WHEN n % $4 = 0 THEN 'rare' ELSE 'usual' END, n::text, (n % $5)::text, id => n::text,
+                    extensions => jsonb_build_object('customer', 'customer' || n % $6))
                  FROM generate_series($2 + 1, $2 + $3) AS n",
             );
             statement
@@ -82,6 +90,7 @@ async fn publish(
                 .bind(PER_COMMIT)
                 .bind(RARE)
                 .bind(SUBJECTS)
+                .bind(CUSTOMERS)
                 .execute(&mut connection)
                 .await?;
             sqlx::Result::<_>::Ok(connection)

@@ -11,6 +11,8 @@ pub struct Report {
     pub(crate) rolled_back_by_lag: i64,
     pub(crate) deliveries: usize,
     pub(crate) lost: usize,
+    /// Events that a customer got although they were for another.
+    pub(crate) misdirected: usize,
     pub(crate) out_of_order: usize,
     pub(crate) duplicates: usize,
     /// Summed over the faults: the results not yet recorded, and the requests that may have been open.
@@ -25,7 +27,7 @@ pub struct Report {
 
 impl Report {
     pub fn is_sound(&self) -> bool {
-        self.lost + self.out_of_order + self.bad_signatures + self.wrong_statuses == 0
+        self.lost + self.misdirected + self.out_of_order + self.bad_signatures + self.wrong_statuses == 0
             && self.duplicates <= self.in_flight
             && self.rolled_back == self.rolled_back_by_lag
             && self.connections.0 <= self.connections.1
@@ -42,6 +44,7 @@ impl fmt::Display for Report {
             self.rolled_back, self.rolled_back_by_lag
         )?;
         writeln!(f, "Lost of those that it holds    {}", self.lost)?;
+        writeln!(f, "Sent to the wrong customer     {}", self.misdirected)?;
         writeln!(f, "First arrivals out of order    {}", self.out_of_order)?;
         writeln!(f, "Duplicates                     {duplicates}, of up to {in_flight} in flight")?;
         writeln!(f, "Bad signatures                 {}", self.bad_signatures)?;

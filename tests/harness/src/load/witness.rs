@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::{
     Report,
-    publisher::{RARE, SUBJECTS},
+    publisher::{CUSTOMERS, RARE, SUBJECTS},
 };
 use crate::Receiver;
 
@@ -29,8 +29,17 @@ pub enum Order {
     Total,
 }
 
+/// The customer whose endpoint a witness is.
+#[derive(Clone, Copy)]
+pub struct Addressee {
+    pub customer: i64,
+    /// The last event that may have been committed before the endpoint was added.
+    pub added_after: i64,
+}
+
 pub struct Witness {
     pub name: &'static str,
+    pub addressee: Option<Addressee>,
     order: Order,
     is_batched: bool,
     receiver: Receiver,
@@ -40,8 +49,14 @@ pub struct Witness {
 impl Witness {
     /// It takes up to 20 ms to answer, and turns the first try of every 47th event away.
     pub async fn start(name: &'static str, order: Order, is_batched: bool, secrets: Secrets) -> Self {
-        let witness =
-            Self { name, order, is_batched, receiver: Receiver::start().await, bad_signatures: Arc::default() };
+        let witness = Self {
+            name,
+            addressee: None,
+            order,
+            is_batched,
+            receiver: Receiver::start().await,
+            bad_signatures: Arc::default(),
+        };
         let (bad_signatures, refused) = (witness.bad_signatures.clone(), Mutex::new(HashSet::new()));
         witness.receiver.answer(move |request| {
             let is_signed = secrets.lock().unwrap().iter().rev().any(|secret| request.is_signed_by(secret));
@@ -58,13 +73,16 @@ impl Witness {
         witness
     }
 
-    pub fn spec(&self, secret: &str) -> Value {
+    pub fn url(&self) -> String {
+        self.receiver.url()
+    }
+
+    /// The fields that a subscription and a portal both have.
+    pub fn spec(&self) -> Value {
         let mut spec = json!({
-            "url": self.receiver.url(),
             "maxInFlight": MAX_IN_FLIGHT,
             "matches": [{"types": if self.order == Order::Total { json!(["rare"]) } else { json!(["rare", "usual"]) }}],
             "retry": {"initialDelay": "100ms", "maxDelay": "1s"},
-            "signing": {"secretRef": {"name": secret, "key": "secret"}},
         });
         match self.order {
             Order::None => {}
@@ -108,7 +126,11 @@ impl Witness {
             }
         }
         let expected = held.iter().copied().filter(|number| self.order != Order::Total || number % RARE == 0);
+        let is_theirs = |number: &i64| self.addressee.is_none_or(|it| number % CUSTOMERS == it.customer);
+        let expected =
+            expected.filter(is_theirs).filter(|number| self.addressee.is_none_or(|it| *number > it.added_after));
         report.lost += expected.filter(|number| !seen.contains(number)).count();
+        report.misdirected += seen.iter().filter(|number| !is_theirs(number)).count();
         report.deliveries += seen.len();
         report.bad_signatures += *self.bad_signatures.lock().unwrap();
         for pair in self.receiver.requests().windows(2) {

@@ -27,6 +27,8 @@ impl Receivers {
     pub async fn dispatcher(&self, install: &Install) -> Process {
         let flags = ["--allow-network=127.0.0.0/8", "--proxy-from-env", "--retain", YEARS, &self.slack.api_flag()];
         let mut command = install.command(&[&["dispatcher"], &flags[..]].concat());
+        // The release does not know the flag for this, and ignores the variable.
+        command.env("OUTBOXD_ALLOW_CUSTOMER_NETWORK", "127.0.0.0/8");
         let process = install
             .spawn(command.env("HTTP_PROXY", format!("http://{}", self.webhooks.address)).env("NO_PROXY", "127.0.0.1"));
         process.ready().await;

@@ -42,13 +42,14 @@ async fn install_release(release: &Path) -> (Servers, Install, Receivers) {
     (servers, install, Receivers::start().await)
 }
 
-/// Upgrades under load and rolls back. Each version works off the rows that the other has left. `release` is a directory
+/// Upgrades under load, rolls back, and upgrades again. Each version works off the rows that the other has left. `release` is a directory
 /// with the released program.
 pub async fn run(release: &Path, outboxd: &Path) -> Report {
     let (servers, mut install, receivers) = install_release(release).await;
     let mut running = Pods::start(&install, &receivers).await;
     let load = Load::subscribe(&install, false).await;
     let (publisher, mut steps) = (Publisher::start(&install), Vec::new());
+    let mut customers = Load::default();
 
     for (step, next) in [("upgrade", outboxd), ("rollback", &release.join("outboxd"))] {
         println!("Before the {step}: writing every kind of row");
@@ -71,13 +72,26 @@ pub async fn run(release: &Path, outboxd: &Path) -> Report {
         fixture.check_without_operator(&install, &receivers).await;
         fixture.check(&install, &receivers).await;
         load.flows(&publisher).await;
+        if next == outboxd {
+            customers.add_customers(&install, || publisher.begun()).await;
+            customers.flows(&publisher).await;
+        }
     }
+
+    println!("The second upgrade: sending customers the events that the release has kept for them");
+    steps.push((Instant::now(), "the second upgrade".to_owned()));
+    install.switch_to(outboxd);
+    block_in_place(|| servers.cluster.apply_crds(outboxd));
+    std::mem::replace(&mut running, Pods::start(&install, &receivers).await).stop().await;
+    customers.flows(&publisher).await;
     let mut report = Report {
-        title: "An upgrade and a rollback".to_owned(),
+        title: "An upgrade, a rollback and an upgrade".to_owned(),
         published: publisher.stop().await,
         ..Report::default()
     };
     load.judge(&install, &steps, &mut report).await;
+    // The release sends customers nothing, so their gap is not measured.
+    customers.judge(&install, &[], &mut report).await;
     report
 }
 

@@ -6,6 +6,7 @@ pub enum Goal {
     None,
     RatioAtLeast(f64),
     RatioAtMost(f64),
+    AtLeast(f64),
     AtMost(f64),
     /// Within a ratio of the baseline, or within a distance of it.
     Near {
@@ -41,6 +42,7 @@ impl Table {
             Goal::None => (String::new(), true),
             Goal::RatioAtLeast(floor) => (format!("at least {floor}×"), value / base >= floor),
             Goal::RatioAtMost(ceiling) => (format!("at most {ceiling}×"), value / base <= ceiling),
+            Goal::AtLeast(floor) => (format!("at least {floor}{unit}"), value >= floor),
             Goal::AtMost(ceiling) => (format!("at most {ceiling}{unit}"), value <= ceiling),
             Goal::Near { ratio, distance } => {
                 (format!("within {ratio}× or {distance}{unit}"), value <= (base * ratio).max(base + distance))

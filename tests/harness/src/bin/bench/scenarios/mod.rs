@@ -4,6 +4,7 @@ mod batches;
 mod client;
 mod console;
 mod crowd;
+mod customers;
 mod drain;
 mod footprint;
 mod inbound;
@@ -18,7 +19,7 @@ use harness::Servers;
 use crate::{graphile::Tuning, plot::Bar, table::Table};
 
 /// `crowd` is last, since its resources stay in the API server.
-pub const NAMES: [&str; 19] = [
+pub const NAMES: [&str; 20] = [
     "publish",
     "inbound",
     "capture",
@@ -37,6 +38,7 @@ pub const NAMES: [&str; 19] = [
     "repair",
     "memory",
     "retention",
+    "customers",
     "crowd",
 ];
 
@@ -76,6 +78,7 @@ impl Bench {
             "repair" => self.repair().await,
             "memory" => self.large_events().await,
             "retention" => self.retention().await,
+            "customers" => self.customers().await,
             "crowd" => self.crowd().await,
             _ => anyhow::bail!("there is no scenario {name:?}"),
         }
