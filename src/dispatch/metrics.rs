@@ -1,5 +1,6 @@
 //! Exports the dispatcher's metrics. A subscription's series exist only on the replica that holds its lease, and
-//! disappear from there when the lease ends. The exception is a portal's counts of requests, which every replica has for the endpoints that it has sent to.
+//! disappear from there when the lease ends. The exception is a portal's counts of requests, which every replica has
+//! for the endpoints that it has sent to.
 
 use std::{
     fmt,

@@ -215,6 +215,22 @@ mod tests {
         assert_eq!(["a", "b", "c", "a", ""].map(|namespace| take_all(&mut ledger, namespace)), [32, 16, 8, 0, 8]);
     }
 
+    #[test]
+    fn customers_divide_what_their_namespace_may_hold_in_the_same_way_and_apart_from_its_team() {
+        let (mut ledger, customer) = (Ledger::new(128, Portion::HALF), |id: &str| Tenant::customer("shop", id));
+        let mut take = |id| std::iter::from_fn(|| ledger.try_take(&customer(id), 1)).count();
+        assert_eq!(["a", "b", "c", "a"].map(&mut take), [32, 16, 8, 0]);
+        assert_eq!(take_all(&mut ledger, "shop"), 36);
+    }
+
+    #[test]
+    fn a_customer_that_has_its_portion_does_not_hold_up_those_who_wait_behind_it() {
+        let (mut ledger, customer) = (Ledger::new(64, Portion::HALF), |id: &str| Tenant::customer("shop", id));
+        while ledger.try_take(&customer("greedy"), 1).is_some() {}
+        ["greedy", "acme"].into_iter().for_each(|id| _ = ledger.enqueue(&customer(id), 1, id));
+        assert_eq!([(); 2].map(|()| ledger.serve_next().map(|(_, id)| id)), [Some("acme"), None]);
+    }
+
     /// Serves tenants that always want more, each holding the only unit for its time. Returns whom it served.
     fn serve(tenants: &[(Tenant, u64)], turns: usize) -> Vec<usize> {
         let mut ledger = Ledger::new(1, Portion::HALF);

@@ -43,6 +43,15 @@ pods() {
   kubectl -n outboxd get pods --selector="app.kubernetes.io/component=$1" --output=name
 }
 
+has_pods() {
+  equal "$(pods "$1" | wc -l)" "$2"
+}
+
+# Takes a namespace and a Service.
+address_of() {
+  kubectl -n "$1" get service "$2" -o 'jsonpath={.spec.clusterIP}'
+}
+
 logged() {
   kubectl -n outboxd logs --selector="app.kubernetes.io/component=$1" --container="$1" --tail=-1 2>&1 | grep "${@:2}"
 }
@@ -284,7 +293,7 @@ a_webhook_comes_in_through_the_public_service_which_has_no_route_of_the_api() {
   kubectl -n shop patch whs inbound --type=merge -p '{"spec": {"matches": [{"types": ["github.*"]}]}}' >/dev/null
   shows inbound observedGeneration 2
   kubectl -n shop wait --for=condition=Ready whsrc/github >/dev/null
-  base=http://$(kubectl -n outboxd get service outboxd-public -o 'jsonpath={.spec.clusterIP}'):8081
+  base=http://$(address_of outboxd outboxd-public):8081
   code_of() {
     fetch --output /dev/null --write-out '%{http_code}' "$@"
   }
@@ -302,6 +311,29 @@ a_webhook_comes_in_through_the_public_service_which_has_no_route_of_the_api() {
     equal "$(code_of --oauth2-bearer "$token" "$base$path")" 404
   done
   kubectl -n shop delete whs/inbound whsrc/github >/dev/null
+}
+
+a_customer_registers_an_endpoint_and_reaches_it_only_where_the_admin_allows() {
+  local said base token hook
+  kubectl apply -f examples/portal.yaml >/dev/null
+  kubectl -n shop patch whp customers --type=merge -p '{"spec": {"allowHttp": true}}' >/dev/null
+  kubectl -n shop wait whp/customers --for='jsonpath={.status.observedGeneration}=2' >/dev/null
+  kubectl -n shop create serviceaccount backend >/dev/null
+  kubectl -n shop create rolebinding backend --clusterrole=outboxd-customers --serviceaccount=shop:backend >/dev/null
+  token=$(fetch --fail --oauth2-bearer "$(kubectl -n shop create token backend --audience outboxd)" --json '{}' \
+    "http://$(address_of outboxd outboxd):8080/v1/namespaces/shop/webhookportals/customers/customers/acme/tokens" |
+    grep -o 'whpt_[-_[:alnum:]]*' | tail -1)
+  base=http://$(address_of outboxd outboxd-public):8081
+  hook="{\"url\": \"http://$(address_of shop billing):8080/\", \"events\": [\"*\"]}"
+  fetch --oauth2-bearer "$token" --json "$hook" "$base/v1/webhooks" | grep 'not a public address' >/dev/null
+  release upgrade --set "dispatcher.allowCustomerNetworks={$(address_of shop billing)}" --wait
+  eventually has_pods dispatcher 2
+  eventually fetch --fail --oauth2-bearer "$token" --json "$hook" "$base/v1/webhooks"
+  sql "SELECT outbox.publish('shop', 'order.paid', '{}', extensions => '{\"customer\": \"acme\"}')" >/dev/null
+  kubectl -n shop wait --timeout=3m whp/customers --for='jsonpath={.status.delivery.delivered}=1' >/dev/null
+  kubectl -n shop get whp | sed 's/^/  /'
+  KUBECONFIG=$scratch/member cli 0 customers list
+  kubectl -n shop delete whp/customers >/dev/null
 }
 
 an_upgrade_and_deleted_pods_lose_nothing_from_a_stream() {
@@ -464,6 +496,7 @@ steps=(
   an_admin_with_only_a_client_certificate_needs_no_flag
   the_console_opens_signed_in_through_a_port_forward
   a_webhook_comes_in_through_the_public_service_which_has_no_route_of_the_api
+    a_customer_registers_an_endpoint_and_reaches_it_only_where_the_admin_allows
   an_upgrade_and_deleted_pods_lose_nothing_from_a_stream
   the_status_says_when_no_dispatcher_is_alive
   a_reinstall_resumes_the_backlog

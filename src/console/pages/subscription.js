@@ -189,7 +189,15 @@ export function subscriptionPage(visit) {
         .filter(Boolean)
         .join(" · ");
       return [
-        heading(nameOf(row.subscription), about, actions(visit, row)),
+        heading(nameOf(row.subscription), about, [
+          row.portal &&
+            h(
+              "a.button",
+              { href: href("customers", { ns: row.namespace, portal: nameOf(row.subscription) }) },
+              "Customers",
+            ),
+          actions(visit, row),
+        ]),
         diagnosis(row),
         figures(row),
         plots(activity),

@@ -21,7 +21,7 @@ function list(webhooks) {
     { name: "State", kind: "widest", cell: (row) => [stateBadge(row), line(row.message, ".faint")] },
     { name: "Pending", kind: "number", cell: (row) => number(row.pending) },
     { name: "Failed", kind: "number", cell: (row) => number(row.failed) },
-    { name: "Last delivery", kind: "number", cell: (row) => when(row.last_delivery_at) },
+    { name: "Last sent", kind: "number", cell: (row) => when(row.last_delivery_at) },
   ]);
 }
 

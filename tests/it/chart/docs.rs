@@ -157,7 +157,7 @@ fn the_argo_cd_health_check_goes_by_ready() {
 #[test]
 fn the_flux_health_checks_go_by_ready() {
     let checks = parse(&file("flux-kustomization.yaml"))["spec"]["healthCheckExprs"].take();
-    assert_eq!(items(&checks).count(), 4);
+    assert_eq!(items(&checks).count(), 5);
     for (check, (resource, health)) in
         items(&checks).flat_map(|check| health_cases().into_iter().map(move |it| (check, it)))
     {

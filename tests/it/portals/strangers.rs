@@ -54,7 +54,12 @@ async fn every_route_as_another_customer_of_another_portal_read_only_expired_and
 
     let document = ok(acme.get("/v1/openapi.json")).await;
     let operations = document["paths"].as_object().unwrap().iter().flat_map(|(path, methods)| {
-        methods.as_object().unwrap().keys().map(move |method| format!("{} {path}", method.to_uppercase()))
+        methods
+            .as_object()
+            .unwrap()
+            .keys()
+            .filter(|key| *key != "parameters")
+            .map(move |method| format!("{} {path}", method.to_uppercase()))
     });
     let tried =
         ROUTES.iter().map(|(route, _)| *route).filter(|route| route.contains(" /v1")).chain(["GET /v1/openapi.json"]);
@@ -164,16 +169,18 @@ async fn what_the_namespace_may_reach_is_not_open_to_its_customers() {
     let world = Served { world, listeners: Listeners { admin, public } };
     world.portal().set(spec_with(json!({"retry": in_an_hour()}))).await;
     let (acme, port) = (world.customer("acme").await, world.receiver.address.port());
-    for host in ["127.0.0.1", "0x7f.1", "2130706433", "[::1]", "[::ffff:127.0.0.1]"] {
+    for host in ["127.0.0.1", "0x7f.1", "2130706433", "[::1]", "[::ffff:127.0.0.1]", "localhost", "billing.shop.svc"] {
         let hook = json!({"url": format!("http://{host}:{port}"), "events": ["*"]});
         refused(acme.post("/v1/webhooks").json(&hook), 400, "is not a public address").await;
     }
 
     // A name with a private address cannot be told from one with none. The second is too long to be looked up.
-    let mut seen = Vec::new();
+    let (mut seen, (mut lenient, listeners)) = (Vec::new(), world.portal_dispatcher(&[]).await);
     for host in ["localhost".to_owned(), format!("{}.invalid", "x".repeat(70))] {
-        seen.push(acme.add_endpoint(&format!("http://{host}:{port}"), json!({})).await);
+        let there = Customer { public: listeners.public.clone(), ..acme.clone() };
+        seen.push(there.add_endpoint(&format!("http://{host}:{port}"), json!({})).await);
     }
+    lenient.stop().await;
     world.publish_for("acme", 1..=1).await;
     for path in seen {
         reads(
