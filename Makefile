@@ -7,7 +7,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 IMAGE ?= localhost/outboxd
 GENERATED := crds charts/outboxd/files/crds charts/outboxd/Chart.yaml deploy
 
-.PHONY: help demo test test-databases test-upgrade record-release faults fuzz test-alerts test-package e2e bench image lint generate verify
+.PHONY: help demo test test-databases test-upgrade record-release faults fuzz test-alerts test-package e2e bench image dist lint generate verify
 
 help: ## List the targets
 	@grep -hE '^[a-z0-9-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "  make %-15s %s\n", $$1, $$2}'
@@ -45,7 +45,7 @@ fuzz: ## Feed our parsers mutated input, and the servers hostile programs; SEED=
 test-alerts: ## Test the alert rules and the dashboard's queries; needs promtool on PATH
 	$(TOOLS) helm tests/chart/alerts.sh
 
-test-package: ## Install from Git and from the packaged crate, and render the packaged chart, outside the checkout
+test-package: ## Install from Git and from the packaged crate, and use what `make dist` writes, outside the checkout
 	$(TOOLS) helm tests/package.sh
 
 e2e: ## Install, upgrade and uninstall in real pods; needs root and the programs of tests/e2e/run.sh
@@ -54,18 +54,24 @@ e2e: ## Install, upgrade and uninstall in real pods; needs root and the programs
 image: ## Build the image; IMAGE=repository[:tag] names it, PUSH=1 pushes it
 	scripts/image.sh $(IMAGE) $(if $(PUSH),push)
 
+dist: ## Write the static programs, the chart, a krew manifest and checksums to target/dist; URL=where they will be served
+	scripts/dist.sh archive $(TARGET)/dist
+	$(TOOLS) helm scripts/dist.sh index $(TARGET)/dist $(or $(URL),https://example.com/outboxd) $(IMAGE)
+
 bench: ## Measure speed and memory beside baselines; B='drain latency' runs only those scenarios
 	cargo build --locked --release
 	@$(TOOLS) servers,postgres,peer $(TARGET)/release/bench $(TARGET)/release/outboxd $(B)
 
-lint: ## Run rustfmt, clippy, shellcheck, ruff, go vet, Biome and tsc
+lint: ## Run rustfmt, clippy, shellcheck, ruff, mypy, actionlint, go vet, Biome and tsc
 	cargo fmt --all --check
 	cargo clippy --locked --all-targets -- --deny warnings
 	for feature in sign publish; do cargo clippy --locked --package outboxd --no-default-features --features $$feature -- --deny warnings || exit; done
 	rustfmt --check --edition 2024 tests/e2e/receiver.rs
 	clippy-driver --edition 2024 --deny warnings --emit metadata --out-dir $(TARGET)/e2e tests/e2e/receiver.rs
 	$(TOOLS) lint shellcheck .ci/run $$(git ls-files '*.sh')
-	$(TOOLS) lint ruff check --no-cache --line-length 120 tests
+	$(TOOLS) lint ruff check --no-cache --line-length 120 tests examples
+	$(TOOLS) lint mypy --strict --ignore-missing-imports --allow-subclassing-any --cache-dir $(TARGET)/mypy --exclude tests examples/apps/django
+	$(TOOLS) lint actionlint
 	$(TOOLS) receivers sh -c 'test -z "$$(gofmt -l tests)" && CGO_ENABLED=0 go vet tests/servers/server.go'
 	$(TOOLS) weblint biome ci --error-on-warnings
 	$(TOOLS) weblint tsc --project jsconfig.json

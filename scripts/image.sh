@@ -29,11 +29,10 @@ builder=${BUILDER:-$(find_builder)}
 target=$(rustc --print host-tuple 2>/dev/null || true)
 
 if [[ $target == *-linux-* ]]; then
-  # With --target, the flag spares build scripts and procedural macros, which cannot be static.
-  RUSTFLAGS="-C target-feature=+crt-static" cargo build --locked --release --package outboxd --target "$target"
+  programs=$(scripts/static.sh)
   context=$(mktemp -d)
   trap 'rm -rf "$context"' EXIT
-  install -m 755 "${CARGO_TARGET_DIR:-target}/$target/release/outboxd" "$context"
+  install -m 755 "$programs/outboxd" "$context"
   install -m 644 "$(find_roots)" "$context/ca-certificates.crt"
   # The Dockerfile's last stage, with the files coming from here rather than from its first.
   sed -n '/^FROM scratch/,$p' Dockerfile | sed 's|--from=build /out/||' >"$context/Dockerfile"

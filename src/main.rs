@@ -7,6 +7,7 @@ mod check;
 mod cli;
 mod cluster;
 mod declare;
+mod dev;
 mod dispatch;
 mod event;
 mod filter;

@@ -18,7 +18,7 @@ declare -A groups=(
   [lua]="lua=lua=5.1"
   [node]="kubelet=kubernetes-node=1.34 kube-proxy=kubernetes-node=1.34 kube-scheduler=kubernetes-server=1.34
     kube-controller-manager=kubernetes-server=1.34 coredns=coredns"
-  [lint]="shellcheck=shellcheck ruff=ruff"
+  [lint]="shellcheck=shellcheck ruff=ruff mypy=mypy actionlint=actionlint"
   [peer]="node=nodejs npm=nodejs"
   [weblint]="node=nodejs npm=nodejs"
 )
@@ -61,7 +61,7 @@ provide() {
 }
 
 # The client libraries that publish() and the API are tried from, a Python server to deliver to, the libraries
-# with which senders sign their webhooks, and a generator of TypeScript clients.
+# with which senders sign their webhooks, a generator of TypeScript clients, and what examples/apps needs.
 provide_drivers() {
   local libraries=$OUTBOXD_TOOLS/libraries
   [[ -d $libraries/python/psycopg && -d $libraries/python/cloudevents && -d $libraries/python/slack_sdk ]] ||
@@ -72,6 +72,10 @@ provide_drivers() {
       @octokit/webhooks-methods@4 >&2
   [[ -d $libraries/node_modules/openapi-fetch ]] ||
     npm install --silent --prefix "$libraries" openapi-typescript@7 openapi-fetch@0.17 typescript@5 @types/node@20 >&2
+  [[ -d $libraries/python/django ]] ||
+    python3 -m pip install --quiet --root-user-action ignore --upgrade --target "$libraries/python" \
+      --requirement "$(dirname "$0")/../examples/apps/django/requirements.txt" 'sqlalchemy>=2,<3' >&2
+  [[ -d $libraries/node_modules/knex ]] || npm install --silent --prefix "$libraries" knex@3 >&2
   export PYTHONPATH=$libraries/python NODE_PATH=$libraries/node_modules
 }
 

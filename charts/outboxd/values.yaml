@@ -15,7 +15,10 @@ database:
   # A Secret of the release's namespace with a URL such as postgresql://outboxd:PASSWORD@HOST:5432/DATABASE.
   # Without one, the chart runs the trial database below. Pods read it when they start.
   existingSecret: ""
-  # The key that has the URL. CloudNativePG writes `uri`.
+  # A second Secret for the dispatchers, with the URL of a role that has only what outbox.grant_dispatcher() gives it.
+  # Empty means existingSecret.
+  dispatcherSecret: ""
+  # The key that has the URL, in both Secrets. CloudNativePG writes `uri`.
   key: uri
   tls:
     # PostgreSQL's sslmode. Empty means verify-full with a caSecret, and prefer without. One in the URL wins;
@@ -101,6 +104,10 @@ operator:
   extraEnv: []
   extraVolumes: []
   extraVolumeMounts: []
+  # Containers that start before outboxd's. One with `restartPolicy: Always` goes on running until outboxd has stopped,
+  # which is what a proxy to the database needs.
+  initContainers: []
+  extraContainers: []
 
 dispatcher:
   # They share the subscriptions between them.
@@ -128,7 +135,7 @@ dispatcher:
   # Drops pending and failed deliveries after this long, such as 30d. Empty means never.
   retainUndelivered: ""
   # Each replica's connections for deliveries. It uses up to 6 more for leases, routing and schemas, 8 for the API
-  # and 5 for the public listener.
+  # and 10 for the public listener.
   databaseConnections: 8
   # A collector that takes traces by OTLP over HTTP, such as http://otel-collector.monitoring:4318.
   otlpEndpoint: ""
@@ -164,6 +171,8 @@ dispatcher:
   extraEnv: []
   extraVolumes: []
   extraVolumeMounts: []
+  initContainers: []
+  extraContainers: []
 
 # The HTTP API, which the dispatchers serve behind the Service `outboxd`. The command line needs it too.
 api:
@@ -229,13 +238,17 @@ aggregatedRoles:
 # Closes the operator and the dispatcher to everything but scrapes, the API and the public listener.
 networkPolicy:
   enabled: false
-  # The peers that may scrape. Empty means any.
+  # Admits only the peers that the lists below name, and limits egress: to DNS in kube-system, the API server and the
+  # database, and for the dispatchers also to public addresses, the watched namespaces and the allowed networks.
+  strict: false
+  # The peers that may scrape, reach the API, and reach the public listener. Empty means any, or with `strict` none.
   metricsFrom: []
-  # The peers that may reach the API. Empty means any.
   apiFrom: []
-  # The peers that may reach the public listener. Empty means any.
   publicFrom: []
-  # Egress rules for each. Empty leaves egress open; a list must allow DNS, the API server and the database.
+  # The egress rules that lead to the Kubernetes API server and to the database. `strict` needs both.
+  apiServerEgress: []
+  databaseEgress: []
+  # More egress rules for each. Without `strict`, empty leaves egress open, and a list must allow all that is needed.
   operatorEgress: []
   dispatcherEgress: []
 

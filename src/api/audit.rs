@@ -11,12 +11,16 @@ impl Api {
     pub(super) fn audit(&self, user: &str, subscription: &ScopedSubscription, action: &str, what: &str) {
         let ScopedSubscription { identity, uid, .. } = subscription;
         tracing::info!(user, action, subscription = %identity, "{what}");
-        self.events.publish(identity, uid, EventType::Normal, action, &format!("{user} {what}"));
+        if let Some(events) = &self.events {
+            events.publish(identity, uid, EventType::Normal, action, &format!("{user} {what}"));
+        }
     }
 
     /// Like `audit`, for an action that concerns no single subscription.
     pub(super) fn audit_in_namespace(&self, user: &str, namespace: &str, action: &str, what: &str) {
         tracing::info!(user, action, namespace, "{what}");
-        self.events.publish_about_namespace(namespace, action, &format!("{user} {what}"));
+        if let Some(events) = &self.events {
+            events.publish_about_namespace(namespace, action, &format!("{user} {what}"));
+        }
     }
 }

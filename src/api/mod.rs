@@ -15,6 +15,7 @@ mod events;
 mod explain;
 mod explain_portal;
 mod extract;
+mod host;
 mod idempotency;
 mod lookup;
 pub mod model;
@@ -43,10 +44,13 @@ use axum::{
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-pub use self::publish::SkippedRecords;
 use self::{auth::reviews::Reviews, committer::Committer, problem::Problem, shares::Shares, stream::Streams};
+pub use self::{
+    host::{Host, Resources},
+    publish::SkippedRecords,
+};
 use crate::{
-    cluster::{Cluster, Events, NotReady},
+    cluster::{Events, NotReady},
     resources::Span,
     schema::registry::Schemas,
     seal::Keyring,
@@ -65,7 +69,7 @@ pub struct Config {
     /// How long events are kept.
     pub retain: Span,
     pub database: Database,
-    pub cluster: Cluster,
+    pub host: Host,
     pub not_ready: NotReady,
     pub keys: watch::Receiver<Arc<Keyring>>,
     /// What customers' endpoints may reach.
@@ -85,8 +89,8 @@ struct Api {
     database: Database,
     readiness: Readiness,
     stop: CancellationToken,
-    cluster: Cluster,
-    events: Events,
+    host: Host,
+    events: Option<Events>,
     retain: Span,
     not_ready: NotReady,
     reviews: Reviews,
@@ -120,7 +124,7 @@ pub async fn serve(listener: Listener, config: Config) {
         name,
         retain,
         database,
-        cluster,
+        host,
         not_ready,
         keys,
         customer_network,
@@ -133,13 +137,13 @@ pub async fn serve(listener: Listener, config: Config) {
         committer: Committer::new(database.sibling(committer::CONNECTIONS)),
         streams: Streams::start(database.sibling(2)),
         database: database.sibling(3),
-        reviews: Reviews::new(cluster.client.clone()),
+        reviews: Reviews::new(&host),
         namespace_scans: FairPool::new(1, Portion::HALF),
         shares: Shares::new(),
         stop: stop.clone(),
-        events: Events::start(&cluster, "outboxd-api", &name),
+        events: host.cluster().map(|cluster| Events::start(cluster, "outboxd-api", &name)),
         retain,
-        cluster,
+        host,
         not_ready,
         keys,
         customer_network,

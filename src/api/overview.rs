@@ -14,7 +14,7 @@ use super::{
     problem::{Problem, Result},
 };
 use crate::{
-    cluster, health,
+    health,
     resources::{Identity, manifest},
     store::{leases::LEASE, sources::SourceStats, stats::SubscriptionStats},
     text::yaml::to_yaml,
@@ -132,9 +132,9 @@ pub async fn get_subscription(
 /// Reads what the resource declares from the Kubernetes API. Any error gives `None` rather than failing the request,
 /// because the delivery state is worth showing even while the Kubernetes API is unavailable.
 async fn read_declared(api: &Api, identity: &Identity) -> Option<Declared> {
-    let object = api.cluster.find(identity).await.ok()??;
-    let manifest = manifest::without_credentials(identity, &identity.kind.decode(&object.data["spec"]).ok()?);
-    let status = cluster::status_of(&object);
+    let (spec, status) = api.host.resource(identity).await?;
+    let manifest = manifest::without_credentials(identity, &identity.kind.decode(&spec).ok()?);
+
     Some(Declared {
         yaml: to_yaml(&manifest),
         spec: manifest["spec"].clone(),

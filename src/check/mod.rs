@@ -33,11 +33,11 @@ static SCHEMAS: LazyLock<Vec<(String, Value)>> = LazyLock::new(|| {
 
 /// A manifest that the API server would store.
 pub struct Admitted {
-    kind: String,
-    namespace: String,
-    name: String,
+    pub kind: String,
+    pub namespace: String,
+    pub name: String,
     /// With the CRD's defaults filled in.
-    spec: Value,
+    pub spec: Value,
 }
 
 /// A resource that the operator would accept, if what it refers to exists.

@@ -1,9 +1,6 @@
 //! Implements `outboxd check`, which judges manifests offline, as the API server and the operator would.
 
-use std::{
-    collections::HashMap,
-    path::{Path, PathBuf},
-};
+use std::{collections::HashMap, path::PathBuf};
 
 use anyhow::{anyhow, ensure};
 use serde::Serialize;
@@ -54,7 +51,8 @@ type DeclaredTypes = HashMap<(String, String), String>;
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let (mut files, mut findings, mut declared) = (Vec::new(), Vec::new(), DeclaredTypes::new());
     for path in &args.files {
-        add_files(path, args.recursive, &mut files).map_err(|error| anyhow!("{}: {error}", path.display()))?;
+        manifest::add_files(path, args.recursive, &mut files)
+            .map_err(|error| anyhow!("{}: {error}", path.display()))?;
     }
     for path in files {
         let finding = |resource, refusal: Option<(&'static str, Vec<String>)>| {
@@ -80,24 +78,6 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .show(&serde_json::to_string(&findings)?, || findings.iter().map(describe).collect::<Vec<_>>().join("\n"))?;
     let refused = findings.iter().filter(|finding| finding.refused_by.is_some()).count();
     ensure!(refused == 0, CommandError::CheckFailed(format!("{refused} of {} would be refused", findings.len())));
-    Ok(())
-}
-
-fn add_files(path: &Path, is_recursive: bool, files: &mut Vec<PathBuf>) -> std::io::Result<()> {
-    if !path.is_dir() {
-        files.push(path.to_owned());
-        return Ok(());
-    }
-    let mut entries = std::fs::read_dir(path)?.collect::<Result<Vec<_>, _>>()?;
-    entries.sort_by_key(std::fs::DirEntry::path);
-    for entry in entries {
-        let extension = entry.path().extension().unwrap_or_default().to_ascii_lowercase();
-        if entry.file_type()?.is_dir() && is_recursive {
-            add_files(&entry.path(), true, files)?;
-        } else if entry.path().is_file() && ["yaml", "yml", "json"].iter().any(|known| extension == *known) {
-            files.push(entry.path());
-        }
-    }
     Ok(())
 }
 

@@ -62,7 +62,7 @@ pub fn run(Args { from, file, portal, customer, expand_env, sloppy, target }: Ar
             "with --portal, retries and the time-out are the WebhookPortal's; set them in its spec"
         );
         let hooks = import::hooks(from, &text, options, customer.as_deref()).map_err(in_file)?;
-        return super::block_on(client::import::run(hooks, &portal, &target));
+        return super::process::block_on(client::import::run(hooks, &portal, &target));
     }
     let imported = import::import(from, &text, options).map_err(in_file)?;
     for warning in &imported.warnings {

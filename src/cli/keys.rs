@@ -29,6 +29,10 @@ pub struct KeyArgs {
 }
 
 impl KeyArgs {
+    pub fn is_given(&self) -> bool {
+        self.sealing_key.is_some() || self.sealing_key_file.is_some()
+    }
+
     pub async fn load(&self) -> anyhow::Result<Keys> {
         if let Some(keys) = &self.sealing_key {
             return Ok(watch::channel(Arc::new(keys.expose_secret().parse()?)).1);

@@ -4,15 +4,31 @@ use std::time::{Duration, Instant};
 
 use anyhow::bail;
 
-use super::process;
-use crate::store::migrate::VERSION;
+use super::{client::output::print, process};
+use crate::store::{Database, migrate::VERSION, schema_script};
 
 /// How long the migration is retried while other transactions hold the locks that it needs.
 const WAIT_FOR_LOCKS: Duration = Duration::from_secs(120);
 
-pub async fn run() -> anyhow::Result<()> {
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print the schema as one SQL statement, for an application's own migrations. It needs no database
+    #[arg(long)]
+    print: bool,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    if args.print {
+        print(schema_script::script().trim_end());
+        return Ok(());
+    }
     crate::telemetry::start_logging(tracing::level_filters::LevelFilter::WARN);
-    let database = process::database("outboxd-migrate", 1)?;
+    migrate(&process::database("outboxd-migrate", 1)?).await?;
+    println!("the outbox schema is at version {VERSION}");
+    Ok(())
+}
+
+pub async fn migrate(database: &Database) -> anyhow::Result<()> {
     let started = Instant::now();
     while let Err(error) = database.migrate().await {
         if error.is_missing_privilege() {
@@ -25,6 +41,5 @@ pub async fn run() -> anyhow::Result<()> {
         eprintln!("another transaction holds a lock; trying again");
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
-    println!("the outbox schema is at version {VERSION}");
     Ok(())
 }

@@ -3,6 +3,8 @@
 mod check;
 mod client;
 mod crds;
+mod delivery;
+mod dev;
 mod dispatcher;
 mod erase;
 mod import;
@@ -17,6 +19,8 @@ mod trial_secret;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+
+use self::process::block_on;
 
 /// Delivers a PostgreSQL transactional outbox to the subscriptions that a Kubernetes cluster declares.
 ///
@@ -35,6 +39,8 @@ enum Command {
     Client(Box<client::Command>),
     /// Judge manifests offline, as the API server and the operator would
     Check(check::Args),
+    /// Run the manifests of a folder on this machine, with PostgreSQL and no cluster
+    Dev(Box<dev::Args>),
     /// Turn another outbox's configuration into manifests, or its users' hooks into a portal's endpoints
     Import(Box<import::Args>),
     /// Print the headers that sign a body
@@ -42,7 +48,7 @@ enum Command {
     /// Check a request's signature, and say why if it does not match
     Verify(Box<signature::VerifyArgs>),
     /// Create or upgrade the `outbox` schema
-    Migrate,
+    Migrate(migrate::Args),
     /// Sync subscriptions and their Secrets into the database
     Operator(Box<operator::Args>),
     /// Route and deliver events; run as many as you like
@@ -75,7 +81,8 @@ pub fn main() -> ExitCode {
         Command::Sign(args) => signature::sign(*args),
         Command::Verify(args) => signature::verify(*args),
         Command::Sandbox => sandbox::run(),
-        Command::Migrate => block_on(migrate::run()),
+        Command::Dev(args) => dev::run(*args),
+        Command::Migrate(args) => block_on(migrate::run(args)),
         Command::Operator(args) => block_on(operator::run(*args)),
         Command::Dispatcher(args) => dispatcher::run(*args),
         Command::Crds(args) => crds::run(&args),
@@ -89,13 +96,4 @@ pub fn main() -> ExitCode {
             error.downcast_ref::<client::CommandError>().map_or(ExitCode::FAILURE, client::CommandError::exit_code)
         }
     }
-}
-
-fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    // Threads get a large stack because reading a manifest or a glob recurses as deeply as it is nested. The unused
-    // part of a stack costs no memory.
-    let runtime = tokio::runtime::Builder::new_multi_thread().thread_stack_size(8 << 20).enable_all().build()?;
-    let result = runtime.block_on(Box::pin(command));
-    runtime.shutdown_background();
-    result
 }

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
 
 use crate::{
-    cluster::Cluster,
+    cluster::{Cluster, DEFAULT_DOMAIN},
     postgres::Settings,
     resources::namespace_name,
     store::Database,
@@ -39,7 +39,7 @@ pub struct ServerArgs {
     watch_namespace: Vec<String>,
 
     /// The cluster's DNS domain
-    #[arg(long, env = "OUTBOXD_CLUSTER_DOMAIN", value_name = "DOMAIN", default_value = "cluster.local")]
+    #[arg(long, env = "OUTBOXD_CLUSTER_DOMAIN", value_name = "DOMAIN", default_value = DEFAULT_DOMAIN)]
     cluster_domain: String,
 
     #[command(flatten)]
@@ -111,6 +111,15 @@ impl TelemetryArgs {
         tokio::spawn(telemetry::serve(listener, readiness.clone(), registry));
         Ok(())
     }
+}
+
+pub fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    // Threads get a large stack because reading a manifest or a glob recurses as deeply as it is nested. The unused
+    // part of a stack costs no memory.
+    let runtime = tokio::runtime::Builder::new_multi_thread().thread_stack_size(8 << 20).enable_all().build()?;
+    let result = runtime.block_on(Box::pin(command));
+    runtime.shutdown_background();
+    result
 }
 
 /// Creates the connection pool for `DATABASE_URL`. `application` is the name under which it appears to PostgreSQL.

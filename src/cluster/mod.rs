@@ -22,6 +22,7 @@ use crate::{
     runtime::retrier::Retrier,
 };
 
+pub const DEFAULT_DOMAIN: &str = "cluster.local";
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]

@@ -23,8 +23,15 @@ impl NotReady {
 
     /// Records or clears a resource's message, according to its latest status.
     pub fn see(&self, identity: &Identity, status: &Status) {
-        match status.condition(READY).filter(|ready| ready.status != "True") {
-            Some(ready) => _ = self.reasons().insert(identity.clone(), ready.message.clone()),
+        self.set(
+            identity,
+            status.condition(READY).filter(|ready| ready.status != "True").map(|ready| ready.message.clone()),
+        );
+    }
+
+    pub fn set(&self, identity: &Identity, why: Option<String>) {
+        match why {
+            Some(why) => _ = self.reasons().insert(identity.clone(), why),
             None => self.forget(identity),
         }
     }

@@ -5,6 +5,7 @@
 
 mod environment;
 pub mod event_type;
+pub mod namespaces;
 mod resolve;
 pub mod source;
 
@@ -27,6 +28,9 @@ use crate::{
         subscriptions::{Routing, SpecRow, Stored},
     },
 };
+
+/// The uid of everything that `outboxd dev` declares.
+pub const LOCAL_UID: &str = "dev";
 
 /// What someone wants a subscription to be.
 pub struct Declaration<'a> {
@@ -94,6 +98,8 @@ pub async fn declare<E: Environment>(
         suspend: declaration.spec["suspend"] == true,
         ..before.clone().unwrap_or_default()
     };
+    // No real receiver has a secret that was generated on a developer's machine, so nothing is lost with it.
+    row.has_generated &= before.as_ref().is_some_and(|before| before.uid != LOCAL_UID || row.uid == LOCAL_UID);
     let requests = take_requests(declaration.annotations, &charset, &mut row.acted, before.is_some());
     // After an invalid edit the last valid spec stays in force, and changes to its Secrets are still picked up.
     let last_valid = previous

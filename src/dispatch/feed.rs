@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Dispatcher, session::Session};
+use super::{Dispatcher, later_wakeups::LaterWakeups, session::Session};
 use crate::{
     runtime::retrier::{Retrier, poll_interval},
-    store,
+    store::{self, changes::FROM_BACKLOG},
 };
 
 /// The poll interval of an idle feed on the replica that routes. It can be long because the router polls anyway, and
@@ -30,6 +30,7 @@ pub async fn follow(dispatcher: &Dispatcher, session: &Session, last_change: i64
         last_seq: last_change,
         snapshot: String::new(),
         journal_seq: None,
+        later: LaterWakeups::default(),
         last_work: Instant::now(),
     };
     let mut retrier = Retrier::new("read the database's changes");
@@ -56,6 +57,7 @@ struct Feed<'a> {
     snapshot: String,
     /// The last seq of the journal that this replica's portals were told of, while the feed is what tells them.
     journal_seq: Option<i64>,
+    later: LaterWakeups,
     /// When a change from elsewhere than this replica's router last woke a worker. Polling slows down from then on.
     last_work: Instant,
 }
@@ -63,6 +65,7 @@ struct Feed<'a> {
 impl Feed<'_> {
     async fn poll(&mut self) -> store::Result<()> {
         let (leases, mut connection) = (&self.dispatcher.leases, self.session.storage.control.connect().await?);
+        self.later.take_due(Instant::now()).for_each(|id| _ = leases.wake(id));
         let snapshot = connection.snapshot().await?;
         let news = &self.dispatcher.journal_news;
         // On the replica that routes, the router tells the portals.
@@ -92,7 +95,14 @@ impl Feed<'_> {
             self.last_seq = change.seq;
             let routed = *self.dispatcher.routed.borrow();
             let is_from_own_router = change.origin.is_some() && change.origin == routed.origin;
-            if !is_from_own_router || change.seq > routed.change {
+            if change.origin == Some(FROM_BACKLOG) {
+                let held: Vec<i64> = change.queued.iter().copied().filter(|id| leases.get(*id).is_some()).collect();
+                if held.len() < change.queued.len() {
+                    self.session.endpoints_due.notify_one();
+                }
+                self.last_work = Instant::now();
+                self.later.add(&held, self.last_work);
+            } else if !is_from_own_router || change.seq > routed.change {
                 let woken = change.queued.iter().filter(|id| leases.wake(**id)).count();
                 // A router queues nothing for endpoints, so only a change without an origin can have made one due.
                 if woken < change.queued.len() && change.origin.is_none() {

@@ -22,7 +22,7 @@ use super::{
     totals,
 };
 use crate::{
-    cluster::Install,
+    cluster::{Cluster, Install},
     ingest::cloudevents::random_uuid,
     runtime::retrier::Retrier,
     store::{
@@ -43,15 +43,28 @@ const CONTACT_BEFORE_REMOVING_DEAD: Duration = Duration::from_secs(3);
 /// API, which delivery must not depend on, so `install` may not be known yet.
 struct OwnershipCheck {
     install: watch::Receiver<Option<Install>>,
-    namespace: String,
+    /// None without a cluster. Any owner is then another install.
+    namespace: Option<String>,
+    _identify_task: Option<AbortOnDropHandle<()>>,
 }
 
 impl OwnershipCheck {
+    async fn start(cluster: Option<Cluster>) -> Self {
+        let (sender, install) = watch::channel(None);
+        let Some(cluster) = cluster else { return Self { install, namespace: None, _identify_task: None } };
+        sender.send_replace(cluster.install().await.ok());
+        let namespace = Some(cluster.install_namespace.clone());
+        let identify = tokio::spawn(async move {
+            sender.send_replace(Some(Retrier::new("identify the cluster").until_ok(|| cluster.install()).await));
+        });
+        Self { install, namespace, _identify_task: Some(AbortOnDropHandle::new(identify)) }
+    }
+
     /// Fails if `owner` is another install. Until the Kubernetes API has answered, only the namespaces are compared.
     fn check(&self, owner: Option<&str>) -> Result<(), String> {
         let is_ours = |owner: &&str| match &*self.install.borrow() {
             Some(install) => install.as_str() == *owner,
-            None => owner.rsplit('/').next() == Some(&self.namespace),
+            None => owner.rsplit('/').next() == self.namespace.as_deref(),
         };
         owner.filter(|owner| !is_ours(owner)).map_or(Ok(()), |owner| Err(Install::why_not_ours(owner)))
     }
@@ -59,13 +72,8 @@ impl OwnershipCheck {
 
 /// Runs one session after another, until `stop` is cancelled.
 pub async fn run_sessions(dispatcher: &Arc<Dispatcher>, stop: &CancellationToken) {
-    let cluster = dispatcher.config.cluster.clone();
-    let Some(first_try) = stop.run_until_cancelled(cluster.install()).await else { return };
-    let (install_sender, install) = watch::channel(first_try.ok());
-    let ownership = OwnershipCheck { install, namespace: cluster.install_namespace.clone() };
-    let _identify_task = AbortOnDropHandle::new(tokio::spawn(async move {
-        install_sender.send_replace(Some(Retrier::new("identify the cluster").until_ok(|| cluster.install()).await));
-    }));
+    let starting = OwnershipCheck::start(dispatcher.config.cluster.clone());
+    let Some(ownership) = stop.run_until_cancelled(starting).await else { return };
 
     let mut previous = None;
     while !stop.is_cancelled() {

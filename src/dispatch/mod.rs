@@ -12,6 +12,7 @@ mod feed;
 mod in_flight;
 mod journal_news;
 mod lane;
+mod later_wakeups;
 mod leases;
 mod lifecycle;
 mod memory;
@@ -53,7 +54,8 @@ pub struct Config {
     pub name: Arc<str>,
     pub schemas: Arc<Schemas>,
     pub database: Database,
-    pub cluster: Cluster,
+    /// None for `outboxd dev`, which has no statuses to write and is no install.
+    pub cluster: Option<Cluster>,
     /// The resources that are not ready. The status writer keeps this up to date, and the HTTP API reads it.
     pub not_ready: NotReady,
     pub keys: watch::Receiver<Arc<Keyring>>,
@@ -106,7 +108,8 @@ impl Dispatcher {
 
     /// Runs until `stop` is cancelled and the results of all requests in flight have been recorded.
     pub async fn run(self: Arc<Self>, stop: CancellationToken) {
-        let _reporter = AbortOnDropHandle::new(tokio::spawn(status::writer::run(self.clone())));
+        let report = |cluster| AbortOnDropHandle::new(tokio::spawn(status::writer::run(self.clone(), cluster)));
+        let _reporter = self.config.cluster.clone().map(report);
         tokio::select! {
             () = lifecycle::run_sessions(&self, &stop) => {}
             () = self.storage.control.watch_address() => {}

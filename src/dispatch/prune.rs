@@ -46,18 +46,28 @@ impl Cursor {
     }
 }
 
+const RECOUNT_INTERVAL: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy)]
+struct Count {
+    rows: i64,
+    mark: (i64, i64),
+    at: Instant,
+}
+
 struct Pruner {
     retention: Retention,
     /// One cursor through the journal for each age at which something expires.
     by_age: Vec<(Duration, Cursor)>,
     /// The cursor through the history, for removing the delivered rows in excess of `Retention::delivered_rows`.
     by_count: Cursor,
+    last_count: Option<Count>,
 }
 
 pub async fn run(database: &Database, retention: Retention) {
     let ages = [retention.events].into_iter().chain(retention.undelivered);
     let by_age = ages.map(|age| (age, Cursor::new(age))).collect();
-    let mut pruner = Pruner { retention, by_age, by_count: Cursor::new(Duration::from_secs(600)) };
+    let mut pruner = Pruner { retention, by_age, by_count: Cursor::new(Duration::from_secs(600)), last_count: None };
     let shortest = retention.undelivered.map_or(retention.events, |undelivered| undelivered.min(retention.events));
     let idle_pause = (shortest / 10).clamp(Duration::from_secs(2), Duration::from_secs(10));
     let mut retrier = Retrier::new("prune");
@@ -77,6 +87,20 @@ pub async fn run(database: &Database, retention: Retention) {
 }
 
 impl Pruner {
+    /// Counts the records of successful deliveries. That reads a row for each subscription and endpoint, so a count that was
+    /// within the limit is used again for some time, unless the history has grown.
+    async fn count_delivered(&mut self, connection: &mut Connection) -> store::Result<i64> {
+        let mark = connection.history_mark().await?;
+        let is_usable = |last: &Count| {
+            last.mark == mark && last.rows <= self.retention.delivered_rows && last.at.elapsed() < RECOUNT_INTERVAL
+        };
+        let count = match self.last_count.filter(is_usable) {
+            Some(last) => last,
+            None => Count { rows: connection.delivered_rows().await?, mark, at: Instant::now() },
+        };
+        Ok(self.last_count.insert(count).rows)
+    }
+
     /// Runs one round of each kind of pruning. Returns whether any of them has more to do.
     async fn run_once(&mut self, connection: &mut Connection) -> store::Result<bool> {
         let Retention { events, delivered_rows, undelivered } = self.retention;
@@ -84,7 +108,7 @@ impl Pruner {
         for (age, cursor) in &mut self.by_age {
             has_more |= cursor.advance(connection.prune_journal(cursor.after, *age, events, undelivered).await?);
         }
-        let excess = connection.delivered_rows().await? - delivered_rows;
+        let excess = self.count_delivered(connection).await? - delivered_rows;
         // Counting the delivered rows reads one row per subscription, so each count is followed by up to four batches.
         let mut rows_left = excess.min(4 * store::retention::BATCH);
         while rows_left > 0 && self.by_count.advance(connection.prune_history(self.by_count.after, rows_left).await?) {

@@ -18,21 +18,16 @@ use tokio::sync::watch;
 use super::{Error, Operator};
 use crate::{
     cluster::{self, Cluster, call},
-    filter::selection::EVERY_NAMESPACE,
+    declare::namespaces::{SHARE_WITH, names},
     resources::namespace_name,
     runtime::retrier::Retrier,
 };
 
-pub const SHARE_WITH: &str = "outboxd.dev/share-with";
 /// Changes are acted on at once. This interval only catches a database that has gone back to an earlier state.
 const INTERVAL: Duration = Duration::from_secs(15);
 
 /// The `SHARE_WITH` annotation of each namespace that has one.
 type Lists = HashMap<String, String>;
-
-fn names(list: &str, reader: &str) -> bool {
-    list.split(',').map(str::trim).any(|name| name == EVERY_NAMESPACE || name == reader)
-}
 
 /// If `source` shares its events with `reader`: the latest time at which it can have begun to.
 pub async fn shared_since(cluster: &Cluster, source: &str, reader: &str) -> Result<Option<Timestamp>, cluster::Error> {

@@ -6,21 +6,15 @@ use std::{
 };
 
 use kube::{ResourceExt, api::DynamicObject};
-use sha2::{Digest, Sha256};
+
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
-use uuid::Uuid;
 
-use crate::{declare::event_type, resources::Problem, runtime::retrier::Retrier, share::Tenant};
-
-/// An EventType's spec that has passed validation, in the form in which it is stored.
-#[derive(Clone)]
-pub struct Valid {
-    pub type_: String,
-    pub json: Arc<str>,
-    /// A hash of the resource's name and spec, which shows whether the stored row is up to date.
-    pub digest: Uuid,
-}
+use crate::{
+    declare::event_type::{self, Valid},
+    resources::Problem,
+    share::Tenant,
+};
 
 /// An EventType with the result of its validation. It only claims its type, because several EventTypes may name the
 /// same one. `event_types.rs` chooses between them.
@@ -78,16 +72,7 @@ impl Checks {
     }
 }
 
-/// Decodes the spec, and has the sandbox check its schema. It retries for as long as the sandbox is unavailable.
 async fn validate(object: &DynamicObject) -> Result<Valid, Problem> {
-    let spec = event_type::read_spec(&object.data["spec"])?;
     let tenant = Tenant::new(&object.namespace().unwrap_or_default(), object.uid());
-    Retrier::new("check an EventType").until_ok(|| event_type::check_schema(&spec, &tenant)).await?;
-    let json = serde_json::json!(spec).to_string();
-    let digest = Sha256::new().chain_update(object.name_any()).chain_update(&json).finalize();
-    Ok(Valid {
-        type_: spec.type_,
-        json: json.into(),
-        digest: Uuid::from_bytes(std::array::from_fn(|index| digest[index])),
-    })
+    event_type::validate(&object.name_any(), &object.data["spec"], &tenant).await
 }

@@ -26,6 +26,7 @@ use super::{
 };
 use crate::{
     cluster::{self, Install},
+    declare::event_type::duplicate_of,
     resources::{EventType, EventTypeStatus, Mismatch, Problem, READY, Reason},
     runtime::retrier::Retrier,
     store::{
@@ -140,10 +141,7 @@ async fn run_once(
     let problem_of = |Claim { object, spec }: &Claim| {
         let key = spec.as_ref().ok().map(|valid| (object.namespace().unwrap_or_default(), valid.type_.clone()));
         let holder = key.and_then(|key| holders.get(&key)).map(|claim| claim.object.name_any());
-        spec.clone().err().or(holder.filter(|holder| *holder != object.name_any()).map(|holder| {
-            Reason::DuplicateType
-                .because(format!("the EventType {holder} describes this type already; edit that one, or delete it"))
-        }))
+        spec.clone().err().or(holder.filter(|holder| *holder != object.name_any()).map(|holder| duplicate_of(&holder)))
     };
     let problems: Vec<_> = claims.iter().map(|claim| (&*claim.object, problem_of(claim))).collect();
     store_unready(operator, &problems, unchecked_namespaces).await?;

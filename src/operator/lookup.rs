@@ -7,15 +7,10 @@ use k8s_openapi::api::core::v1::{Namespace, Secret, Service};
 use kube::ResourceExt;
 use url::Url;
 
-use super::{
-    Operator,
-    consent::{self, SHARE_WITH},
-    references::Reference,
-};
+use super::{Operator, consent, references::Reference};
 use crate::{
     cluster::{Cluster, Error, call},
-    declare::Source,
-    filter::selection::EVERY_NAMESPACE,
+    declare::{Source, namespaces},
     resources::{Identity, Problem, Reason, SecretRef, Spec},
     seal::{LocalService, SecretValue},
 };
@@ -67,35 +62,11 @@ impl Lookup<'_> {
     /// read all of them.
     pub async fn sources(&self, spec: &Spec) -> Result<(Vec<Source>, Option<Problem>), super::Error> {
         let own = &self.identity.namespace;
-        let mut requested = spec.common().from_namespaces.clone().unwrap_or_else(|| vec![own.clone()]);
-        requested.sort_unstable();
-        requested.dedup();
-        if self.operator.config.global_namespaces.contains(own) {
-            let granted_by_admin = |namespace: String| Source {
-                consent: (namespace != *own).then(|| (EVERY_NAMESPACE.to_owned(), Timestamp::UNIX_EPOCH)),
-                namespace,
-            };
-            return Ok((requested.into_iter().map(granted_by_admin).collect(), None));
+        let (is_global, mut consents) = (self.operator.config.global_namespaces.contains(own), HashMap::new());
+        for source in namespaces::others(spec, own).into_iter().filter(|_| !is_global) {
+            consents.extend(self.shared_since(&source).await?.map(|since| (source, since)));
         }
-        let (mut granted, mut problem) = (Vec::new(), None);
-        for source in requested {
-            if source == EVERY_NAMESPACE {
-                let fix = format!(
-                    "only a global namespace may say *; an admin can make this one with --global-namespace {own}"
-                );
-                problem = Some(Reason::NamespaceNotShared.because(format!("spec.fromNamespaces: {fix}")));
-            } else if source == *own {
-                granted.push(Source { namespace: source, consent: None });
-            } else if let Some(since) = self.shared_since(&source).await? {
-                granted.push(Source { namespace: source.clone(), consent: Some((source, since)) });
-            } else {
-                let fix = format!("its owner can consent with: kubectl annotate namespace {source} {SHARE_WITH}={own}");
-                problem.get_or_insert(
-                    Reason::NamespaceNotShared.because(format!("{source} does not share its events with {own}; {fix}")),
-                );
-            }
-        }
-        Ok((granted, problem))
+        Ok(namespaces::grant(spec, own, is_global, &consents))
     }
 
     /// If `source` shares its events with the subscription's namespace, returns the latest time at which the sharing
@@ -162,13 +133,13 @@ pub fn value_of(secret: Option<&Secret>, reference: &SecretRef) -> Result<Secret
 
 /// A host that could name a Service of a namespace, or one pod behind a headless Service.
 #[derive(Debug, PartialEq)]
-struct ServiceName<'a> {
+pub struct ServiceName<'a> {
     pod: Option<&'a str>,
     service: &'a str,
 }
 
 impl<'a> ServiceName<'a> {
-    fn parse(host: &'a str, namespace: &str, cluster_domain: &str) -> Option<Self> {
+    pub fn parse(host: &'a str, namespace: &str, cluster_domain: &str) -> Option<Self> {
         let full = format!(".{namespace}.svc.{cluster_domain}");
         let suffixes = [format!("{full}."), full, format!(".{namespace}.svc"), format!(".{namespace}")];
         let (pod, service) = match suffixes.iter().find_map(|suffix| host.strip_suffix(suffix)) {

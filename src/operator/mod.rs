@@ -27,9 +27,12 @@ use std::{
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
-pub use self::metrics::Metrics;
 use self::{
     controllers::Controllers, hints::Hints, references::References, service_checks::ServiceChecks, sources::Sources,
+};
+pub use self::{
+    lookup::{ServiceName, value_of},
+    metrics::Metrics,
 };
 use crate::{
     cluster::{self, Cluster, Events, Install},

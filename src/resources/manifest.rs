@@ -1,8 +1,29 @@
 //! Reads files of manifests, and writes a subscription's manifest with its credentials hidden.
 
+use std::path::{Path, PathBuf};
+
 use serde_json::{Value, json};
 
 use super::{Identity, SecretRef, SlackRouteSpec, Spec, WebhookSubscriptionSpec};
+
+/// Adds the path itself, or the manifests in it if it is a directory, as `kubectl apply -f` finds them.
+pub fn add_files(path: &Path, is_recursive: bool, files: &mut Vec<PathBuf>) -> std::io::Result<()> {
+    if !path.is_dir() {
+        files.push(path.to_owned());
+        return Ok(());
+    }
+    let mut entries = std::fs::read_dir(path)?.collect::<Result<Vec<_>, _>>()?;
+    entries.sort_by_key(std::fs::DirEntry::path);
+    for entry in entries {
+        let extension = entry.path().extension().unwrap_or_default().to_ascii_lowercase();
+        if entry.file_type()?.is_dir() && is_recursive {
+            add_files(&entry.path(), true, files)?;
+        } else if entry.path().is_file() && ["yaml", "yml", "json"].iter().any(|known| extension == *known) {
+            files.push(entry.path());
+        }
+    }
+    Ok(())
+}
 
 /// Returns the documents of a file, reading YAML as kubectl does. The items of a list count as documents.
 pub fn documents_in(text: &str) -> Result<Vec<Value>, String> {

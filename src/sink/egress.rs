@@ -231,6 +231,7 @@ mod tests {
             allowed_hosts: hosts.iter().map(|text| text.parse().unwrap()).collect(),
             denied_networks: denied.iter().map(|text| text.parse().unwrap()).collect(),
             cluster_domain: "cluster.local".into(),
+            is_for_customers: false,
         }
     }
 

@@ -5,6 +5,10 @@ use uuid::Uuid;
 use super::{Connection, Result, RoutingLock};
 use crate::postgres::{from_row, query};
 
+/// The `origin` of a change after which the same subscriptions can expect more deliveries at once, because a backlog is being
+/// routed to them.
+pub const FROM_BACKLOG: Uuid = Uuid::nil();
+
 /// One row of the feed. `queued` has the ids of subscriptions with new deliveries or counts, and `edited` has the ids
 /// of those that must be reloaded. `origin` is the dispatcher that wrote the row, if it is recorded.
 pub struct Change {

@@ -111,8 +111,9 @@ impl Connection {
         most: usize,
     ) -> Result<Vec<EndpointRoute>> {
         let (customer, public_id) = after.map_or(("", ""), |after| (&after.customer, &after.public_id));
-        let statement =
-            query("SELECT * FROM outbox.endpoints_of($1, $2, $3, $4, $5)").bind(portal).bind(as_bytes(customers));
+        let mut customers = as_bytes(customers);
+        customers.sort_unstable();
+        let statement = query("SELECT * FROM outbox.endpoints_of($1, $2, $3, $4, $5)").bind(portal).bind(customers);
         self.all(statement.bind(customer.as_bytes()).bind(public_id).bind(most as i32)).await
     }
 

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::postgres::{Client, FromRow, Query, query};
 
-const MIGRATIONS: [(i64, &str, &str); 15] = [
+pub(super) const MIGRATIONS: [(i64, &str, &str); 16] = [
     (1, "publishing", include_str!("migrations/0001_publishing.sql")),
     (2, "subscriptions", include_str!("migrations/0002_subscriptions.sql")),
     (3, "routing", include_str!("migrations/0003_routing.sql")),
@@ -29,6 +29,7 @@ const MIGRATIONS: [(i64, &str, &str); 15] = [
     (13, "capture", include_str!("migrations/0013_capture.sql")),
     (14, "sources", include_str!("migrations/0014_sources.sql")),
     (15, "portals", include_str!("migrations/0015_portals.sql")),
+    (16, "dispatcher roles", include_str!("migrations/0016_dispatcher_roles.sql")),
 ];
 pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 
@@ -38,7 +39,7 @@ pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 /// The frequently called functions have planner settings that force index scans. The tables go from empty to huge
 /// faster than their statistics are updated, and a plan that was cached while a table was empty would keep scanning all
 /// of it.
-const FUNCTIONS: [&str; 20] = [
+pub(super) const FUNCTIONS: [&str; 22] = [
     include_str!("functions/encodings.sql"),
     include_str!("functions/epochs.sql"),
     include_str!("functions/publishing.sql"),
@@ -59,16 +60,17 @@ const FUNCTIONS: [&str; 20] = [
     include_str!("functions/customers.sql"),
     include_str!("functions/retention.sql"),
     include_str!("functions/previous_release.sql"),
+    include_str!("functions/testing.sql"),
+    include_str!("functions/roles.sql"),
 ];
 /// The revision of the functions. Raise it in each release that changes one. A program never replaces functions of a
 /// higher revision than its own.
 pub(super) const REVISION: i32 = 1;
 /// A hash of the functions' source. It distinguishes builds with the same `REVISION`, so that an edit also takes effect
 /// between releases.
-static DIGEST: LazyLock<Vec<u8>> = LazyLock::new(|| Sha256::digest(FUNCTIONS.concat()).to_vec());
+pub(super) static DIGEST: LazyLock<Vec<u8>> = LazyLock::new(|| Sha256::digest(FUNCTIONS.concat()).to_vec());
 
-/// Starts the single transaction in which a migration runs. Its advisory lock belongs to the transaction, because a
-/// session-level lock does not work through a transaction pooler. The lock timeout is short because the application's
+/// Starts the single transaction in which a migration runs. The lock timeout is short because the application's
 /// own statements would queue behind us while we wait for a table lock.
 const BEGIN: &str = "
     BEGIN ISOLATION LEVEL READ COMMITTED;
@@ -76,7 +78,11 @@ const BEGIN: &str = "
     SET LOCAL statement_timeout = 0;
     SET LOCAL idle_in_transaction_session_timeout = '30s';
     SET LOCAL client_min_messages = warning;
-    SET LOCAL standard_conforming_strings = on;
+    SET LOCAL standard_conforming_strings = on";
+
+/// Takes the lock for migrating, and makes the schema and its list of migrations if they are missing. The lock belongs to the
+/// transaction, because a session-level lock does not work through a transaction pooler.
+pub(super) const PREPARE: &str = "
     SELECT pg_advisory_xact_lock(hashtextextended('outboxd migrate', 0));
     -- CREATE SCHEMA IF NOT EXISTS needs a right on the database even when there is nothing to create.
     DO $$ BEGIN IF to_regnamespace('outbox') IS NULL THEN CREATE SCHEMA outbox; END IF; END $$;
@@ -88,6 +94,9 @@ const BEGIN: &str = "
         success boolean NOT NULL, checksum bytea NOT NULL, execution_time bigint NOT NULL
     )";
 
+/// Lists the functions that PostgreSQL would let anyone execute when they are new, and should not. A trigger function must stay so.
+pub(super) const LIST_FUNCTIONS: &str = "SELECT oid::regprocedure::text FROM pg_proc WHERE pronamespace = 'outbox'::regnamespace AND prorettype <> 'trigger'::regtype";
+
 async fn fetch<T: FromRow>(client: &mut Client, query: Query<'_>) -> Result<Vec<T>> {
     decode(&client.rows(&query).await?)
 }
@@ -97,6 +106,7 @@ impl Database {
     pub async fn migrate(&self) -> Result<()> {
         let mut client = self.connect_directly().await?;
         client.script(BEGIN).await?;
+        client.script(PREPARE).await?;
         let applied: Vec<(i64, Vec<u8>)> =
             fetch(&mut client, query("SELECT version, checksum FROM outbox.migrations")).await?;
         for (version, name, sql) in MIGRATIONS {
@@ -143,7 +153,6 @@ async fn apply_functions(client: &mut Client) -> Result<()> {
     if !client.rows(&newer).await?.is_empty() {
         return Ok(());
     }
-    const LIST_FUNCTIONS: &str = "SELECT oid::regprocedure::text FROM pg_proc WHERE pronamespace = 'outbox'::regnamespace AND prorettype <> 'trigger'::regtype";
     let before: Vec<(String,)> = fetch(client, query(LIST_FUNCTIONS)).await?;
     for file in FUNCTIONS {
         client.script(file).await?;

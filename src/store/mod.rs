@@ -30,6 +30,7 @@ pub mod queue;
 pub mod redelivery;
 pub mod retention;
 pub mod routing;
+pub mod schema_script;
 pub mod scope;
 pub mod search;
 pub mod sources;

@@ -1,7 +1,18 @@
 //! Records which install of outboxd owns the database.
 
-use super::{Connection, Result};
-use crate::postgres::query;
+use super::{Connection, Database, Result};
+use crate::postgres::{Client, query};
+
+impl Database {
+    /// Takes the lock that keeps two runs of `outboxd dev` from undoing each other's work. It lasts as long as the returned
+    /// connection. Returns None if another has it.
+    pub async fn lock_for_dev(&self) -> Result<Option<Client>> {
+        let mut client = self.connect_directly().await?;
+        let taken =
+            client.rows(&query("SELECT WHERE pg_try_advisory_lock(hashtextextended('outboxd dev', 0))")).await?;
+        Ok((!taken.is_empty()).then_some(client))
+    }
+}
 
 impl Connection {
     /// Makes `install` the owner if the database has none, or if `adopt_from` names the current owner. Returns the

@@ -27,6 +27,11 @@ impl Connection {
         Ok(last_seq)
     }
 
+    /// Returns the history's size on disk and its newest event. Hardly any new rows leave both as they are.
+    pub async fn history_mark(&mut self) -> Result<(i64, i64)> {
+        self.one(query("SELECT pg_relation_size('outbox.history'), coalesce(max(event), 0) FROM outbox.history")).await
+    }
+
     /// Returns how many successful deliveries the history holds, across all subscriptions.
     pub async fn delivered_rows(&mut self) -> Result<i64> {
         self.value(query("SELECT coalesce(sum(retained), 0)::bigint FROM outbox.progress")).await

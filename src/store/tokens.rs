@@ -34,7 +34,7 @@ from_row!(|row| Grant {
 });
 
 impl Connection {
-    /// A token without a `lifetime` never expires. Returns None if the customer does not exist.
+    /// Adds the customer too, if it is new. A token without a `lifetime` never expires.
     pub async fn add_token(
         &mut self,
         customer: &Customer,
@@ -42,13 +42,15 @@ impl Connection {
         lifetime: Option<Duration>,
         read_only: bool,
         user_name: Option<&str>,
-    ) -> Result<Option<Token>> {
+    ) -> Result<Token> {
         let statement = customer.query(
-            "INSERT INTO outbox.customer_tokens (portal, customer, hash, id, expires_at, read_only, user_name)
-             SELECT portal, customer, $3, gen_random_uuid(), now() + $4, $5, $6
-             FROM outbox.customers WHERE (portal, customer) = ($1, $2) FOR KEY SHARE RETURNING *",
+            "WITH added AS (INSERT INTO outbox.customers VALUES ($1, $2, $3) ON CONFLICT DO NOTHING RETURNING portal),
+             stale AS (INSERT INTO outbox.stale_totals SELECT portal FROM added)
+             INSERT INTO outbox.customer_tokens (portal, customer, hash, id, expires_at, read_only, user_name)
+             VALUES ($1, $2, $4, gen_random_uuid(), now() + $5, $6, $7) RETURNING *",
         );
-        Ok(self.all(statement.bind(hash).bind(lifetime.map(Interval)).bind(read_only).bind(user_name)).await?.pop())
+        self.one(statement.bind(&customer.id).bind(hash).bind(lifetime.map(Interval)).bind(read_only).bind(user_name))
+            .await
     }
 
     /// Finds a token by its hash, unless its portal is deleted.

@@ -6,6 +6,7 @@ image:
 imagePullSecrets: [{name: registry-login}]
 database:
   existingSecret: database
+  dispatcherSecret: dispatcher-database
   key: url
   tls: {mode: verify-ca, caSecret: database-ca, caKey: root.pem}
 sealingKey: {existingSecret: keys, key: current}
@@ -48,6 +49,13 @@ operator:
     extraEnv: [{name: HTTPS_PROXY, value: "http://proxy.example.com:3128"}]
     extraVolumes: [{name: roots, configMap: {name: roots}}]
     extraVolumeMounts: [{name: roots, mountPath: /etc/ssl/certs}]
+    initContainers:
+      - name: database-proxy
+        image: registry.example.com/proxy
+        args: [shop-db]
+        restartPolicy: Always
+        securityContext: &restricted {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
+    extraContainers: [{name: logs, image: registry.example.com/logs, args: [follow], securityContext: *restricted}]
 
 dispatcher:
   <<: *pod
@@ -78,6 +86,9 @@ public:
   ingress: {host: hooks.example.com, className: nginx, annotations: {team: platform}, tlsSecret: hooks-tls}
 networkPolicy:
   enabled: true
+  strict: true
+  apiServerEgress: [{ports: [{port: 6443}]}]
+  databaseEgress: [{ports: [{port: 5432}]}]
   publicFrom: [{ipBlock: {cidr: 192.0.2.0/24}}]
   apiFrom: [{namespaceSelector: {}}]
   metricsFrom: [{podSelector: {}}]

@@ -36,6 +36,15 @@ BUILDER=buildah scripts/image.sh localhost/outboxd:e2e
 export_image outboxd localhost/outboxd:e2e
 install -D -t "$archives/bin" "${CARGO_TARGET_DIR:-target}/$(rustc --print host-tuple)"/release/{outboxd,kubectl-outboxd}
 
+# The last release, as the debug build that `make test-upgrade` uses too.
+release=$(tests/release/build.sh)
+mkdir "$roots/release"
+add release "$release/outboxd"
+mv "$roots/release$release/outboxd" "$roots/release"
+install -D -m 644 /etc/ssl/certs/ca-certificates.crt "$roots/release/etc/ssl/certs/ca-certificates.crt"
+pack release localhost/outboxd:release --entrypoint='["/outboxd"]' --user=65532:65532
+cp -R "$release/charts/outboxd" "$archives/release-chart"
+
 add pause /bin/sleep
 pack pause localhost/pause:e2e --entrypoint='["/bin/sleep", "infinity"]' --user=65535
 

@@ -90,7 +90,8 @@ received_orders() {
 }
 
 every_order_arrived() {
-  diff <(sql "SELECT id FROM orders ORDER BY id") <(received_orders | uniq)
+  # The receiver also has the orders of an earlier database, whose numbers are lower.
+  diff <(sql "SELECT id FROM orders ORDER BY id") <(received_orders | uniq | awk -v first="$(sql "SELECT min(id) FROM orders")" '$1 >= first')
 }
 
 has_received() {
@@ -336,27 +337,37 @@ a_customer_registers_an_endpoint_and_reaches_it_only_where_the_admin_allows() {
   kubectl -n shop delete whp/customers >/dev/null
 }
 
-an_upgrade_and_deleted_pods_lose_nothing_from_a_stream() {
-  local stream pod
-  create_orders 1
-  sql "CREATE TABLE closed ()"
+# Runs a command while orders are being placed, and checks that each order arrives, and only once.
+under_load() {
+  local stream before
+  before=$(received_orders | wc -l)
+  sql "CREATE TABLE IF NOT EXISTS closed (); TRUNCATE closed" 2>/dev/null
   sql "DO \$\$ BEGIN FOR n IN 1..30000 LOOP
     EXIT WHEN EXISTS (SELECT FROM closed); CALL place_order(); COMMIT; PERFORM pg_sleep(0.02);
   END LOOP; END \$\$" &
   stream=$!
   orders_flow
-  release upgrade --set logLevel=debug --wait
+  "$@"
   orders_flow
-  # Both in turn, since only one of them has the subscription.
+  sql "INSERT INTO closed DEFAULT VALUES"
+  wait $stream
+  eventually every_order_arrived
+  echo "  $(($(received_orders | wc -l) - before)) events, $(received_orders | uniq -d | wc -l) of them repeated"
+  equal "$(received_orders | uniq -d)" ""
+}
+
+# Both dispatchers in turn, since only one of them has the subscription.
+delete_each_pod() {
+  local pod
   for pod in $(pods dispatcher) $(pods operator); do
     kubectl -n outboxd delete "$pod" --ignore-not-found >/dev/null
     orders_flow
   done
-  sql "INSERT INTO closed DEFAULT VALUES"
-  wait $stream
-  eventually every_order_arrived
-  echo "  $(sql "SELECT count(*) FROM orders") events, $(received_orders | uniq -d | wc -l) of them repeated"
-  equal "$(received_orders | uniq -d)" ""
+}
+
+deleted_pods_lose_nothing_from_a_stream() {
+  create_orders 1
+  under_load delete_each_pod
 }
 
 the_status_says_when_no_dispatcher_is_alive() {
@@ -390,8 +401,8 @@ secret() {
   kubectl -n outboxd create secret generic "$@" >/dev/null
 }
 
-an_own_database_is_reached_over_tls_only_with_its_ca() {
-  local password image values
+the_last_release_reaches_an_own_database_over_tls() {
+  local password image
   password=$(openssl rand -hex 16)
   certificate ca
   certificate stranger
@@ -409,15 +420,44 @@ an_own_database_is_reached_over_tls_only_with_its_ca() {
   database=shop-db
   sql "CREATE ROLE outboxd LOGIN PASSWORD '$password'; CREATE SCHEMA outbox AUTHORIZATION outboxd"
 
-  values='database.existingSecret=outboxd-database,sealingKey.existingSecret=outboxd-key,watchNamespaces={shop}'
   uninstall
-  release install --set "$values,database.tls.caSecret=stranger-ca"
-  eventually logged operator 'not signed by a trusted CA'
-  release upgrade --set "$values,database.tls.caSecret=shop-db-ca" --wait
-  equal "$(sql "SELECT bool_and(ssl) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE usename = 'outboxd'")" t
-
+  helm install outboxd "$CLUSTER_LOGS/../images/release-chart" --namespace outboxd --wait --set image.tag=release --set \
+    'database.existingSecret=outboxd-database,sealingKey.existingSecret=outboxd-key,database.tls.caSecret=shop-db-ca' >/dev/null
   create_orders 1000000
   an_order_arrives
+}
+
+upgrade_and_harden() {
+  local password
+  release upgrade --reset-then-reuse-values --wait
+  orders_flow
+  password=$(openssl rand -hex 16)
+  sql "CREATE ROLE outboxd_dispatcher LOGIN PASSWORD '$password'; SELECT outbox.grant_dispatcher('outboxd_dispatcher')" >/dev/null
+  secret outboxd-dispatcher-database --from-literal=uri="postgresql://outboxd_dispatcher:$password@shop-db-rw.outboxd:5432/shop"
+  nothing_was_refused_by_rbac
+  release upgrade --values charts/outboxd/hardened.yaml --set database.tls.caSecret=shop-db-ca --wait
+  eventually has_pods dispatcher 2
+  eventually has_pods operator 1
+  # Until they have stopped, the earlier pods are refused in the namespaces that are no longer watched.
+  audited_before=$(wc -l <"$CLUSTER_LOGS/audit.log")
+}
+
+an_upgrade_from_it_and_then_to_hardened_values_loses_nothing_from_a_stream() {
+  under_load upgrade_and_harden
+  equal "$(sql "SELECT string_agg(DISTINCT concat_ws(' ', application_name, usename, ssl), ', ')
+    FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE application_name LIKE 'outboxd-%'")" \
+    "outboxd-dispatcher outboxd_dispatcher t, outboxd-operator outboxd t"
+  equal "$(kubectl auth can-i get secrets -n other --as=system:serviceaccount:outboxd:outboxd-operator)" no
+  equal "$(kubectl -n outboxd get networkpolicies --output=name | wc -l)" 2
+}
+
+a_database_is_refused_if_another_ca_has_signed_its_certificate() {
+  release upgrade --reset-then-reuse-values --set database.tls.caSecret=stranger-ca
+  eventually logged operator 'not signed by a trusted CA'
+  an_order_arrives
+  helm rollback outboxd --namespace outboxd --wait >/dev/null
+  eventually has_pods dispatcher 2
+  eventually has_pods operator 1
 }
 
 an_order_arrives() {
@@ -496,12 +536,14 @@ steps=(
   an_admin_with_only_a_client_certificate_needs_no_flag
   the_console_opens_signed_in_through_a_port_forward
   a_webhook_comes_in_through_the_public_service_which_has_no_route_of_the_api
-    a_customer_registers_an_endpoint_and_reaches_it_only_where_the_admin_allows
-  an_upgrade_and_deleted_pods_lose_nothing_from_a_stream
+  a_customer_registers_an_endpoint_and_reaches_it_only_where_the_admin_allows
+  deleted_pods_lose_nothing_from_a_stream
   the_status_says_when_no_dispatcher_is_alive
   a_reinstall_resumes_the_backlog
   a_lost_sealing_key_is_replaced_and_delivery_goes_on
-  an_own_database_is_reached_over_tls_only_with_its_ca
+  the_last_release_reaches_an_own_database_over_tls
+  an_upgrade_from_it_and_then_to_hardened_values_loses_nothing_from_a_stream
+  a_database_is_refused_if_another_ca_has_signed_its_certificate
   the_sealing_key_is_rotated_without_a_restart
   a_restored_backlog_is_sent_again_under_the_same_id
   the_database_of_another_cluster_is_left_alone_until_it_is_adopted

@@ -2,6 +2,7 @@
 
 mod access;
 pub mod docs;
+mod hardened;
 mod rendering;
 
 use std::{

@@ -35,6 +35,11 @@ fn full_manifests() -> Vec<Value> {
         "custom": {"header": "X-Sig", "prefix": "v1=", "encoding": "Base64", "content": "TimestampDotBody",
             "timestampHeader": "X-Time", "idPath": "a.b", "typeHeader": "X-Type"},
     });
+    let portal = json!({
+        "matches": matches, "customerFrom": {"data": "a.b"}, "maxEndpoints": 5, "allowHttp": true, "format": "Data",
+        "signing": {"scheme": "None", "rotationGrace": "1h"}, "timeout": "5s", "maxInFlight": 5, "orderBy": "All",
+        "page": {"title": "a", "accentColor": "#abc", "frameAncestors": ["https://example.com"]},
+    });
     let metadata = json!({"name": "a", "labels": {"team": "a"}, "annotations": {"example.com/a": "b"}});
     let kinds = [
         ("WebhookSubscription", &webhook),
@@ -42,6 +47,7 @@ fn full_manifests() -> Vec<Value> {
         ("SlackRoute", &slack),
         ("EventType", &event_type),
         ("WebhookSource", &source),
+        ("WebhookPortal", &portal),
     ];
     kinds
         .map(|(kind, spec)| json!({"apiVersion": "outboxd.dev/v1", "kind": kind, "metadata": metadata, "spec": spec}))

@@ -54,7 +54,8 @@ pub async fn portal_with(fields: Value) -> Served {
 }
 
 async fn portal_and_flags(fields: Value, flags: &[&str]) -> Served {
-    let install = crate::install().await;
+    let mut install = crate::install().await;
+    install.restrict_dispatchers(&crate::SERVERS.postgres).await;
     let (operator, (dispatcher, listeners)) = tokio::join!(install.operator(), install.portal_dispatcher(flags));
     let served =
         Served { world: World { operator, dispatcher, receiver: Receiver::start().await, install }, listeners };

@@ -19,6 +19,11 @@ A component's ServiceAccount, Deployment and PodDisruptionBudget. Takes a dict:
 {{- fail "database.tls needs database.existingSecret: the trial database has no TLS" }}
 {{- end }}
 
+{{- if and $values.database.dispatcherSecret (not $values.database.existingSecret) }}
+{{- fail "database.dispatcherSecret needs database.existingSecret: the trial database has only one role" }}
+{{- end }}
+{{- $databaseSecret := and (eq .component "dispatcher") $values.database.dispatcherSecret | default $values.database.existingSecret | default "outboxd-postgres" }}
+
 {{- $args := concat (list .component) .args (list (printf "--metrics-listen=%s:9090" (ternary "[::]" "0.0.0.0" $values.ipv6))) }}
 {{- $args = append $args (printf "--cluster-domain=%s" $values.clusterDomain) }}
 {{- $args = append $args (printf "--log-level=%s" $values.logLevel) }}
@@ -116,10 +121,15 @@ spec:
       {{- dict $field $value | toYaml | nindent 6 }}
       {{- end }}
       {{- end }}
-      {{- with .initArgs }}
+      {{- if or .initArgs $own.initContainers }}
       initContainers:
+        {{- with $own.initContainers }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+        {{- with .initArgs }}
         - name: {{ first . }}
           {{- include "outboxd.container" (list $root $own .) | nindent 10 }}
+        {{- end }}
       {{- end }}
       containers:
         - name: {{ .component }}
@@ -128,7 +138,7 @@ spec:
             - name: DATABASE_URL
               valueFrom:
                 secretKeyRef:
-                  name: {{ $values.database.existingSecret | default "outboxd-postgres" | quote }}
+                  name: {{ $databaseSecret | quote }}
                   key: {{ ternary "uri" $values.database.key (empty $values.database.existingSecret) | quote }}
             {{- if or $tls.mode $tls.caSecret }}
             - name: PGSSLMODE
@@ -167,6 +177,9 @@ spec:
           volumeMounts:
             {{- toYaml . | nindent 12 }}
           {{- end }}
+        {{- with $own.extraContainers }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
 {{- if and $own.podDisruptionBudget.enabled (gt (int $own.replicas) 1) }}
 ---
 apiVersion: policy/v1

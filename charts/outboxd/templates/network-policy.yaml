@@ -1,6 +1,21 @@
-{{- if .Values.networkPolicy.enabled }}
+{{- $policy := .Values.networkPolicy }}
+{{- if $policy.enabled }}
 {{- range $component := list "operator" "dispatcher" }}
-{{- $egress := get $.Values.networkPolicy (printf "%sEgress" $component) }}
+{{- $listeners := list (list 9090 $policy.metricsFrom) }}
+{{- if eq $component "dispatcher" }}
+{{- if $.Values.api.enabled }}{{ $listeners = append $listeners (list 8080 $policy.apiFrom) }}{{ end }}
+{{- if ($.Values.public).enabled }}{{ $listeners = append $listeners (list 8081 $policy.publicFrom) }}{{ end }}
+{{- end }}
+{{- $ingress := list }}
+{{- range $listeners }}
+{{- $rule := dict "ports" (list (dict "protocol" "TCP" "port" (first .))) }}
+{{- with last . }}{{ $_ := set $rule "from" . }}{{ end }}
+{{- if or (last .) (not $policy.strict) }}{{ $ingress = append $ingress $rule }}{{ end }}
+{{- end }}
+{{- $egress := get $policy (printf "%sEgress" $component) }}
+{{- if $policy.strict }}
+{{- $egress = concat (include "outboxd.strictEgress" (list $ $component) | fromYamlArray) $egress }}
+{{- end }}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -11,29 +26,10 @@ spec:
     matchLabels:
       {{- include "outboxd.selector" $component | nindent 6 }}
   policyTypes: [Ingress{{ if $egress }}, Egress{{ end }}]
+  {{- with $ingress }}
   ingress:
-    - ports:
-        - {protocol: TCP, port: 9090}
-      {{- with $.Values.networkPolicy.metricsFrom }}
-      from:
-        {{- toYaml . | nindent 8 }}
-      {{- end }}
-    {{- if and $.Values.api.enabled (eq $component "dispatcher") }}
-    - ports:
-        - {protocol: TCP, port: 8080}
-      {{- with $.Values.networkPolicy.apiFrom }}
-      from:
-        {{- toYaml . | nindent 8 }}
-      {{- end }}
-    {{- end }}
-    {{- if and ($.Values.public).enabled (eq $component "dispatcher") }}
-    - ports:
-        - {protocol: TCP, port: 8081}
-      {{- with $.Values.networkPolicy.publicFrom }}
-      from:
-        {{- toYaml . | nindent 8 }}
-      {{- end }}
-    {{- end }}
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
   {{- with $egress }}
   egress:
     {{- toYaml . | nindent 4 }}

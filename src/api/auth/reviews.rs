@@ -9,6 +9,7 @@ use k8s_openapi::api::{
 };
 use kube::{Api, api::PostParams};
 use moka::future::Cache;
+use secrecy::ExposeSecret;
 use sha2::{Digest, Sha256};
 use tokio::{
     sync::oneshot,
@@ -16,7 +17,10 @@ use tokio::{
 };
 
 use crate::{
-    api::problem::{Problem, Result},
+    api::{
+        host::Host,
+        problem::{Problem, Result},
+    },
     cluster::call,
     server::Peer,
     share::{FairPool, Permit, Portion, Tenant},
@@ -89,7 +93,50 @@ impl<K: Clone + Eq + Hash + Send + Sync + 'static, V: Clone + Send + Sync + 'sta
     }
 }
 
-pub struct Reviews {
+/// Says who a caller is and what it may do.
+pub enum Reviews {
+    Kubernetes(Box<ClusterReviews>),
+    /// The only user, whose token is the key of `outboxd dev`.
+    Local(Arc<User>),
+}
+
+impl Reviews {
+    pub fn new(host: &Host) -> Self {
+        match host {
+            Host::Cluster(cluster) => Self::Kubernetes(Box::new(ClusterReviews::new(cluster.client.clone()))),
+            Host::Local { key, .. } => Self::Local(Arc::new(User {
+                info: UserInfo { username: Some("developer".to_owned()), ..UserInfo::default() },
+                has_own_audience: true,
+                tenant: Tenant::default(),
+                token: Sha256::digest(key.expose_secret()).into(),
+            })),
+        }
+    }
+
+    /// Returns the user that the token belongs to, or `None` if the token is not valid.
+    pub async fn user(&self, token: &str, peer: &Peer) -> Result<Option<Arc<User>>> {
+        match self {
+            Self::Kubernetes(reviews) => reviews.user(token, peer).await,
+            Self::Local(user) => Ok((user.token == TokenHash::from(Sha256::digest(token))).then(|| user.clone())),
+        }
+    }
+
+    /// Returns whether the user may apply `verb` to `resource` in the namespace or, given `None`, in all namespaces.
+    pub async fn allows(
+        &self,
+        user: &User,
+        verb: &'static str,
+        resource: &'static str,
+        namespace: Option<&str>,
+    ) -> Result<bool> {
+        match self {
+            Self::Kubernetes(reviews) => reviews.allows(user, verb, resource, namespace).await,
+            Self::Local(_) => Ok(true),
+        }
+    }
+}
+
+pub struct ClusterReviews {
     client: kube::Client,
     users: AnswerCache<TokenHash, Arc<User>>,
     rights: AnswerCache<(TokenHash, &'static str, &'static str, Option<String>), ()>,
@@ -99,8 +146,8 @@ pub struct Reviews {
     unknown_token_slots: FairPool,
 }
 
-impl Reviews {
-    pub fn new(client: kube::Client) -> Self {
+impl ClusterReviews {
+    fn new(client: kube::Client) -> Self {
         Self {
             client,
             users: AnswerCache::new(),
@@ -123,8 +170,7 @@ impl Reviews {
         })
     }
 
-    /// Returns the user that the token belongs to, or `None` if the token is not valid.
-    pub async fn user(&self, token: &str, peer: &Peer) -> Result<Option<Arc<User>>> {
+    async fn user(&self, token: &str, peer: &Peer) -> Result<Option<Arc<User>>> {
         let hash = Sha256::digest(token).into();
         let ask = async {
             let (tenant, permit) = match self.known_tokens.get(&hash).await {
@@ -177,8 +223,7 @@ impl Reviews {
         Ok(None)
     }
 
-    /// Returns whether the user may apply `verb` to `resource` in the namespace or, given `None`, in all namespaces.
-    pub async fn allows(
+    async fn allows(
         &self,
         user: &User,
         verb: &'static str,

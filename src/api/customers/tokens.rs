@@ -42,9 +42,9 @@ pub async fn create_token(
     let (portal, customer) = path.read(&mut connection, allowed.namespace()).await?;
     let (page_path, (token, hash)) =
         (open_portal(&api, &mut connection, &portal).await?.page_path(), token::generate());
-    connection.add_customer(&customer).await?;
+
     let stored = connection.add_token(&customer, &hash, lifetime, read_only, user.as_deref()).await?;
-    let stored = stored.ok_or_else(|| Problem::conflict("the customer has just been removed; try again"))?;
+
     // A backend asks for a token each time that its page is opened, so only an API key is worth a Kubernetes Event.
     match lifetime {
         None => api.audit(&allowed.user_name, &portal, "ApiKeyCreated", &format!("made the API key {}", stored.id)),

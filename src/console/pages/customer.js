@@ -25,7 +25,7 @@ function endpointTable(endpoints) {
     { name: "Pending", kind: "number", cell: (row) => number(row.pending) },
     { name: "Failed", kind: "number", cell: (row) => number(row.failed) },
     { name: "Delivered", kind: "number", cell: (row) => number(row.delivered) },
-    { name: "Last delivery", kind: "number", cell: (row) => when(row.last_delivery_at) },
+    { name: "Last sent", kind: "number", cell: (row) => when(row.last_delivery_at) },
   ]);
 }
 

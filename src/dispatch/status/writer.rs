@@ -15,7 +15,7 @@ use super::{
     throttle::{self, TICK, Write},
 };
 use crate::{
-    cluster::{self, Events},
+    cluster::{self, Cluster, Events},
     dispatch::Dispatcher,
     health,
     resources::{DEGRADED, DELIVERING, Identity, Kind, State, Status},
@@ -42,6 +42,7 @@ struct ObservedResource {
 
 struct Reporter {
     dispatcher: Arc<Dispatcher>,
+    cluster: Cluster,
     events: Events,
     observed: HashMap<Identity, ObservedResource>,
     /// For each subscription whose statistics have been read: its id in the database, and when a write of its status
@@ -54,8 +55,8 @@ struct Reporter {
 
 /// Watches the resources forever. On each tick it reads the statistics that may have changed, and writes the statuses
 /// that the throttle allows.
-pub async fn run(dispatcher: Arc<Dispatcher>) {
-    let cluster = &dispatcher.config.cluster;
+pub async fn run(dispatcher: Arc<Dispatcher>, cluster: Cluster) {
+    let cluster = &cluster;
     let scopes =
         Kind::ALL.into_iter().flat_map(|kind| cluster.scopes.iter().map(move |scope| (kind, scope.as_deref())));
     let mut watch = stream::select_all(scopes.map(|(kind, scope)| {
@@ -64,6 +65,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>) {
     let mut reporter = Reporter {
         events: Events::start(cluster, MANAGER, &dispatcher.config.name),
         dispatcher: dispatcher.clone(),
+        cluster: cluster.clone(),
         observed: HashMap::new(),
         tracked: HashMap::new(),
         maybe_outdated: HashSet::new(),
@@ -198,7 +200,7 @@ impl Reporter {
             });
             self.maybe_outdated.insert(identity);
         }
-        let (due, cluster) = (throttle::choose(candidates, Instant::now()), &self.dispatcher.config.cluster);
+        let (due, cluster) = (throttle::choose(candidates, Instant::now()), &self.cluster);
         let writes = due.iter().map(|Write { payload: (identity, update), .. }| {
             cluster.apply_status(MANAGER, identity, &self.observed[identity].version, update)
         });

@@ -33,15 +33,18 @@ BEGIN
     RETURN 'Added';
 END $$;
 
--- Returns a page of the endpoints of some customers, after the one that `after_customer` and `after_id` name.
+-- Returns a page of the endpoints of some customers, after the one that `after_customer` and `after_id` name. `customers` must
+-- be in ascending order. Each is looked up by itself, because with `= ANY` PostgreSQL would read all of the portal's endpoints.
 CREATE OR REPLACE FUNCTION outbox.endpoints_of(of_portal bigint, customers bytea[], after_customer bytea, after_id text, most integer)
 RETURNS SETOF outbox.endpoints LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     RETURN QUERY
-    SELECT * FROM outbox.endpoints
-    WHERE portal = of_portal AND customer = ANY (customers) AND (customer > after_customer OR (customer = after_customer AND public_id > after_id))
-    ORDER BY customer, public_id LIMIT most;
+    SELECT e.* FROM unnest(customers) AS wanted, LATERAL (
+        SELECT * FROM outbox.endpoints
+        WHERE portal = of_portal AND customer = wanted AND public_id > CASE WHEN wanted = after_customer THEN after_id ELSE '' END
+        ORDER BY public_id LIMIT most
+    ) e WHERE wanted >= after_customer LIMIT most;
 END $$;
 
 -- Removes endpoints at once, and leaves their deliveries to `prune_discarded`. Their lifetime counts pass to the portal, so that

@@ -20,9 +20,7 @@ END $$;
 CREATE OR REPLACE FUNCTION outbox.grant_publisher(role text, namespace text) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM outbox.check_namespace(namespace);
-    IF NOT EXISTS (SELECT FROM pg_catalog.pg_roles WHERE rolname::text = role) THEN
-        RAISE undefined_object USING MESSAGE = format('outbox: there is no role %s; create it first', to_json(role));
-    END IF;
+    PERFORM outbox.check_role(role);
     INSERT INTO outbox.publishers VALUES (namespace, role) ON CONFLICT DO NOTHING;
     PERFORM outbox.grant_publishing(role);
 END $$;

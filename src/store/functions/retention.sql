@@ -62,7 +62,7 @@ DECLARE
         SELECT jsonb_object_agg(source, place) FROM (
             SELECT coalesce(source #>> '{}', '*') AS source, min(behind) AS place
             FROM outbox.routes LEFT JOIN jsonb_path_query(timeline, '$[*].selection.namespaces[*]') AS source ON true
-            WHERE behind IS NOT NULL GROUP BY 1
+            WHERE behind IS NOT NULL AND kind <> 'CustomerEndpoint' GROUP BY 1
         ) places
     );
     seqs    bigint[];

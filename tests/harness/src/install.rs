@@ -53,6 +53,8 @@ pub struct Install {
     pub watched: Vec<String>,
     pub database_url: String,
     pub database: PgPool,
+    /// What dispatchers connect with, if that is not `database_url`.
+    dispatcher_url: Option<String>,
     pub cluster: Arc<Cluster>,
     pub client: kube::Client,
     pub scratch: Scratch,
@@ -86,6 +88,7 @@ impl Install {
             watched: Vec::new(),
             database: pool(&database_url),
             database_url,
+            dispatcher_url: None,
             client: cluster.client().await,
             cluster,
             scratch: Scratch::create(),
@@ -100,6 +103,14 @@ impl Install {
     /// For processes that start afterwards too.
     pub fn move_to(&mut self, database_url: String) {
         (self.database, self.database_url) = (pool(&database_url), database_url);
+    }
+
+    /// Has dispatchers that start afterwards connect as a role with nothing but what `outbox.grant_dispatcher()` gives.
+    pub async fn restrict_dispatchers(&mut self, server: &Postgres) {
+        let (owner, role) = (&self.namespace, format!("{}_dispatcher", self.namespace));
+        server.create_role(&role);
+        self.sql(&format!("SELECT outbox.grant_dispatcher('{role}')")).await;
+        self.dispatcher_url = Some(self.database_url.replacen(&format!("//{owner}:"), &format!("//{role}:"), 1));
     }
 
     /// For processes that start afterwards.
@@ -129,11 +140,12 @@ impl Install {
 
     /// `outboxd` with this install's settings, and none from the caller's environment.
     pub fn command(&self, arguments: &[&str]) -> Command {
+        let own_url = self.dispatcher_url.as_ref().filter(|_| arguments.first() == Some(&"dispatcher"));
         let mut command = Command::new(&self.outboxd);
         command
             .args(arguments)
             .env_clear()
-            .env("DATABASE_URL", &self.database_url)
+            .env("DATABASE_URL", own_url.unwrap_or(&self.database_url))
             .env("KUBECONFIG", &self.cluster.kubeconfig);
         command
             .env("OUTBOXD_INSTALL_NAMESPACE", &self.namespace)

@@ -182,6 +182,7 @@ async fn the_snippets_of_the_manual_publish() {
     Postgres::psql(&world.database_url, &[snippet("sql", "BEGIN")]).unwrap();
     for (program, flag, script) in [
         ("python3", "-c", snippet("python", "psycopg")),
+        ("python3", "-c", snippet("python", "sqlalchemy")),
         ("node", "-e", snippet("js", "pg")),
         ("sh", "-c", snippet("sh", "curl")),
     ] {
@@ -189,5 +190,5 @@ async fn the_snippets_of_the_manual_publish() {
         output_of(Command::new(program).args([flag, script]).envs(environment)).unwrap();
     }
     let orders = r#"namespace = 'shop' AND subject = 'orders/7' AND convert_from(data, 'UTF8')::jsonb = '{"id": 7, "total": 120}'"#;
-    assert_eq!(world.count(&format!("{EVENTS} WHERE {orders}")).await, 5);
+    assert_eq!(world.count(&format!("{EVENTS} WHERE {orders}")).await, 6);
 }

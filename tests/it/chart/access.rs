@@ -174,6 +174,12 @@ async fn only_those_who_may_read_secrets_may_refer_to_them() {
     let (webhook, dry) = (json!("WebhookSubscription"), ["--dry-run=server"]);
     for crd in files_in("crds").iter().map(|path| parse(&read(path))["spec"].take()) {
         let kind = &crd["names"]["kind"];
+        // A portal's own rules refuse the one such field that it has.
+        if kind == "WebhookPortal" {
+            let spec = json!({"matches": [{}], "format": "Template", "template": {"body": "1", "secrets": {"a": {"name": "a", "key": "a"}}}});
+            assert!(create("keyholder", kind, spec, &dry).unwrap_err().to_string().contains("remove template.secrets"));
+            continue;
+        }
         let specs = items(&crd["versions"]).map(|version| &version["schema"]["openAPIV3Schema"]["properties"]["spec"]);
         for field in specs.flat_map(|spec| secret_fields(spec, "")) {
             // A new policy takes a moment to come into force.

@@ -25,6 +25,8 @@ fn mistaken_values_are_refused_by_name() {
         ("dispatcher.allowNetworks={example.com}", "allowNetworks"),
         ("watchNamespaces={Shop}", "watchNamespaces"),
         ("database.tls.caSecret=ca", "needs database.existingSecret"),
+        ("database.dispatcherSecret=own", "needs database.existingSecret"),
+        ("networkPolicy.enabled=true,networkPolicy.strict=true", "databaseEgress"),
         ("prometheusRule.enabled=true", "needs serviceMonitor.enabled"),
     ] {
         let error = template(&["--set", setting]).expect_err(setting).to_string();

@@ -71,6 +71,7 @@ async fn endpoints_tokens_and_backlogs_move_to_a_new_cluster_and_a_new_server() 
 
     let (server, dump, outboxd) = (Postgres::start(), world.scratch.path("dump"), std::path::Path::new(crate::OUTBOXD));
     let url = server.create_database(&world.namespace);
+    server.create_role(&format!("{}_dispatcher", world.namespace));
     output_of(Command::new("pg_dump").args(["--format=custom", &world.database_url, "--file"]).arg(&dump)).unwrap();
     output_of(Command::new("pg_restore").args(["--exit-on-error", "--dbname", &url]).arg(&dump)).unwrap();
     let moved = Install::on(Cluster::start(outboxd).into(), outboxd, &world.namespace, url).await;

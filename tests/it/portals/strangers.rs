@@ -164,23 +164,23 @@ async fn a_mistake_is_a_400_that_names_it_and_stores_nothing() {
 #[tokio::test]
 async fn what_the_namespace_may_reach_is_not_open_to_its_customers() {
     let (install, public) = (crate::install().await, Public::on_a_free_port());
-    // This dispatcher lets the namespace's own subscriptions reach loopback.
-    let (world, admin) = crate::api::served_with(install, &public.flags().each_ref().map(String::as_str)).await;
+    // The namespace's own subscriptions may reach all of loopback. Since customers may reach something, `localhost` is looked up.
+    let [listen, url] = public.flags();
+    let (world, admin) = crate::api::served_with(install, &[&listen, &url, "--allow-customer-network=127.0.0.9"]).await;
     let world = Served { world, listeners: Listeners { admin, public } };
     world.portal().set(spec_with(json!({"retry": in_an_hour()}))).await;
     let (acme, port) = (world.customer("acme").await, world.receiver.address.port());
-    for host in ["127.0.0.1", "0x7f.1", "2130706433", "[::1]", "[::ffff:127.0.0.1]", "localhost", "billing.shop.svc"] {
+    for host in ["127.0.0.1", "0x7f.1", "2130706433", "[::1]", "[::ffff:127.0.0.1]"] {
         let hook = json!({"url": format!("http://{host}:{port}"), "events": ["*"]});
         refused(acme.post("/v1/webhooks").json(&hook), 400, "is not a public address").await;
     }
 
     // A name with a private address cannot be told from one with none. The second is too long to be looked up.
-    let (mut seen, (mut lenient, listeners)) = (Vec::new(), world.portal_dispatcher(&[]).await);
+    let mut seen = Vec::new();
     for host in ["localhost".to_owned(), format!("{}.invalid", "x".repeat(70))] {
-        let there = Customer { public: listeners.public.clone(), ..acme.clone() };
-        seen.push(there.add_endpoint(&format!("http://{host}:{port}"), json!({})).await);
+        seen.push(acme.add_endpoint(&format!("http://{host}:{port}"), json!({})).await);
     }
-    lenient.stop().await;
+
     world.publish_for("acme", 1..=1).await;
     for path in seen {
         reads(

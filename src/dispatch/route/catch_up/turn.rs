@@ -19,7 +19,7 @@ use crate::{
     },
     filter::answers::Answers,
     sandbox::{self, Failure, Task, Unavailable},
-    store::{self, Connection, RoutingLock},
+    store::{self, Connection, RoutingLock, changes::FROM_BACKLOG},
 };
 
 const PAGE: usize = 500;
@@ -73,7 +73,7 @@ pub async fn run(catch_up: &CatchUp, cohort: &mut [Member]) -> Result<bool, Erro
     let _write_permit = catch_up.writes.take(&tenant, 1).await;
     let mut connection = database.connect().await?;
     let mut locked = connection.lock_routing().await?;
-    let changed = write(&mut locked, cohort, &mut steps, &mut matched).await?;
+    let changed = write(&mut locked, cohort, &mut steps, &mut matched, page.is_last).await?;
     locked.commit().await?;
     for member in cohort {
         if changed.contains(&member.route.id) {
@@ -187,6 +187,7 @@ async fn write(
     cohort: &[Member],
     steps: &mut BTreeMap<i64, Step>,
     matched: &mut Matched,
+    is_last_page: bool,
 ) -> store::Result<Vec<i64>> {
     let rows = locked.routes(Some(&steps.keys().copied().collect::<Vec<_>>())).await?;
     let rows: HashMap<i64, _> = rows.into_iter().map(|row| (row.id, row)).collect();
@@ -200,7 +201,7 @@ async fn write(
     steps.retain(|id, _| !changed.contains(id));
     matched.forget(|id| !steps.contains_key(&id));
     fan_out::wake(locked, matched).await?;
-    matched.write(locked, None).await?;
+    matched.write(locked, (!is_last_page).then_some(FROM_BACKLOG)).await?;
 
     let mut by_position: BTreeMap<(i64, bool), Vec<i64>> = BTreeMap::new();
     steps.iter().for_each(|(id, step)| by_position.entry((step.position, step.rejoins)).or_default().push(*id));

@@ -78,8 +78,9 @@ impl Stage {
         let Servers { postgres: primary, cluster, .. } = Servers::start(outboxd);
         primary.create_database(NAME);
         let (standby, proxy) = (primary.synchronous_standby(), Proxy::to(primary.client_port()).await);
-        let install = Install::on(cluster.clone(), outboxd, NAME, primary.url_at(proxy.port, NAME, NAME)).await;
+        let mut install = Install::on(cluster.clone(), outboxd, NAME, primary.url_at(proxy.port, NAME, NAME)).await;
         block_in_place(|| output_of(&mut install.command(&["migrate"]))).expect("the database can be migrated");
+        install.restrict_dispatchers(&primary).await;
         let operators = [install.operator().await, install.operator().await];
         let dispatchers = [install.dispatcher(&[REACH_CUSTOMERS]).await, install.dispatcher(&[REACH_CUSTOMERS]).await];
         let mut load = Load::subscribe(&install, true).await;
