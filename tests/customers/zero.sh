@@ -13,9 +13,9 @@ pick() {
 }
 
 call GET /v1 | pick 'it.events.includes("data.*") && it.signing.header === "X-Zero-Signature"'
-hook=$(call POST /v1/webhooks "{\"url\": \"$HOOK\", \"events\": [\"data.*\"], \"collections\": [\"posts\"]}")
-id=$(pick it.id <<<"$hook")
-secret=$(pick it.secret <<<"$hook")
+added=$(call POST /v1/webhooks "{\"url\": \"$HOOK\", \"events\": [\"data.*\"], \"collections\": [\"posts\"]}")
+id=$(pick it.id <<<"$added")
+secret=$(pick it.secret <<<"$added")
 call GET /v1/webhooks | pick "it.webhooks.length === 1 && it.webhooks[0].id === '$id' && !('secret' in it.webhooks[0])"
 call GET "/v1/webhooks/$id" | pick "it.secret === '$secret' && it.active && it.collections[0] === 'posts'"
 call PATCH "/v1/webhooks/$id" '{"active": false}' | pick 'it.active === false'
