@@ -7,6 +7,8 @@ metadata:
 spec:
   matches:
     - types: ["order.*"]
+  maxEndpoints: 10
+  allowHttp: false
   suspendAfterFailures: 20
   page:
     title: Shop webhooks

@@ -4,6 +4,7 @@ server.py plain|tls|mutual
 """
 
 import asyncio
+import os
 import signal
 import ssl
 import sys
@@ -12,16 +13,21 @@ from hypercorn.asyncio import serve
 from hypercorn.config import Config
 
 
+def log(line):
+    # Two processes share the log during a restart, so each line must be a single write.
+    os.write(sys.stdout.fileno(), f"{line}\n".encode())
+
+
 async def receiver(scope, receive, send):
     if scope["type"] == "lifespan":
         while (await receive())["type"] == "lifespan.startup":
-            print("listening", flush=True)
+            log("listening")
             await send({"type": "lifespan.startup.complete"})
         await send({"type": "lifespan.shutdown.complete"})
         return
     while (await receive()).get("more_body"):
         pass
-    print(dict(scope["headers"]).get(b"webhook-id", b"-").decode(), scope["http_version"], flush=True)
+    log(dict(scope["headers"]).get(b"webhook-id", b"-").decode() + " " + scope["http_version"])
     await asyncio.sleep(0.02)
     await send({"type": "http.response.start", "status": 204})
     await send({"type": "http.response.body"})

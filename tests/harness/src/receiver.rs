@@ -19,7 +19,10 @@ use axum::{
 use bytes::Bytes;
 use futures::{FutureExt, future::BoxFuture};
 use serde_json::Value;
-use tokio::{net::TcpListener, task::JoinHandle};
+use tokio::{
+    net::{TcpListener, TcpSocket},
+    task::JoinHandle,
+};
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
 use crate::eventually;
@@ -98,7 +101,12 @@ impl Receiver {
     }
 
     pub async fn start_at(address: &str) -> Self {
-        Self::serve(TcpListener::bind(address).await.expect("the address is free"))
+        let socket =
+            if address.starts_with('[') { TcpSocket::new_v6() } else { TcpSocket::new_v4() }.expect("a socket");
+        socket.set_reuseaddr(true).expect("the option exists");
+        socket.bind(address.parse().expect("an address and a port")).expect("the address is free");
+        // Nothing is accepted while the test's thread waits for a command, and the default backlog is only 128.
+        Self::serve(socket.listen(4096).expect("it can listen"))
     }
 
     pub async fn start_tls(config: rustls::ServerConfig) -> Self {

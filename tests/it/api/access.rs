@@ -109,6 +109,8 @@ async fn every_route_refuses_no_token_a_wrong_namespace_and_too_few_rights() {
     });
     let tried = routes().into_iter().map(|(method, path, ..)| format!("{method} {}", path.split('?').next().unwrap()));
     let for_any_user = ["get /access", "get /v1/access"].map(str::to_owned);
+    // `portals::team` tries the routes for customers, which need a portal.
+    let documented = documented.filter(|route| !route.contains("/customers"));
     assert_eq!(documented.collect::<BTreeSet<_>>(), tried.chain(for_any_user).collect());
     refused(Caller { token: "forged".into(), ..member.clone() }.get("/access"), 401, "not valid").await;
     assert_eq!(ok(lacking["create events"].get("/access")).await["rights"].as_array().unwrap().len(), RIGHTS.len() - 1);

@@ -117,7 +117,7 @@ async fn retention_and_erase_cover_endpoints() {
 
 #[tokio::test]
 async fn more_endpoints_than_a_replica_holds_take_turns_and_are_let_go() {
-    let world = portal_with(json!({"maxEndpoints": 100})).await;
+    let world = portal_with(json!({"maxEndpoints": 100, "timeout": "30s"})).await;
     for customer in 0..10 {
         let customer = world.customer(&format!("c{customer}")).await;
         for _ in 0..90 {

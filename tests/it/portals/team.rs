@@ -52,7 +52,7 @@ async fn each_route_needs_its_right_on_customers() {
     let world = portal_with(json!({})).await;
     world.customer("acme").await;
     let verbs = ["list", "get", "create", "delete"];
-    for (verb, method, path) in [
+    let routes = [
         ("list", Method::GET, ""),
         ("get", Method::GET, "/acme"),
         ("create", Method::POST, "/acme/tokens"),
@@ -60,14 +60,28 @@ async fn each_route_needs_its_right_on_customers() {
         ("delete", Method::DELETE, "/acme/tokens/0b8f6a52-6a0e-4f0c-9a55-1f1f4c1d7e01"),
         ("delete", Method::DELETE, "/acme/tokens"),
         ("delete", Method::DELETE, "/acme"),
-    ] {
+    ];
+    let admin = &world.listeners.admin;
+    let document: Value = admin.api.http.get(admin.url("/v1/openapi.json")).send().await.unwrap().json().await.unwrap();
+    let documented = document["paths"].as_object().unwrap().iter().filter(|(path, _)| path.contains("/customers"));
+    let operations = documented.flat_map(|(_, item)| item.as_object().unwrap().values());
+    assert_eq!(operations.filter(|operation| operation["security"].is_array()).count(), routes.len());
+
+    for (verb, method, path) in routes {
+        let status = async |caller: Caller| {
+            let request = caller.request(method.clone(), &format!("/webhookportals/customers/customers{path}"));
+            request.send().await.unwrap().status()
+        };
+        for token in ["", "forged"] {
+            assert_eq!(status(Caller { token: token.into(), ..admin.clone() }).await, 401, "{method} {path}");
+        }
         for (name, has_it) in [(format!("only-{verb}"), true), (format!("all-but-{verb}"), false)] {
             let rights: Vec<String> =
                 verbs.iter().filter(|it| (**it == verb) == has_it).map(|it| format!("{it} customers")).collect();
             world.account(&name, &rights.iter().map(String::as_str).collect::<Vec<_>>()).await;
-            let caller = Caller { token: world.token(&name, true), ..world.listeners.admin.clone() };
-            let request = caller.request(method.clone(), &format!("/webhookportals/customers/customers{path}"));
-            assert_eq!(request.send().await.unwrap().status() == 403, !has_it, "{name} {method} {path}");
+            let caller = Caller { token: world.token(&name, true), ..admin.clone() };
+            assert_eq!(status(Caller { namespace: "other".into(), ..caller.clone() }).await, 403, "{method} {path}");
+            assert_eq!(status(caller).await == 403, !has_it, "{name} {method} {path}");
         }
     }
 }
