@@ -188,6 +188,9 @@ pub fn bound_or(given: Option<Timestamp>, now: Timestamp) -> Result<Timestamp> {
         Some(bound) if bound > now => {
             Err(Problem::bad_request("the bound is in the future; give the one that a dry run returned"))
         }
+        Some(bound) if bound < Timestamp::UNIX_EPOCH => {
+            Err(Problem::bad_request("the bound is before 1970; give the one that a dry run returned"))
+        }
         _ => Ok(given.unwrap_or(now)),
     }
 }

@@ -66,10 +66,11 @@ fn read_names(field: &str, names: Vec<String>) -> Result<Vec<String>, String> {
     let mut read: Vec<String> = Vec::new();
     for name in names.iter().map(|name| name.trim()) {
         check_text(&format!("an item of {field}"), name, MAX_NAME)?;
-        if read.iter().map(String::len).sum::<usize>() > MAX_FILTER {
-            break;
-        } else if !read.iter().any(|earlier| earlier == name) {
+        if !read.iter().any(|earlier| earlier == name) {
             read.push(name.to_owned());
+        }
+        if read.iter().map(String::len).sum::<usize>() > MAX_FILTER {
+            return Err(format!("{field} has over {MAX_FILTER} bytes; name fewer, or use prefixes such as order.*"));
         }
     }
     Ok(read)

@@ -196,6 +196,15 @@ impl Policy {
         }))
     }
 
+    /// Returns what to ask DNS for a host. A final dot turns the search list off, through which a customer could find out
+    /// which Services exist. It also skips /etc/hosts, so it is left out once the admin lets customers reach private networks.
+    pub fn query_for(&self, host: &str) -> String {
+        match self.is_for_customers && self.allowed_networks.is_empty() {
+            true => format!("{}.", host.trim_end_matches('.')),
+            false => host.to_owned(),
+        }
+    }
+
     /// Checks a host name without a DNS lookup. It denies a cluster-internal name if the namespace has no allowance
     /// that could apply, because `judge` would then deny every address that the name resolves to.
     pub fn judge_name(&self, namespace: &str, name: &str) -> Result<(), EgressDenied> {
@@ -237,6 +246,14 @@ mod tests {
 
     fn allows(policy: &Policy, name: Option<&str>, address: &str) -> bool {
         policy.judge("shop", name, address.parse().unwrap()).is_ok()
+    }
+
+    #[test]
+    fn a_customers_host_is_not_looked_up_through_the_search_list() {
+        let for_customers = |networks| Policy { is_for_customers: true, ..policy(networks, &[], &[]) };
+        assert_eq!(["pay.shop", "pay.shop."].map(|host| for_customers(&[]).query_for(host)), ["pay.shop."; 2]);
+        assert_eq!(for_customers(&["10.0.0.0/8"]).query_for("pay.shop"), "pay.shop");
+        assert_eq!(policy(&[], &[], &[]).query_for("pay.shop"), "pay.shop");
     }
 
     #[test]

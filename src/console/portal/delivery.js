@@ -24,7 +24,7 @@ function outcome(endpoint, { status, type, last_error, delivered_at, next_attemp
 
 /** @type {(delivery: Detail) => Child} */
 function eventCard({ event, webhook_id }) {
-  if (!event) return card("Event", h("p.faint", {}, "The event is no longer kept."));
+  if (!event) return card("Event", h("p.faint", {}, "The event is no longer kept, or is invalid and cannot be sent."));
   const { type, id, subject, time, data_base64: binary } = event.attributes;
   const content = typeof binary === "string" ? binary : event.data;
   /** @type {[string, string | null | undefined][]} */

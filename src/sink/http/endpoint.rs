@@ -75,6 +75,7 @@ pub struct Endpoint {
     tls: TlsSettings,
     /// The `Host` header, without the port, if it is not to be the URL's host.
     mesh_host: Option<String>,
+    is_for_customers: bool,
     /// The client is created at the first request, since most subscriptions are idle.
     client: OnceLock<Box<Client>>,
 }
@@ -150,6 +151,7 @@ impl Endpoint {
                 true => Tenant::customer(namespace, host),
                 false => Tenant::new(namespace, ()),
             },
+            is_for_customers: network.egress.is_for_customers,
             refusal: verdict.err(),
             resolver: Arc::new(GuardedResolver::new(network.clone(), namespace, host, service)),
             proxies: network.proxies.clone().filter(|_| !is_local),
@@ -226,7 +228,11 @@ impl Endpoint {
             }
         };
         let may_reuse = !may_have_stray_body(&response) && (!connection.is_http2() || client.connector.offers_http2());
-        let reply = read_reply(&mut connection, response, deadline).await;
+        let mut reply = read_reply(&mut connection, response, deadline).await;
+        // The page may be the proxy's own, which can tell of the admin's network.
+        if self.is_for_customers && !reply.status.is_success() && client.connector.forwarding_proxy().is_some() {
+            reply.body.clear();
+        }
         if reply.status.is_success() && connection.is_writing() {
             // The receiver replied before it had read the whole body, so keep writing until the deadline. The attempt
             // counts as a success even if the receiver never reads the rest.

@@ -103,7 +103,7 @@ impl GuardedResolver {
             // operator has checked the Service.
             Some(service) if !service.cluster_ips.is_empty() => return Ok(service.cluster_ips.clone()),
             Some(headless) => format!("{}.", headless.full_name),
-            None => host.clone(),
+            None => network.egress.query_for(host),
         };
         let found =
             self.lookups.join_or_start(|| Ok((query, 0).to_socket_addrs()?.map(|found| found.ip()).collect())).await;

@@ -261,3 +261,46 @@ async fn a_customers_url_secret_headers_and_token_are_in_no_dump_log_metric_or_a
         assert_eq!(places.iter().position(|place| place.contains(&secret)), None, "{secret}");
     }
 }
+
+/// Waits until the endpoint's only delivery has failed, and returns it with its event and its attempts.
+async fn only_delivery(customer: &Customer, path: &str) -> Value {
+    let listed = reads(customer, &format!("{path}/deliveries"), json!({"counts": {"failed": 1}})).await;
+    ok(customer.get(&format!("{path}/deliveries/{}", listed["deliveries"][0]["id"]))).await
+}
+
+#[tokio::test]
+async fn an_event_that_its_schema_rejects_cannot_be_read_from_its_delivery() {
+    let world = portal_with(json!({})).await;
+    world.resource("EventType", "created").set(json!({"type": "order.created", "schema": {"type": "string"}})).await;
+    let (acme, path) = world.acme().await;
+    world.publish_for("acme", 1..=1).await;
+    assert_eq!(only_delivery(&acme, &path).await["event"], Value::Null);
+    assert!(world.receiver.requests().is_empty());
+}
+
+#[tokio::test]
+async fn a_proxys_error_page_is_not_shown() {
+    let (mut world, proxy) = (portal_with(json!({"retry": quickly(1)})).await, Receiver::start().await);
+    proxy.answer(async |_| (reqwest::StatusCode::FORBIDDEN, "refused by proxy-7.corp"));
+    let (acme, path) = world.acme().await;
+    world.dispatcher.stop().await;
+    let [listen, url] = world.listeners.public.flags();
+    let flags = ["dispatcher", "--proxy-from-env", "--allow-customer-network=127.0.0.1", &listen, &url];
+    let _dispatcher = world.spawn(world.command(&flags).env("HTTP_PROXY", proxy.url()));
+    world.publish_for("acme", 1..=1).await;
+    proxy.receives(1).await;
+    let delivery = only_delivery(&acme, &path).await;
+    assert!(delivery["status_code"] == 403 && !delivery.to_string().contains("proxy-7"), "{delivery}");
+}
+
+#[tokio::test]
+async fn a_list_of_types_that_is_too_long_and_a_bound_that_is_too_old_are_refused() {
+    let world = portal_with(json!({})).await;
+    let (acme, path) = world.acme().await;
+    let types: Vec<String> = (0..300).map(|number| format!("order.of-some-kind-{number}")).collect();
+    refused(acme.post(&format!("{path}/replay")).json(&json!({"since": "1h", "events": types})), 400, "4096").await;
+    refused(acme.get(&format!("/v1/stream?types={}", types.join(","))), 400, "4096").await;
+    let bound = "-009000-01-01T00:00:00Z";
+    refused(acme.post(&format!("{path}/requeue")).json(&json!({"bound": bound})), 400, "bound").await;
+    refused(acme.post(&format!("{path}/replay")).json(&json!({"since": "1h", "bound": bound})), 400, "bound").await;
+}

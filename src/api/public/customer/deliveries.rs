@@ -1,10 +1,11 @@
 //! Handles the requests that read an endpoint's deliveries, or send one again.
 
-use axum::Json;
+use axum::{Json, extract::State};
 use serde::Deserialize;
 
 use super::{
     model::{Deliveries, DeliveriesQuery, Delivery, DeliveryWithEvent},
+    service::Shared,
     session::{EndpointPath, Input, Reader, Writer},
 };
 use crate::{
@@ -17,6 +18,7 @@ use crate::{
     },
     ingest::cloudevents::random_uuid,
     portal::messages::for_customer,
+    schema::registry::{Consequence, Stage},
     store::{Reading, endpoints::EndpointRow, search::Search},
 };
 
@@ -87,7 +89,11 @@ pub async fn list_deliveries(
 
 /// Get a delivery
 #[utoipa::path(get, path = "/v1/webhooks/{id}/deliveries/{delivery}", responses((status = 200, description = "With its event and its attempts", body = DeliveryWithEvent)))]
-pub async fn get_delivery(reader: Reader, Segments(path): Segments<DeliveryPath>) -> Result<Json<DeliveryWithEvent>> {
+pub async fn get_delivery(
+    State(service): Shared,
+    reader: Reader,
+    Segments(path): Segments<DeliveryPath>,
+) -> Result<Json<DeliveryWithEvent>> {
     let endpoint = reader.row(&path.id).await?;
     let mut connection = reader.database.connect().await?;
     // One snapshot, so that a delivery never shows as pending beside the attempt that delivered it.
@@ -99,7 +105,14 @@ pub async fn get_delivery(reader: Reader, Segments(path): Segments<DeliveryPath>
     };
     snapshot.end().await?;
     let delivery = found.ok_or_else(no_such_delivery)?;
-    let event = connection.events(&[delivery.event_number]).await?.first().map(cloud_event);
+    let mut event = connection.events(&[delivery.event_number]).await?.pop();
+    drop(connection);
+    // A schema may be what keeps an internal field from customers, so what it does not let out is not shown either.
+    if let Some(stored) = &event {
+        let objection = service.config.schemas.preview(stored, Stage::Delivery).await?;
+        event.take_if(|_| objection.is_some_and(|it| !matches!(it.consequence, Consequence::Warn)));
+    }
+    let event = event.as_ref().map(cloud_event);
     let history = attempts
         .into_iter()
         .map(|attempt| AttemptRecord { error: attempt.error.as_deref().map(for_customer), ..attempt });

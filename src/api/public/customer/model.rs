@@ -161,7 +161,7 @@ pub struct DeliveryWithEvent {
     pub delivery: Delivery,
     /// Its attempts, oldest first.
     pub history: Vec<AttemptRecord>,
-    /// A CloudEvent in the JSON format. Null if it has been removed.
+    /// A CloudEvent in the JSON format. Null if it has been removed, or is invalid and so is not sent.
     #[schema(value_type = Option<Object>)]
     pub event: Option<Box<RawValue>>,
 }
