@@ -13,28 +13,17 @@ use super::{
     section::{Section, Text},
     sloppy,
 };
-use crate::filter::customer::check_id;
+use crate::{api::model::ImportedEndpoint, filter::customer::check_id};
 
 /// Keys that describe a hook, and have no counterpart in an endpoint.
 const BOOKKEEPING: [&str; 4] = ["created_at", "updated_at", "failure_count", "allow_private_networks"];
 
-#[derive(Default)]
 pub struct Hook {
     /// Its place in the file, for messages.
     pub path: String,
     pub customer: String,
     pub id: String,
-    pub url: String,
-    pub events: Vec<String>,
-    pub collections: Vec<String>,
-    pub source: Option<String>,
-    pub secret: Option<String>,
-    /// Whether having no secret means that its requests are not signed. Otherwise the export has left the secret out.
-    pub unsigned: bool,
-    pub paused: bool,
-    pub description: Option<String>,
-    pub headers: BTreeMap<String, String>,
-    pub created_by: Option<String>,
+    pub endpoint: ImportedEndpoint,
 }
 
 pub struct Hooks {
@@ -81,25 +70,25 @@ fn read_entry(entry: &mut Section, settings: &sloppy::Settings, customer: Option
         System::Sloppy => from_sloppy(entry, settings)?,
         _ => from_zero(entry)?,
     };
-    hook.path = if entry.path.is_empty() { "the entry".to_owned() } else { entry.path.clone() };
+    let path = if entry.path.is_empty() { "the entry".to_owned() } else { entry.path.clone() };
     let key = entry.either(&["customer", "tenant_id", "project"]);
     let named = entry.string(key)?.or(customer.map(str::to_owned));
-    hook.customer = named.ok_or_else(|| entry.fault(key, "is missing; add it to the entry, or give --customer"))?;
-    check_id(&hook.customer).map_err(|why| entry.fault(key, why))?;
+    let customer = named.ok_or_else(|| entry.fault(key, "is missing; add it to the entry, or give --customer"))?;
+    check_id(&customer).map_err(|why| entry.fault(key, why))?;
     // A hook without an id gets one from what it is, so that importing again finds the same endpoint.
     let digest = Sha256::digest(format!("{} {:?} {:?}", hook.url, hook.events, hook.source));
-    hook.id = entry.string("id")?.unwrap_or_else(|| hex::encode(&digest[..16]));
-    if hook.id.starts_with('.') {
+    let id = entry.string("id")?.unwrap_or_else(|| hex::encode(&digest[..16]));
+    if id.starts_with('.') {
         return Err(entry.fault("id", "must not start with a dot"));
     }
     hook.description = entry.string("description")?.or(entry.string("name")?);
     hook.created_by = entry.string("created_by")?;
     BOOKKEEPING.iter().for_each(|key| _ = entry.text(key));
     move_login_to_header(&mut hook);
-    Ok(hook)
+    Ok(Hook { path, customer, id, endpoint: hook })
 }
 
-fn move_login_to_header(hook: &mut Hook) {
+fn move_login_to_header(hook: &mut ImportedEndpoint) {
     let Ok(mut url) = url::Url::parse(hook.url.trim()) else { return };
     if !url.username().is_empty() || url.password().is_some() {
         let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
@@ -130,20 +119,20 @@ fn headers_in(entry: &mut Section) -> Result<BTreeMap<String, String>> {
     headers.into_iter().map(|(name, value)| Ok((name, missing_if_masked(value).known()?))).collect()
 }
 
-fn from_zero(entry: &mut Section) -> Result<Hook> {
+fn from_zero(entry: &mut Section) -> Result<ImportedEndpoint> {
     let omitted = Text::lacking(entry.path_of("secret"), "Zero's list leaves it out");
-    Ok(Hook {
+    Ok(ImportedEndpoint {
         url: url_in(entry, "url")?,
         events: events_in(entry, "events")?,
         collections: entry.strings("collections")?,
         secret: secret_in(entry.context, entry.text("secret")?.unwrap_or(omitted)),
         paused: entry.flag("active")? == Some(false),
         headers: headers_in(entry)?,
-        ..Hook::default()
+        ..ImportedEndpoint::default()
     })
 }
 
-fn from_docstore(entry: &mut Section) -> Result<Hook> {
+fn from_docstore(entry: &mut Section) -> Result<ImportedEndpoint> {
     if entry.string("backend")?.is_some_and(|backend| backend != "webhook") {
         return Err(entry.fault("backend", "only webhook carries over"));
     }
@@ -156,7 +145,7 @@ fn from_docstore(entry: &mut Section) -> Result<Hook> {
         );
     }
     config.finish();
-    Ok(Hook {
+    Ok(ImportedEndpoint {
         url,
         events: Some(entry.strings("event_types")?)
             .filter(|types| !types.is_empty())
@@ -165,17 +154,17 @@ fn from_docstore(entry: &mut Section) -> Result<Hook> {
         unsigned: secret.is_none(),
         secret: secret.and_then(|secret| secret_in(entry.context, secret)),
         paused: entry.text("suspended_at")?.is_some(),
-        ..Hook::default()
+        ..ImportedEndpoint::default()
     })
 }
 
-fn from_sloppy(row: &mut Section, settings: &sloppy::Settings) -> Result<Hook> {
-    Ok(Hook {
+fn from_sloppy(row: &mut Section, settings: &sloppy::Settings) -> Result<ImportedEndpoint> {
+    Ok(ImportedEndpoint {
         url: url_in(row, row.either(&["endpoint_url", "url"]))?,
         events: events_in(row, row.either(&["event_name", "event", "events"]))?,
         secret: secret_in(row.context, sloppy::secret(row, settings)?),
         paused: row.flag("enabled")? == Some(false),
         headers: headers_in(row)?,
-        ..Hook::default()
+        ..ImportedEndpoint::default()
     })
 }

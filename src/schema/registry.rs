@@ -44,6 +44,13 @@ pub struct Objection {
     pub message: String,
 }
 
+impl Objection {
+    /// Whether the event must not go out.
+    pub fn withholds(&self) -> bool {
+        self.consequence != Consequence::Warn
+    }
+}
+
 struct Version {
     id: i64,
     name: String,

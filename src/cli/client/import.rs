@@ -10,7 +10,7 @@ use super::{
     target::Target,
 };
 use crate::{
-    api::model::{EndpointImported, ImportOutcome, ImportedEndpoint},
+    api::model::{EndpointImported, ImportOutcome},
     import::{Hook, Hooks},
 };
 
@@ -19,35 +19,8 @@ pub async fn run(hooks: Hooks, portal: &str, target: &Target) -> anyhow::Result<
     warn(&warnings);
     ensure!(!hooks.is_empty() || left_out == 0, "nothing could be imported, as the warnings say");
     let (customers, mut outcomes) = (Customers::connect(target, Some(portal)).await?, Vec::new());
-    for hook in hooks {
-        let Hook {
-            path,
-            customer,
-            id,
-            url,
-            events,
-            collections,
-            source,
-            secret,
-            unsigned,
-            paused,
-            description,
-            headers,
-            created_by,
-        } = hook;
-        let body = ImportedEndpoint {
-            url,
-            events,
-            collections,
-            source,
-            secret,
-            unsigned,
-            paused,
-            description,
-            headers,
-            created_by,
-        };
-        let request = customers.request(Method::PUT, &[&customer, "endpoints", &id]).json(&body);
+    for Hook { path, customer, id, endpoint } in hooks {
+        let request = customers.request(Method::PUT, &[&customer, "endpoints", &id]).json(&endpoint);
         match customers.api.call::<EndpointImported>(request).await {
             Ok(answer) => {
                 warn(&answer.value.warnings.iter().map(|warning| format!("{path}: {warning}")).collect::<Vec<_>>());

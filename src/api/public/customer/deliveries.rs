@@ -18,7 +18,7 @@ use crate::{
     },
     ingest::cloudevents::random_uuid,
     portal::messages::for_customer,
-    schema::registry::{Consequence, Stage},
+    schema::registry::Stage,
     store::{Reading, endpoints::EndpointRow, search::Search},
 };
 
@@ -110,7 +110,7 @@ pub async fn get_delivery(
     // A schema may be what keeps an internal field from customers, so what it does not let out is not shown either.
     if let Some(stored) = &event {
         let objection = service.config.schemas.preview(stored, Stage::Delivery).await?;
-        event.take_if(|_| objection.is_some_and(|it| !matches!(it.consequence, Consequence::Warn)));
+        event.take_if(|_| objection.is_some_and(|it| it.withholds()));
     }
     let event = event.as_ref().map(cloud_event);
     let history = attempts

@@ -29,7 +29,7 @@ use crate::{
     portal::{Portal, audience, draft::read_events},
     resources::{Spec, WebhookPortalSpec},
     runtime::batch,
-    schema::registry::{Consequence, Stage},
+    schema::registry::Stage,
     server::SLOW_READER_TIMEOUT,
     share::with_permit,
     store::Database,
@@ -170,7 +170,7 @@ impl Stream {
                 .await?;
         events.retain(|event| !filter.choose(event, &answers).lanes.is_empty());
         let objections = self.service.config.schemas.check(&events, Stage::Delivery).await?;
-        let rejected = objections.iter().filter(|(_, objection)| !matches!(objection.consequence, Consequence::Warn));
+        let rejected = objections.iter().filter(|(_, objection)| objection.withholds());
         let rejected: Vec<i64> = rejected.map(|(place, _)| events[*place].number).collect();
         events.retain(|event| !rejected.contains(&event.number));
         Ok(events)
