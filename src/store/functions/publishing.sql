@@ -95,8 +95,9 @@ BEGIN
     END IF;
 END $$;
 
--- In every transaction, PL/pgSQL prepares again each expression that it reaches. So this function accepts a typical
--- event with a few short expressions, and calls the full checks above only for an event that does not pass those.
+-- In every transaction, PL/pgSQL prepares again each expression and statement that it reaches, which takes longer than running
+-- them. So this function accepts a typical event with one test and one statement, and calls the full checks above only for an
+-- event that does not pass that test.
 CREATE OR REPLACE FUNCTION outbox.publish(
     namespace text, type text, data text, subject text DEFAULT NULL, source text DEFAULT NULL, id text DEFAULT NULL,
     extensions jsonb DEFAULT NULL, occurred_at timestamptz DEFAULT NULL, deliver_after timestamptz DEFAULT NULL
@@ -106,19 +107,13 @@ DECLARE
     -- Under SECURITY DEFINER, current_user is the schema's owner. A caller's SET ROLE shows only in the `role` setting.
     caller  name := coalesce(nullif(current_setting('role'), 'none'), session_user);
     salt    uuid := gen_random_uuid();
-    texts   text COLLATE "C" := concat(type, id, source, subject);
     parsed  json;
     earlier record;
 BEGIN
-    PERFORM FROM outbox.publishers p WHERE p.namespace = namespace AND p.role = caller;
-    IF NOT FOUND THEN
-        PERFORM outbox.check_publisher(caller, namespace);
-    END IF;
-
-    -- This quick check allows only a quarter of the 1 MiB limit, because the data can grow fourfold when it is
-    -- converted from the database's encoding to UTF-8.
-    IF (NOT starts_with(type, 'outboxd.') AND octet_length(data) <= 262144) IS NOT TRUE OR '' = ANY (ARRAY[type, id, source, subject])
-        OR octet_length(texts) > 256 OR texts ~ E'[\\x01-\\x1f\\x7f-\\x9f]' OR (getdatabaseencoding() <> 'UTF8' AND texts ~ '[^ -~]')
+    -- This test allows only a quarter of the 1 MiB limit, because the data can grow fourfold when it is converted from the
+    -- database's encoding to UTF-8.
+    IF type IS NULL OR (octet_length(data) <= 262144) IS NOT TRUE OR '' = ANY (ARRAY[type, id, source, subject])
+        OR octet_length(concat(type, id, source, subject)) > 256 OR concat(type, id, source, subject) COLLATE "C" ~ '^outboxd[.]|[^ -~]'
     THEN
         PERFORM outbox.check_event(type, data, subject, source, id);
     END IF;
@@ -142,14 +137,30 @@ BEGIN
             PERFORM outbox.refuse('data is nested too deeply for PostgreSQL, whose limit is about 10,000 levels; flatten it');
     END;
 
-    source := coalesce(source, '/' || namespace);
-    -- The default id is a version 7 UUID, which starts with the time, so new ids are neighbours in the index
-    -- events_identity. Random ids would each write to a different page of it.
-    id := coalesce(id, concat('0', to_hex((date_part('epoch', clock_timestamp()) * 1000)::bigint), '7', right(salt::text, -15))::uuid::text);
+    -- Both statements call check_publisher only if the caller has no grant of its own. A new id cannot be taken, which saves the
+    -- first one the search for a duplicate.
+    IF id IS NULL THEN
+        -- The default id is a version 7 UUID, which starts with the time, so new ids are neighbours in the index
+        -- events_identity. Random ids would each write to a different page of it.
+        id := concat('0', to_hex((date_part('epoch', clock_timestamp()) * 1000)::bigint), '7', right(salt::text, -15))::uuid;
+        WITH stored AS (
+            INSERT INTO outbox.events AS e (occurred_at, deliver_after, salt, namespace, id, source, type, subject, extensions, data)
+            SELECT occurred_at, deliver_after, salt, namespace, id, coalesce(source, '/' || namespace), type, subject, extensions,
+                convert_to(data, 'UTF8')
+            WHERE EXISTS (SELECT FROM outbox.publishers p WHERE p.namespace = namespace AND p.role = caller)
+                OR outbox.check_publisher(caller, namespace) IS NOT NULL
+            RETURNING e.number
+        )
+        INSERT INTO outbox.inbox SELECT stored.number, namespace FROM stored;
+        RETURN id;
+    END IF;
 
     WITH stored AS (
         INSERT INTO outbox.events AS e (occurred_at, deliver_after, salt, namespace, id, source, type, subject, extensions, data)
-        VALUES (occurred_at, deliver_after, salt, namespace, id, source, type, subject, extensions, convert_to(data, 'UTF8'))
+        SELECT occurred_at, deliver_after, salt, namespace, id, coalesce(source, '/' || namespace), type, subject, extensions,
+            convert_to(data, 'UTF8')
+        WHERE EXISTS (SELECT FROM outbox.publishers p WHERE p.namespace = namespace AND p.role = caller)
+            OR outbox.check_publisher(caller, namespace) IS NOT NULL
         ON CONFLICT ON CONSTRAINT events_identity DO NOTHING
         RETURNING e.number
     )
@@ -157,7 +168,7 @@ BEGIN
 
     IF NOT FOUND THEN
         SELECT e.type, e.subject INTO earlier FROM outbox.events e
-        WHERE e.id = id AND e.source = source AND e.namespace = namespace;
+        WHERE e.id = id AND e.source = coalesce(source, '/' || namespace) AND e.namespace = namespace;
         IF FOUND AND (earlier.type, earlier.subject) IS DISTINCT FROM (type, subject) THEN
             RAISE unique_violation USING
                 MESSAGE = format('outbox: the id %s was already published from this source with another type or subject', to_json(id)),
