@@ -32,7 +32,7 @@ use super::{
 };
 use crate::{
     event::{Event, json},
-    runtime::retrier::{Retrier, poll_interval},
+    runtime::retrier::Retrier,
     server::SLOW_READER_TIMEOUT,
     share::{Tenant, with_permit},
     store::Database,
@@ -59,7 +59,7 @@ impl Streams {
         tokio::spawn(async move {
             let (mut last_change, mut retrier) = (Instant::now(), Retrier::new("follow the journal"));
             loop {
-                sleep(poll_interval(last_change).max(Duration::from_millis(10))).await;
+                sleep(poll_interval(last_change)).await;
                 if head.is_closed() {
                     continue;
                 }
@@ -206,4 +206,9 @@ async fn follow(
             send_slot.send(with_permit(chunk.into(), Box::new(memory)));
         }
     }
+}
+
+/// The interval grows with the idle time, up to 50 ms after two seconds.
+fn poll_interval(last_change: Instant) -> Duration {
+    (last_change.elapsed() / 40).clamp(Duration::from_millis(10), Duration::from_millis(50))
 }

@@ -30,7 +30,8 @@ pub struct Outcomes {
 /// The counters that all lanes of one subscription share.
 #[derive(Default)]
 pub struct DeliveryCounters {
-    outcomes: Mutex<BTreeMap<TypeLabel, Outcomes>>,
+    /// The counts without a label, and those for each type.
+    outcomes: Mutex<(Outcomes, BTreeMap<String, Outcomes>)>,
     /// The histograms of request duration and delivery lag. They are created on the first attempt to save memory, since
     /// with ten thousand subscriptions most are idle.
     pub histograms: OnceLock<[Histogram; 2]>,
@@ -43,9 +44,9 @@ impl DeliveryCounters {
         let [durations, lags] =
             self.histograms.get_or_init(|| [Histogram::new(DURATION_BUCKETS), Histogram::new(LAG_BUCKETS)]);
         durations.observe(took.as_secs_f64());
-        let mut all = lock(&self.outcomes);
-        let type_label = if all.len() <= MAX_TYPE_LABELS || all.contains_key(&type_label) { type_label } else { None };
-        let outcomes = all.entry(type_label).or_default();
+        let (unlabelled, by_type) = &mut *lock(&self.outcomes);
+        let type_label = type_label.filter(|type_| by_type.len() < MAX_TYPE_LABELS || by_type.contains_key(type_));
+        let outcomes = type_label.map_or(unlabelled, |type_| by_type.entry(type_).or_default());
         match next {
             Next::Done => {
                 lags.observe(lag.as_secs_f64());
@@ -61,8 +62,7 @@ impl DeliveryCounters {
 
     /// The counts for each label. Those without a label are always there, so that the series exist from the start.
     pub fn outcomes(&self) -> BTreeMap<TypeLabel, Outcomes> {
-        let mut all = lock(&self.outcomes).clone();
-        all.entry(None).or_default();
-        all
+        let (unlabelled, by_type) = lock(&self.outcomes).clone();
+        by_type.into_iter().map(|(type_, outcomes)| (Some(type_), outcomes)).chain([(None, unlabelled)]).collect()
     }
 }

@@ -1,16 +1,22 @@
-//! Polls the database's change feed, and tells this replica's workers of new deliveries and edited subscriptions.
+//! Follows the database's change feed, and tells this replica's workers of new deliveries and edited subscriptions.
 
 use std::time::{Duration, Instant};
 
 use super::{Dispatcher, later_wakeups::LaterWakeups, session::Session};
 use crate::{
-    runtime::retrier::{Retrier, poll_interval},
-    store::{self, changes::FROM_BACKLOG},
+    runtime::retrier::Retrier,
+    store::{
+        self,
+        changes::FROM_BACKLOG,
+        discovery::{LONGEST_WAIT, Wait},
+    },
 };
 
-/// The poll interval of an idle feed on the replica that routes. It can be long because the router polls anyway, and
-/// wakes the feed for nearly every change.
-const IDLE_INTERVAL_WHILE_ROUTING: Duration = Duration::from_millis(500);
+/// The longest time between polls on the replica that routes. It can be long because the router wakes the feed for every change
+/// that it has not made itself. So it matters only while the router is failing.
+const INTERVAL_WHILE_ROUTING: Duration = Duration::from_secs(2);
+/// The shortest time between polls, so that a stream of changes is read a few at a time.
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(2);
 
 /// The last change that this replica's router has made. The router itself wakes the workers for its changes up to this
 /// one, so the feed does not wake them again.
@@ -22,28 +28,23 @@ pub struct Routed {
     pub change: i64,
 }
 
-/// Polls forever for the changes after the seq `last_change`.
+/// Forever reads the changes after the seq `last_change`.
 pub async fn follow(dispatcher: &Dispatcher, session: &Session, last_change: i64) {
     let mut feed = Feed {
         dispatcher,
         session,
         last_seq: last_change,
-        snapshot: String::new(),
+
         journal_seq: None,
         later: LaterWakeups::default(),
         last_work: Instant::now(),
     };
     let mut retrier = Retrier::new("read the database's changes");
     loop {
-        if let Err(error) = feed.poll().await {
-            retrier.wait_after(error).await;
-            continue;
+        match feed.poll_and_wait().await {
+            Ok(()) => retrier.reset(),
+            Err(error) => retrier.wait_after(error).await,
         }
-        retrier.reset();
-        let may_poll_slowly =
-            session.leads(&session.heartbeat.borrow()) && feed.last_work.elapsed() > 4 * IDLE_INTERVAL_WHILE_ROUTING;
-        let pause = if may_poll_slowly { IDLE_INTERVAL_WHILE_ROUTING } else { poll_interval(feed.last_work) };
-        tokio::time::timeout(pause, dispatcher.news.notified()).await.ok();
     }
 }
 
@@ -52,9 +53,7 @@ struct Feed<'a> {
     session: &'a Session,
     /// The seq of the last change that was passed on to the workers.
     last_seq: i64,
-    /// The server's snapshot at the last poll. While it stays the same no transaction has ended, so there is no new
-    /// change to read.
-    snapshot: String,
+
     /// The last seq of the journal that this replica's portals were told of, while the feed is what tells them.
     journal_seq: Option<i64>,
     later: LaterWakeups,
@@ -63,10 +62,27 @@ struct Feed<'a> {
 }
 
 impl Feed<'_> {
+    /// Polls, and returns once there may be something new.
+    async fn poll_and_wait(&mut self) -> store::Result<()> {
+        let next_poll = Instant::now() + SHORTEST_INTERVAL;
+        self.poll().await?;
+        tokio::time::sleep_until(next_poll.into()).await;
+        let Self { dispatcher, session, .. } = *self;
+        let until_later =
+            self.later.next_due().map_or(Duration::MAX, |at| at.saturating_duration_since(Instant::now()));
+        if session.leads(&session.heartbeat.borrow()) {
+            tokio::time::timeout(INTERVAL_WHILE_ROUTING.min(until_later), dispatcher.news.notified()).await.ok();
+            return Ok(());
+        }
+        let (quiet, longest) = (self.last_work.elapsed(), LONGEST_WAIT.min(until_later));
+        let wait = Wait { seen_change: self.last_seq, seen_seq: self.journal_seq, quiet, longest };
+        session.storage.control.connect().await?.await_work(wait).await
+    }
+
     async fn poll(&mut self) -> store::Result<()> {
         let (leases, mut connection) = (&self.dispatcher.leases, self.session.storage.control.connect().await?);
         self.later.take_due(Instant::now()).for_each(|id| _ = leases.wake(id));
-        let snapshot = connection.snapshot().await?;
+
         let news = &self.dispatcher.journal_news;
         // On the replica that routes, the router tells the portals.
         if self.session.leads(&self.session.heartbeat.borrow()) || !news.is_followed() {
@@ -77,9 +93,7 @@ impl Feed<'_> {
             self.journal_seq = Some(connection.journal_head().await?);
             news.tell_all();
         }
-        if snapshot == self.snapshot {
-            return Ok(());
-        }
+
         if let Some(seq) = self.journal_seq {
             let namespaces = connection.namespaces_after(seq).await?;
             news.tell(namespaces.iter().map(|(namespace, _)| &**namespace));
@@ -121,7 +135,7 @@ impl Feed<'_> {
                 leases.get(id).map_or_else(|| self.session.unowned.notify_one(), |leased| leased.edited.notify_one());
             }
         }
-        self.snapshot = snapshot;
+
         Ok(())
     }
 }

@@ -22,6 +22,10 @@ impl LaterWakeups {
         subscriptions.iter().for_each(|id| _ = self.0.entry(*id).or_insert(due_at));
     }
 
+    pub fn next_due(&self) -> Option<Instant> {
+        self.0.values().copied().min()
+    }
+
     pub fn take_due(&mut self, now: Instant) -> impl Iterator<Item = i64> {
         self.0.extract_if(move |_, due_at| *due_at <= now).map(|(id, _)| id)
     }

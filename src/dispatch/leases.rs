@@ -13,7 +13,7 @@ use super::counters::DeliveryCounters;
 use crate::{
     resources::{Identity, Kind},
     runtime::lock,
-    store::{leases::Lease, stats::SubscriptionStats},
+    store::{leases::Lease, queue::PendingDelivery, stats::SubscriptionStats},
 };
 
 /// How long a portal's counters are exported after this replica last held it or one of its endpoints.
@@ -27,11 +27,27 @@ pub struct Idle {
     pub until: Option<Instant>,
 }
 
+/// Deliveries that this replica's router has just queued, all of which can be sent at once.
+pub struct NewlyQueued {
+    /// A time before they were committed.
+    pub since: Instant,
+    pub deliveries: Vec<PendingDelivery>,
+}
+
+/// The last signal that a subscription has new deliveries.
+#[derive(Default)]
+pub struct Wakeup {
+    /// How many signals there have been, so that a lane can tell whether it has missed one.
+    pub count: u64,
+    /// All the deliveries that this signal is for, if they are known.
+    pub newly_queued: Option<NewlyQueued>,
+}
+
 /// The state of one leased subscription that its worker shares with the dispatcher's other tasks.
 pub struct LeasedSubscription {
     pub lease: Lease,
     /// Signals that new deliveries are in the queue.
-    pub queued: watch::Sender<()>,
+    pub queued: watch::Sender<Wakeup>,
     /// Signals that the worker must read the subscription's rows again.
     pub edited: Notify,
     /// Tells the worker to finish the requests in flight and end, so that the lease can be handed over.
@@ -85,7 +101,7 @@ impl LeaseTable {
         });
         let leased = Arc::new(LeasedSubscription {
             lease,
-            queued: watch::Sender::new(()),
+            queued: watch::Sender::default(),
             edited: Notify::new(),
             stop: CancellationToken::new(),
             counters,
@@ -155,8 +171,12 @@ impl LeaseTable {
     /// Tells a subscription's worker that there are new deliveries. Returns whether this replica holds the
     /// subscription.
     pub fn wake(&self, subscription: i64) -> bool {
+        self.wake_with(subscription, None)
+    }
+
+    pub fn wake_with(&self, subscription: i64, newly_queued: Option<NewlyQueued>) -> bool {
         let Some(leased) = self.get(subscription) else { return false };
-        leased.queued.send_replace(());
+        leased.queued.send_modify(|last| *last = Wakeup { count: last.count + 1, newly_queued });
         self.mark_stale(subscription);
         true
     }

@@ -100,22 +100,16 @@ pub async fn run_sessions(dispatcher: &Arc<Dispatcher>, stop: &CancellationToken
         );
         tracing::info!(session = %session.id, "dispatching");
         tokio::select! {
-                    () = keep_alive(dispatcher, &session, &ownership) => {}
-                    () = session.storage.control.epoch_ends(epoch) => {
-                        tracing::warn!("the database has been restarted, failed over or restored; starting afresh");
-                    }
-                    () = in_flight::run(&dispatcher.leases, &session.storage.deliveries) => {}
-                    () = feed::follow(dispatcher, &session, last_change) => {}
-                    () = lead_when_oldest(dispatcher, &session) => {}
-                    () = totals::run(&dispatcher.leases, &session.storage.deliveries) => {}
-        ((), ()) = hold => {
-                        let deregister = async { session.storage.control.connect().await?.deregister(session.id).await };
-                        match deregister.await {
-                            Ok(()) => tracing::info!("handed everything over"),
-                            Err(error) => tracing::warn!(%error, "could not sign off; the leases will lapse"),
-                        }
-                    }
-                }
+            () = keep_alive(dispatcher, &session, &ownership) => {}
+            () = session.storage.control.epoch_ends(epoch) => {
+                tracing::warn!("the database has been restarted, failed over or restored; starting afresh");
+            }
+            () = in_flight::run(&dispatcher.leases, &session.storage.deliveries) => {}
+            () = feed::follow(dispatcher, &session, last_change) => {}
+            () = lead_when_oldest(dispatcher, &session) => {}
+            () = totals::run(&dispatcher.leases, &session.storage.deliveries) => {}
+            ((), ()) = hold => deregister(&session).await,
+        }
         dispatcher.leases.clear();
     }
 }
@@ -138,6 +132,13 @@ async fn register(
     Ok((connection.epoch(), connection.last_change().await?))
 }
 
+async fn deregister(session: &Session) {
+    match async { session.storage.control.connect().await?.deregister(session.id).await }.await {
+        Ok(()) => tracing::info!("handed everything over"),
+        Err(error) => tracing::warn!(%error, "could not sign off; the leases will lapse"),
+    }
+}
+
 /// Renews the leases on every heartbeat. Returns when the leases are lost, or when they expire during a drain because
 /// the database cannot be reached.
 async fn keep_alive(dispatcher: &Dispatcher, session: &Session, ownership: &OwnershipCheck) {
@@ -152,10 +153,12 @@ async fn keep_alive(dispatcher: &Dispatcher, session: &Session, ownership: &Owne
             && dispatcher.leases.is_valid(started);
         let renew_leases = async {
             let mut connection = session.storage.control.connect().await?;
-            if may_remove_dead {
-                for name in connection.remove_dead().await? {
-                    tracing::warn!(dispatcher = name, "a dispatcher went silent; its subscriptions are taken over");
-                }
+            let heartbeat = connection.renew_leases(session.id, is_draining).await?;
+            if !may_remove_dead || !heartbeat.as_ref().is_some_and(|heartbeat| heartbeat.has_dead) {
+                return Ok(heartbeat);
+            }
+            for name in connection.remove_dead().await? {
+                tracing::warn!(dispatcher = name, "a dispatcher went silent; its subscriptions are taken over");
             }
             connection.renew_leases(session.id, is_draining).await
         };

@@ -26,6 +26,7 @@ mod session;
 mod status;
 mod storage;
 mod totals;
+mod waking;
 mod worker;
 
 use std::sync::Arc;
@@ -37,7 +38,7 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 pub use self::prune::Retention;
 use self::{
     journal_news::JournalNews, lane::FlushDelay, leases::LeaseTable, memory::Memory, metrics::Metrics,
-    requests::Requests, storage::Storage,
+    requests::Requests, storage::Storage, waking::Waking,
 };
 use crate::{
     cluster::{Cluster, NotReady},
@@ -79,6 +80,7 @@ pub struct Dispatcher {
     memory: Memory,
     requests: Requests,
     threads: Threads,
+    waking: Waking,
     flush_delay: FlushDelay,
     routed: watch::Sender<feed::Routed>,
     /// Wakes the feed when the router comes across a change that it did not make itself.
@@ -97,6 +99,7 @@ impl Dispatcher {
             memory: Memory::new(),
             requests: Requests::new(),
             threads: Threads::of_runtime(),
+            waking: Waking::new(),
             flush_delay: FlushDelay::default(),
             routed: watch::Sender::default(),
             news: Notify::new(),

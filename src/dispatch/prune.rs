@@ -47,6 +47,7 @@ impl Cursor {
 }
 
 const RECOUNT_INTERVAL: Duration = Duration::from_secs(120);
+const PER_COUNT: i64 = 8 * store::retention::BATCH;
 
 #[derive(Clone, Copy)]
 struct Count {
@@ -109,16 +110,15 @@ impl Pruner {
             has_more |= cursor.advance(connection.prune_journal(cursor.after, *age, events, undelivered).await?);
         }
         let excess = self.count_delivered(connection).await? - delivered_rows;
-        // Counting the delivered rows reads one row per subscription, so each count is followed by up to four batches.
-        let mut rows_left = excess.min(4 * store::retention::BATCH);
-        while rows_left > 0 && self.by_count.advance(connection.prune_history(self.by_count.after, rows_left).await?) {
-            rows_left -= store::retention::BATCH;
+        // Counting the delivered rows reads one row per subscription, so each count is followed by several batches.
+        let mut rows_left = excess.min(PER_COUNT);
+        while rows_left > 0 {
+            let (last_event, removed) = connection.prune_delivered(self.by_count.after, rows_left).await?;
+            // If the cursor has reached the end with rows still to remove, the next round starts from the beginning.
+            self.by_count.after = if removed > 0 { last_event } else { 0 };
+            rows_left = if removed > 0 { rows_left - i64::from(removed) } else { 0 };
         }
-        // The cursor reached the end with rows still to remove, so the next round starts from the beginning.
-        if rows_left > 0 {
-            self.by_count.after = 0;
-        }
-        has_more |= excess > 4 * store::retention::BATCH;
+        has_more |= excess > PER_COUNT;
         if !has_more {
             self.by_count.advance(None);
             connection.forget_deleted(events).await?;

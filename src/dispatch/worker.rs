@@ -3,7 +3,7 @@
 use std::{
     collections::HashMap,
     sync::{
-        Arc,
+        Arc, Mutex,
         atomic::{AtomicI32, Ordering},
     },
     time::Instant,
@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Dispatcher,
-    lane::{self, LaneConfig, WorkerContext},
+    lane::{self, Ending, LaneConfig, WorkerContext},
     leases::{Idle, LeasedSubscription},
     route::{self, CatchUp},
     storage::Storage,
@@ -23,8 +23,9 @@ use super::{
 use crate::{
     portal::{Portal, draft},
     resources::{Identity, SOLE_LANE, Spec},
-    runtime::retrier::Retrier,
+    runtime::{lock, retrier::Retrier},
     seal::{EndpointSettings, Keyring, Settings},
+    share::Permit,
     sink::{self, Sink},
     store::{self, leases::Assignment, portals::PortalRow},
 };
@@ -42,14 +43,16 @@ struct Worker {
     context: Arc<WorkerContext>,
     opened: Option<CachedSink>,
     config: watch::Sender<Option<Arc<LaneConfig>>>,
-    lanes: JoinSet<String>,
+    lanes: JoinSet<(String, Ending)>,
     lane_stops: HashMap<String, CancellationToken>,
     catch_up_groups: Arc<CatchUp>,
     catch_up: JoinSet<()>,
     is_first_reading: bool,
-    /// Whether the subscription has had nothing to send so far. The worker then keeps no sink and no lane, which
-    /// account for half of a subscription's memory.
+    /// Whether the subscription has nothing to send. The worker then keeps no lane and usually no sink, which account for most
+    /// of a subscription's memory.
     is_dormant: bool,
+    /// When its last lane came to rest.
+    rested_at: Option<Instant>,
 }
 
 /// Runs the worker until it has been stopped and every result is recorded, or until the lease turns out to be lost.
@@ -67,6 +70,7 @@ pub async fn run(
             leased: leased.clone(),
             tenant: leased.lease.tenant(),
             failed_in_a_row: AtomicI32::new(0),
+            starting: Mutex::default(),
         }),
         opened: None,
         config: watch::Sender::new(None),
@@ -76,18 +80,12 @@ pub async fn run(
         catch_up: JoinSet::new(),
         is_first_reading: true,
         is_dormant: false,
+        rested_at: None,
     };
     let mut retrier = Retrier::new("read a subscription");
     let mut must_reread = true;
     while !leased.stop.is_cancelled() {
-        let keyring = keys.borrow().clone();
-        let refresh = Box::pin(async {
-            if must_reread {
-                worker.reread(&keyring).await?;
-            }
-            worker.reroute(must_reread).await
-        });
-        if let Some(Err(error)) = leased.stop.run_until_cancelled(refresh).await {
+        if let Some(Err(error)) = leased.stop.run_until_cancelled(worker.refresh(&keys, must_reread)).await {
             retrier.wait_after(error).await;
             continue;
         }
@@ -102,12 +100,17 @@ pub async fn run(
             // New deliveries wake a dormant worker. They also call for a check for orphaned deliveries, because an
             // event from before an edit can still be routed to a channel that the edit removed.
             Ok(()) = queued.changed(), if has_channels || worker.is_dormant => must_reread = worker.is_dormant,
-            Some(ended) = worker.lanes.join_next() => {
-                // A lane that ends without having been stopped has lost the lease or has crashed.
-                if !ended.is_ok_and(|name| worker.lane_stops.remove(&name).is_some_and(|stop| stop.is_cancelled())) {
-                    leased.stop.cancel();
+            Some(ended) = worker.lanes.join_next() => match ended {
+                Ok((name, Ending::AtRest { config, wakeups })) => {
+                    // An edit or a delivery may have come just after the lane's last look.
+                    let is_edited = !worker.config.borrow().as_ref().is_some_and(|it| Arc::ptr_eq(it, &config));
+                    must_reread = is_edited || queued.borrow_and_update().count > wakeups;
+                    worker.rest(&name);
                 }
-            }
+                Ok((name, Ending::Stopped)) if worker.lane_stops.remove(&name).is_some_and(|stop| stop.is_cancelled()) => {}
+                // A lane that ends without having been stopped has lost the lease or has crashed.
+                _ => leased.stop.cancel(),
+            },
         }
     }
     worker.catch_up.abort_all();
@@ -115,10 +118,40 @@ pub async fn run(
 }
 
 impl Worker {
+    async fn refresh(&mut self, keys: &watch::Receiver<Arc<Keyring>>, must_reread: bool) -> store::Result<()> {
+        let context = self.context.clone();
+        if must_reread {
+            let turn = match self.lane_stops.is_empty() {
+                true => Some(context.dispatcher.waking.turn_to_start(&context.tenant).await),
+                false => None,
+            };
+            let keyring = keys.borrow().clone();
+            // These futures are boxed so that their state does not add to the size of every dormant worker.
+            Box::pin(self.reread(&keyring, turn)).await?;
+        }
+        Box::pin(self.reroute(must_reread)).await
+    }
+
+    /// Becomes dormant, now that the only lane has come to rest.
+    fn rest(&mut self, lane: &str) {
+        self.lane_stops.remove(lane);
+        self.lane_stops.shrink_to_fit();
+        let leased = &self.context.leased;
+        leased.open_requests().shrink_to_fit();
+        leased.queued.send_if_modified(|last| {
+            last.newly_queued = None;
+            false
+        });
+        tracing::debug!(subscription = %leased.lease.identity, "dormant until its next delivery");
+        self.config.send_replace(None);
+        self.opened.take_if(|opened| !opened.sink.has_learned());
+        (self.is_dormant, self.rested_at) = (true, Some(Instant::now()));
+    }
+
     /// Reads the subscription's rows again, and updates its sink and lanes to match. Stops the worker if the lease is
     /// lost.
-    async fn reread(&mut self, keyring: &Keyring) -> store::Result<()> {
-        let WorkerContext { dispatcher, storage, leased, tenant, failed_in_a_row } = &*self.context.clone();
+    async fn reread(&mut self, keyring: &Keyring, mut turn: Option<Permit>) -> store::Result<()> {
+        let WorkerContext { dispatcher, storage, leased, tenant, failed_in_a_row, starting } = &*self.context.clone();
         let database = storage.deliveries.for_tenant(tenant);
         let Some(assignment) = database.connect().await?.assignment(&leased.lease).await? else {
             leased.stop.cancel();
@@ -146,8 +179,9 @@ impl Worker {
         let is_at_rest = !assignment.has_pending
             && self.lane_stops.is_empty()
             && !assignment.lanes.0.values().any(|lane| lane.circuit_open);
-        self.is_dormant =
-            self.opened.take_if(|opened| sends && is_at_rest && opened.sink.limits().rate.is_none()).is_some();
+        self.is_dormant = sends && is_at_rest && self.opened.as_ref().is_some_and(|it| it.sink.limits().rate.is_none());
+        self.opened.take_if(|opened| self.is_dormant && !opened.sink.has_learned());
+        let sends = sends && !self.is_dormant;
 
         let lanes = self.opened.as_ref().map(|opened| opened.spec.lanes());
         let has_left = |name: &String| lanes.as_ref().is_some_and(|lanes| !lanes.contains(name));
@@ -167,8 +201,16 @@ impl Worker {
             self.lane_stops.entry(name.clone()).or_insert_with(|| {
                 let stop = leased.stop.child_token();
                 let health = assignment.lanes.0.get(&name).cloned().unwrap_or_default();
-                let lane = lane::run(self.context.clone(), name.clone(), health, self.config.subscribe(), stop.clone());
-                self.lanes.spawn(dispatcher.threads.clone().run(tenant.clone(), Box::pin(lane)).map(|()| name));
+                if turn.is_some() {
+                    *lock(starting) = turn.take();
+                }
+                // A customer's endpoint is released as a whole when it is idle.
+                let may_rest = name == SOLE_LANE && leased.portal().is_none();
+                let linger = may_rest.then(|| dispatcher.waking.linger(self.rested_at.map(|at| at.elapsed())));
+                let (context, configs) = (self.context.clone(), self.config.subscribe());
+                let lane = lane::run(context, name.clone(), health, configs, stop.clone(), linger);
+                self.lanes
+                    .spawn(dispatcher.threads.clone().run(tenant.clone(), Box::pin(lane)).map(|ending| (name, ending)));
                 stop
             });
         }

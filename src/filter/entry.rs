@@ -72,6 +72,11 @@ impl Entry {
         list.as_ref().is_none_or(|list| any_matches(list, type_))
     }
 
+    /// The only types that could match, if they can be listed.
+    pub fn exact_types(&self) -> Option<Vec<&str>> {
+        self.types.as_ref()?.iter().map(SimpleGlob::exact).collect()
+    }
+
     /// The first field that the event fails, as far as that is known without the program.
     pub fn quick_mismatch(&self, event: &Event, allows_own_events: bool) -> Option<Mismatch> {
         let has_subject = |list: &[SimpleGlob]| event.subject.as_deref().is_some_and(|it| any_matches(list, it));

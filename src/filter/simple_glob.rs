@@ -35,6 +35,10 @@ impl SimpleGlob {
         })
     }
 
+    pub fn exact(&self) -> Option<&str> {
+        if let Self::Exact(text) = self { Some(text) } else { None }
+    }
+
     pub fn matches(&self, text: &str) -> bool {
         match self {
             Self::Exact(exact) => **exact == *text,

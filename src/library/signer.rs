@@ -94,7 +94,7 @@ impl Signer {
         if let Some(name) = timestamp_header {
             headers.insert(name, unix_seconds(now).into());
         }
-        let mut signatures = Vec::new();
+        let mut signatures = Vec::with_capacity(prefix.len() + 2 * DIGEST_BYTES);
         for key in self.keys.iter().take(separator.map_or(1, |_| usize::MAX)) {
             let digest = self.mac(key, &headers, body)?.finalize().into_bytes();
             signatures.extend(separator.filter(|_| !signatures.is_empty()));

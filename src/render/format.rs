@@ -24,8 +24,16 @@ const CE_HEADER_ESCAPES: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
 /// Returns the `webhook-id`. It is the same on every attempt, and comes from a random salt, usually the event's, so that the
 /// publisher cannot choose it. The SQL function `outbox.webhook_id` computes the same.
 pub fn message_id(subscription: &Identity, salt: uuid::Uuid) -> String {
-    let digest = Sha256::new().chain_update(subscription.to_string()).chain_update(salt).finalize();
-    format!("msg_{}", hex::encode(&digest[..16]))
+    let name = [subscription.kind.as_str(), "/", &subscription.namespace, "/", &subscription.name];
+    let digest = name.into_iter().fold(Sha256::new(), Digest::chain_update).chain_update(salt).finalize();
+    let mut digits = [0; 32];
+    hex::encode_to_slice(&digest[..16], &mut digits).expect("each byte makes two digits");
+    ["msg_", str::from_utf8(&digits).expect("digits are ASCII")].concat()
+}
+
+/// Returns the first four bytes of a `webhook-id`, by which the history finds it.
+pub fn id_prefix(message_id: &str) -> Option<i32> {
+    u32::from_str_radix(message_id.get(4..12)?, 16).ok().map(u32::cast_signed)
 }
 
 /// Returns the bytes of a `webhook-id`, or None if the text is not one.
@@ -33,12 +41,13 @@ pub fn parse_message_id(text: &str) -> Option<Vec<u8>> {
     hex::decode(text.trim().to_ascii_lowercase().strip_prefix("msg_")?).ok().filter(|bytes| bytes.len() == 16)
 }
 
-/// Adds the headers that let a receiver drop duplicates and stale requests. The id must be ASCII.
+/// Adds the headers that let a receiver drop duplicates and stale requests, unless the signature has brought them.
+/// The id must be ASCII.
 pub fn identify(message_id: &str, now: jiff::Timestamp, headers: &mut HeaderMap) {
     const WEBHOOK_ID: HeaderName = HeaderName::from_static("webhook-id");
     const WEBHOOK_TIMESTAMP: HeaderName = HeaderName::from_static("webhook-timestamp");
-    headers.insert(WEBHOOK_ID, message_id.try_into().expect("an id is ASCII"));
-    headers.insert(WEBHOOK_TIMESTAMP, now.as_second().into());
+    headers.entry(WEBHOOK_ID).or_insert_with(|| message_id.try_into().expect("an id is ASCII"));
+    headers.entry(WEBHOOK_TIMESTAMP).or_insert_with(|| now.as_second().into());
 }
 
 /// A webhook's `format`, together with the template or dialect that is needed to render it.

@@ -1,4 +1,4 @@
-//! Retries with backoff while the database or the API server is unavailable, and paces polling.
+//! Retries with backoff while the database or the API server is unavailable.
 
 use std::{
     fmt::Display,
@@ -60,10 +60,4 @@ impl Retrier {
             wait.await;
         }
     }
-}
-
-/// Returns how long a poller should sleep. Right after work, that is until the timer's next tick, which comes every
-/// millisecond. The interval then grows with the idle time, up to 50 ms after two seconds.
-pub fn poll_interval(last_work: Instant) -> Duration {
-    (last_work.elapsed() / 40).clamp(Duration::from_micros(1), Duration::from_millis(50))
 }

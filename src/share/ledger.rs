@@ -19,6 +19,7 @@ impl Portion {
     pub const QUARTER: Self = Self(1);
     pub const HALF: Self = Self(2);
     pub const THREE_QUARTERS: Self = Self(3);
+    pub const ALL: Self = Self(4);
 }
 
 /// A rank, and a serial number that keeps waiters of equal rank in their order of arrival.

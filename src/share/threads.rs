@@ -4,27 +4,53 @@
 //! Behind a hundred busy lanes, every step of a quiet lane or of the router would wait for all of them. So such tasks wait
 //! here instead, where whoever has used the least goes first, and Tokio's own queue stays short.
 
-use std::{future::poll_fn, pin::pin, task::Poll};
+use std::{
+    future::poll_fn,
+    pin::pin,
+    sync::{Arc, Mutex},
+    task::Poll,
+    time::{Duration, Instant},
+};
 
 use super::{FairPool, Portion, Tenant};
+use crate::runtime::lock;
+
+/// While no task waits for a turn, tasks yield only this often. A yield costs a system call, which is much for a short poll.
+const YIELD_INTERVAL: Duration = Duration::from_micros(500);
 
 #[derive(Clone)]
-pub struct Threads(FairPool);
+pub struct Threads {
+    turns: FairPool,
+    next_yield: Arc<Mutex<Instant>>,
+}
 
 impl Threads {
-    /// One namespace's lanes never have every thread, so that one is free for the router and for the next namespace.
+    /// A poll is short, so one namespace may have every thread: whoever comes next waits for one poll at most.
     pub fn of_runtime() -> Self {
         let count = tokio::runtime::Handle::current().metrics().num_workers();
-        Self(FairPool::new(count, Portion::THREE_QUARTERS))
+        Self { turns: FairPool::new(count, Portion::ALL), next_yield: Arc::new(Mutex::new(Instant::now())) }
+    }
+
+    fn take_yield(&self) -> bool {
+        let (mut next_yield, now) = (lock(&self.next_yield), Instant::now());
+        let is_due = now >= *next_yield;
+        *next_yield = if is_due { now + YIELD_INTERVAL } else { *next_yield };
+        is_due
     }
 
     /// Runs `task`, and waits for the tenant's turn before each time that it is polled.
     pub async fn run<T>(self, tenant: Tenant, task: impl Future<Output = T>) -> T {
         let mut task = pin!(task);
         loop {
-            let permit = self.0.take(&tenant, 1).await;
-            // This lets the runtime read its sockets, and run the tasks that take no turns.
-            tokio::task::yield_now().await;
+            let (permit, must_yield) = match self.turns.try_take(&tenant, 1) {
+                Some(permit) => (permit, self.take_yield()),
+                None => (self.turns.take(&tenant, 1).await, true),
+            };
+            // This lets the runtime read its sockets and run the tasks that take no turns. The other ready tasks find the
+            // turn taken meanwhile, and so move from Tokio's queue to ours.
+            if must_yield {
+                tokio::task::yield_now().await;
+            }
             if let Poll::Ready(output) = poll_fn(|context| Poll::Ready(task.as_mut().poll(context))).await {
                 return output;
             }
@@ -42,13 +68,7 @@ async fn next_wakeup() {
 
 #[cfg(test)]
 mod tests {
-    use std::{
-        sync::{
-            Arc,
-            atomic::{AtomicUsize, Ordering},
-        },
-        time::{Duration, Instant},
-    };
+    use std::sync::atomic::{AtomicUsize, Ordering};
 
     use super::*;
 

@@ -103,6 +103,11 @@ pub trait Sink: Send + Sync {
         None
     }
 
+    /// Whether it knows something that a new sink would have to find out again with requests, such as an OAuth2 token.
+    fn has_learned(&self) -> bool {
+        false
+    }
+
     /// Whether a request includes the previous attempt's error, which the caller must then supply in `AttemptContext`.
     fn sends_last_error(&self) -> bool {
         false
@@ -175,11 +180,13 @@ pub struct Attempt {
     pub memo: Option<String>,
     /// The salt of the `webhook-id`, if the request had several events.
     pub batch_salt: Option<Uuid>,
+    /// The first four bytes of the `webhook-id`, if the request had one.
+    pub id_prefix: Option<i32>,
 }
 
 impl Attempt {
     pub fn without_reply(verdict: Verdict, error: String) -> Self {
-        Self { verdict, status: None, error, reply: None, memo: None, batch_salt: None }
+        Self { verdict, status: None, error, reply: None, memo: None, batch_salt: None, id_prefix: None }
     }
 }
 

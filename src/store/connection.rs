@@ -123,14 +123,6 @@ impl Connection {
         Ok(pooled.epoch)
     }
 
-    /// Returns the server's current snapshot as text, which changes whenever a writing transaction ends. The query
-    /// reads no table and needs no explicit transaction, so it is the cheapest way to poll for new work.
-    pub async fn snapshot(&mut self) -> Result<String> {
-        let statement = query("SELECT pg_current_snapshot()::text");
-        let rows = self.round_trip(async |client| client.rows(&statement).await).await?;
-        Ok(decode::<(String,)>(&rows)?.pop().ok_or(Error::MissingRow)?.0)
-    }
-
     pub(super) async fn run(&mut self, query: Query<'_>) -> Result<()> {
         self.rows(query).await.map(drop)
     }

@@ -25,7 +25,7 @@ impl Connection {
             "SELECT to_jsonb(attempt) FROM (
                  SELECT started_at, duration_ms, status_code, error, reply FROM outbox.setbacks WHERE delivery = $2
                  UNION ALL
-                 SELECT started_at, duration_ms, status_code, NULL, reply FROM outbox.history WHERE subscription = $1 AND id = $2 AND NOT failed
+                 SELECT started_at, duration_ms, status_code, NULL, reply FROM outbox.find_finished($1, $2) WHERE NOT failed
                  ORDER BY started_at DESC LIMIT 1000
              ) attempt ORDER BY started_at",
         );
@@ -79,7 +79,7 @@ impl Connection {
     pub async fn count_due_and_scheduled(&mut self, subscription: i64) -> Result<(i64, i64)> {
         let statement = query(
             "SELECT count(*) FILTER (WHERE since <= now()), count(*) FILTER (WHERE since > now())
-             FROM outbox.queue WHERE subscription = ANY ($1)",
+             FROM outbox.pending WHERE subscription = ANY ($1)",
         );
         let ids = self.with_endpoints(subscription, Having::Pending).await?;
         self.one(statement.bind(ids)).await
@@ -88,9 +88,9 @@ impl Connection {
     /// Returns how many deliveries `purge` would remove. For `Failed` alone, that is also how many `requeue_failed` takes.
     pub async fn count_by(&mut self, subscription: i64, statuses: &[DeliveryStatus], bound: Timestamp) -> Result<i64> {
         let statement = query(
-            "SELECT (SELECT count(*) FROM outbox.queue WHERE $2 AND subscription = ANY ($1) AND created_at <= $5)
+            "SELECT (SELECT count(*) FROM outbox.pending WHERE $2 AND subscription = ANY ($1) AND created_at <= $5)
                  + (SELECT count(*) FROM outbox.history WHERE $3 AND subscription = ANY ($1) AND failed AND created_at <= $5 AND finished_at <= $6)
-                 + (SELECT count(*) FROM outbox.history WHERE $4 AND subscription = ANY ($1) AND NOT failed AND finished_at <= $6)",
+                 + (SELECT count(*) FROM outbox.finished WHERE $4 AND subscription = ANY ($1) AND NOT failed AND finished_at <= $6)",
         );
         let [pending, failed, delivered] = [DeliveryStatus::Pending, DeliveryStatus::Failed, DeliveryStatus::Delivered]
             .map(|it| statuses.contains(&it));

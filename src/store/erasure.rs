@@ -7,6 +7,10 @@ use crate::postgres::{from_row, query};
 
 /// How many rows one statement scans.
 const SCAN: i32 = 50_000;
+/// Events that lie far apart are in different bundles of the history, and each of those is written anew under the routing lock. So
+/// one statement erases only from a few stretches of event numbers.
+const STRETCH: i64 = 256;
+const STRETCHES_AT_ONCE: usize = 16;
 
 /// An event that has to be read to know whether the erasure covers it.
 #[derive(Clone, Copy)]
@@ -68,8 +72,8 @@ impl Connection {
             "SELECT subscription, r.namespace, deliveries, undelivered FROM (
                  SELECT subscription, count(*) AS deliveries, count(*) FILTER (WHERE is_undelivered) AS undelivered
                  FROM unnest($1) AS wanted, LATERAL (
-                     SELECT subscription, true AS is_undelivered FROM outbox.queue WHERE event = wanted
-                     UNION ALL SELECT subscription, failed FROM outbox.history WHERE event = wanted OFFSET 0
+                     SELECT subscription, true AS is_undelivered FROM outbox.pending_of(wanted)
+                     UNION ALL SELECT subscription, failed FROM outbox.finished_of(wanted) OFFSET 0
                  ) found GROUP BY subscription
              ) counted JOIN outbox.routes r ON r.id = subscription",
         );
@@ -79,6 +83,15 @@ impl Connection {
     /// Erases events, and returns the numbers of those that it found. One that was routed after it was found in the inbox is
     /// left for the scan of the journal.
     pub async fn erase_events(&mut self, candidates: &[Candidate]) -> Result<Vec<i64>> {
+        let stretches: Vec<_> = candidates.chunk_by(|one, next| one.event / STRETCH == next.event / STRETCH).collect();
+        let mut erased = Vec::new();
+        for some in stretches.chunks(STRETCHES_AT_ONCE) {
+            erased.extend(self.erase_at_once(&some.concat()).await?);
+        }
+        Ok(erased)
+    }
+
+    async fn erase_at_once(&mut self, candidates: &[Candidate]) -> Result<Vec<i64>> {
         let seqs: Vec<i64> = candidates.iter().filter_map(|candidate| candidate.seq).collect();
         let unrouted: Vec<i64> = candidates.iter().filter(|it| it.seq.is_none()).map(|it| it.event).collect();
         let mut locked = self.lock_routing().await?;

@@ -48,8 +48,8 @@ impl Connection {
         let statement = query(
             "SELECT number FROM outbox.events e WHERE id = $1 AND ($2::text IS NULL OR namespace = $2 OR $2 IN (
                  SELECT (SELECT r.namespace FROM outbox.routes r WHERE r.id = subscription) FROM (
-                     SELECT subscription FROM outbox.queue WHERE event = e.number
-                     UNION SELECT subscription FROM outbox.history WHERE event = e.number
+                     SELECT subscription FROM outbox.pending_of(e.number)
+                     UNION SELECT subscription FROM outbox.finished_of(e.number)
                  ) takers
              )) AND source = coalesce($3, source) LIMIT 100",
         );

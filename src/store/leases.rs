@@ -23,11 +23,13 @@ pub struct Heartbeat {
     pub has_unowned: bool,
     /// Whether any customer's endpoint has pending deliveries, and is not leased.
     pub has_waiting_endpoints: bool,
+    /// Whether any dispatcher has not renewed its leases within `LEASE`.
+    pub has_dead: bool,
     /// The install that owns the database.
     pub owner: Option<String>,
 }
 
-from_row!(Heartbeat { peers, has_unowned, has_waiting_endpoints, owner });
+from_row!(Heartbeat { peers, has_unowned, has_waiting_endpoints, has_dead, owner });
 
 pub struct Lease {
     pub subscription: i64,
@@ -107,9 +109,10 @@ impl Connection {
              RETURNING ARRAY(SELECT id FROM outbox.dispatchers WHERE NOT draining ORDER BY started_at, id) AS peers,
                  EXISTS (SELECT FROM outbox.progress WHERE owner IS NULL AND portal IS NULL) AS has_unowned,
                  (SELECT min(portal) FROM outbox.active_endpoints WHERE owner IS NULL) IS NOT NULL AS has_waiting_endpoints,
+                 EXISTS (SELECT FROM outbox.dispatchers WHERE seen_at < now() - $3 AND id <> $1) AS has_dead,
                  (SELECT install FROM outbox.owner) AS owner",
         );
-        Ok(self.all(statement.bind(dispatcher).bind(draining)).await?.pop())
+        Ok(self.all(statement.bind(dispatcher).bind(draining).bind(Interval(LEASE))).await?.pop())
     }
 
     /// Removes the dispatchers that have not renewed within `LEASE`, which frees their leases. Returns their names.

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::postgres::{Client, FromRow, Query, query};
 
-pub(super) const MIGRATIONS: [(i64, &str, &str); 16] = [
+pub(super) const MIGRATIONS: [(i64, &str, &str); 17] = [
     (1, "publishing", include_str!("migrations/0001_publishing.sql")),
     (2, "subscriptions", include_str!("migrations/0002_subscriptions.sql")),
     (3, "routing", include_str!("migrations/0003_routing.sql")),
@@ -30,6 +30,7 @@ pub(super) const MIGRATIONS: [(i64, &str, &str); 16] = [
     (14, "sources", include_str!("migrations/0014_sources.sql")),
     (15, "portals", include_str!("migrations/0015_portals.sql")),
     (16, "dispatcher roles", include_str!("migrations/0016_dispatcher_roles.sql")),
+    (17, "bundles", include_str!("migrations/0017_bundles.sql")),
 ];
 pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 
@@ -39,7 +40,7 @@ pub const VERSION: i64 = MIGRATIONS[MIGRATIONS.len() - 1].0;
 /// The frequently called functions have planner settings that force index scans. The tables go from empty to huge
 /// faster than their statistics are updated, and a plan that was cached while a table was empty would keep scanning all
 /// of it.
-pub(super) const FUNCTIONS: [&str; 22] = [
+pub(super) const FUNCTIONS: [&str; 24] = [
     include_str!("functions/encodings.sql"),
     include_str!("functions/epochs.sql"),
     include_str!("functions/publishing.sql"),
@@ -50,6 +51,8 @@ pub(super) const FUNCTIONS: [&str; 22] = [
     include_str!("functions/events.sql"),
     include_str!("functions/sources.sql"),
     include_str!("functions/counters.sql"),
+    include_str!("functions/bundles.sql"),
+    include_str!("functions/discovery.sql"),
     include_str!("functions/routing.sql"),
     include_str!("functions/listing.sql"),
     include_str!("functions/recording.sql"),

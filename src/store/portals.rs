@@ -111,10 +111,10 @@ impl Connection {
     /// Returns the endpoints of the portals that have a delivery of an event.
     pub async fn endpoints_with_event(&mut self, portals: &[i64], event: i64) -> Result<Vec<i64>> {
         let statement = query(
-        "SELECT id FROM outbox.endpoints WHERE portal + 0 = ANY ($1) AND id = ANY (ARRAY(
-             SELECT subscription FROM outbox.queue WHERE event = $2 UNION ALL SELECT subscription FROM outbox.history WHERE event = $2
+            "SELECT id FROM outbox.endpoints WHERE portal + 0 = ANY ($1) AND id = ANY (ARRAY(
+             SELECT subscription FROM outbox.pending_of($2) UNION ALL SELECT subscription FROM outbox.finished_of($2)
          ))",
-    );
+        );
         self.column(statement.bind(portals).bind(event)).await
     }
 

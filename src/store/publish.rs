@@ -1,6 +1,6 @@
 //! Stores events that do not come through the SQL function `outbox.publish()`.
 
-use super::{Connection, Error, Result, routing::NewDeliveries};
+use super::{Connection, Error, Result, new_deliveries::NewDelivery};
 use crate::{
     event::{Event, TEST_TYPE},
     postgres::{Json, query},
@@ -40,9 +40,8 @@ impl Connection {
         // The event leaves the inbox in the same transaction, so the router never gives it to other subscriptions.
         locked.add_to_journal(&events).await?;
         let event = events.into_iter().next().ok_or(Error::MissingRow)?;
-        let mut deliveries = NewDeliveries::default();
-        lanes.iter().for_each(|lane| deliveries.push(subscription, None, lane, &event));
-        locked.enqueue(None, &deliveries).await?;
+        let deliveries = lanes.iter().map(|lane| NewDelivery { subscription, order_by: None, lane, event: &event });
+        locked.enqueue(None, &deliveries.collect()).await?;
         let put_first = query(
             "WITH tests AS (UPDATE outbox.queue SET due_at = outbox.tests_due_at(), repeated = true WHERE event = $1 RETURNING id)
              SELECT id FROM tests ORDER BY id",

@@ -21,7 +21,7 @@ pub struct LaneId {
 }
 
 impl LaneId {
-    fn query(&self, sql: &'static str) -> Query<'_> {
+    pub(super) fn query(&self, sql: &'static str) -> Query<'_> {
         query(sql).bind(self.subscription).bind(&self.name)
     }
 }
@@ -41,6 +41,14 @@ pub struct PendingDelivery {
     pub redelivery_salt: Option<Uuid>,
 }
 
+impl PendingDelivery {
+    /// A delivery without an order key that has waited from `since` until `now`, both by the database's clock.
+    pub(super) fn untried(id: i64, event: i64, size: i32, since: Timestamp, now: Timestamp) -> Self {
+        let age_ms = now.as_millisecond() - since.as_millisecond();
+        Self { id, event, size, attempts: 0, forgiven: 0, age_ms, order_key: None, redelivery_salt: None }
+    }
+}
+
 /// Columns are read by position, which is faster than by name.
 impl FromRow for PendingDelivery {
     fn from_row(row: &Row) -> postgres::Result<Self> {
@@ -54,21 +62,6 @@ impl FromRow for PendingDelivery {
             order_key: row.try_get(6)?,
             redelivery_salt: row.try_get(7)?,
         })
-    }
-}
-
-/// A delivery that the lane has not listed before, because its id is past the lane's cursor.
-pub struct Fresh {
-    pub pending: PendingDelivery,
-    /// Whether the delivery has a due time, in which case `list_due` returns it when that time comes.
-    pub scheduled: bool,
-    /// Whether the delivery can be sent now: it has no due time, and no earlier delivery with its order key blocks it.
-    pub ready: bool,
-}
-
-impl FromRow for Fresh {
-    fn from_row(row: &Row) -> postgres::Result<Self> {
-        Ok(Self { pending: PendingDelivery::from_row(row)?, scheduled: row.try_get(8)?, ready: row.try_get(9)? })
     }
 }
 
@@ -131,6 +124,7 @@ pub struct Success {
     pub status_code: Option<i16>,
     pub reply: Option<String>,
     pub batch_salt: Option<Uuid>,
+    pub id_prefix: Option<i32>,
 }
 
 #[derive(Serialize)]
@@ -229,13 +223,6 @@ impl Report {
 }
 
 impl Connection {
-    /// Lists up to `most` of the lane's deliveries with an id above `after`, in id order. Deliveries that are not ready
-    /// are included, so that the caller's cursor can move past them.
-    pub async fn list_fresh(&mut self, lane: &LaneId, floors: Floors, after: i64, most: usize) -> Result<Vec<Fresh>> {
-        let statement = lane.query("SELECT (pending).*, scheduled, ready FROM outbox.list_fresh($1, $2, $3, $4, $5)");
-        self.all(statement.bind(after).bind(most as i32).bind(floors.id)).await
-    }
-
     /// Lists up to `most` deliveries whose due time has come, excluding `held`, the ids that the lane already has in
     /// memory.
     pub async fn list_due(
@@ -306,18 +293,19 @@ impl Connection {
         successes.sort_unstable_by_key(|success| success.delivery);
         let charset = self.charset();
         let reply = |success: &'a Success| success.reply.as_deref().map(|reply| charset.escape(reply));
-        let (ids, starts, durations, statuses, replies): (Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>) = (successes.iter())
-            .map(|it| (it.delivery, it.started_at, it.duration_ms, it.status_code, reply(it)))
-            .collect();
+        let (ids, starts, durations, statuses, replies, prefixes): (Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>) =
+            (successes.iter())
+                .map(|it| (it.delivery, it.started_at, it.duration_ms, it.status_code, reply(it), it.id_prefix))
+                .collect();
         let has_batches = successes.iter().any(|it| it.batch_salt.is_some());
         let batch_salts: Vec<Option<Uuid>> = successes.iter().filter(|_| has_batches).map(|it| it.batch_salt).collect();
         // Consecutive ids are also passed as ranges, which the database finds with one index search each.
         let runs = ids.chunk_by(|id, next| id + 1 == *next).map(|run| (run[0], run[run.len() - 1]));
         let (lows, highs): (Vec<i64>, Vec<i64>) = runs.unzip();
         let statement =
-            lane.query("SELECT outbox.record($1, $3, $2, $4, $5, $6, $7, $8, $9, $10, $11, $12)").bind(fence);
+            lane.query("SELECT outbox.record($1, $3, $2, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)").bind(fence);
         let statement = statement.bind(ids).bind(starts).bind(durations).bind(statuses).bind(replies).bind(batch_salts);
-        self.value(statement.bind(lows).bind(highs).bind(charset.escape_json(report))).await
+        self.value(statement.bind(prefixes).bind(lows).bind(highs).bind(charset.escape_json(report))).await
     }
 
     /// Makes all of the lane's retries due now.

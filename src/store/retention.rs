@@ -27,9 +27,14 @@ impl Connection {
         Ok(last_seq)
     }
 
-    /// Returns the history's size on disk and its newest event. Hardly any new rows leave both as they are.
+    /// Returns the history's size on disk and a sum of its newest events. Hardly any new rows leave both as they are.
     pub async fn history_mark(&mut self) -> Result<(i64, i64)> {
-        self.one(query("SELECT pg_relation_size('outbox.history'), coalesce(max(event), 0) FROM outbox.history")).await
+        let statement = query(
+            "SELECT pg_relation_size('outbox.history') + pg_relation_size('outbox.history_bundles'),
+                 coalesce((SELECT max(event) FROM outbox.history), 0)
+                     + coalesce((SELECT max(lower(event_range)) FROM outbox.history_bundles), 0)",
+        );
+        self.one(statement).await
     }
 
     /// Returns how many successful deliveries the history holds, across all subscriptions.
@@ -37,10 +42,11 @@ impl Connection {
         self.value(query("SELECT coalesce(sum(retained), 0)::bigint FROM outbox.progress")).await
     }
 
-    /// Removes one batch of the oldest delivered rows, at most about `excess` of them. Returns the number of the last
-    /// event whose rows were removed, if any.
-    pub async fn prune_history(&mut self, after_event: i64, excess: i64) -> Result<Option<i64>> {
-        self.value(query("SELECT outbox.prune_history($1, $2)").bind(after_event).bind(excess.min(BATCH) as i32)).await
+    /// Removes one batch of the oldest records of successful deliveries, at most `excess` of them. Returns the event after which
+    /// the next batch may start, and how many were removed.
+    pub async fn prune_delivered(&mut self, after_event: i64, excess: i64) -> Result<(i64, i32)> {
+        self.one(query("SELECT * FROM outbox.prune_delivered($1, $2)").bind(after_event).bind(excess.min(BATCH) as i32))
+            .await
     }
 
     /// Removes one batch of a discarded subscription's rows. Returns whether there may be more.

@@ -6,43 +6,16 @@ use jiff::Timestamp;
 use serde::Serialize;
 use uuid::Uuid;
 
-use super::{Connection, Result, RoutingLock};
+use super::{Connection, Result, RoutingLock, new_deliveries::NewDeliveries};
 use crate::{
     event::{Event, erasure},
     filter::{
         dampen::{self, Dampers},
         timeline::Timeline,
     },
-    postgres::{self, FromRow, Query, Row, from_row, query},
+    postgres::{self, FromRow, Row, from_row, query},
     resources::{Failure, OrderBy, decode_strictly},
 };
-
-/// The result of one search of the inbox, with the transaction state that the router needs to decide when no more
-/// events can appear in a gap.
-#[derive(Default)]
-pub struct Discovery {
-    /// The numbers of the events found, in ascending order. `namespaces` has the namespace of each at the same index.
-    pub events: Vec<i64>,
-    pub namespaces: Vec<String>,
-    /// The ids of the transactions that were running. Any transaction from `unseen_xid` up may have been running too.
-    pub running: Vec<i64>,
-    pub unseen_xid: i64,
-    /// This is above the id of every transaction that has drawn a lower event number than the events found.
-    pub next_xid: i64,
-    /// The highest seq in `outbox.changes`. It is included to save an idle dispatcher a second poll.
-    pub last_change: i64,
-    /// The snapshot that the search ran in, in the same form as `Connection::snapshot` returns.
-    pub snapshot: String,
-}
-
-from_row!(Discovery { events, namespaces, running, unseen_xid, next_xid, last_change, snapshot });
-
-impl Discovery {
-    /// Returns how many transactions with an id below `xid` were running, or `None` if the snapshot cannot tell.
-    pub fn running_below(&self, xid: i64) -> Option<usize> {
-        (xid <= self.unseen_xid).then(|| self.running.iter().filter(|running| **running < xid).count())
-    }
-}
 
 #[derive(Clone)]
 pub struct RouteRow {
@@ -70,32 +43,15 @@ impl FromRow for RouteRow {
     }
 }
 
-/// Deliveries to queue, held as the parallel arrays that `outbox.enqueue` takes.
-#[derive(Default)]
-pub struct NewDeliveries {
-    pub subscriptions: Vec<i64>,
-    lanes: Vec<String>,
-    events: Vec<i64>,
-    sizes: Vec<i32>,
-    waiting_since: Vec<Timestamp>,
-    order_bys: Vec<Option<OrderBy>>,
+/// What the database answers when it has routed a batch.
+pub struct Queued {
+    pub last_change: i64,
+    /// None if the batch had no deliveries.
+    pub first_id: Option<i64>,
+    pub at: Timestamp,
 }
 
-impl NewDeliveries {
-    pub fn push(&mut self, subscription: i64, order_by: Option<OrderBy>, lane: &str, event: &Event) {
-        self.subscriptions.push(subscription);
-        self.lanes.push(lane.to_owned());
-        self.events.push(event.number);
-        self.sizes.push(event.size);
-        self.waiting_since.push(event.deliver_after.unwrap_or(Timestamp::MIN).max(event.created_at));
-        self.order_bys.push(order_by);
-    }
-
-    fn query(&self, sql: &'static str, origin: Option<Uuid>) -> Query<'_> {
-        let statement = query(sql).bind(origin).bind(&self.subscriptions).bind(&self.lanes).bind(&self.events);
-        statement.bind(&self.sizes).bind(&self.waiting_since).bind(&self.order_bys)
-    }
-}
+from_row!(Queued { last_change, first_id, at });
 
 /// Counts the events that routing did not queue for one subscription, because of dampening or a filter error.
 #[derive(Default)]
@@ -118,11 +74,6 @@ fn journal_columns(events: &[Event]) -> (Vec<i64>, Vec<&str>, Vec<Option<i64>>) 
 }
 
 impl Connection {
-    /// Finds the `most` lowest-numbered inbox rows in the inclusive ranges `lows[i]` to `highs[i]`.
-    pub async fn discover(&mut self, lows: &[i64], highs: &[i64], most: usize) -> Result<Discovery> {
-        self.one(query("SELECT * FROM outbox.discover($1, $2, $3)").bind(lows).bind(highs).bind(most as i32)).await
-    }
-
     /// Whether the database's encoding can store the value's JSON as it is, without `Charset::escape_json`.
     pub async fn can_store(&mut self, value: &impl Serialize) -> Result<bool> {
         let json = serde_json::json!(value);
@@ -146,18 +97,21 @@ impl Connection {
         Ok(self.column(statement).await?.pop())
     }
 
-    /// Takes the routing lock, journals the events and queues their deliveries, all in one statement. Returns the seq
-    /// of the last change, or `None`, having done nothing, if a route may have been edited after the change `seen`.
+    /// Takes the routing lock, journals the events and queues their deliveries, all in one statement. Returns
+    /// `None`, having done nothing, if a route may have been edited after the change `seen`.
     pub async fn route(
         &mut self,
         origin: Uuid,
         seen: i64,
         events: &[Event],
-        new: &NewDeliveries,
-    ) -> Result<Option<i64>> {
+        new: &NewDeliveries<'_>,
+    ) -> Result<Option<Queued>> {
         let (numbers, namespaces, fingerprints) = journal_columns(events);
-        let statement = new.query("SELECT outbox.route($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)", Some(origin));
-        self.value(statement.bind(seen).bind(numbers).bind(namespaces).bind(fingerprints)).await
+        let sql = "SELECT * FROM outbox.route($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)";
+        Ok(self
+            .all(new.query(sql, Some(origin)).bind(seen).bind(numbers).bind(namespaces).bind(fingerprints))
+            .await?
+            .pop())
     }
 
     /// Loads the routes with these ids, or every resource's if `ids` is `None`. That includes subscription kinds that this
@@ -194,12 +148,12 @@ impl RoutingLock<'_> {
             .await
     }
 
-    /// Queues the deliveries in the order given, and announces them in `outbox.changes`.
-    pub async fn enqueue(&mut self, origin: Option<Uuid>, new: &NewDeliveries) -> Result<()> {
-        if new.events.is_empty() {
+    /// Queues the deliveries, and announces them in `outbox.changes`.
+    pub async fn enqueue(&mut self, origin: Option<Uuid>, new: &NewDeliveries<'_>) -> Result<()> {
+        if new.is_empty() {
             return Ok(());
         }
-        self.run(new.query("SELECT outbox.enqueue($1, $2, $3, $4, $5, $6, $7, false)", origin)).await
+        self.run(new.query("SELECT outbox.enqueue($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)", origin)).await
     }
 
     /// Records that each `(namespace, type)` was seen just now.

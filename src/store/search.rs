@@ -1,6 +1,6 @@
 //! Lists and counts deliveries, with sorting and filters.
 //!
-//! A page is merged from three sources: queued, delivered and failed deliveries. Each contributes only its first rows,
+//! A page is merged from the queue, the history and the bundles of both. Each contributes only its first rows,
 //! which in id order come straight from the primary keys. Other orders and filters scan the history, because an index
 //! for each would slow down every delivery. The history has a copy of the event's attributes, so that scan needs no
 //! join.
@@ -10,7 +10,11 @@ use jiff::Timestamp;
 use super::{Connection, Result};
 use crate::{
     postgres::{Json, Query, from_row, query},
-    records::{Counts, Delivery, DeliveryStatus, Order, Sort},
+    records::{
+        Counts, Delivery,
+        DeliveryStatus::{self, Delivered, Failed, InProgress, Pending},
+        Order, Sort,
+    },
 };
 
 /// With more subscriptions than this, as when they are customers' endpoints, one scan is quicker than a search for each.
@@ -53,15 +57,86 @@ pub struct Search {
 
 from_row!(Counts { pending, in_progress, delivered, failed });
 
-/// A subquery for the queued deliveries, with the same columns as `finished_source`. The planner omits the join with
-/// `events` when a query uses none of the event's attributes.
-const QUEUED: &str = "(
-    SELECT subscription, q.id, event, lane, q.created_at, attempts, NULL::smallint AS status_code,
-        CASE WHEN q.id = ANY ($2) THEN 'in_progress' ELSE 'pending' END AS status,
-        greatest(due_at, since) AS next_attempt_at, NULL::timestamptz AS delivered_at,
-        coalesce(e.occurred_at, e.created_at) AS occurred_at, e.type, e.source, e.subject, redelivery_salt, batch_salt
-    FROM outbox.queue q LEFT JOIN outbox.events e ON e.number = event
-) AS source";
+/// Where deliveries are stored.
+#[derive(Clone, Copy, PartialEq)]
+enum Table {
+    Queue,
+    QueueBundles,
+    History,
+    HistoryBundles,
+}
+
+impl Table {
+    fn having(status: DeliveryStatus) -> &'static [Self] {
+        match status {
+            Pending | InProgress => &[Self::Queue, Self::QueueBundles],
+            Delivered => &[Self::History, Self::HistoryBundles],
+            Failed => &[Self::History],
+        }
+    }
+
+    /// Returns a subquery for the table's deliveries that have the status, with the same columns for every table. The planner
+    /// omits the join with `events` when a query uses none of the event's attributes.
+    fn source(self, status: DeliveryStatus) -> String {
+        let name = status.as_str();
+        let pending = |from: &str, last_id: &str, test: &str| {
+            format!(
+                "(SELECT subscription, q.id, event, lane, q.created_at, attempts, NULL::smallint AS status_code, '{name}'::text AS status,
+                     greatest(due_at, since) AS next_attempt_at, NULL::timestamptz AS delivered_at,
+                     coalesce(e.occurred_at, e.created_at) AS occurred_at, e.type, e.source, e.subject, redelivery_salt, batch_salt,
+                     {last_id} AS last_id
+                 FROM outbox.{from} q LEFT JOIN outbox.events e ON e.number = event WHERE {test}) AS source"
+            )
+        };
+        let finished = |from: &str, last_id: &str, test: &str| {
+            format!(
+                "(SELECT subscription, id, event, lane, created_at, attempts, status_code, '{name}'::text AS status,
+                     NULL::timestamptz AS next_attempt_at, CASE WHEN NOT failed THEN finished_at END AS delivered_at, occurred_at, type, source, subject,
+                     redelivery_salt, batch_salt, {last_id} AS last_id
+                 FROM outbox.{from} WHERE {test}) AS source"
+            )
+        };
+        match (self, status) {
+            (Self::Queue, Pending) => pending("queue", "q.id", "q.id NOT IN (SELECT unnest($2))"),
+            (Self::Queue, _) => pending("queue", "q.id", "cardinality($2) > 0 AND q.id = ANY ($2)"),
+            (Self::QueueBundles, Pending) => {
+                pending("queue_bundled", "last_id", &format!("{MAY_MATCH} AND q.id NOT IN (SELECT unnest($2))"))
+            }
+            (Self::QueueBundles, _) => {
+                pending("queue_bundled", "last_id", &format!("{MAY_MATCH} AND {IS_BUNDLED_IN_FLIGHT}"))
+            }
+            (Self::History, Failed) => finished("history", "id", "failed"),
+            (Self::History, _) => finished("history", "id", "NOT failed"),
+            (Self::HistoryBundles, _) => finished("history_bundled", "last_id", MAY_MATCH),
+        }
+    }
+
+    /// Returns the FROM and WHERE clauses of one scan for all the subscriptions.
+    fn scan(self, status: DeliveryStatus) -> String {
+        format!("FROM {} WHERE subscription = ANY ($1) AND {FILTERS}", self.source(status))
+    }
+
+    /// Returns a FROM clause that searches the index once for each subscription, or in the queue for each of its
+    /// lanes. `select` is what each search returns, and `rest` orders and limits it.
+    fn search_each(self, status: DeliveryStatus, select: &str, rest: &str) -> String {
+        let (lanes, in_lane) = match self {
+            Self::Queue => (", outbox.busy_lanes(owner) AS busy", "AND lane = busy"),
+            _ => ("", ""),
+        };
+        format!(
+            "FROM unnest($1) AS owner{lanes}, LATERAL (
+                 SELECT {select} FROM {} WHERE subscription = owner {in_lane} AND {FILTERS} {rest}
+             ) found",
+            self.source(status)
+        )
+    }
+}
+
+/// These two tests pass over most bundles without opening them.
+const MAY_MATCH: &str = "($3::bigint[] IS NULL OR id_ranges && (SELECT range_agg(int8range(id, id, '[]')) FROM unnest($3) AS id WHERE id < 9e18))
+    AND ($4::bigint[] IS NULL OR event_range @> ANY ($4))";
+const IS_BUNDLED_IN_FLIGHT: &str = "cardinality($2) > 0 AND q.id = ANY ($2)
+    AND id_ranges && (SELECT range_agg(int8range(id, id, '[]')) FROM unnest($2) AS id)";
 
 /// Adds a `bucket` column for sorting. Event data is never parsed in SQL, because PostgreSQL rejects some valid JSON. A
 /// regular expression takes the value of the first `"bucket"` key in the first 1024 bytes instead.
@@ -70,22 +145,14 @@ const WITH_BUCKET: &str = r#"*, (
     FROM outbox.events e WHERE e.number = source.event
 ) AS bucket"#;
 
-/// Returns a subquery for the failed deliveries in the history, or for the delivered ones.
-fn finished_source(failed: bool) -> String {
-    let (test, status, delivered_at) =
-        if failed { ("failed", "failed", "NULL::timestamptz") } else { ("NOT failed", "delivered", "finished_at") };
-    format!(
-        "(SELECT subscription, id, event, lane, created_at, attempts, status_code, '{status}'::text AS status,
-             NULL::timestamptz AS next_attempt_at, {delivered_at} AS delivered_at, occurred_at, type, source, subject,
-             redelivery_salt, batch_salt
-         FROM outbox.history WHERE {test}) AS source"
-    )
-}
-
 /// These statements are planned for their actual parameter values, so the planner removes the filters that are unset.
 const FILTERS: &str = "($3::bigint[] IS NULL OR id = ANY ($3)) AND ($4::bigint[] IS NULL OR event = ANY ($4))
     AND ($5::text IS NULL OR type LIKE $5) AND ($6::text IS NULL OR source.source LIKE $6) AND ($7::text IS NULL OR subject LIKE $7)
     AND ($8::timestamptz IS NULL OR occurred_at >= $8) AND ($9::timestamptz IS NULL OR occurred_at < $9)";
+
+const STORED_COUNTS: &str = "
+    SELECT coalesce(sum(queued - finished), 0)::bigint - in_progress, coalesce(sum(retained), 0)::bigint, coalesce(sum(failed), 0)::bigint
+    FROM outbox.routes JOIN outbox.progress USING (id) WHERE id = ANY ($1)";
 
 impl Search {
     pub fn is_filtered(&self) -> bool {
@@ -109,19 +176,10 @@ impl Search {
 
     /// Builds the query for one page, with the limit as `$10` and the offset as `$11`.
     fn page_sql(&self, sort: Sort, order: Order) -> String {
-        use DeliveryStatus::{Delivered, Failed, InProgress, Pending};
         let direction = if order == Order::Asc { "ASC" } else { "DESC" };
         let by_key = format!("{} {direction} NULLS LAST, id {direction}", sort.column());
         let columns = if sort == Sort::Bucket { WITH_BUCKET } else { "*" };
-        let wanted = [Pending, InProgress, Delivered, Failed]
-            .into_iter()
-            .filter(|status| self.status.is_none_or(|only| only == *status));
-        let sources = wanted.map(|status| {
-            let (source, each_lane, test) = match status {
-                Pending => (QUEUED.to_owned(), ", outbox.busy_lanes(owner) AS busy", "AND lane = busy AND id <> ALL ($2)"),
-                InProgress => (QUEUED.to_owned(), ", outbox.busy_lanes(owner) AS busy", "AND lane = busy AND id = ANY ($2)"),
-                Delivered | Failed => (finished_source(status == Failed), "", ""),
-            };
+        let first_of = |table: Table, status| {
             // Whether sorting this status's rows is the same as sorting them by id. That is so if the sort column is
             // the id, or has the same value in all of them.
             let is_id_order = match sort {
@@ -130,19 +188,21 @@ impl Search {
                 Sort::DeliveredAt => status != Delivered,
                 _ => false,
             };
-            let by_id = format!("id {direction}");
             // One scan of the history can run in parallel, whereas an index scan for each subscription cannot.
-            if self.subscriptions.len() > MANY_SUBSCRIPTIONS || (each_lane.is_empty() && (!is_id_order || (self.is_filtered() && self.ids.is_none()))) {
-let test = test.replace("AND lane = busy", "");
-return format!("(SELECT {columns} FROM {source} WHERE subscription = ANY ($1) {test} AND {FILTERS} ORDER BY {by_key} LIMIT $10 + $11)");
+            let reads_all = !is_id_order || (self.is_filtered() && self.ids.is_none());
+            if self.subscriptions.len() > MANY_SUBSCRIPTIONS || (table == Table::History && reads_all) {
+                return format!("(SELECT {columns} {} ORDER BY {by_key} LIMIT $10 + $11)", table.scan(status));
             }
+            let order = if is_id_order { &format!("last_id {direction}, id {direction}") } else { &by_key };
             format!(
-                "(SELECT first.* FROM unnest($1) AS owner{each_lane}, LATERAL (
-                     SELECT {columns} FROM {source} WHERE subscription = owner {test} AND {FILTERS} ORDER BY {} LIMIT $10 + $11
-                 ) first)",
-                if is_id_order { &by_id } else { &by_key }
+                "(SELECT found.* {})",
+                table.search_each(status, columns, &format!("ORDER BY {order} LIMIT $10 + $11"))
             )
-        });
+        };
+        let wanted = [Pending, InProgress, Delivered, Failed]
+            .into_iter()
+            .filter(|status| self.status.is_none_or(|only| only == *status));
+        let sources = wanted.flat_map(|status| Table::having(status).iter().map(move |table| first_of(*table, status)));
         format!(
             "SELECT to_jsonb(page) || jsonb_build_object(
                  'namespace', r.namespace, 'subscription', resource.kind || '/' || resource.name, 'resource_id', resource.id,
@@ -185,24 +245,24 @@ impl Connection {
     /// Counts the matching deliveries of each status, ignoring `search.status`. Without filters, it reads the stored
     /// counters instead of counting rows.
     pub async fn count(&mut self, search: &Search) -> Result<Counts> {
-        let count = |source: &str, test: &str| {
-            format!("(SELECT count(*) FROM {source} WHERE subscription = ANY ($1) {test} AND {FILTERS})")
+        let count = |status| {
+            let in_table = |table: &Table| match status {
+                InProgress => {
+                    format!("(SELECT count(*) {} WHERE cardinality($2) > 0)", table.search_each(status, "", "OFFSET 0"))
+                }
+                _ => format!("(SELECT count(*) {})", table.scan(status)),
+            };
+            Table::having(status).iter().map(in_table).collect::<Vec<_>>().join(" + ")
         };
-        let in_progress = format!(
-            "(SELECT count(*) FROM unnest($1) AS owner, outbox.busy_lanes(owner) AS busy, LATERAL (
-                 SELECT FROM {QUEUED} WHERE subscription = owner AND lane = busy AND id = ANY ($2) AND {FILTERS} OFFSET 0
-             ) flying WHERE cardinality($2) > 0)"
-        );
         let totals = match search.is_filtered() {
-            true => format!("SELECT {}, {}, {}", count(QUEUED, ""), count(&finished_source(false), ""), count(&finished_source(true), "")),
-            false => "SELECT coalesce(sum(queued - finished), 0)::bigint, coalesce(sum(retained), 0)::bigint, coalesce(sum(failed), 0)::bigint
-                FROM outbox.routes JOIN outbox.progress USING (id) WHERE id = ANY ($1)"
-                .to_owned(),
+            true => format!("SELECT {}, {}, {}", count(Pending), count(Delivered), count(Failed)),
+            false => STORED_COUNTS.to_owned(),
         };
-        self.one(search.bind_filters(format!(
-            "SELECT queued - in_progress AS pending, in_progress, delivered, failed
-             FROM ({totals}) AS totals (queued, delivered, failed), {in_progress} AS open (in_progress)"
-        )))
-        .await
+        let sql = format!(
+            "SELECT pending, in_progress, delivered, failed
+             FROM (SELECT {} OFFSET 0) AS open (in_progress), LATERAL ({totals}) AS totals (pending, delivered, failed)",
+            count(InProgress)
+        );
+        self.one(search.bind_filters(sql)).await
     }
 }

@@ -44,7 +44,8 @@ pub struct SubscriptionStats {
     pub last_delivery_at: Option<Timestamp>,
     pub last_failure: Lenient<Option<Failure>>,
     pub last_filter_error: Lenient<Option<Failure>>,
-    pub lanes: Lenient<BTreeMap<String, LaneHealth>>,
+    /// The values are boxed because a map takes the room for eleven, and most subscriptions have one lane.
+    pub lanes: Lenient<BTreeMap<String, Box<LaneHealth>>>,
     /// Set for a portal, whose counts above are then these totals.
     pub totals: Lenient<Option<Totals>>,
 }

@@ -10,9 +10,11 @@ use crate::postgres::query;
 
 /// The places to search, quickest first. `$1` is the subscriptions, and `$2` the id.
 const PLACES: [&str; 3] = [
-    "(SELECT * FROM outbox.history WHERE subscription = ANY ($1) AND webhook_id_prefix = substring($2 FOR 4) OFFSET 0)",
-    "outbox.queue",
-    "(SELECT * FROM outbox.history WHERE subscription = ANY ($1) AND webhook_id_prefix IS NULL OFFSET 0)",
+    "(SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.finished
+      WHERE subscription = ANY ($1) AND webhook_id_prefix = substring($2 FOR 4) OFFSET 0)",
+    "outbox.pending",
+    "(SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.finished
+      WHERE subscription = ANY ($1) AND webhook_id_prefix IS NULL OFFSET 0)",
 ];
 
 /// The rest of a query for the rows of `place` that have the id. `place` must be SQL from this file.
@@ -29,8 +31,13 @@ const OF_THE_REQUEST: &str = "(
     SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.queue
     WHERE CASE WHEN $4::uuid IS NULL THEN event = $3 ELSE batch_salt = $4 END
     UNION ALL
+    SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.queue_bundled WHERE $4 IS NULL AND event_range @> $3 AND event = $3
+    UNION ALL
     SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.history
     WHERE CASE WHEN $4::uuid IS NULL THEN event = $3 ELSE batch_salt = $4 END
+    UNION ALL
+    SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.history_bundled
+    WHERE CASE WHEN $4::uuid IS NULL THEN event_range @> $3 AND event = $3 ELSE batch_salt = $4 END
 )";
 
 impl Connection {

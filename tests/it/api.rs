@@ -46,6 +46,10 @@ pub async fn ok(request: RequestBuilder) -> Value {
     body
 }
 
+pub fn column(page: &Value, name: &str) -> Value {
+    page["rows"].as_array().unwrap().iter().map(|row| row[name].clone()).collect()
+}
+
 pub async fn refused(request: RequestBuilder, expected: u16, cause: &str) {
     let (status, body) = answer(request).await;
     assert!(

@@ -43,7 +43,7 @@ async fn a_batch_is_signed_once_read_by_the_official_sdk_and_found_by_its_id() {
     let rows = ok(admin.get(&format!("/deliveries?webhook_id={id}"))).await["rows"].take();
     let seen: Vec<_> = rows.as_array().unwrap().iter().map(|row| json!([row["webhook_id"], row["batched"]])).collect();
     assert_eq!(seen, vec![json!([id, true]); 3]);
-    assert_eq!(world.count("SELECT count(reply) FROM outbox.history").await, 0, "a reply may quote another's event");
+    assert_eq!(world.count("SELECT count(reply) FROM outbox.finished").await, 0, "a reply may quote another's event");
 
     let headers: String =
         request.headers.keys().map(|name| format!("{name}: {}\n", request.header(name.as_str()))).collect();
@@ -60,7 +60,7 @@ async fn a_batch_that_is_filling_says_so_and_goes_when_it_is_due_or_tested() {
         world.publish(number..=number).await;
         hook.delivery(json!({"pending": number})).await;
     }
-    let first = world.count("SELECT min(id) FROM outbox.queue").await;
+    let first = world.count("SELECT min(id) FROM outbox.pending").await;
     eventually(async || {
         let waiting_for = ok(admin.get(&format!("/deliveries/{first}"))).await["waiting_for"].to_string();
         waiting_for.contains("its batch to fill").then_some(()).ok_or(waiting_for)
@@ -106,7 +106,7 @@ async fn a_refused_event_is_found_by_halving_and_fails_alone() {
         let requests = world.receiver.requests();
         assert_eq!(requests.iter().filter(|request| request.numbers() == [11]).count(), 3);
         assert!(requests.len() <= 13, "{:?}", sizes(&requests));
-        assert_eq!(world.count("SELECT sum(attempts) FROM outbox.history").await, 31 + 3);
+        assert_eq!(world.count("SELECT sum(attempts) FROM outbox.finished").await, 31 + 3);
         world.assert_counters().await;
     }
 }

@@ -204,7 +204,7 @@ async fn rate_limit_and_max_in_flight_hold_across_replicas_and_a_handover() {
     // By the times at which they were sent: those at which they arrive also depend on how busy this machine is.
     let crowded = "SELECT count(*) FROM (
             SELECT started_at - lag(started_at, 10) OVER (ORDER BY started_at) AS span
-            FROM outbox.history JOIN outbox.routes r ON r.id = subscription WHERE name = 'hook'
+            FROM outbox.finished JOIN outbox.routes r ON r.id = subscription WHERE name = 'hook'
         ) spans WHERE span < '490ms'";
     assert_eq!(world.count(crowded).await, 0);
 }

@@ -62,7 +62,7 @@ async fn purge_drops_the_backlog_even_if_the_operator_missed_the_deletion() {
     world.operator = world.install.operator().await;
     world.hook().delivery(json!({"state": "Idle", "pending": 0})).await;
     world.hook().delete().await;
-    world.counts("SELECT (SELECT count(*) FROM outbox.queue) + (SELECT count(*) FROM outbox.routes)", 0).await;
+    world.counts("SELECT (SELECT count(*) FROM outbox.pending) + (SELECT count(*) FROM outbox.routes)", 0).await;
     assert!(world.receiver.requests().is_empty());
 }
 

@@ -5,6 +5,7 @@
 mod admission;
 mod api;
 mod batches;
+mod bundles;
 mod capture;
 mod chart;
 mod check;

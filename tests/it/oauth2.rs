@@ -108,3 +108,15 @@ async fn a_provider_that_wants_dpop_is_named() {
 
     hook.delivery(json!({"lastFailure": {"message": "~invalid_dpop_proof; outboxd sends bearer tokens"}})).await;
 }
+
+#[tokio::test]
+async fn a_subscription_that_has_become_dormant_wakes_with_its_token() {
+    let world = World::of(crate::install().await, &["--log-level=debug"]).await;
+    let tokens = token_endpoint(Value::Null, |_| true).await;
+    let hook = subscribe(&world, &tokens).await;
+    world.publish(1..=1).await;
+    world.dispatcher.logs("dormant until its next delivery").await;
+    world.publish(2..=2).await;
+    hook.delivery(json!({"delivered": 2})).await;
+    assert_eq!((world.receiver.numbers(), tokens.requests().len()), (vec![1, 2], 1));
+}

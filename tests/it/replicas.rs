@@ -49,7 +49,7 @@ async fn kill_9_in_the_middle_of_a_batch_loses_nothing_and_repeats_only_what_was
     world.receiver.receives(699 + 32).await;
     let _heir = world.install.dispatcher(&[]).await;
     world.dispatcher.kill();
-    let recorded = world.count("SELECT count(*) FROM outbox.history").await as usize;
+    let recorded = world.count("SELECT count(*) FROM outbox.finished").await as usize;
     drop(held);
 
     world.hook().delivery(json!({"delivered": 2000, "pending": 0})).await;

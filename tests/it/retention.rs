@@ -30,7 +30,7 @@ async fn retain_removes_what_is_delivered_and_nothing_else_and_the_counts_surviv
     assert_eq!(paused.receives(1).await[0].number(), 7);
     hook.delivery(json!({"delivered": 1200})).await;
     hook.delete().await;
-    let rows = ["events", "journal", "history", "setbacks"]
+    let rows = ["events", "journal", "finished", "setbacks"]
         .map(|table| format!("(SELECT count(*) FROM outbox.{table})"))
         .join(" + ");
     world.counts(&format!("SELECT {rows}"), 0).await;
@@ -44,8 +44,8 @@ async fn retain_rows_keeps_the_newest_delivered_rows() {
     world.publish(1..=2700).await;
     hook.drained().await;
 
-    world.counts("SELECT count(*) FROM outbox.history", 100).await;
-    assert!(world.count("SELECT min(event) FROM outbox.history").await > 2000);
+    world.counts("SELECT count(*) FROM outbox.finished", 100).await;
+    assert!(world.count("SELECT min(event) FROM outbox.finished").await > 2000);
     hook.delivery(json!({"delivered": 2700})).await;
     world.assert_counters().await;
 }
@@ -58,7 +58,7 @@ async fn retain_undelivered_drops_and_counts_what_has_waited_too_long() {
     world.publish(1..=2).await;
     world.publish_with("'t', '3', deliver_after => now() + interval '2h'").await;
     hook.delivery(json!({"delivered": 0, "pending": 2, "failed": 1})).await;
-    world.counts("SELECT count(*) FROM outbox.queue WHERE attempts = 1", 1).await;
+    world.counts("SELECT count(*) FROM outbox.pending WHERE attempts = 1", 1).await;
 
     // Two hours pass. The third event is as old as the others, but has only just begun to wait.
     world

@@ -118,7 +118,7 @@ async fn deliver_after_holds_an_event_until_its_time_and_out_of_the_oldest_pendi
     hook.delivery(json!({"delivered": 3, "pending": 1})).await;
     assert_eq!(world.receiver.numbers(), [2, 3, 4]);
     let early =
-        "SELECT count(*) FROM outbox.history JOIN outbox.events ON number = event WHERE started_at < deliver_after";
+        "SELECT count(*) FROM outbox.finished JOIN outbox.events ON number = event WHERE started_at < deliver_after";
     assert_eq!(world.count(early).await, 0);
 }
 

@@ -268,7 +268,7 @@ async fn a_channel_that_was_just_added_loses_none_of_its_first_messages() {
     world.sql("ALTER FUNCTION outbox.hidden RENAME TO discover").await;
     harness::eventually(async || {
         world.publish(1..=1).await;
-        let queued = world.count("SELECT count(*) FROM outbox.queue WHERE lane = '#new'").await;
+        let queued = world.count("SELECT count(*) FROM outbox.pending WHERE lane = '#new'").await;
         (queued >= 10).then_some(()).ok_or("messages for #new to stay queued")
     })
     .await;

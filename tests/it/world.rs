@@ -89,9 +89,9 @@ impl Publish for Install {
 
     async fn assert_counters(&self) {
         let wrong = "SELECT count(*) FROM outbox.routes r JOIN outbox.progress p USING (id)
-            WHERE r.queued - p.finished <> (SELECT count(*) FROM outbox.queue WHERE subscription = r.id)
-                OR p.failed <> (SELECT count(*) FROM outbox.history WHERE subscription = r.id AND failed)
-                OR p.retained <> (SELECT count(*) FROM outbox.history WHERE subscription = r.id AND NOT failed)";
+            WHERE r.queued - p.finished <> (SELECT count(*) FROM outbox.pending WHERE subscription = r.id)
+                OR p.failed <> (SELECT count(*) FROM outbox.finished WHERE subscription = r.id AND failed)
+                OR p.retained <> (SELECT count(*) FROM outbox.finished WHERE subscription = r.id AND NOT failed)";
         assert_eq!(self.count(wrong).await, 0, "a counter differs from its rows");
     }
 }

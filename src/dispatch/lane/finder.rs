@@ -27,9 +27,15 @@ const RAISE_FLOORS_AFTER: usize = 32;
 /// How long the floor of due times is used before it is reset. A slow commit, or a clock that is set back, can put a
 /// row below that floor, where searches miss it. This bounds the delay of such a row.
 const TRUST_DUE_FLOOR: Duration = Duration::from_secs(60);
+/// The cursor moves only in a search, so one is made after this many deliveries have been taken without any. That keeps short the
+/// stretch of dead index entries that a search has to pass.
+const SEARCH_AFTER: usize = 2 * BATCH;
 
 pub struct Finder {
     cursor: i64,
+    /// When the last search ended, unless another is under way.
+    searched_at: Option<Instant>,
+    taken_since_search: usize,
     pub has_fresh: bool,
     /// When the next scheduled delivery or retry is due.
     due_at: Option<Instant>,
@@ -87,6 +93,8 @@ impl Finder {
     pub fn new(now: Instant) -> Self {
         Self {
             cursor: 0,
+            searched_at: None,
+            taken_since_search: 0,
             has_fresh: true,
             due_at: Some(now),
             released_keys: Vec::new(),
@@ -103,6 +111,13 @@ impl Finder {
 
     pub fn wants_search(&self, now: Instant) -> bool {
         self.has_fresh || !self.released_keys.is_empty() || self.due_at.is_some_and(|due_at| due_at <= now)
+    }
+
+    /// Returns whether the lane may take `count` deliveries that were committed after `since`, without searching for them. It may
+    /// not if a search could have seen them, because they may then have been sent already.
+    pub fn admit_unlisted(&mut self, count: usize, since: Instant) -> bool {
+        self.taken_since_search += count;
+        !self.has_fresh && self.searched_at.is_some_and(|at| at < since) && self.taken_since_search <= SEARCH_AFTER
     }
 
     /// Schedules the search that a recorded result calls for: for the delivery's retry, or for the next row with its
@@ -136,7 +151,12 @@ impl Finder {
         let fresh_after = std::mem::take(&mut self.has_fresh).then_some(self.cursor);
         let keys = std::mem::take(&mut self.released_keys);
         self.left_behind += keys.len();
-        (wants_due || fresh_after.is_some() || !keys.is_empty()).then(|| Search {
+        if !wants_due && fresh_after.is_none() && keys.is_empty() {
+            return None;
+        }
+        self.searched_at = None;
+        self.taken_since_search = if fresh_after.is_some() { 0 } else { self.taken_since_search };
+        Some(Search {
             updates,
             wanted,
             fresh_after,
@@ -150,7 +170,7 @@ impl Finder {
     }
 
     pub fn absorb(&mut self, found: Found, now: Instant) -> Vec<PendingDelivery> {
-        self.cursor = found.cursor.unwrap_or(self.cursor);
+        (self.cursor, self.searched_at) = (found.cursor.unwrap_or(self.cursor), Some(now));
         self.has_fresh |= found.has_more;
         if let Some(floors) = found.raised_floors {
             (self.floors, self.left_behind) = (floors, 0);
@@ -205,8 +225,8 @@ impl Search {
         }
         if let Some(after) = self.fresh_after {
             let page = connection.list_fresh(&lane, floors, after, PAGE).await?;
-            found.cursor = page.last().map(|row| row.pending.id);
-            found.has_more = page.len() == PAGE;
+            (found.cursor, found.has_more) = (page.cursor, page.has_more);
+            let page = page.deliveries;
             wants_next_due |= page.iter().any(|row| row.scheduled);
             keys.extend(page.iter().filter(|_| self.runs.is_some()).filter_map(|row| row.pending.order_key));
             found.deliveries.extend(page.into_iter().filter(|row| row.ready).map(|row| row.pending));
@@ -261,6 +281,22 @@ mod tests {
         finder.has_fresh = true;
         let next = search(&mut finder, now).unwrap();
         assert_eq!((next.fresh_after, next.wants_due), (Some(10), false));
+    }
+
+    #[test]
+    fn deliveries_are_taken_without_a_search_only_if_none_can_have_seen_them() {
+        let now = Instant::now();
+        let later = now + Duration::from_millis(1);
+        assert!(!Finder::new(now).admit_unlisted(1, later));
+        let mut finder = idle(now);
+        assert!(finder.admit_unlisted(1, later) && !finder.admit_unlisted(1, now));
+        assert!(!finder.admit_unlisted(SEARCH_AFTER, later), "the cursor has to move now and then");
+
+        finder.has_fresh = true;
+        search(&mut finder, now).unwrap();
+        assert!(!finder.admit_unlisted(1, later), "the search under way may see them");
+        finder.absorb(Found::default(), now);
+        assert!(finder.admit_unlisted(1, later));
     }
 
     #[test]

@@ -7,7 +7,7 @@
 use std::{sync::Arc, time::Duration};
 
 const PER_LANE: Duration = Duration::from_millis(10);
-const SHORTEST: Duration = Duration::from_millis(100);
+pub const SHORTEST: Duration = Duration::from_millis(100);
 const LONGEST: Duration = Duration::from_secs(1);
 
 /// Counts the waiting lanes by its reference count: the dispatcher holds the original, and each lane holds a clone

@@ -16,7 +16,7 @@ mod sending;
 
 use std::{
     collections::{HashSet, VecDeque},
-    sync::{Arc, atomic::AtomicI32},
+    sync::{Arc, Mutex, atomic::AtomicI32},
     time::{Duration, Instant},
 };
 
@@ -35,13 +35,14 @@ use self::{
 };
 use super::{
     Dispatcher,
-    leases::{Idle, LeasedSubscription},
+    leases::{Idle, LeasedSubscription, Wakeup},
     memory::{LaneMemory, MemoryPermit},
     storage::Storage,
+    waking::Linger,
 };
 use crate::{
     resources::Spec,
-    runtime::{clock::Now, retrier::Retrier},
+    runtime::{clock::Now, lock, retrier::Retrier},
     share::{Permit, Tenant},
     sink::{Outcome, SecondTry, Sink},
     store::{
@@ -61,6 +62,8 @@ pub struct WorkerContext {
     pub leased: Arc<LeasedSubscription>,
     pub tenant: Tenant,
     pub failed_in_a_row: AtomicI32,
+    /// Held from when the worker wakes until a lane has done its first reading. `waking.rs` explains it.
+    pub starting: Mutex<Option<Permit>>,
 }
 
 /// The settings that a lane sends with. While a lane has no config, it sends nothing.
@@ -126,6 +129,10 @@ struct Lane {
     in_flight: usize,
     unrecorded: usize,
     flush_delay: Option<FlushDelay>,
+    /// When the last recording began.
+    recorded_at: Option<Instant>,
+    /// The `count` of the last wakeup that it has acted on.
+    wakeups: u64,
     is_reading: bool,
     /// Whether the read under way began before the last `start_over`, in which case its result is discarded.
     is_read_stale: bool,
@@ -135,14 +142,22 @@ struct Lane {
     retrier: Retrier,
 }
 
-/// Runs the lane until it has been stopped and has recorded every result, or until the lease is lost.
+pub enum Ending {
+    /// It was stopped and has recorded every result, or the lease is lost.
+    Stopped,
+    /// It has had nothing to do for a while, as of this config and the wakeup with this `count`.
+    AtRest { config: Arc<LaneConfig>, wakeups: u64 },
+}
+
+/// Runs the lane. It may come to rest only if it has a `linger`.
 pub async fn run(
     context: Arc<WorkerContext>,
     name: String,
     health: LaneHealth,
     mut configs: watch::Receiver<Option<Arc<LaneConfig>>>,
     stop: CancellationToken,
-) {
+    linger: Option<Linger>,
+) -> Ending {
     let mut queued = context.leased.queued.subscribe();
     let mut lane = Lane {
         policy: SendPolicy::new(&name, health, context.leased.lease.handed_over, Now::read()),
@@ -163,6 +178,8 @@ pub async fn run(
         in_flight: 0,
         unrecorded: 0,
         flush_delay: None,
+        recorded_at: None,
+        wakeups: queued.borrow().count,
         is_reading: false,
         is_read_stale: false,
         is_awaiting_memory: false,
@@ -174,14 +191,19 @@ pub async fn run(
     lane.adopt(configs.borrow_and_update().clone());
     let mut is_stopping = false;
     loop {
-        let wake_at = lane.advance(Instant::now());
+        let now = Instant::now();
+        let wake_at = lane.advance(now);
+        if !lane.is_reading || lane.in_flight > 0 {
+            lock(&lane.context.starting).take();
+        }
         if is_stopping && lane.in_flight == 0 && !lane.is_recording && lane.policy.unreported_since().is_none() {
-            return;
+            return Ending::Stopped;
         }
         if lane.context.leased.portal().is_some() {
             *lane.context.leased.idle() = lane.work.is_empty().then(|| Idle { since: Instant::now(), until: wake_at });
         }
-        let timer = tokio::time::sleep_until(wake_at.unwrap_or_else(Instant::now).into());
+        let rest_at = linger.as_ref().filter(|_| wake_at.is_none() && lane.may_rest()).map(|it| now + it.time());
+        let timer = tokio::time::sleep_until(wake_at.or(rest_at).unwrap_or(now).into());
         tokio::select! {
             biased;
             () = stop.cancelled(), if !is_stopping => {
@@ -191,18 +213,17 @@ pub async fn run(
             Ok(()) = configs.changed(), if !is_stopping => lane.adopt(configs.borrow_and_update().clone()),
             Some(mut done) = lane.work.next() => loop {
                 if !lane.finish(done) {
-                    return;
+                    return Ending::Stopped;
                 }
                 let Some(Some(next)) = lane.work.next().now_or_never() else { break };
                 done = next;
             },
-            Ok(()) = queued.changed() => lane.finder.has_fresh = true,
-            () = timer, if wake_at.is_some() => {}
+            Ok(()) = queued.changed() => {}
+            () = timer, if wake_at.or(rest_at).is_some() => if let Some(config) = lane.config.take_if(|_| rest_at.is_some()) {
+                return Ending::AtRest { config, wakeups: lane.wakeups };
+            },
         }
-        if queued.has_changed().unwrap_or_default() {
-            queued.mark_unchanged();
-            lane.finder.has_fresh = true;
-        }
+        lane.hear(&queued.borrow_and_update());
     }
 }
 
@@ -216,6 +237,30 @@ impl Lane {
         }
         self.config = config;
         self.start_over();
+    }
+
+    /// Takes the deliveries that a new wakeup brings along if it can, and otherwise has them searched for.
+    fn hear(&mut self, wakeup: &Wakeup) {
+        let before = std::mem::replace(&mut self.wakeups, wakeup.count);
+        let has_room = self.listed.len() < BATCH && self.config.as_ref().is_some_and(|it| self.policy.is_flowing(it));
+        match wakeup.newly_queued.as_ref().filter(|_| wakeup.count == before + 1 && has_room) {
+            Some(new) if self.finder.admit_unlisted(new.deliveries.len(), new.since) => self.hold(&new.deliveries),
+            _ => self.finder.has_fresh |= wakeup.count > before,
+        }
+    }
+
+    /// Adds to `listed` those of the deliveries that the lane does not hold yet.
+    fn hold(&mut self, deliveries: &[PendingDelivery]) {
+        let (listed_at, second_try) = (Instant::now(), SecondTry::default());
+        let new = deliveries.iter().filter(|pending| self.held.insert(pending.id));
+        self.listed.extend(new.map(|pending| Job { pending: *pending, listed_at, second_try }));
+    }
+
+    /// Whether a new lane could later carry on from what the database holds.
+    fn may_rest(&self) -> bool {
+        let is_healthy =
+            self.config.as_ref().is_some_and(|it| self.policy.is_flowing(it) && it.sink.limits().rate.is_none());
+        is_healthy && self.work.is_empty() && self.held.is_empty()
     }
 
     fn database(&self) -> Database {
@@ -282,7 +327,10 @@ impl Lane {
     /// If they are to wait longer, returns the time at which they are due.
     fn record(&mut self, now: Instant) -> Option<Instant> {
         let waiting_since = self.policy.unreported_since().filter(|_| !self.is_recording)?;
-        let expects_more = self.unrecorded < self.held.len() && self.unrecorded < BATCH;
+        // In a stream of events, more are about to be listed even when the lane has sent all that it holds.
+        let is_in_stream = self.config.as_ref().is_some_and(|it| self.policy.is_flowing(it) && !it.sink.keeps_memos())
+            && self.recorded_at.is_some_and(|at| waiting_since < at + flush_delay::SHORTEST);
+        let expects_more = (self.unrecorded < self.held.len() || is_in_stream) && self.unrecorded < BATCH;
         if expects_more && !self.policy.is_urgent() {
             let due_at = waiting_since
                 + self.flush_delay.get_or_insert_with(|| self.context.dispatcher.flush_delay.clone()).time();
@@ -290,7 +338,7 @@ impl Lane {
                 return Some(due_at);
             }
         }
-        self.flush_delay = None;
+        (self.flush_delay, self.recorded_at) = (None, Some(now));
         let (report, settled) = self.policy.take_report(&self.context.failed_in_a_row);
         let leased = self.context.leased.clone();
         let recorder = Recorder { database: self.database(), lane: self.id.clone(), fence: leased.lease.fence };
@@ -312,11 +360,9 @@ impl Lane {
             Done::Listed(found) => {
                 if let Some(found) = self.end_read(found) {
                     self.policy.updates_done(found.updates, Instant::now());
-                    let (listed_at, second_try) = (Instant::now(), SecondTry::default());
                     let (has_more, has_due, before) = (found.has_more, found.were_due > 0, self.listed.len());
-                    let deliveries =
-                        self.finder.absorb(found, listed_at).into_iter().filter(|pending| self.held.insert(pending.id));
-                    self.listed.extend(deliveries.map(|pending| Job { pending, listed_at, second_try }));
+                    let deliveries = self.finder.absorb(found, Instant::now());
+                    self.hold(&deliveries);
                     self.is_list_current = !has_more || self.listed.len() == before;
                     self.batcher.is_hurried |= has_due && !self.listed.is_empty();
                 }

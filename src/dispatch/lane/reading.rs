@@ -128,7 +128,12 @@ impl Lane {
 
     fn start_reading(&mut self, read: impl Future<Output = Done> + Send + 'static) {
         (self.is_reading, self.is_read_stale) = (true, false);
-        self.start_database_work(read);
+        // A load often finds all its events in the cache, and then needs no task.
+        let mut read = read.boxed();
+        match (&mut read).now_or_never() {
+            Some(done) => self.work.push(std::future::ready(done).boxed()),
+            None => self.start_database_work(read),
+        }
     }
 
     /// Ends the read under way and returns its result, unless it failed or began before the last `start_over`.

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::matching::Route;
+use super::{index::Index, matching::Route};
 use crate::{
     event::Event,
     runtime::offload,
@@ -23,7 +23,7 @@ const CACHED_FOR: Duration = Duration::from_secs(60);
 pub struct Catalog {
     /// The seq of the last change that the catalog reflects.
     pub seen: i64,
-    routes: HashMap<i64, Arc<Route>>,
+    routes: Index,
     by_type: HashMap<(String, String), Arc<[Arc<Route>]>>,
     cached: usize,
     cached_since: Instant,
@@ -36,7 +36,7 @@ impl Catalog {
         let seen = connection.last_change().await?;
         let mut catalog = Self {
             seen,
-            routes: HashMap::new(),
+            routes: Index::default(),
             by_type: HashMap::new(),
             cached: 0,
             cached_since: Instant::now(),
@@ -59,7 +59,7 @@ impl Catalog {
             // The router keeps using the catalog after some errors, so it is not modified until every read has
             // succeeded.
             let rows = connection.routes(Some(&edited)).await?;
-            edited.iter().for_each(|id| _ = self.routes.remove(id));
+            edited.iter().for_each(|id| self.routes.remove(*id));
             self.insert(rows).await;
         }
         self.seen = seen;
@@ -70,10 +70,10 @@ impl Catalog {
         let compile = || {
             rows.into_iter()
                 .filter(|row| row.behind.is_none())
-                .map(|row| (row.id, Arc::new(Route::compile(row))))
+                .map(|row| Arc::new(Route::compile(row)))
                 .collect::<Vec<_>>()
         };
-        self.routes.extend(offload::blocking(compile).await);
+        offload::blocking(compile).await.into_iter().for_each(|route| self.routes.insert(route));
         self.forget_types();
     }
 
@@ -87,7 +87,7 @@ impl Catalog {
             self.forget_types();
         }
         let candidates = self.by_type.entry((event.namespace.clone(), event.type_.clone())).or_insert_with(|| {
-            let candidates: Arc<[_]> = self.routes.values().filter(|route| route.considers(event)).cloned().collect();
+            let candidates = self.routes.considering(event);
             self.newly_seen.insert((event.namespace.clone(), event.type_.clone()));
             self.cached += 10 + candidates.len();
             candidates

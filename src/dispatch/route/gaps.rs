@@ -4,7 +4,7 @@
 //! transaction stays open. So the router searches only above the last number that it saw, and in the gaps that it
 //! skipped. A gap is kept until every transaction that could have taken one of its numbers has ended.
 
-use crate::store::routing::Discovery;
+use crate::store::discovery::Discovery;
 
 /// With more gaps than this, the closest ones are merged. The only cost is that some numbers are searched again.
 const MAX_GAPS: usize = 64;

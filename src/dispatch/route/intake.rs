@@ -21,11 +21,11 @@ use crate::{
     filter::answers::Answers,
     sandbox::{self, Task},
     share::Tenant,
-    store::{self, Connection},
+    store::{self, Connection, discovery::Preload},
 };
 
-/// A batch of at most this many events is about to be sent, so its data is read with it and cached for the lanes.
-const PRELOAD_MAX_EVENTS: usize = 32;
+/// A few events are about to be sent, so their data is read with them and cached for the lanes.
+pub const PRELOAD: Preload = Preload { events: 32, bytes: event_cache::LARGEST };
 /// While filters read most events' data, a larger batch is read with its data too, if that is no larger than this.
 const PRELOAD_FOR_FILTERS: i32 = 4 << 10;
 /// How long a batch may look for its events' routes, and how long it then waits for the sandbox.
@@ -56,21 +56,28 @@ fn is_wide_burst(effort: usize, waiting: usize) -> bool {
     effort > WIDE && waiting >= BURST_EVENTS && effort.saturating_mul(waiting) >= BURST_EFFORT
 }
 
+/// Reads the events for a batch. `expects_data_filters` is what `Intake::mostly_reads_data` said of the batch before.
+pub async fn read_events(
+    connection: &mut Connection,
+    numbers: &[i64],
+    expects_data_filters: bool,
+) -> store::Result<Vec<Event>> {
+    match numbers.len() <= PRELOAD.events {
+        true => connection.events_with_small_data(numbers, PRELOAD.bytes).await,
+        false if expects_data_filters => connection.events_with_small_data(numbers, PRELOAD_FOR_FILTERS).await,
+        false => connection.events_without_data(numbers).await,
+    }
+}
+
 impl Intake {
-    /// Takes events from the start of `numbers` until the batch is full. `expects_data_filters` is what
-    /// `mostly_reads_data` said of the batch before.
-    pub async fn read(
+    /// Takes `events` in the order of `numbers`, until the batch is full.
+    pub async fn take(
         connection: &mut Connection,
         catalog: &mut Catalog,
         waiting: &Waiting,
         numbers: &[i64],
-        expects_data_filters: bool,
+        events: Vec<Event>,
     ) -> store::Result<Self> {
-        let events = match numbers.len() <= PRELOAD_MAX_EVENTS {
-            true => connection.events_with_small_data(numbers, event_cache::LARGEST).await?,
-            false if expects_data_filters => connection.events_with_small_data(numbers, PRELOAD_FOR_FILTERS).await?,
-            false => connection.events_without_data(numbers).await?,
-        };
         let mut events: HashMap<_, _> = events.into_iter().map(|event| (event.number, event)).collect();
         let mut intake = Self { batch: Batch::default(), left_out: BTreeSet::new(), efforts: Vec::new() };
         let started = Instant::now();

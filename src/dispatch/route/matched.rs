@@ -15,7 +15,8 @@ use crate::{
     resources::CustomerFrom,
     store::{
         self, RoutingLock,
-        routing::{NewDeliveries, Skipped},
+        new_deliveries::{NewDeliveries, NewDelivery},
+        routing::Skipped,
     },
 };
 
@@ -47,7 +48,7 @@ pub struct Matched {
 impl Matched {
     /// Returns the deliveries to queue, if nothing else has to be written: no unfinished route, filter error or dampening.
     /// Such a batch can be routed in a single statement.
-    pub fn plain_deliveries(&self) -> Option<NewDeliveries> {
+    pub fn plain_deliveries(&self) -> Option<NewDeliveries<'_>> {
         let is_plain =
             self.unfinished.is_empty() && self.skipped.is_empty() && self.hits.iter().all(|hit| hit.window.is_none());
         is_plain.then(|| self.deliveries())
@@ -59,12 +60,15 @@ impl Matched {
         self.skipped.retain(|id, _| !is_dropped(*id));
     }
 
-    fn deliveries(&self) -> NewDeliveries {
-        let mut deliveries = NewDeliveries::default();
-        for Hit { route, subscription, event, lanes, .. } in &self.hits {
-            lanes.iter().for_each(|lane| deliveries.push(*subscription, route.order_by, lane, &self.events[*event]));
-        }
-        deliveries
+    fn deliveries(&self) -> NewDeliveries<'_> {
+        let each_lane = self.hits.iter().flat_map(|hit| hit.lanes.iter().map(move |lane| (hit, lane)));
+        let deliveries = each_lane.map(|(Hit { route, subscription, event, .. }, lane)| NewDelivery {
+            subscription: *subscription,
+            order_by: route.order_by,
+            lane,
+            event: &self.events[*event],
+        });
+        deliveries.collect()
     }
 
     /// Returns each subscription that gets deliveries, with the number of its events and the first of them.

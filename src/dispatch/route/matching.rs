@@ -52,6 +52,12 @@ impl Route {
             || self.filters.iter().flatten().any(|filter| filter.considers(&event.namespace, &event.type_))
     }
 
+    /// The only types that it considers, if they can be listed.
+    pub fn exact_types(&self) -> Option<Vec<&str>> {
+        let of_each = self.filters.iter().flatten().map(Filter::exact_types);
+        Some(of_each.collect::<Option<Vec<_>>>().filter(|_| self.unreadable.is_none())?.concat())
+    }
+
     pub fn namespaces(&self) -> Vec<String> {
         let mut namespaces: Vec<String> =
             self.filters.iter().flatten().flat_map(|filter| filter.namespaces.clone()).collect();

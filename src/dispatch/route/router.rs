@@ -1,6 +1,7 @@
 //! Runs the router: the loop that takes events from the inbox, adds them to the journal and queues their deliveries.
 
 use std::{
+    collections::BTreeMap,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -10,16 +11,21 @@ use uuid::Uuid;
 use super::{
     catalog::Catalog,
     gaps::Gaps,
-    intake::Intake,
+    intake::{self, Intake, PRELOAD},
     refusals::{Refusals, Step},
+    rounds::Rounds,
     waiting::Waiting,
     wakeups::Wakeups,
 };
 use crate::{
-    dispatch::{Dispatcher, feed::Routed, storage::Storage},
+    dispatch::{Dispatcher, feed::Routed, leases::NewlyQueued, storage::Storage},
+    event::Event,
     ingest::cloudevents::random_uuid,
-    runtime::retrier::{Retrier, poll_interval},
-    store,
+    runtime::retrier::Retrier,
+    store::{
+        self,
+        discovery::{LONGEST_WAIT, Preload, Wait},
+    },
 };
 
 /// How many inbox rows one search reads. It can be large because only numbers and namespaces are read, so even a
@@ -28,6 +34,8 @@ const DISCOVERY_PAGE: usize = 20_000;
 /// The most events in one batch. An event of another namespace may have to wait for a whole batch, so this bounds its
 /// delay.
 const MAX_BATCH: usize = 500;
+/// A lane is given its new deliveries, and need not list them, if they are no more than this.
+const MAX_HANDED_OVER: usize = 64;
 /// How often an idle router refreshes its catalog. Otherwise edits would pile up, and all would have to be compiled
 /// while the routing lock is held.
 const REFRESH_WHEN_IDLE: Duration = Duration::from_secs(2);
@@ -40,10 +48,10 @@ struct Router<'a> {
     origin: Uuid,
     catalog: Catalog,
     gaps: Gaps,
-    /// The server's snapshot at the last search, if that search found nothing. While the snapshot stays the same no
-    /// transaction has ended, so the search is skipped.
-    searched: Option<String>,
     waiting: Waiting,
+    /// All the waiting events, if the search that found them has read them too. Otherwise it is empty.
+    preloaded: Vec<Event>,
+    last_work: Instant,
     wakeups: Wakeups,
     batch_size: usize,
     /// Whether filters read most of the last batch's data. The next batch's is then read at once, and not in a second query.
@@ -79,35 +87,44 @@ async fn route(
         origin,
         catalog,
         gaps,
-        searched: None,
         waiting,
+        preloaded: Vec::new(),
+        last_work: Instant::now(),
         wakeups: Wakeups::default(),
         batch_size: MAX_BATCH,
         expects_data_filters: false,
         last_change: 0,
     };
-    let [mut last_work, mut last_refresh, mut next_search] = [Instant::now(); 3];
+    let (mut rounds, [mut last_refresh, mut next_search]) = (Rounds::new(Instant::now()), [Instant::now(); 2]);
     loop {
-        // A search is slow when there are many gaps. While events are waiting, routing therefore gets at least as much
-        // time as the last search took.
-        if router.waiting.is_empty() || Instant::now() > next_search {
+        if router.waiting.is_empty() {
+            let pause = rounds.pause(Instant::now());
+            if !pause.is_zero() {
+                tokio::time::sleep(pause).await;
+            }
+            router.gaps.compact();
+            router.discover(LONGEST_WAIT).await?;
+            next_search = Instant::now();
+            if !router.waiting.is_empty() {
+                rounds.count(next_search);
+            }
+        } else if Instant::now() > next_search {
+            // A search is slow when there are many gaps. While events are waiting, routing therefore gets at least as much
+            // time as the last search took.
             let started = Instant::now();
-            router.discover().await?;
+            router.discover(Duration::ZERO).await?;
             next_search = Instant::now() + started.elapsed();
         }
         if !router.waiting.is_empty() {
             router.route_next(refusals).await?;
-            (last_work, last_refresh) = (Instant::now(), Instant::now());
+            (router.last_work, last_refresh) = (Instant::now(), Instant::now());
             retrier.reset();
-        } else if last_refresh.elapsed() > REFRESH_WHEN_IDLE {
+        } else if router.last_change > router.catalog.seen && last_refresh.elapsed() > REFRESH_WHEN_IDLE {
             router.catalog.refresh(&mut storage.control.connect().await?).await?;
             last_refresh = Instant::now();
         }
         if refusals.take_retry(Instant::now()) {
             return Ok(());
-        }
-        if router.waiting.is_empty() {
-            tokio::time::sleep(poll_interval(last_work)).await;
         }
     }
 }
@@ -119,18 +136,22 @@ impl Drop for Router<'_> {
 }
 
 impl Router<'_> {
-    async fn discover(&mut self) -> store::Result<()> {
-        if self.waiting.is_empty() {
-            self.gaps.compact();
-        }
+    /// Adds the new events to `waiting`. If there are none, it waits up to `longest` for one, or for a change.
+    async fn discover(&mut self, mut longest: Duration) -> store::Result<()> {
         let mut connection = self.storage.control.connect().await?;
-        if self.searched.is_some() && self.searched == Some(connection.snapshot().await?) {
-            return Ok(());
-        }
-        self.searched = None;
         while !self.waiting.is_full() && !self.gaps.has_too_many() {
             let (lows, highs) = self.gaps.bounds();
-            let found = connection.discover(&lows, &highs, DISCOVERY_PAGE).await?;
+            let (seen_change, quiet, longest) =
+                (self.last_change, self.last_work.elapsed(), std::mem::take(&mut longest));
+            let wait = Wait { seen_change, seen_seq: None, quiet, longest };
+            let preload = Preload { events: if self.waiting.is_empty() { PRELOAD.events } else { 0 }, ..PRELOAD };
+            let (found, preloaded) = match connection.discover((&lows, &highs), wait, DISCOVERY_PAGE, preload).await {
+                // An event that cannot be read must be found all the same, so that `route_next` can deal with it.
+                Err(error) if error.is_about_a_row() => {
+                    connection.discover((&lows, &highs), wait, DISCOVERY_PAGE, Preload { events: 0, ..PRELOAD }).await?
+                }
+                other => other?,
+            };
             if self.gaps.wake(&found) {
                 continue;
             }
@@ -139,7 +160,7 @@ impl Router<'_> {
             }
             let is_cut_short = found.events.len() == DISCOVERY_PAGE;
             self.gaps.absorb(&found, is_cut_short);
-            self.searched = Some(found.snapshot).filter(|_| found.events.is_empty());
+            self.preloaded = preloaded;
             found
                 .namespaces
                 .into_iter()
@@ -191,20 +212,29 @@ impl Router<'_> {
             catalog.refresh(connection).await?;
         }
         let numbers: Vec<i64> = next.iter().map(|(_, number)| *number).collect();
-        let mut intake = Intake::read(connection, catalog, waiting, &numbers, self.expects_data_filters).await?;
+        let events = match std::mem::take(&mut self.preloaded) {
+            preloaded if !preloaded.is_empty() => preloaded,
+            _ => intake::read_events(connection, &numbers, self.expects_data_filters).await?,
+        };
+        let mut intake = Intake::take(connection, catalog, waiting, &numbers, events).await?;
         self.expects_data_filters = intake.mostly_reads_data();
         let (answers, mut efforts) = (intake.ask().await, std::mem::take(&mut intake.efforts));
         let mut matched = intake.finish(&answers);
+        let (started, mut listed) = (Instant::now(), BTreeMap::new());
         let change = if let Some(deliveries) = matched.plain_deliveries().filter(|_| catalog.newly_seen.is_empty())
-            && let Some(seen) = connection.route(*origin, catalog.seen, &matched.events, &deliveries).await?
+            && let Some(queued) = connection.route(*origin, catalog.seen, &matched.events, &deliveries).await?
         {
-            catalog.seen = seen;
-            seen
+            listed =
+                queued.first_id.map_or(listed, |first_id| deliveries.as_listed(first_id, queued.at, MAX_HANDED_OVER));
+            catalog.seen = queued.last_change;
+            queued.last_change
         } else {
             let mut locked = connection.lock_routing().await?;
             if catalog.refresh(&mut locked).await? {
                 dispatcher.news.notify_one();
-                let mut intake = Intake::read(&mut locked, catalog, waiting, &numbers[..efforts.len()], false).await?;
+                let numbers = &numbers[..efforts.len()];
+                let events = intake::read_events(&mut locked, numbers, false).await?;
+                let mut intake = Intake::take(&mut locked, catalog, waiting, numbers, events).await?;
                 efforts = std::mem::take(&mut intake.efforts);
                 matched = intake.finish(&answers);
             }
@@ -227,13 +257,24 @@ impl Router<'_> {
         let taken = efforts.len();
         self.waiting.remove(&next[..taken], &efforts);
         for (subscription, count, event) in matched.recipients() {
-            self.wakeups.add(subscription, count, self.waiting.count_of(&event.namespace) > 0);
+            let expects_more = self.waiting.count_of(&event.namespace) > 0;
+            if self.wakeups.add(subscription, count, expects_more) > count || expects_more {
+                listed.remove(&subscription);
+            }
         }
         dispatcher
             .journal_news
             .tell(matched.events.chunk_by(|a, b| a.namespace == b.namespace).map(|run| &*run[0].namespace));
+        // More changes than this batch can have made mean that someone else has made one.
+        if change > self.last_change + i64::from(!matched.hits.is_empty()) {
+            dispatcher.news.notify_one();
+        }
         storage.event_cache.offer(matched.events);
-        self.wakeups.take_due(self.waiting.is_empty(), Instant::now()).for_each(|id| _ = dispatcher.leases.wake(id));
+        for id in self.wakeups.take_due(self.waiting.is_empty(), Instant::now()) {
+            dispatcher
+                .leases
+                .wake_with(id, listed.remove(&id).map(|deliveries| NewlyQueued { since: started, deliveries }));
+        }
         dispatcher.routed.send_replace(Routed { origin: Some(*origin), change });
         self.last_change = change;
         self.batch_size =

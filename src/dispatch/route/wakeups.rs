@@ -23,11 +23,13 @@ struct PendingWakeup {
 pub struct Wakeups(HashMap<i64, PendingWakeup>);
 
 impl Wakeups {
-    pub fn add(&mut self, subscription: i64, deliveries: usize, expects_more: bool) {
+    /// Returns how many deliveries the subscription has not been woken for, these included.
+    pub fn add(&mut self, subscription: i64, deliveries: usize, expects_more: bool) -> usize {
         let wakeup =
             self.0.entry(subscription).or_insert(PendingWakeup { deliveries: 0, since: Instant::now(), expects_more });
         wakeup.deliveries += deliveries;
         wakeup.expects_more &= expects_more;
+        wakeup.deliveries
     }
 
     /// Removes and returns the subscriptions to wake now. `is_last` means that no event waits to be routed, which makes

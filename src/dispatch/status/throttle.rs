@@ -30,8 +30,8 @@ pub enum Change {
 }
 
 /// A status that needs to be written.
-pub struct Write<T> {
-    pub namespace: String,
+pub struct Write<'a, T> {
+    pub namespace: &'a str,
     pub change: Change,
     /// When a write of this status was last tried. Failed writes count too, or a few resources that can never be
     /// written would use up every tick's writes.
@@ -42,15 +42,15 @@ pub struct Write<T> {
 
 /// Chooses one tick's writes. Namespaces take turns, so the first write of each goes before the second of any.
 /// Within a namespace the most urgent goes first, and then the one that was tried longest ago.
-pub fn choose<T>(mut candidates: Vec<Write<T>>, now: Instant) -> Vec<Write<T>> {
+pub fn choose<'a, T>(mut candidates: Vec<Write<'a, T>>, now: Instant) -> Vec<Write<'a, T>> {
     candidates.retain(|it| it.change < Change::Counts || it.tried_at.is_none_or(|at| now - at >= COUNTS_INTERVAL));
     // A repeated failure is sorted as a change of counts, so that it cannot be postponed forever.
     candidates.sort_by_key(|it| (it.change.min(Change::Counts), it.tried_at));
     // A write's turn is its position among the writes of its namespace. The sort by turn is stable, so it interleaves
     // the namespaces and keeps the order of urgency within each turn.
-    let mut writes_by_namespace: HashMap<String, usize> = HashMap::new();
-    let with_turn = |write: Write<T>| {
-        let earlier = writes_by_namespace.entry(write.namespace.clone()).or_default();
+    let mut writes_by_namespace: HashMap<&str, usize> = HashMap::new();
+    let with_turn = |write: Write<'a, T>| {
+        let earlier = writes_by_namespace.entry(write.namespace).or_default();
         (std::mem::replace(earlier, *earlier + 1), write)
     };
     let mut turns: Vec<(usize, Write<T>)> = candidates.into_iter().map(with_turn).collect();
@@ -76,7 +76,7 @@ mod tests {
         let (start, mut tried) = (Instant::now(), vec![None; change.len()]);
         let tick = |number| {
             let candidates = (0..change.len()).map(|payload| Write {
-                namespace: String::new(),
+                namespace: "",
                 change: change[payload],
                 tried_at: tried[payload],
                 payload,
@@ -98,8 +98,7 @@ mod tests {
     #[test]
     fn a_namespace_with_many_changes_does_not_keep_another_from_its_write() {
         for busy in [State, Counts] {
-            let write =
-                |namespace: &str, change| Write { namespace: namespace.into(), change, tried_at: None, payload: () };
+            let write = |namespace, change| Write { namespace, change, tried_at: None, payload: () };
             let candidates = (0..1000).map(|_| write("busy", busy)).chain([write("shop", Counts)]);
             assert_eq!(choose(candidates.collect(), Instant::now())[1].namespace, "shop");
         }

@@ -12,7 +12,7 @@ use kube::{ResourceExt, api::DynamicObject, runtime::watcher};
 
 use super::{
     fields,
-    throttle::{self, TICK, Write},
+    throttle::{self, Change, TICK, Write},
 };
 use crate::{
     cluster::{self, Cluster, Events},
@@ -33,6 +33,9 @@ const MAX_READ_PAUSE: Duration = Duration::from_secs(3);
 /// passing of time: a wait grows long, a `deliver_after` passes, or a filter's error grows old.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(10);
 
+/// How many subscriptions' statistics one statement reads.
+const STATS_PAGE: usize = 500;
+
 /// A resource as the API server last showed it.
 struct ObservedResource {
     uid: String,
@@ -50,6 +53,8 @@ struct Reporter {
     tracked: HashMap<Identity, (i64, Option<Instant>)>,
     /// The resources whose status may differ from their latest `SubscriptionStats`.
     maybe_outdated: HashSet<Identity>,
+    /// Those that were found to differ, and wait for their turn to be written.
+    outdated: HashMap<Identity, Change>,
     retrier: Retrier,
 }
 
@@ -69,6 +74,7 @@ pub async fn run(dispatcher: Arc<Dispatcher>, cluster: Cluster) {
         observed: HashMap::new(),
         tracked: HashMap::new(),
         maybe_outdated: HashSet::new(),
+        outdated: HashMap::new(),
         retrier: Retrier::new("write a status"),
     };
     let (mut next_tick, [mut next_read, mut rechecked_at]) = (tokio::time::Instant::now(), [Instant::now(); 2]);
@@ -141,16 +147,18 @@ impl Reporter {
     async fn read_stats(&mut self) -> store::Result<()> {
         let Dispatcher { leases, config, .. } = &*self.dispatcher;
         let stale = leases.take_stale();
-        if stale.is_empty() {
-            return Ok(());
-        }
-        let subscription_stats = async { config.database.connect().await?.subscription_stats(&stale).await }.await;
-        for stats in subscription_stats.inspect_err(|_| stale.iter().for_each(|id| leases.mark_stale(*id)))? {
-            let Some(leased) = leases.get(stats.id) else { continue };
-            let identity = &leased.lease.identity;
-            self.tracked.entry(identity.clone()).or_default().0 = stats.id;
-            self.maybe_outdated.insert(identity.clone());
-            leased.stats.send_replace(Some(Arc::new(stats)));
+
+        for (page, ids) in stale.chunks(STATS_PAGE).enumerate() {
+            let read = async { config.database.connect().await?.subscription_stats(ids).await }.await;
+            for stats in
+                read.inspect_err(|_| stale[page * STATS_PAGE..].iter().for_each(|id| leases.mark_stale(*id)))?
+            {
+                let Some(leased) = leases.get(stats.id) else { continue };
+                let identity = &leased.lease.identity;
+                self.tracked.entry(identity.clone()).or_default().0 = stats.id;
+                self.maybe_outdated.insert(identity.clone());
+                leased.stats.send_replace(Some(Arc::new(stats)));
+            }
         }
         Ok(())
     }
@@ -182,30 +190,41 @@ impl Reporter {
         }
     }
 
-    /// Writes one tick's share of the outdated statuses. The others stay in `maybe_outdated` for a later tick.
+    /// Writes one tick's share of the outdated statuses. The others stay in `outdated` for a later tick.
     async fn write_statuses(&mut self) {
         if !self.dispatcher.leases.is_valid(Instant::now()) {
             return;
         }
-        let (now, mut candidates) = (Timestamp::now(), Vec::new());
+        let now = Timestamp::now();
         for identity in std::mem::take(&mut self.maybe_outdated) {
-            let Some(update) = self.update_for(&identity, now) else { continue };
-            let (change, tried_at) =
-                (fields::change(&update, &self.observed[&identity].status), self.tracked[&identity].1);
-            candidates.push(Write {
-                namespace: identity.namespace.clone(),
-                change,
-                tried_at,
-                payload: (identity.clone(), update),
-            });
-            self.maybe_outdated.insert(identity);
+            match self
+                .update_for(&identity, now)
+                .map(|update| fields::change(&update, &self.observed[&identity].status))
+            {
+                Some(change) => self.outdated.insert(identity, change),
+                None => self.outdated.remove(&identity),
+            };
         }
-        let (due, cluster) = (throttle::choose(candidates, Instant::now()), &self.cluster);
-        let writes = due.iter().map(|Write { payload: (identity, update), .. }| {
-            cluster.apply_status(MANAGER, identity, &self.observed[identity].version, update)
+        let candidates = self.outdated.iter().map(|(identity, change)| Write {
+            namespace: &identity.namespace,
+            change: *change,
+            tried_at: self.tracked.get(identity).and_then(|(_, tried_at)| *tried_at),
+            payload: identity,
+        });
+        let chosen = throttle::choose(candidates.collect(), Instant::now());
+        let chosen: Vec<Identity> = chosen.into_iter().map(|write| write.payload.clone()).collect();
+        // Each is compared again in the next tick, however its write ends.
+        chosen.iter().for_each(|identity| _ = self.outdated.remove(identity));
+        self.maybe_outdated.extend(chosen.iter().cloned());
+        if self.outdated.is_empty() {
+            self.outdated.shrink_to_fit();
+        }
+        let due: Vec<_> = chosen.into_iter().filter_map(|it| Some((self.update_for(&it, now)?, it))).collect();
+        let writes = due.iter().map(|(update, identity)| {
+            self.cluster.apply_status(MANAGER, identity, &self.observed[identity].version, update)
         });
         let results = futures::future::join_all(writes).await;
-        for (written, Write { payload: (identity, update), .. }) in results.into_iter().zip(due) {
+        for (written, (update, identity)) in results.into_iter().zip(due) {
             self.tracked.entry(identity.clone()).and_modify(|(_, tried_at)| *tried_at = Some(Instant::now()));
             match written {
                 Ok(object) => {

@@ -112,6 +112,11 @@ impl Filter {
             }
     }
 
+    /// The only types that it considers, if they can be listed.
+    pub fn exact_types(&self) -> Option<Vec<&str>> {
+        Some(self.entries.as_ref()?.iter().map(Entry::exact_types).collect::<Option<Vec<_>>>()?.concat())
+    }
+
     /// What the sandbox has to answer before `choose`, `why_not` or `dampening_window` can be asked about the event.
     pub fn tasks<'a>(&'a self, event: &'a Event) -> impl Iterator<Item = Task<'a>> {
         let possible = || self.entries.iter().flatten().filter(|entry| entry.quick_mismatch(event, false).is_none());

@@ -165,6 +165,14 @@ impl Endpoint {
         self.url.host_str().unwrap_or_default()
     }
 
+    pub fn has_been_used(&self) -> bool {
+        self.client.get().is_some()
+    }
+
+    pub fn has_given_up_http2(&self) -> bool {
+        self.client.get().is_some_and(|client| !client.connector.offers_http2() && !self.tls.is_http1_only)
+    }
+
     pub fn refusal(&self) -> Option<&EgressDenied> {
         self.refusal.as_ref()
     }

@@ -188,6 +188,7 @@ impl Slack {
             reply: excerpt,
             memo: new_memo,
             batch_salt: None,
+            id_prefix: None,
         })
     }
 }

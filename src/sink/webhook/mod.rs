@@ -45,6 +45,9 @@ use crate::{
 /// The endpoint answered 401 to an OAuth token, so the request is sent again with a new one.
 const NEW_TOKEN: Remedy = Remedy::of_sink(0);
 
+/// Room for the headers that every request gets, so that their map need not grow.
+const USUAL_HEADERS: usize = 10;
+
 const REDELIVERY: HeaderName = HeaderName::from_static("outboxd-redelivery");
 
 pub struct Webhook {
@@ -125,7 +128,8 @@ impl Webhook {
         message_id: &str,
         output: Bytes,
     ) -> (HeaderMap, Bytes) {
-        let mut headers = self.headers.clone();
+        let mut headers = HeaderMap::with_capacity(self.headers.len() + USUAL_HEADERS);
+        headers.extend(self.headers.iter().map(|(name, value)| (name.clone(), value.clone())));
         let body = if self.batch_size.is_some() {
             self.shape.render_batch(events, output, &mut headers)
         } else {
@@ -142,7 +146,7 @@ impl Webhook {
         let message_id = format::message_id(&self.identity, salt_of(&outgoing));
         let OutgoingEvent { event, attempt_context, permit, permit_bytes, .. } = outgoing;
         let output = match &self.renderer {
-            Some(renderer) => renderer.render(event.clone(), permit_bytes, second_try).await?,
+            Some(renderer) => renderer.render(event.clone(), permit_bytes, second_try).boxed().await?,
             None => Bytes::new(),
         };
         let (headers, body) = self.headers_and_body(&[&event], &attempt_context, &message_id, output);
@@ -186,7 +190,7 @@ impl Webhook {
         let SendRequest { mut events, trace, second_try, .. } = request;
         let count = events.len();
         let rendered = match &self.batch_size {
-            // The future is boxed so that its state does not add to the size of every request's future.
+            // This future and other rare ones are boxed, so that their state does not add to the size of every request's.
             Some(size) => self.render_batch(events, size, second_try).boxed().await,
             None => self.render_one(events.remove(0), second_try).await,
         };
@@ -210,7 +214,7 @@ impl Webhook {
     async fn post(&self, message_id: &str, mut headers: HeaderMap, body: Bytes, second_try: SecondTry) -> Outcome {
         let (deadline, mut token) = (Deadline::after(self.timeout.0), None);
         if let Some(tokens) = &self.tokens {
-            match tokens.token(deadline).await {
+            match tokens.token(deadline).boxed().await {
                 Ok(fetched) => headers.insert(AUTHORIZATION, token.insert(fetched).header.clone()),
                 Err(failure) => return failure.outcome(second_try),
             };
@@ -228,7 +232,8 @@ impl Webhook {
             }
             _ => {}
         }
-        Outcome::Attempted(self.classify_reply(&reply, token.as_ref().map_or(&self.mask, |token| &token.mask)))
+        let attempt = self.classify_reply(&reply, token.as_ref().map_or(&self.mask, |token| &token.mask));
+        Outcome::Attempted(Attempt { id_prefix: format::id_prefix(message_id), ..attempt })
     }
 
     fn sign_and_identify(&self, message_id: &str, body: &[u8], headers: &mut HeaderMap) {
@@ -258,6 +263,7 @@ impl Webhook {
             reply: mask.excerpt(&reply.body, reply.is_whole),
             memo: None,
             batch_salt: None,
+            id_prefix: None,
         }
     }
 }
@@ -284,6 +290,10 @@ impl Sink for Webhook {
 
     fn rests_until(&self, now: Instant) -> Option<Instant> {
         self.renderer.as_ref()?.rests_until(now)
+    }
+
+    fn has_learned(&self) -> bool {
+        self.tokens.as_ref().is_some_and(|tokens| tokens.endpoint.has_been_used()) || self.endpoint.has_given_up_http2()
     }
 
     fn sends_last_error(&self) -> bool {

@@ -93,7 +93,7 @@ DECLARE
 BEGIN
     -- A restore adds each table's primary key after its rows, so a missing key means that rows may still be missing.
     IF EXISTS (
-        SELECT FROM unnest('{events, inbox, journal, queue, history, routes, subscriptions, progress}'::text[]) AS name
+        SELECT FROM unnest('{events, inbox, journal, queue, queue_bundles, history, history_bundles, routes, subscriptions, progress}'::text[]) AS name
         WHERE NOT EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE conrelid = ('outbox.' || name)::regclass AND contype = 'p')
     ) THEN
         RAISE object_not_in_prerequisite_state USING MESSAGE = 'outbox: a table has no primary key; is a restore still running?';

@@ -84,11 +84,11 @@ CREATE OR REPLACE FUNCTION outbox.announce(subscription bigint, type text, data 
 $$;
 
 -- Reads events by their numbers. Data of more than `largest` bytes is returned empty, but `size` is still its true
--- size.
+-- size. It is not STABLE, so that it sees the events that committed while its statement waited for them.
 CREATE OR REPLACE FUNCTION outbox.read_events(numbers bigint[], largest integer) RETURNS TABLE (
     number bigint, xid xid8, salt uuid, namespace text, id text, source text, type text, subject text, extensions jsonb,
     size integer, data bytea, content_type text, created_at timestamptz, occurred_at timestamptz, deliver_after timestamptz
-) LANGUAGE plpgsql STABLE
+) LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 #variable_conflict use_column
 BEGIN

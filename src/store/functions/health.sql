@@ -12,6 +12,7 @@ BEGIN
             SELECT since FROM outbox.queue WHERE subscription = for_subscription AND lane = busy AND since <= now()
             ORDER BY id LIMIT 1
         )) INTO oldest FROM outbox.busy_lanes(for_subscription) AS busy;
+        oldest := least(oldest, (SELECT since FROM outbox.queue_bundled WHERE subscription = for_subscription ORDER BY last_id, id LIMIT 1));
         PERFORM FROM outbox.queue WHERE subscription = for_subscription AND attempts > forgiven ORDER BY lane, attempts LIMIT 1;
         retrying := FOUND;
     END IF;

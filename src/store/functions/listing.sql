@@ -10,6 +10,13 @@ RETURN ROW(
     q.redelivery_salt
 )::outbox.pending_delivery;
 
+-- Lists the first of a subscription's bundled deliveries after `after_id`.
+CREATE OR REPLACE FUNCTION outbox.list_bundled(for_subscription bigint, after_id bigint, most integer)
+RETURNS SETOF outbox.pending_delivery LANGUAGE sql STABLE AS $$
+    SELECT id, event, size, 0, 0, (date_part('epoch', now() - since) * 1000)::bigint, NULL::bigint, NULL::uuid FROM outbox.queue_bundled
+    WHERE subscription = for_subscription AND last_id > after_id AND id > after_id ORDER BY last_id, id LIMIT most
+$$;
+
 -- The due time of a test delivery until its first attempt. It is long ago, so the index of due times finds a test first,
 -- however long the backlog is.
 CREATE OR REPLACE FUNCTION outbox.tests_due_at() RETURNS timestamptz LANGUAGE sql IMMUTABLE
@@ -67,6 +74,22 @@ BEGIN
     SELECT outbox.as_pending(q), q.due_at IS NOT NULL, q.due_at IS NULL AND (q.order_key IS NULL OR outbox.is_next(q, floor_id))
     FROM outbox.queue q WHERE q.subscription = for_subscription AND q.lane = for_lane AND q.id > after_id
     ORDER BY q.id LIMIT most;
+END $$;
+
+-- Lists a subscription's bundles after `after_id`, until they span at least `most` ids.
+CREATE OR REPLACE FUNCTION outbox.list_bundles(for_subscription bigint, after_id bigint, most integer)
+RETURNS SETOF outbox.queue_bundles LANGUAGE plpgsql STABLE
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    b outbox.queue_bundles;
+BEGIN
+    WHILE most > 0 LOOP
+        SELECT * INTO b FROM outbox.queue_bundles WHERE subscription = for_subscription AND last_id > after_id ORDER BY last_id LIMIT 1;
+        EXIT WHEN NOT FOUND;
+        RETURN NEXT b;
+        most := most - (b.last_id - b.first_id + 1);
+        after_id := b.last_id;
+    END LOOP;
 END $$;
 
 -- Lists the rows that are due, apart from those in `held`. If a due row must still wait for an earlier row with its
@@ -164,6 +187,9 @@ BEGIN
         (SELECT q FROM untried ORDER BY id LIMIT 1000) UNION ALL (SELECT q FROM untried ORDER BY id DESC LIMIT 1000)
     ) ends WHERE (q).order_key IS NULL OR outbox.is_next(q, 0) LIMIT 1;
     IF NOT FOUND THEN
+        RETURN QUERY SELECT * FROM outbox.list_bundled(for_subscription, 0, 1) WHERE for_lane = '';
+    END IF;
+    IF NOT FOUND THEN
         RETURN QUERY
         SELECT (outbox.as_pending(q)).* FROM outbox.queue q
         WHERE q.subscription = for_subscription AND q.lane = for_lane AND q.attempts > q.forgiven
@@ -177,7 +203,10 @@ END $$;
 CREATE OR REPLACE FUNCTION outbox.busy_lanes(for_subscription bigint) RETURNS SETOF text LANGUAGE plpgsql STABLE
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    busy text := (SELECT min(lane) FROM outbox.queue WHERE subscription = for_subscription);
+    busy text := coalesce(
+        (SELECT '' FROM outbox.queue_bundles WHERE subscription = for_subscription ORDER BY last_id DESC LIMIT 1),
+        (SELECT min(lane) FROM outbox.queue WHERE subscription = for_subscription)
+    );
 BEGIN
     WHILE busy IS NOT NULL LOOP
         RETURN NEXT busy;

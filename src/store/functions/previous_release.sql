@@ -7,8 +7,10 @@ $$;
 
 CREATE OR REPLACE FUNCTION outbox.list_fresh(for_subscription bigint, for_lane text, after_id bigint, most integer)
 RETURNS TABLE (ticket outbox.ticket, scheduled boolean, ready boolean) LANGUAGE sql STABLE AS $$
-    SELECT ROW(id, event, size, attempts, forgiven, age_ms, order_key)::outbox.ticket, scheduled, ready
-    FROM outbox.list_fresh(for_subscription, for_lane, after_id, most, 0), LATERAL (SELECT (pending).*) fields
+    SELECT ROW(id, event, size, attempts, forgiven, age_ms, order_key)::outbox.ticket, scheduled, ready FROM (
+        SELECT (pending).*, scheduled, ready FROM outbox.list_fresh(for_subscription, for_lane, after_id, most, 0)
+        UNION ALL SELECT *, false, true FROM outbox.list_bundled(for_subscription, after_id, most) WHERE for_lane = ''
+    ) every ORDER BY id LIMIT most
 $$;
 
 CREATE OR REPLACE FUNCTION outbox.list_due(for_subscription bigint, for_lane text, held bigint[], most integer)
@@ -43,12 +45,39 @@ CREATE OR REPLACE FUNCTION outbox.add_to_journal(events bigint[], namespaces tex
     SELECT outbox.add_to_journal(events, namespaces, '{}')
 $$;
 
+CREATE OR REPLACE FUNCTION outbox.enqueue(
+    origin uuid, subscriptions bigint[], lanes text[], events bigint[], sizes integer[], sinces timestamptz[],
+    order_bys text[], repeated boolean
+) RETURNS void LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    woken bigint[];
+    added bigint[];
+BEGIN
+    INSERT INTO outbox.queue (subscription, lane, event, size, since, due_at, order_key, repeated)
+    SELECT d.subscription, d.lane, d.event, d.size, CASE WHEN enqueue.repeated THEN greatest(d.since, now()) ELSE d.since END,
+        CASE WHEN d.since > clock_timestamp() THEN d.since END,
+        CASE WHEN d.order_by IS NOT NULL THEN outbox.order_key(d.order_by, d.event) END, enqueue.repeated
+    FROM unnest(subscriptions, lanes, events, sizes, sinces, order_bys) AS d (subscription, lane, event, size, since, order_by);
+
+    SELECT array_agg(id ORDER BY id), array_agg(count ORDER BY id) INTO woken, added
+    FROM (SELECT id, count(*) FROM unnest(subscriptions) AS id GROUP BY id) tallies;
+    PERFORM outbox.count_queued(woken, added);
+    INSERT INTO outbox.changes (origin, queued) VALUES (enqueue.origin, woken);
+END $$;
+
 CREATE OR REPLACE FUNCTION outbox.route(
     origin uuid, subscriptions bigint[], lanes text[], events bigint[], sizes integer[], sinces timestamptz[],
     order_bys text[], seen bigint, taken bigint[], namespaces text[]
-) RETURNS bigint LANGUAGE plpgsql AS $$
+) RETURNS bigint LANGUAGE plpgsql SET lock_timeout = '7s'
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
-    RETURN outbox.route(origin, subscriptions, lanes, events, sizes, sinces, order_bys, seen, taken, namespaces, '{}');
+    IF NOT outbox.lock_unedited_routes(seen) THEN
+        RETURN NULL;
+    END IF;
+    PERFORM outbox.add_to_journal(taken, namespaces);
+    PERFORM outbox.enqueue(origin, subscriptions, lanes, events, sizes, sinces, order_bys, false) WHERE cardinality(events) > 0;
+    RETURN (SELECT greatest(max(seq), seen) FROM outbox.changes);
 END $$;
 
 CREATE OR REPLACE FUNCTION outbox.purge(for_subscription bigint, status text, last_id bigint, most integer) RETURNS integer
@@ -63,5 +92,10 @@ CREATE OR REPLACE FUNCTION outbox.record(
 ) RETURNS boolean LANGUAGE plpgsql AS $$
 BEGIN
     RETURN outbox.record(
-        for_subscription, with_fence, for_lane, ids, starts, durations_ms, status_codes, replies, '{}', lows, highs, report);
+        for_subscription, with_fence, for_lane, ids, starts, durations_ms, status_codes, replies, '{}', '{}', lows, highs, report);
 END $$;
+
+CREATE OR REPLACE FUNCTION outbox.prune_history(after_event bigint, most integer) RETURNS bigint LANGUAGE sql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+    SELECT last_event FROM outbox.prune_delivered(after_event, most) WHERE removed > 0
+$$;

@@ -25,6 +25,7 @@ DECLARE
     last_id bigint;
 BEGIN
     PERFORM FROM outbox.progress WHERE id = for_subscription FOR NO KEY UPDATE;
+    PERFORM outbox.unbundle(for_subscription, ARRAY(SELECT id FROM outbox.list_bundled(for_subscription, after_id, most)));
     SELECT array_agg(ctid), max(id) INTO places, last_id FROM (
         SELECT ctid, id FROM outbox.queue WHERE subscription = for_subscription AND lane = for_lane AND id > after_id
         ORDER BY id LIMIT most
@@ -79,7 +80,7 @@ BEGIN
     lanes := ARRAY(
         SELECT unnest(lanes)
         EXCEPT SELECT lane FROM outbox.queue WHERE event = q.event AND subscription + 0 = for_subscription
-        EXCEPT SELECT lane FROM outbox.history WHERE event = q.event AND subscription + 0 = for_subscription
+        EXCEPT SELECT lane FROM outbox.finished_of(q.event) WHERE subscription + 0 = for_subscription
     );
     -- The row for the first lane keeps the delivery's id, and with it its attempts and its place in line. The others
     -- get new ids.
@@ -105,6 +106,10 @@ DECLARE
     ids bigint[];
 BEGIN
     PERFORM FROM outbox.progress WHERE id = for_subscription FOR NO KEY UPDATE;
+    PERFORM outbox.unbundle(for_subscription, ARRAY(
+        SELECT id FROM outbox.queue_bundled b
+        WHERE status = 'pending' AND subscription = for_subscription AND b.last_id <= purge.last_id AND created_at <= created_by LIMIT most
+    ));
     WITH pending AS (
         DELETE FROM outbox.queue WHERE status = 'pending' AND ctid = ANY (ARRAY(
             SELECT ctid FROM outbox.queue WHERE subscription = for_subscription AND id <= last_id AND created_at <= created_by LIMIT most
@@ -120,6 +125,14 @@ BEGIN
         )) RETURNING id
     )
     SELECT ARRAY(SELECT id FROM pending UNION ALL SELECT id FROM finished) INTO ids;
+    ids := ids || ARRAY(
+        SELECT outbox.remove_from_history_bundle(for_subscription, bundle, array_agg(id)) FROM (
+            SELECT b.last_id AS bundle, id FROM outbox.history_bundled b
+            WHERE status = 'delivered' AND subscription = for_subscription AND id <= purge.last_id
+                AND created_at <= created_by AND finished_at <= finished_by
+            LIMIT most - cardinality(ids)
+        ) chosen GROUP BY bundle
+    );
     DELETE FROM outbox.setbacks WHERE delivery = ANY (ids);
     UPDATE outbox.progress SET
         finished = finished + cardinality(ids) * (status = 'pending')::integer,

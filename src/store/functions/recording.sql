@@ -1,4 +1,4 @@
--- Recording attempts, which moves deliveries from the queue to the history.
+-- Recording attempts, which moves deliveries from the queue and from bundles to the history.
 
 -- Records one attempt that did not succeed, and returns 'failed' or 'pending', or NULL if there was nothing to do:
 -- the delivery was purged, or this is the repeat of a call whose answer was lost.
@@ -56,6 +56,7 @@ LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     PERFORM outbox.lock_progress(for_subscription);
+    PERFORM outbox.unbundle(for_subscription, ARRAY[delivery]);
     UPDATE outbox.progress SET finished = finished + 1, failed = failed + 1
     WHERE id = for_subscription AND 'failed' = (SELECT outbox.record_setback(for_subscription, for_lane, jsonb_build_object(
         'delivery', delivery, 'started_at', clock_timestamp(), 'duration_ms', 0, 'counted', false, 'error', why)));
@@ -84,8 +85,8 @@ BEGIN
 END $$;
 
 -- Records a batch of one lane's results, all or nothing. Returns false, having done nothing, if the lease has moved.
--- `ids` are the successful deliveries in ascending order, and the five arrays after it describe their attempts. The
--- last of those may be empty. `lows` and `highs` give the same ids again, as the bounds of runs of consecutive ids.
+-- `ids` are the successful deliveries in ascending order, and the six arrays after it describe their attempts. The
+-- last two of those may be empty. `lows` and `highs` give the same ids again, as the bounds of runs of consecutive ids.
 --
 -- A dispatcher repeats a call whose answer was lost, and one copy may even arrive after the next call. So under one
 -- lease, a report is ignored unless its `serial` is higher than the last one recorded for the lane. The previous
@@ -93,7 +94,7 @@ END $$;
 CREATE OR REPLACE FUNCTION outbox.record(
     for_subscription bigint, with_fence bigint, for_lane text,
     ids bigint[], starts timestamptz[], durations_ms integer[], status_codes smallint[], replies text[], batch_salts uuid[],
-    lows bigint[], highs bigint[], report jsonb
+    id_prefixes integer[], lows bigint[], highs bigint[], report jsonb
 ) RETURNS boolean LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
@@ -102,7 +103,8 @@ DECLARE
     recorded_at   timestamptz := clock_timestamp();
     serial        jsonb := jsonb_build_array(with_fence, report -> 'serial');
     hash          jsonb := CASE WHEN NOT report ? 'serial' THEN to_jsonb(hashtextextended(concat(with_fence, ids, report), 0)) END;
-    own           record;
+    sent_ids      int8multirange := (SELECT range_agg(int8range(low, high, '[]')) FROM unnest(lows, highs) AS run (low, high));
+    bundle_above  bigint;
     has_lease     boolean;
     is_repeat     boolean;
     was_suspended boolean;
@@ -120,32 +122,55 @@ BEGIN
         RETURN true;
     END IF;
 
-    SELECT kind, namespace, name INTO own FROM outbox.subscriptions WHERE id = for_subscription;
+    -- Only ids above the last bundle's can be bundled, since bundles must not overlap. Fewer than eight are cheaper as rows.
+    IF for_lane = '' AND cardinality(ids) >= 8 THEN
+        SELECT last INTO bundle_above
+        FROM (SELECT coalesce(max(last_id), 0) AS last FROM outbox.history_bundles WHERE subscription = for_subscription) bundled
+        WHERE last < ids[cardinality(ids) - 7];
+    END IF;
     -- Each run of ids costs one descent of the index. With `id = ANY`, a planner that believes the queue to be short
     -- would read the whole lane. The ctids stay valid, because everything else that moves a row in flight takes the
     -- same lock on `progress`.
-    WITH sent AS (
+    WITH unqueued AS (
         DELETE FROM outbox.queue WHERE ctid = ANY (ARRAY(
             SELECT place FROM unnest(lows, highs) AS run (low, high), LATERAL (
                 SELECT ctid AS place FROM outbox.queue
                 WHERE subscription = for_subscription AND lane = for_lane AND id BETWEEN low AND high OFFSET 0
             ) found
         ))
+        RETURNING id, event, created_at, attempts, redelivery_salt, repeated
+    ), sent AS (
         -- width_bucket finds the row's position in the arrays by binary search, which avoids a join that could be badly
         -- planned.
-        RETURNING id, event, created_at, attempts, redelivery_salt, width_bucket(id, ids) AS i
+        SELECT *, width_bucket(id, ids) AS i FROM (
+            SELECT * FROM unqueued
+            UNION ALL
+            SELECT id, events[id - first_id + 1], created_at, 0, NULL, false
+            FROM outbox.take_bundled(for_subscription, sent_ids), LATERAL (
+                SELECT generate_series(lower(run), upper(run) - 1) AS id FROM (SELECT unnest(taken) AS run) runs
+            ) each_id
+        ) every OFFSET 0
+    ), records AS (
+        -- A test delivery is `repeated`, and overtakes the backlog. In a bundle, it would put the backlog's ids below `bundle_above`.
+        SELECT id, event, i, coalesce(id > bundle_above AND NOT repeated, false) AS is_bundled, ROW(
+            for_subscription, id, event, created_at, recorded_at, starts[i], about.occurred_at, durations_ms[i], attempts + 1,
+            status_codes[i], false, for_lane, about.type, about.source, about.subject, replies[i], redelivery_salt,
+            int4send(id_prefixes[i]), batch_salts[i]
+        )::outbox.history AS delivery
+        FROM sent LEFT JOIN LATERAL outbox.attributes_of(event) about ON true
+    ), as_bundles AS (
+        INSERT INTO outbox.history_bundles (subscription, first_id, last_id, finished_at, count, event_range, events, deliveries)
+        SELECT for_subscription, min(id), max(id), recorded_at, count(*), int8range(min(event), max(event), '[]'), array_agg(event),
+            array_agg(delivery)
+        FROM records WHERE is_bundled GROUP BY (i - 1) / 500
+        RETURNING count
+    ), as_rows AS (
+        INSERT INTO outbox.history SELECT (delivery).* FROM records WHERE NOT is_bundled RETURNING 1
     )
-    INSERT INTO outbox.history (
-        subscription, id, event, created_at, started_at, duration_ms, attempts, status_code, failed, lane, reply,
-        occurred_at, type, source, subject, finished_at, redelivery_salt, batch_salt, webhook_id_prefix
-    )
-    SELECT for_subscription, id, event, created_at, starts[i], durations_ms[i], attempts + 1, status_codes[i], false, for_lane,
-        replies[i], about.occurred_at, about.type, about.source, about.subject, recorded_at, redelivery_salt, batch_salts[i],
-        substring(outbox.webhook_id(own.kind, own.namespace, own.name, coalesce(batch_salts[i], redelivery_salt, about.salt)) FOR 4)
-    FROM sent LEFT JOIN LATERAL outbox.attributes_of(event) about ON true;
-    GET DIAGNOSTICS succeeded = ROW_COUNT;
+    SELECT (SELECT coalesce(sum(count), 0) FROM as_bundles) + (SELECT count(*) FROM as_rows) INTO succeeded;
 
     IF report ? 'setbacks' THEN
+        PERFORM outbox.unbundle(for_subscription, ARRAY(SELECT (jsonb_array_elements(report -> 'setbacks') -> 'delivery')::bigint));
         SELECT count(*) FILTER (WHERE outcome = 'failed'), coalesce(array_agg((setback -> 'duration_ms')::integer), '{}')
         INTO gave_up, failed_ms
         FROM jsonb_array_elements(report -> 'setbacks') AS setback, outbox.record_setback(for_subscription, for_lane, setback) AS outcome

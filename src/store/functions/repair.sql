@@ -15,10 +15,9 @@ CREATE OR REPLACE FUNCTION outbox.has_been_pending(for_subscription bigint, for_
 RETURNS boolean LANGUAGE plpgsql STABLE AS $$
 BEGIN
     -- `+ 0` makes the planner search by event, and not through all the rows of the subscription.
-    RETURN EXISTS (SELECT FROM outbox.queue WHERE event = for_event AND subscription + 0 = for_subscription AND lane = for_lane)
+    RETURN EXISTS (SELECT FROM outbox.pending_of(for_event) WHERE subscription + 0 = for_subscription AND lane = for_lane)
         OR EXISTS (
-            SELECT FROM outbox.history
-            WHERE event = for_event AND subscription + 0 = for_subscription AND lane = for_lane AND finished_at > bound
+            SELECT FROM outbox.finished_of(for_event) WHERE subscription + 0 = for_subscription AND lane = for_lane AND finished_at > bound
         );
 END $$;
 
@@ -77,7 +76,7 @@ DECLARE
     salt uuid;
 BEGIN
     PERFORM outbox.lock_progress(for_subscription);
-    SELECT * INTO h FROM outbox.history WHERE subscription = for_subscription AND id = delivery;
+    SELECT * INTO h FROM outbox.find_finished(for_subscription, delivery);
     IF NOT FOUND OR outbox.has_been_pending(for_subscription, h.lane, h.event, bound) THEN
         RETURN NULL;
     END IF;

@@ -9,13 +9,18 @@ SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET j
 DECLARE
     tally   record;
     touched bigint[] := '{}';
+    numbers int8multirange := (SELECT range_agg(int8range(number, number, '[]')) FROM unnest(events) AS number);
 BEGIN
     IF undelivered_before IS NOT NULL THEN
         -- Recording locks a subscription's progress before its queue rows. The same order here avoids a deadlock.
         PERFORM FROM outbox.progress WHERE id = ANY (ARRAY(
-            SELECT subscription FROM outbox.queue WHERE event = ANY (events)
+            SELECT subscription FROM unnest(events) AS wanted, LATERAL (SELECT subscription FROM outbox.pending_of(wanted) OFFSET 0) found
             UNION SELECT subscription FROM outbox.history WHERE event = ANY (events)
+            UNION SELECT subscription FROM outbox.history_bundles WHERE event_range && numbers
         )) ORDER BY id FOR NO KEY UPDATE;
+        PERFORM outbox.unbundle(subscription, array_agg(id))
+        FROM unnest(events) AS wanted, LATERAL (SELECT * FROM outbox.pending_of(wanted) OFFSET 0) found
+        WHERE since < undelivered_before GROUP BY subscription;
     END IF;
     FOR tally IN
         WITH pending AS (
@@ -26,8 +31,15 @@ BEGIN
             DELETE FROM outbox.history WHERE event = ANY (events)
                 AND CASE WHEN failed THEN created_at < undelivered_before ELSE finished_at < delivered_before END
             RETURNING subscription, id, CASE WHEN failed THEN 'failed' ELSE 'delivered' END AS status
+        ), bundled AS (
+            -- A bundle's deliveries expire together, so only erasing has to pick some of them.
+            SELECT b.subscription, outbox.remove_from_history_bundle(b.subscription, b.last_id, CASE WHEN NOT isfinite(delivered_before) THEN
+                ARRAY(SELECT id FROM unnest(b.deliveries) WHERE numbers @> event)
+            END), 'delivered'
+            FROM outbox.history_bundles b WHERE b.event_range && numbers AND b.finished_at < delivered_before
+                AND (isfinite(delivered_before) OR numbers @> ANY (b.events))
         ), removed AS (
-            SELECT * FROM pending UNION ALL SELECT * FROM finished
+            SELECT * FROM pending UNION ALL SELECT * FROM finished UNION ALL SELECT * FROM bundled
         ), attempts AS (
             DELETE FROM outbox.setbacks WHERE delivery = ANY (ARRAY(SELECT id FROM removed))
         )
@@ -77,22 +89,54 @@ BEGIN
         DELETE FROM outbox.journal j
         WHERE j.seq = ANY (seqs) AND j.routed_at < now() - retain
             AND j.seq <= least((unread -> j.namespace)::bigint, (unread -> '*')::bigint, j.seq)
-            AND (SELECT 1 FROM outbox.queue WHERE event = j.event LIMIT 1) IS NULL
-            AND (SELECT 1 FROM outbox.history WHERE event = j.event LIMIT 1) IS NULL
+            AND (SELECT 1 FROM outbox.finished_of(j.event) LIMIT 1) IS NULL
+            AND (SELECT 1 FROM outbox.pending_of(j.event) LIMIT 1) IS NULL
         RETURNING j.event
     )
     DELETE FROM outbox.events WHERE number = ANY (ARRAY(SELECT event FROM expired));
 END $$;
 
--- Removes the successful deliveries of the oldest events after `after_event` from the history. Returns the number of
--- the last of those events, or NULL if none are left.
-CREATE OR REPLACE FUNCTION outbox.prune_history(after_event bigint, most integer) RETURNS bigint LANGUAGE plpgsql
+-- Removes up to `most` of the successful deliveries of the oldest events. Among the rows of the history, it looks only after
+-- `after_event`, and `last_event` says where to go on from. A bundle is cut only if not even it fits into `most`.
+CREATE OR REPLACE FUNCTION outbox.prune_delivered(after_event bigint, most integer, OUT last_event bigint, OUT removed integer)
+LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    numbers bigint[] := ARRAY(SELECT event FROM outbox.history WHERE event > after_event AND NOT failed ORDER BY event LIMIT most);
+    tally record;
 BEGIN
-    PERFORM outbox.remove_deliveries(numbers, 'infinity', NULL);
-    RETURN numbers[cardinality(numbers)];
+    last_event := after_event;
+    removed := 0;
+    FOR tally IN
+        WITH oldest AS (
+            SELECT *, sum(count) OVER (ORDER BY event ROWS UNBOUNDED PRECEDING) AS running FROM (
+                (
+                    SELECT event, 1 AS count, subscription, NULL::bigint AS bundle, ctid AS place FROM outbox.history
+                    WHERE event > after_event AND NOT failed ORDER BY event LIMIT most
+                ) UNION ALL (
+                    SELECT lower(event_range), count, subscription, last_id, NULL FROM outbox.history_bundles
+                    ORDER BY lower(event_range) LIMIT most
+                )
+            ) candidates
+        ), from_rows AS (
+            DELETE FROM outbox.history WHERE ctid = ANY (ARRAY(SELECT place FROM oldest WHERE bundle IS NULL AND running <= most))
+            RETURNING subscription, id, event
+        ), gone AS (
+            SELECT * FROM from_rows
+            UNION ALL
+            SELECT o.subscription, outbox.remove_from_history_bundle(o.subscription, o.bundle, CASE WHEN o.count > most THEN ARRAY(
+                SELECT id FROM outbox.history_bundled WHERE subscription = o.subscription AND last_id = o.bundle ORDER BY id LIMIT most
+            ) END), NULL
+            FROM oldest o WHERE o.bundle IS NOT NULL AND (o.running <= most OR o.running = o.count)
+        ), attempts AS (
+            DELETE FROM outbox.setbacks WHERE delivery = ANY (ARRAY(SELECT id FROM gone))
+        )
+        SELECT subscription, count(*), max(event) AS event FROM gone GROUP BY subscription ORDER BY subscription
+    LOOP
+        UPDATE outbox.progress SET retained = retained - tally.count WHERE id = tally.subscription;
+        -- The last event may have rows that did not fit.
+        last_event := greatest(last_event, tally.event - 1);
+        removed := removed + tally.count;
+    END LOOP;
 END $$;
 
 -- Removes some rows of a subscription that is gone. Returns whether there may be more to do.
@@ -112,9 +156,14 @@ BEGIN
         DELETE FROM outbox.history WHERE ctid = ANY (ARRAY(SELECT ctid FROM outbox.history WHERE subscription = gone LIMIT most))
         RETURNING id
     )
-    SELECT ARRAY(SELECT id FROM pending UNION ALL SELECT id FROM finished) INTO ids;
+    SELECT ARRAY(
+        SELECT id FROM pending UNION ALL SELECT id FROM finished
+        UNION ALL SELECT outbox.remove_from_history_bundle(gone, last_id, NULL)
+        FROM (SELECT last_id FROM outbox.history_bundles WHERE subscription = gone LIMIT most / 10) bundles
+    ) INTO ids;
     DELETE FROM outbox.setbacks WHERE delivery = ANY (ids);
-    IF cardinality(ids) = 0 THEN
+    DELETE FROM outbox.queue_bundles WHERE ctid = ANY (ARRAY(SELECT ctid FROM outbox.queue_bundles WHERE subscription = gone LIMIT most));
+    IF NOT FOUND AND cardinality(ids) = 0 THEN
         DELETE FROM outbox.dampers WHERE subscription = gone;
         DELETE FROM outbox.discarded WHERE subscription = gone;
     END IF;

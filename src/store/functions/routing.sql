@@ -29,29 +29,6 @@ BEGIN
     );
 END $$;
 
--- Returns the lowest inbox rows within the given ranges of numbers. It also returns what the router needs to decide
--- when no more events can appear in a range. The transactions that were running are those in `running` and any from
--- `unseen_xid` up. `next_xid` is above the id of every transaction that has drawn a lower number than the rows found.
--- `last_change` is included to save an idle dispatcher a second poll.
-CREATE OR REPLACE FUNCTION outbox.discover(
-    lows bigint[], highs bigint[], most integer,
-    OUT events bigint[], OUT namespaces text[], OUT running bigint[], OUT unseen_xid bigint, OUT next_xid bigint,
-    OUT last_change bigint, OUT snapshot text
-) LANGUAGE plpgsql
-SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
-BEGIN
-    SELECT coalesce(array_agg(found.event), '{}'), coalesce(array_agg(found.namespace), '{}'),
-        ARRAY(SELECT pg_snapshot_xip(pg_current_snapshot())::text::bigint), pg_snapshot_xmax(pg_current_snapshot())::text::bigint,
-        (SELECT coalesce(max(seq), 0) FROM outbox.changes), pg_current_snapshot()
-    INTO events, namespaces, running, unseen_xid, last_change, snapshot
-    FROM (
-        SELECT i.* FROM unnest(lows, highs) AS gap (low, high), LATERAL (
-            SELECT * FROM outbox.inbox WHERE event BETWEEN low AND high ORDER BY event LIMIT most
-        ) i LIMIT most
-    ) found;
-    next_xid := CASE WHEN cardinality(events) > 0 THEN pg_current_xact_id()::text::bigint ELSE 0 END;
-END $$;
-
 -- Returns the last seq that was routed before `moment`. Since routed_at grows with seq, a binary search finds it, and
 -- the journal needs no index on routed_at.
 CREATE OR REPLACE FUNCTION outbox.seq_before(moment timestamptz) RETURNS bigint LANGUAGE plpgsql STABLE
@@ -89,26 +66,40 @@ BEGIN
     RETURN head;
 END $$;
 
--- Queues deliveries in the order given, and tells the other dispatchers. The caller holds outbox.turn.
+-- Queues deliveries, and tells the other dispatchers. The caller holds outbox.turn. The deliveries get consecutive ids in the
+-- order given, and the first id is returned.
+--
+-- `events`, `sizes` and `sinces` describe every delivery. The first ones become queue rows, and `subscriptions`, `lanes` and
+-- `order_bys` describe only those. The rest are cut into bundles of the lengths `bundle_lengths`, for `bundle_subscriptions`.
+-- `recipients` has every subscription once, in ascending order, and `counts` says how many deliveries each gets.
 CREATE OR REPLACE FUNCTION outbox.enqueue(
-    origin uuid, subscriptions bigint[], lanes text[], events bigint[], sizes integer[], sinces timestamptz[],
-    order_bys text[], repeated boolean
-) RETURNS void LANGUAGE plpgsql
+    origin uuid, events bigint[], sizes integer[], sinces timestamptz[], subscriptions bigint[], lanes text[], order_bys text[],
+    bundle_subscriptions bigint[], bundle_lengths integer[], recipients bigint[], counts bigint[]
+) RETURNS bigint LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    woken bigint[];
-    added bigint[];
+    total    integer := cardinality(events);
+    before   bigint := setval('outbox.queue_id_seq', nextval('outbox.queue_id_seq') + total - 1) - total;
+    low      integer;
+    high     integer := cardinality(subscriptions);
 BEGIN
-    INSERT INTO outbox.queue (subscription, lane, event, size, since, due_at, order_key, repeated)
-    SELECT d.subscription, d.lane, d.event, d.size, CASE WHEN enqueue.repeated THEN greatest(d.since, now()) ELSE d.since END,
-        CASE WHEN d.since > clock_timestamp() THEN d.since END,
-        CASE WHEN d.order_by IS NOT NULL THEN outbox.order_key(d.order_by, d.event) END, enqueue.repeated
-    FROM unnest(subscriptions, lanes, events, sizes, sinces, order_bys) AS d (subscription, lane, event, size, since, order_by);
-
-    SELECT array_agg(id ORDER BY id), array_agg(count ORDER BY id) INTO woken, added
-    FROM (SELECT id, count(*) FROM unnest(subscriptions) AS id GROUP BY id) tallies;
-    PERFORM outbox.count_queued(woken, added);
-    INSERT INTO outbox.changes (origin, queued) VALUES (enqueue.origin, woken);
+    IF high > 0 THEN
+        INSERT INTO outbox.queue (subscription, id, lane, event, size, since, due_at, order_key)
+        SELECT subscription, before + i, lane, events[i], sizes[i], sinces[i], CASE WHEN sinces[i] > clock_timestamp() THEN sinces[i] END,
+            CASE WHEN order_by IS NOT NULL THEN outbox.order_key(order_by, events[i]) END
+        FROM (SELECT generate_series(1, high) AS i, unnest(subscriptions) AS subscription, unnest(lanes) AS lane, unnest(order_bys) AS order_by) d;
+    END IF;
+    FOR bundle IN 1 .. cardinality(bundle_lengths) LOOP
+        low := high + 1;
+        high := high + bundle_lengths[bundle];
+        INSERT INTO outbox.queue_bundles (subscription, first_id, last_id, remaining, event_range, events, sizes, sinces)
+        SELECT bundle_subscriptions[bundle], before + low, before + high, multirange(int8range(before + low, before + high, '[]')),
+            int8range(min(event), max(event), '[]'), enqueue.events[low:high], enqueue.sizes[low:high], enqueue.sinces[low:high]
+        FROM (SELECT unnest(enqueue.events[low:high]) AS event) numbers;
+    END LOOP;
+    PERFORM outbox.count_queued(recipients, counts);
+    INSERT INTO outbox.changes (origin, queued) VALUES (enqueue.origin, recipients);
+    RETURN before + 1;
 END $$;
 
 CREATE OR REPLACE FUNCTION outbox.changes_after(seen bigint) RETURNS SETOF outbox.changes LANGUAGE plpgsql STABLE
@@ -125,25 +116,44 @@ BEGIN
     RETURN NOT EXISTS (SELECT FROM outbox.changes WHERE seq = greatest(seen, 1)) AND (seen > 0 OR EXISTS (SELECT FROM outbox.changes));
 END $$;
 
--- Takes the routing lock and routes a batch in one statement, which saves a lone event four round trips. Returns the
--- seq of the last change. If a route may have been edited after the change `seen`, it does nothing and returns NULL.
-CREATE OR REPLACE FUNCTION outbox.route(
-    origin uuid, subscriptions bigint[], lanes text[], events bigint[], sizes integer[], sinces timestamptz[],
-    order_bys text[], seen bigint, taken bigint[], namespaces text[], fingerprints bigint[]
-) RETURNS bigint LANGUAGE plpgsql SET lock_timeout = '7s'
-SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+-- Takes the routing lock, and returns whether the routes are surely still as they were at the change `seen`.
+CREATE OR REPLACE FUNCTION outbox.lock_unedited_routes(seen bigint) RETURNS boolean LANGUAGE plpgsql AS $$
+DECLARE
+    is_unedited boolean;
 BEGIN
     LOCK outbox.turn IN EXCLUSIVE MODE;
-    -- At a stricter isolation level than read committed, the snapshot was taken before the lock, and could miss an
-    -- edit.
-    IF current_setting('transaction_isolation') <> 'read committed'
-        OR EXISTS (SELECT FROM outbox.changes WHERE seq > seen AND edited <> '{}') OR outbox.has_missed_changes(seen)
-    THEN
-        RETURN NULL;
+    -- At a stricter isolation level than read committed, the snapshot was taken before the lock, and could miss an edit.
+    -- Pruning removes the oldest changes first, so if `seen` still exists, all later ones do too.
+    SELECT coalesce(min(seq) = greatest(seen, 1), seen = 0) AND count(*) FILTER (WHERE seq > seen AND edited <> '{}') = 0
+    INTO is_unedited FROM (SELECT seq, edited FROM outbox.changes WHERE seq >= seen) later;
+    RETURN is_unedited AND current_setting('transaction_isolation') = 'read committed';
+END $$;
+
+-- Takes the routing lock and routes a batch in one statement, which saves a lone event four round trips. The first arguments
+-- are those of `enqueue`. It returns the seq of the last change, the first delivery's id and the time. If a route may have been
+-- edited after the change `seen`, it does nothing and returns no row.
+CREATE OR REPLACE FUNCTION outbox.route(
+    origin uuid, events bigint[], sizes integer[], sinces timestamptz[], subscriptions bigint[], lanes text[], order_bys text[],
+    bundle_subscriptions bigint[], bundle_lengths integer[], recipients bigint[], counts bigint[],
+    seen bigint, taken bigint[], namespaces text[], fingerprints bigint[]
+) RETURNS TABLE (last_change bigint, first_id bigint, at timestamptz) LANGUAGE plpgsql SET lock_timeout = '7s'
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    head bigint;
+BEGIN
+    IF NOT outbox.lock_unedited_routes(seen) THEN
+        RETURN;
     END IF;
-    PERFORM outbox.add_to_journal(taken, namespaces, fingerprints);
-    PERFORM outbox.enqueue(origin, subscriptions, lanes, events, sizes, sinces, order_bys, false) WHERE cardinality(events) > 0;
-    RETURN (SELECT greatest(max(seq), seen) FROM outbox.changes);
+    head := outbox.add_to_journal(taken, namespaces, fingerprints);
+    IF cardinality(events) > 0 THEN
+        first_id := outbox.enqueue(
+            origin, events, sizes, sinces, subscriptions, lanes, order_bys, bundle_subscriptions, bundle_lengths, recipients, counts);
+        last_change := currval('outbox.changes_seq_seq');
+    ELSE
+        last_change := (SELECT greatest(max(seq), seen) FROM outbox.changes);
+    END IF;
+    at := clock_timestamp();
+    RETURN NEXT;
 END $$;
 
 CREATE OR REPLACE FUNCTION outbox.namespaces_after(after_seq bigint) RETURNS TABLE (namespace text, last_seq bigint)

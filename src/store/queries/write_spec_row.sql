@@ -2,10 +2,10 @@
 -- history, so they are zero for a new subscription, and are restored if someone deleted the `progress` row by hand.
 WITH progress AS (
     INSERT INTO outbox.progress (id, finished, delivered, retained, failed)
-    SELECT r.id, r.queued - (SELECT count(*) FROM outbox.queue WHERE subscription = $1), h.delivered, h.delivered, h.failed
+    SELECT r.id, r.queued - (SELECT count(*) FROM outbox.pending WHERE subscription = $1), h.delivered, h.delivered, h.failed
     FROM outbox.routes r, (
         SELECT count(*) FILTER (WHERE NOT failed) AS delivered, count(*) FILTER (WHERE failed) AS failed
-        FROM outbox.history WHERE subscription = $1
+        FROM outbox.finished WHERE subscription = $1
     ) h
     WHERE r.id = $1 AND NOT EXISTS (SELECT FROM outbox.progress WHERE id = $1)
 )

@@ -6,10 +6,6 @@ use serde_json::json;
 use super::*;
 use crate::world::*;
 
-fn column(page: &Value, name: &str) -> Value {
-    page["rows"].as_array().unwrap().iter().map(|row| row[name].clone()).collect()
-}
-
 /// Delivery 1 is delivered, 2 failed, 3 waits for a retry and 4 is in progress.
 async fn one_of_each(world: &World, admin: &Caller) {
     world.receiver.answer(async |request| match request.number() {

@@ -51,7 +51,7 @@ async fn what_is_erased_is_in_no_dump_although_it_was_echoed_shared_and_quoted()
     world.assert_counters().await;
     has_event(&world, "admin erased events by subject: 2").await;
     assert!(!world.dispatcher.log().contains(MARKER));
-    world.counts("SELECT count(*) FROM outbox.queue WHERE attempts = 1", 1).await;
+    world.counts("SELECT count(*) FROM outbox.pending WHERE attempts = 1", 1).await;
     theirs.delivery(json!({"failed": 1})).await;
 }
 

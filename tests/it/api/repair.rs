@@ -72,7 +72,7 @@ async fn a_delivery_is_found_by_the_id_that_its_receiver_saw_and_is_resent() {
     let marks: Vec<String> =
         world.receiver.requests().iter().map(|it| it.header("outboxd-redelivery").to_owned()).collect();
     assert_eq!(marks, ["", "", "", "true", "true"]);
-    assert_eq!(world.count("SELECT count(*) FROM outbox.queue").await, 1);
+    assert_eq!(world.count("SELECT count(*) FROM outbox.pending").await, 1);
     world.assert_counters().await;
 }
 

@@ -5,16 +5,16 @@ use serde_json::json;
 use crate::world::*;
 
 #[tokio::test]
-async fn an_event_that_cannot_be_queued_waits_while_the_others_go_on() {
+async fn an_event_that_cannot_be_routed_waits_while_the_others_go_on() {
     let world = world().await;
     let hook = world.hook_with(json!({})).await;
-    world.sql("ALTER TABLE outbox.queue ADD CONSTRAINT refuses_one CHECK (event <> 40)").await;
+    world.sql("ALTER TABLE outbox.journal ADD CONSTRAINT refuses_one CHECK (event <> 40)").await;
     world.publish(1..=100).await;
     hook.delivery(json!({"delivered": 99})).await;
     world.dispatcher.logs("an event cannot be routed").await;
     has_metric(&world.dispatcher, "outboxd_unrouted_events 1").await;
 
-    world.sql("ALTER TABLE outbox.queue DROP CONSTRAINT refuses_one").await;
+    world.sql("ALTER TABLE outbox.journal DROP CONSTRAINT refuses_one").await;
     hook.delivery(json!({"delivered": 100})).await;
     assert_eq!(world.receiver.numbers(), all(1..=100));
 }
@@ -24,11 +24,14 @@ async fn a_result_that_cannot_be_recorded_loses_its_text_or_waits_and_is_not_sen
     let world = world().await;
     let hook = world.hook_with(json!({})).await;
     world.receiver.answer(async |request| format!("reply {}", request.number()));
-    world.sql("ALTER TABLE outbox.history ADD CONSTRAINT refuses_one CHECK (event <> 40), ADD CHECK (reply <> 'reply 70')").await;
+    world.sql(
+        "ALTER TABLE outbox.history ADD CONSTRAINT refuses_one CHECK (event <> 40), ADD CHECK (reply <> 'reply 70');
+         ALTER TABLE outbox.history_bundles ADD CHECK (40 <> ALL (events)), ADD CHECK (deliveries::text !~ 'reply 70')",
+    ).await;
     world.publish(1..=100).await;
     let waiting = json!({"reason": "Retrying", "message": "~the result of delivery 40 cannot be recorded"});
     hook.shows(json!({"delivery": {"delivered": 99, "pending": 1}, "Delivering": waiting})).await;
-    assert_eq!(world.count("SELECT count(reply) FROM outbox.history").await, 98);
+    assert_eq!(world.count("SELECT count(reply) FROM outbox.finished").await, 98);
 
     world.sql("ALTER TABLE outbox.history DROP CONSTRAINT refuses_one").await;
     hook.delivery(json!({"delivered": 100, "pending": 0, "state": "Healthy"})).await;

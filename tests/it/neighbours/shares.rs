@@ -60,8 +60,8 @@ async fn a_narrow_event_overtakes_a_wide_burst_of_its_own_namespace_which_still_
 
     narrow.receives(1).await;
     pair.counts("SELECT sum(queued)::bigint + count(behind) FROM outbox.routes", 30_001).await;
-    let earlier = "SELECT count(*) FROM outbox.queue WHERE id < (
-        SELECT d.id FROM outbox.history d JOIN outbox.routes r ON r.id = d.subscription WHERE r.name = 'narrow')";
+    let earlier = "SELECT count(*) FROM outbox.pending WHERE id < (
+        SELECT d.id FROM outbox.finished d JOIN outbox.routes r ON r.id = d.subscription WHERE r.name = 'narrow')";
     pair.webhook("narrow").drained().await;
     assert!(pair.count(earlier).await < 15_000, "it was queued after the burst's deliveries");
     assert_eq!(numbers(&pair.receiver.receives(300).await), all(1..=300));

@@ -8,7 +8,7 @@ use super::*;
 use crate::api::cli::says;
 
 const ROWS: &str = "SELECT (SELECT count(*) FROM outbox.routes) + (SELECT count(*) FROM outbox.customers)
-    + (SELECT count(*) FROM outbox.customer_tokens) + (SELECT count(*) FROM outbox.queue) + (SELECT count(*) FROM outbox.history)";
+    + (SELECT count(*) FROM outbox.customer_tokens) + (SELECT count(*) FROM outbox.pending) + (SELECT count(*) FROM outbox.finished)";
 
 #[tokio::test]
 async fn a_deleted_portal_stops_and_keeps_all_for_its_namesake_until_it_is_purged() {

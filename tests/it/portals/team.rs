@@ -43,7 +43,7 @@ async fn a_failing_customer_is_found_explained_repaired_and_removed() {
     says(&world, admin, "customers delete acme --yes", 0, "removed").await;
     refused(acme.get("/v1/webhooks"), 401, "not valid").await;
     world.portal().shows(json!({"customers": 1, "endpoints": 0, "delivery": {"delivered": 2}})).await;
-    world.counts("SELECT count(*) FROM outbox.history", 0).await;
+    world.counts("SELECT count(*) FROM outbox.finished", 0).await;
     has_event(&world, "removed a customer").await;
 }
 

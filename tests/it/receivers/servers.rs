@@ -147,7 +147,7 @@ async fn no_attempt_fails_across_restarts(program: &'static str) {
     }
     // Two things fail curl too, and so may cost an attempt. A stopping server can accept a connection and close it unread.
     // And a stopping Hypercorn abandons the requests on an HTTP/2 connection when one more arrives there.
-    let avoidable = "SELECT name, s.error FROM outbox.setbacks s JOIN outbox.history h ON h.id = s.delivery
+    let avoidable = "SELECT name, s.error FROM outbox.setbacks s JOIN outbox.finished h ON h.id = s.delivery
                      JOIN outbox.routes r ON r.id = h.subscription
                      WHERE s.error NOT LIKE 'the connection was closed before a reply%' AND name NOT LIKE 'python3-%-2'";
     assert_eq!(harness::Postgres::psql(&world.database_url, &[avoidable]).unwrap(), "");

@@ -58,7 +58,7 @@ async fn pagerduty_gets_its_key_in_the_body_and_no_one_else_sees_it() {
     );
 
     hook.drained().await;
-    let id = world.count("SELECT id FROM outbox.history").await;
+    let id = world.count("SELECT id FROM outbox.finished").await;
     let sample = json!({"manifest": read("examples/pagerduty.yaml").replace("  namespace: shop\n", ""), "event": {"type": "payment.failed"}});
     for (shown, stand_in) in [
         (ok(admin.get(&format!("/deliveries/{id}"))).await, "[masked]"),

@@ -51,7 +51,7 @@ async fn the_functions_of_a_newer_release_are_left_alone_and_used() {
 async fn no_function_exists_only_in_a_migration_and_none_has_lost_its_pinned_plan() {
     let install = install().await;
     migrate(&install);
-    let functions = "SELECT count(*) FROM pg_proc p WHERE pronamespace = 'outbox'::regnamespace";
+    let functions = "SELECT count(DISTINCT proname) FROM pg_proc p WHERE pronamespace = 'outbox'::regnamespace";
     assert_eq!(install.count(&format!("{functions} AND xmin <> (SELECT xmin FROM outbox.functions)")).await, 0);
 
     let released = include_str!("../../release/database.sql").split("\nCREATE FUNCTION outbox.").skip(1);

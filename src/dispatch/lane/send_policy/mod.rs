@@ -355,7 +355,16 @@ impl SendPolicy {
             (self.health.last_ending, self.health.error) = (Some(Ending::Delivered), None);
             failed_in_a_row.store(0, Ordering::Relaxed);
             self.report.memos.extend(sent.memo_key.zip(attempt.memo));
-            self.report.successes.push(Success { delivery, started_at, duration_ms, status_code, reply, batch_salt });
+            let id_prefix = attempt.id_prefix;
+            self.report.successes.push(Success {
+                delivery,
+                started_at,
+                duration_ms,
+                status_code,
+                reply,
+                batch_salt,
+                id_prefix,
+            });
         } else {
             let error = text::line(&attempt.error, 512);
             observation.is_new_error = self.note_error(attempt.status, &error, clocks.time);

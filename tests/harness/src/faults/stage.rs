@@ -185,7 +185,7 @@ impl Stage {
         });
         // What the standby has not seen delivered is sent again. So is a commit whose answer the publisher did not get.
         let state =
-            "SELECT max(id::bigint), (SELECT count(*) FROM outbox.queue) + 4 * (SELECT count(*) + 4 FROM outbox.inbox)
+            "SELECT max(id::bigint), (SELECT count(*) FROM outbox.pending) + 4 * (SELECT count(*) + 4 FROM outbox.inbox)
             FROM outbox.events WHERE type IN ('rare', 'usual')";
         let state =
             block_in_place(|| Postgres::psql(&self.standby.direct_url(NAME, NAME), &[state])).expect("it can be read");

@@ -1,0 +1,88 @@
+-- Most deliveries succeed at their first attempt, and come in numbers. A row for each, with its index entries, would cost the
+-- database more than all else that it does for them. So deliveries that are routed together share a row of `queue_bundles`, and
+-- those that are recorded together share one of `history_bundles`.
+--
+-- A pending delivery that needs anything but a first attempt, such as a retry, an order key or cancelling, is first moved to the
+-- queue, with the same id. Whoever changes a pending bundle holds the lock on its subscription's `progress` row.
+
+-- Takes the deliveries with these ids out of a subscription's bundles. Returns each bundle that had any, with those as `taken`.
+CREATE OR REPLACE FUNCTION outbox.take_bundled(for_subscription bigint, ids int8multirange)
+RETURNS TABLE (taken int8multirange, first_id bigint, created_at timestamptz, events bigint[], sizes integer[], sinces timestamptz[])
+LANGUAGE plpgsql AS $$
+DECLARE
+    b record;
+BEGIN
+    -- No bundle has more than 512 ids, which bounds the search.
+    FOR b IN
+        SELECT ctid, * FROM outbox.queue_bundles
+        WHERE subscription = for_subscription AND last_id BETWEEN lower(ids) AND upper(ids) + 512 AND remaining && ids
+    LOOP
+        -- Slicing reads an array that is stored apart from its row. Otherwise each subscript of the caller's would do so.
+        RETURN QUERY SELECT b.remaining * ids, b.first_id, b.created_at, b.events[:], b.sizes[:], b.sinces[:];
+        IF b.remaining <@ ids THEN
+            DELETE FROM outbox.queue_bundles WHERE ctid = b.ctid;
+        ELSE
+            UPDATE outbox.queue_bundles SET remaining = remaining - ids WHERE ctid = b.ctid;
+        END IF;
+    END LOOP;
+END $$;
+
+-- Moves those of a subscription's deliveries `ids` that are in bundles to the queue.
+CREATE OR REPLACE FUNCTION outbox.unbundle(for_subscription bigint, ids bigint[]) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO outbox.queue (subscription, lane, id, event, created_at, since, size)
+    SELECT for_subscription, '', id, events[id - first_id + 1], created_at, sinces[id - first_id + 1], sizes[id - first_id + 1]
+    FROM outbox.take_bundled(for_subscription, (SELECT range_agg(int8range(id, id, '[]')) FROM unnest(ids) AS id)),
+        unnest(taken) AS run, generate_series(lower(run), upper(run) - 1) AS id;
+END $$;
+
+-- Returns an event's pending deliveries, from the queue and from bundles.
+CREATE OR REPLACE FUNCTION outbox.pending_of(for_event bigint) RETURNS TABLE (subscription bigint, id bigint, lane text, since timestamptz)
+LANGUAGE sql STABLE AS $$
+    SELECT subscription, id, lane, since FROM outbox.queue WHERE event = for_event
+    UNION ALL
+    SELECT subscription, first_id + place - 1, '', sinces[place] FROM outbox.queue_bundles, array_position(events, for_event) AS place
+    WHERE event_range @> for_event AND remaining @> first_id + place - 1
+$$;
+
+-- Returns an event's finished deliveries, from the history and from bundles.
+CREATE OR REPLACE FUNCTION outbox.finished_of(for_event bigint)
+RETURNS TABLE (subscription bigint, lane text, failed boolean, finished_at timestamptz) LANGUAGE sql STABLE AS $$
+    SELECT subscription, lane, failed, finished_at FROM outbox.history WHERE event = for_event
+    UNION ALL
+    SELECT subscription, '', false, finished_at FROM outbox.history_bundles, unnest(array_positions(events, for_event))
+    WHERE event_range @> for_event
+$$;
+
+-- Returns a finished delivery, if there is one with this id.
+CREATE OR REPLACE FUNCTION outbox.find_finished(for_subscription bigint, delivery bigint) RETURNS SETOF outbox.history
+LANGUAGE sql STABLE AS $$
+    SELECT * FROM outbox.history WHERE subscription = for_subscription AND id = delivery
+    UNION ALL
+    SELECT * FROM unnest((
+        SELECT deliveries FROM outbox.history_bundles WHERE subscription = for_subscription AND last_id >= delivery ORDER BY last_id LIMIT 1
+    )) WHERE id = delivery
+$$;
+
+-- Removes the deliveries `ids` from one bundle of the history, or all of them if that is NULL. Returns the ids of those removed.
+-- The caller corrects the counts.
+CREATE OR REPLACE FUNCTION outbox.remove_from_history_bundle(for_subscription bigint, bundle bigint, ids bigint[])
+RETURNS SETOF bigint LANGUAGE plpgsql AS $$
+DECLARE
+    before      outbox.history[] := (
+        SELECT deliveries FROM outbox.history_bundles WHERE subscription = for_subscription AND last_id = bundle FOR UPDATE
+    );
+    kept        outbox.history[];
+    kept_events bigint[];
+BEGIN
+    RETURN QUERY SELECT (d).id FROM (SELECT unnest(before) AS d) opened WHERE ids IS NULL OR (d).id = ANY (ids);
+    IF ids IS NOT NULL THEN
+        SELECT array_agg(d), array_agg((d).event) INTO kept, kept_events FROM (SELECT unnest(before) AS d) opened WHERE (d).id <> ALL (ids);
+    END IF;
+    IF kept IS NULL THEN
+        DELETE FROM outbox.history_bundles WHERE subscription = for_subscription AND last_id = bundle;
+    ELSE
+        UPDATE outbox.history_bundles SET deliveries = kept, events = kept_events, count = cardinality(kept)
+        WHERE subscription = for_subscription AND last_id = bundle;
+    END IF;
+END $$;

@@ -1,0 +1,96 @@
+-- Pending deliveries of one subscription that were routed together, and that wait for no time and no order key. They have
+-- consecutive ids, and one element in each array. ../functions/bundles.sql explains their life.
+CREATE TABLE outbox.queue_bundles (
+    subscription bigint NOT NULL,
+    first_id     bigint NOT NULL,
+    last_id      bigint NOT NULL CHECK (last_id - first_id < 512),
+    created_at   timestamptz NOT NULL DEFAULT now(),
+    -- The ids that are still in the bundle. No other column ever changes.
+    remaining    int8multirange NOT NULL,
+    -- From the lowest of `events` to the highest.
+    event_range  int8range NOT NULL,
+    events       bigint[] NOT NULL,
+    sizes        integer[] NOT NULL,
+    sinces       timestamptz[] NOT NULL,
+    PRIMARY KEY (subscription, last_id)
+) WITH (
+    -- Long arrays are stored apart from the row, so that a change of `remaining` does not write them again.
+    toast_tuple_target = 128,
+    autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_threshold = 500, vacuum_truncate = false
+);
+CREATE INDEX queue_bundles_events ON outbox.queue_bundles USING gist (event_range);
+
+-- Successful deliveries of one subscription that were recorded together, each as the row that it would be in `history`. The
+-- ranges of ids of a subscription's bundles do not overlap.
+CREATE TABLE outbox.history_bundles (
+    subscription bigint NOT NULL,
+    first_id     bigint NOT NULL,
+    last_id      bigint NOT NULL,
+    finished_at  timestamptz NOT NULL,
+    count        integer NOT NULL,
+    -- These two repeat the deliveries' events, so that a search by event need not open the bundle.
+    event_range  int8range NOT NULL,
+    events       bigint[] NOT NULL,
+    deliveries   outbox.history[] NOT NULL,
+    PRIMARY KEY (subscription, last_id)
+) WITH (autovacuum_vacuum_scale_factor = 0.05);
+CREATE INDEX history_bundles_events ON outbox.history_bundles USING gist (event_range);
+CREATE INDEX history_bundles_age ON outbox.history_bundles (lower(event_range));
+
+DO $$
+BEGIN
+    ALTER TABLE outbox.queue_bundles ALTER events SET COMPRESSION lz4, ALTER sizes SET COMPRESSION lz4, ALTER sinces SET COMPRESSION lz4;
+    ALTER TABLE outbox.history_bundles ALTER events SET COMPRESSION lz4, ALTER deliveries SET COMPRESSION lz4;
+EXCEPTION WHEN feature_not_supported THEN
+    NULL; -- A server built without lz4 keeps its slower default.
+END $$;
+
+-- These two show bundled deliveries one by one, with the columns that they would have as rows. Only conditions on `subscription`
+-- and the last three columns keep a bundle from being opened. `ORDER BY last_id, id` gives the order of ids without opening all.
+CREATE VIEW outbox.queue_bundled AS
+SELECT b.subscription, d.id, d.event, b.created_at, d.since, NULL::timestamptz AS due_at, d.size, 0 AS attempts,
+    ''::text COLLATE "C" AS lane, NULL::uuid AS redelivery_salt, NULL::uuid AS batch_salt, b.last_id, b.remaining AS id_ranges,
+    b.event_range
+FROM outbox.queue_bundles b, LATERAL (
+    SELECT generate_series(b.first_id, b.last_id) AS id, unnest(b.events) AS event, unnest(b.sizes) AS size, unnest(b.sinces) AS since
+) d
+WHERE b.remaining @> d.id;
+
+CREATE VIEW outbox.history_bundled AS
+SELECT b.subscription, (d).id, (d).event, (d).created_at, b.finished_at, (d).started_at, (d).occurred_at, (d).duration_ms, (d).attempts,
+    (d).status_code, false AS failed, (d).lane, (d).type, (d).source, (d).subject, (d).reply, (d).redelivery_salt,
+    (d).webhook_id_prefix, (d).batch_salt, b.last_id, multirange(int8range(b.first_id, b.last_id, '[]')) AS id_ranges, b.event_range
+FROM outbox.history_bundles b, LATERAL (SELECT unnest(b.deliveries) AS d) opened;
+
+-- All pending deliveries and all finished ones, for queries that read every one of a subscription.
+CREATE VIEW outbox.pending AS
+SELECT subscription, id, event, created_at, since, due_at, attempts, lane, redelivery_salt, batch_salt FROM outbox.queue
+UNION ALL
+SELECT subscription, id, event, created_at, since, due_at, attempts, lane, redelivery_salt, batch_salt FROM outbox.queue_bundled;
+
+CREATE VIEW outbox.finished AS
+SELECT * FROM outbox.history
+UNION ALL
+SELECT subscription, id, event, created_at, finished_at, started_at, occurred_at, duration_ms, attempts, status_code, failed, lane,
+    type, source, subject, reply, redelivery_salt, webhook_id_prefix, batch_salt
+FROM outbox.history_bundled;
+
+CREATE OR REPLACE VIEW outbox.attempts AS
+SELECT delivery, started_at, duration_ms, status_code, error, reply FROM outbox.setbacks
+UNION ALL
+SELECT id, started_at, duration_ms, status_code, NULL, reply FROM outbox.finished WHERE NOT failed;
+
+CREATE OR REPLACE VIEW outbox.deliveries AS
+SELECT d.id, r.namespace, r.kind, r.name, d.lane, d.status, d.attempts, d.event, e.id AS event_id, e.type, e.subject,
+    d.created_at, d.next_attempt_at, d.finished_at
+FROM (
+    SELECT subscription, id, event, lane, 'pending' AS status, attempts, created_at,
+        coalesce(due_at, since) AS next_attempt_at, NULL::timestamptz AS finished_at
+    FROM outbox.pending
+    UNION ALL
+    SELECT subscription, id, event, lane, CASE WHEN failed THEN 'failed' ELSE 'delivered' END, attempts, created_at,
+        NULL, finished_at
+    FROM outbox.finished
+) d
+JOIN outbox.routes r ON r.id = d.subscription
+LEFT JOIN outbox.events e ON e.number = d.event;
