@@ -8,7 +8,7 @@ use crate::{
     store::{
         self,
         changes::FROM_BACKLOG,
-        discovery::{LONGEST_WAIT, Wait},
+        discovery::{Wait, longest_wait},
     },
 };
 
@@ -74,7 +74,8 @@ impl Feed<'_> {
             tokio::time::timeout(INTERVAL_WHILE_ROUTING.min(until_later), dispatcher.news.notified()).await.ok();
             return Ok(());
         }
-        let (quiet, longest) = (self.last_work.elapsed(), LONGEST_WAIT.min(until_later));
+        let quiet = self.last_work.elapsed();
+        let longest = longest_wait(quiet).min(until_later);
         let wait = Wait { seen_change: self.last_seq, seen_seq: self.journal_seq, quiet, longest };
         session.storage.control.connect().await?.await_work(wait).await
     }

@@ -17,34 +17,58 @@ use crate::runtime::lock;
 
 /// While no task waits for a turn, tasks yield only this often. A yield costs a system call, which is much for a short poll.
 const YIELD_INTERVAL: Duration = Duration::from_micros(500);
+/// A namespace counts as alone once no other has asked for a turn for this long.
+const ALONE_AFTER: Duration = Duration::from_secs(5);
+
+/// The last requests for a turn.
+struct Recent {
+    namespace: Arc<str>,
+    alone_at: Instant,
+    next_yield: Instant,
+}
+
+impl Recent {
+    /// Notes a request. Returns whether its namespace is alone, and whether a yield is due.
+    fn note(&mut self, namespace: &Arc<str>, now: Instant) -> (bool, bool) {
+        if self.namespace != *namespace {
+            let is_first = std::mem::replace(&mut self.namespace, namespace.clone()).is_empty();
+            self.alone_at = if is_first { now } else { now + ALONE_AFTER };
+        }
+        let is_yield_due = now >= self.next_yield;
+        if is_yield_due {
+            self.next_yield = now + YIELD_INTERVAL;
+        }
+        (now >= self.alone_at, is_yield_due)
+    }
+}
 
 #[derive(Clone)]
 pub struct Threads {
-    turns: FairPool,
-    next_yield: Arc<Mutex<Instant>>,
+    /// Beside others, a namespace's lanes never have every thread, so that one is free for the router and the next namespace.
+    beside_others: FairPool,
+    alone: FairPool,
+    recent: Arc<Mutex<Recent>>,
 }
 
 impl Threads {
-    /// A poll is short, so one namespace may have every thread: whoever comes next waits for one poll at most.
     pub fn of_runtime() -> Self {
-        let count = tokio::runtime::Handle::current().metrics().num_workers();
-        Self { turns: FairPool::new(count, Portion::ALL), next_yield: Arc::new(Mutex::new(Instant::now())) }
-    }
-
-    fn take_yield(&self) -> bool {
-        let (mut next_yield, now) = (lock(&self.next_yield), Instant::now());
-        let is_due = now >= *next_yield;
-        *next_yield = if is_due { now + YIELD_INTERVAL } else { *next_yield };
-        is_due
+        let (count, now) = (tokio::runtime::Handle::current().metrics().num_workers(), Instant::now());
+        Self {
+            beside_others: FairPool::new(count, Portion::THREE_QUARTERS),
+            alone: FairPool::new(count, Portion::ALL),
+            recent: Arc::new(Mutex::new(Recent { namespace: Arc::default(), alone_at: now, next_yield: now })),
+        }
     }
 
     /// Runs `task`, and waits for the tenant's turn before each time that it is polled.
     pub async fn run<T>(self, tenant: Tenant, task: impl Future<Output = T>) -> T {
         let mut task = pin!(task);
         loop {
-            let (permit, must_yield) = match self.turns.try_take(&tenant, 1) {
-                Some(permit) => (permit, self.take_yield()),
-                None => (self.turns.take(&tenant, 1).await, true),
+            let (is_alone, is_yield_due) = lock(&self.recent).note(&tenant.namespace, Instant::now());
+            let turns = if is_alone { &self.alone } else { &self.beside_others };
+            let (permit, must_yield) = match turns.try_take(&tenant, 1) {
+                Some(permit) => (permit, is_yield_due),
+                None => (turns.take(&tenant, 1).await, true),
             };
             // This lets the runtime read its sockets and run the tasks that take no turns. The other ready tasks find the
             // turn taken meanwhile, and so move from Tokio's queue to ours.
@@ -82,6 +106,15 @@ mod tests {
             Poll::Pending
         };
         poll_fn(poll).await
+    }
+
+    #[test]
+    fn a_namespace_is_alone_only_while_no_other_has_asked_lately() {
+        let start = Instant::now();
+        let mut recent = Recent { namespace: Arc::default(), alone_at: start, next_yield: start };
+        let requests = [("a", 0), ("a", 1), ("b", 2), ("a", 3), ("a", 7), ("a", 8)];
+        let is_alone = requests.map(|(name, second)| recent.note(&name.into(), start + Duration::from_secs(second)).0);
+        assert_eq!(is_alone, [true, true, false, false, false, true]);
     }
 
     #[tokio::test]

@@ -61,6 +61,11 @@ impl Connection {
         Self { pool, held: Some((pooled, slot)), is_busy: false, in_transaction: false, must_discard: false }
     }
 
+    /// Closes it, so that it does not take the place of a connection that has its statements prepared.
+    pub(super) fn close(mut self) {
+        self.must_discard = true;
+    }
+
     fn pooled(&self) -> &Pooled {
         &self.held.as_ref().expect("taken only on drop").0
     }

@@ -84,8 +84,8 @@ impl Database {
         loop {
             sleep(ADDRESS_CHECK_INTERVAL).await;
             if let Ok(slot) = self.take_slot().await {
-                drop(self.pool.take_idle());
-                self.open(slot).await.ok();
+                self.pool.make_room();
+                self.open(slot).await.map(Connection::close).ok();
             }
         }
     }

@@ -8,9 +8,11 @@ use crate::{
     postgres::{Interval, Query, from_row, query},
 };
 
-/// The longest that one statement waits. A statement that is given up therefore ends before it would be cancelled, and a
-/// migration or a pooler's other clients never wait long for it.
-pub const LONGEST_WAIT: Duration = Duration::from_millis(200);
+/// How long one statement waits. After a quiet second it waits longer, because starting a statement is then most of the cost. Even so
+/// it ends well within the two seconds that a migration waits for a lock.
+pub fn longest_wait(quiet: Duration) -> Duration {
+    Duration::from_millis(if quiet < Duration::from_secs(1) { 200 } else { 900 })
+}
 
 /// How to wait for work.
 #[derive(Clone, Copy)]

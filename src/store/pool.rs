@@ -11,7 +11,7 @@ use super::Charset;
 use crate::{
     postgres::{Client, Settings},
     runtime::lock,
-    share::{FairPool, Portion},
+    share::{FairPool, Portion, Tenant},
 };
 
 /// A connection this old is replaced, because its server process uses more memory the more it has cached.
@@ -63,6 +63,14 @@ impl Pool {
 
     pub fn put_back(&self, pooled: Pooled) {
         lock(&self.idle).push((pooled, Instant::now()));
+    }
+
+    /// Closes an idle connection if one more, for which the caller holds a slot, would be more than the pool may have.
+    pub fn make_room(&self) {
+        let idle = lock(&self.idle).len();
+        if idle > 0 && self.slots.try_take(&Tenant::default(), idle).is_none() {
+            drop(self.take_idle());
+        }
     }
 
     /// Makes every pool discard its connections and open new ones to whichever server the URL now leads to. It does

@@ -34,6 +34,10 @@ impl Gaps {
         self.0.iter().filter(|gap| gap.awaited.is_none()).map(|gap| (gap.low, gap.high)).unzip()
     }
 
+    pub fn has_awaited(&self) -> bool {
+        self.0.iter().any(|gap| gap.awaited.is_some())
+    }
+
     /// Puts a wide gap back into the search if a transaction that it waits for may have ended, and returns whether
     /// there was any such gap. The caller must then search again, or events that committed later would be routed first.
     pub fn wake(&mut self, found: &Discovery) -> bool {

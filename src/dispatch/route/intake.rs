@@ -25,7 +25,7 @@ use crate::{
 };
 
 /// A few events are about to be sent, so their data is read with them and cached for the lanes.
-pub const PRELOAD: Preload = Preload { events: 32, bytes: event_cache::LARGEST };
+pub const PRELOAD: Preload = Preload { events: 64, bytes: event_cache::LARGEST };
 /// While filters read most events' data, a larger batch is read with its data too, if that is no larger than this.
 const PRELOAD_FOR_FILTERS: i32 = 4 << 10;
 /// How long a batch may look for its events' routes, and how long it then waits for the sandbox.

@@ -24,7 +24,7 @@ use crate::{
     runtime::retrier::Retrier,
     store::{
         self,
-        discovery::{LONGEST_WAIT, Preload, Wait},
+        discovery::{Preload, Wait, longest_wait},
     },
 };
 
@@ -103,7 +103,9 @@ async fn route(
                 tokio::time::sleep(pause).await;
             }
             router.gaps.compact();
-            router.discover(LONGEST_WAIT).await?;
+            // A gap that is left out of the search is looked at again only when the wait ends.
+            let quiet = if router.gaps.has_awaited() { Duration::ZERO } else { router.last_work.elapsed() };
+            router.discover(longest_wait(quiet)).await?;
             next_search = Instant::now();
             if !router.waiting.is_empty() {
                 rounds.count(next_search);
