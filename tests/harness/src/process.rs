@@ -211,6 +211,11 @@ impl Process {
         children_of(self.id())
     }
 
+    /// The memory that it has resident, in bytes.
+    pub fn memory(&self) -> Option<u64> {
+        status_bytes(self.id(), "VmRSS:")
+    }
+
     /// The most memory that it has had resident, in bytes.
     pub fn peak_memory(&self) -> Option<u64> {
         peak_memory_of(self.id())

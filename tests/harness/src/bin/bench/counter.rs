@@ -5,6 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures::{StreamExt, stream::FuturesUnordered};
 use harness::eventually_within;
 use tokio::{
     io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader},
@@ -27,11 +28,19 @@ impl Arrivals {
     }
 }
 
-type Log = Arc<Mutex<Vec<(Instant, usize)>>>;
+pub type Log = Arc<Mutex<Vec<(Instant, usize)>>>;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Http {
+    One,
+    Two,
+}
 
 pub struct Counter {
     pub url: String,
-    arrivals: Log,
+    /// Its certificate in PEM, if it serves TLS.
+    pub certificate: Option<String>,
+    pub arrivals: Log,
     _server: AbortOnDropHandle<()>,
 }
 
@@ -40,13 +49,13 @@ impl Counter {
         Self::start(delay, None)
     }
 
-    /// Returns the counter and its certificate, in PEM.
-    pub fn over_tls() -> anyhow::Result<(Self, String)> {
+    pub fn over_tls(http: Http) -> anyhow::Result<Self> {
         let rcgen::CertifiedKey { cert, signing_key } = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])?;
         let provider = rustls::crypto::CryptoProvider::get_default().expect("`Servers` installs one").clone();
         let config = rustls::ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-        let config = config.with_no_client_auth().with_single_cert(vec![cert.der().clone()], signing_key.into())?;
-        Ok((Self::start(Duration::ZERO, Some(Arc::new(config).into()))?, cert.pem()))
+        let mut config = config.with_no_client_auth().with_single_cert(vec![cert.der().clone()], signing_key.into())?;
+        config.alpn_protocols.extend((http == Http::Two).then(|| b"h2".to_vec()));
+        Ok(Self { certificate: Some(cert.pem()), ..Self::start(Duration::ZERO, Some(Arc::new(config).into()))? })
     }
 
     fn start(delay: Duration, tls: Option<TlsAcceptor>) -> anyhow::Result<Self> {
@@ -60,14 +69,16 @@ impl Counter {
                 stream.set_nodelay(true).ok();
                 let (tls, log) = (tls.clone(), log.clone());
                 tokio::spawn(async move {
-                    match tls {
-                        Some(tls) => serve(tls.accept(stream).await?, delay, log).await,
-                        None => serve(stream, delay, log).await,
+                    let Some(tls) = tls else { return serve(stream, delay, log).await };
+                    let stream = tls.accept(stream).await?;
+                    match stream.get_ref().1.alpn_protocol() {
+                        Some(b"h2") => serve_http2(stream, log).await.map_err(std::io::Error::other),
+                        _ => serve(stream, delay, log).await,
                     }
                 });
             }
         });
-        Ok(Self { url, arrivals, _server: AbortOnDropHandle::new(server) })
+        Ok(Self { url, certificate: None, arrivals, _server: AbortOnDropHandle::new(server) })
     }
 
     /// Waits for that many requests, and takes them.
@@ -104,4 +115,28 @@ async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, delay: Duration, log
         line.clear();
     }
     Ok(())
+}
+
+async fn serve_http2(stream: impl AsyncRead + AsyncWrite + Unpin, log: Log) -> Result<(), h2::Error> {
+    // The window is that of Go's server.
+    let mut builder = h2::server::Builder::new();
+    let mut connection = builder.initial_connection_window_size(1 << 20).handshake::<_, bytes::Bytes>(stream).await?;
+    let mut requests = FuturesUnordered::new();
+    loop {
+        tokio::select! {
+            biased;
+            Some(answered) = requests.next() => answered?,
+            accepted = connection.accept() => {
+                let Some((request, mut respond)) = accepted.transpose()? else { return Ok(()) };
+                let (mut body, log) = (request.into_body(), &log);
+                requests.push(async move {
+                    while let Some(chunk) = body.data().await {
+                        body.flow_control().release_capacity(chunk?.len())?;
+                    }
+                    log.lock().unwrap().push((Instant::now(), 0));
+                    respond.send_response(axum::http::Response::new(()), true).map(drop)
+                });
+            }
+        }
+    }
 }

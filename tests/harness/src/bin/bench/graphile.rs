@@ -24,11 +24,13 @@ pub const FOR_RATE: [Tuning; 3] = [
     Tuning { processes: 2, concurrency: 100, local_queue: 1000 },
 ];
 pub const FOR_LATENCY: [Tuning; 2] = [FOR_RATE[0], Tuning { processes: 1, concurrency: 4, local_queue: -1 }];
+pub const FOR_FLOW: [Tuning; 3] = [FOR_RATE[0], FOR_RATE[2], FOR_LATENCY[1]];
 
 pub async fn start(rig: &Rig, Tuning { processes, concurrency, local_queue }: Tuning) -> Vec<Process> {
     let script = rig.scratch.write("graphile-worker.mjs", SCRIPT);
     let spawn = |_| {
         let mut node = Command::new("node");
+        node.envs(rig.counter.certificate.iter().map(|it| ("NODE_EXTRA_CA_CERTS", rig.scratch.write("ca.crt", it))));
         node.arg(&script).args([
             &rig.database_url,
             &rig.counter.url,
@@ -43,8 +45,7 @@ pub async fn start(rig: &Rig, Tuning { processes, concurrency, local_queue }: Tu
 }
 
 /// Its rate at draining a backlog. Unlike outboxd's, the time ends before the last results are recorded.
-pub async fn drain(servers: &Servers, tuning: Tuning, jobs: usize) -> anyhow::Result<f64> {
-    let rig = Rig::new(servers).await?;
+pub async fn drain(rig: Rig, tuning: Tuning, jobs: usize) -> anyhow::Result<f64> {
     // The first start makes its schema.
     drop(start(&rig, FOR_RATE[0]).await);
     rig.sql(&format!(
@@ -62,7 +63,7 @@ pub async fn drain(servers: &Servers, tuning: Tuning, jobs: usize) -> anyhow::Re
 pub async fn fastest_tuning(servers: &Servers, jobs: usize) -> anyhow::Result<Tuning> {
     let mut best = (0.0, FOR_RATE[0]);
     for tuning in FOR_RATE {
-        let rate = drain(servers, tuning, jobs).await?;
+        let rate = drain(Rig::new(servers).await?, tuning, jobs).await?;
         if rate > best.0 {
             best = (rate, tuning);
         }

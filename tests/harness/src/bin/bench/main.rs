@@ -1,11 +1,13 @@
 //! `make bench`: speed and memory, each beside a baseline from the same run. `docs/performance.md` has the method.
 
 mod counter;
+mod flow;
 mod graphile;
 mod pgbench;
 mod plot;
 mod rig;
 mod scenarios;
+mod sender;
 mod steal;
 mod table;
 

@@ -9,9 +9,20 @@ const CLIENTS: u32 = 16;
 
 /// Runs a script with 16 clients, and returns the transactions per second. `flags` must say for how long.
 pub fn run(install: &Install, url: &str, script: &str, flags: &[&str]) -> anyhow::Result<f64> {
+    let file = install.scratch.write("script.sql", script);
+    rate_of(url, &[flags, &["--file", &file.to_string_lossy()]].concat())
+}
+
+/// Makes the tables of pgbench's own workload, with a branch for each client.
+pub fn initialize(url: &str) -> anyhow::Result<()> {
+    output_of(Command::new("pgbench").args([url, "--initialize", "--quiet", &format!("--scale={CLIENTS}")])).map(drop)
+}
+
+/// Without a script in `flags`, this runs pgbench's own workload.
+pub fn rate_of(url: &str, flags: &[&str]) -> anyhow::Result<f64> {
     let mut pgbench = Command::new("pgbench");
     pgbench.args([url, "--no-vacuum", "--protocol=prepared", "--jobs=2", &format!("--client={CLIENTS}")]).args(flags);
-    let report = output_of(pgbench.arg("--file").arg(install.scratch.write("script.sql", script)))?;
+    let report = output_of(&mut pgbench)?;
     let rate = report.lines().find_map(|line| line.strip_prefix("tps = ")?.split(' ').next()?.parse().ok());
     rate.context("pgbench printed no rate")
 }

@@ -8,7 +8,7 @@ use std::{
 use harness::{Install, Postgres, Process, Servers, eventually_within};
 use serde_json::{Value, json};
 
-use crate::counter::Counter;
+use crate::{counter::Counter, sender::Sender};
 
 pub const MIB: f64 = (1 << 20) as f64;
 
@@ -41,13 +41,15 @@ impl Rig {
     }
 
     pub async fn answering_after(servers: &Servers, delay: Duration) -> anyhow::Result<Self> {
+        Ok(Self::with(servers, Counter::answering_after(delay)?).await)
+    }
+
+    pub async fn with(servers: &Servers, counter: Counter) -> Self {
         let name = format!("shop{:04x}", rand::random::<u16>());
-        Ok(Self {
-            install: Install::create(servers, &name).await,
-            counter: Counter::answering_after(delay)?,
-            payload: payload(),
-            as_superuser: servers.postgres.url("postgres", &name),
-        })
+        let install = Install::create(servers, &name).await;
+        // With a grant of its own, the owner publishes at the cost that an application's role does.
+        install.sql(&format!("SELECT outbox.grant_publisher('{name}', '{name}')")).await;
+        Self { install, counter, payload: payload(), as_superuser: servers.postgres.url("postgres", &name) }
     }
 
     /// Adds a second namespace, for processes that start afterwards, and returns its name.
@@ -61,6 +63,10 @@ impl Rig {
     pub async fn add_subscriptions(&self, count: usize, mut fields: Value) {
         let mut operator = self.operator().await;
         fields["url"] = self.counter.url.clone().into();
+        if let Some(certificate) = &self.counter.certificate {
+            self.secret("ca", json!({"ca.crt": certificate})).await;
+            fields["tls"] = json!({"caSecretRef": {"name": "ca", "key": "ca.crt"}});
+        }
         for index in 0..count {
             self.webhook(&format!("hook{index}")).apply(fields.clone()).await;
         }
@@ -105,27 +111,28 @@ impl Rig {
     }
 
     pub async fn own_latencies(&self) -> anyhow::Result<[f64; 2]> {
-        self.latencies(&format!("SELECT outbox.publish('{}', 'timed', $1)", self.namespace)).await
+        self.latencies(&Sender::Outboxd.statement(self)).await
     }
 
     /// The p50 and p99, in milliseconds, from just before a statement publishes `$1` to its arrival.
     pub async fn latencies(&self, publish: &str) -> anyhow::Result<[f64; 2]> {
-        self.latencies_at(&self.counter, publish, 100, 1500, 100).await
+        self.latencies_at(&self.counter, publish, 100, 1500, Duration::from_millis(10)).await
     }
 
+    /// The time between two events is `interval`, give or take a half.
     pub async fn latencies_at(
         &self,
         counter: &Counter,
         publish: &str,
         warm_up: usize,
         events: usize,
-        per_second: u32,
+        interval: Duration,
     ) -> anyhow::Result<[f64; 2]> {
         let mut connection = self.database.acquire().await?;
         let (mut sent, mut next) = (Vec::new(), tokio::time::Instant::now());
         for number in 0..warm_up + events {
             // Unevenly, so that no poller can fall into step.
-            next += Duration::from_millis(rand::random_range(500..1500)) / per_second;
+            next += interval.mul_f64(rand::random_range(0.5..1.5));
             tokio::time::sleep_until(next).await;
             sent.push(Instant::now());
             let statement = sqlx::query(sqlx::AssertSqlSafe(publish)).bind(format!("[{number},{}]", self.payload));
@@ -150,6 +157,10 @@ fn payload() -> String {
 
 pub fn peak_mib(process: &Process) -> f64 {
     process.peak_memory().map_or(f64::NAN, |bytes| bytes as f64 / MIB)
+}
+
+pub fn resident_mib(process: &Process) -> f64 {
+    process.memory().map_or(f64::NAN, |bytes| bytes as f64 / MIB)
 }
 
 pub fn median(values: Vec<f64>) -> f64 {

@@ -8,6 +8,8 @@ pub enum Goal {
     RatioAtMost(f64),
     AtLeast(f64),
     AtMost(f64),
+    /// No further above or below the baseline than this part of it.
+    Within(f64),
     /// Within a ratio of the baseline, or within a distance of it.
     Near {
         ratio: f64,
@@ -44,6 +46,7 @@ impl Table {
             Goal::RatioAtMost(ceiling) => (format!("at most {ceiling}×"), value / base <= ceiling),
             Goal::AtLeast(floor) => (format!("at least {floor}{unit}"), value >= floor),
             Goal::AtMost(ceiling) => (format!("at most {ceiling}{unit}"), value <= ceiling),
+            Goal::Within(part) => (format!("within {}%", 100.0 * part), (value / base - 1.0).abs() <= part),
             Goal::Near { ratio, distance } => {
                 (format!("within {ratio}× or {distance}{unit}"), value <= (base * ratio).max(base + distance))
             }

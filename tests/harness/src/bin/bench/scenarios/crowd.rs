@@ -6,7 +6,7 @@ use std::{
 };
 
 use futures::{StreamExt, TryStreamExt};
-use harness::Process;
+
 use kube::runtime::{WatchStreamExt, watcher};
 use serde_json::json;
 
@@ -15,12 +15,13 @@ use super::{
     drain::{EVENTS, PLAIN},
 };
 use crate::{
-    rig::{Rig, peak_mib},
+    rig::{Rig, peak_mib, resident_mib},
     table::Goal,
 };
 
 const SUBSCRIPTIONS: usize = 10_000;
 const BUSY: usize = 100;
+const QUIET: Duration = Duration::from_secs(60);
 
 /// Applies subscriptions with kubectl. Returns the seconds that this took, and those until all were Ready.
 async fn apply(rig: &Rig, numbers: Range<usize>) -> anyhow::Result<[f64; 2]> {
@@ -73,8 +74,11 @@ fn writes(rig: &Rig) -> anyhow::Result<f64> {
 }
 
 impl Bench {
-    async fn idle(&mut self, rig: &Rig, processes: [&Process; 2]) -> anyhow::Result<()> {
+    pub(super) async fn idle(&mut self) -> anyhow::Result<()> {
         const LENGTH: Duration = Duration::from_secs(30);
+        let rig = &Rig::new(&self.servers).await?;
+        let processes = [rig.operator().await, rig.dispatcher(&[]).await];
+        apply(rig, 0..1000).await?;
         rig.settle()?;
         let used = || {
             processes.iter().map(|it| it.processor_time()).sum::<Duration>() + self.servers.postgres.processor_time()
@@ -104,17 +108,11 @@ impl Bench {
     pub(super) async fn crowd(&mut self) -> anyhow::Result<()> {
         let rig = Rig::new(&self.servers).await?;
         let (operator, mut dispatcher) = (rig.operator().await, rig.dispatcher(&[]).await);
-        let first = apply(&rig, 0..1000).await?;
-        self.idle(&rig, [&operator, &dispatcher]).await?;
-        let rest = apply(&rig, 1000..SUBSCRIPTIONS).await?;
-        let applying = Some(("kubectl apply", first[0] + rest[0]));
-        self.table.row(
-            "10,000 subscriptions: until all are Ready",
-            first[1] + rest[1],
-            " s",
-            applying,
-            Goal::RatioAtMost(1.25),
-        );
+        let [applied, ready] = apply(&rig, 0..SUBSCRIPTIONS).await?;
+        let applying = Some(("kubectl apply", applied));
+        self.table.row("10,000 subscriptions: until all are Ready", ready, " s", applying, Goal::RatioAtMost(1.25));
+
+        let idle_mib = resident_mib(&dispatcher);
 
         // The first events change the states, which the second find written.
         let publish = async |count: usize, types: usize| {
@@ -141,7 +139,16 @@ impl Bench {
         self.table.row("  the operator's peak memory", peak_mib(&operator), " MiB", None, Goal::AtMost(256.0));
         publish(SUBSCRIPTIONS, SUBSCRIPTIONS).await;
         rig.delivery_rate(SUBSCRIPTIONS).await;
-        self.table.row("  the dispatcher's, once all have sent", peak_mib(&dispatcher), " MiB", None, Goal::None);
+        self.table.row(
+            "  the dispatcher's, once all have sent",
+            peak_mib(&dispatcher),
+            " MiB",
+            None,
+            Goal::AtMost(256.0),
+        );
+        tokio::time::sleep(QUIET).await;
+        let (what, before) = ("  what it holds a quiet minute later", Some(("before any event", idle_mib)));
+        self.table.row(what, resident_mib(&dispatcher), " MiB", before, Goal::RatioAtMost(1.1));
         dispatcher.stop().await;
         drop(operator);
         rig.settle()?;

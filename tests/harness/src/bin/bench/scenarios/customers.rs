@@ -72,9 +72,11 @@ impl Bench {
             r#"SELECT outbox.publish('{}', 'order.sent', $1, extensions => '{{"customer": "timed"}}')"#,
             rig.namespace
         );
-        let [_, alone] = rig.latencies_at(&timed, &statement, 50, 500, 50).await?;
-        let (rate, meanwhile) =
-            tokio::join!(register(&rig, &listeners), rig.latencies_at(&timed, &statement, 0, 2500, 50));
+        let [_, alone] = rig.latencies_at(&timed, &statement, 50, 500, Duration::from_millis(20)).await?;
+        let (rate, meanwhile) = tokio::join!(
+            register(&rig, &listeners),
+            rig.latencies_at(&timed, &statement, 0, 2500, Duration::from_millis(20))
+        );
         self.table.row("Register 100,000 endpoints of 50,000 customers", rate, "/s", None, Goal::AtLeast(500.0));
         self.table.row(
             "  meanwhile, commit to receipt, p99",

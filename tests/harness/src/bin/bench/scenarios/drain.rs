@@ -7,7 +7,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{Bench, ROUNDS};
 use crate::{
-    graphile, pgbench,
+    graphile::{self, Tuning},
+    pgbench,
     plot::Bar,
     rig::{Rig, median, median_by, peak_mib},
     table::Goal,
@@ -46,7 +47,10 @@ impl Bench {
     }
 
     pub(super) async fn drain_afresh(&self, subscriptions: usize, events: usize) -> anyhow::Result<Drained> {
-        let rig = Rig::new(&self.servers).await?;
+        self.drain_on(Rig::new(&self.servers).await?, subscriptions, events).await
+    }
+
+    pub(super) async fn drain_on(&self, rig: Rig, subscriptions: usize, events: usize) -> anyhow::Result<Drained> {
         rig.add_subscriptions(subscriptions, json!({})).await;
         rig.publish("order.created", events).await;
         self.measure_drain(&rig, subscriptions * events).await
@@ -61,21 +65,25 @@ impl Bench {
         Ok(median_by(runs, |run| run.rate))
     }
 
-    /// The peer's rate and our drain, which take turns.
-    async fn beside_peer(&mut self, subscriptions: usize, events: usize) -> anyhow::Result<(f64, Drained)> {
-        let tuning = match self.peer_tuning {
+    pub(super) async fn peer_tuning(&mut self) -> anyhow::Result<Tuning> {
+        Ok(match self.peer_tuning {
             Some(tuning) => tuning,
             None => *self.peer_tuning.insert(graphile::fastest_tuning(&self.servers, EVENTS).await?),
-        };
+        })
+    }
+
+    /// The peer's rate and our drain, which take turns.
+    async fn beside_peer(&mut self, subscriptions: usize, events: usize) -> anyhow::Result<(f64, Drained)> {
+        let tuning = self.peer_tuning().await?;
         let (mut peers, mut ours) = (Vec::new(), Vec::new());
         for _ in 0..ROUNDS {
-            peers.push(graphile::drain(&self.servers, tuning, EVENTS).await?);
+            peers.push(graphile::drain(Rig::new(&self.servers).await?, tuning, EVENTS).await?);
             ours.push(self.drain_afresh(subscriptions, events).await?);
         }
         Ok((median(peers), median_by(ours, |run| run.rate)))
     }
 
-    fn costs(&mut self, drained: Drained) {
+    fn costs(&mut self, drained: Drained, wal_goal: Goal) {
         self.table.row("  the dispatcher's peak memory", drained.peak_mib, " MiB", None, Goal::AtMost(64.0));
         self.table.row(
             "  the dispatcher's processor time, per delivery",
@@ -91,7 +99,7 @@ impl Bench {
             None,
             Goal::None,
         );
-        self.table.row("  WAL per delivery", drained.wal_bytes, " B", None, Goal::None);
+        self.table.row("  WAL per delivery", drained.wal_bytes, " B", None, wal_goal);
     }
 
     pub(super) async fn drain(&mut self) -> anyhow::Result<()> {
@@ -104,11 +112,11 @@ impl Bench {
             ours.rate,
             "/s",
             Some((graphile::NAME, peer)),
-            Goal::RatioAtLeast(2.0),
+            Goal::RatioAtLeast(2.5),
         );
         self.table.row("  the same", ours.rate, "/s", Some(("SKIP LOCKED, sending nothing", textbook)), Goal::None);
         self.table.row("  the same", ours.rate, "/s", Some(("raw POSTs, with no database", ceiling)), Goal::None);
-        self.costs(ours);
+        self.costs(ours, Goal::None);
         self.bars.extend([
             Bar { label: "Raw POSTs, with no database", rate: ceiling, is_ours: false },
             Bar { label: "outboxd, one subscription", rate: ours.rate, is_ours: true },
@@ -125,9 +133,9 @@ impl Bench {
             ours.rate,
             "/s",
             Some((graphile::NAME, peer)),
-            Goal::RatioAtLeast(3.0),
+            Goal::RatioAtLeast(4.0),
         );
-        self.costs(ours);
+        self.costs(ours, Goal::AtMost(350.0));
         self.bars.push(Bar { label: "outboxd, 10 subscriptions per event", rate: ours.rate, is_ours: true });
         Ok(())
     }

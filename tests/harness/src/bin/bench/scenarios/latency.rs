@@ -1,5 +1,7 @@
 //! From a commit to its receipt.
 
+use std::time::Duration;
+
 use harness::Receiver;
 use serde_json::json;
 
@@ -7,6 +9,7 @@ use super::{Bench, ROUNDS};
 use crate::{
     graphile,
     rig::{Rig, median, peak_mib},
+    sender::Sender,
     table::Goal,
 };
 
@@ -19,7 +22,7 @@ impl Bench {
         for _ in 0..ROUNDS {
             for (tuning, rounds) in graphile::FOR_LATENCY.into_iter().zip(&mut peers) {
                 let _workers = graphile::start(&rig, tuning).await;
-                rounds.push(rig.latencies("SELECT FROM graphile_worker.add_job('deliver', $1::json)").await?);
+                rounds.push(rig.latencies(&Sender::Graphile(tuning).statement(&rig)).await?);
             }
             let mut dispatcher = rig.dispatcher(&[]).await;
             ours.push(rig.own_latencies().await?);
@@ -30,6 +33,20 @@ impl Bench {
             let peer = peers.iter().map(usual).fold(f64::MAX, f64::min);
             self.table.row(what, usual(&ours), " ms", Some((graphile::NAME, peer)), Goal::RatioAtMost(1.0));
         }
+        Ok(())
+    }
+
+    /// Each event comes after one to three quiet seconds.
+    pub(super) async fn lone_event(&mut self) -> anyhow::Result<()> {
+        let p50_of = async |sender: Sender| {
+            let (rig, _processes) = sender.start(&self.servers, &[]).await?;
+            let [p50, _] =
+                rig.latencies_at(&rig.counter, &sender.statement(&rig), 2, 21, Duration::from_secs(2)).await?;
+            anyhow::Ok(p50)
+        };
+        let (peer, ours) = (p50_of(Sender::Graphile(graphile::FOR_LATENCY[1])).await?, p50_of(Sender::Outboxd).await?);
+        let what = "Commit to receipt after a quiet second or more, p50";
+        self.table.row(what, ours, " ms", Some((graphile::NAME, peer)), Goal::AtMost(10.0));
         Ok(())
     }
 

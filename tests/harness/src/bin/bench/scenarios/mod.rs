@@ -13,13 +13,14 @@ mod neighbours;
 mod publish;
 mod repair;
 mod slow;
+mod sustained;
 
 use harness::Servers;
 
 use crate::{graphile::Tuning, plot::Bar, table::Table};
 
 /// `crowd` is last, since its resources stay in the API server.
-pub const NAMES: [&str; 20] = [
+pub const NAMES: [&str; 24] = [
     "publish",
     "inbound",
     "capture",
@@ -30,6 +31,9 @@ pub const NAMES: [&str; 20] = [
     "backlog",
     "transaction",
     "latency",
+    "lone",
+    "application",
+    "sustained",
     "isolation",
     "neighbours",
     "slow",
@@ -39,6 +43,7 @@ pub const NAMES: [&str; 20] = [
     "memory",
     "retention",
     "customers",
+    "idle",
     "crowd",
 ];
 
@@ -70,6 +75,11 @@ impl Bench {
             "backlog" => self.backlog().await,
             "transaction" => self.open_transaction().await,
             "latency" => self.latency().await,
+            "lone" => self.lone_event().await,
+            "application" => self.application().await,
+            "sustained" => self.sustained().await,
+            "idle" => self.idle().await,
+
             "isolation" => self.isolation().await,
             "neighbours" => self.neighbours().await,
             "slow" => self.slow_endpoint().await,

@@ -1,6 +1,6 @@
 //! A plain subscription beside a hostile namespace, and what ordinary filters and templates cost.
 
-use std::any::Any;
+use std::{any::Any, time::Duration};
 
 use harness::{
     Caller,
@@ -84,7 +84,9 @@ impl Bench {
         let p99 = async |counter: &Counter, namespace: &str, events: usize| {
             let publish = format!("SELECT outbox.publish('{namespace}', 'timed', $1)");
             let per_second = if namespace == rig.namespace { OWN_RATE } else { 100 };
-            rig.latencies_at(counter, &publish, 0, events, per_second).await.map(|[_, p99]| p99)
+            rig.latencies_at(counter, &publish, 0, events, Duration::from_secs(1) / per_second)
+                .await
+                .map(|[_, p99]| p99)
         };
         // The first deliveries open connections and start the lane, which is not what is to be measured.
         tokio::try_join!(p99(&foreign, &neighbour, 100), p99(&own, &rig.namespace, 10))?;

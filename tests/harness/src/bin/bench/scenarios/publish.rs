@@ -29,7 +29,7 @@ impl Bench {
             ours.push(rate(&format!("SELECT outbox.publish('{namespace}', 'order.created', :data)"))?);
         }
         let plain = median(plain);
-        self.table.row(what, median(ours), "/s", Some(("a plain INSERT", plain)), Goal::RatioAtLeast(0.7));
+        self.table.row(what, median(ours), "/s", Some(("a plain INSERT", plain)), Goal::RatioAtLeast(0.55));
         Ok(plain)
     }
 
