@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use super::{
     Shared,
     auth::access::{Allowed, DeleteDeliveries, UpdateDeliveries},
+    detach::run_detached,
     extract::{Input, Params, Segments, bound_or},
     lookup::{SubscriptionPath, find_subscriptions, search_in, selection_of, warn_if_not_sending},
     model::{
@@ -17,12 +18,6 @@ use crate::{
     resources::Kind,
     store::{Connection, scope::ScopedSubscription},
 };
-
-/// Runs `work` in a task of its own. A handler is dropped when its client hangs up, which would leave work that commits
-/// in several batches half done.
-pub async fn run_detached<T: Send + 'static>(work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
-    tokio::spawn(work).await.map_err(|_| Problem::unavailable("the request was not completed; try again"))?
-}
 
 /// Requeue deliveries
 ///

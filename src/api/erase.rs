@@ -12,8 +12,8 @@ use axum::{
 
 use super::{
     Api, Shared,
-    actions::run_detached,
     auth::access::{Allowed, DeleteEvents},
+    detach::run_detached,
     extract::{Params, bound_or},
     model::{EraseQuery, Erased},
     problem::{Problem, Result},

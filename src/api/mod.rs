@@ -8,6 +8,7 @@ mod committer;
 mod console;
 mod customers;
 mod deliveries;
+mod detach;
 mod endpoints;
 mod erase;
 mod event_types;

@@ -4,8 +4,8 @@ use axum::{Json, extract::State};
 
 use super::{
     Shared,
-    actions::run_detached,
     auth::access::{Allowed, UpdateDeliveries},
+    detach::run_detached,
     extract::{Input, Params, Segments},
     idempotency::{IdempotencyKey, Start},
     lookup::{DeliveryPath, find_delivery, warn_if_not_sending},

@@ -4,8 +4,8 @@ use axum::{Json, extract::State};
 
 use super::{
     Shared,
-    actions::run_detached,
     auth::access::{Allowed, UpdateDeliveries},
+    detach::run_detached,
     extract::{Input, Segments},
     idempotency::IdempotencyKey,
     lookup::{SubscriptionPath, selection_of, warn_if_not_sending},

@@ -12,8 +12,8 @@ use jiff::Timestamp;
 use self::path::{CustomerPath, find_portal, open_portal};
 use super::{
     Api, Shared,
-    actions::run_detached,
     auth::access::{Allowed, DeleteCustomers, GetCustomers, ListCustomers},
+    detach::run_detached,
     endpoints::{self, Endpoint},
     extract::{Params, Segments, page_size},
     lookup::SubscriptionPath,

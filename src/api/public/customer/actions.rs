@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     api::{
-        actions::run_detached,
+        detach::run_detached,
         endpoints::no_such_endpoint,
         extract::{Segments, bound_or},
         idempotency::IdempotencyKey,
