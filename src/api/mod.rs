@@ -30,6 +30,7 @@ mod repair;
 mod replay;
 mod replayer;
 mod shares;
+mod sse;
 mod stream;
 mod waiting;
 
@@ -45,7 +46,7 @@ use axum::{
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use self::{auth::reviews::Reviews, committer::Committer, problem::Problem, shares::Shares, stream::Streams};
+use self::{auth::reviews::Reviews, committer::Committer, problem::Problem, shares::Shares, sse::Streams};
 pub use self::{
     host::{Host, Resources},
     publish::SkippedRecords,
@@ -178,7 +179,7 @@ pub async fn serve(listener: Listener, config: Config) {
         .route("/preview", post(preview::preview));
     // These routes are served both under a namespace and directly under `/v1`, where they cover all namespaces.
     let also_cluster_wide = Router::new()
-        .route("/stream", get(stream::stream).layer(from_fn(stream::keep_event_source_reconnecting)))
+        .route("/stream", get(stream::stream).layer(from_fn(sse::keep_event_source_reconnecting)))
         .route("/deliveries", get(deliveries::list_deliveries))
         .route("/subscriptions", get(overview::overview))
         .route("/activity", get(activity::activity))

@@ -26,7 +26,7 @@ use axum::{
 
 pub use self::service::Config;
 use self::service::Service;
-use crate::api::{shares::count_response, stream::keep_event_source_reconnecting};
+use crate::api::{shares::count_response, sse::keep_event_source_reconnecting};
 
 pub fn routes(config: Config) -> Router {
     let service = Arc::new(Service::new(config));

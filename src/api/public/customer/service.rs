@@ -10,7 +10,7 @@ use crate::{
     api::{
         problem::{Problem, Result},
         shares::Shares,
-        stream::Streams,
+        sse::Streams,
     },
     portal::token::TokenHash,
     resources::Span,

@@ -19,7 +19,7 @@ use crate::{
         extract::Params,
         problem::{Problem, Result},
         replayer::in_order,
-        stream::{
+        sse::{
             ACCESS_RECHECK_INTERVAL, ATTRIBUTE_BYTES, PAGE_BYTES, PAGE_ENTRIES, keep_alive, last_event_id, message,
             open,
         },
