@@ -129,6 +129,12 @@ fn by_number(events: Vec<Event>) -> HashMap<i64, Event> {
     events.into_iter().map(|event| (event.number, event)).collect()
 }
 
+/// Puts events, which the database returns in any order, in the order of `numbers`.
+pub fn in_order(numbers: &[i64], events: Vec<Event>) -> Vec<Event> {
+    let mut events = by_number(events);
+    numbers.iter().filter_map(|number| events.remove(number)).collect()
+}
+
 /// Renders an event as a structured CloudEvent in JSON, without reformatting its data.
 pub fn cloud_event(event: &Event) -> Box<RawValue> {
     serde_json::from_slice(&json::structured(event)).unwrap_or_default()

@@ -1,13 +1,9 @@
 //! Queues the deliveries of retained events again: for a subscription, for all endpoints of a portal, or for one of them.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    ops::Range,
-    time::Instant,
-};
+use std::{collections::BTreeMap, ops::Range, time::Instant};
 
 use super::{
-    events::EventQuery,
+    events::{EventQuery, in_order},
     extract::{bound_or, parse_time_or_age},
     idempotency::{IdempotencyKey, Start},
     model::{ReplayRequest, Replayed},
@@ -265,10 +261,4 @@ impl Replay {
         self.answer.skipped += deliveries.count() - queued;
         Ok(())
     }
-}
-
-/// Puts events, which the database returns in any order, in the order of `numbers`.
-pub fn in_order(numbers: &[i64], events: Vec<Event>) -> Vec<Event> {
-    let mut events: HashMap<i64, Event> = events.into_iter().map(|event| (event.number, event)).collect();
-    numbers.iter().filter_map(|number| events.remove(number)).collect()
 }

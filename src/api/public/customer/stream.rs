@@ -16,9 +16,9 @@ use super::{
 };
 use crate::{
     api::{
+        events::in_order,
         extract::Params,
         problem::{Problem, Result},
-        replayer::in_order,
         sse::{
             ACCESS_RECHECK_INTERVAL, ATTRIBUTE_BYTES, PAGE_BYTES, PAGE_ENTRIES, keep_alive, last_event_id, message,
             open,
