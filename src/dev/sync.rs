@@ -15,7 +15,8 @@ use crate::{
     },
     resources::{Identity, Kind, Problem, SourceName, WEBHOOK_SOURCE, generated_secret_name},
     share::Tenant,
-    store, text,
+    store::{self, event_types::Version},
+    text,
 };
 
 /// Returns a line for each resource, and for each that has been deleted.
@@ -27,8 +28,15 @@ pub async fn run(config: &Config, manifests: &Manifests) -> anyhow::Result<Vec<S
     if let Some(owner) = config.database.connect().await?.owner().await? {
         return Err(Owned(owner).into());
     }
-    let mut pass =
-        Pass { config, manifests, subscriptions: Resources::new(), types: HashMap::new(), reports: Vec::new() };
+    let stored_types = config.database.connect().await?.type_versions().await?;
+    let mut pass = Pass {
+        config,
+        manifests,
+        stored_types,
+        subscriptions: Resources::new(),
+        types: HashMap::new(),
+        reports: Vec::new(),
+    };
     pass.withdraw_consents().await?;
     for (key, resource) in &manifests.resources {
         let (problem, remark) = match Kind::named(&key.kind) {
@@ -51,6 +59,8 @@ pub async fn run(config: &Config, manifests: &Manifests) -> anyhow::Result<Vec<S
 struct Pass<'a> {
     config: &'a Config,
     manifests: &'a Manifests,
+    /// The versions of all EventTypes as the pass found them, oldest first.
+    stored_types: Vec<Version>,
     subscriptions: Resources,
     /// The name of the EventType that describes each type, by namespace and type.
     types: HashMap<(String, String), String>,
@@ -112,15 +122,14 @@ impl Pass<'_> {
     }
 
     async fn declare_type(&mut self, key: &Key, resource: &Resource) -> store::Result<Option<Problem>> {
-        let (Key { namespace, name, .. }, mut connection) = (key, self.config.database.connect().await?);
-        let stored = connection.type_versions().await?.into_iter().filter(|row| row.namespace == *namespace);
-        let stored: Vec<_> = stored.collect();
+        let Key { namespace, name, .. } = key;
+        let stored: Vec<&Version> = self.stored_types.iter().filter(|row| row.namespace == *namespace).collect();
         let valid = match event_type::validate(name, &resource.spec, &Tenant::new(namespace, name)).await {
             Ok(valid) => valid,
             Err(problem) => {
                 // The last valid spec stays in force.
                 let own = stored.into_iter().filter(|row| row.name == *name);
-                self.types.extend(own.map(|row| ((row.namespace, row.type_), row.name)));
+                self.types.extend(own.map(|row| ((row.namespace.clone(), row.type_.clone()), row.name.clone())));
                 return Ok(Some(problem));
             }
         };
@@ -128,6 +137,7 @@ impl Pass<'_> {
         if holder != name {
             return Ok(Some(event_type::duplicate_of(holder)));
         } else if stored.iter().rfind(|row| row.type_ == valid.type_).is_none_or(|row| row.digest != valid.digest) {
+            let mut connection = self.config.database.connect().await?;
             connection.declare_type(namespace, &valid.type_, name, &valid.json, valid.digest).await?;
         }
         Ok(None)
