@@ -269,6 +269,12 @@ fn tenant_of_unknown_token(token: &str, peer: &Peer) -> Tenant {
 /// Returns the tenant that a user's reviews are charged to. All service accounts of a namespace have one share between
 /// them, because the namespace's owner could otherwise gain shares by creating more accounts.
 fn tenant_of_user(username: &str) -> Tenant {
-    let account = username.strip_prefix("system:serviceaccount:").and_then(|rest| rest.split_once(':'));
-    Tenant::new(&account.map_or_else(|| format!("user {username}"), |(namespace, _)| namespace.to_owned()), username)
+    let namespace = namespace_of_account(username).map_or_else(|| format!("user {username}"), str::to_owned);
+    Tenant::new(&namespace, username)
+}
+
+/// Returns the namespace of a service account, or `None` for any other user.
+pub fn namespace_of_account(username: &str) -> Option<&str> {
+    let (namespace, _name) = username.strip_prefix("system:serviceaccount:")?.split_once(':')?;
+    Some(namespace)
 }

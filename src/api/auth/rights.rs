@@ -5,7 +5,7 @@ use futures::future::try_join_all;
 
 use super::{
     access::{Caller, ListDeliveries, RIGHTS, Right},
-    reviews::User,
+    reviews::{User, namespace_of_account},
 };
 use crate::api::{Api, Shared, model::Access, problem::Result};
 
@@ -40,9 +40,8 @@ async fn visible_namespaces(api: &Api, user: &User) -> Result<Vec<String>> {
     }
     namespaces.truncate(MAX_NAMESPACES_CHECKED);
     // A service account most often has its rights in its own namespace, which may not be in use yet.
-    let account =
-        user.info.username.as_deref().and_then(|name| name.strip_prefix("system:serviceaccount:")?.split_once(':'));
-    namespaces.extend(account.map(|(namespace, _)| namespace.to_owned()).filter(|own| !namespaces.contains(own)));
+    let own = user.info.username.as_deref().and_then(namespace_of_account).map(str::to_owned);
+    namespaces.extend(own.filter(|own| !namespaces.contains(own)));
     let (_permit, mut visible) = (api.namespace_scans.take(&user.tenant, 1).await, Vec::new());
     for chunk in namespaces.chunks(REVIEWS_AT_ONCE) {
         let answers =
