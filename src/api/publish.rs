@@ -13,15 +13,12 @@ use super::{
     extract::{Body, Params},
     model::{COMPARE_DATA, PublishQuery, Published},
     problem::{Problem, Result},
+    shares::MAX_INLINE_BODY,
 };
 use crate::{
     ingest::cloudevents::{self, Inbound, Plain},
     schema::registry::{Consequence, Stage},
 };
-
-/// A body up to this size is parsed on the async thread, because that is faster than handing it to a blocking thread
-/// and back.
-const MAX_INLINE_BODY: usize = 32 << 10;
 
 /// The metric that counts, for each namespace, the records of bucket notifications that were skipped as invalid.
 #[derive(Clone, Default)]

@@ -17,6 +17,8 @@ use crate::{
 };
 
 pub const MAX_STREAMS: usize = 512;
+/// A body up to this size is processed on the async thread, which is faster than handing it to `Shares::compute`.
+pub const MAX_INLINE_BODY: usize = 32 << 10;
 /// A response up to this size does not count against `Shares::responses`. The limit on connections already bounds the
 /// memory that such responses use.
 const SMALL_RESPONSE: u64 = 32 << 10;

@@ -19,6 +19,8 @@ pub const MAX_DATA: usize = 1 << 20;
 pub const MAX_BATCH: usize = 1000;
 /// The deepest nesting of JSON data that is accepted. It is well within what PostgreSQL and receivers can parse.
 pub const MAX_DEPTH: usize = 1000;
+pub(super) const MAX_TYPE: usize = 256;
+pub(super) const MAX_ID: usize = 256;
 pub(super) const MAX_SOURCE: usize = 1024;
 pub const MAX_SUBJECT: usize = 2048;
 const MAX_EXTENSIONS: usize = 4096;
@@ -352,8 +354,8 @@ pub(super) fn refuse_own_types(events: &[Event]) -> Result<(), InputError> {
 
 /// Checks the event's attributes and extensions, and returns the event unchanged if they are valid.
 pub(super) fn validate(event: Event) -> Result<Event, InputError> {
-    check_attribute("type", Some(&event.type_), 256)?;
-    check_attribute("id", Some(&event.id), 256)?;
+    check_attribute("type", Some(&event.type_), MAX_TYPE)?;
+    check_attribute("id", Some(&event.id), MAX_ID)?;
     check_attribute("source", Some(&event.source), MAX_SOURCE)?;
     check_attribute("subject", event.subject.as_deref(), MAX_SUBJECT)?;
     for (name, value) in &event.extensions {

@@ -22,6 +22,7 @@ use crate::{
     api::{
         committer::Batch,
         problem::{Problem, Result},
+        shares::MAX_INLINE_BODY,
     },
     ingest::{
         cloudevents::InputError,
@@ -34,8 +35,6 @@ use crate::{
 
 /// A 401 is sent this long after the body has arrived, so that its timing does not show whether the source exists.
 const UNAUTHORIZED_DELAY: Duration = Duration::from_millis(100);
-/// A body up to this size is hashed and parsed on the async thread, which is faster than handing it to another.
-const MAX_INLINE_BODY: usize = 32 << 10;
 const TOO_LARGE: &str = "the body is larger than 4 MiB; an event's data may have 1 MiB";
 
 /// What the source's owner is told of a refused request, and what its sender is told.

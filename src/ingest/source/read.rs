@@ -22,7 +22,6 @@ use crate::{
 const UNTYPED: &str = "received";
 /// The extension that keeps the `source` of an event that came in an envelope.
 const SENDER_SOURCE: &str = "sendersource";
-const MAX_ATTRIBUTE: usize = 256;
 
 #[derive(Debug, Default)]
 pub struct Received {
@@ -68,7 +67,8 @@ pub fn read(
     let prefix = spec.type_prefix.clone().unwrap_or_else(|| format!("{}.", source.name));
     let finish = |event: Event| {
         let type_ = format!("{prefix}{}", event.type_.replace(char::is_control, "\u{fffd}"));
-        let (type_, source) = (text::cut(&type_, MAX_ATTRIBUTE).to_owned(), format!("/sources/{}", source.name));
+        let (type_, source) =
+            (text::cut(&type_, cloudevents::MAX_TYPE).to_owned(), format!("/sources/{}", source.name));
         cloudevents::validate(Event { id: storable_id(event.id), type_, source, ..event })
     };
     received.inbound.events = received.inbound.events.into_iter().map(finish).collect::<Result<_, _>>()?;
@@ -119,6 +119,6 @@ fn with_body(event: Event, content_type: Option<&str>, body: Bytes) -> Result<Ev
 
 /// An id that an event cannot have is replaced by its hash, which a retry has too.
 fn storable_id(id: String) -> String {
-    let is_storable = id.len() <= MAX_ATTRIBUTE && !id.contains(char::is_control);
+    let is_storable = id.len() <= cloudevents::MAX_ID && !id.contains(char::is_control);
     if is_storable { id } else { hex::encode(Sha256::digest(id)) }
 }
