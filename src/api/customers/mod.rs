@@ -24,6 +24,8 @@ use crate::{health, store::Connection};
 
 /// A page has fewer customers if they could otherwise have more endpoints than this.
 const MAX_ENDPOINTS_PER_PAGE: i64 = 10_000;
+/// The highest `maxEndpoints` that the CRD allows.
+const HIGHEST_MAX_ENDPOINTS: i32 = 1000;
 const MAX_TOKENS_LISTED: i64 = 500;
 
 fn health_of(Endpoint { row, draft, stats }: Endpoint, now: Timestamp) -> EndpointHealth {
@@ -71,8 +73,11 @@ pub async fn list_customers(
 ) -> Result<Json<CustomerPage>> {
     let mut connection = allowed.database(&api).connect().await?;
     let portal = find_portal(&mut connection, allowed.namespace(), &path).await?;
-    let most_each = open_portal(&api, &mut connection, &portal).await.map_or(1000, |portal| portal.spec.max_endpoints);
-    let limit = page_size(query.limit).min(MAX_ENDPOINTS_PER_PAGE / i64::from(most_each.clamp(1, 1000)));
+    // A portal that is deleted, or cannot be unsealed, still has customers to list. Its pages assume the worst case.
+    let opened = open_portal(&api, &mut connection, &portal).await;
+    let max_endpoints =
+        opened.map_or(HIGHEST_MAX_ENDPOINTS, |it| it.spec.max_endpoints).clamp(1, HIGHEST_MAX_ENDPOINTS);
+    let limit = page_size(query.limit).min(MAX_ENDPOINTS_PER_PAGE / i64::from(max_endpoints));
     let (after, part) = (query.after.unwrap_or_default(), query.search.unwrap_or_default());
     let mut customers = connection.customers(portal.id, &after, &part, query.failing, limit + 1).await?;
     let has_more = !customers.split_off(customers.len().min(limit as usize)).is_empty();

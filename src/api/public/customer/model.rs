@@ -192,6 +192,8 @@ pub struct ReplayRequest {
     pub bound: Option<Timestamp>,
 }
 
+// The team's `Replayed` has the same fields. Its schema cannot serve here, because its descriptions speak of Slack
+// channels and the database, and it makes every field optional.
 #[derive(Serialize, ToSchema)]
 pub struct Replayed {
     pub replayed: usize,
