@@ -9,8 +9,8 @@ use axum::{
 
 use super::problem::Problem;
 
-/// The Content-Security-Policy of the console and of the portal's page, but for who may frame them. It requires Trusted Types and allows no Trusted Types policy, so a script has
-/// no way to turn a string into markup.
+/// The Content-Security-Policy of the console and of the portal's page, to which `response` adds `frame-ancestors`. It
+/// requires Trusted Types and allows no Trusted Types policy, so a script has no way to turn a string into markup.
 const CSP: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 

@@ -21,7 +21,7 @@ use crate::{
     },
 };
 
-/// How often an edit is tried while others keep coming in between.
+/// How many times an edit is tried when concurrent edits keep changing the endpoint.
 const EDIT_TRIES: usize = 5;
 
 /// One customer's endpoints. Every query here names the customer, so no other's endpoint can be reached through it.
@@ -85,7 +85,8 @@ impl Endpoints {
         draft.apply(changes, &self.portal, &self.network, Timestamp::now()).map_err(Problem::bad_request)
     }
 
-    /// Says so if one of these types or patterns is unknown. Those in `before` are not judged again.
+    /// Returns a message about the first of these types or patterns that the portal does not offer. Those in `before`
+    /// are not checked again.
     pub async fn unknown_type(&self, patterns: &[String], before: &[String]) -> Result<Option<String>> {
         let added: Vec<String> = patterns.iter().filter(|it| *it != "*" && !before.contains(it)).cloned().collect();
         if added.is_empty() {
@@ -115,8 +116,8 @@ impl Endpoints {
         }
     }
 
-    /// Changes an endpoint as `edit` does its draft, and returns whether that differs. `edit` runs again if another edit has come
-    /// in between.
+    /// Applies `edit` to the endpoint's draft and stores the result. Returns whether anything changed. `edit` runs again
+    /// if another request has changed the endpoint meanwhile.
     pub async fn edit(&self, id: &str, edit: impl Fn(&mut Draft) -> Result<()>) -> Result<bool> {
         for _ in 0..EDIT_TRIES {
             let row = self.row(id).await?;
@@ -135,6 +136,6 @@ impl Endpoints {
     }
 }
 
-pub fn unreadable() -> Problem {
+fn unreadable() -> Problem {
     Problem::unavailable("the endpoint's settings cannot be read just now; try again, or delete it and add it anew")
 }

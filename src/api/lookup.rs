@@ -106,7 +106,7 @@ pub async fn find_delivery(
     found.ok_or_else(|| no_such_delivery(namespace, id))
 }
 
-/// The same, for a caller that reads more from the same snapshot.
+/// Like `find_delivery`, for a caller that reads more from the same snapshot.
 pub async fn find_delivery_in(
     snapshot: &mut Reading<'_>,
     namespace: &str,

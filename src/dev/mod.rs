@@ -41,7 +41,7 @@ pub struct Folder {
     config: Config,
     manifests: Manifests,
     texts: files::Texts,
-    /// What was said of the files and the resources after the last pass.
+    /// The last pass's reports about the files and the resources.
     reported: BTreeSet<String>,
 }
 
@@ -58,7 +58,7 @@ pub async fn check_unowned(database: &Database) -> anyhow::Result<()> {
 struct Owned(String);
 
 impl Folder {
-    /// Reads the files. It fails if there are none.
+    /// Reads the files. It fails if one of the given paths does not exist.
     pub fn open(config: Config) -> anyhow::Result<Self> {
         let texts = config.files.read();
         if let Some((path, Err(why))) = texts.iter().find(|(path, _)| !path.exists()) {
@@ -74,7 +74,7 @@ impl Folder {
         self.manifests.resources.keys().next().map_or(&self.config.namespace, |key| &key.namespace)
     }
 
-    /// Makes the database agree with the files, and returns what there is to say that was not said after the last pass.
+    /// Makes the database agree with the files, and returns the reports that are new since the last pass.
     pub async fn sync(&mut self) -> anyhow::Result<Vec<String>> {
         let mut reports = self.manifests.faults.clone();
         reports.extend(sync::run(&self.config, &self.manifests).await?);

@@ -12,6 +12,7 @@ use crate::{
     store::{self, Database},
 };
 
+/// The types that occur in a namespace.
 struct Known {
     /// Those that an EventType declares.
     declared: Vec<String>,

@@ -53,7 +53,7 @@ pub async fn open_portal(api: &Api, connection: &mut Connection, portal: &Scoped
 }
 
 impl CustomerPath {
-    /// The customer need not exist.
+    /// Returns the portal and the customer that the path names. The customer need not exist.
     pub async fn read(&self, connection: &mut Connection, namespace: &str) -> Result<(ScopedSubscription, Customer)> {
         check_id(&self.customer).map_err(Problem::bad_request)?;
         let portal =
@@ -63,7 +63,7 @@ impl CustomerPath {
         Ok((portal, customer))
     }
 
-    /// Also returns when the customer was added, or a 404 if it was not.
+    /// Like `read`, but a customer that does not exist is a 404. Also returns when the customer was added.
     pub async fn find(
         &self,
         connection: &mut Connection,

@@ -49,6 +49,7 @@ impl Source {
 
 #[derive(Default)]
 struct Snapshot {
+    /// The database's marker of the sources, and the keys. The snapshot is current while neither has changed.
     mark: Option<(i64, Arc<Keyring>)>,
     by_name: HashMap<SourceName, Arc<Source>>,
 }

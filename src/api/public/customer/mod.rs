@@ -1,7 +1,7 @@
 //! The customers' API and the portal's page.
 //!
-//! Customers are strangers. A handler gets its data through `session::Reader` or `session::Writer`, which hold the token's customer
-//! and no other, and its errors through `portal::messages`.
+//! Customers are not trusted. A handler reaches data only through `session::Reader` or `session::Writer`, which are
+//! limited to the token's customer, and it rewords stored errors with `portal::messages`.
 
 mod actions;
 mod deliveries;

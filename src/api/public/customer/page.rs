@@ -25,7 +25,8 @@ pub async fn page(
     Segments(id): Segments<String>,
 ) -> Result<Response> {
     service.check_readiness()?;
-    let row = service.connect_as_stranger(&peer).await?.portal_of_page(&hex::decode(id).unwrap_or_default()).await?;
+    let row =
+        service.connect_unauthenticated(&peer).await?.portal_of_page(&hex::decode(id).unwrap_or_default()).await?;
     let portal =
         row.map(|row| Portal::open(row, &service.config.keys.borrow().clone()).map_err(|_| not_ready())).transpose()?;
     let status = if portal.is_some() { StatusCode::OK } else { StatusCode::NOT_FOUND };

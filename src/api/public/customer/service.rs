@@ -39,8 +39,9 @@ pub struct Service {
     /// Its `database` is the pool for customers.
     pub config: Config,
     /// The one connection for requests that are not known to be a customer's, so that a flood of those delays no customer.
-    for_strangers: Database,
-    /// Whose the lately used tokens are. It only says whom a request is charged to: each is still checked in the database.
+    for_unauthenticated: Database,
+    /// The customers of recently used tokens. This only decides whom a request is charged to: every token is still
+    /// checked in the database.
     pub known_tokens: moka::future::Cache<TokenHash, (Customer, Tenant)>,
     pub limits: Limits,
     pub shares: Shares,
@@ -52,7 +53,7 @@ pub type Shared = axum::extract::State<Arc<Service>>;
 impl Service {
     pub fn new(config: Config) -> Self {
         Self {
-            for_strangers: config.database.sibling(1),
+            for_unauthenticated: config.database.sibling(1),
             streams: Streams::start(config.database.sibling(1)),
             known_tokens: moka::future::Cache::builder()
                 .max_capacity(MAX_KNOWN_TOKENS)
@@ -69,8 +70,8 @@ impl Service {
         self.config.readiness.why_not().map_or(Ok(()), |_| Err(not_ready()))
     }
 
-    pub async fn connect_as_stranger(&self, peer: &Peer) -> Result<Connection> {
-        Ok(self.for_strangers.for_tenant(&Tenant::new("strangers", peer.address)).connect().await?)
+    pub async fn connect_unauthenticated(&self, peer: &Peer) -> Result<Connection> {
+        Ok(self.for_unauthenticated.for_tenant(&Tenant::new("strangers", peer.address)).connect().await?)
     }
 }
 

@@ -97,7 +97,7 @@ async fn authenticate(token: Option<String>, parts: &mut Parts, service: &Servic
             service.limits.requests.check(customer)?;
             service.config.database.for_tenant(tenant).connect().await?
         }
-        None => service.connect_as_stranger(&peer).await?,
+        None => service.connect_unauthenticated(&peer).await?,
     };
     let (grant, epoch) = (grant_of(&mut connection, &hash).await, connection.epoch());
     drop(connection);

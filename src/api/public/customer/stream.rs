@@ -96,7 +96,7 @@ struct Stream {
 }
 
 impl Stream {
-    /// Returns None if the token can no longer be confirmed.
+    /// Reads the portal's spec again. Returns None if the token can no longer be confirmed.
     async fn present_spec(&self) -> Option<Box<WebhookPortalSpec>> {
         self.service.check_readiness().ok()?;
         let grant = grant_of(&mut self.database.connect().await.ok()?, &self.reader.hash).await.ok()?;

@@ -23,7 +23,7 @@ use crate::{
     store::stats::SubscriptionStats,
 };
 
-pub fn state_of(stats: &SubscriptionStats, now: Timestamp) -> (WebhookState, Option<String>) {
+fn state_of(stats: &SubscriptionStats, now: Timestamp) -> (WebhookState, Option<String>) {
     let diagnosis = health::diagnose(stats, now);
     let why = || Some(for_customer(&diagnosis.cause));
     match diagnosis.state {
@@ -92,7 +92,7 @@ pub async fn add(writer: &Writer, changes: Changes) -> Result<Endpoint> {
     Ok(Endpoint { row, draft: Some(draft), stats })
 }
 
-pub async fn change(writer: &Writer, id: &str, changes: Changes, what: &str) -> Result<Endpoint> {
+async fn change(writer: &Writer, id: &str, changes: Changes, what: &str) -> Result<Endpoint> {
     let row = writer.row(id).await?;
     if let Some(events) = changes.events.clone() {
         let before = row.timeline.current().map_or(&[][..], |filter| &filter.events);
