@@ -69,8 +69,8 @@ async fn requeue_targets(
             Err(Problem::bad_request(format!("give at most {MAX_REQUEUE_IDS} ids at a time")))
         }
         (Some(ids), None) => {
-            let (all, bound) =
-                (connection.scope(Some(namespace), None).await?, bound_or(request.bound, connection.now().await?)?);
+            let all = connection.scope(Some(namespace), None).await?;
+            let bound = bound_or(request.bound, connection.now().await?)?;
             let searched = search_in(connection, &all, None).await?.subscriptions;
             let failed = connection.failed_of(&searched, ids, bound).await?;
             let targets = failed.chunk_by(|a, b| a.0 == b.0).filter_map(|rows| {

@@ -71,8 +71,8 @@ impl Committer {
     pub async fn publish(self: &Arc<Self>, tenant: &Tenant, batch: Batch) -> Result<()> {
         let busy =
             || Problem::unavailable("too many requests of this namespace are waiting for the database; try again");
-        let (_waiting_permit, (done, answer)) =
-            (self.waiting.try_take(tenant, 1).ok_or_else(busy)?, oneshot::channel());
+        let _waiting_permit = self.waiting.try_take(tenant, 1).ok_or_else(busy)?;
+        let (done, answer) = oneshot::channel();
         {
             let mut queues = lock(&self.queues);
             let queue = queues.entry(tenant.namespace.clone()).or_default();

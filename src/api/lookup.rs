@@ -45,7 +45,8 @@ pub async fn find_subscriptions(
             "{named:?} is neither this namespace, {scope}, nor a kind of subscription"
         )));
     }
-    let (namespace, (kind, name)) = (namespace.or(scope), Kind::split(rest).map_err(Problem::bad_request)?);
+    let namespace = namespace.or(scope);
+    let (kind, name) = Kind::split(rest).map_err(Problem::bad_request)?;
     let mut subscriptions = connection.scope(namespace, Some(name)).await?;
     subscriptions.retain(|subscription| kind.is_none_or(|kind| subscription.identity.kind == kind));
     match subscriptions.first() {
@@ -117,7 +118,8 @@ pub async fn find_delivery_in(
     let found = snapshot.search(&search, Sort::Id, Order::Desc, 1, 0).await?.pop();
     Ok(found.and_then(|delivery| {
         let resource = subscriptions.into_iter().find(|it| it.id == delivery.resource_id)?;
-        Some((delivery.clone(), ScopedSubscription { id: delivery.subscription_id, ..resource }))
+        let subscription = ScopedSubscription { id: delivery.subscription_id, ..resource };
+        Some((delivery, subscription))
     }))
 }
 

@@ -77,8 +77,9 @@ pub async fn endpoints_for(
         }
     }
     let customers: Vec<&str> = by_customer.keys().copied().collect();
-    let (mut wanting, mut last, mut has_more) =
-        (vec![Vec::new(); events.len()], None::<EndpointRoute>, !customers.is_empty());
+    let mut wanting = vec![Vec::new(); events.len()];
+    let mut last: Option<EndpointRoute> = None;
+    let mut has_more = !customers.is_empty();
     while has_more {
         let mut page =
             database.connect().await?.endpoint_routes(portal, &customers, last.as_ref(), ENDPOINT_PAGE).await?;

@@ -61,13 +61,21 @@ pub async fn import_endpoint(
         headers,
         created_by,
     } = hook;
-    let (url, events, collections, active, headers) =
-        (Some(url), Some(events), Some(collections), Some(!paused), Some(headers));
-    let changes = Changes { url, events, collections, source, secret, active, description, headers };
+    let changes = Changes {
+        url: Some(url),
+        events: Some(events),
+        collections: Some(collections),
+        source,
+        secret,
+        active: Some(!paused),
+        description,
+        headers: Some(headers),
+    };
     let mut draft = Draft::default();
     let secret = changes.secret.clone().or_else(|| (!unsigned).then(new_secret));
     endpoints.apply(&mut draft, Changes { secret, ..changes.clone() })?;
-    (draft.settings.created_by, draft.settings.is_as_imported) = (created_by.map(|name| text::line(&name, 256)), true);
+    draft.settings.created_by = created_by.map(|name| text::line(&name, 256));
+    draft.settings.is_as_imported = true;
     let warnings = endpoints.unknown_type(&draft.filter.events, &[]).await?.into_iter().collect();
 
     endpoints.database.connect().await?.add_customer(&endpoints.customer).await?;

@@ -40,8 +40,8 @@ pub async fn create_token(
     }
     let mut connection = allowed.database(&api).connect().await?;
     let (portal, customer) = path.read(&mut connection, allowed.namespace()).await?;
-    let (page_path, (token, hash)) =
-        (open_portal(&api, &mut connection, &portal).await?.page_path(), token::generate());
+    let page_path = open_portal(&api, &mut connection, &portal).await?.page_path();
+    let (token, hash) = token::generate();
 
     let stored = connection.add_token(&customer, &hash, lifetime, read_only, user.as_deref()).await?;
 

@@ -92,8 +92,9 @@ impl Tally {
             || Count { count: 0, last_at: now, message: String::new(), metric: self.metrics.counter(source, cause) };
         let mut counts = lock(&self.counts);
         let count = counts.entry((source.clone(), uid.to_owned(), cause)).or_insert_with(new);
-        (count.count, count.last_at, count.message) =
-            (count.count + 1, now, text::line(message.unwrap_or_default(), 512));
+        count.count += 1;
+        count.last_at = now;
+        count.message = text::line(message.unwrap_or_default(), 512);
         count.metric.inc();
     }
 
