@@ -1,6 +1,6 @@
 //! Runs one kube-runtime controller for each kind of subscription and watched scope.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use futures::{StreamExt, channel::mpsc, future};
 use kube::{
@@ -13,16 +13,13 @@ use kube::{
         watcher,
     },
 };
-
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Error, Operator, reconcile::reconcile};
+use super::{Error, Operator, RETRY_DELAY, reconcile::reconcile};
 use crate::{
     cluster::{self, Cluster, Scope},
     resources::{Identity, Kind},
 };
-
-const RETRY_DELAY: Duration = Duration::from_secs(2);
 
 type Key = ObjectRef<DynamicObject>;
 

@@ -6,7 +6,6 @@ use std::{
 };
 
 use kube::{ResourceExt, api::DynamicObject};
-
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 

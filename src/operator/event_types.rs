@@ -23,9 +23,10 @@ use tokio::sync::Notify;
 use super::{
     Error, MANAGER, Operator,
     event_type_checks::{Checks, Claim},
+    owned_elsewhere,
 };
 use crate::{
-    cluster::{self, Install},
+    cluster,
     declare::event_type::duplicate_of,
     resources::{EventType, EventTypeStatus, Mismatch, Problem, READY, Reason},
     runtime::retrier::Retrier,
@@ -97,7 +98,7 @@ async fn run_once(
 ) -> Result<(), Error> {
     let mut connection = operator.config.database.connect().await?;
     if let Some(owner) = operator.other_owner(&mut connection).await? {
-        let problem = Reason::DatabaseOwnedElsewhere.because(Install::why_not_ours(&owner));
+        let problem = owned_elsewhere(&owner);
         for claim in &claims {
             write_status(operator, &claim.object, Some(problem.clone()), None).await?;
         }

@@ -22,6 +22,7 @@ mod watchdog;
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use tokio::sync::{Notify, watch};
@@ -36,7 +37,7 @@ pub use self::{
 };
 use crate::{
     cluster::{self, Cluster, Events, Install},
-    resources::Identity,
+    resources::{Identity, Problem, Reason},
     runtime::{lock, retrier::Retrier},
     sandbox,
     seal::Keyring,
@@ -48,6 +49,10 @@ use crate::{
 /// The operator's field manager for server-side apply, which is also its name in Kubernetes Events.
 const MANAGER: &str = "outboxd-operator";
 const MAX_CONCURRENT_RECONCILES: usize = 32;
+/// The wait before a failed reconcile is tried again.
+const RETRY_DELAY: Duration = Duration::from_secs(2);
+/// After this many failed reconciles in a row, the status says that the resource is not in force.
+const FAILURES_TO_REPORT: u32 = 3;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -133,19 +138,19 @@ pub async fn run(config: Config, keys: watch::Receiver<Arc<Keyring>>, metrics: A
         });
         let _term = metrics.begin_term();
         tokio::select! {
-                    () = controllers::run(&operator, triggers) => {}
-                    () = references::follow(&operator) => {}
-                    () = consent::run(&operator) => {}
-                    () = services::run(&operator) => {}
-                    () = audit::run(&operator) => {}
-                    () = failover::run(&operator) => {}
-                    () = event_types::run(&operator) => {}
-                    () = sources::run(&operator, source_inputs) => {}
-                    () = hints::run(&operator) => {}
-                    () = watchdog::run(&operator) => {}
-                    () = reseal_when_keys_change(&operator) => {}
-        () = reseal::run(&operator) => {}
-                }
+            () = controllers::run(&operator, triggers) => {}
+            () = references::follow(&operator) => {}
+            () = consent::run(&operator) => {}
+            () = services::run(&operator) => {}
+            () = audit::run(&operator) => {}
+            () = failover::run(&operator) => {}
+            () = event_types::run(&operator) => {}
+            () = sources::run(&operator, source_inputs) => {}
+            () = hints::run(&operator) => {}
+            () = watchdog::run(&operator) => {}
+            () = reseal_when_keys_change(&operator) => {}
+            () = reseal::run(&operator) => {}
+        }
     };
     tokio::select! {
         () = leader::run(&config, &stop, lead) => {}
@@ -186,6 +191,18 @@ async fn reseal_when_keys_change(operator: &Operator) {
         operator.sources.reconcile_where(|_| true);
     }
     std::future::pending().await
+}
+
+/// The problem of a resource whose reconciles keep failing.
+fn sync_failing(error: &Error) -> Problem {
+    Reason::SyncFailing.because(format!(
+        "the operator keeps failing to apply this resource, and what it applied last stays in force: {error}"
+    ))
+}
+
+/// The problem of every resource while the database belongs to the install `owner`.
+fn owned_elsewhere(owner: &str) -> Problem {
+    Reason::DatabaseOwnedElsewhere.because(Install::why_not_ours(owner))
 }
 
 impl Operator {

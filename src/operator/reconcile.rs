@@ -9,9 +9,12 @@ use jiff::Timestamp;
 use kube::{ResourceExt, api::DynamicObject, runtime::events::EventType};
 use url::Url;
 
-use super::{Error, MANAGER, Operator, failover, generated_secret, lock, lookup::Lookup, service_checks::Scope};
+use super::{
+    Error, FAILURES_TO_REPORT, MANAGER, Operator, failover, generated_secret, lock, lookup::Lookup, owned_elsewhere,
+    service_checks::Scope, sync_failing,
+};
 use crate::{
-    cluster::{self, Install},
+    cluster,
     declare::{Declaration, Environment, GeneratedSecret, LostEdit, Outcome, SecretHistory, Source, declare},
     filter::selection::Selection,
     resources::{Identity, Kind, Problem, READY, Reason, SecretRef, Spec, Status},
@@ -20,8 +23,6 @@ use crate::{
     text,
 };
 
-/// After this many failures in a row, the status says that the resource is not in force.
-const FAILURES_TO_REPORT: u32 = 3;
 /// Failures are reported under a field manager of their own, and only in `Ready`. The operator's own manager then still
 /// shows which generation was applied last and when, which `failover` needs once the database is back.
 const FAILURE_MANAGER: &str = "outboxd-operator-failures";
@@ -34,10 +35,7 @@ pub async fn reconcile(operator: &Operator, kind: Kind, object: &DynamicObject) 
     };
     let failures = *lock(&operator.failures).entry(identity.clone()).and_modify(|count| *count += 1).or_insert(1);
     if failures >= FAILURES_TO_REPORT {
-        let why = format!(
-            "the operator keeps failing to apply this resource, and what it applied last stays in force: {error}"
-        );
-        write_status(operator, identity, object, Some(Reason::SyncFailing.because(why)), Status::default()).await?;
+        write_status(operator, identity, object, Some(sync_failing(&error)), Status::default()).await?;
     }
     Err(error)
 }
@@ -46,8 +44,7 @@ async fn sync(operator: &Operator, identity: &Identity, object: &DynamicObject) 
     let database = &operator.config.database.for_tenant(&identity.tenant());
     let other_owner = operator.other_owner(&mut database.connect().await?).await?;
     if let Some(owner) = other_owner {
-        let problem = Reason::DatabaseOwnedElsewhere.because(Install::why_not_ours(&owner));
-        return write_status(operator, identity, object, Some(problem), Status::default()).await;
+        return write_status(operator, identity, object, Some(owned_elsewhere(&owner)), Status::default()).await;
     }
     let declaration = Declaration {
         identity,

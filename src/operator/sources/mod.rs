@@ -8,7 +8,6 @@ mod status;
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex},
-    time::Duration,
 };
 
 use futures::{StreamExt, channel::mpsc, future};
@@ -27,16 +26,12 @@ use kube::{
 use tokio::sync::Notify;
 use uuid::Uuid;
 
-use super::{Error, Operator, lock, lookup::value_of};
+use super::{Error, Operator, RETRY_DELAY, lock, lookup::value_of, owned_elsewhere, sync_failing};
 use crate::{
-    cluster::{self, Cluster, Install, call},
+    cluster::{self, Cluster, call},
     declare::source::{SourceDeclaration, declare_source},
-    resources::{Problem, Reason, SecretRef, SourceName, WEBHOOK_SOURCE, WebhookSource},
+    resources::{Problem, SecretRef, SourceName, WEBHOOK_SOURCE, WebhookSource},
 };
-
-const RETRY_DELAY: Duration = Duration::from_secs(2);
-/// After this many failures in a row, the status says that the resource is not in force.
-const FAILURES_TO_REPORT: u32 = 3;
 
 type Key = ObjectRef<DynamicObject>;
 
@@ -138,12 +133,7 @@ async fn reconcile(object: Arc<DynamicObject>, operator: Arc<Operator>) -> Resul
     let mut reconciled = lock(&operator.sources.reconciled);
     let (revision, problem, failures) = match &outcome {
         Ok((revision, problem)) => (*revision, problem.clone(), 0),
-        Err(error) => {
-            let why = format!(
-                "the operator keeps failing to apply this resource, and what it applied last stays in force: {error}"
-            );
-            (None, Some(Reason::SyncFailing.because(why)), reconciled.get(&name).map_or(0, |it| it.failures) + 1)
-        }
+        Err(error) => (None, Some(sync_failing(error)), reconciled.get(&name).map_or(0, |it| it.failures) + 1),
     };
     reconciled.insert(
         name,
@@ -161,7 +151,7 @@ async fn sync(
     let database = operator.config.database.for_tenant(&name.tenant());
     let other_owner = operator.other_owner(&mut database.connect().await?).await?;
     if let Some(owner) = other_owner {
-        return Ok((None, Some(Reason::DatabaseOwnedElsewhere.because(Install::why_not_ours(&owner)))));
+        return Ok((None, Some(owned_elsewhere(&owner))));
     }
     let (uid, generation) = (object.uid().unwrap_or_default(), object.metadata.generation.unwrap_or_default());
     let secrets = operator.config.cluster.api::<Secret>(Some(&name.namespace));

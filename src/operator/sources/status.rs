@@ -11,11 +11,11 @@ use jiff::Timestamp;
 use kube::{CustomResourceExt, ResourceExt, api::DynamicObject};
 use serde::Deserialize;
 
-use super::{FAILURES_TO_REPORT, Reconciled, name_of};
+use super::{Reconciled, name_of};
 use crate::{
     cluster::{self, call},
     health,
-    operator::{Error, MANAGER, Operator, lock},
+    operator::{Error, FAILURES_TO_REPORT, MANAGER, Operator, lock},
     resources::{
         ACCEPTING, Problem, READY, Reason, Refusal, SourceName, SourceState, SourceStatus, WebhookSource, whole_seconds,
     },
