@@ -13,25 +13,23 @@ use prometheus_client::{
 use super::Config;
 use crate::{resources::SourceName, store::leases::LEASE};
 
-type SourceStates = Family<[(&'static str, String); 3], Gauge>;
-
 pub struct Metrics {
     reconciles: Family<[(&'static str, &'static str); 2], Counter>,
     durations: Histogram,
     leader: Gauge,
     dispatchers: Gauge,
     endpoints_to_reseal: Gauge,
-    source_states: SourceStates,
+    source_states: Family<[(&'static str, String); 3], Gauge>,
 }
 
 /// Keeps the leader gauge at 1 for one term as the leader, and resets what only a leader reports when dropped.
-pub struct Term(Gauge, SourceStates, Gauge);
+pub struct Term<'a>(&'a Metrics);
 
-impl Drop for Term {
+impl Drop for Term<'_> {
     fn drop(&mut self) {
-        self.0.set(0);
-        self.1.clear();
-        self.2.set(0);
+        self.0.leader.set(0);
+        self.0.source_states.clear();
+        self.0.endpoints_to_reseal.set(0);
     }
 }
 
@@ -67,9 +65,9 @@ impl Metrics {
         Arc::new(metrics)
     }
 
-    pub(super) fn begin_term(&self) -> Term {
+    pub(super) fn begin_term(&self) -> Term<'_> {
         self.leader.set(1);
-        Term(self.leader.clone(), self.source_states.clone(), self.endpoints_to_reseal.clone())
+        Term(self)
     }
 
     pub(super) fn set_endpoints_to_reseal(&self, count: i64) {
