@@ -3,7 +3,7 @@
 use serde::de::DeserializeOwned;
 
 use crate::{
-    filter::test::Test,
+    filter::matcher::Matcher,
     render::{slack::Composer, template::Template},
     sandbox::{
         Language,
@@ -19,7 +19,7 @@ pub fn run() -> anyhow::Result<()> {
 /// Compiles a program that the parent process sent. `source` is the program's definition, serialized as JSON.
 fn compile(language: Language, source: &str) -> Result<Box<dyn Compiled>, String> {
     Ok(match language {
-        Language::Filter => Box::new(Test::compile(&parse_json(source)?)?),
+        Language::Filter => Box::new(Matcher::compile(&parse_json(source)?)?),
         Language::Template => {
             let (body, escape, variables): (String, _, _) = parse_json(source)?;
             Box::new(Template::with_variables(&body, escape, variables).map_err(|error| error.to_string())?)

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use super::test::Verdict;
+use super::matcher::Verdict;
 use crate::{
     event::Event,
     sandbox::{self, Answer, Failure, Program, Task, Unavailable},
@@ -80,8 +80,8 @@ impl Answers {
         use crate::sandbox::child::{Compiled, Input};
         let mut answers = Self::default();
         for task in tasks {
-            let test = super::test::Test::compile(&task.program.read()).map_err(Failure::Invalid);
-            let result = test.map(|test| test.run(&Input::new(task.event.unwrap().clone())).unwrap().into());
+            let matcher = super::matcher::Matcher::compile(&task.program.read()).map_err(Failure::Invalid);
+            let result = matcher.map(|it| it.run(&Input::new(task.event.unwrap().clone())).unwrap().into());
             answers.insert(&task, Answer { result, cpu_time: Duration::ZERO });
         }
         answers

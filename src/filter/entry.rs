@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{answers::Answers, simple_glob::SimpleGlob, test::Mismatch};
+use super::{answers::Answers, matcher::Mismatch, simple_glob::SimpleGlob};
 use crate::{
     event::{Event, OWN_PREFIX},
     resources::{Globs, Match},

@@ -1,4 +1,4 @@
-//! Tests an event against one whole entry of `matches`. This runs only in the sandbox.
+//! Matches an event against one whole entry of `matches`. This runs only in the sandbox.
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -38,7 +38,8 @@ pub struct Verdict {
     pub names_own_type: bool,
 }
 
-pub struct Test {
+/// One entry of `matches`, compiled.
+pub struct Matcher {
     types: Option<GlobList>,
     own_types: GlobList,
     sources: Option<GlobList>,
@@ -48,12 +49,12 @@ pub struct Test {
     cel: Option<Expression>,
 }
 
-/// The forms in which tests read an event.
+/// The forms in which matchers read an event.
 struct RawData(Result<Box<RawValue>, EvalError>);
 struct CelEvent(Result<CelValue, EvalError>);
 struct CelData(Result<CelValue, EvalError>);
 
-impl Test {
+impl Matcher {
     /// The error starts with the name of the field at fault.
     pub fn compile(spec: &Match) -> Result<Self, String> {
         let list = |field: &str, globs: &Globs| GlobList::compile(&globs.0).map_err(|why| format!("{field}: {why}"));
@@ -102,7 +103,7 @@ impl Test {
     }
 }
 
-impl Compiled for Test {
+impl Compiled for Matcher {
     fn run(&self, input: &Input) -> Result<Vec<u8>, String> {
         let verdict = Verdict {
             mismatch: self.mismatch(input).map_err(|error| error.to_string()),
