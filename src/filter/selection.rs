@@ -9,6 +9,11 @@ pub const EVERY_NAMESPACE: &str = "*";
 /// The longest glob that is read outside the sandbox. Reading recurses once for each level of braces.
 const LONGEST_GLOB: usize = 2048;
 
+/// Whether a selection's `namespaces` include `namespace`, by its name or by `EVERY_NAMESPACE`.
+pub fn covers_namespace(namespaces: &[String], namespace: &str) -> bool {
+    namespaces.iter().any(|source| source == namespace || source == EVERY_NAMESPACE)
+}
+
 /// The part of a spec that routing needs. It holds no secret, so it is stored in the clear.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]

@@ -14,7 +14,7 @@ use super::{Operator, lock};
 use crate::{
     filter::{
         hint,
-        selection::{EVERY_NAMESPACE, Selection},
+        selection::{Selection, covers_namespace},
     },
     resources::Identity,
     runtime::{offload, retrier::Retrier},
@@ -38,7 +38,7 @@ struct Interest {
 
 impl Interest {
     fn reads(&self, namespace: &str) -> bool {
-        self.namespaces.iter().any(|source| source == namespace || source == EVERY_NAMESPACE)
+        covers_namespace(&self.namespaces, namespace)
     }
 
     fn hint(&self, known: &KnownTypes) -> Option<String> {

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use super::{
     answers::Answers,
     entry::Entry,
-    selection::{EVERY_NAMESPACE, Selection},
+    selection::{Selection, covers_namespace},
 };
 use crate::{
     event::{Event, OWN_PREFIX},
@@ -29,8 +29,11 @@ pub struct Filter {
     pub namespaces: Vec<String>,
     /// Set for a portal.
     pub customer_from: Option<Arc<CustomerFrom>>,
+    /// The entries of `matches`, or None if the spec leaves it out.
     entries: Option<Box<[Entry]>>,
+    /// Each Slack route's entries, and its lane.
     branches: Vec<(Option<Box<[Entry]>>, String)>,
+    /// The lane of an event that matches no route. A webhook has no routes, so this is its only lane.
     fallback: Option<String>,
     /// Each rule's types, as an entry, and its window.
     dampers: Vec<(Entry, Duration)>,
@@ -76,6 +79,7 @@ impl Filter {
         self.branches.iter().flat_map(|(entries, _)| entries.iter().flatten())
     }
 
+    /// The entries that matter only for an event that has passed `matches`: those of the routes and of `dampen`.
     fn later_entries(&self) -> impl Iterator<Item = &Entry> {
         self.branch_entries().chain(self.dampers.iter().map(|(entry, _)| entry))
     }
@@ -98,7 +102,7 @@ impl Filter {
     }
 
     fn reads(&self, namespace: &str) -> bool {
-        self.namespaces.iter().any(|source| source == namespace || source == EVERY_NAMESPACE)
+        covers_namespace(&self.namespaces, namespace)
     }
 
     /// Whether any event of this namespace and type could match. The answer can be cached.
@@ -146,10 +150,15 @@ impl Filter {
         }
     }
 
+    /// Whether an event that has passed `matches` may take a route that does not name its type. One of outboxd's own events
+    /// has to be asked for by name, either in `matches` or by the route.
+    fn is_open_to_routes(&self, event: &Event) -> bool {
+        self.entries.is_some() || !event.is_own()
+    }
+
     /// The lanes of an event that has passed `matches`.
     pub fn branch(&self, event: &Event, answers: &Answers) -> Choice<'_> {
-        // One of outboxd's own events has to be asked for by name, either in `matches` or by the route.
-        let allows_own_events = self.entries.is_some() || !event.is_own();
+        let allows_own_events = self.is_open_to_routes(event);
         let mut choice = Choice::default();
         for (entries, lane) in &self.branches {
             match entries
@@ -202,7 +211,7 @@ impl Filter {
     }
 
     fn route_verdicts(&self, event: &Event, answers: &Answers) -> impl Iterator<Item = Verdict> {
-        let allows_own_events = self.entries.is_some() || !event.is_own();
+        let allows_own_events = self.is_open_to_routes(event);
         self.branches.iter().enumerate().flat_map(move |(index, (entries, _))| {
             let (field, entries) = (format!("spec.routes[{index}].matches"), entries.as_deref().unwrap_or_default());
             verdicts(&field, entries, event, answers, allows_own_events).collect::<Vec<_>>()
