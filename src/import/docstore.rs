@@ -5,20 +5,20 @@ use serde_json::{Value, json};
 use super::{
     Context, Result,
     draft::{Draft, entries_with, escape_glob},
-    section::Section,
+    section::{Section, Text},
 };
 use crate::resources::Format;
 
+/// A mapping with any of these keys is a subscription.
+pub const ENTRY_KEYS: &[&str] = &["config", "backend"];
+
 pub fn read(context: &Context, documents: Vec<Value>) -> Result<()> {
-    context.add_each(Section::entries(context, Section::roots(documents), &["config", "backend"])?, subscription);
+    context.add_each(Section::entries(context, Section::roots(documents), ENTRY_KEYS)?, subscription);
     Ok(())
 }
 
 fn subscription(entry: &mut Section) -> Result<Draft> {
-    if entry.string("backend")?.is_some_and(|backend| backend != "webhook") {
-        return Err(entry.fault("backend", "only webhook carries over"));
-    }
-    let mut config = entry.section("config")?;
+    let mut config = webhook_config(entry)?;
     let mut draft = Draft::webhook(entry, "docstore", Format::DocStore, config.required("url")?)?;
     let repo_filter =
         entry.string("repo")?.map_or(json!({}), |repo| json!({"sources": [escape_glob(&format!("/repos/{repo}"))]}));
@@ -27,14 +27,7 @@ fn subscription(entry: &mut Section) -> Result<Draft> {
     if matches != [json!({})] {
         draft.spec["matches"] = matches.into();
     }
-    let secret = config.text("secret")?;
-    if secret.is_none() {
-        config.warn(
-            "secret",
-            "is missing, so requests are not signed; if the list has only left it out, add it and import again",
-        );
-    }
-    draft.sign_with(entry.context, secret);
+    draft.sign_with(entry.context, secret(&mut config)?);
     config.finish();
     draft.spec["timeout"] = "10s".into();
     draft.set_retry(json!({"maxAttempts": 10, "initialDelay": "1s", "maxDelay": "1h"}));
@@ -47,4 +40,24 @@ fn subscription(entry: &mut Section) -> Result<Draft> {
         entry.context.warn("created_by", "becomes an annotation, and gives no rights: those go by namespace");
     }
     Ok(draft)
+}
+
+/// Takes the subscription's `config`, and fails unless that is a webhook's.
+pub fn webhook_config<'a>(entry: &mut Section<'a>) -> Result<Section<'a>> {
+    if entry.string("backend")?.is_some_and(|backend| backend != "webhook") {
+        return Err(entry.fault("backend", "only webhook carries over"));
+    }
+    entry.section("config")
+}
+
+/// Takes the signing secret from a `config`, and warns if it has none.
+pub fn secret(config: &mut Section) -> Result<Option<Text>> {
+    let secret = config.text("secret")?;
+    if secret.is_none() {
+        config.warn(
+            "secret",
+            "is missing, so requests are not signed; if the list has only left it out, add it and import again",
+        );
+    }
+    Ok(secret)
 }

@@ -74,6 +74,16 @@ pub fn missing_if_masked(text: Text) -> Text {
     if is_masked { Text::lacking(text.path, "the export has masked it") } else { text }
 }
 
+/// Removes any user name and password from the URL, and returns them as the value of an Authorization header.
+pub fn take_login(url: &mut Url) -> Option<String> {
+    if url.username().is_empty() && url.password().is_none() {
+        return None;
+    }
+    let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+    url.set_username("").and(url.set_password(None)).ok();
+    Some(format!("Basic {}", BASE64_STANDARD.encode(percent_decode_str(&login).collect::<Vec<u8>>())))
+}
+
 /// Guesses whether the URL contains a credential. Such a URL belongs in the Secret, since otherwise anyone who may read
 /// the resource could send to the endpoint.
 fn has_a_token(url: &Url) -> bool {
@@ -155,12 +165,9 @@ impl Draft {
 
         let url = Url::parse(text.expanded.value.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let mut url = url.ok_or_else(|| format!("{}: must be an http or https URL", text.path))?;
-        if !url.username().is_empty() || url.password().is_some() {
-            let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-            let basic = format!("Basic {}", BASE64_STANDARD.encode(percent_decode_str(&login).collect::<Vec<u8>>()));
+        if let Some(basic) = take_login(&mut url) {
             context.warn(&text.path, "its user name and password become an Authorization header");
             self.add_header(context, "Authorization", Text::literal(text.path.clone(), &basic));
-            url.set_username("").and(url.set_password(None)).ok();
         }
         url.set_fragment(None);
         if is_private(&url) {

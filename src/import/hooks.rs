@@ -2,16 +2,14 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use base64::{Engine, prelude::BASE64_STANDARD};
-use percent_encoding::percent_decode_str;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::{
-    Context, Result, System,
+    Context, Result, System, docstore,
     draft::{self, missing_if_masked},
     section::{Section, Text},
-    sloppy,
+    sloppy, zero,
 };
 use crate::{api::model::ImportedEndpoint, filter::customer::check_id};
 
@@ -38,10 +36,10 @@ pub fn read(
     settings: &sloppy::Settings,
     customer: Option<&str>,
 ) -> Result<Hooks> {
-    let entry_keys: &[&str] = match context.system {
-        System::Docstore => &["config", "backend"],
-        System::Sloppy => &["endpoint_url", "url", "event_name"],
-        _ => &["url", "events"],
+    let entry_keys = match context.system {
+        System::Docstore => docstore::ENTRY_KEYS,
+        System::Sloppy => sloppy::ENTRY_KEYS,
+        _ => zero::ENTRY_KEYS,
     };
     let entries = Section::entries(context, Section::roots(documents), entry_keys)?;
     let mut errors: Vec<String> = context.drafts.take().into_iter().filter_map(Result::err).collect();
@@ -90,11 +88,8 @@ fn read_entry(entry: &mut Section, settings: &sloppy::Settings, customer: Option
 
 fn move_login_to_header(hook: &mut ImportedEndpoint) {
     let Ok(mut url) = url::Url::parse(hook.url.trim()) else { return };
-    if !url.username().is_empty() || url.password().is_some() {
-        let login = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-        let basic = BASE64_STANDARD.encode(percent_decode_str(&login).collect::<Vec<u8>>());
-        hook.headers.insert("Authorization".to_owned(), format!("Basic {basic}"));
-        url.set_username("").and(url.set_password(None)).ok();
+    if let Some(basic) = draft::take_login(&mut url) {
+        hook.headers.insert("Authorization".to_owned(), basic);
         hook.url = url.into();
     }
 }
@@ -120,12 +115,11 @@ fn headers_in(entry: &mut Section) -> Result<BTreeMap<String, String>> {
 }
 
 fn from_zero(entry: &mut Section) -> Result<ImportedEndpoint> {
-    let omitted = Text::lacking(entry.path_of("secret"), "Zero's list leaves it out");
     Ok(ImportedEndpoint {
         url: url_in(entry, "url")?,
         events: events_in(entry, "events")?,
         collections: entry.strings("collections")?,
-        secret: secret_in(entry.context, entry.text("secret")?.unwrap_or(omitted)),
+        secret: secret_in(entry.context, zero::secret(entry)?),
         paused: entry.flag("active")? == Some(false),
         headers: headers_in(entry)?,
         ..ImportedEndpoint::default()
@@ -133,17 +127,8 @@ fn from_zero(entry: &mut Section) -> Result<ImportedEndpoint> {
 }
 
 fn from_docstore(entry: &mut Section) -> Result<ImportedEndpoint> {
-    if entry.string("backend")?.is_some_and(|backend| backend != "webhook") {
-        return Err(entry.fault("backend", "only webhook carries over"));
-    }
-    let mut config = entry.section("config")?;
-    let (url, secret) = (url_in(&mut config, "url")?, config.text("secret")?);
-    if secret.is_none() {
-        config.warn(
-            "secret",
-            "is missing, so requests are not signed; if the list has only left it out, add it and import again",
-        );
-    }
+    let mut config = docstore::webhook_config(entry)?;
+    let (url, secret) = (url_in(&mut config, "url")?, docstore::secret(&mut config)?);
     config.finish();
     Ok(ImportedEndpoint {
         url,
@@ -160,8 +145,8 @@ fn from_docstore(entry: &mut Section) -> Result<ImportedEndpoint> {
 
 fn from_sloppy(row: &mut Section, settings: &sloppy::Settings) -> Result<ImportedEndpoint> {
     Ok(ImportedEndpoint {
-        url: url_in(row, row.either(&["endpoint_url", "url"]))?,
-        events: events_in(row, row.either(&["event_name", "event", "events"]))?,
+        url: url_in(row, row.either(sloppy::URL_KEYS))?,
+        events: events_in(row, row.either(sloppy::EVENT_KEYS))?,
         secret: secret_in(row.context, sloppy::secret(row, settings)?),
         paused: row.flag("enabled")? == Some(false),
         headers: headers_in(row)?,

@@ -72,6 +72,10 @@ struct Context {
 }
 
 impl Context {
+    fn new(system: System, variables: Variables) -> Self {
+        Self { system, variables, warnings: RefCell::default(), drafts: RefCell::default() }
+    }
+
     fn warn(&self, key: &str, message: &str) {
         self.warnings.borrow_mut().push(format!("{key}: {message}"));
     }
@@ -93,7 +97,7 @@ impl Context {
 pub fn import(system: System, text: &str, options: Options) -> Result<Imported> {
     let (variables, text) = Variables::extract(text, options.environment);
     let documents = document::parse(&text)?;
-    let context = Context { system, variables, warnings: RefCell::default(), drafts: RefCell::default() };
+    let context = Context::new(system, variables);
     match system {
         System::Deltaglider => deltaglider::read(&context, documents),
         System::S3Orchestrator => s3_orchestrator::read(&context, documents),
@@ -111,7 +115,7 @@ pub fn import(system: System, text: &str, options: Options) -> Result<Imported> 
 /// Reads an export of `system` as endpoints for a portal. `customer` is that of the hooks which name none.
 pub fn hooks(system: System, text: &str, options: Options, customer: Option<&str>) -> Result<Hooks> {
     let (variables, text) = Variables::extract(text, options.environment);
-    let context = Context { system, variables, warnings: RefCell::default(), drafts: RefCell::default() };
+    let context = Context::new(system, variables);
     hooks::read(&context, document::parse(&text)?, &options.sloppy, customer)
 }
 

@@ -10,6 +10,11 @@ use super::{
 };
 use crate::resources::{Format, Span};
 
+/// A mapping with any of these keys is a row.
+pub const ENTRY_KEYS: &[&str] = &["endpoint_url", "url", "event_name"];
+/// The names that exports give to the column with the URL, and to the one with the events.
+pub const URL_KEYS: &[&str] = &["endpoint_url", "url"];
+pub const EVENT_KEYS: &[&str] = &["event_name", "event", "events"];
 /// The HTTP statuses that Sloppy retries by default.
 const DEFAULT_RETRY_STATUSES: [u16; 7] = [408, 425, 429, 500, 502, 503, 504];
 
@@ -75,7 +80,7 @@ impl Settings {
 }
 
 pub fn read(context: &Context, documents: Vec<Value>, settings: &Settings) -> Result<()> {
-    let rows = Section::entries(context, Section::roots(documents), &["endpoint_url", "url", "event_name"])?;
+    let rows = Section::entries(context, Section::roots(documents), ENTRY_KEYS)?;
     context.warn("retry", "is in Sloppy's code, so its defaults stand in for what the flags do not say; see --help");
     context.warn("schema", "event descriptors are in Sloppy's code; to keep their checks, write an EventType for each");
     context.add_each(rows, |row| subscription(row, settings));
@@ -84,9 +89,9 @@ pub fn read(context: &Context, documents: Vec<Value>, settings: &Settings) -> Re
 
 fn subscription(row: &mut Section, settings: &Settings) -> Result<Draft> {
     let context = row.context;
-    let url = row.required(row.either(&["endpoint_url", "url"]))?;
+    let url = row.required(row.either(URL_KEYS))?;
     let mut draft = Draft::webhook(row, "sloppy", Format::Sloppy, url)?;
-    let key = row.either(&["event_name", "event", "events"]);
+    let key = row.either(EVENT_KEYS);
     let types: Vec<String> = row.strings(key)?.iter().map(|name| escape_glob(name)).collect();
     if types.is_empty() {
         return Err(row.fault(key, "is missing"));

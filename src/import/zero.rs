@@ -9,11 +9,13 @@ use super::{
 };
 use crate::resources::Format;
 
+/// A mapping with any of these keys is a hook.
+pub const ENTRY_KEYS: &[&str] = &["url", "events"];
 /// A CEL filter that matches the events whose data names no collection.
 const HAS_NO_COLLECTION: &str = "type(data) != map || !has(data.collection) || data.collection == null";
 
 pub fn read(context: &Context, documents: Vec<Value>) -> Result<()> {
-    let hooks = Section::entries(context, Section::roots(documents), &["url", "events"])?;
+    let hooks = Section::entries(context, Section::roots(documents), ENTRY_KEYS)?;
     context.warn(
         "retry",
         "Zero's schedule is not documented, so outboxd's default applies: 20 attempts over a day and a half",
@@ -47,8 +49,7 @@ fn hook(entry: &mut Section) -> Result<Draft> {
         conditions.push(json!({"cel": HAS_NO_COLLECTION}));
     }
     draft.spec["matches"] = conditions.iter().flat_map(|condition| entries_with(condition, "types", &types)).collect();
-    let omitted = Text::lacking(entry.path_of("secret"), "Zero's list leaves it out");
-    draft.sign_with(entry.context, Some(entry.text("secret")?.unwrap_or(omitted)));
+    draft.sign_with(entry.context, Some(secret(entry)?));
     draft.spec["timeout"] = "10s".into();
     draft.spec["deletionPolicy"] = "Drain".into();
     if entry.flag("active")? == Some(false) {
@@ -56,4 +57,10 @@ fn hook(entry: &mut Section) -> Result<Draft> {
     }
     draft.describe(entry, "zero", &["name", "description", "created_at", "updated_at"])?;
     Ok(draft)
+}
+
+/// Takes the hook's signing secret. It is returned as missing, for the user to supply, unless they have added it to the list.
+pub fn secret(entry: &mut Section) -> Result<Text> {
+    let omitted = Text::lacking(entry.path_of("secret"), "Zero's list leaves it out");
+    Ok(entry.text("secret")?.unwrap_or(omitted))
 }
