@@ -1,10 +1,11 @@
 //! Starts a dispatcher and its listeners, for `outboxd dispatcher` and `outboxd dev`.
 
-use std::sync::Arc;
+use std::{net::SocketAddr, path::PathBuf, sync::Arc};
 
 use anyhow::{anyhow, ensure};
 use hyper_util::client::proxy::matcher::Matcher;
 use prometheus_client::registry::Registry;
+use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use super::{keys::Keys, process};
@@ -14,7 +15,7 @@ use crate::{
     dispatch::{Config, Dispatcher, Retention},
     resources::Span,
     schema::registry::Schemas,
-    server::Listener,
+    server::{Listener, Tls, TlsFiles},
     sink::{
         self, Network,
         egress::{Allowance, HostGlob, Policy, Range},
@@ -97,6 +98,20 @@ pub fn with_traces<F: Future<Output = anyhow::Result<()>>>(serve: impl FnOnce(Ar
     let result = process::block_on(serve(traces.clone()));
     traces.flush();
     result
+}
+
+/// Binds a listener's port. `flag` names it in an error, and `what` in the log. `tls` has the files of the certificate and
+/// of its key.
+pub async fn listen(
+    flag: &str,
+    what: &str,
+    address: SocketAddr,
+    tls: Option<(PathBuf, PathBuf)>,
+) -> anyhow::Result<Listener> {
+    let tls = tls.map(|(certificate, key)| Tls::read(TlsFiles { certificate, key })).transpose()?;
+    let socket = TcpListener::bind(address).await.map_err(|error| anyhow!("{flag} {address}: {error}"))?;
+    tracing::info!(address = %socket.local_addr()?, tls = tls.is_some(), "serving {what}");
+    Ok(Listener { socket, tls, max_connections: api::MAX_CONNECTIONS })
 }
 
 /// Starts the listeners and registers the metrics. The returned future runs the dispatcher until it has stopped.

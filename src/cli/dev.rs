@@ -9,8 +9,7 @@ use tokio::sync::watch;
 use tracing::level_filters::LevelFilter;
 
 use super::{
-    delivery::{self, DeliveryArgs, Setup},
-    dispatcher::listen,
+    delivery::{self, DeliveryArgs, Setup, listen},
     keys::KeyArgs,
     migrate::migrate,
     process,

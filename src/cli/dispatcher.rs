@@ -2,19 +2,16 @@
 
 use std::{net::SocketAddr, path::PathBuf, sync::Arc};
 
-use anyhow::anyhow;
 use prometheus_client::registry::Registry;
-use tokio::net::TcpListener;
 
 use super::{
-    delivery::{self, DeliveryArgs, Setup, api_url},
+    delivery::{self, DeliveryArgs, Setup, api_url, listen},
     keys::KeyArgs,
     process::{self, ServerArgs},
 };
 use crate::{
-    api::{self, Host},
+    api::Host,
     cluster::NotReady,
-    server::{Listener, Tls, TlsFiles},
     telemetry::{self, Readiness, traces::Traces},
 };
 
@@ -81,19 +78,6 @@ async fn serve(args: Args, traces: Arc<Traces>) -> anyhow::Result<()> {
     let running = delivery::start(args.delivery, setup, &mut registry)?;
     args.server.telemetry.serve_probes(&readiness, registry).await?;
     running.await
-}
-
-/// `tls` has the files of the certificate and of its key.
-pub async fn listen(
-    flag: &str,
-    what: &str,
-    address: SocketAddr,
-    tls: Option<(PathBuf, PathBuf)>,
-) -> anyhow::Result<Listener> {
-    let tls = tls.map(|(certificate, key)| Tls::read(TlsFiles { certificate, key })).transpose()?;
-    let socket = TcpListener::bind(address).await.map_err(|error| anyhow!("{flag} {address}: {error}"))?;
-    tracing::info!(address = %socket.local_addr()?, tls = tls.is_some(), "serving {what}");
-    Ok(Listener { socket, tls, max_connections: api::MAX_CONNECTIONS })
 }
 
 /// Returns the URL without a slash at its end, so that a path can be added.
