@@ -5,10 +5,14 @@ use std::path::PathBuf;
 
 use anyhow::{anyhow, ensure};
 
-use super::client::{self, CommandError, input, output::print, target::Target};
+use super::client::{
+    self, CommandError, input,
+    output::{print, warn},
+    target::Target,
+};
 use crate::{
     import::{self, Options, SloppySettings, System},
-    text::{self, yaml::to_yaml},
+    text::yaml::to_yaml,
 };
 
 #[derive(clap::Args)]
@@ -65,9 +69,7 @@ pub fn run(Args { from, file, portal, customer, expand_env, sloppy, target }: Ar
         return super::process::block_on(client::import::run(hooks, &portal, &target));
     }
     let imported = import::import(from, &text, options).map_err(in_file)?;
-    for warning in &imported.warnings {
-        eprintln!("warning: {}", text::line(warning, 1000));
-    }
+    warn(&imported.warnings);
     ensure!(imported.subscriptions > 0 || imported.left_out == 0, "nothing could be imported; is --from right?");
     for manifest in &imported.manifests {
         print(&format!("---\n{}", to_yaml(manifest).trim_end()));

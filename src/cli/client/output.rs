@@ -103,6 +103,12 @@ pub fn red(text: &str) -> String {
     if is_plain { text.to_owned() } else { format!("\x1b[31m{text}\x1b[0m") }
 }
 
+/// Colours the first `count` rows of a table red, and leaves its header as it is.
+pub fn with_red_rows(table: &str, count: usize) -> String {
+    let colour = |(index, line): (usize, &str)| if (1..=count).contains(&index) { red(line) } else { line.to_owned() };
+    table.lines().enumerate().map(colour).collect::<Vec<_>>().join("\n")
+}
+
 /// Formats the time since `time` as kubectl shows an age, such as `5m`. A time in the future is shown as `in 5m`.
 pub fn age(time: Option<Timestamp>) -> String {
     let Some(seconds) = time.map(|time| Timestamp::now().duration_since(time).as_secs()) else { return "-".to_owned() };

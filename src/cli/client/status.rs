@@ -6,8 +6,9 @@ use kube::ResourceExt;
 use super::{
     CommandError,
     api::{Api, is_transient},
-    output::{Output, age, red, short_reference},
-    status_sources, subscriptions,
+    output::{Output, age, red, short_reference, with_red_rows},
+    status_sources::{self, NOT_LOOKED_AT},
+    subscriptions,
     target::Scope,
 };
 use crate::{
@@ -66,10 +67,7 @@ async fn from_resources(scope: &Scope) -> anyhow::Result<Vec<SubscriptionRow>> {
         let status = cluster::status_of(&object);
         let (state, message) = match (status.condition(READY), status.condition(DELIVERING)) {
             (Some(ready), _) if ready.status != "True" => ("NotReady", format!("{}: {}", ready.reason, ready.message)),
-            (None, _) => (
-                "NotReady",
-                "the operator has not looked at it; is it running, and watching this namespace?".to_owned(),
-            ),
+            (None, _) => ("NotReady", NOT_LOOKED_AT.to_owned()),
             (_, Some(delivering)) => (delivering.reason.as_str(), delivering.message.clone()),
             (_, None) => ("Unknown", "no dispatcher has reported on it yet".to_owned()),
         };
@@ -142,7 +140,7 @@ pub async fn run(Args { output, scope }: Args) -> anyhow::Result<()> {
     output.show(&serde_json::to_string(&overview)?, || {
         let mut parts = vec![format_overview(&overview, troubled, api_error.is_none(), output, scope.all_namespaces)];
         if !overview.sources.is_empty() {
-            parts.push(status_sources::format(&overview.sources, output, scope.all_namespaces).join("\n"));
+            parts.push(status_sources::format(&overview.sources, output, scope.all_namespaces));
         }
         parts.join("\n\n")
     })?;
@@ -205,12 +203,7 @@ fn format_overview(
     let table =
         output.table(["SUBSCRIPTION", "STATE", "PENDING", "OLDEST", "FAILED", "DELIVERED", "LAST DELIVERY"], 0, cells);
     lines.push(String::new());
-    lines.extend(
-        table
-            .lines()
-            .enumerate()
-            .map(|(index, line)| if (1..=troubled).contains(&index) { red(line) } else { line.to_owned() }),
-    );
+    lines.push(with_red_rows(&table, troubled));
     lines.extend(
         (shown.len() < rows.len())
             .then(|| format!("and {} more that are fine; -o wide shows them", rows.len() - shown.len())),

@@ -1,10 +1,10 @@
 //! The part of `outboxd status` that shows the WebhookSources.
 
-use kube::{Api, CustomResourceExt, ResourceExt, api::DynamicObject};
+use kube::{CustomResourceExt, ResourceExt, api::DynamicObject};
 use serde::Deserialize;
 
 use super::{
-    output::{Output, age, red},
+    output::{Output, age, with_red_rows},
     target::Scope,
 };
 use crate::{
@@ -14,13 +14,12 @@ use crate::{
     text,
 };
 
+/// The message for a source or a subscription whose status has no condition yet.
+pub const NOT_LOOKED_AT: &str = "the operator has not looked at it; is it running, and watching this namespace?";
+
 /// Builds the rows from the Kubernetes resources, which are all that there is when no dispatcher answers.
 pub async fn from_resources(scope: &Scope) -> anyhow::Result<Vec<SourceRow>> {
-    let (client, resource) = (scope.target.client().await?, WebhookSource::api_resource());
-    let api: Api<DynamicObject> = match scope.all_namespaces {
-        true => Api::all_with(client, &resource),
-        false => Api::namespaced_with(client, &scope.target.namespace().await, &resource),
-    };
+    let api = scope.untyped(&WebhookSource::api_resource()).await?;
     Ok(cluster::call(api.list(&Default::default())).await?.items.iter().map(row).collect())
 }
 
@@ -28,14 +27,13 @@ fn row(object: &DynamicObject) -> SourceRow {
     let name = SourceName { namespace: object.namespace().unwrap_or_default(), name: object.name_any() };
     let status = SourceStatus::deserialize(&object.data["status"]).unwrap_or_default();
     let accepting = status.conditions.iter().find(|condition| condition.type_ == ACCEPTING);
-    let unseen = "the operator has not looked at it; is it running, and watching this namespace?";
     SourceRow {
         path: name.path(),
         namespace: name.namespace,
         name: name.name,
         provider: object.data["spec"]["provider"].as_str().unwrap_or_default().to_owned(),
         state: accepting.map_or("NotReady", |it| &it.reason).to_owned(),
-        message: accepting.map_or(unseen, |it| &it.message).to_owned(),
+        message: accepting.map_or(NOT_LOOKED_AT, |it| &it.message).to_owned(),
         needs_attention: accepting.is_none_or(|it| it.status != "True"),
         accepted: status.accepted.unwrap_or_default(),
         refused: status.refused.unwrap_or_default(),
@@ -57,7 +55,7 @@ pub fn merge(rows: &mut Vec<SourceRow>, from_resources: Vec<SourceRow>, may_add:
 }
 
 /// Formats the table, and a message for each source that needs attention. Those must come first in `rows`.
-pub fn format(rows: &[SourceRow], output: Output, with_namespace: bool) -> Vec<String> {
+pub fn format(rows: &[SourceRow], output: Output, with_namespace: bool) -> String {
     let name = |row: &SourceRow| match with_namespace {
         true => format!("{} whsrc/{}", row.namespace, row.name),
         false => format!("whsrc/{}", row.name),
@@ -70,9 +68,7 @@ pub fn format(rows: &[SourceRow], output: Output, with_namespace: bool) -> Vec<S
     let table =
         output.table(["SOURCE", "STATE", "PROVIDER", "ACCEPTED", "REFUSED", "LAST ACCEPTED", "ADDRESS"], 1, cells);
     let troubled: Vec<_> = rows.iter().filter(|row| row.needs_attention).collect();
-    let lines = table.lines().enumerate().map(|(index, line)| match (1..=troubled.len()).contains(&index) {
-        true => red(line),
-        false => line.to_owned(),
-    });
-    lines.chain(troubled.iter().map(|row| format!("\n{}: {}", name(row), text::line(&row.message, 2048)))).collect()
+    let remarks: String =
+        troubled.iter().map(|row| format!("\n\n{}: {}", name(row), text::line(&row.message, 2048))).collect();
+    with_red_rows(&table, troubled.len()) + &remarks
 }

@@ -117,10 +117,6 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
     }
 }
 
-async fn api(target: &Target, kind: Kind) -> anyhow::Result<Api<DynamicObject>> {
-    Ok(Api::namespaced_with(target.client().await?, &target.namespace().await, &kind.api_resource()))
-}
-
 /// An older install has no portals, and a role that was written for one gives no right to them. Neither is an error.
 fn unless_portals_are_hidden<T>(kind: Kind, answer: Result<T, CommandError>) -> Result<Option<T>, CommandError> {
     match answer {
@@ -132,11 +128,7 @@ fn unless_portals_are_hidden<T>(kind: Kind, answer: Result<T, CommandError>) -> 
 pub async fn list_resources(scope: &Scope) -> anyhow::Result<Vec<(Kind, DynamicObject)>> {
     let mut all = Vec::new();
     for kind in Kind::ALL {
-        let api = if scope.all_namespaces {
-            Api::all_with(scope.target.client().await?, &kind.api_resource())
-        } else {
-            api(&scope.target, kind).await?
-        };
+        let api = scope.untyped(&kind.api_resource()).await?;
         let listed = unless_portals_are_hidden(kind, kube_call(api.list(&Default::default())).await)?;
         all.extend(listed.into_iter().flatten().map(|object| (kind, object)));
     }
@@ -148,7 +140,7 @@ async fn find(target: &Target, reference: &str) -> anyhow::Result<(Api<DynamicOb
     let (wanted, name) = Kind::split(reference).map_err(anyhow::Error::msg)?;
     let mut found = Vec::new();
     for kind in Kind::ALL.into_iter().filter(|kind| wanted.is_none_or(|wanted| wanted == *kind)) {
-        let api = api(target, kind).await?;
+        let api = target.untyped(&kind.api_resource()).await?;
         let object = kube_call(api.get_opt(name)).await;
         let object = if wanted.is_some() { object? } else { unless_portals_are_hidden(kind, object)?.flatten() };
         found.extend(object.map(|object| (api, kind, object)));
@@ -216,7 +208,7 @@ async fn create(args: CreateArgs) -> anyhow::Result<()> {
         return output.show(&manifest.to_string(), || format!("{reference} would be created; -o yaml shows it"));
     }
 
-    let api = api(&target, kind).await?;
+    let api = target.untyped(&kind.api_resource()).await?;
     kube_call(api.create(&PostParams::default(), &serde_json::from_value(manifest.clone())?)).await?;
     let (started, mut status) = (Instant::now(), Status::default());
     while status.condition(READY).is_none() && started.elapsed() < READY_TIMEOUT {

@@ -10,6 +10,8 @@ use k8s_openapi::api::{
     core::v1::ServiceAccount,
 };
 use kube::{
+    Api,
+    api::{ApiResource, DynamicObject},
     client::ConfigExt,
     config::{KubeConfigOptions, Kubeconfig},
 };
@@ -71,6 +73,16 @@ pub struct Scope {
     pub all_namespaces: bool,
 }
 
+impl Scope {
+    /// Like `Target::untyped`, but for all namespaces if `--all-namespaces` was given.
+    pub async fn untyped(&self, resource: &ApiResource) -> anyhow::Result<Api<DynamicObject>> {
+        match self.all_namespaces {
+            true => Ok(Api::all_with(self.target.client().await?, resource)),
+            false => self.target.untyped(resource).await,
+        }
+    }
+}
+
 impl Target {
     async fn config(&self) -> anyhow::Result<kube::Config> {
         let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
@@ -101,6 +113,11 @@ impl Target {
             Some(namespace) => namespace.clone(),
             None => self.config().await.map_or("default".to_owned(), |config| config.default_namespace),
         }
+    }
+
+    /// Returns the Kubernetes API for one kind of resource in the namespace.
+    pub async fn untyped(&self, resource: &ApiResource) -> anyhow::Result<Api<DynamicObject>> {
+        Ok(Api::namespaced_with(self.client().await?, &self.namespace().await, resource))
     }
 
     pub fn uses_the_kubeconfigs_token(&self) -> bool {
@@ -156,7 +173,7 @@ impl Target {
             ..Default::default()
         };
         let (accounts, request) = (
-            kube::Api::<ServiceAccount>::namespaced(self.client().await?, namespace),
+            Api::<ServiceAccount>::namespaced(self.client().await?, namespace),
             TokenRequest { spec, ..Default::default() },
         );
         let granted = kube_call(accounts.create_token_request(name, &Default::default(), &request)).await?;
