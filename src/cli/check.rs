@@ -40,9 +40,16 @@ struct Finding {
     file: String,
     /// `<kind>/<name>`. It is missing if the file itself cannot be read.
     resource: Option<String>,
-    /// `kubectl` or `operator`, unless the resource is fine.
-    refused_by: Option<&'static str>,
+    /// It is missing if the resource is fine.
+    refused_by: Option<RefusedBy>,
     problems: Vec<String>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "lowercase")]
+enum RefusedBy {
+    Kubectl,
+    Operator,
 }
 
 /// The name of the first EventType for each namespace and type.
@@ -55,19 +62,20 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             .map_err(|error| anyhow!("{}: {error}", path.display()))?;
     }
     for path in files {
-        let finding = |resource, refusal: Option<(&'static str, Vec<String>)>| {
+        let finding = |resource, refusal: Option<(RefusedBy, Vec<String>)>| {
             let (refused_by, problems) = refusal.unzip();
             Finding { file: path.display().to_string(), resource, refused_by, problems: problems.unwrap_or_default() }
         };
         match manifest::documents_in(&input::read_text(&path)?) {
-            Err(why) => findings.push(finding(None, Some(("kubectl", vec![why])))),
+            Err(why) => findings.push(finding(None, Some((RefusedBy::Kubectl, vec![why])))),
             Ok(documents) => {
                 for document in documents {
                     if check::is_ours(&document) {
                         let title = check::title_of(&document);
                         findings.push(finding(Some(title), judge(document, &args.namespace, &mut declared).await?));
                     } else if !document["kind"].is_string() {
-                        findings.push(finding(None, Some(("kubectl", vec!["a document has no kind".to_owned()]))));
+                        findings
+                            .push(finding(None, Some((RefusedBy::Kubectl, vec!["a document has no kind".to_owned()]))));
                     }
                 }
             }
@@ -86,10 +94,10 @@ async fn judge(
     document: Value,
     namespace: &str,
     declared: &mut DeclaredTypes,
-) -> anyhow::Result<Option<(&'static str, Vec<String>)>> {
+) -> anyhow::Result<Option<(RefusedBy, Vec<String>)>> {
     let mut resource = match check::admit(document, namespace) {
         Ok(admitted) => admitted.read(),
-        Err(faults) => return Ok(Some(("kubectl", faults.iter().map(ToString::to_string).collect()))),
+        Err(faults) => return Ok(Some((RefusedBy::Kubectl, faults.iter().map(ToString::to_string).collect()))),
     };
     if let Ok(valid) = resource {
         resource = valid.check_programs(&Tenant::default()).await?.map(|()| valid);
@@ -100,14 +108,14 @@ async fn judge(
             resource = Err(Reason::DuplicateType.because(format!("the EventType {first} describes this type already")));
         }
     }
-    Ok(resource.err().map(|problem| ("operator", vec![format!("{:?}: {problem}", problem.reason)])))
+    Ok(resource.err().map(|problem| (RefusedBy::Operator, vec![format!("{:?}: {problem}", problem.reason)])))
 }
 
 fn describe(Finding { file, resource, refused_by, problems }: &Finding) -> String {
     let verdict = match refused_by {
         None => "is valid",
-        Some("operator") => "would not be Ready:",
-        Some(_) => "is invalid:",
+        Some(RefusedBy::Operator) => "would not be Ready:",
+        Some(RefusedBy::Kubectl) => "is invalid:",
     };
     let heading = format!("{file}: {} {verdict}", resource.as_deref().unwrap_or("the file"));
     let lines = [heading].into_iter().chain(problems.iter().map(|problem| format!("  * {problem}")));
