@@ -21,7 +21,7 @@ use crate::{
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Args {
-    /// Its name, or whs/NAME or slr/NAME if both exist
+    /// Its name, or whs/NAME, slr/NAME or whp/NAME if several kinds have that name
     subscription: String,
 
     #[command(flatten)]

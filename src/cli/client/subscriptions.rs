@@ -31,7 +31,7 @@ const READY_TIMEOUT: Duration = Duration::from_secs(20);
 pub enum Command {
     /// Create a WebhookSubscription, or with --slack-channel a SlackRoute, and wait until it is Ready
     Create(Box<CreateArgs>),
-    /// List both kinds
+    /// List those of every kind
     List {
         #[command(flatten)]
         output: Output,
@@ -46,7 +46,7 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct SingleArgs {
-    /// Its name, or whs/NAME or slr/NAME if both exist
+    /// Its name, or whs/NAME, slr/NAME or whp/NAME if several kinds have that name
     name: String,
 
     /// Show the change without making it
