@@ -6,6 +6,7 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
+use super::undecodable;
 use crate::{
     resources::{EventTypeSpec, Problem, Reason, decode_strictly},
     runtime::retrier::Retrier,
@@ -43,7 +44,7 @@ pub fn duplicate_of(holder: &str) -> Problem {
 }
 
 pub fn read_spec(spec: &Value) -> Result<EventTypeSpec, Problem> {
-    decode_strictly(spec).map_err(|why| Reason::InvalidSpec.because(format!("the spec {why}")))
+    decode_strictly(spec).map_err(undecodable)
 }
 
 /// Has the sandbox compile the schema and try it on the example. The inner error means that the spec is invalid.

@@ -191,9 +191,14 @@ async fn read_stored(
     }
 }
 
+/// The problem of a spec that `decode_strictly` has refused for the reason `why`.
+fn undecodable(why: String) -> Problem {
+    Reason::InvalidSpec.because(format!("the spec {why}"))
+}
+
 /// Decodes a spec, and checks all of it but its programs and what it refers to.
 pub fn read_spec(kind: Kind, spec: &Value) -> Result<Spec, Problem> {
-    let spec = kind.decode_strictly(spec).map_err(|why| Reason::InvalidSpec.because(format!("the spec {why}")))?;
+    let spec = kind.decode_strictly(spec).map_err(undecodable)?;
     sink::check_spec(&spec).map(|()| spec)
 }
 

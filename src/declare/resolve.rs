@@ -44,8 +44,9 @@ pub async fn resolve<E: Environment>(
     let secret = if settings.spec.generates_secret() {
         let history = SecretHistory { sealed: signing.generated.as_ref(), was_made: has_generated, rotate };
         environment.generated_secret(history).await?.map(|GeneratedSecret { value, unrotated }| {
-            (unmet, signing.generated) = (unmet.take().or(unrotated.clone()), Some(value.clone()));
             is_rotation_pending = unrotated.is_some();
+            unmet = unmet.take().or(unrotated);
+            signing.generated = Some(value.clone());
             Some(value)
         })
     } else {

@@ -4,6 +4,7 @@ use jiff::Timestamp;
 use serde_json::Value;
 use uuid::Uuid;
 
+use super::undecodable;
 use crate::{
     ingest::source::check_secret,
     resources::{Problem, Reason, SecretRef, SourceName, WebhookSourceSpec, decode_strictly},
@@ -20,7 +21,7 @@ pub struct SourceDeclaration<'a> {
 }
 
 pub fn read_spec(spec: &Value) -> Result<WebhookSourceSpec, Problem> {
-    decode_strictly(spec).map_err(|why| Reason::InvalidSpec.because(format!("the spec {why}")))
+    decode_strictly(spec).map_err(undecodable)
 }
 
 /// Makes the database agree with a declaration, and writes nothing if it does already. Returns the row's revision, and
