@@ -146,9 +146,10 @@ impl<D: Driver, P: Publisher> Relay<D, P> {
                     self.metrics.published.inc_by(batch.len() as u64);
                 }
                 Err(PublishError::IdsTaken(indexes)) => {
-                    batches.extend(
-                        Some(self.resolve_id_conflicts(batch, &indexes).await?).filter(|batch| !batch.is_empty()),
-                    );
+                    let kept = self.resolve_id_conflicts(batch, &indexes).await?;
+                    if !kept.is_empty() {
+                        batches.push(kept);
+                    }
                 }
                 Err(PublishError::InvalidEvents(reason)) if batch.len() == 1 => {
                     self.set_aside(batch[0].row, &reason).await?

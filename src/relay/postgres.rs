@@ -110,8 +110,13 @@ impl Driver for PostgresTable {
             }
         }
         let (mut rows, undeleted_origins) = (rows?, std::mem::take(&mut self.undeleted_origins));
-        for row in rows.iter_mut().filter(|_| !undeleted_origins.is_empty()) {
-            undeleted_origins.get(&row.content_hash()).into_iter().for_each(|origin| row.origin.clone_from(origin));
+        // The map is nearly always empty, and then no row has to be hashed.
+        if !undeleted_origins.is_empty() {
+            for row in &mut rows {
+                if let Some(origin) = undeleted_origins.get(&row.content_hash()) {
+                    row.origin.clone_from(origin);
+                }
+            }
         }
         Ok(rows)
     }

@@ -117,7 +117,9 @@ impl Row {
     /// Converts the row to an event and validates it as the API would. The error says why the row can never be
     /// published. `is_id_taken` means that a different event already has the row's id, so the hash suffix is needed.
     pub fn to_event(&self, columns: Columns, namespace: &str, is_id_taken: bool) -> Result<Outgoing<'_>, String> {
-        self.rejection_reason.clone().map_or(Ok(()), Err)?;
+        if let Some(reason) = &self.rejection_reason {
+            return Err(reason.clone());
+        }
         let (data_column, mut event) = match columns {
             Columns::Outboxd => {
                 let mut event = json!({"subject": self.text("subject")?, "time": self.text("occurred_at")?});
@@ -129,12 +131,13 @@ impl Row {
         let suffix = self.origin.as_ref().filter(|origin| is_id_taken || !origin.tries_plain_id);
         let id = suffix.map_or_else(|| self.plain_id(), |origin| format!("{}-{}", self.plain_id(), origin.hash));
         let source = self.text("source")?.map_or_else(|| format!("/{namespace}"), str::to_owned);
-        let required_attributes = json!({"specversion": "1.0", "id": id, "source": source, "type": self.text("type")?});
-        add_members(&mut event, required_attributes.as_object().cloned().unwrap_or_default());
-        add_members(
-            &mut event,
-            self.origin.iter().map(|origin| ("outboxrow".to_owned(), json!(origin.hash))).collect(),
-        );
+        event["specversion"] = json!("1.0");
+        event["id"] = json!(id);
+        event["source"] = json!(source);
+        event["type"] = json!(self.text("type")?);
+        if let Some(origin) = &self.origin {
+            event["outboxrow"] = json!(origin.hash);
+        }
 
         let mut json = event.to_string().into_bytes();
         if let Some(data) = self.text(data_column)? {

@@ -114,10 +114,14 @@ impl Version {
         matches!(self.schema, Some((_, OnInvalid::Reject)))
     }
 
+    /// Whether a mismatch is to be logged and stored now. If so, the next is not due for `NOTE_INTERVAL`.
     fn is_due_a_note(&self) -> bool {
         let mut noted_at = lock(&self.noted_at);
-        noted_at.take_if(|at| at.elapsed() > NOTE_INTERVAL);
-        noted_at.is_none() && noted_at.replace(Instant::now()).is_none()
+        let is_due = noted_at.is_none_or(|at| at.elapsed() > NOTE_INTERVAL);
+        if is_due {
+            *noted_at = Some(Instant::now());
+        }
+        is_due
     }
 }
 
