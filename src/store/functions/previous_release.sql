@@ -1,12 +1,16 @@
 -- Signatures that only the previous release calls. It runs beside this one during an upgrade, and again after a
 -- rollback. A function here can be dropped, by a migration, once that release no longer calls it.
+--
+-- Each has the planner settings that it had in that release. Without them, a SQL function's body is inlined in the caller's
+-- prepared statement, whose plan may date from when the tables were empty.
 
 CREATE OR REPLACE FUNCTION outbox.is_next(q outbox.queue) RETURNS boolean LANGUAGE sql STABLE AS $$
     SELECT outbox.is_next(q, 0)
 $$;
 
 CREATE OR REPLACE FUNCTION outbox.list_fresh(for_subscription bigint, for_lane text, after_id bigint, most integer)
-RETURNS TABLE (ticket outbox.ticket, scheduled boolean, ready boolean) LANGUAGE sql STABLE AS $$
+RETURNS TABLE (ticket outbox.ticket, scheduled boolean, ready boolean) LANGUAGE sql STABLE
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
     SELECT ROW(id, event, size, attempts, forgiven, age_ms, order_key)::outbox.ticket, scheduled, ready FROM (
         SELECT (pending).*, scheduled, ready FROM outbox.list_fresh(for_subscription, for_lane, after_id, most, 0)
         UNION ALL SELECT *, false, true FROM outbox.list_bundled(for_subscription, after_id, most) WHERE for_lane = ''
@@ -14,34 +18,40 @@ RETURNS TABLE (ticket outbox.ticket, scheduled boolean, ready boolean) LANGUAGE 
 $$;
 
 CREATE OR REPLACE FUNCTION outbox.list_due(for_subscription bigint, for_lane text, held bigint[], most integer)
-RETURNS SETOF outbox.ticket LANGUAGE sql AS $$
+RETURNS SETOF outbox.ticket LANGUAGE sql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
     SELECT id, event, size, attempts, forgiven, age_ms, order_key FROM outbox.list_due(for_subscription, for_lane, held, most, 0, NULL)
 $$;
 
 CREATE OR REPLACE FUNCTION outbox.next_due_ms(for_subscription bigint, for_lane text, held bigint[]) RETURNS bigint
-LANGUAGE sql STABLE AS $$
+LANGUAGE sql STABLE
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
     SELECT outbox.next_due_ms(for_subscription, for_lane, held, NULL)
 $$;
 
 CREATE OR REPLACE FUNCTION outbox.list_heads(for_subscription bigint, for_lane text, keys bigint[]) RETURNS SETOF outbox.ticket
-LANGUAGE sql STABLE AS $$
+LANGUAGE sql STABLE
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
     SELECT id, event, size, attempts, forgiven, age_ms, order_key FROM outbox.list_heads(for_subscription, for_lane, keys, 0)
 $$;
 
 CREATE OR REPLACE FUNCTION outbox.publish_checked(
     salts uuid[], namespaces text[], ids text[], sources text[], types text[], subjects text[], extension_sets jsonb[],
     content_types text[], payloads bytea[], times timestamptz[], delays timestamptz[]
-) RETURNS void LANGUAGE sql AS $$
+) RETURNS void LANGUAGE sql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
     SELECT outbox.publish_checked(
         salts, namespaces, ids, sources, types, subjects, extension_sets, content_types, payloads, times, delays, '{}')
 $$;
 
 CREATE OR REPLACE FUNCTION outbox.list_probe(for_subscription bigint, for_lane text) RETURNS SETOF outbox.ticket
-LANGUAGE sql STABLE AS $$
+LANGUAGE sql STABLE
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
     SELECT id, event, size, attempts, forgiven, age_ms, order_key FROM outbox.list_probe(for_subscription, for_lane, false)
 $$;
 
-CREATE OR REPLACE FUNCTION outbox.add_to_journal(events bigint[], namespaces text[]) RETURNS bigint LANGUAGE sql AS $$
+CREATE OR REPLACE FUNCTION outbox.add_to_journal(events bigint[], namespaces text[]) RETURNS bigint LANGUAGE sql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
     SELECT outbox.add_to_journal(events, namespaces, '{}')
 $$;
 
@@ -81,7 +91,8 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE FUNCTION outbox.purge(for_subscription bigint, status text, last_id bigint, most integer) RETURNS integer
-LANGUAGE sql AS $$
+LANGUAGE sql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
     SELECT outbox.purge(for_subscription, status, last_id, most, 'infinity', 'infinity')
 $$;
 
@@ -89,7 +100,8 @@ CREATE OR REPLACE FUNCTION outbox.record(
     for_subscription bigint, with_fence bigint, for_lane text,
     ids bigint[], starts timestamptz[], durations_ms integer[], status_codes smallint[], replies text[],
     lows bigint[], highs bigint[], report jsonb
-) RETURNS boolean LANGUAGE plpgsql AS $$
+) RETURNS boolean LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     RETURN outbox.record(
         for_subscription, with_fence, for_lane, ids, starts, durations_ms, status_codes, replies, '{}', '{}', lows, highs, report);

@@ -51,20 +51,21 @@ async fn the_functions_of_a_newer_release_are_left_alone_and_used() {
 async fn no_function_exists_only_in_a_migration_and_none_has_lost_its_pinned_plan() {
     let install = install().await;
     migrate(&install);
-    let functions = "SELECT count(DISTINCT proname) FROM pg_proc p WHERE pronamespace = 'outbox'::regnamespace";
+    let functions = "SELECT count(*) FROM pg_proc WHERE pronamespace = 'outbox'::regnamespace";
     assert_eq!(install.count(&format!("{functions} AND xmin <> (SELECT xmin FROM outbox.functions)")).await, 0);
 
     let released = include_str!("../../release/database.sql").split("\nCREATE FUNCTION outbox.").skip(1);
     let is_pinned = |definition: &&str| definition.split("AS $").next().unwrap().contains("SET enable_seqscan");
-    let pinned: Vec<&str> = released.filter(is_pinned).filter_map(|definition| definition.split('(').next()).collect();
+    let pinned: Vec<&str> = released.filter(is_pinned).collect();
     assert!(pinned.len() >= 26);
-    for name in pinned {
-        let settings =
-            "{enable_seqscan=off, enable_bitmapscan=off, enable_sort=off, jit=off, plan_cache_mode=force_generic_plan}";
-        assert_eq!(
-            install.count(&format!("{functions} AND proname = '{name}' AND proconfig @> '{settings}'")).await,
-            1,
-            "{name}"
-        );
+    let settings =
+        "{enable_seqscan=off, enable_bitmapscan=off, enable_sort=off, jit=off, plan_cache_mode=force_generic_plan}";
+    for definition in pinned {
+        let (name, arguments) = definition.split_once(") RETURNS ").unwrap().0.split_once('(').unwrap();
+        let overloads = format!("{functions} AND proname = '{name}'");
+        let as_released = format!("{overloads} AND pg_get_function_arguments(oid) = '{arguments}'");
+        assert_eq!(install.count(&as_released).await, 1, "the release's {name}({arguments}) is gone");
+        let unpinned = format!("{overloads} AND (proconfig @> '{settings}') IS NOT TRUE");
+        assert_eq!(install.count(&unpinned).await, 0, "an overload of {name} has no pinned plan");
     }
 }
