@@ -55,6 +55,7 @@ SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET j
     SELECT outbox.add_to_journal(events, namespaces, '{}')
 $$;
 
+-- This cannot call the present `enqueue`, which has no `repeated`. The release sets that for its replays and tests.
 CREATE OR REPLACE FUNCTION outbox.enqueue(
     origin uuid, subscriptions bigint[], lanes text[], events bigint[], sizes integer[], sinces timestamptz[],
     order_bys text[], repeated boolean
