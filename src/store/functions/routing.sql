@@ -118,15 +118,11 @@ END $$;
 
 -- Takes the routing lock, and returns whether the routes are surely still as they were at the change `seen`.
 CREATE OR REPLACE FUNCTION outbox.lock_unedited_routes(seen bigint) RETURNS boolean LANGUAGE plpgsql AS $$
-DECLARE
-    is_unedited boolean;
 BEGIN
     LOCK outbox.turn IN EXCLUSIVE MODE;
     -- At a stricter isolation level than read committed, the snapshot was taken before the lock, and could miss an edit.
-    -- Pruning removes the oldest changes first, so if `seen` still exists, all later ones do too.
-    SELECT coalesce(min(seq) = greatest(seen, 1), seen = 0) AND count(*) FILTER (WHERE seq > seen AND edited <> '{}') = 0
-    INTO is_unedited FROM (SELECT seq, edited FROM outbox.changes WHERE seq >= seen) later;
-    RETURN is_unedited AND current_setting('transaction_isolation') = 'read committed';
+    RETURN current_setting('transaction_isolation') = 'read committed' AND NOT outbox.has_missed_changes(seen)
+        AND NOT EXISTS (SELECT FROM outbox.changes WHERE seq > seen AND edited <> '{}');
 END $$;
 
 -- Takes the routing lock and routes a batch in one statement, which saves a lone event four round trips. The first arguments
@@ -138,13 +134,11 @@ CREATE OR REPLACE FUNCTION outbox.route(
     seen bigint, taken bigint[], namespaces text[], fingerprints bigint[]
 ) RETURNS TABLE (last_change bigint, first_id bigint, at timestamptz) LANGUAGE plpgsql SET lock_timeout = '7s'
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
-DECLARE
-    head bigint;
 BEGIN
     IF NOT outbox.lock_unedited_routes(seen) THEN
         RETURN;
     END IF;
-    head := outbox.add_to_journal(taken, namespaces, fingerprints);
+    PERFORM outbox.add_to_journal(taken, namespaces, fingerprints);
     IF cardinality(events) > 0 THEN
         first_id := outbox.enqueue(
             origin, events, sizes, sinces, subscriptions, lanes, order_bys, bundle_subscriptions, bundle_lengths, recipients, counts);
