@@ -133,10 +133,10 @@ impl Table {
 }
 
 /// These two tests pass over most bundles without opening them.
-const MAY_MATCH: &str = "($3::bigint[] IS NULL OR id_ranges && (SELECT range_agg(int8range(id, id, '[]')) FROM unnest($3) AS id WHERE id < 9e18))
+const MAY_MATCH: &str = "($3::bigint[] IS NULL OR id_ranges && (SELECT outbox.as_ranges($3)))
     AND ($4::bigint[] IS NULL OR event_range @> ANY ($4))";
-const IS_BUNDLED_IN_FLIGHT: &str = "cardinality($2) > 0 AND q.id = ANY ($2)
-    AND id_ranges && (SELECT range_agg(int8range(id, id, '[]')) FROM unnest($2) AS id)";
+const IS_BUNDLED_IN_FLIGHT: &str =
+    "cardinality($2) > 0 AND q.id = ANY ($2) AND id_ranges && (SELECT outbox.as_ranges($2))";
 
 /// Adds a `bucket` column for sorting. Event data is never parsed in SQL, because PostgreSQL rejects some valid JSON. A
 /// regular expression takes the value of the first `"bucket"` key in the first 1024 bytes instead.

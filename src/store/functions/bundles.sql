@@ -5,6 +5,13 @@
 -- A pending delivery that needs anything but a first attempt, such as a retry, an order key or cancelling, is first moved to the
 -- queue, with the same id. Whoever changes a pending bundle holds the lock on its subscription's `progress` row.
 
+-- Returns ids or event numbers as ranges, to compare with a bundle's, or NULL if there are none. The highest bigint is left out,
+-- because no range can hold it.
+CREATE OR REPLACE FUNCTION outbox.as_ranges(numbers bigint[]) RETURNS int8multirange LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE AS $$
+BEGIN
+    RETURN (SELECT range_agg(int8range(number, number, '[]')) FROM unnest(numbers) AS number WHERE number < 9223372036854775807);
+END $$;
+
 -- Takes the deliveries with these ids out of a subscription's bundles. Returns each bundle that had any, with those as `taken`.
 CREATE OR REPLACE FUNCTION outbox.take_bundled(for_subscription bigint, ids int8multirange)
 RETURNS TABLE (taken int8multirange, first_id bigint, created_at timestamptz, events bigint[], sizes integer[], sinces timestamptz[])
@@ -32,7 +39,7 @@ CREATE OR REPLACE FUNCTION outbox.unbundle(for_subscription bigint, ids bigint[]
 BEGIN
     INSERT INTO outbox.queue (subscription, lane, id, event, created_at, since, size)
     SELECT for_subscription, '', id, events[id - first_id + 1], created_at, sinces[id - first_id + 1], sizes[id - first_id + 1]
-    FROM outbox.take_bundled(for_subscription, (SELECT range_agg(int8range(id, id, '[]')) FROM unnest(ids) AS id)),
+    FROM outbox.take_bundled(for_subscription, outbox.as_ranges(ids)),
         unnest(taken) AS run, generate_series(lower(run), upper(run) - 1) AS id;
 END $$;
 

@@ -9,7 +9,7 @@ SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET j
 DECLARE
     tally   record;
     touched bigint[] := '{}';
-    numbers int8multirange := (SELECT range_agg(int8range(number, number, '[]')) FROM unnest(events) AS number);
+    numbers int8multirange := outbox.as_ranges(events);
 BEGIN
     IF undelivered_before IS NOT NULL THEN
         -- Recording locks a subscription's progress before its queue rows. The same order here avoids a deadlock.
