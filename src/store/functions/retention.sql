@@ -8,19 +8,24 @@ RETURNS bigint[] LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     tally   record;
+    locked  bigint[];
     touched bigint[] := '{}';
     numbers int8multirange := outbox.as_ranges(events);
 BEGIN
     IF undelivered_before IS NOT NULL THEN
         -- Recording locks a subscription's progress before its queue rows. The same order here avoids a deadlock.
-        PERFORM FROM outbox.progress WHERE id = ANY (ARRAY(
-            SELECT subscription FROM unnest(events) AS wanted, LATERAL (SELECT subscription FROM outbox.pending_of(wanted) OFFSET 0) found
+        locked := ARRAY(
+            SELECT subscription FROM outbox.queue WHERE event = ANY (events)
+            UNION SELECT subscription FROM outbox.queue_bundles WHERE event_range && numbers
             UNION SELECT subscription FROM outbox.history WHERE event = ANY (events)
             UNION SELECT subscription FROM outbox.history_bundles WHERE event_range && numbers
-        )) ORDER BY id FOR NO KEY UPDATE;
-        PERFORM outbox.unbundle(subscription, array_agg(id))
-        FROM unnest(events) AS wanted, LATERAL (SELECT * FROM outbox.pending_of(wanted) OFFSET 0) found
-        WHERE since < undelivered_before GROUP BY subscription;
+        );
+        PERFORM FROM outbox.progress WHERE id = ANY (locked) ORDER BY id FOR NO KEY UPDATE;
+        -- A subscription that is catching up may have got its first bundle of these events since, and is not locked. `+ 0` makes
+        -- the planner search by event.
+        PERFORM outbox.unbundle(subscription, array_agg(id)) FROM outbox.queue_bundled
+        WHERE event_range && numbers AND subscription + 0 = ANY (locked) AND numbers @> event AND since < undelivered_before
+        GROUP BY subscription;
     END IF;
     FOR tally IN
         WITH pending AS (
