@@ -90,7 +90,8 @@ impl Connection {
         let statement = query(
             "SELECT (SELECT count(*) FROM outbox.pending WHERE $2 AND subscription = ANY ($1) AND created_at <= $5)
                  + (SELECT count(*) FROM outbox.history WHERE $3 AND subscription = ANY ($1) AND failed AND created_at <= $5 AND finished_at <= $6)
-                 + (SELECT count(*) FROM outbox.finished WHERE $4 AND subscription = ANY ($1) AND NOT failed AND finished_at <= $6)",
+                 + (SELECT count(*) FROM outbox.history WHERE $4 AND subscription = ANY ($1) AND NOT failed AND finished_at <= $6)
+                 + (SELECT coalesce(sum(count), 0) FROM outbox.history_bundles WHERE $4 AND subscription = ANY ($1) AND finished_at <= $6)",
         );
         let [pending, failed, delivered] = [DeliveryStatus::Pending, DeliveryStatus::Failed, DeliveryStatus::Delivered]
             .map(|it| statuses.contains(&it));

@@ -174,6 +174,7 @@ async fn delivered_ones_keep_their_records_and_are_resent_and_erased_one_by_one(
     assert_eq!(world.count("SELECT count(*) FROM outbox.deliveries").await, EVENTS - 1);
     world.assert_counters().await;
 
+    says(&world, &admin, "purge hook --status delivered --dry-run", 0, "would purge 1199").await;
     says(&world, &admin, "purge hook --status delivered --yes", 0, "purged 1199").await;
     assert_eq!(world.count("SELECT count(*) FROM outbox.history_bundles").await, 0);
     world.assert_counters().await;
