@@ -160,9 +160,11 @@ impl Connection {
             }
         }
         let find_removable = || {
-            query(
-            "SELECT id FROM outbox.subscriptions s JOIN outbox.routes r USING (id) JOIN outbox.progress p USING (id)
-             WHERE id = $1 AND $2 AND s.deleted_at IS NOT NULL AND r.queued = p.finished AND p.failed = 0", ).bind(subscription).bind(statuses.contains(&DeliveryStatus::Pending))
+            let statement = query(
+                "SELECT id FROM outbox.subscriptions s JOIN outbox.routes r USING (id) JOIN outbox.progress p USING (id)
+                 WHERE id = $1 AND $2 AND s.deleted_at IS NOT NULL AND r.queued = p.finished AND p.failed = 0",
+            );
+            statement.bind(subscription).bind(statuses.contains(&DeliveryStatus::Pending))
         };
         if self.rows(find_removable()).await?.is_empty()
             || !self.endpoints_having(subscription, Having::Backlog).await?.is_empty()

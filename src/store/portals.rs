@@ -64,7 +64,10 @@ impl Connection {
 
     /// Returns None if it is deleted.
     pub async fn portal(&mut self, id: i64) -> Result<Option<PortalRow>> {
-        Ok(self.all(query("SELECT kind, namespace, name, sealed FROM outbox.subscriptions WHERE id = $1 AND deleted_at IS NULL").bind(id)).await?.pop())
+        let statement = query(
+            "SELECT kind, namespace, name, sealed FROM outbox.subscriptions WHERE id = $1 AND deleted_at IS NULL",
+        );
+        Ok(self.all(statement.bind(id)).await?.pop())
     }
 
     /// Returns nothing for a subscription that is not a portal.
