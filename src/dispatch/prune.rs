@@ -37,12 +37,14 @@ impl Cursor {
     fn advance(&mut self, to: Option<i64>) -> bool {
         match to {
             Some(to) => self.after = to,
-            None if self.pass_started_at.elapsed() > self.restart_after => {
-                (self.after, self.pass_started_at) = (0, Instant::now())
-            }
+            None if self.pass_started_at.elapsed() > self.restart_after => self.restart(),
             None => {}
         }
         to.is_some()
+    }
+
+    fn restart(&mut self) {
+        (self.after, self.pass_started_at) = (0, Instant::now());
     }
 }
 
@@ -114,9 +116,13 @@ impl Pruner {
         let mut rows_left = excess.min(PER_COUNT);
         while rows_left > 0 {
             let (last_event, removed) = connection.prune_delivered(self.by_count.after, rows_left).await?;
-            // If the cursor has reached the end with rows still to remove, the next round starts from the beginning.
-            self.by_count.after = if removed > 0 { last_event } else { 0 };
-            rows_left = if removed > 0 { rows_left - i64::from(removed) } else { 0 };
+            if removed == 0 {
+                // The rows that are still to be removed must lie before the cursor.
+                self.by_count.restart();
+                break;
+            }
+            self.by_count.advance(Some(last_event));
+            rows_left -= i64::from(removed);
         }
         has_more |= excess > PER_COUNT;
         if !has_more {
