@@ -7,10 +7,12 @@ use crate::postgres::{from_row, query};
 
 /// How many rows one statement scans.
 const SCAN: i32 = 50_000;
-/// Events that lie far apart are in different bundles of the history, and each of those is written anew under the routing lock. So
-/// one statement erases only from a few stretches of event numbers.
+/// Events that lie far apart are in different bundles, and erasing looks into each of those under the routing lock. So one
+/// statement erases only from a few stretches of event numbers.
 const STRETCH: i64 = 256;
 const STRETCHES_AT_ONCE: usize = 16;
+/// How many bundles of the history one statement writes anew. Their subscriptions cannot record results meanwhile.
+const BUNDLES_AT_ONCE: usize = 32;
 
 /// An event that has to be read to know whether the erasure covers it.
 #[derive(Clone, Copy)]
@@ -86,9 +88,25 @@ impl Connection {
         let stretches: Vec<_> = candidates.chunk_by(|one, next| one.event / STRETCH == next.event / STRETCH).collect();
         let mut erased = Vec::new();
         for some in stretches.chunks(STRETCHES_AT_ONCE) {
-            erased.extend(self.erase_at_once(&some.concat()).await?);
+            let some = some.concat();
+            self.erase_from_history_bundles(&some).await?;
+            erased.extend(self.erase_at_once(&some).await?);
         }
         Ok(erased)
+    }
+
+    /// An event can be in a bundle of every subscription. Writing those anew beforehand, without the routing lock, leaves
+    /// `erase_at_once` only the bundles that are recorded in between.
+    async fn erase_from_history_bundles(&mut self, candidates: &[Candidate]) -> Result<()> {
+        let events: Vec<i64> = candidates.iter().filter(|it| it.seq.is_some()).map(|it| it.event).collect();
+        let statement = query("SELECT * FROM outbox.history_bundles_of($1)").bind(&events);
+        let found: Vec<(i64, i64)> = self.all(statement).await?;
+        for some in found.chunks(BUNDLES_AT_ONCE) {
+            let (subscriptions, bundles): (Vec<i64>, Vec<i64>) = some.iter().copied().unzip();
+            let statement = query("SELECT outbox.erase_from_history_bundles($1, $2, $3)").bind(&events);
+            self.run(statement.bind(subscriptions).bind(bundles)).await?;
+        }
+        Ok(())
     }
 
     async fn erase_at_once(&mut self, candidates: &[Candidate]) -> Result<Vec<i64>> {

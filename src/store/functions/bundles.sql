@@ -61,6 +61,16 @@ RETURNS TABLE (subscription bigint, lane text, failed boolean, finished_at times
     WHERE event_range @> for_event
 $$;
 
+-- Returns the bundles of the history that have a delivery of any of some events.
+CREATE OR REPLACE FUNCTION outbox.history_bundles_of(for_events bigint[]) RETURNS TABLE (subscription bigint, last_id bigint)
+LANGUAGE plpgsql STABLE
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    numbers int8multirange := outbox.as_ranges(for_events);
+BEGIN
+    RETURN QUERY SELECT b.subscription, b.last_id FROM outbox.history_bundles b WHERE event_range && numbers AND numbers @> ANY (events);
+END $$;
+
 -- Returns a finished delivery, if there is one with this id.
 CREATE OR REPLACE FUNCTION outbox.find_finished(for_subscription bigint, delivery bigint) RETURNS SETOF outbox.history
 LANGUAGE sql STABLE AS $$

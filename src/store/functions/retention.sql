@@ -175,6 +175,24 @@ BEGIN
     RETURN true;
 END $$;
 
+-- Removes the deliveries of some events from some bundles of the history, each named by its subscription and its last id. That is
+-- the slow part of `erase`, and needs no routing lock, so a caller does it first.
+CREATE OR REPLACE FUNCTION outbox.erase_from_history_bundles(events bigint[], subscriptions bigint[], bundles bigint[]) RETURNS void
+LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    ids bigint[];
+BEGIN
+    PERFORM FROM outbox.progress WHERE id = ANY (subscriptions) ORDER BY id FOR NO KEY UPDATE;
+    FOR place IN 1 .. cardinality(bundles) LOOP
+        ids := ARRAY(SELECT outbox.remove_from_history_bundle(subscriptions[place], bundles[place], ARRAY(
+            SELECT id FROM outbox.history_bundled WHERE subscription = subscriptions[place] AND last_id = bundles[place] AND event = ANY (events)
+        )));
+        DELETE FROM outbox.setbacks WHERE delivery = ANY (ids);
+        UPDATE outbox.progress SET retained = retained - cardinality(ids) WHERE id = subscriptions[place];
+    END LOOP;
+END $$;
+
 -- Removes events with all their deliveries, including those to subscriptions in other namespaces. The events are those of
 -- the journal rows `seqs`, and those of `unrouted` that are still in the inbox. The caller must hold outbox.turn.
 CREATE OR REPLACE FUNCTION outbox.erase(seqs bigint[], unrouted bigint[], OUT erased bigint[], OUT touched bigint[])
