@@ -1,5 +1,6 @@
 //! From the last release to this version and back. `docs/performance.md` has the method.
 
+mod bundles;
 mod fixture;
 pub mod surface;
 
@@ -7,6 +8,7 @@ use std::{fs, path::Path, process::Command, time::Instant};
 
 use tokio::task::block_in_place;
 
+use self::bundles::Bundles;
 pub use self::fixture::{Fixture, PUBLISHER, Receivers};
 use crate::{
     Install, Process, Servers, eventually,
@@ -54,6 +56,7 @@ pub async fn run(release: &Path, outboxd: &Path) -> Report {
     for (step, next) in [("upgrade", outboxd), ("rollback", &release.join("outboxd"))] {
         println!("Before the {step}: writing every kind of row");
         let fixture = Fixture::write(&install, &receivers, step).await;
+        let bundles = if next == outboxd { None } else { Some(Bundles::write(&install).await) };
         println!("The {step}: both versions side by side, after event {}", publisher.committed());
         steps.push((Instant::now(), format!("the {step}")));
         install.switch_to(next);
@@ -71,6 +74,9 @@ pub async fn run(release: &Path, outboxd: &Path) -> Report {
         fixture.leave_unrouted(&install);
         fixture.check_without_operator(&install, &receivers).await;
         fixture.check(&install, &receivers).await;
+        if let Some(bundles) = bundles {
+            bundles.check(&install).await;
+        }
         load.flows(&publisher).await;
         if next == outboxd {
             customers.add_customers(&install, || publisher.begun()).await;
