@@ -8,6 +8,7 @@ use uuid::Uuid;
 
 use super::{Connection, Result};
 use crate::{
+    event::Event,
     postgres::{self, FromRow, Query, Row, from_row, query},
     resources::{Failure, OrderBy},
 };
@@ -117,6 +118,29 @@ pub struct LaneHealth {
     pub order_changes: i32,
 }
 
+/// The attributes of an event that the history keeps a copy of.
+pub struct Summary {
+    occurred_at: Timestamp,
+    type_: String,
+    source: String,
+    subject: Option<String>,
+}
+
+impl Summary {
+    /// No memory permit covers a result that waits to be recorded, so it holds at most this many bytes of attributes.
+    const LONGEST: usize = 512;
+
+    /// None if the attributes are too long. The database then reads them from the event.
+    pub fn of(Event { occurred_at, type_, source, subject, .. }: &Event) -> Option<Self> {
+        (type_.len() + source.len() + subject.as_ref().map_or(0, String::len) <= Self::LONGEST).then(|| Self {
+            occurred_at: *occurred_at,
+            type_: type_.clone(),
+            source: source.clone(),
+            subject: subject.clone(),
+        })
+    }
+}
+
 pub struct Success {
     pub delivery: i64,
     pub started_at: Timestamp,
@@ -125,6 +149,7 @@ pub struct Success {
     pub reply: Option<String>,
     pub batch_salt: Option<Uuid>,
     pub id_prefix: Option<i32>,
+    pub summary: Option<Summary>,
 }
 
 #[derive(Serialize)]
@@ -210,7 +235,7 @@ impl Report {
         const DROPPED: &str = "the attempt failed, and the database refused to store why";
         let mut had_text = false;
         for success in &mut self.successes {
-            had_text |= success.reply.take().is_some();
+            had_text |= success.reply.take().is_some() | success.summary.take().is_some();
         }
         for failed in &mut self.failed_attempts {
             had_text |=
@@ -299,13 +324,19 @@ impl Connection {
                 .collect();
         let has_batches = successes.iter().any(|it| it.batch_salt.is_some());
         let batch_salts: Vec<Option<Uuid>> = successes.iter().filter(|_| has_batches).map(|it| it.batch_salt).collect();
+        // Attributes are passed for all the deliveries or for none.
+        let summaries: Option<Vec<&Summary>> = successes.iter().map(|it| it.summary.as_ref()).collect();
+        let (times, types, sources, subjects): (Vec<_>, Vec<_>, Vec<_>, Vec<_>) = (summaries.into_iter().flatten())
+            .map(|it| (it.occurred_at, &*it.type_, &*it.source, it.subject.as_deref()))
+            .collect();
         // Consecutive ids are also passed as ranges, which the database finds with one index search each.
         let runs = ids.chunk_by(|id, next| id + 1 == *next).map(|run| (run[0], run[run.len() - 1]));
         let (lows, highs): (Vec<i64>, Vec<i64>) = runs.unzip();
-        let statement =
-            lane.query("SELECT outbox.record($1, $3, $2, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)").bind(fence);
-        let statement = statement.bind(ids).bind(starts).bind(durations).bind(statuses).bind(replies).bind(batch_salts);
-        self.value(statement.bind(prefixes).bind(lows).bind(highs).bind(charset.escape_json(report))).await
+        let sql = "SELECT outbox.record($1, $3, $2, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17)";
+        let statement = lane.query(sql).bind(fence).bind(ids).bind(lows).bind(highs);
+        let statement = statement.bind(starts).bind(durations).bind(statuses).bind(replies).bind(batch_salts);
+        let statement = statement.bind(prefixes).bind(times).bind(types).bind(sources).bind(subjects);
+        self.value(statement.bind(charset.escape_json(report))).await
     }
 
     /// Makes all of the lane's retries due now.

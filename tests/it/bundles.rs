@@ -36,7 +36,7 @@ async fn bundled_history(world: &World) -> (Subscription<'_>, i64) {
     publish_all(world).await;
     hook.delivery(json!({"delivered": EVENTS})).await;
 
-    (hook, world.count("SELECT (deliveries[4]).id FROM outbox.history_bundles ORDER BY count DESC LIMIT 1").await)
+    (hook, world.count("SELECT ids[4] FROM outbox.history_bundles ORDER BY count DESC LIMIT 1").await)
 }
 
 /// Checks the searches that are the same for pending and for delivered ones.
@@ -178,6 +178,25 @@ async fn delivered_ones_keep_their_records_and_are_resent_and_erased_one_by_one(
     says(&world, &admin, "purge hook --status delivered --yes", 0, "purged 1199").await;
     assert_eq!(world.count("SELECT count(*) FROM outbox.history_bundles").await, 0);
     world.assert_counters().await;
+}
+
+#[tokio::test]
+async fn a_record_has_its_own_event_whether_that_has_short_attributes_long_ones_or_none() {
+    let world = world().await;
+    let hook = world.hook_with(json!({"suspend": true})).await;
+    let subject = "CASE WHEN n = 600 THEN repeat('é', 500) WHEN n % 3 > 0 THEN 'é' || n END";
+    let occurred_at = "'2001-01-01Z'::timestamptz + n * interval '1us'";
+    let arguments = format!("n::text, source => '/' || n, subject => {subject}, occurred_at => {occurred_at}");
+    world.publish_series("t", 1, EVENTS, &arguments).await;
+    wait_until_bundled(&world).await;
+    hook.edit(json!({"suspend": false})).await;
+    hook.delivery(json!({"delivered": EVENTS})).await;
+
+    let alike = "SELECT count(*) FROM outbox.finished f JOIN outbox.events e ON e.number = f.event
+        WHERE (f.type, f.source, f.subject, f.occurred_at) IS NOT DISTINCT FROM (e.type, e.source, e.subject, e.occurred_at)";
+    assert_eq!(world.count(alike).await, EVENTS);
+    assert!(world.count("SELECT count(*) FROM outbox.history_bundled").await > 0);
+    assert_eq!(world.count("SELECT count(*) FROM outbox.history WHERE octet_length(subject) = 1000").await, 1);
 }
 
 #[tokio::test]

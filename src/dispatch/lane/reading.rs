@@ -171,7 +171,8 @@ impl Lane {
                 continue;
             };
             let (started_at, took) = (Timestamp::now(), Duration::ZERO);
-            let sent = Sent { job, config, memo_key: None, type_label, place: Place::Alone, started_at, took };
+            let sent =
+                Sent { job, config, memo_key: None, type_label, summary: None, place: Place::Alone, started_at, took };
             let outcome = match why {
                 Unsendable::Permanently(why) => {
                     Outcome::Attempted(Attempt::without_reply(Verdict::Rejected { unhealthy: false }, why))

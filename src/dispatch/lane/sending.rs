@@ -15,6 +15,7 @@ use crate::{
     runtime::clock::Now,
     share::Permit,
     sink::{Outcome, OutgoingEvent, SecondTry, SendRequest, blames_the_body},
+    store::queue::Summary,
 };
 
 /// Sending pauses while this many results are not yet recorded. A crash would lose those results, and their deliveries
@@ -76,6 +77,7 @@ impl Lane {
                 config: config.clone(),
                 memo_key: config.sink.memo_key(&event),
                 type_label,
+                summary: Summary::of(&event),
                 place: match deliveries.len() {
                     0 if count == 1 => Place::Alone,
                     0 => Place::FirstOfBatch,

@@ -76,30 +76,52 @@ CREATE OR REPLACE FUNCTION outbox.find_finished(for_subscription bigint, deliver
 LANGUAGE sql STABLE AS $$
     SELECT * FROM outbox.history WHERE subscription = for_subscription AND id = delivery
     UNION ALL
-    SELECT * FROM unnest((
-        SELECT deliveries FROM outbox.history_bundles WHERE subscription = for_subscription AND last_id >= delivery ORDER BY last_id LIMIT 1
-    )) WHERE id = delivery
+    SELECT subscription, id, event, created_at, finished_at, started_at, occurred_at, duration_ms, attempts, status_code, failed, lane,
+        type, source, subject, reply, redelivery_salt, webhook_id_prefix, batch_salt
+    FROM outbox.history_bundled WHERE subscription = for_subscription AND id = delivery AND last_id = (
+        SELECT min(last_id) FROM outbox.history_bundles WHERE subscription = for_subscription AND last_id >= delivery
+    )
 $$;
 
--- Removes the deliveries `ids` from one bundle of the history, or all of them if that is NULL. Returns the ids of those removed.
+-- Returns an array without the elements at some places.
+CREATE OR REPLACE FUNCTION outbox.without_places(elements anyarray, places integer[]) RETURNS anyarray LANGUAGE sql IMMUTABLE AS $$
+    SELECT ARRAY(SELECT element FROM unnest(elements) WITH ORDINALITY AS every (element, place) WHERE place <> ALL (places))
+$$;
+
+-- Removes the deliveries `wanted` from one bundle of the history, or all of them if that is NULL. Returns the ids of those removed.
 -- The caller corrects the counts.
-CREATE OR REPLACE FUNCTION outbox.remove_from_history_bundle(for_subscription bigint, bundle bigint, ids bigint[])
+CREATE OR REPLACE FUNCTION outbox.remove_from_history_bundle(for_subscription bigint, bundle bigint, wanted bigint[])
 RETURNS SETOF bigint LANGUAGE plpgsql AS $$
 DECLARE
-    before      outbox.history[] := (
-        SELECT deliveries FROM outbox.history_bundles WHERE subscription = for_subscription AND last_id = bundle FOR UPDATE
-    );
-    kept        outbox.history[];
-    kept_events bigint[];
+    before  bigint[] := (SELECT ids FROM outbox.history_bundles WHERE subscription = for_subscription AND last_id = bundle FOR UPDATE);
+    removed bigint[] := before;
+    places  integer[];
 BEGIN
-    RETURN QUERY SELECT (d).id FROM (SELECT unnest(before) AS d) opened WHERE ids IS NULL OR (d).id = ANY (ids);
-    IF ids IS NOT NULL THEN
-        SELECT array_agg(d), array_agg((d).event) INTO kept, kept_events FROM (SELECT unnest(before) AS d) opened WHERE (d).id <> ALL (ids);
+    IF wanted IS NOT NULL THEN
+        SELECT array_agg(id), array_agg(place) INTO removed, places
+        FROM unnest(before) WITH ORDINALITY AS every (id, place) WHERE id = ANY (wanted);
     END IF;
-    IF kept IS NULL THEN
+    IF removed = before THEN
         DELETE FROM outbox.history_bundles WHERE subscription = for_subscription AND last_id = bundle;
-    ELSE
-        UPDATE outbox.history_bundles SET deliveries = kept, events = kept_events, count = cardinality(kept)
+    ELSIF removed IS NOT NULL THEN
+        UPDATE outbox.history_bundles SET
+            count = count - cardinality(places),
+            ids = outbox.without_places(ids, places),
+            events = outbox.without_places(events, places),
+            created_ats = outbox.without_places(created_ats, places),
+            started_ats = outbox.without_places(started_ats, places),
+            occurred_ats = outbox.without_places(occurred_ats, places),
+            durations_ms = outbox.without_places(durations_ms, places),
+            attempt_counts = outbox.without_places(attempt_counts, places),
+            status_codes = outbox.without_places(status_codes, places),
+            types = outbox.without_places(types, places),
+            sources = outbox.without_places(sources, places),
+            subjects = outbox.without_places(subjects, places),
+            replies = outbox.without_places(replies, places),
+            redelivery_salts = outbox.without_places(redelivery_salts, places),
+            webhook_id_prefixes = outbox.without_places(webhook_id_prefixes, places),
+            batch_salts = outbox.without_places(batch_salts, places)
         WHERE subscription = for_subscription AND last_id = bundle;
     END IF;
+    RETURN QUERY SELECT unnest(removed);
 END $$;

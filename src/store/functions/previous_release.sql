@@ -105,7 +105,8 @@ CREATE OR REPLACE FUNCTION outbox.record(
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
     RETURN outbox.record(
-        for_subscription, with_fence, for_lane, ids, starts, durations_ms, status_codes, replies, '{}', '{}', lows, highs, report);
+        for_subscription, with_fence, for_lane, ids, lows, highs, starts, durations_ms, status_codes, replies,
+        '{}', '{}', '{}', '{}', '{}', '{}', report);
 END $$;
 
 CREATE OR REPLACE FUNCTION outbox.prune_history(after_event bigint, most integer) RETURNS bigint LANGUAGE sql

@@ -84,17 +84,99 @@ BEGIN
     RETURN so_far;
 END $$;
 
+-- Moves a lane's successful deliveries to the history, and returns how many of them were still pending. The caller holds the lock
+-- on the subscription's `progress` row.
+--
+-- `ids` are the deliveries in ascending order. `lows` and `highs` give the same ids again, as the bounds of runs of consecutive
+-- ids. The arrays from `starts` to `id_prefixes` describe their attempts, and the last two of those may be empty. The last four
+-- have their events' attributes, or are empty, in which case no bundle is made and the attributes are read from the events.
+CREATE OR REPLACE FUNCTION outbox.record_successes(
+    for_subscription bigint, for_lane text, recorded_at timestamptz, ids bigint[], lows bigint[], highs bigint[],
+    starts timestamptz[], durations_ms integer[], status_codes smallint[], replies text[], batch_salts uuid[], id_prefixes integer[],
+    occurred_ats timestamptz[], types text[], sources text[], subjects text[]
+) RETURNS integer LANGUAGE plpgsql AS $$
+DECLARE
+    total       integer := cardinality(ids);
+    sent_ids    int8multirange := (SELECT range_agg(int8range(low, high, '[]')) FROM unnest(lows, highs) AS run (low, high));
+    -- These describe the deliveries that were still pending.
+    found_ids   bigint[];
+    events      bigint[];
+    created_ats timestamptz[];
+    counts      integer[];
+    salts       uuid[];
+    any_repeats boolean;
+    -- This many of them become rows, and the rest bundles.
+    as_rows     integer;
+    stop        integer;
+BEGIN
+    -- Each run of ids costs one descent of the index. With `id = ANY`, a planner that believes the queue to be short
+    -- would read the whole lane. The ctids stay valid, because everything else that moves a row in flight takes the
+    -- same lock on `progress`.
+    WITH unqueued AS (
+        DELETE FROM outbox.queue WHERE ctid = ANY (ARRAY(
+            SELECT place FROM unnest(lows, highs) AS run (low, high), LATERAL (
+                SELECT ctid AS place FROM outbox.queue
+                WHERE subscription = for_subscription AND lane = for_lane AND id BETWEEN low AND high OFFSET 0
+            ) found
+        ))
+        RETURNING id, event, created_at, attempts + 1 AS count, redelivery_salt, repeated
+    )
+    SELECT array_agg(id), array_agg(event), array_agg(created_at), array_agg(count), array_agg(redelivery_salt), bool_or(repeated)
+    INTO found_ids, events, created_ats, counts, salts, any_repeats
+    FROM (
+        SELECT * FROM unqueued
+        UNION ALL
+        SELECT id, b.events[id - first_id + 1], created_at, 1, NULL, false
+        FROM outbox.take_bundled(for_subscription, sent_ids) b, LATERAL (
+            SELECT generate_series(lower(run), upper(run) - 1) AS id FROM (SELECT unnest(taken) AS run) runs
+        ) each_id
+        ORDER BY id
+    ) every;
+    as_rows := coalesce(cardinality(found_ids), 0);
+
+    -- A bundle is made of slices of the arguments, which fit only if every delivery was found. Fewer than eight are cheaper as rows.
+    -- Only ids above the last bundle's can be bundled, since bundles must not overlap. So a test delivery, which is `repeated` and
+    -- overtakes the backlog, would keep the whole backlog out of bundles if it were in one.
+    IF as_rows = total AND total >= 8 AND cardinality(types) = total AND for_lane = '' AND NOT any_repeats THEN
+        SELECT width_bucket(coalesce(max(b.last_id), 0), record_successes.ids) INTO as_rows
+        FROM outbox.history_bundles b WHERE subscription = for_subscription;
+        as_rows := CASE WHEN total - as_rows >= 8 THEN as_rows ELSE total END;
+        FOR start IN as_rows + 1 .. total BY 500 LOOP
+            stop := least(start + 499, total);
+            INSERT INTO outbox.history_bundles
+            SELECT for_subscription, ids[start], ids[stop], recorded_at, stop - start + 1, int8range(min(event), max(event), '[]'),
+                ids[start:stop], events[start:stop], created_ats[start:stop], starts[start:stop], occurred_ats[start:stop], durations_ms[start:stop],
+                counts[start:stop], status_codes[start:stop], types[start:stop], sources[start:stop], subjects[start:stop], replies[start:stop],
+                salts[start:stop], id_prefixes[start:stop], batch_salts[start:stop]
+            FROM (SELECT unnest(events[start:stop]) AS event) numbers;
+        END LOOP;
+    END IF;
+
+    IF as_rows > 0 THEN
+        -- width_bucket finds a delivery's place in the arguments by binary search, which avoids a join that could be badly planned.
+        INSERT INTO outbox.history (
+            subscription, id, event, created_at, finished_at, started_at, occurred_at, duration_ms, attempts, status_code, failed, lane,
+            type, source, subject, reply, redelivery_salt, webhook_id_prefix, batch_salt
+        )
+        SELECT for_subscription, ids[i], events[place], created_ats[place], recorded_at, starts[i], about.occurred_at, durations_ms[i],
+            counts[place], status_codes[i], false, for_lane, about.type, about.source, about.subject, replies[i], salts[place],
+            int4send(id_prefixes[i]), batch_salts[i]
+        FROM (SELECT place, width_bucket(found_ids[place], ids) AS i FROM generate_series(1, as_rows) AS place OFFSET 0) sent
+            LEFT JOIN LATERAL outbox.attributes_of(events[place]) about ON true;
+    END IF;
+    RETURN coalesce(cardinality(found_ids), 0);
+END $$;
+
 -- Records a batch of one lane's results, all or nothing. Returns false, having done nothing, if the lease has moved.
--- `ids` are the successful deliveries in ascending order, and the six arrays after it describe their attempts. The
--- last two of those may be empty. `lows` and `highs` give the same ids again, as the bounds of runs of consecutive ids.
+-- The arrays describe the successful deliveries, as for `record_successes`.
 --
 -- A dispatcher repeats a call whose answer was lost, and one copy may even arrive after the next call. So under one
 -- lease, a report is ignored unless its `serial` is higher than the last one recorded for the lane. The previous
 -- release sends no serial, so its repeats are recognised by a hash of the call.
 CREATE OR REPLACE FUNCTION outbox.record(
     for_subscription bigint, with_fence bigint, for_lane text,
-    ids bigint[], starts timestamptz[], durations_ms integer[], status_codes smallint[], replies text[], batch_salts uuid[],
-    id_prefixes integer[], lows bigint[], highs bigint[], report jsonb
+    ids bigint[], lows bigint[], highs bigint[], starts timestamptz[], durations_ms integer[], status_codes smallint[], replies text[],
+    batch_salts uuid[], id_prefixes integer[], occurred_ats timestamptz[], types text[], sources text[], subjects text[], report jsonb
 ) RETURNS boolean LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
@@ -103,8 +185,6 @@ DECLARE
     recorded_at   timestamptz := clock_timestamp();
     serial        jsonb := jsonb_build_array(with_fence, report -> 'serial');
     hash          jsonb := CASE WHEN NOT report ? 'serial' THEN to_jsonb(hashtextextended(concat(with_fence, ids, report), 0)) END;
-    sent_ids      int8multirange := (SELECT range_agg(int8range(low, high, '[]')) FROM unnest(lows, highs) AS run (low, high));
-    bundle_above  bigint;
     has_lease     boolean;
     is_repeat     boolean;
     was_suspended boolean;
@@ -122,52 +202,9 @@ BEGIN
         RETURN true;
     END IF;
 
-    -- Only ids above the last bundle's can be bundled, since bundles must not overlap. Fewer than eight are cheaper as rows.
-    IF for_lane = '' AND cardinality(ids) >= 8 THEN
-        SELECT last INTO bundle_above
-        FROM (SELECT coalesce(max(last_id), 0) AS last FROM outbox.history_bundles WHERE subscription = for_subscription) bundled
-        WHERE last < ids[cardinality(ids) - 7];
-    END IF;
-    -- Each run of ids costs one descent of the index. With `id = ANY`, a planner that believes the queue to be short
-    -- would read the whole lane. The ctids stay valid, because everything else that moves a row in flight takes the
-    -- same lock on `progress`.
-    WITH unqueued AS (
-        DELETE FROM outbox.queue WHERE ctid = ANY (ARRAY(
-            SELECT place FROM unnest(lows, highs) AS run (low, high), LATERAL (
-                SELECT ctid AS place FROM outbox.queue
-                WHERE subscription = for_subscription AND lane = for_lane AND id BETWEEN low AND high OFFSET 0
-            ) found
-        ))
-        RETURNING id, event, created_at, attempts, redelivery_salt, repeated
-    ), sent AS (
-        -- width_bucket finds the row's position in the arrays by binary search, which avoids a join that could be badly
-        -- planned.
-        SELECT *, width_bucket(id, ids) AS i FROM (
-            SELECT * FROM unqueued
-            UNION ALL
-            SELECT id, events[id - first_id + 1], created_at, 0, NULL, false
-            FROM outbox.take_bundled(for_subscription, sent_ids), LATERAL (
-                SELECT generate_series(lower(run), upper(run) - 1) AS id FROM (SELECT unnest(taken) AS run) runs
-            ) each_id
-        ) every OFFSET 0
-    ), records AS (
-        -- A test delivery is `repeated`, and overtakes the backlog. In a bundle, it would put the backlog's ids below `bundle_above`.
-        SELECT id, event, i, coalesce(id > bundle_above AND NOT repeated, false) AS is_bundled, ROW(
-            for_subscription, id, event, created_at, recorded_at, starts[i], about.occurred_at, durations_ms[i], attempts + 1,
-            status_codes[i], false, for_lane, about.type, about.source, about.subject, replies[i], redelivery_salt,
-            int4send(id_prefixes[i]), batch_salts[i]
-        )::outbox.history AS delivery
-        FROM sent LEFT JOIN LATERAL outbox.attributes_of(event) about ON true
-    ), as_bundles AS (
-        INSERT INTO outbox.history_bundles (subscription, first_id, last_id, finished_at, count, event_range, events, deliveries)
-        SELECT for_subscription, min(id), max(id), recorded_at, count(*), int8range(min(event), max(event), '[]'), array_agg(event),
-            array_agg(delivery)
-        FROM records WHERE is_bundled GROUP BY (i - 1) / 500
-        RETURNING count
-    ), as_rows AS (
-        INSERT INTO outbox.history SELECT (delivery).* FROM records WHERE NOT is_bundled RETURNING 1
-    )
-    SELECT (SELECT coalesce(sum(count), 0) FROM as_bundles) + (SELECT count(*) FROM as_rows) INTO succeeded;
+    succeeded := outbox.record_successes(
+        for_subscription, for_lane, recorded_at, ids, lows, highs, starts, durations_ms, status_codes, replies, batch_salts, id_prefixes,
+        occurred_ats, types, sources, subjects);
 
     IF report ? 'setbacks' THEN
         PERFORM outbox.unbundle(for_subscription, ARRAY(SELECT (jsonb_array_elements(report -> 'setbacks') -> 'delivery')::bigint));

@@ -39,7 +39,7 @@ BEGIN
         ), bundled AS (
             -- A bundle's deliveries expire together, so only erasing has to pick some of them.
             SELECT b.subscription, outbox.remove_from_history_bundle(b.subscription, b.last_id, CASE WHEN NOT isfinite(delivered_before) THEN
-                ARRAY(SELECT id FROM unnest(b.deliveries) WHERE numbers @> event)
+                ARRAY(SELECT id FROM unnest(b.ids, b.events) AS d (id, event) WHERE numbers @> event)
             END), 'delivered'
             FROM outbox.history_bundles b WHERE b.event_range && numbers AND b.finished_at < delivered_before
                 AND (isfinite(delivered_before) OR numbers @> ANY (b.events))
@@ -128,8 +128,8 @@ BEGIN
         ), gone AS (
             SELECT * FROM from_rows
             UNION ALL
-            SELECT o.subscription, outbox.remove_from_history_bundle(o.subscription, o.bundle, CASE WHEN o.count > most THEN ARRAY(
-                SELECT id FROM outbox.history_bundled WHERE subscription = o.subscription AND last_id = o.bundle ORDER BY id LIMIT most
+            SELECT o.subscription, outbox.remove_from_history_bundle(o.subscription, o.bundle, CASE WHEN o.count > most THEN (
+                SELECT ids[:most] FROM outbox.history_bundles WHERE subscription = o.subscription AND last_id = o.bundle
             ) END), NULL
             FROM oldest o WHERE o.bundle IS NOT NULL AND (o.running <= most OR o.running = o.count)
         ), attempts AS (

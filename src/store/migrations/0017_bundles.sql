@@ -20,27 +20,51 @@ CREATE TABLE outbox.queue_bundles (
 );
 CREATE INDEX queue_bundles_events ON outbox.queue_bundles USING gist (event_range);
 
--- Successful deliveries of one subscription that were recorded together, each as the row that it would be in `history`. The
--- ranges of ids of a subscription's bundles do not overlap.
+-- Successful deliveries of one subscription that were recorded together, in the order of their ids. The ranges of ids of a
+-- subscription's bundles do not overlap.
 CREATE TABLE outbox.history_bundles (
-    subscription bigint NOT NULL,
-    first_id     bigint NOT NULL,
-    last_id      bigint NOT NULL,
-    finished_at  timestamptz NOT NULL,
-    count        integer NOT NULL,
-    -- These two repeat the deliveries' events, so that a search by event need not open the bundle.
-    event_range  int8range NOT NULL,
-    events       bigint[] NOT NULL,
-    deliveries   outbox.history[] NOT NULL,
+    subscription        bigint NOT NULL,
+    first_id            bigint NOT NULL,
+    last_id             bigint NOT NULL,
+    finished_at         timestamptz NOT NULL,
+    count               integer NOT NULL,
+    -- From the lowest of `events` to the highest.
+    event_range         int8range NOT NULL,
+    -- Each array stands for a column of `history`. It has an element for each delivery, or is empty if that would always be NULL.
+    ids                 bigint[] NOT NULL,
+    events              bigint[] NOT NULL,
+    created_ats         timestamptz[] NOT NULL,
+    started_ats         timestamptz[] NOT NULL,
+    occurred_ats        timestamptz[] NOT NULL,
+    durations_ms        integer[] NOT NULL,
+    attempt_counts      integer[] NOT NULL,
+    status_codes        smallint[] NOT NULL,
+    types               text[] COLLATE "C" NOT NULL,
+    sources             text[] COLLATE "C" NOT NULL,
+    subjects            text[] COLLATE "C" NOT NULL,
+    replies             text[] NOT NULL,
+    redelivery_salts    uuid[] NOT NULL,
+    webhook_id_prefixes integer[] NOT NULL,
+    batch_salts         uuid[] NOT NULL,
     PRIMARY KEY (subscription, last_id)
-) WITH (autovacuum_vacuum_scale_factor = 0.05);
+) WITH (
+    -- Storing an array apart from the row costs an insert and an index entry, so that is done only if the row would not fit a page.
+    toast_tuple_target = 8160,
+    autovacuum_vacuum_scale_factor = 0.05
+);
 CREATE INDEX history_bundles_events ON outbox.history_bundles USING gist (event_range);
 CREATE INDEX history_bundles_age ON outbox.history_bundles (lower(event_range));
 
 DO $$
+DECLARE
+    array_column record;
 BEGIN
-    ALTER TABLE outbox.queue_bundles ALTER events SET COMPRESSION lz4, ALTER sizes SET COMPRESSION lz4, ALTER sinces SET COMPRESSION lz4;
-    ALTER TABLE outbox.history_bundles ALTER events SET COMPRESSION lz4, ALTER deliveries SET COMPRESSION lz4;
+    FOR array_column IN
+        SELECT attrelid::regclass AS bundles, attname FROM pg_attribute
+        WHERE attrelid IN ('outbox.queue_bundles'::regclass, 'outbox.history_bundles'::regclass) AND attndims > 0
+    LOOP
+        EXECUTE format('ALTER TABLE %s ALTER %I SET COMPRESSION lz4', array_column.bundles, array_column.attname);
+    END LOOP;
 EXCEPTION WHEN feature_not_supported THEN
     NULL; -- A server built without lz4 keeps its slower default.
 END $$;
@@ -57,10 +81,16 @@ FROM outbox.queue_bundles b, LATERAL (
 WHERE b.remaining @> d.id;
 
 CREATE VIEW outbox.history_bundled AS
-SELECT b.subscription, (d).id, (d).event, (d).created_at, b.finished_at, (d).started_at, (d).occurred_at, (d).duration_ms, (d).attempts,
-    (d).status_code, false AS failed, (d).lane, (d).type, (d).source, (d).subject, (d).reply, (d).redelivery_salt,
-    (d).webhook_id_prefix, (d).batch_salt, b.last_id, multirange(int8range(b.first_id, b.last_id, '[]')) AS id_ranges, b.event_range
-FROM outbox.history_bundles b, LATERAL (SELECT unnest(b.deliveries) AS d) opened;
+SELECT b.subscription, id, event, created_at, b.finished_at, started_at, occurred_at, duration_ms, attempts, status_code,
+    false AS failed, ''::text COLLATE "C" AS lane, type, source, subject, reply, redelivery_salt, int4send(prefix) AS webhook_id_prefix,
+    batch_salt, b.last_id, multirange(int8range(b.first_id, b.last_id, '[]')) AS id_ranges, b.event_range
+FROM outbox.history_bundles b, LATERAL (
+    SELECT unnest(ids) AS id, unnest(events) AS event, unnest(created_ats) AS created_at, unnest(started_ats) AS started_at,
+        unnest(occurred_ats) AS occurred_at, unnest(durations_ms) AS duration_ms, unnest(attempt_counts) AS attempts,
+        unnest(status_codes) AS status_code, unnest(types) AS type, unnest(sources) AS source, unnest(subjects) AS subject,
+        unnest(replies) AS reply, unnest(redelivery_salts) AS redelivery_salt, unnest(webhook_id_prefixes) AS prefix,
+        unnest(batch_salts) AS batch_salt
+) d;
 
 -- All pending deliveries and all finished ones, for queries that read every one of a subscription.
 CREATE VIEW outbox.pending AS

@@ -26,7 +26,7 @@ async fn a_result_that_cannot_be_recorded_loses_its_text_or_waits_and_is_not_sen
     world.receiver.answer(async |request| format!("reply {}", request.number()));
     world.sql(
         "ALTER TABLE outbox.history ADD CONSTRAINT refuses_one CHECK (event <> 40), ADD CHECK (reply <> 'reply 70');
-         ALTER TABLE outbox.history_bundles ADD CHECK (40 <> ALL (events)), ADD CHECK (deliveries::text !~ 'reply 70')",
+         ALTER TABLE outbox.history_bundles ADD CHECK (40 <> ALL (events)), ADD CHECK (replies::text !~ 'reply 70')",
     ).await;
     world.publish(1..=100).await;
     let waiting = json!({"reason": "Retrying", "message": "~the result of delivery 40 cannot be recorded"});

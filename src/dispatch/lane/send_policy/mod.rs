@@ -23,7 +23,7 @@ use crate::{
     resources::{Failure, OrderBy, whole_seconds},
     runtime::clock::Now,
     sink::Attempt,
-    store::queue::{Ending, FailedAttempt, LaneHealth, OwnEvent, Report, Success},
+    store::queue::{Ending, FailedAttempt, LaneHealth, OwnEvent, Report, Success, Summary},
     text,
 };
 
@@ -43,6 +43,7 @@ pub struct Sent {
     pub config: Arc<LaneConfig>,
     pub memo_key: Option<Uuid>,
     pub type_label: TypeLabel,
+    pub summary: Option<Summary>,
     pub place: Place,
     pub started_at: Timestamp,
     pub took: Duration,
@@ -355,7 +356,6 @@ impl SendPolicy {
             (self.health.last_ending, self.health.error) = (Some(Ending::Delivered), None);
             failed_in_a_row.store(0, Ordering::Relaxed);
             self.report.memos.extend(sent.memo_key.zip(attempt.memo));
-            let id_prefix = attempt.id_prefix;
             self.report.successes.push(Success {
                 delivery,
                 started_at,
@@ -363,7 +363,8 @@ impl SendPolicy {
                 status_code,
                 reply,
                 batch_salt,
-                id_prefix,
+                id_prefix: attempt.id_prefix,
+                summary: sent.summary,
             });
         } else {
             let error = text::line(&attempt.error, 512);

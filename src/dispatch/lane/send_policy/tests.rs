@@ -76,6 +76,7 @@ impl Lane {
             config: self.config.clone(),
             memo_key: None,
             type_label: None,
+            summary: None,
             place: Place::Alone,
             started_at: self.now.time,
             took: Duration::ZERO,
