@@ -72,7 +72,10 @@ mod tests {
     #[test]
     fn only_globs_that_match_nothing_are_named_each_with_its_likely_meaning() {
         let hint = |globs: &str| about(&globs.split(' ').map(str::to_owned).collect::<Vec<_>>(), &["order.created"]);
-        assert_eq!(hint("* order.* outboxd.circuit.*"), None);
+        assert_eq!(hint("* order.* outboxd.circuit.* outboxd.source.refused outboxd.endpoint.*"), None);
+        for name in ["suspended", "resumed", "circuit.opened", "circuit.closed", "delivery.failed"] {
+            assert_eq!(hint(&format!("outboxd.endpoint.{name}")), None);
+        }
         assert_eq!(
             hint("order.* ordre.* outboxd.delivery.faild user.* a b").unwrap(),
             r#"no type that is declared or has been seen matches "ordre.*" (did you mean "order.created"?), "#

@@ -76,6 +76,33 @@ fn a_credential_in_a_url_goes_into_the_secret() {
 }
 
 #[test]
+fn a_slack_url_with_a_login_is_left_out() {
+    let section = "{enabled: true, format: slack, webhook_url: 'https://me:pw@a.example/x'}";
+    let imported = run(System::Deltaglider, section).unwrap();
+    assert_eq!((imported.subscriptions, imported.left_out), (0, 1));
+    assert_warns(&imported, "webhook_url: has a user name or password");
+}
+
+#[test]
+fn an_authorization_header_wins_over_a_login_in_the_url_with_a_warning() {
+    const WARNING: &str = "[0]: its Authorization header is sent in place of the user name and password";
+    for name in ["Authorization", "authorization"] {
+        let url = "https://me:pw@a.example/x";
+        let rows = json!([{"url": url, "events": ["a"], "secret": "s", "headers": {name: "Bearer t"}}]).to_string();
+
+        let Hooks { hooks: read, warnings, .. } =
+            hooks(System::Sloppy, &rows, Options::default(), Some("acme")).unwrap();
+        assert_eq!(json!(read[0].endpoint.headers), json!({name: "Bearer t"}));
+        assert_eq!(read[0].endpoint.url, "https://a.example/x");
+        assert!(warnings.iter().any(|warning| warning.contains(WARNING)), "{warnings:#?}");
+
+        let imported = run(System::Sloppy, &rows).unwrap();
+        assert_eq!(imported.manifests[0]["stringData"]["header-authorization"], "Bearer t");
+        assert_warns(&imported, WARNING);
+    }
+}
+
+#[test]
 fn what_does_not_carry_over_is_named() {
     assert_warns(&endpoint("colour: red"), "[0].colour: is not known");
     assert_warns(&endpoint("timeout: 5m"), "[0].timeout: is cut");

@@ -270,6 +270,7 @@ mod tests {
             (events(vec!["*.created".into()]), r#"events: "*.created" is not"#),
             (events((0..1000).map(|it| format!("type.{it}")).collect()), "events has over"),
             (events((0..450).map(|it| format!("type.{it}")).collect()), "events and collections have over"),
+            (Changes { source: Some(String::new()), ..Changes::default() }, "source is empty"),
             (Changes { secret: Some("hush!".into()), ..Changes::default() }, "secret must be base64"),
             (header("Host", "hush"), r#"headers: "Host" is no header name"#),
             (header("Webhook-Signature", "hush"), r#"headers: "Webhook-Signature" is no header name"#),

@@ -181,11 +181,16 @@ async fn every_kind_of_resource_works() {
     laptop.sql(r#"SELECT outbox.publish('shop', 'order.paid', '7', extensions => '{"customer": "acme"}')"#);
     assert_eq!(of_customer.receives(1).await[0].number(), 7);
 
+    laptop.write("type.yaml", read("examples/order-created.yaml").replace("minimum: 0", "minimum: 1"));
+    let times_said = |what: &str| dev.process.log().matches(&format!("EventType shop/order-created {what}")).count();
+    eventually(async || (times_said("is Ready") == 2).then_some(()).ok_or("the edit to be applied")).await;
+
     laptop.write("all.json", "");
     laptop.write("type.yaml", "");
     dev.process.logs("EventType shop/order-created is deleted").await;
     dev.process.logs("WebhookSource shop/github is deleted").await;
     eventually(async || (acme.get("/v1").send().await.unwrap().status() == 401).then_some(()).ok_or("a 401")).await;
+    assert_eq!(times_said("is deleted"), 1);
 }
 
 #[tokio::test]

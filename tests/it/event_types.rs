@@ -75,6 +75,42 @@ async fn a_remote_reference_is_never_fetched_and_a_type_is_declared_once() {
 }
 
 #[tokio::test]
+async fn a_status_that_cannot_be_written_holds_up_no_other() {
+    let world = world().await;
+    let [first, second] = ["first", "second"].map(|name| world.resource("EventType", name));
+    first.set(order(json!({}))).await;
+
+    let name = &world.namespace;
+    let object = |kind: &str, spec: Value| json!({"apiVersion": "admissionregistration.k8s.io/v1", "kind": kind, "metadata": {"name": name}, "spec": spec});
+    let rule = json!({
+        "apiGroups": ["outboxd.dev"], "apiVersions": ["*"], "operations": ["UPDATE"], "resources": ["eventtypes/status"]
+    });
+    let here = json!({"matchLabels": {"kubernetes.io/metadata.name": name}});
+    let policy = json!({
+        "matchConstraints": {"resourceRules": [rule], "namespaceSelector": here},
+        "validations": [{"expression": "request.name != 'first'", "message": "it is frozen"}],
+    });
+    let items = [
+        object("ValidatingAdmissionPolicy", policy),
+        object("ValidatingAdmissionPolicyBinding", json!({"policyName": name, "validationActions": ["Deny"]})),
+    ];
+    let list = json!({"apiVersion": "v1", "kind": "List", "items": items});
+    let file = world.scratch.write("policy.json", list.to_string());
+    world.kubectl(&["create", "-f", file.to_str().unwrap()]).unwrap();
+    let patch = r#"--patch={"status": {"observedGeneration": 9}}"#;
+    let probe = ["patch", "eventtypes/first", "--subresource=status", "--type=merge", "--dry-run=server", patch];
+    harness::eventually(async || match world.kubectl(&probe) {
+        Err(error) if error.to_string().contains("it is frozen") => Ok(()),
+        other => Err(format!("the policy to be in force: {other:?}")),
+    })
+    .await;
+
+    first.apply(order(json!({"version": 3}))).await;
+    second.set(order(json!({"type": "order.paid"}))).await;
+    world.kubectl(&["delete", "--wait=false", "-f", file.to_str().unwrap()]).unwrap();
+}
+
+#[tokio::test]
 async fn a_glob_that_matches_no_known_type_gets_a_hint_until_one_is_seen() {
     let world = world().await;
     world.resource("EventType", "order").set(order(json!({}))).await;

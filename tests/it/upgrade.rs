@@ -49,4 +49,17 @@ async fn no_field_route_flag_metric_or_value_of_the_release_has_gone() {
     }
     let gone: Vec<&str> = released.into_iter().filter(|line| !present.contains(*line)).collect();
     assert!(gone.is_empty(), "users of the release may depend on these:\n{}", gone.join("\n"));
+
+    // Of the SQL, the next record must hold just what the docs offer to users.
+    let pages = ["publishing", "capture", "development", "install"]
+        .map(|page| std::fs::read_to_string(format!("{CHECKOUT}/docs/{page}.md")).unwrap())
+        .concat();
+    let name_in = |rest: &str| rest.chars().take_while(|c| c.is_ascii_lowercase() || *c == '_').collect::<String>();
+    let mut documented: BTreeSet<String> = pages.split("outbox.").skip(1).map(name_in).collect();
+    // `outbox.sql` is a file.
+    documented.retain(|name| !["", "sql"].contains(&name.as_str()));
+    documented.extend(["advance_sequences", "deliveries", "attempts"].map(str::to_owned));
+    let recorded: BTreeSet<String> =
+        present.iter().filter_map(|line| line.strip_prefix("sql outbox.")).map(name_in).collect();
+    assert_eq!(recorded, documented);
 }

@@ -72,6 +72,20 @@ async fn a_failed_delivery_is_found_explained_and_requeued_and_its_text_cannot_d
 }
 
 #[tokio::test]
+async fn output_that_cannot_be_written_is_an_error_unless_its_reader_has_gone() {
+    let print_to = |stdout: Stdio| {
+        let mut command = Command::new(crate::OUTBOXD);
+        command.args(["completions", "bash"]).stdout(stdout);
+        command
+    };
+    let full = std::fs::File::options().write(true).open("/dev/full").unwrap();
+    assert!(run(print_to(full.into()), 1).await.contains("could not write to standard output"));
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    assert_eq!(run(print_to(writer.into()), 0).await, "");
+}
+
+#[tokio::test]
 async fn publish_reads_a_value_an_array_or_lines_and_nothing_of_a_bad_file() {
     let (world, admin) = served().await;
     let hook = world.hook_with(json!({"orderBy": "All", "matches": [{"types": ["t"]}]})).await;

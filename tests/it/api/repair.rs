@@ -143,8 +143,16 @@ async fn requeue_and_purge_take_only_what_their_dry_run_counted() {
     hook.drained().await;
     assert_eq!(requeue(json!({"bound": counted["bound"]})).await["requeued"], 0, "they have failed again since");
 
+    for query in ["dry_run", "dry_run=", "status=", "status=failed&bound="] {
+        let purge = admin.request(reqwest::Method::DELETE, &format!("/subscriptions/hook/deliveries?{query}"));
+        refused(purge, 400, "is empty; give it a value").await;
+    }
+    refused(admin.post("/subscriptions/hook/resume?dry_run"), 400, "dry_run is empty").await;
+    refused(admin.post("/deliveries/1/resend?new_ids"), 400, "new_ids is empty").await;
+    assert_eq!(ok(admin.get("/deliveries?status=&type")).await["total"], 27);
+
     let printed = says(&world, &admin, "purge hook --dry-run", 0, "would purge 27").await;
-    world.publish(28..=28).await;
+    ok(admin.post("/events?type=order.created&subject=&id=").json(&json!({"n": 28}))).await;
     hook.delivery(json!({"failed": 28})).await;
     let bound = printed.split("--bound ").nth(1).unwrap().split(' ').next().unwrap();
     says(&world, &admin, &format!("purge hook --yes --bound {bound}"), 0, "purged 27").await;

@@ -36,6 +36,8 @@ async fn a_list_says_which_namespaces_it_covers() {
     browser.evaluate("location.hash = '#/deliveries?status=failed'").await;
     browser.shows(".notice", "This link is for all namespaces").await;
     browser.shows("tbody", &format!("{own}\t2")).await;
+    browser.evaluate("location.hash = '#/deliveries?status=failed&customer=acme'").await;
+    browser.shows("tbody", &format!("{own}\t0")).await;
     browser.click(&other).await;
     browser.shows(".heading", &format!("only {other}")).await;
 }
