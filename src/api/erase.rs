@@ -5,10 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use axum::{
-    Json,
-    extract::{RawQuery, State},
-};
+use axum::{Json, extract::State};
 
 use super::{
     Api, Shared,
@@ -39,14 +36,8 @@ const MAX_AUDITED: usize = 20;
 pub async fn erase(
     State(api): Shared,
     allowed: Allowed<DeleteEvents>,
-    RawQuery(raw_query): RawQuery,
     Params(query): Params<EraseQuery>,
 ) -> Result<Json<Erased>> {
-    // Other routes ignore an empty parameter. Here that would erase more than was meant, or erase instead of counting.
-    let mut parameters = url::form_urlencoded::parse(raw_query.as_deref().unwrap_or_default().as_bytes());
-    if let Some((name, _)) = parameters.find(|(_, value)| value.is_empty()) {
-        return Err(Problem::bad_request(format!("{name} is empty; give it a value, or leave it out")));
-    }
     let erasure = Erasure::new(allowed.namespace(), query.attributes().map(|(_, value)| value.cloned()))
         .ok_or(Problem::bad_request("give at least one of subject, source, id and customer"))?;
     let mut connection = allowed.database(&api).connect().await?;

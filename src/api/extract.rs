@@ -27,27 +27,48 @@ use crate::{
 pub const MAX_BODY: usize = 8 << 20;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Extracts the query string, without the token parameter.
+/// Extracts the query string, without the token parameter. A request that changes something is refused if a parameter
+/// is empty, since ignoring that could make it change more than was meant, or act instead of counting.
 pub struct Params<T>(pub T);
 
 impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Params<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
-        // A parameter with an empty value counts as absent, because a form sends one for a field that was left blank.
-        let is_given = |pair: &&str| {
-            pair.split_once('=').is_some_and(|(name, value)| name != TOKEN_PARAMETER && !value.is_empty())
-        };
-        let query = parts.uri.query().unwrap_or_default().split('&').filter(is_given).collect::<Vec<_>>().join("&");
-        let uri: Uri = format!("/?{query}")
-            .parse()
-            .ok()
-            .filter(|_| !query.contains("%00"))
-            .ok_or(Problem::bad_request("the query has a NUL character"))?;
-        Query::try_from_uri(&uri)
-            .map(|query| Self(query.0))
-            .map_err(|rejection| Problem::bad_request(rejection.body_text()))
+        let query = parts.uri.query().unwrap_or_default();
+        if !parts.method.is_safe() {
+            let mut pairs = url::form_urlencoded::parse(query.as_bytes());
+            if let Some((name, _)) = pairs.find(|(name, value)| value.is_empty() && *name != TOKEN_PARAMETER) {
+                return Err(Problem::bad_request(format!("{name} is empty; give it a value, or leave it out")));
+            }
+        }
+        parse_query(query).map(Self)
     }
+}
+
+/// Like `Params`, but it ignores an empty parameter whatever the method. It is for publishing, where senders fill in a
+/// URL with attributes that may be blank, and a refusal would lose the event.
+pub struct LenientParams<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for LenientParams<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        parse_query(parts.uri.query().unwrap_or_default()).map(Self)
+    }
+}
+
+/// A parameter with an empty value counts as absent, because a form sends one for a field that was left blank.
+fn parse_query<T: DeserializeOwned>(query: &str) -> Result<T> {
+    let is_given =
+        |pair: &&str| pair.split_once('=').is_some_and(|(name, value)| name != TOKEN_PARAMETER && !value.is_empty());
+    let query = query.split('&').filter(is_given).collect::<Vec<_>>().join("&");
+    let uri: Uri = format!("/?{query}")
+        .parse()
+        .ok()
+        .filter(|_| !query.contains("%00"))
+        .ok_or(Problem::bad_request("the query has a NUL character"))?;
+    Query::<T>::try_from_uri(&uri).map(|query| query.0).map_err(|rejection| Problem::bad_request(rejection.body_text()))
 }
 
 /// Extracts the route's path parameters by name.

@@ -10,7 +10,7 @@ use super::{
     Shared,
     auth::access::{Allowed, CreateEvents},
     committer::Batch,
-    extract::{Body, Params},
+    extract::{Body, LenientParams},
     model::{COMPARE_DATA, PublishQuery, Published},
     problem::{Problem, Result},
     shares::MAX_INLINE_BODY,
@@ -60,7 +60,7 @@ impl SkippedRecords {
 pub async fn publish(
     State(api): Shared,
     allowed: Allowed<CreateEvents>,
-    Params(query): Params<PublishQuery>,
+    LenientParams(query): LenientParams<PublishQuery>,
     body: Body,
 ) -> Result<(StatusCode, Json<Published>)> {
     let PublishQuery { type_, subject, source, id, partitionkey, deliver_after } = query;
