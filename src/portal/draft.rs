@@ -61,6 +61,11 @@ fn check_text(field: &str, text: &str, max_bytes: usize) -> Result<(), String> {
     }
 }
 
+/// `field` is what the request calls the source.
+pub fn check_source(field: &str, source: &str) -> Result<(), String> {
+    check_text(field, source, MAX_URL)
+}
+
 /// Trims the names, and drops repeats.
 fn read_names(field: &str, names: Vec<String>) -> Result<Vec<String>, String> {
     let mut read: Vec<String> = Vec::new();
@@ -144,7 +149,7 @@ impl Draft {
             filter.collections = read_names("collections", collections)?;
         }
         if let Some(source) = source {
-            check_text("repo", &source, MAX_URL)?;
+            check_source("source", &source)?;
             filter.source = Some(source);
         }
         if serde_json::json!(filter).to_string().len() > MAX_FILTER {

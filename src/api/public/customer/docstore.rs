@@ -20,7 +20,7 @@ use crate::{
         extract::{Params, Segments},
         problem::{Problem, Result},
     },
-    portal::draft::Changes,
+    portal::draft::{Changes, check_source, read_events},
 };
 
 const BACKEND: &str = "webhook";
@@ -87,19 +87,25 @@ fn subscription(Endpoint { row, draft, stats }: Endpoint, shows_secret: bool) ->
     }
 }
 
-pub async fn create(writer: Writer, Input(new): Input<NewSubscription>) -> Result<(StatusCode, Json<Subscription>)> {
+/// The fields that have other names here than in a webhook are checked at once, so that an error names them as the
+/// request does.
+fn changes_for(new: NewSubscription) -> std::result::Result<Changes, String> {
     if new.backend != BACKEND {
-        return Err(Problem::bad_request(r#"backend must be "webhook""#));
+        return Err(r#"backend must be "webhook""#.to_owned());
     }
-    let Config { url, secret } =
-        serde_json::from_value(new.config).map_err(|error| Problem::bad_request(format!("config: {error}")))?;
-    let changes = Changes {
-        url: Some(url),
-        events: Some(new.event_types.filter(|types| !types.is_empty()).unwrap_or_else(|| vec!["*".to_owned()])),
-        source: new.repo.filter(|repo| !repo.is_empty()).map(|repo| format!("{REPOS}{repo}")),
-        secret: secret.filter(|secret| !secret.is_empty()),
-        ..Changes::default()
-    };
+    let Config { url, secret } = serde_json::from_value(new.config).map_err(|error| format!("config: {error}"))?;
+    let events = new.event_types.filter(|types| !types.is_empty()).unwrap_or_else(|| vec!["*".to_owned()]);
+    let events = read_events(events).map_err(|why| why.replacen("events", "event_types", 1))?;
+    let source = new.repo.filter(|repo| !repo.is_empty()).map(|repo| format!("{REPOS}{repo}"));
+    if let Some(source) = &source {
+        check_source("repo", source)?;
+    }
+    let secret = secret.filter(|secret| !secret.is_empty());
+    Ok(Changes { url: Some(url), events: Some(events), source, secret, ..Changes::default() })
+}
+
+pub async fn create(writer: Writer, Input(new): Input<NewSubscription>) -> Result<(StatusCode, Json<Subscription>)> {
+    let changes = changes_for(new).map_err(Problem::bad_request)?;
     Ok((StatusCode::CREATED, Json(subscription(webhooks::add(&writer, changes).await?, true))))
 }
 
@@ -123,4 +129,25 @@ pub async fn repo_events(
 ) -> Result<Response> {
     let repo = rest.strip_suffix("/-/events").ok_or_else(|| Problem::not_found("there is no such route"))?;
     stream::stream(service, follower, Params(StreamQuery { repo: Some(repo.to_owned()), ..query }), headers).await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_names_the_field_as_the_request_does() {
+        let error_of = |repo: &str, type_: &str| {
+            let new = NewSubscription {
+                repo: Some(repo.to_owned()),
+                event_types: Some(vec![type_.to_owned()]),
+                backend: BACKEND.to_owned(),
+                config: serde_json::json!({"url": "https://example.com"}),
+            };
+            changes_for(new).err().unwrap_or_default()
+        };
+        assert_eq!(error_of("", "commit.*"), "");
+        assert!(error_of("a\nb", "*").starts_with("repo has a line break"));
+        assert_eq!(error_of("a", ""), "an item of event_types is empty");
+    }
 }
