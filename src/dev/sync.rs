@@ -1,6 +1,6 @@
 //! Makes the database agree with the manifests, through the same code as the operator.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use super::{
     Config, Owned, check_unowned,
@@ -145,13 +145,15 @@ impl Pass<'_> {
 
     /// Removes what no manifest declares any more. A subscription's backlog goes by its `deletionPolicy`.
     async fn remove_the_rest(&mut self) -> store::Result<()> {
-        let (mut connection, mut deleted) = (self.config.database.connect().await?, Vec::new());
+        let mut connection = self.config.database.connect().await?;
+        // A set, because an EventType has a row for each of its versions.
+        let mut deleted = BTreeSet::new();
         for row in connection.list_subscriptions().await? {
             if !self.subscriptions.contains_key(&row.identity)
                 && connection.apply_deletion_policy(&row.identity, row.uid.as_deref()).await?.is_some()
             {
                 let Identity { kind, namespace, name } = row.identity;
-                deleted.push(Key { namespace, kind: kind.as_str().to_owned(), name });
+                deleted.insert(Key { namespace, kind: kind.as_str().to_owned(), name });
             }
         }
         for row in connection.source_stats(None).await? {
@@ -162,7 +164,7 @@ impl Pass<'_> {
             };
             if !self.manifests.resources.contains_key(&key) {
                 connection.delete_source(&row.name, row.revision).await?;
-                deleted.push(key);
+                deleted.insert(key);
             }
         }
         for row in connection.type_versions().await? {
