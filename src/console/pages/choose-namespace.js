@@ -5,15 +5,15 @@ import { h } from "../dom.js";
 import { number } from "../format.js";
 import { dash, heading, notice, table } from "../parts.js";
 import { amended } from "../route.js";
+import { searchOf } from "./deliveries.js";
 
 /** @typedef {{ namespace: string, total: number | undefined }} Row */
 
 /** @type {(visit: Visit) => Page<Row[]>} */
 export function chooseNamespacePage(visit) {
-  const { status, subscription, event_id, webhook_id, type, subject } = visit.query;
   /** @type {(namespace: string) => Promise<Row>} */
   async function count(namespace) {
-    const query = { status, subscription, event_id, webhook_id, type, subject, limit: 1 };
+    const query = { ...searchOf(visit), limit: 1 };
     /** @type {DeliveryPage | undefined} */
     const page = await get(namespace, "deliveries", query).catch(() => undefined);
     return { namespace, total: page?.total };

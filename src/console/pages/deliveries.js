@@ -27,6 +27,15 @@ const PAGE = 50;
 const STATUSES = ["failed", "pending", "in_progress", "delivered"];
 
 /**
+ * The parameters that choose which deliveries are listed.
+ * @type {(visit: Visit) => Query}
+ */
+export function searchOf(visit) {
+  const { status, subscription, customer, event_id, webhook_id, type, subject } = visit.query;
+  return { status, subscription, customer, event_id, webhook_id, type, subject };
+}
+
+/**
  * A column whose head sorts by it.
  * @type {(visit: Visit, page: DeliveryPage, name: string, sort: string) => import("../parts.js").Column}
  */
@@ -121,7 +130,7 @@ function nothing(visit, { counts, total }) {
 
 /** @type {(visit: Visit) => Page<DeliveryPage | Problem>} */
 export function deliveriesPage(visit) {
-  const { status, subscription, customer, event_id, webhook_id, type, subject, sort, order, offset } = visit.query;
+  const { sort, order, offset } = visit.query;
   /**
    * The ticked rows. They stay ticked when newer rows push them off the page.
    * @type {Map<number, Delivery>}
@@ -137,19 +146,7 @@ export function deliveriesPage(visit) {
     every: 2000,
     load() {
       need(visit, "list deliveries");
-      const query = {
-        status,
-        subscription,
-        customer,
-        event_id,
-        webhook_id,
-        type,
-        subject,
-        sort,
-        order,
-        offset,
-        limit: PAGE,
-      };
+      const query = { ...searchOf(visit), sort, order, offset, limit: PAGE };
       return orRefusal(get(visit.namespace, "deliveries", query));
     },
     view(page) {
