@@ -3,12 +3,18 @@
 use super::simple_glob::SimpleGlob;
 use crate::{event::OWN_PREFIX, text};
 
-const OWN_TYPES: [&str; 6] = [
+const OWN_TYPES: [&str; 12] = [
     "outboxd.delivery.failed",
     "outboxd.subscription.suspended",
     "outboxd.subscription.resumed",
     "outboxd.circuit.opened",
     "outboxd.circuit.closed",
+    "outboxd.endpoint.delivery.failed",
+    "outboxd.endpoint.suspended",
+    "outboxd.endpoint.resumed",
+    "outboxd.endpoint.circuit.opened",
+    "outboxd.endpoint.circuit.closed",
+    "outboxd.source.refused",
     "outboxd.test",
 ];
 const MOST_NAMED: usize = 3;
