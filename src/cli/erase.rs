@@ -35,6 +35,6 @@ pub async fn run(Args { whole_namespace, yes, events }: Args) -> anyhow::Result<
     crate::telemetry::start_logging(tracing::level_filters::LevelFilter::WARN);
     let database = process::database("outboxd-erase", 1)?;
     let (subscriptions, events) = database.connect().await?.erase(&namespace).await?;
-    println!("erased the namespace {namespace}: events {events}, subscriptions {subscriptions}");
+    client::output::print(&format!("erased the namespace {namespace}: events {events}, subscriptions {subscriptions}"));
     Ok(())
 }

@@ -24,7 +24,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
     crate::telemetry::start_logging(tracing::level_filters::LevelFilter::WARN);
     migrate(&process::database("outboxd-migrate", 1)?).await?;
-    println!("the outbox schema is at version {VERSION}");
+    print(&format!("the outbox schema is at version {VERSION}"));
     Ok(())
 }
 

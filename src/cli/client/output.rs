@@ -1,7 +1,7 @@
 //! Formats and prints the output of the commands. Events and endpoints' replies are untrusted text, so they all pass
 //! through here to have their control characters removed or escaped.
 
-use std::io::{IsTerminal, Write};
+use std::io::{ErrorKind, IsTerminal, Write};
 
 use comfy_table::{Table, presets::NOTHING};
 use jiff::Timestamp;
@@ -61,10 +61,19 @@ impl Output {
     }
 }
 
-/// Prints a line. If standard output is closed, as when it is piped into `head`, the process exits quietly.
+/// Prints a line. If standard output is closed, as when it is piped into `head`, the process exits quietly. If
+/// the write fails for another reason, such as a full disk, it exits with an error.
 pub fn print(text: &str) {
-    if !text.is_empty() && writeln!(std::io::stdout(), "{text}").is_err() {
-        std::process::exit(0);
+    if text.is_empty() {
+        return;
+    }
+    match writeln!(std::io::stdout(), "{text}") {
+        Ok(()) => {}
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => std::process::exit(0),
+        Err(error) => {
+            eprintln!("error: could not write to standard output: {error}");
+            std::process::exit(1);
+        }
     }
 }
 
