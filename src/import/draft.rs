@@ -166,6 +166,9 @@ impl Draft {
         let url = Url::parse(text.expanded.value.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let mut url = url.ok_or_else(|| format!("{}: must be an http or https URL", text.path))?;
         if let Some(basic) = take_login(&mut url) {
+            if is_slack {
+                return Err(format!("{}: has a user name or password, which a SlackRoute cannot send", text.path));
+            }
             context.warn(&text.path, "its user name and password become an Authorization header");
             self.add_header(context, "Authorization", Text::literal(text.path.clone(), &basic));
         }
