@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use http::{HeaderName, HeaderValue};
+use http::{HeaderName, HeaderValue, header::AUTHORIZATION};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 use url::{Host, Url};
@@ -22,6 +22,8 @@ use crate::{
 const MASKS: [&str; 4] = ["__redacted__", "[redacted]", "<redacted>", "redacted"];
 /// The most globs that one list in a `matches` entry may hold.
 pub const GLOBS_PER_LIST: usize = 64;
+/// The warning for an entry that has both a login in its URL and an Authorization header.
+pub const LOGIN_REPLACED: &str = "its Authorization header is sent in place of the user name and password in its URL";
 
 /// An imported subscription that has not been named or validated yet.
 #[derive(Clone)]
@@ -203,6 +205,7 @@ impl Draft {
             is_reserved_header(name.as_str())
                 || Dialect::of(format).is_some_and(|dialect| dialect.sets(name) || signs(dialect))
         };
+        let has_login = self.secrets.contains_key("header-authorization");
         for (name, value) in headers {
             let is_valid = HeaderValue::from_bytes(value.expanded.value.trim_end().as_bytes()).is_ok()
                 && !name.contains(['\'', '`']);
@@ -210,7 +213,12 @@ impl Draft {
                 Some(parsed) if is_set_by_outboxd(&parsed) => {
                     context.warn(&value.path, "outboxd sets this header itself, so it does not carry over")
                 }
-                Some(_) => self.add_header(context, name, value.clone()),
+                Some(parsed) => {
+                    if has_login && parsed == AUTHORIZATION {
+                        context.warn(&self.path, LOGIN_REPLACED);
+                    }
+                    self.add_header(context, name, value.clone());
+                }
                 None => context.warn(&value.path, "no header can have this name or value, so it does not carry over"),
             }
         }

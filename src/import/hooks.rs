@@ -82,14 +82,18 @@ fn read_entry(entry: &mut Section, settings: &sloppy::Settings, customer: Option
     hook.description = entry.string("description")?.or(entry.string("name")?);
     hook.created_by = entry.string("created_by")?;
     BOOKKEEPING.iter().for_each(|key| _ = entry.text(key));
-    move_login_to_header(&mut hook);
+    move_login_to_header(entry.context, &path, &mut hook);
     Ok(Hook { path, customer, id, endpoint: hook })
 }
 
-fn move_login_to_header(hook: &mut ImportedEndpoint) {
+fn move_login_to_header(context: &Context, path: &str, hook: &mut ImportedEndpoint) {
     let Ok(mut url) = url::Url::parse(hook.url.trim()) else { return };
     if let Some(basic) = draft::take_login(&mut url) {
-        hook.headers.insert("Authorization".to_owned(), basic);
+        if hook.headers.keys().any(|name| name.eq_ignore_ascii_case("authorization")) {
+            context.warn(path, draft::LOGIN_REPLACED);
+        } else {
+            hook.headers.insert("Authorization".to_owned(), basic);
+        }
         hook.url = url.into();
     }
 }
