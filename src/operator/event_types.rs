@@ -88,6 +88,7 @@ fn choose_holders<'a>(claims: &'a [Claim], stored: &HashMap<Key, Version>) -> Ha
 }
 
 /// Stores the spec of each type's holder, removes the types that have no holder, and writes the EventTypes' statuses.
+/// A status that cannot be written does not hold up the others. The first such error is returned at the end.
 ///
 /// The namespaces in `unchecked_namespaces` are still being validated. They have no entries in `claims`, and their rows
 /// are left as they are.
@@ -99,10 +100,12 @@ async fn run_once(
     let mut connection = operator.config.database.connect().await?;
     if let Some(owner) = operator.other_owner(&mut connection).await? {
         let problem = owned_elsewhere(&owner);
+        let mut result = Ok(());
         for claim in &claims {
-            write_status(operator, &claim.object, Some(problem.clone()), None).await?;
+            let written = write_status(operator, &claim.object, Some(problem.clone()), None).await;
+            result = result.and(written);
         }
-        return Ok(());
+        return result;
     }
     for claim in &mut claims {
         if let Ok(valid) = &claim.spec
@@ -146,11 +149,13 @@ async fn run_once(
     };
     let problems: Vec<_> = claims.iter().map(|claim| (&*claim.object, problem_of(claim))).collect();
     store_unready(operator, &problems, unchecked_namespaces).await?;
+    let mut result = Ok(());
     for (object, problem) in problems {
         let last_mismatch = mismatches.get(&(object.namespace().unwrap_or_default(), object.name_any())).cloned();
-        write_status(operator, object, problem, last_mismatch).await?;
+        let written = write_status(operator, object, problem, last_mismatch).await;
+        result = result.and(written);
     }
-    Ok(())
+    result
 }
 
 /// Makes the database's list of the EventTypes that are not Ready equal to those that have a problem.
