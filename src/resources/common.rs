@@ -25,8 +25,9 @@ pub struct Common {
     ]))]
     pub from_namespaces: Option<Vec<String>>,
 
-    /// Makes a new subscription start this long before its creation, such as `7d`. It gets the retained events of that time
-    /// in order, before any new ones. Changing it later has no effect: use a replay then. Leave it out to start now.
+    /// Makes a new subscription start this long before its creation, such as `7d`. The retained events of that time are
+    /// queued before any new ones, but arrive in order only with `orderBy` or in a Slack channel. Changing it later has no
+    /// effect: use a replay then. Leave it out to start now.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backfill: Option<Span>,
 
