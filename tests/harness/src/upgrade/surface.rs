@@ -6,6 +6,22 @@ use serde_json::Value;
 
 use crate::{Install, output_of};
 
+/// The functions that the docs offer to users. The others may change.
+const PUBLIC_FUNCTIONS: &[&str] = &[
+    "advance_sequences",
+    "capture",
+    "clear_events",
+    "grant_dispatcher",
+    "grant_publisher",
+    "publish",
+    "revoke_dispatcher",
+    "revoke_publisher",
+    "set_owner",
+    "uncapture",
+];
+/// The views that the docs offer to users.
+const PUBLIC_VIEWS: &[&str] = &["attempts", "captures", "deliveries", "published"];
+
 /// `checkout` has the chart and the docs of the version that `install` runs.
 pub async fn of(install: &Install, checkout: &Path) -> BTreeSet<String> {
     let read =
@@ -32,13 +48,12 @@ pub async fn of(install: &Install, checkout: &Path) -> BTreeSet<String> {
     lines.extend(metrics.map(|name| format!("metric {name}")));
 
     let sql = "SELECT format('sql outbox.%s(%s) %s', proname, pg_get_function_arguments(oid), pg_get_function_result(oid)) FROM pg_proc
-        WHERE pronamespace = 'outbox'::regnamespace AND proname IN ('publish', 'grant_publisher', 'revoke_publisher', 'advance_sequences')
+        WHERE pronamespace = 'outbox'::regnamespace AND proname::text = ANY ($1)
         UNION ALL
         SELECT format('sql outbox.%s.%s %s', relname, attname, format_type(atttypid, -1)) FROM pg_class JOIN pg_attribute ON attrelid = oid
-        WHERE relnamespace = 'outbox'::regnamespace AND relkind = 'v'";
-    lines.extend(
-        sqlx::query_scalar::<_, String>(sql).fetch_all(&install.database).await.expect("the catalog can be read"),
-    );
+        WHERE relnamespace = 'outbox'::regnamespace AND relkind = 'v' AND relname::text = ANY ($2)";
+    let query = sqlx::query_scalar::<_, String>(sql).bind(PUBLIC_FUNCTIONS).bind(PUBLIC_VIEWS);
+    lines.extend(query.fetch_all(&install.database).await.expect("the catalog can be read"));
     lines
 }
 
