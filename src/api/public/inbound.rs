@@ -93,9 +93,9 @@ pub async fn receive(
     match source {
         Some(source) => {
             let refusal = outcome.as_ref().err().map(|refused| (refused.cause, &*refused.message));
-            public.tally.count(&source.name, &source.row.uid, refusal);
+            public.request_counter.count(&source.name, &source.row.uid, refusal);
         }
-        None => public.tally.count_unknown(),
+        None => public.request_counter.count_unknown(),
     }
     if outcome.as_ref().is_err_and(|refused| refused.answer.status() == StatusCode::UNAUTHORIZED) {
         sleep_until(answer_unauthorized_at).await;

@@ -3,8 +3,8 @@
 
 mod customer;
 mod inbound;
+mod request_counter;
 mod sources;
-mod tally;
 mod uploads;
 
 use std::sync::Arc;
@@ -13,8 +13,8 @@ use axum::{Router, http::StatusCode, middleware::map_response, routing::post};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-pub use self::tally::SourceMetrics;
-use self::{sources::Sources, tally::Tally, uploads::Uploads};
+pub use self::request_counter::SourceMetrics;
+use self::{request_counter::RequestCounter, sources::Sources, uploads::Uploads};
 use super::{
     committer::{self, Committer},
     problem::Problem,
@@ -53,7 +53,7 @@ struct Public {
     uploads: Uploads,
     shares: Shares,
     committer: Arc<Committer>,
-    tally: Tally,
+    request_counter: RequestCounter,
     skipped_records: SkippedRecords,
 }
 
@@ -85,7 +85,7 @@ pub async fn serve(listener: Listener, config: Config) {
         uploads: Uploads::default(),
         shares: Shares::new(),
         committer: Committer::new(database.sibling(committer::CONNECTIONS)),
-        tally: Tally::new(database.sibling(1), metrics),
+        request_counter: RequestCounter::new(database.sibling(1), metrics),
         skipped_records,
     });
     let routes = Router::new()
@@ -100,10 +100,10 @@ pub async fn serve(listener: Listener, config: Config) {
         .layer(map_response(super::forbid_caching_and_sniffing));
     tokio::select! {
         () = server::serve(listener, routes, stop) => {}
-        () = public.tally.flush_periodically() => {}
+        () = public.request_counter.flush_periodically() => {}
         () = public.sources.refresh_periodically() => {}
     }
-    if let Err(error) = public.tally.flush().await {
+    if let Err(error) = public.request_counter.flush().await {
         tracing::warn!(%error, "the last counts of the sources' requests are lost");
     }
 }

@@ -10,7 +10,7 @@ use std::{
 use tokio::sync::watch;
 use uuid::Uuid;
 
-use super::tally::SourceMetrics;
+use super::request_counter::SourceMetrics;
 use crate::{
     api::problem::{Problem, Result},
     resources::SourceName,

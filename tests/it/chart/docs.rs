@@ -210,10 +210,16 @@ fn operations_covers_every_reason_state_alert_and_metric() {
         assert!(sources_page.contains(&format!("\n| `{name}` |")), "docs/webhooksource.md has no row for {name}");
     }
 
-    let source =
-        ["dispatch/metrics", "operator/metrics", "schema/registry", "api/publish", "api/public/tally", "relay/mod"]
-            .map(|file| read(&format!("src/{file}.rs")))
-            .concat();
+    let source = [
+        "dispatch/metrics",
+        "operator/metrics",
+        "schema/registry",
+        "api/publish",
+        "api/public/request_counter",
+        "relay/mod",
+    ]
+    .map(|file| read(&format!("src/{file}.rs")))
+    .concat();
     assert_eq!(metrics(&page), metrics(&source));
     let queries = rules.clone() + &read("charts/outboxd/files/dashboard.json");
     assert_eq!(metrics(&queries).difference(&metrics(&source)).next(), None);

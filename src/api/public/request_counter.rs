@@ -70,13 +70,13 @@ struct Count {
     metric: Counter,
 }
 
-pub struct Tally {
+pub struct RequestCounter {
     database: Database,
     metrics: SourceMetrics,
     counts: Mutex<BTreeMap<Key, Count>>,
 }
 
-impl Tally {
+impl RequestCounter {
     pub fn new(database: Database, metrics: SourceMetrics) -> Self {
         Self { database, metrics, counts: Mutex::default() }
     }
