@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Dispatcher,
-    lane::{self, Ending, LaneConfig, WorkerContext},
+    lane::{self, LaneConfig, LaneExit, WorkerContext},
     leases::{Idle, LeasedSubscription},
     route::{self, CatchUp},
     storage::Storage,
@@ -43,7 +43,7 @@ struct Worker {
     context: Arc<WorkerContext>,
     opened: Option<CachedSink>,
     config: watch::Sender<Option<Arc<LaneConfig>>>,
-    lanes: JoinSet<(String, Ending)>,
+    lanes: JoinSet<(String, LaneExit)>,
     lane_stops: HashMap<String, CancellationToken>,
     catch_up_groups: Arc<CatchUp>,
     catch_up: JoinSet<()>,
@@ -101,13 +101,13 @@ pub async fn run(
             // event from before an edit can still be routed to a channel that the edit removed.
             Ok(()) = queued.changed(), if has_channels || worker.is_dormant => must_reread = worker.is_dormant,
             Some(ended) = worker.lanes.join_next() => match ended {
-                Ok((name, Ending::AtRest { config, wakeups })) => {
+                Ok((name, LaneExit::AtRest { config, wakeups })) => {
                     // An edit or a delivery may have come just after the lane's last look.
                     let is_edited = !worker.config.borrow().as_ref().is_some_and(|it| Arc::ptr_eq(it, &config));
                     must_reread = is_edited || queued.borrow_and_update().count > wakeups;
                     worker.rest(&name);
                 }
-                Ok((name, Ending::Stopped)) if worker.lane_stops.remove(&name).is_some_and(|stop| stop.is_cancelled()) => {}
+                Ok((name, LaneExit::Stopped)) if worker.lane_stops.remove(&name).is_some_and(|stop| stop.is_cancelled()) => {}
                 // A lane that ends without having been stopped has lost the lease or has crashed.
                 _ => leased.stop.cancel(),
             },
@@ -210,7 +210,7 @@ impl Worker {
                 let (context, configs) = (self.context.clone(), self.config.subscribe());
                 let lane = lane::run(context, name.clone(), health, configs, stop.clone(), linger);
                 self.lanes
-                    .spawn(dispatcher.threads.clone().run(tenant.clone(), Box::pin(lane)).map(|ending| (name, ending)));
+                    .spawn(dispatcher.threads.clone().run(tenant.clone(), Box::pin(lane)).map(|exit| (name, exit)));
                 stop
             });
         }

@@ -142,7 +142,8 @@ struct Lane {
     retrier: Retrier,
 }
 
-pub enum Ending {
+/// Why `run` has returned.
+pub enum LaneExit {
     /// It was stopped and has recorded every result, or the lease is lost.
     Stopped,
     /// It has had nothing to do for a while, as of this config and the wakeup with this `count`.
@@ -157,7 +158,7 @@ pub async fn run(
     mut configs: watch::Receiver<Option<Arc<LaneConfig>>>,
     stop: CancellationToken,
     linger: Option<Linger>,
-) -> Ending {
+) -> LaneExit {
     let mut queued = context.leased.queued.subscribe();
     let mut lane = Lane {
         policy: SendPolicy::new(&name, health, context.leased.lease.handed_over, Now::read()),
@@ -197,7 +198,7 @@ pub async fn run(
             lock(&lane.context.starting).take();
         }
         if is_stopping && lane.in_flight == 0 && !lane.is_recording && lane.policy.unreported_since().is_none() {
-            return Ending::Stopped;
+            return LaneExit::Stopped;
         }
         if lane.context.leased.portal().is_some() {
             *lane.context.leased.idle() = lane.work.is_empty().then(|| Idle { since: Instant::now(), until: wake_at });
@@ -213,14 +214,14 @@ pub async fn run(
             Ok(()) = configs.changed(), if !is_stopping => lane.adopt(configs.borrow_and_update().clone()),
             Some(mut done) = lane.work.next() => loop {
                 if !lane.finish(done) {
-                    return Ending::Stopped;
+                    return LaneExit::Stopped;
                 }
                 let Some(Some(next)) = lane.work.next().now_or_never() else { break };
                 done = next;
             },
             Ok(()) = queued.changed() => {}
             () = timer, if wake_at.or(rest_at).is_some() => if let Some(config) = lane.config.take_if(|_| rest_at.is_some()) {
-                return Ending::AtRest { config, wakeups: lane.wakeups };
+                return LaneExit::AtRest { config, wakeups: lane.wakeups };
             },
         }
         lane.hear(&queued.borrow_and_update());
