@@ -272,8 +272,12 @@ impl Lane {
 
     /// Lets go of a delivery that has no result, so that it can be listed again.
     fn release(&mut self, job: &Job) {
-        self.held.remove(&job.pending.id);
-        self.batcher.forget(job.pending.id, job.pending.order_key);
+        self.forget(job.pending.id, job.pending.order_key);
+    }
+
+    fn forget(&mut self, id: i64, order_key: Option<i64>) {
+        self.held.remove(&id);
+        self.batcher.forget(id, order_key);
     }
 
     /// Drops the deliveries that are listed or loaded but not yet sent. That frees their memory, and the queue is then
@@ -294,8 +298,7 @@ impl Lane {
         let request_permit = self.request_permit.take();
         for dropped in self.policy.drop_postponed_if_probing() {
             self.unrecorded -= 1;
-            self.held.remove(&dropped.id);
-            self.batcher.forget(dropped.id, dropped.order_key);
+            self.forget(dropped.id, dropped.order_key);
             self.start_over();
         }
         let record_at = [self.policy.retry_postponed(now), self.record(now)].into_iter().flatten().min();
@@ -386,8 +389,7 @@ impl Lane {
                 let settled = self.policy.recorded(settled, refused.map(|refused| *refused), Instant::now());
                 self.unrecorded -= settled.len();
                 for settled in settled {
-                    self.held.remove(&settled.id);
-                    self.batcher.forget(settled.id, settled.order_key);
+                    self.forget(settled.id, settled.order_key);
                     self.batcher.note_recorded(&settled).iter().for_each(|job| self.release(job));
                     self.finder.expect(&settled, Instant::now());
                 }
