@@ -134,40 +134,14 @@ pub fn note_error(skipped: &mut Skipped, event: &Event, error: &str, now: Timest
 
 #[cfg(test)]
 mod tests {
-    use serde_json::{Value, json};
+    use serde_json::json;
 
     use super::*;
     use crate::{
-        filter::{
-            selection::Selection,
-            timeline::{Boundary, Period, Timeline},
-        },
-        resources::Kind,
+        dispatch::route::fixtures::{period, row},
+        filter::timeline::Period,
         store::routing::RouteRow,
     };
-
-    /// A period that covers the events with numbers above `after`.
-    fn period(after: i64, matches: Value) -> Period {
-        let spec = Kind::WebhookSubscription.decode(&json!({"matches": matches})).unwrap();
-        Period {
-            selection: Some(Selection::of(&spec, vec!["shop".to_owned()])),
-            start: Boundary { last_event: after, ..Boundary::default() },
-            start_seq: 0,
-            since: None,
-            routed_through: 0,
-        }
-    }
-
-    fn row(id: i64, periods: Vec<Period>) -> RouteRow {
-        RouteRow {
-            id,
-            namespace: "shop".to_owned(),
-            timeline: Timeline(periods),
-            order_by: None,
-            behind: None,
-            unreadable: None,
-        }
-    }
 
     fn event(number: i64, type_: &str, data: &str) -> Event {
         let (namespace, type_, size) = ("shop".to_owned(), type_.to_owned(), data.len() as i32);
@@ -194,7 +168,8 @@ mod tests {
 
     #[test]
     fn an_event_is_matched_by_the_filter_of_its_own_period() {
-        let edited = row(1, vec![period(0, json!([{"types": ["a"]}])), period(2, json!([{"types": ["b"]}]))]);
+        let edited =
+            row(1, vec![period("shop", 0, json!([{"types": ["a"]}])), period("shop", 2, json!([{"types": ["b"]}]))]);
         let events = [(1, "a"), (2, "b"), (3, "a"), (4, "b")];
         let events = events.map(|(number, type_)| (event(number, type_, "1"), UNROUTED));
         assert_eq!(hits(&evaluate(&[edited], events.into())), [(1, 1), (1, 4)]);
@@ -202,7 +177,7 @@ mod tests {
 
     #[test]
     fn going_back_in_the_journal_does_not_match_an_event_twice() {
-        let route = row(1, vec![Period { routed_through: 7, ..period(0, json!([{"types": ["a"]}])) }]);
+        let route = row(1, vec![Period { routed_through: 7, ..period("shop", 0, json!([{"types": ["a"]}])) }]);
         let events = vec![(event(1, "a", "1"), 7), (event(2, "a", "1"), 8)];
         assert_eq!(hits(&evaluate(&[route], events)), [(1, 2)]);
     }
@@ -210,10 +185,10 @@ mod tests {
     #[test]
     fn a_route_stops_at_the_first_event_that_cannot_be_decided_and_the_others_go_on() {
         let rows = [
-            row(1, vec![period(0, json!([{"types": ["a"]}]))]),
-            row(2, vec![period(0, json!([{"cel": "data > 0"}]))]),
+            row(1, vec![period("shop", 0, json!([{"types": ["a"]}]))]),
+            row(2, vec![period("shop", 0, json!([{"cel": "data > 0"}]))]),
             RouteRow { unreadable: Some("a newer release wrote it".to_owned()), ..row(3, Vec::new()) },
-            row(4, vec![period(0, json!([{"cel": "syntax of a newer release"}]))]),
+            row(4, vec![period("shop", 0, json!([{"cel": "syntax of a newer release"}]))]),
         ];
         let matched = evaluate_some(&rows, vec![(event(1, "a", "1"), 7), (event(2, "a", "1"), 8)], 2);
         assert_eq!(hits(&matched), [(1, 1), (1, 2), (2, 1)]);
@@ -222,7 +197,7 @@ mod tests {
 
     #[test]
     fn a_filter_that_fails_is_counted_and_matches_nothing() {
-        let route = row(1, vec![period(0, json!([{"cel": "data.missing > 1"}]))]);
+        let route = row(1, vec![period("shop", 0, json!([{"cel": "data.missing > 1"}]))]);
         let matched = evaluate(&[route], vec![(event(1, "a", "{}"), 1)]);
         let skipped = &matched.skipped[&1];
         assert_eq!((hits(&matched), skipped.filter_errors), (vec![], 1));

@@ -63,31 +63,14 @@ mod tests {
 
     use super::*;
     use crate::{
-        filter::{
-            selection::Selection,
-            timeline::{Boundary, Period, Timeline},
-        },
-        resources::Kind,
+        dispatch::route::fixtures::{period, row},
         store::routing::RouteRow,
     };
 
-    /// A route with one period for each list of types.
-    fn route(id: i64, namespace: &str, periods: &[Option<Vec<String>>]) -> Arc<Route> {
-        let period = |types: &Option<Vec<String>>| {
-            let spec = Kind::WebhookSubscription.decode(&json!({"matches": [{"types": types}]})).unwrap();
-            let selection = Some(Selection::of(&spec, vec![namespace.to_owned()]));
-            Period { selection, start: Boundary::default(), start_seq: 0, since: None, routed_through: 0 }
-        };
-        let (timeline, unreadable) =
-            (Timeline(periods.iter().map(period).collect()), periods.is_empty().then(String::new));
-        Arc::new(Route::compile(RouteRow {
-            id,
-            namespace: "shop".into(),
-            timeline,
-            order_by: None,
-            behind: None,
-            unreadable,
-        }))
+    /// A route with one period for each list of types. Without any, it is unreadable.
+    fn route(id: i64, namespace: &str, lists: &[Option<Vec<String>>]) -> Arc<Route> {
+        let periods = lists.iter().map(|types| period(namespace, 0, json!([{"types": types}]))).collect();
+        Arc::new(Route::compile(RouteRow { unreadable: lists.is_empty().then(String::new), ..row(id, periods) }))
     }
 
     #[test]

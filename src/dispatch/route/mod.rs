@@ -6,6 +6,8 @@
 mod batch;
 mod catalog;
 mod catch_up;
+#[cfg(test)]
+mod fixtures;
 mod gaps;
 mod index;
 mod intake;

@@ -105,13 +105,10 @@ pub fn take_cohort(members: &mut VecDeque<Member>, now: Instant) -> Result<Vec<M
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{filter::timeline::Timeline, store::routing::RouteRow};
+    use crate::dispatch::route::fixtures::row;
 
     fn member(id: i64, position: i64) -> Member {
-        let (namespace, timeline) = ("shop".to_owned(), Timeline::default());
-        let route =
-            Route::compile(RouteRow { id, namespace, timeline, order_by: None, behind: None, unreadable: None });
-        Member::new(route, Tenant::default(), position, oneshot::channel().0)
+        Member::new(Route::compile(row(id, Vec::new())), Tenant::default(), position, oneshot::channel().0)
     }
 
     #[test]
