@@ -20,25 +20,37 @@ const YIELD_INTERVAL: Duration = Duration::from_micros(500);
 /// A namespace counts as alone once no other has asked for a turn for this long.
 const ALONE_AFTER: Duration = Duration::from_secs(5);
 
-/// The last requests for a turn.
-struct Recent {
-    namespace: Arc<str>,
+/// The namespace that last asked for a turn.
+struct LastNamespace {
+    /// Empty until the first request.
+    name: Arc<str>,
+    /// When it counts as alone, unless another asks before then.
     alone_at: Instant,
-    next_yield: Instant,
 }
 
-impl Recent {
-    /// Notes a request. Returns whether its namespace is alone, and whether a yield is due.
-    fn note(&mut self, namespace: &Arc<str>, now: Instant) -> (bool, bool) {
-        if self.namespace != *namespace {
-            let is_first = std::mem::replace(&mut self.namespace, namespace.clone()).is_empty();
-            self.alone_at = if is_first { now } else { now + ALONE_AFTER };
+impl LastNamespace {
+    /// Notes a request for a turn, and returns whether its namespace is alone.
+    fn note_request(&mut self, namespace: &Arc<str>, now: Instant) -> bool {
+        if self.name != *namespace {
+            self.alone_at = if self.name.is_empty() { now } else { now + ALONE_AFTER };
+            self.name = namespace.clone();
         }
-        let is_yield_due = now >= self.next_yield;
-        if is_yield_due {
-            self.next_yield = now + YIELD_INTERVAL;
+        now >= self.alone_at
+    }
+}
+
+struct YieldTimer {
+    due_at: Instant,
+}
+
+impl YieldTimer {
+    /// Returns whether a yield is due, and if so starts the next interval.
+    fn take_due(&mut self, now: Instant) -> bool {
+        let is_due = now >= self.due_at;
+        if is_due {
+            self.due_at = now + YIELD_INTERVAL;
         }
-        (now >= self.alone_at, is_yield_due)
+        is_due
     }
 }
 
@@ -46,17 +58,20 @@ impl Recent {
 pub struct Threads {
     /// Beside others, a namespace's lanes never have every thread, so that one is free for the router and the next namespace.
     beside_others: FairPool,
+    /// A namespace that is alone may have every thread.
     alone: FairPool,
-    recent: Arc<Mutex<Recent>>,
+    /// These share a lock only because every poll needs both.
+    state: Arc<Mutex<(LastNamespace, YieldTimer)>>,
 }
 
 impl Threads {
     pub fn of_runtime() -> Self {
         let (count, now) = (tokio::runtime::Handle::current().metrics().num_workers(), Instant::now());
+        let last_namespace = LastNamespace { name: Arc::default(), alone_at: now };
         Self {
             beside_others: FairPool::new(count, Portion::THREE_QUARTERS),
             alone: FairPool::new(count, Portion::ALL),
-            recent: Arc::new(Mutex::new(Recent { namespace: Arc::default(), alone_at: now, next_yield: now })),
+            state: Arc::new(Mutex::new((last_namespace, YieldTimer { due_at: now }))),
         }
     }
 
@@ -64,7 +79,11 @@ impl Threads {
     pub async fn run<T>(self, tenant: Tenant, task: impl Future<Output = T>) -> T {
         let mut task = pin!(task);
         loop {
-            let (is_alone, is_yield_due) = lock(&self.recent).note(&tenant.namespace, Instant::now());
+            let (is_alone, is_yield_due) = {
+                let (last_namespace, yield_timer) = &mut *lock(&self.state);
+                let now = Instant::now();
+                (last_namespace.note_request(&tenant.namespace, now), yield_timer.take_due(now))
+            };
             let turns = if is_alone { &self.alone } else { &self.beside_others };
             let (permit, must_yield) = match turns.try_take(&tenant, 1) {
                 Some(permit) => (permit, is_yield_due),
@@ -111,9 +130,10 @@ mod tests {
     #[test]
     fn a_namespace_is_alone_only_while_no_other_has_asked_lately() {
         let start = Instant::now();
-        let mut recent = Recent { namespace: Arc::default(), alone_at: start, next_yield: start };
+        let mut last = LastNamespace { name: Arc::default(), alone_at: start };
         let requests = [("a", 0), ("a", 1), ("b", 2), ("a", 3), ("a", 7), ("a", 8)];
-        let is_alone = requests.map(|(name, second)| recent.note(&name.into(), start + Duration::from_secs(second)).0);
+        let is_alone =
+            requests.map(|(name, second)| last.note_request(&name.into(), start + Duration::from_secs(second)));
         assert_eq!(is_alone, [true, true, false, false, false, true]);
     }
 
