@@ -24,6 +24,7 @@ const CE_HEADER_ESCAPES: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'%');
 /// Returns the `webhook-id`. It is the same on every attempt, and comes from a random salt, usually the event's, so that the
 /// publisher cannot choose it. The SQL function `outbox.webhook_id` computes the same.
 pub fn message_id(subscription: &Identity, salt: uuid::Uuid) -> String {
+    // The id must never change, so this does not rely on how an `Identity` is displayed.
     let name = [subscription.kind.as_str(), "/", &subscription.namespace, "/", &subscription.name];
     let digest = name.into_iter().fold(Sha256::new(), Digest::chain_update).chain_update(salt).finalize();
     let mut digits = [0; 32];
