@@ -34,7 +34,6 @@ pub async fn follow(dispatcher: &Dispatcher, session: &Session, last_change: i64
         dispatcher,
         session,
         last_seq: last_change,
-
         journal_seq: None,
         later: LaterWakeups::default(),
         last_work: Instant::now(),
@@ -53,7 +52,6 @@ struct Feed<'a> {
     session: &'a Session,
     /// The seq of the last change that was passed on to the workers.
     last_seq: i64,
-
     /// The last seq of the journal that this replica's portals were told of, while the feed is what tells them.
     journal_seq: Option<i64>,
     later: LaterWakeups,
@@ -136,7 +134,6 @@ impl Feed<'_> {
                 leases.get(id).map_or_else(|| self.session.unowned.notify_one(), |leased| leased.edited.notify_one());
             }
         }
-
         Ok(())
     }
 }

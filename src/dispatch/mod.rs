@@ -2,7 +2,8 @@
 //!
 //! `lifecycle` keeps this replica's session alive in the database, and `rebalance` leases an even share of the
 //! subscriptions. Each leased subscription has a `worker`, which runs one `lane` for each destination. The oldest
-//! replica also runs the router and retention. Customers' endpoints are leased by `endpoints`, and only while they have something to send.
+//! replica also runs the router and retention. Customers' endpoints are leased by `endpoints`, and only while they
+//! have something to send.
 
 mod checkup;
 mod counters;

@@ -2,7 +2,8 @@
 //!
 //! A delivery goes through four stages: it is listed, its event is loaded, it is sent, and its result is recorded. The
 //! stages run concurrently, and all but sending work in batches. `Finder` decides what to list, `Batcher` what shares a
-//! request, and `SendPolicy` when to send. `reading`, `batching` and `sending` carry out their decisions, and this file has the loop that drives them.
+//! request, and `SendPolicy` when to send. `reading`, `batching` and `sending` carry out their decisions, and this
+//! file has the loop that drives them.
 
 mod batcher;
 mod batching;

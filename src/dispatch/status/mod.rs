@@ -1,4 +1,4 @@
-//! Writes `status.delivery` and the condition `Delivering`.
+//! Writes `status.delivery`, a portal's totals, and the conditions `Delivering` and `Degraded`.
 
 mod fields;
 mod throttle;

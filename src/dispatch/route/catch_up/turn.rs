@@ -47,7 +47,8 @@ struct Page {
     is_last: bool,
 }
 
-/// The first member leads: the page starts at its position. Members are changed only once the result is committed. Returns whether it queued any delivery.
+/// The first member leads: the page starts at its position. Members are changed only once the result is committed.
+/// Returns whether it queued any delivery.
 pub async fn run(catch_up: &CatchUp, cohort: &mut [Member]) -> Result<bool, Error> {
     let tenant = cohort[0].tenant.clone();
     let (_page_permit, database) = (catch_up.pages.take(&tenant, 1).await, catch_up.database.for_tenant(&tenant));
