@@ -6,7 +6,6 @@ use std::{
 };
 
 use futures::{StreamExt, TryStreamExt};
-
 use kube::runtime::{WatchStreamExt, watcher};
 use serde_json::json;
 

@@ -79,7 +79,6 @@ impl Bench {
             "application" => self.application().await,
             "sustained" => self.sustained().await,
             "idle" => self.idle().await,
-
             "isolation" => self.isolation().await,
             "neighbours" => self.neighbours().await,
             "slow" => self.slow_endpoint().await,
