@@ -60,13 +60,21 @@ pub async fn drain(rig: Rig, tuning: Tuning, jobs: usize) -> anyhow::Result<f64>
     Ok(rig.counter.take(jobs).await.rate())
 }
 
-pub async fn fastest_tuning(servers: &Servers, jobs: usize) -> anyhow::Result<Tuning> {
-    let mut best = (0.0, FOR_RATE[0]);
-    for tuning in FOR_RATE {
-        let rate = drain(Rig::new(servers).await?, tuning, jobs).await?;
+/// Tries each tuning once, and returns the one with the highest rate.
+pub async fn fastest_of(
+    tunings: &[Tuning],
+    rate_of: impl AsyncFn(Tuning) -> anyhow::Result<f64>,
+) -> anyhow::Result<Tuning> {
+    let mut best = (0.0, tunings[0]);
+    for &tuning in tunings {
+        let rate = rate_of(tuning).await?;
         if rate > best.0 {
             best = (rate, tuning);
         }
     }
     Ok(best.1)
+}
+
+pub async fn fastest_tuning(servers: &Servers, jobs: usize) -> anyhow::Result<Tuning> {
+    fastest_of(&FOR_RATE, async |tuning| drain(Rig::new(servers).await?, tuning, jobs).await).await
 }

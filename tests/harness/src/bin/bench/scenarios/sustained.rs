@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use super::{Bench, ROUNDS};
 use crate::{
     flow::{Flow, Pace, Timed, p99_millis},
-    graphile, pgbench,
+    graphile::{self, Tuning},
+    pgbench,
     rig::{MIB, median, peak_mib},
     sender::Sender,
     table::Goal,
@@ -57,14 +58,8 @@ impl Bench {
 
     /// The peer, in the tuning that sustains the highest rate in a short trial.
     async fn best_sustained_peer(&self) -> anyhow::Result<Sender> {
-        let mut best = (0.0, Sender::Outboxd);
-        for peer in graphile::FOR_FLOW.map(Sender::Graphile) {
-            let rate = self.sustain(peer, TRIAL).await?.rate();
-            if rate > best.0 {
-                best = (rate, peer);
-            }
-        }
-        Ok(best.1)
+        let trial = async |tuning: Tuning| self.sustain(Sender::Graphile(tuning), TRIAL).await.map(|run| run.rate());
+        graphile::fastest_of(&graphile::FOR_FLOW, trial).await.map(Sender::Graphile)
     }
 
     pub(super) async fn sustained(&mut self) -> anyhow::Result<()> {
