@@ -29,7 +29,8 @@ const PAGES: [(&str, &[&str], Goal); 11] = [
     ("  event types", &["/event-types"], QUICK),
 ];
 
-/// Written directly, since sending a million events is another scenario's work.
+/// Written directly, since sending a million events is another scenario's work. Every twentieth delivery has failed, and
+/// is a row. The rest are in bundles of 256, as `outbox.record_successes()` writes them for a busy lane.
 async fn fill(rig: &Rig, first: u32, last: u32) -> anyhow::Result<()> {
     rig.sql(&format!(
         "WITH stored AS (
@@ -37,9 +38,26 @@ async fn fill(rig: &Rig, first: u32, last: u32) -> anyhow::Result<()> {
              SELECT '{}', 'e' || n, '/shop', 'order.' || n % 9, 'orders/' || n, '{{}}' FROM generate_series({first}, {last}) n RETURNING *
          ), routed AS (
              INSERT INTO outbox.journal (event, namespace) SELECT number, namespace FROM stored
+         ), failures AS (
+             INSERT INTO outbox.history (subscription, id, event, created_at, started_at, occurred_at, duration_ms, attempts, failed, lane, type, source, subject)
+             SELECT r.id, number, number, now(), now(), created_at, 1, 1, true, '', type, source, subject FROM outbox.routes r, stored
+             WHERE number % 20 = 0
+         ), bundles AS (
+             SELECT min(number) AS low, max(number) AS high, ARRAY[count(*)::integer] AS size,
+                 array_agg(number ORDER BY number) AS numbers, array_agg(created_at ORDER BY number) AS occurred_ats,
+                 array_agg(type ORDER BY number) AS types, array_agg(source ORDER BY number) AS sources,
+                 array_agg(subject ORDER BY number) AS subjects, array_agg(hashint8(number) ORDER BY number) AS prefixes
+             FROM (SELECT *, (row_number() OVER (ORDER BY number) - 1) / 256 AS bundle FROM stored WHERE number % 20 <> 0) successes
+             GROUP BY bundle
          )
-         INSERT INTO outbox.history (subscription, id, event, created_at, started_at, occurred_at, duration_ms, attempts, failed, lane, type, source, subject)
-         SELECT r.id, number, number, now(), now(), created_at, 1, 1, number % 20 = 0, '', type, source, subject FROM outbox.routes r, stored;
+         INSERT INTO outbox.history_bundles (
+             subscription, first_id, last_id, finished_at, count, event_range, ids, events, created_ats, started_ats, occurred_ats,
+             durations_ms, attempt_counts, status_codes, types, sources, subjects, replies, redelivery_salts, webhook_id_prefixes, batch_salts
+         )
+         SELECT r.id, low, high, now(), size[1], int8range(low, high, '[]'), numbers, numbers, array_fill(now(), size),
+             array_fill(now(), size), occurred_ats, array_fill(1, size), array_fill(1, size), array_fill(200::smallint, size), types,
+             sources, subjects, array_fill(NULL::text, size), array_fill(NULL::uuid, size), prefixes, '{{}}'
+         FROM outbox.routes r, bundles ORDER BY high;
          UPDATE outbox.progress SET retained = {last} - {last} / 20, failed = {last} / 20",
         rig.namespace
     ))
