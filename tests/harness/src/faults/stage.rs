@@ -195,10 +195,16 @@ impl Stage {
         self.switch_over();
     }
 
-    /// Holds a lock that recording needs, and returns the most connections that outboxd had meanwhile.
+    /// Holds the locks that recording needs, and returns the most connections that outboxd had meanwhile.
     async fn lock_history(&self) -> i64 {
-        let mut transaction = eventually(async || self.install.database.begin().await).await;
-        sqlx::query("LOCK outbox.history").execute(&mut *transaction).await.expect("the table can be locked");
+        // outboxd takes the two tables in either order, so this gives way before that would count as a deadlock.
+        let lock = async || {
+            let mut transaction = self.install.database.begin().await?;
+            sqlx::query("SET LOCAL lock_timeout = '200ms'").execute(&mut *transaction).await?;
+            sqlx::query("LOCK outbox.history, outbox.history_bundles").execute(&mut *transaction).await?;
+            Ok::<_, sqlx::Error>(transaction)
+        };
+        let _locks = eventually(lock).await;
         let (started, mut most) = (tokio::time::Instant::now(), 0);
         while started.elapsed() < PAST_LEADERSHIP {
             let count = "SELECT count(*) FROM pg_stat_activity WHERE application_name LIKE 'outboxd-%'";
