@@ -246,7 +246,7 @@ spec:
             description: Which events to post, in which channels, and how they look.
             properties:
               backfill:
-                description: "Makes a new subscription start this long before its creation, such as `7d`. It gets the retained events of that time in order, before any new ones. Changing it later has no effect: use a replay then. Leave it out to start now."
+                description: "Makes a new subscription start this long before its creation, such as `7d`. The retained events of that time are queued before any new ones, but arrive in order only with `orderBy` or in a Slack channel. Changing it later has no effect: use a replay then. Leave it out to start now."
                 maxLength: 32
                 nullable: true
                 type: string
@@ -2093,7 +2093,7 @@ spec:
             description: Which events to deliver, where to, and how.
             properties:
               backfill:
-                description: "Makes a new subscription start this long before its creation, such as `7d`. It gets the retained events of that time in order, before any new ones. Changing it later has no effect: use a replay then. Leave it out to start now."
+                description: "Makes a new subscription start this long before its creation, such as `7d`. The retained events of that time are queued before any new ones, but arrive in order only with `orderBy` or in a Slack channel. Changing it later has no effect: use a replay then. Leave it out to start now."
                 maxLength: 32
                 nullable: true
                 type: string
