@@ -59,7 +59,7 @@ dist: ## Write the static programs, the chart, a krew manifest and checksums to 
 	$(TOOLS) helm scripts/dist.sh index $(TARGET)/dist $(or $(URL),https://example.com/outboxd) $(IMAGE)
 
 bench: ## Measure speed and memory beside baselines; B='drain latency' runs only those scenarios
-	cargo build --locked --release
+	cargo build --locked --release --bin outboxd --bin bench
 	@$(TOOLS) servers,postgres,peer $(TARGET)/release/bench $(TARGET)/release/outboxd $(B)
 
 lint: ## Run rustfmt, clippy, shellcheck, ruff, mypy, actionlint, go vet, Biome and tsc
