@@ -49,11 +49,13 @@ impl Cursor {
 }
 
 const RECOUNT_INTERVAL: Duration = Duration::from_secs(120);
+/// The most records that are removed before they are counted again.
 const PER_COUNT: i64 = 8 * store::retention::BATCH;
 
 #[derive(Clone, Copy)]
 struct Count {
     rows: i64,
+    /// What `history_mark` returned just before.
     mark: (i64, i64),
     at: Instant,
 }

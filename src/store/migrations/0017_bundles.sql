@@ -28,7 +28,7 @@ CREATE TABLE outbox.history_bundles (
     last_id             bigint NOT NULL,
     finished_at         timestamptz NOT NULL,
     count               integer NOT NULL,
-    -- From the lowest of `events` to the highest.
+    -- It contains all of `events`.
     event_range         int8range NOT NULL,
     -- Each array stands for a column of `history`. It has an element for each delivery, or is empty if that would always be NULL.
     ids                 bigint[] NOT NULL,

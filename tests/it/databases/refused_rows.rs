@@ -26,13 +26,14 @@ async fn a_result_that_cannot_be_recorded_loses_its_text_or_waits_and_is_not_sen
     world.receiver.answer(async |request| format!("reply {}", request.number()));
     world.sql(
         "ALTER TABLE outbox.history ADD CONSTRAINT refuses_one CHECK (event <> 40), ADD CHECK (reply <> 'reply 70');
-         ALTER TABLE outbox.history_bundles ADD CHECK (40 <> ALL (events)), ADD CHECK (replies::text !~ 'reply 70')",
+         ALTER TABLE outbox.history_bundles ADD CONSTRAINT refuses_one CHECK (40 <> ALL (events)), ADD CHECK (replies::text !~ 'reply 70')",
     ).await;
     world.publish(1..=100).await;
     let waiting = json!({"reason": "Retrying", "message": "~the result of delivery 40 cannot be recorded"});
     hook.shows(json!({"delivery": {"delivered": 99, "pending": 1}, "Delivering": waiting})).await;
     assert_eq!(world.count("SELECT count(reply) FROM outbox.finished").await, 98);
 
+    world.sql("ALTER TABLE outbox.history_bundles DROP CONSTRAINT refuses_one").await;
     world.sql("ALTER TABLE outbox.history DROP CONSTRAINT refuses_one").await;
     hook.delivery(json!({"delivered": 100, "pending": 0, "state": "Healthy"})).await;
     assert_eq!(world.receiver.numbers(), all(1..=100));
