@@ -17,7 +17,7 @@ impl Requests {
     pub fn new() -> Self {
         Self {
             first: FairPool::new(2048, Portion::HALF),
-            further: FairPool::new(3072, Portion::THREE_QUARTERS),
+            further: FairPool::new(2048, Portion::THREE_QUARTERS),
             timing_out: FairPool::new(1024, Portion::HALF),
         }
     }
