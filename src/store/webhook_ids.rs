@@ -8,13 +8,21 @@ use uuid::Uuid;
 use super::{Connection, Result};
 use crate::postgres::query;
 
-/// The places to search, quickest first. `$1` is the subscriptions, and `$2` the id.
+/// The places to search, quickest first. `$1` is the subscriptions, and `$2` the id. The tests of `webhook_id_prefixes`
+/// keep the other bundles from being opened.
 const PLACES: [&str; 3] = [
-    "(SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.finished
-      WHERE subscription = ANY ($1) AND webhook_id_prefix = substring($2 FOR 4) OFFSET 0)",
+    "(SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.history
+      WHERE subscription = ANY ($1) AND webhook_id_prefix = substring($2 FOR 4)
+      UNION ALL
+      SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.history_bundled
+      WHERE subscription = ANY ($1) AND webhook_id_prefix = substring($2 FOR 4)
+          AND (SELECT ('x' || encode($2, 'hex'))::bit(32)::integer) = ANY (webhook_id_prefixes) OFFSET 0)",
     "outbox.pending",
-    "(SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.finished
-      WHERE subscription = ANY ($1) AND webhook_id_prefix IS NULL OFFSET 0)",
+    "(SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.history
+      WHERE subscription = ANY ($1) AND webhook_id_prefix IS NULL
+      UNION ALL
+      SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.history_bundled
+      WHERE subscription = ANY ($1) AND webhook_id_prefix IS NULL AND array_position(webhook_id_prefixes, NULL) > 0 OFFSET 0)",
 ];
 
 /// The rest of a query for the rows of `place` that have the id. `place` must be SQL from this file.

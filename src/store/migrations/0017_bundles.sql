@@ -70,7 +70,7 @@ EXCEPTION WHEN feature_not_supported THEN
 END $$;
 
 -- These two show bundled deliveries one by one, with the columns that they would have as rows. Only conditions on `subscription`
--- and the last three columns keep a bundle from being opened. `ORDER BY last_id, id` gives the order of ids without opening all.
+-- and the columns from `last_id` on keep a bundle from being opened. `ORDER BY last_id, id` gives the order of ids without opening all.
 CREATE VIEW outbox.queue_bundled AS
 SELECT b.subscription, d.id, d.event, b.created_at, d.since, NULL::timestamptz AS due_at, d.size, 0 AS attempts,
     ''::text COLLATE "C" AS lane, NULL::uuid AS redelivery_salt, NULL::uuid AS batch_salt, b.last_id, b.remaining AS id_ranges,
@@ -83,7 +83,8 @@ WHERE b.remaining @> d.id;
 CREATE VIEW outbox.history_bundled AS
 SELECT b.subscription, id, event, created_at, b.finished_at, started_at, occurred_at, duration_ms, attempts, status_code,
     false AS failed, ''::text COLLATE "C" AS lane, type, source, subject, reply, redelivery_salt, int4send(prefix) AS webhook_id_prefix,
-    batch_salt, b.last_id, multirange(int8range(b.first_id, b.last_id, '[]')) AS id_ranges, b.event_range
+    batch_salt, b.last_id, multirange(int8range(b.first_id, b.last_id, '[]')) AS id_ranges, b.event_range,
+    b.webhook_id_prefixes
 FROM outbox.history_bundles b, LATERAL (
     SELECT unnest(ids) AS id, unnest(events) AS event, unnest(created_ats) AS created_at, unnest(started_ats) AS started_at,
         unnest(occurred_ats) AS occurred_at, unnest(durations_ms) AS duration_ms, unnest(attempt_counts) AS attempts,
@@ -124,3 +125,8 @@ FROM (
 ) d
 JOIN outbox.routes r ON r.id = d.subscription
 LEFT JOIN outbox.events e ON e.number = d.event;
+
+-- A dispatcher that waits for work in the database holds a lock on these two and the inbox nearly all the time. Vacuum would spend
+-- five seconds on trying to lock each, in order to give its empty end back to the file system, and then give up.
+ALTER TABLE outbox.changes SET (vacuum_truncate = false);
+ALTER TABLE outbox.journal SET (vacuum_truncate = false);

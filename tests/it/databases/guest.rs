@@ -191,3 +191,20 @@ async fn the_manuals_steps_work_for_an_admin_who_is_no_superuser() {
     publish_when_up(&world, "t", 1..=1).await;
     world.hook().delivery(json!({"delivered": 1})).await;
 }
+
+#[tokio::test]
+async fn vacuum_does_not_try_to_truncate_the_tables_that_a_waiting_dispatcher_has_locked() {
+    let world = world().await;
+    // The table `epoch` always has its one row, so there is nothing to truncate.
+    let untruncated = "
+        WITH held AS (
+            SELECT pid, relname, reloptions FROM pg_locks JOIN pg_class c ON c.oid = relation
+            WHERE database = (SELECT oid FROM pg_database WHERE datname = current_database())
+                AND relnamespace = 'outbox'::regnamespace AND relkind = 'r' AND relname <> 'epoch'
+        )
+        SELECT count(*) FROM (
+            SELECT FROM held GROUP BY pid
+            HAVING array_agg(relname::text) @> '{inbox, changes, journal}' AND every(coalesce('vacuum_truncate=false' = ANY (reloptions), false))
+        ) waiters";
+    world.counts(untruncated, 1).await;
+}
