@@ -95,8 +95,8 @@ async fn requests_that_hang_in_one_namespace_are_bounded_and_leave_room_for_anot
         pair.subscribe(&format!("hook{index}"), to(&pair.receiver, spec)).await;
     }
     pair.publish(1..=1000).await;
-    pair.receiver.receives(2304 + 5).await;
+    pair.receiver.receives(1536 + 5).await;
     pair.neighbour_gets(200, "'1'").await;
-    assert_eq!(pair.receiver.most_open(), 2304 + 5);
+    assert_eq!(pair.receiver.most_open(), 1536 + 5);
     pair.assert_unharmed().await;
 }
