@@ -85,7 +85,7 @@ async fn a_dispatcher_that_was_frozen_past_its_lease_records_and_starts_nothing(
     world.hook_with(json!({"maxInFlight": 2, "timeout": "2m"})).await;
     world.publish(1..=20).await;
     world.receiver.receives(2).await;
-    world.dispatcher.freeze();
+    world.dispatcher.freeze_fully().await;
     drop(held);
     let _heir = world.install.dispatcher(&[]).await;
     world.hook().drained().await;

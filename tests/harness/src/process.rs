@@ -154,6 +154,17 @@ impl Process {
         self.signal(Signal::STOP);
     }
 
+    /// Also waits until every thread has stopped. On a busy machine, some run on for a while after the signal.
+    pub async fn freeze_fully(&mut self) {
+        self.freeze();
+        let threads = format!("/proc/{}/task", self.child.id());
+        let is_stopped = |thread: fs::DirEntry| {
+            fs::read_to_string(thread.path().join("status")).is_ok_and(|status| status.contains("(stopped)"))
+        };
+        let are_all_stopped = || fs::read_dir(&threads).into_iter().flatten().flatten().all(is_stopped);
+        eventually(async || are_all_stopped().then_some(()).ok_or("every thread to stop")).await;
+    }
+
     pub fn thaw(&mut self) {
         self.signal(Signal::CONT);
     }

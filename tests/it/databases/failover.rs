@@ -250,7 +250,7 @@ async fn a_router_that_has_missed_pruned_changes_reads_every_route_again() {
     }
     world.hook().delivery(json!({"delivered": 1})).await;
 
-    world.dispatcher.freeze();
+    world.dispatcher.freeze_fully().await;
     world.hook().edit(json!({"matches": [{"types": ["refund"]}]})).await;
     // As another dispatcher would have, two minutes later.
     world.sql("INSERT INTO outbox.changes DEFAULT VALUES; DELETE FROM outbox.changes WHERE seq < (SELECT max(seq) FROM outbox.changes)").await;
