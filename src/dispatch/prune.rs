@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use crate::{
     runtime::retrier::Retrier,
-    store::{self, Connection, Database},
+    store::{self, Connection, Database, retention::PrunedPage},
 };
 
 #[derive(Clone, Copy)]
@@ -22,25 +22,34 @@ pub struct Retention {
 struct Cursor {
     after: i64,
     pass_started_at: Instant,
-    restart_after: Duration,
+    /// How long a row may outlive its retention: a tenth of that, or an hour if that is shorter.
+    grace: Duration,
+    /// Whether the cursor has come to a row that is overdue by more than `grace`, since it last had nothing to do.
+    is_late: bool,
 }
 
 impl Cursor {
-    /// The cursor returns to the start after a tenth of `age`, or an hour if that is shorter, so that the rows which it
-    /// skipped are checked again.
     fn new(age: Duration) -> Self {
-        Self { after: 0, pass_started_at: Instant::now(), restart_after: (age / 10).min(Duration::from_secs(3600)) }
+        let grace = (age / 10).min(Duration::from_secs(3600));
+        Self { after: 0, pass_started_at: Instant::now(), grace, is_late: false }
     }
 
-    /// Moves the cursor to `to`, the end of the last batch. `None` means that the batch was empty, in which case the
-    /// cursor returns to the start if that is due. Returns whether there may be more rows.
-    fn advance(&mut self, to: Option<i64>) -> bool {
-        match to {
-            Some(to) => self.after = to,
-            None if self.pass_started_at.elapsed() > self.restart_after => self.restart(),
-            None => {}
+    /// Moves the cursor past a page. Returns whether the next row is due too.
+    fn advance(&mut self, PrunedPage { last_seq, next_overdue }: PrunedPage) -> bool {
+        self.after = last_seq.unwrap_or(self.after);
+        match next_overdue {
+            Some(overdue) => self.is_late |= overdue > self.grace,
+            None => self.note_caught_up(),
         }
-        to.is_some()
+        next_overdue.is_some()
+    }
+
+    /// Returns to the start once in each `grace`, so that the rows which had to be kept are checked again.
+    fn note_caught_up(&mut self) {
+        self.is_late = false;
+        if self.pass_started_at.elapsed() > self.grace {
+            self.restart();
+        }
     }
 
     fn restart(&mut self) {
@@ -49,8 +58,10 @@ impl Cursor {
 }
 
 const RECOUNT_INTERVAL: Duration = Duration::from_secs(120);
+/// The journal and the history get several batches in each round, since the round's other statements cost as much as a batch.
+const BATCHES_PER_ROUND: i64 = 8;
 /// The most records that are removed before they are counted again.
-const PER_COUNT: i64 = 8 * store::retention::BATCH;
+const PER_COUNT: i64 = BATCHES_PER_ROUND * store::retention::BATCH;
 
 #[derive(Clone, Copy)]
 struct Count {
@@ -79,7 +90,9 @@ pub async fn run(database: &Database, retention: Retention) {
     loop {
         let started = Instant::now();
         let pause = match async { pruner.run_once(&mut database.connect().await?).await }.await {
-            // Pausing for as long as the work took limits pruning to half of one connection's time.
+            // Pausing for as long as the work took limits pruning to half of one connection's time. On a busy server that
+            // can be too little to keep up with the publishers.
+            Ok(true) if pruner.by_age.iter().any(|(_, cursor)| cursor.is_late) => continue,
             Ok(true) => started.elapsed(),
             Ok(false) => idle_pause,
             Err(error) => {
@@ -111,10 +124,15 @@ impl Pruner {
         let Retention { events, delivered_rows, undelivered } = self.retention;
         let mut has_more = connection.prune_discarded().await? | connection.prune_auxiliary_tables(events).await?;
         for (age, cursor) in &mut self.by_age {
-            has_more |= cursor.advance(connection.prune_journal(cursor.after, *age, events, undelivered).await?);
+            let mut batches = 0;
+            while batches < BATCHES_PER_ROUND
+                && cursor.advance(connection.prune_journal(cursor.after, *age, events, undelivered).await?)
+            {
+                batches += 1;
+            }
+            has_more |= batches == BATCHES_PER_ROUND;
         }
         let excess = self.count_delivered(connection).await? - delivered_rows;
-        // Counting the delivered rows reads one row per subscription, so each count is followed by several batches.
         let mut rows_left = excess.min(PER_COUNT);
         while rows_left > 0 {
             let (last_event, removed) = connection.prune_delivered(self.by_count.after, rows_left).await?;
@@ -123,14 +141,33 @@ impl Pruner {
                 self.by_count.restart();
                 break;
             }
-            self.by_count.advance(Some(last_event));
+            self.by_count.after = last_event;
             rows_left -= i64::from(removed);
         }
         has_more |= excess > PER_COUNT;
         if !has_more {
-            self.by_count.advance(None);
+            self.by_count.note_caught_up();
             connection.forget_deleted(events).await?;
         }
         Ok(has_more)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cursor_that_has_fallen_behind_is_late_until_it_has_caught_up() {
+        let mut cursor = Cursor::new(Duration::from_secs(1000));
+        let mut step = |last_seq, overdue: Option<u64>| {
+            let has_more = cursor.advance(PrunedPage { last_seq, next_overdue: overdue.map(Duration::from_secs) });
+            (has_more, cursor.is_late, cursor.after)
+        };
+        assert_eq!(step(Some(500), Some(100)), (true, false, 500));
+        assert_eq!(step(Some(1000), Some(101)), (true, true, 1000));
+        assert_eq!(step(Some(1500), Some(1)), (true, true, 1500));
+        assert_eq!(step(Some(1600), None), (false, false, 1600));
+        assert_eq!(step(None, None), (false, false, 1600));
     }
 }

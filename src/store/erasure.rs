@@ -13,6 +13,8 @@ const STRETCH: i64 = 256;
 const STRETCHES_AT_ONCE: usize = 16;
 /// How many bundles of the history one statement writes anew. Their subscriptions cannot record results meanwhile.
 const BUNDLES_AT_ONCE: usize = 32;
+/// A mask and bits that every fingerprint has.
+const ANY_FINGERPRINT: (i64, i64) = (0, 0);
 
 /// An event that has to be read to know whether the erasure covers it.
 #[derive(Clone, Copy)]
@@ -80,6 +82,41 @@ impl Connection {
              ) counted JOIN outbox.routes r ON r.id = subscription",
         );
         self.all(statement.bind(events)).await
+    }
+
+    /// Removes all of a namespace's data. Returns the numbers of subscriptions and of events that were removed.
+    pub async fn erase(&mut self, namespace: &str) -> Result<(usize, usize)> {
+        let grants = query("SELECT outbox.revoke_publisher(role, $1) FROM outbox.publishers WHERE namespace = $1");
+        self.run(query("SELECT outbox.check_namespace($1)").bind(namespace)).await?;
+        self.run(grants.bind(namespace)).await?;
+        self.run(query("DELETE FROM outbox.captured_tables WHERE namespace = $1").bind(namespace)).await?;
+        self.run(query("DELETE FROM outbox.sources WHERE namespace = $1").bind(namespace)).await?;
+        let portals = query("SELECT id FROM outbox.routes WHERE namespace = $1 AND kind = 'WebhookPortal'");
+        for portal in self.column(portals.bind(namespace)).await? {
+            self.remove_all_customers(portal).await?;
+        }
+        let mut locked = self.lock_routing().await?;
+        let subscriptions: Vec<i64> =
+            locked.column(query("SELECT id FROM outbox.routes WHERE namespace = $1").bind(namespace)).await?;
+        locked.discard(&subscriptions).await?;
+        locked.commit().await?;
+        while self.prune_discarded().await? {}
+
+        let mut events = 0;
+        loop {
+            // The inbox comes first, so that an event which is routed between the two scans is found by the second.
+            let mut candidates = self.scan_inbox(namespace, 0).await?.candidates;
+            candidates.extend(self.scan_journal(namespace, 0, ANY_FINGERPRINT).await?.candidates);
+            if candidates.is_empty() {
+                break;
+            }
+            events += self.erase_events(&candidates).await?.len();
+        }
+        self.run(query("DELETE FROM outbox.seen_types WHERE namespace = $1").bind(namespace)).await?;
+        self.run(query("DELETE FROM outbox.consents WHERE $1 IN (reader, source)").bind(namespace)).await?;
+        self.run(query("DELETE FROM outbox.event_types WHERE namespace = $1").bind(namespace)).await?;
+        self.run(query("DELETE FROM outbox.unready_event_types WHERE namespace = $1").bind(namespace)).await?;
+        Ok((subscriptions.len(), events))
     }
 
     /// Erases events, and returns the numbers of those that it found. One that was routed after it was found in the inbox is

@@ -7,24 +7,32 @@ use crate::postgres::{Interval, query};
 
 pub const BATCH: i64 = 500;
 
+pub struct PrunedPage {
+    /// The last seq examined, or `None` if no row was old enough.
+    pub last_seq: Option<i64>,
+    /// For how long the next row has been old enough, or `None` if it is not.
+    pub next_overdue: Option<Duration>,
+}
+
 impl Connection {
     /// Prunes the expired deliveries and events of one batch of journal rows: those after the seq `after` that are
-    /// older than `older_than`. Returns the last seq examined, or `None` if there were no such rows.
+    /// older than `older_than`.
     pub async fn prune_journal(
         &mut self,
         after: i64,
         older_than: Duration,
         retain: Duration,
         retain_undelivered: Option<Duration>,
-    ) -> Result<Option<i64>> {
-        let statement = query("SELECT * FROM outbox.prune_journal($1, $2, $3, $4, $5)").bind(after).bind(BATCH as i32);
-        let (last_seq, touched): (Option<i64>, Vec<i64>) = self
+    ) -> Result<PrunedPage> {
+        let sql = "SELECT *, outbox.next_overdue_ms(last_seq, $3) FROM outbox.prune_journal($1, $2, $3, $4, $5)";
+        let statement = query(sql).bind(after).bind(BATCH as i32);
+        let (last_seq, touched, overdue_ms): (Option<i64>, Vec<i64>, Option<i64>) = self
             .one(statement.bind(Interval(older_than)).bind(Interval(retain)).bind(retain_undelivered.map(Interval)))
             .await?;
         if !touched.is_empty() {
             self.notify_edited(&touched).await?;
         }
-        Ok(last_seq)
+        Ok(PrunedPage { last_seq, next_overdue: overdue_ms.map(|ms| Duration::from_millis(ms.unsigned_abs())) })
     }
 
     /// Returns the history's size on disk and a sum of its newest events. Hardly any new rows leave both as they are.
@@ -115,42 +123,5 @@ impl Connection {
         let ids: Vec<i64> = locked.column(forgettable()).await?;
         locked.discard(&ids).await?;
         locked.commit().await
-    }
-
-    /// Removes all of a namespace's data. Returns the numbers of subscriptions and of events that were removed.
-    pub async fn erase(&mut self, namespace: &str) -> Result<(usize, usize)> {
-        let grants = query("SELECT outbox.revoke_publisher(role, $1) FROM outbox.publishers WHERE namespace = $1");
-        self.run(query("SELECT outbox.check_namespace($1)").bind(namespace)).await?;
-        self.run(grants.bind(namespace)).await?;
-        self.run(query("DELETE FROM outbox.captured_tables WHERE namespace = $1").bind(namespace)).await?;
-        self.run(query("DELETE FROM outbox.sources WHERE namespace = $1").bind(namespace)).await?;
-        let portals = query("SELECT id FROM outbox.routes WHERE namespace = $1 AND kind = 'WebhookPortal'");
-        for portal in self.column(portals.bind(namespace)).await? {
-            self.remove_all_customers(portal).await?;
-        }
-        let mut locked = self.lock_routing().await?;
-        let subscriptions: Vec<i64> =
-            locked.column(query("SELECT id FROM outbox.routes WHERE namespace = $1").bind(namespace)).await?;
-        locked.discard(&subscriptions).await?;
-        locked.commit().await?;
-        while self.prune_discarded().await? {}
-
-        let mut events = 0;
-        loop {
-            let mut locked = self.lock_routing().await?;
-            let (erased, touched): (i32, Vec<i64>) = locked
-                .one(query("SELECT * FROM outbox.erase_events($1, $2)").bind(namespace).bind(BATCH as i32))
-                .await?;
-            locked.mark_edited(&touched).await?;
-            locked.commit().await?;
-            if erased == 0 {
-                self.run(query("DELETE FROM outbox.seen_types WHERE namespace = $1").bind(namespace)).await?;
-                self.run(query("DELETE FROM outbox.consents WHERE $1 IN (reader, source)").bind(namespace)).await?;
-                self.run(query("DELETE FROM outbox.event_types WHERE namespace = $1").bind(namespace)).await?;
-                self.run(query("DELETE FROM outbox.unready_event_types WHERE namespace = $1").bind(namespace)).await?;
-                return Ok((subscriptions.len(), events));
-            }
-            events += erased.unsigned_abs() as usize;
-        }
     }
 }

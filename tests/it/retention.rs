@@ -1,6 +1,6 @@
 //! What is removed, and what never is.
 
-use harness::{Receiver, output_of};
+use harness::{Postgres, Receiver, output_of};
 use serde_json::json;
 
 use crate::world::*;
@@ -35,6 +35,42 @@ async fn retain_removes_what_is_delivered_and_nothing_else_and_the_counts_surviv
         .join(" + ");
     world.counts(&format!("SELECT {rows}"), 0).await;
     world.counts("SELECT count(*) FROM outbox.routes", 1).await;
+}
+
+#[tokio::test]
+async fn an_event_that_had_to_be_kept_is_removed_later_even_if_others_expire_all_the_time() {
+    let world = World::of(crate::install().await, &["--retain=1s"]).await;
+    let hook = world.hook_with(json!({"suspend": true})).await;
+    world.publish(1..=1).await;
+    hook.delivery(json!({"pending": 1})).await;
+    // From now on, a row of the journal expires every millisecond for two minutes.
+    world
+        .sql(
+            "INSERT INTO outbox.journal (event, namespace, routed_at)
+             SELECT -n, 'other', now() + n * interval '1ms' FROM generate_series(1, 120000) n",
+        )
+        .await;
+    world.counts("SELECT count(*) FROM outbox.journal WHERE event = -1", 0).await;
+
+    hook.edit(json!({"suspend": false})).await;
+    world.counts(EVENTS, 0).await;
+    assert!(world.count("SELECT count(*) FROM outbox.journal").await > 0);
+}
+
+#[tokio::test]
+async fn pruning_gives_way_to_whoever_holds_the_counts_of_a_subscription() {
+    let mut world = world().await;
+    let hook = world.hook_with(json!({})).await;
+    world.publish(1..=1).await;
+    hook.drained().await;
+    world.dispatcher.stop().await;
+
+    let mut holder = world.database.begin().await.unwrap();
+    sqlx::query("SELECT FROM outbox.progress FOR NO KEY UPDATE").execute(&mut *holder).await.unwrap();
+    for prune in ["SELECT outbox.prune_journal(0, 500, '0', '0', NULL)", "SELECT outbox.prune_delivered(0, 500)"] {
+        let error = Postgres::psql(&world.database_url, &["SET statement_timeout = '20s'", prune]).unwrap_err();
+        assert!(error.to_string().contains("lock timeout"), "{prune}: {error}");
+    }
 }
 
 #[tokio::test]

@@ -113,3 +113,14 @@ CREATE OR REPLACE FUNCTION outbox.prune_history(after_event bigint, most integer
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
     SELECT last_event FROM outbox.prune_delivered(after_event, most) WHERE removed > 0
 $$;
+
+-- Erases some events of a namespace, and returns how many. The caller must hold outbox.turn.
+CREATE OR REPLACE FUNCTION outbox.erase_events(of_namespace text, most integer, OUT erased integer, OUT touched bigint[])
+LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+BEGIN
+    SELECT cardinality(result.erased), result.touched INTO erased, touched FROM outbox.erase(
+        ARRAY(SELECT seq FROM outbox.journal WHERE namespace = of_namespace LIMIT most),
+        ARRAY(SELECT event FROM outbox.inbox WHERE namespace = of_namespace LIMIT most)
+    ) result;
+END $$;

@@ -1,8 +1,11 @@
 -- Removing what is no longer needed, a batch at a time, while the counters stay equal to the rows.
+--
+-- Pruning removes a subscription's records before it locks its `progress` row, while erasing and purging do the reverse. So pruning
+-- waits for a lock for less than the second after which PostgreSQL would abort either side, and comes back later.
 
 -- Removes the deliveries of some events: the delivered ones that finished before `delivered_before`, and the pending
 -- and failed ones created before `undelivered_before`. Returns the subscriptions that lost an undelivered one. Erasing
--- passes 'infinity', and what it removes does not count as expired.
+-- passes 'infinity'. What it removes does not count as expired, and it sees to the bundles of the history itself.
 CREATE OR REPLACE FUNCTION outbox.remove_deliveries(events bigint[], delivered_before timestamptz, undelivered_before timestamptz)
 RETURNS bigint[] LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
@@ -37,12 +40,9 @@ BEGIN
                 AND CASE WHEN failed THEN created_at < undelivered_before ELSE finished_at < delivered_before END
             RETURNING subscription, id, CASE WHEN failed THEN 'failed' ELSE 'delivered' END AS status
         ), bundled AS (
-            -- A bundle's deliveries expire together, so only erasing has to pick some of them.
-            SELECT b.subscription, outbox.remove_from_history_bundle(b.subscription, b.last_id, CASE WHEN NOT isfinite(delivered_before) THEN
-                ARRAY(SELECT id FROM unnest(b.ids, b.events) AS d (id, event) WHERE numbers @> event)
-            END), 'delivered'
-            FROM outbox.history_bundles b WHERE b.event_range && numbers AND b.finished_at < delivered_before
-                AND (isfinite(delivered_before) OR numbers @> ANY (b.events))
+            -- A bundle's deliveries expire together.
+            SELECT subscription, outbox.remove_from_history_bundle(subscription, last_id, NULL), 'delivered' FROM outbox.history_bundles
+            WHERE isfinite(delivered_before) AND event_range && numbers AND finished_at < delivered_before
         ), removed AS (
             SELECT * FROM pending UNION ALL SELECT * FROM finished UNION ALL SELECT * FROM bundled
         ), attempts AS (
@@ -69,7 +69,7 @@ END $$;
 CREATE OR REPLACE FUNCTION outbox.prune_journal(
     after_seq bigint, most integer, older_than interval, retain interval, retain_undelivered interval,
     OUT last_seq bigint, OUT touched bigint[]
-) LANGUAGE plpgsql
+) LANGUAGE plpgsql SET lock_timeout = '500ms'
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     -- Maps each namespace to the lowest seq that a subscription which is catching up on it has reached. Later events
@@ -101,10 +101,19 @@ BEGIN
     DELETE FROM outbox.events WHERE number = ANY (ARRAY(SELECT event FROM expired));
 END $$;
 
+-- Returns for how long the journal row after `after_seq` has been older than `older_than`, or NULL if it is not.
+CREATE OR REPLACE FUNCTION outbox.next_overdue_ms(after_seq bigint, older_than interval) RETURNS bigint LANGUAGE plpgsql STABLE
+SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    overdue interval := now() - older_than - (SELECT routed_at FROM outbox.journal WHERE seq > after_seq ORDER BY seq LIMIT 1);
+BEGIN
+    RETURN CASE WHEN overdue > '0' THEN date_part('epoch', overdue) * 1000 END;
+END $$;
+
 -- Removes up to `most` of the successful deliveries of the oldest events. Among the rows of the history, it looks only after
 -- `after_event`, and `last_event` says where to go on from. A bundle is cut only if not even it fits into `most`.
 CREATE OR REPLACE FUNCTION outbox.prune_delivered(after_event bigint, most integer, OUT last_event bigint, OUT removed integer)
-LANGUAGE plpgsql
+LANGUAGE plpgsql SET lock_timeout = '500ms'
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
     tally record;
@@ -177,19 +186,21 @@ END $$;
 
 -- Removes the deliveries of some events from some bundles of the history, each named by its subscription and its last id. That is
 -- the slow part of `erase`, and needs no routing lock, so a caller does it first.
-CREATE OR REPLACE FUNCTION outbox.erase_from_history_bundles(events bigint[], subscriptions bigint[], bundles bigint[]) RETURNS void
+CREATE OR REPLACE FUNCTION outbox.erase_from_history_bundles(erased bigint[], subscriptions bigint[], bundles bigint[]) RETURNS void
 LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-    ids bigint[];
+    numbers int8multirange := outbox.as_ranges(erased);
+    removed bigint[];
 BEGIN
     PERFORM FROM outbox.progress WHERE id = ANY (subscriptions) ORDER BY id FOR NO KEY UPDATE;
-    FOR place IN 1 .. cardinality(bundles) LOOP
-        ids := ARRAY(SELECT outbox.remove_from_history_bundle(subscriptions[place], bundles[place], ARRAY(
-            SELECT id FROM outbox.history_bundled WHERE subscription = subscriptions[place] AND last_id = bundles[place] AND event = ANY (events)
+    FOR place IN 1 .. coalesce(cardinality(bundles), 0) LOOP
+        removed := ARRAY(SELECT outbox.remove_from_history_bundle(subscriptions[place], bundles[place], ARRAY(
+            SELECT id FROM outbox.history_bundles, unnest(ids, events) AS d (id, event)
+            WHERE subscription = subscriptions[place] AND last_id = bundles[place] AND numbers @> event
         )));
-        DELETE FROM outbox.setbacks WHERE delivery = ANY (ids);
-        UPDATE outbox.progress SET retained = retained - cardinality(ids) WHERE id = subscriptions[place];
+        DELETE FROM outbox.setbacks WHERE delivery = ANY (removed);
+        UPDATE outbox.progress SET retained = retained - cardinality(removed) WHERE id = subscriptions[place];
     END LOOP;
 END $$;
 
@@ -206,16 +217,6 @@ BEGIN
     )
     SELECT ARRAY(SELECT event FROM from_journal UNION ALL SELECT event FROM from_inbox) INTO erased;
     touched := outbox.remove_deliveries(erased, 'infinity', 'infinity');
+    PERFORM outbox.erase_from_history_bundles(erased, array_agg(subscription), array_agg(last_id)) FROM outbox.history_bundles_of(erased);
     DELETE FROM outbox.events WHERE number = ANY (erased);
-END $$;
-
--- Erases some events of a namespace, and returns how many. The caller must hold outbox.turn.
-CREATE OR REPLACE FUNCTION outbox.erase_events(of_namespace text, most integer, OUT erased integer, OUT touched bigint[])
-LANGUAGE plpgsql
-SET enable_seqscan = off SET enable_bitmapscan = off SET enable_sort = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
-BEGIN
-    SELECT cardinality(result.erased), result.touched INTO erased, touched FROM outbox.erase(
-        ARRAY(SELECT seq FROM outbox.journal WHERE namespace = of_namespace LIMIT most),
-        ARRAY(SELECT event FROM outbox.inbox WHERE namespace = of_namespace LIMIT most)
-    ) result;
 END $$;

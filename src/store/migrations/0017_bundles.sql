@@ -130,3 +130,17 @@ LEFT JOIN outbox.events e ON e.number = d.event;
 -- five seconds on trying to lock each, in order to give its empty end back to the file system, and then give up.
 ALTER TABLE outbox.changes SET (vacuum_truncate = false);
 ALTER TABLE outbox.journal SET (vacuum_truncate = false);
+
+-- By default, autovacuum may write about 40 MB a second in the whole server. Each page of `events` is written three times by it, so
+-- from some 7,000 events a second it would fall behind. This gives the table three times that allowance, apart from the other
+-- tables', unless it has more already.
+DO $$
+DECLARE
+    cost_limit text := coalesce(nullif(current_setting('autovacuum_vacuum_cost_limit'), '-1'), current_setting('vacuum_cost_limit'));
+BEGIN
+    IF cost_limit::integer < 600 AND NOT EXISTS (
+        SELECT FROM pg_class, pg_options_to_table(reloptions) WHERE oid = 'outbox.events'::regclass AND option_name ~ '_cost_'
+    ) THEN
+        ALTER TABLE outbox.events SET (autovacuum_vacuum_cost_limit = 600);
+    END IF;
+END $$;
