@@ -141,7 +141,7 @@ dispatcher:
   otlpEndpoint: ""
 
   # The limit also covers the two child processes that run filters, templates and schemas. docs/security.md lists
-  # what can take memory. An idle subscription takes about 10 KiB, and each open connection about 35 KiB more.
+  # what can take memory. An idle subscription takes about 10 KiB, and each open request about 35 KiB more.
   resources:
     requests: {cpu: 100m, memory: 128Mi}
     limits: {memory: 1Gi}

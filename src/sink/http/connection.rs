@@ -11,7 +11,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures::{FutureExt, future::BoxFuture};
+use futures::FutureExt;
 use http::{Request, Response, StatusCode};
 use http_body_util::Full;
 use hyper::{
@@ -36,6 +36,11 @@ const MAX_HEAD_BYTES: u32 = 64 << 10;
 const MAX_HEADERS: usize = 400;
 
 type Body = Full<Bytes>;
+type Driver = http1::Connection<TokioIo<Watched<Box<dyn Stream>>>, Body>;
+
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> Stream for S {}
 
 pub struct HttpConnection {
     protocol: Protocol,
@@ -46,10 +51,22 @@ enum Protocol {
     /// `driver` is None once the connection has ended.
     Http1 {
         sender: http1::SendRequest<Body>,
-        driver: Option<BoxFuture<'static, hyper::Result<()>>>,
+        driver: Option<Box<Driver>>,
         observed: Arc<Mutex<Observed>>,
     },
     Http2(http2::SendRequest<Body>),
+}
+
+/// An idle HTTP/1 connection without hyper's buffers, which are most of its memory.
+pub struct BareConnection {
+    stream: Box<dyn Stream>,
+    opened_at: Instant,
+}
+
+impl BareConnection {
+    pub fn into_http(self) -> Option<HttpConnection> {
+        Some(HttpConnection { opened_at: self.opened_at, ..HttpConnection::http1(self.stream)? })
+    }
 }
 
 impl HttpConnection {
@@ -61,10 +78,11 @@ impl HttpConnection {
             tokio::spawn(driver);
             return Ok(Self { protocol: Protocol::Http2(sender), opened_at: Instant::now() });
         }
-        Ok(Self::http1(TokioIo::new(stream)).await?)
+        Ok(Self::http1(Box::new(TokioIo::new(stream))).ok_or("the connection cannot be set up")?)
     }
 
-    pub async fn http1(stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> hyper::Result<Self> {
+    /// HTTP/1 has no handshake on the wire, so hyper's is done at once.
+    pub fn http1(stream: Box<dyn Stream>) -> Option<Self> {
         let observed = Arc::<Mutex<Observed>>::default();
         let (sender, driver) = http1::Builder::new()
             .allow_obsolete_multiline_headers_in_responses(true)
@@ -73,9 +91,17 @@ impl HttpConnection {
             .max_headers(MAX_HEADERS)
             .max_buf_size(MAX_HEAD_BYTES as usize)
             .handshake(TokioIo::new(Watched { stream, observed: observed.clone() }))
-            .await?;
-        let protocol = Protocol::Http1 { sender, driver: Some(driver.boxed()), observed };
-        Ok(Self { protocol, opened_at: Instant::now() })
+            .now_or_never()?
+            .ok()?;
+        let protocol = Protocol::Http1 { sender, driver: Some(Box::new(driver)), observed };
+        Some(Self { protocol, opened_at: Instant::now() })
+    }
+
+    /// Returns None unless this is an HTTP/1 connection that can take another request.
+    pub fn into_bare(mut self) -> Option<BareConnection> {
+        let (true, Protocol::Http1 { driver, .. }) = (self.is_usable(), self.protocol) else { return None };
+        let http1::Parts { io, read_buf, .. } = driver?.into_parts();
+        read_buf.is_empty().then(|| BareConnection { stream: io.into_inner().stream, opened_at: self.opened_at })
     }
 
     pub fn is_http2(&self) -> bool {
@@ -164,7 +190,7 @@ mod tests {
                 far.write_all(format!("HTTP/1.1 202 Accepted\r\n{header}\r\n\r\n").as_bytes()).await.unwrap();
                 far.read_to_end(&mut body).await.unwrap()
             });
-            let mut connection = HttpConnection::http1(near).await.unwrap();
+            let mut connection = HttpConnection::http1(Box::new(near)).unwrap();
             let response = connection.send(Request::post("/").body(vec![0; 1 << 20].into()).unwrap()).await.unwrap();
             assert!(response.status() == 202 && connection.is_writing());
             connection.finish_writing().await;
