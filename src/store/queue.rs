@@ -229,8 +229,8 @@ impl Report {
         }
     }
 
-    /// Removes all external text, such as replies and error messages, in case the database refused the report because
-    /// of that text. Returns whether any of the results had such text.
+    /// Removes all external text, such as replies, error messages and events' attributes, in case the database refused the
+    /// report because of that text. Returns whether any of the results had such text.
     pub fn drop_text(&mut self) -> bool {
         const DROPPED: &str = "the attempt failed, and the database refused to store why";
         let mut had_text = false;
@@ -324,11 +324,10 @@ impl Connection {
                 .collect();
         let has_batches = successes.iter().any(|it| it.batch_salt.is_some());
         let batch_salts: Vec<Option<Uuid>> = successes.iter().filter(|_| has_batches).map(|it| it.batch_salt).collect();
-        // Attributes are passed for all the deliveries or for none.
-        let summaries: Option<Vec<&Summary>> = successes.iter().map(|it| it.summary.as_ref()).collect();
-        let (times, types, sources, subjects): (Vec<_>, Vec<_>, Vec<_>, Vec<_>) = (summaries.into_iter().flatten())
-            .map(|it| (it.occurred_at, &*it.type_, &*it.source, it.subject.as_deref()))
-            .collect();
+        let columns_of =
+            |it: &'a Summary| (Some(it.occurred_at), Some(&*it.type_), Some(&*it.source), it.subject.as_deref());
+        let (times, types, sources, subjects): (Vec<_>, Vec<_>, Vec<_>, Vec<_>) =
+            successes.iter().map(|it| it.summary.as_ref().map(columns_of).unwrap_or_default()).collect();
         // Consecutive ids are also passed as ranges, which the database finds with one index search each.
         let runs = ids.chunk_by(|id, next| id + 1 == *next).map(|run| (run[0], run[run.len() - 1]));
         let (lows, highs): (Vec<i64>, Vec<i64>) = runs.unzip();

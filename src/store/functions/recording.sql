@@ -89,7 +89,7 @@ END $$;
 --
 -- `ids` are the deliveries in ascending order. `lows` and `highs` give the same ids again, as the bounds of runs of consecutive
 -- ids. The arrays from `starts` to `id_prefixes` describe their attempts, and the last two of those may be empty. The last four
--- have their events' attributes, or are empty, in which case no bundle is made and the attributes are read from the events.
+-- have their events' attributes. Where the type is missing, they are read from the event, and no bundle is made.
 CREATE OR REPLACE FUNCTION outbox.record_successes(
     for_subscription bigint, for_lane text, recorded_at timestamptz, ids bigint[], lows bigint[], highs bigint[],
     starts timestamptz[], durations_ms integer[], status_codes smallint[], replies text[], batch_salts uuid[], id_prefixes integer[],
@@ -137,7 +137,7 @@ BEGIN
     -- A bundle is made of slices of the arguments, which fit only if every delivery was found. Fewer than eight are cheaper as rows.
     -- Only ids above the last bundle's can be bundled, since bundles must not overlap. So a test delivery, which is `repeated` and
     -- overtakes the backlog, would keep the whole backlog out of bundles if it were in one.
-    IF as_rows = total AND total >= 8 AND cardinality(types) = total AND for_lane = '' AND NOT any_repeats THEN
+    IF as_rows = total AND total >= 8 AND cardinality(array_remove(types, NULL)) = total AND for_lane = '' AND NOT any_repeats THEN
         SELECT width_bucket(coalesce(max(b.last_id), 0), record_successes.ids) INTO as_rows
         FROM outbox.history_bundles b WHERE subscription = for_subscription;
         as_rows := CASE WHEN total - as_rows >= 8 THEN as_rows ELSE total END;
@@ -158,11 +158,12 @@ BEGIN
             subscription, id, event, created_at, finished_at, started_at, occurred_at, duration_ms, attempts, status_code, failed, lane,
             type, source, subject, reply, redelivery_salt, webhook_id_prefix, batch_salt
         )
-        SELECT for_subscription, ids[i], events[place], created_ats[place], recorded_at, starts[i], about.occurred_at, durations_ms[i],
-            counts[place], status_codes[i], false, for_lane, about.type, about.source, about.subject, replies[i], salts[place],
-            int4send(id_prefixes[i]), batch_salts[i]
+        SELECT for_subscription, ids[i], events[place], created_ats[place], recorded_at, starts[i],
+            coalesce(occurred_ats[i], about.occurred_at), durations_ms[i], counts[place], status_codes[i], false, for_lane,
+            coalesce(types[i], about.type), coalesce(sources[i], about.source), coalesce(subjects[i], about.subject), replies[i],
+            salts[place], int4send(id_prefixes[i]), batch_salts[i]
         FROM (SELECT place, width_bucket(found_ids[place], ids) AS i FROM generate_series(1, as_rows) AS place OFFSET 0) sent
-            LEFT JOIN LATERAL outbox.attributes_of(events[place]) about ON true;
+            LEFT JOIN LATERAL (SELECT * FROM outbox.attributes_of(events[place]) WHERE types[i] IS NULL OFFSET 0) about ON true;
     END IF;
     RETURN coalesce(cardinality(found_ids), 0);
 END $$;
