@@ -8,22 +8,24 @@ use uuid::Uuid;
 use super::{Connection, Result};
 use crate::postgres::query;
 
-/// The places to search, quickest first. `$1` is the subscriptions, and `$2` the id. The tests of `webhook_id_prefixes`
-/// keep the other bundles from being opened.
-const PLACES: [&str; 3] = [
-    "(SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.history
-      WHERE subscription = ANY ($1) AND webhook_id_prefix = substring($2 FOR 4)
-      UNION ALL
-      SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.history_bundled
-      WHERE subscription = ANY ($1) AND webhook_id_prefix = substring($2 FOR 4)
-          AND (SELECT ('x' || encode($2, 'hex'))::bit(32)::integer) = ANY (webhook_id_prefixes) OFFSET 0)",
-    "outbox.pending",
-    "(SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.history
-      WHERE subscription = ANY ($1) AND webhook_id_prefix IS NULL
-      UNION ALL
-      SELECT id, subscription, event, redelivery_salt, batch_salt FROM outbox.history_bundled
-      WHERE subscription = ANY ($1) AND webhook_id_prefix IS NULL AND array_position(webhook_id_prefixes, NULL) > 0 OFFSET 0)",
-];
+/// The rows of the history that meet `condition`. Only the bundles that meet `may_have` are opened.
+fn in_history(condition: &str, may_have: &str) -> String {
+    let select = "SELECT id, subscription, event, redelivery_salt, batch_salt";
+    format!(
+        "({select} FROM outbox.history WHERE subscription = ANY ($1) AND {condition} UNION ALL
+          {select} FROM outbox.history_bundled WHERE subscription = ANY ($1) AND {condition} AND {may_have} OFFSET 0)"
+    )
+}
+
+/// The places to search, quickest first. `$1` is the subscriptions, and `$2` the id.
+fn places() -> [String; 3] {
+    let has_prefix = "(SELECT ('x' || encode($2, 'hex'))::bit(32)::integer) = ANY (webhook_id_prefixes)";
+    [
+        in_history("webhook_id_prefix = substring($2 FOR 4)", has_prefix),
+        "outbox.pending".to_owned(),
+        in_history("webhook_id_prefix IS NULL", "array_position(webhook_id_prefixes, NULL) > 0"),
+    ]
+}
 
 /// The rest of a query for the rows of `place` that have the id. `place` must be SQL from this file.
 fn having_the_id(place: &str) -> String {
@@ -53,8 +55,8 @@ impl Connection {
     /// several for a batch, and for an event that was replayed.
     pub async fn find_webhook_id(&mut self, subscriptions: &[i64], id: &[u8]) -> Result<Vec<(i64, i64)>> {
         let (mut snapshot, mut found) = (self.begin_reading().await?, Vec::new());
-        for place in PLACES {
-            let statement = query(format!("SELECT d.event, d.batch_salt {} LIMIT 1", having_the_id(place)));
+        for place in places() {
+            let statement = query(format!("SELECT d.event, d.batch_salt {} LIMIT 1", having_the_id(&place)));
             let first = snapshot.all::<(i64, Option<Uuid>)>(statement.bind(subscriptions).bind(id)).await?.pop();
             let Some((event, batch_salt)) = first else { continue };
             let statement = query(format!("SELECT d.id, d.event {} ORDER BY d.id", having_the_id(OF_THE_REQUEST)));
