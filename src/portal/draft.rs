@@ -46,6 +46,20 @@ pub struct Changes {
     pub active: Option<bool>,
     pub description: Option<String>,
     pub headers: Option<BTreeMap<String, String>>,
+    pub names: FieldNames,
+}
+
+/// What a request calls the fields that have more than one name, so that an error names them in the same way.
+#[derive(Clone, Copy)]
+pub struct FieldNames {
+    pub events: &'static str,
+    pub source: &'static str,
+}
+
+impl Default for FieldNames {
+    fn default() -> Self {
+        Self { events: "events", source: "source" }
+    }
 }
 
 pub fn new_secret() -> String {
@@ -59,11 +73,6 @@ fn check_text(field: &str, text: &str, max_bytes: usize) -> Result<(), String> {
         _ if text.contains(char::is_control) => Err(format!("{field} has a line break or another control character")),
         _ => Ok(()),
     }
-}
-
-/// `field` is what the request calls the source.
-pub fn check_source(field: &str, source: &str) -> Result<(), String> {
-    check_text(field, source, MAX_URL)
 }
 
 /// Trims the names, and drops repeats.
@@ -81,12 +90,12 @@ fn read_names(field: &str, names: Vec<String>) -> Result<Vec<String>, String> {
     Ok(read)
 }
 
-pub fn read_events(events: Vec<String>) -> Result<Vec<String>, String> {
-    let events = read_names("events", events)?;
+pub fn read_events(field: &str, events: Vec<String>) -> Result<Vec<String>, String> {
+    let events = read_names(field, events)?;
     let is_valid = |pattern: &str| pattern == "*" || !pattern.strip_suffix(".*").unwrap_or(pattern).contains('*');
     match events.iter().find(|pattern| !is_valid(pattern)) {
-        Some(pattern) => Err(format!("events: {pattern:?} is not an event type, a prefix such as order.*, or *")),
-        None if events.is_empty() => Err(r#"events is empty; name at least one event type, or "*" for all"#.to_owned()),
+        Some(pattern) => Err(format!("{field}: {pattern:?} is not an event type, a prefix such as order.*, or *")),
+        None if events.is_empty() => Err(format!(r#"{field} is empty; name at least one event type, or "*" for all"#)),
         None => Ok(events),
     }
 }
@@ -136,24 +145,27 @@ impl Draft {
         network: &Arc<Network>,
         now: Timestamp,
     ) -> Result<(), String> {
-        let Changes { url, events, collections, source, secret, active, description, headers } = changes;
+        let Changes { url, events, collections, source, secret, active, description, headers, names } = changes;
         let Self { settings, filter, is_paused } = self;
         let changes_request = url.is_some() || secret.is_some() || headers.is_some();
         if let Some(url) = url {
             settings.url = read_url(url.trim(), &portal.spec, network)?;
         }
         if let Some(events) = events {
-            filter.events = read_events(events)?;
+            filter.events = read_events(names.events, events)?;
         }
         if let Some(collections) = collections {
             filter.collections = read_names("collections", collections)?;
         }
         if let Some(source) = source {
-            check_source("source", &source)?;
+            check_text(names.source, &source, MAX_URL)?;
             filter.source = Some(source);
         }
         if serde_json::json!(filter).to_string().len() > MAX_FILTER {
-            return Err(format!("events and collections have over {MAX_FILTER} bytes; use prefixes such as order.*"));
+            return Err(format!(
+                "{} and collections have over {MAX_FILTER} bytes; use prefixes such as order.*",
+                names.events
+            ));
         }
         if let Some(secret) = secret {
             check_text("secret", &secret, MAX_SECRET)?;

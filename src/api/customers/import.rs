@@ -70,6 +70,7 @@ pub async fn import_endpoint(
         active: Some(!paused),
         description,
         headers: Some(headers),
+        ..Changes::default()
     };
     let mut draft = Draft::default();
     let secret = changes.secret.clone().or_else(|| (!unsigned).then(new_secret));

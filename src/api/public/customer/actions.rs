@@ -99,7 +99,7 @@ pub async fn replay(
     Input(ReplayRequest { since, until, events, new_ids, dry_run, bound }): Input<ReplayRequest>,
 ) -> Result<Json<Replayed>> {
     let row = writer.row(&id).await?;
-    let events = read_events(events.unwrap_or_else(|| vec!["*".to_owned()])).map_err(Problem::bad_request)?;
+    let events = read_events("events", events.unwrap_or_else(|| vec!["*".to_owned()])).map_err(Problem::bad_request)?;
     // A dry run reads as much as a replay does, so it counts too.
     service.limits.replays.check(&writer.customer)?;
     let (namespace, narrowing) =

@@ -79,7 +79,8 @@ pub async fn discovery(State(service): Shared, headers: HeaderMap, reader: Resul
     let (spec, Reader { token, .. }) = (&reader.portal.spec, &reader);
     let mut events = catalogue::read::<Problem>(&reader.portal, &reader.database, &reader.tenant).await?.listed;
     // Of the portal's globs, only those that a customer could send back as they are.
-    let is_pattern = |glob: &String| !glob.contains(['?', '[', '{', '\\']) && read_events(vec![glob.clone()]).is_ok();
+    let is_pattern =
+        |glob: &String| !glob.contains(['?', '[', '{', '\\']) && read_events("types", vec![glob.clone()]).is_ok();
     events
         .extend(catalogue::globs_of(spec).into_iter().filter(|glob| is_pattern(glob) && !glob.starts_with(OWN_PREFIX)));
     Ok(Json(Discovery {

@@ -20,7 +20,7 @@ use crate::{
         extract::{Params, Segments},
         problem::{Problem, Result},
     },
-    portal::draft::{Changes, check_source, read_events},
+    portal::draft::{Changes, FieldNames},
 };
 
 const BACKEND: &str = "webhook";
@@ -87,21 +87,16 @@ fn subscription(Endpoint { row, draft, stats }: Endpoint, shows_secret: bool) ->
     }
 }
 
-/// The fields that have other names here than in a webhook are checked at once, so that an error names them as the
-/// request does.
 fn changes_for(new: NewSubscription) -> std::result::Result<Changes, String> {
     if new.backend != BACKEND {
         return Err(r#"backend must be "webhook""#.to_owned());
     }
     let Config { url, secret } = serde_json::from_value(new.config).map_err(|error| format!("config: {error}"))?;
     let events = new.event_types.filter(|types| !types.is_empty()).unwrap_or_else(|| vec!["*".to_owned()]);
-    let events = read_events(events).map_err(|why| why.replacen("events", "event_types", 1))?;
     let source = new.repo.filter(|repo| !repo.is_empty()).map(|repo| format!("{REPOS}{repo}"));
-    if let Some(source) = &source {
-        check_source("repo", source)?;
-    }
     let secret = secret.filter(|secret| !secret.is_empty());
-    Ok(Changes { url: Some(url), events: Some(events), source, secret, ..Changes::default() })
+    let names = FieldNames { events: "event_types", source: "repo" };
+    Ok(Changes { url: Some(url), events: Some(events), source, secret, names, ..Changes::default() })
 }
 
 pub async fn create(writer: Writer, Input(new): Input<NewSubscription>) -> Result<(StatusCode, Json<Subscription>)> {

@@ -47,13 +47,22 @@ pub struct WebhookChanges {
 
 impl From<NewWebhook> for Changes {
     fn from(NewWebhook { url, events, collections, secret, active, description, headers }: NewWebhook) -> Self {
-        Self { url: Some(url), events: Some(events), collections, source: None, secret, active, description, headers }
+        Self {
+            url: Some(url),
+            events: Some(events),
+            collections,
+            secret,
+            active,
+            description,
+            headers,
+            ..Self::default()
+        }
     }
 }
 
 impl From<WebhookChanges> for Changes {
     fn from(WebhookChanges { url, events, collections, secret, active, description, headers }: WebhookChanges) -> Self {
-        Self { url, events, collections, source: None, secret, active, description, headers }
+        Self { url, events, collections, secret, active, description, headers, ..Self::default() }
     }
 }
 

@@ -61,7 +61,7 @@ pub async fn stream(
         .collect();
     let source = query.repo.map(|repo| format!("/repos/{repo}")).or(query.source);
     let wanted = EndpointFilter {
-        events: read_events(types).map_err(Problem::bad_request)?,
+        events: read_events("types", types).map_err(Problem::bad_request)?,
         source,
         ..EndpointFilter::default()
     };

@@ -96,7 +96,8 @@ async fn change(writer: &Writer, id: &str, changes: Changes, what: &str) -> Resu
     let row = writer.row(id).await?;
     if let Some(events) = changes.events.clone() {
         let before = row.timeline.current().map_or(&[][..], |filter| &filter.events);
-        if let Some(unknown) = writer.unknown_type(&read_events(events).map_err(Problem::bad_request)?, before).await? {
+        let events = read_events(changes.names.events, events).map_err(Problem::bad_request)?;
+        if let Some(unknown) = writer.unknown_type(&events, before).await? {
             return Err(Problem::bad_request(unknown));
         }
     }
