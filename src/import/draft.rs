@@ -40,6 +40,8 @@ pub struct Draft {
     pub spec: Value,
     /// The Secret's values, by key. A value whose `lack` is set is missing, and the user has to supply it.
     pub secrets: BTreeMap<String, Text>,
+    /// Whether its URL had a user name or password, which became a header.
+    has_login: bool,
 }
 
 /// What identifies a subscription from one import to the next.
@@ -118,6 +120,7 @@ impl Draft {
             annotations: BTreeMap::new(),
             spec: json!({}),
             secrets: BTreeMap::new(),
+            has_login: false,
         }
     }
 
@@ -173,6 +176,7 @@ impl Draft {
             }
             context.warn(&text.path, "its user name and password become an Authorization header");
             self.add_header(context, "Authorization", Text::literal(text.path.clone(), &basic));
+            self.has_login = true;
         }
         url.set_fragment(None);
         if is_private(&url) {
@@ -205,7 +209,6 @@ impl Draft {
             is_reserved_header(name.as_str())
                 || Dialect::of(format).is_some_and(|dialect| dialect.sets(name) || signs(dialect))
         };
-        let has_login = self.secrets.contains_key("header-authorization");
         for (name, value) in headers {
             let is_valid = HeaderValue::from_bytes(value.expanded.value.trim_end().as_bytes()).is_ok()
                 && !name.contains(['\'', '`']);
@@ -214,7 +217,7 @@ impl Draft {
                     context.warn(&value.path, "outboxd sets this header itself, so it does not carry over")
                 }
                 Some(parsed) => {
-                    if has_login && parsed == AUTHORIZATION {
+                    if self.has_login && parsed == AUTHORIZATION {
                         context.warn(&self.path, LOGIN_REPLACED);
                     }
                     self.add_header(context, name, value.clone());
@@ -254,15 +257,17 @@ impl Draft {
     }
 }
 
-/// Takes the mapping under `key` as a list of header names and values.
+/// Takes the mapping under `key` as a list of header names and values. Of names that differ only in case, the last counts.
 pub fn headers(entry: &mut Section, key: &str) -> Result<Vec<(String, Text)>> {
     let mut section = entry.section(key)?;
-    let names = section.keys();
-    let read = |name: String| {
-        let empty = Text::literal(section.path_of(&name), "");
-        Ok((section.context.variables.expand(&name).value, section.text(&name)?.unwrap_or(empty)))
-    };
-    names.into_iter().map(read).collect()
+    let mut headers: Vec<(String, Text)> = Vec::new();
+    for key in section.keys() {
+        let empty = Text::literal(section.path_of(&key), "");
+        let (name, value) = (section.context.variables.expand(&key).value, section.text(&key)?.unwrap_or(empty));
+        headers.retain(|(earlier, _)| !earlier.eq_ignore_ascii_case(&name));
+        headers.push((name, value));
+    }
+    Ok(headers)
 }
 
 /// Reads a timeout and caps it at outboxd's limit. Zero means the default, as it does in the other system.

@@ -84,6 +84,15 @@ fn a_slack_url_with_a_login_is_left_out() {
 }
 
 #[test]
+fn of_headers_that_differ_only_in_case_the_last_counts() {
+    let rows =
+        r#"[{"url": "https://a.example", "events": ["a"], "secret": "s", "headers": {"x-key": "1", "X-Key": "2"}}]"#;
+    let read = hooks(System::Sloppy, rows, Options::default(), Some("acme")).unwrap().hooks;
+    assert_eq!(json!(read[0].endpoint.headers), json!({"X-Key": "2"}));
+    assert_eq!(run(System::Sloppy, rows).unwrap().manifests[0]["stringData"]["header-x-key"], "2");
+}
+
+#[test]
 fn an_authorization_header_wins_over_a_login_in_the_url_with_a_warning() {
     const WARNING: &str = "[0]: its Authorization header is sent in place of the user name and password";
     for name in ["Authorization", "authorization"] {
