@@ -167,7 +167,7 @@ impl Pass<'_> {
                 deleted.insert(key);
             }
         }
-        for row in connection.type_versions().await? {
+        for row in std::mem::take(&mut self.stored_types) {
             if !self.types.contains_key(&(row.namespace.clone(), row.type_.clone())) {
                 connection.undeclare_type(&row.namespace, &row.type_).await?;
                 let key = Key { namespace: row.namespace, kind: "EventType".to_owned(), name: row.name };
