@@ -21,7 +21,7 @@
     {{- else }}
     - namespaceSelector: {}
     {{- end }}
-    {{- range concat $own.allowNetworks ($own.allowCustomerNetworks | default list) }}
+    {{- range concat ($own.allowNetworks | default list) ($own.allowCustomerNetworks | default list) }}
     {{- $range := splitList "=" . | last }}
     - ipBlock: {cidr: "{{ $range }}{{ if not (contains "/" $range) }}{{ ternary "/128" "/32" (contains ":" $range) }}{{ end }}"}
     {{- end }}

@@ -98,9 +98,9 @@ spec:
   template:
     metadata:
       labels:
-        {{- merge (fromYaml $selector) $own.podLabels (include "outboxd.labels" $root | fromYaml) | toYaml | nindent 8 }}
+        {{- merge (fromYaml $selector) ($own.podLabels | default dict) (include "outboxd.labels" $root | fromYaml) | toYaml | nindent 8 }}
       annotations:
-        {{- merge $annotations $own.podAnnotations | toYaml | nindent 8 }}
+        {{- merge $annotations ($own.podAnnotations | default dict) | toYaml | nindent 8 }}
     spec:
       serviceAccountName: {{ $name }}
       {{- /* A Service called outboxd-something would set OUTBOXD_ variables, which are read as flags. */}}
@@ -115,7 +115,7 @@ spec:
       {{- $_ := set $optional "securityContext" $own.podSecurityContext }}
       {{- $_ = set $optional "imagePullSecrets" $values.imagePullSecrets }}
       {{- $_ = set $optional "topologySpreadConstraints" $constraints }}
-      {{- $_ = set $optional "volumes" (concat $volumes $own.extraVolumes) }}
+      {{- $_ = set $optional "volumes" (concat $volumes ($own.extraVolumes | default list)) }}
       {{- range $field, $value := $optional }}
       {{- if $value }}
       {{- dict $field $value | toYaml | nindent 6 }}
@@ -148,7 +148,7 @@ spec:
             - name: PGSSLROOTCERT
               value: /etc/outboxd/database/ca.crt
             {{- end }}
-            {{- with concat .env $own.extraEnv }}
+            {{- with concat .env ($own.extraEnv | default list) }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
           ports:
@@ -173,7 +173,7 @@ spec:
             httpGet: {path: /readyz, port: metrics}
             periodSeconds: 3
             timeoutSeconds: 3
-          {{- with concat $mounts $own.extraVolumeMounts }}
+          {{- with concat $mounts ($own.extraVolumeMounts | default list) }}
           volumeMounts:
             {{- toYaml . | nindent 12 }}
           {{- end }}

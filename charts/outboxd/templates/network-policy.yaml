@@ -12,7 +12,7 @@
 {{- with last . }}{{ $_ := set $rule "from" . }}{{ end }}
 {{- if or (last .) (not $policy.strict) }}{{ $ingress = append $ingress $rule }}{{ end }}
 {{- end }}
-{{- $egress := get $policy (printf "%sEgress" $component) }}
+{{- $egress := get $policy (printf "%sEgress" $component) | default list }}
 {{- if $policy.strict }}
 {{- $egress = concat (include "outboxd.strictEgress" (list $ $component) | fromYamlArray) $egress }}
 {{- end }}

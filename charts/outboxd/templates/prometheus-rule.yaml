@@ -8,7 +8,7 @@
 {{- range $alerts.groups }}
 {{- range .rules }}
 {{- $_ := set . "expr" (.expr | replace "$RELEASE" $selector | replace "$BACKLOG_AGE" (int64 $own.backlogAgeSeconds | toString)) }}
-{{- $_ = mergeOverwrite .labels $own.alertLabels }}
+{{- $_ = mergeOverwrite .labels ($own.alertLabels | default dict) }}
 {{- end }}
 {{- end -}}
 apiVersion: monitoring.coreos.com/v1
