@@ -73,7 +73,7 @@ operator:
   # Takes over a database from another install, named as in the DatabaseOwnedElsewhere message.
   adoptDatabase: ""
 
-  # The settings from here on are the same for the dispatcher.
+  # The dispatcher has its own settings with the names and meanings of those from here on.
   resources:
     requests: {cpu: 20m, memory: 64Mi}
   terminationGracePeriodSeconds: 30
@@ -245,7 +245,8 @@ networkPolicy:
   metricsFrom: []
   apiFrom: []
   publicFrom: []
-  # The egress rules that lead to the Kubernetes API server and to the database. `strict` needs both.
+  # The egress rules that lead to the Kubernetes API server and to the database. `strict` needs both, and without it
+  # they are not used.
   apiServerEgress: []
   databaseEgress: []
   # More egress rules for each. Without `strict`, empty leaves egress open, and a list must allow all that is needed.

@@ -40,10 +40,12 @@ argocd.argoproj.io/sync-options: Delete=false,Prune=false
 [webhooksubscriptions, slackroutes, webhookportals]
 {{- end }}
 
+{{/* Every resource of the CRDs. */}}
 {{- define "outboxd.resources" -}}
 [webhooksubscriptions, slackroutes, webhookportals, eventtypes, webhooksources]
 {{- end }}
 
+{{/* The statuses of the subscriptions only, which the dispatcher writes too. */}}
 {{- define "outboxd.statuses" -}}
 [webhooksubscriptions/status, slackroutes/status, webhookportals/status]
 {{- end }}
