@@ -20,7 +20,8 @@ call GET /v1/webhooks | pick "it.webhooks.length === 1 && it.webhooks[0].id === 
 call GET "/v1/webhooks/$id" | pick "it.secret === '$secret' && it.active && it.collections[0] === 'posts'"
 call PATCH "/v1/webhooks/$id" '{"active": false}' | pick 'it.active === false'
 call PATCH "/v1/webhooks/$id" '{"active": true, "events": ["data.created"]}' | pick 'it.active && it.events[0] === "data.created"'
-echo "secret $(call POST "/v1/webhooks/$id/rotate-secret" | pick "it.secret !== '$secret' && it.secret")"
+rotated=$(call POST "/v1/webhooks/$id/rotate-secret" | pick "it.secret !== '$secret' && it.secret")
+echo "secret $rotated"
 
 until call GET "/v1/webhooks/$id/deliveries" | pick 'it.deliveries[0]?.status === "delivered"' 2>/dev/null; do sleep 0.2; done
 call GET "/v1/webhooks/$id/deliveries" | pick 'it.deliveries.length === 1 && it.deliveries[0].status_code === 200'
