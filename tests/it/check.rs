@@ -184,7 +184,9 @@ async fn check_and_the_api_server_agree_on_generated_manifests() {
     }
     assert!(differences.is_empty(), "{}", differences.join("\n\n"));
     let accepted = refusals.iter().filter(|refusal| refusal.is_none()).count();
-    assert!(refusals[..4].iter().all(Option::is_none) && (60..340).contains(&accepted), "{accepted} were accepted");
+    let unchanged = &refusals[..manifests.len() - GENERATED];
+    assert!(unchanged.iter().all(Option::is_none), "{unchanged:?}");
+    assert!((60..340).contains(&accepted), "{accepted} were accepted");
 }
 
 #[tokio::test]

@@ -104,7 +104,7 @@ async fn retention_and_erase_cover_endpoints() {
     reads(&acme, &path, json!({"delivered": 2})).await;
 
     world.portal().delivery(json!({"delivered": 2, "pending": 2})).await;
-    says(&world, &world.listeners.admin, "erase --customer globex --yes", 0, "2").await;
+    says(&world, &world.listeners.admin, "erase --customer globex --yes", 0, "events 2,").await;
     reads(&globex, &paused, json!({"pending": 0})).await;
     world.portal().delivery(json!({"delivered": 2, "pending": 0})).await;
     world.assert_counters().await;

@@ -34,9 +34,9 @@ async fn a_failing_customer_is_found_explained_repaired_and_removed() {
     says(&world, admin, "explain e2", 0, "no such customer").await;
 
     world.receiver.answer_with(200);
-    says(&world, admin, "requeue --subscription whp/customers", 0, "1").await;
+    says(&world, admin, "requeue --subscription whp/customers", 0, "requeued 1").await;
     world.portal().delivery(json!({"failed": 0, "delivered": 1})).await;
-    says(&world, admin, "replay whp/customers --since 1h", 0, "1").await;
+    says(&world, admin, "replay whp/customers --since 1h", 0, "replayed 1").await;
     world.portal().delivery(json!({"delivered": 2})).await;
 
     says(&world, admin, "customers delete acme", 1, "endpoints 2").await;

@@ -24,8 +24,10 @@ async fn a_wrong_signature_looks_like_a_source_that_does_not_exist_and_no_api_ro
     }
 
     let document = crate::api::ok(world.admin.get("/v1/openapi.json")).await;
+    // The customers' API has routes of its own at these paths.
+    let for_customers = ["/v1", "/v1/openapi.json", "/v1/stream"];
     let api_paths =
-        document["paths"].as_object().unwrap().iter().filter(|(path, _)| path.len() > "/v1/openapi.json".len());
+        document["paths"].as_object().unwrap().iter().filter(|(path, _)| !for_customers.contains(&path.as_str()));
     for (path, methods) in api_paths {
         let url = format!("{}{}", world.public.url, path.replace("{namespace}", &world.namespace));
         for method in methods.as_object().unwrap().keys().filter(|key| *key != "parameters") {
