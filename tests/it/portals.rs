@@ -291,14 +291,10 @@ async fn a_stream_has_only_the_customers_offered_events_and_ends_with_its_token(
     let mut from_start = acme.get("/v1/stream").header("last-event-id", "0").send().await.unwrap();
     assert_eq!(numbers_in(&read_until(&mut from_start, "2}\n\n").await), [1, 2]);
 
-    world
-        .listeners
-        .admin
-        .request(Method::DELETE, "/webhookportals/customers/customers/acme/tokens")
-        .send()
-        .await
-        .unwrap();
+    let revoke = world.listeners.admin.request(Method::DELETE, "/webhookportals/customers/customers/acme/tokens");
+    assert_eq!(revoke.send().await.unwrap().status(), 204);
     world.publish_for("acme", 3..=3).await;
-    assert_eq!(numbers_in(&live.text().await.unwrap()), [0; 0]);
+    let rest = tokio::time::timeout(std::time::Duration::from_secs(60), live.text()).await.expect("the stream ends");
+    assert_eq!(numbers_in(&rest.unwrap()), [0; 0]);
     refused(acme.get("/v1/webhooks"), 401, "not valid").await;
 }

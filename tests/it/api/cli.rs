@@ -195,5 +195,6 @@ async fn a_kubeconfig_may_name_a_socks_proxy() {
     command.arg("status").env("KUBECONFIG", scratch.write("config", kubeconfig.to_string()));
     let greeting = tokio::spawn(async move { proxy.accept().await.unwrap().0.read_u8().await.unwrap() });
     run(command, 6).await;
-    assert_eq!(greeting.await.unwrap(), 5, "the version of SOCKS");
+    let greeting = tokio::time::timeout(std::time::Duration::from_secs(60), greeting).await.expect("the proxy is used");
+    assert_eq!(greeting.unwrap(), 5, "the version of SOCKS");
 }

@@ -97,9 +97,11 @@ impl Application {
             };
             let killer = async {
                 let (before, mut relay) = (self.events().await, self.relay(&[]));
+                let started = std::time::Instant::now();
                 // With no pause, so that the kill falls between a commit and its delete.
                 while self.events().await == before {
                     assert!(relay.has_exited().is_none());
+                    assert!(started.elapsed().as_secs() < 80, "the relay publishes nothing");
                 }
                 relay.kill();
             };
