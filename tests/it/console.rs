@@ -173,8 +173,7 @@ async fn markup_in_events_and_replies_is_shown_as_text() {
 
 #[tokio::test]
 async fn a_read_only_user_sees_its_namespace_and_is_offered_no_actions() {
-    let (mut install, other) = (crate::install().await, crate::unique_name());
-    install.add_namespace(&other).await;
+    let (install, other) = crate::install_with_neighbour().await;
     let (world, admin) = served_with(install, &[]).await;
     with_failures(&world, 1).await;
     world.webhook("theirs").in_namespace(&other).set(to(&world.receiver, json!({}))).await;

@@ -68,9 +68,7 @@ async fn purge_drops_the_backlog_even_if_the_operator_missed_the_deletion() {
 
 #[tokio::test]
 async fn rows_outside_the_watched_namespaces_are_not_swept() {
-    let mut install = crate::install().await;
-    let other = crate::unique_name();
-    install.add_namespace(&other).await;
+    let (mut install, other) = crate::install_with_neighbour().await;
     let mut operator = install.operator().await;
     let spec = json!({"url": "http://127.0.0.1:1"});
     for namespace in [&install.namespace, &other] {

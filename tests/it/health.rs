@@ -126,8 +126,7 @@ async fn the_counters_can_have_a_label_for_each_declared_type() {
 
 #[tokio::test]
 async fn explain_shows_other_namespaces_to_who_may_see_them_and_tells_tests_and_sources_apart() {
-    let (mut install, other) = (crate::install().await, crate::unique_name());
-    install.add_namespace(&other).await;
+    let (install, other) = crate::install_with_neighbour().await;
     let ((world, admin), theirs) = (served_with(install, &[]).await, Receiver::start().await);
     world.kubectl(&["annotate", "namespace", &world.namespace, &format!("outboxd.dev/share-with={other}")]).unwrap();
     let crm = world.webhook("crm").in_namespace(&other);

@@ -70,3 +70,10 @@ fn unique_name() -> String {
 async fn install() -> Install {
     Install::create(&SERVERS, &unique_name()).await
 }
+
+/// An install that watches a second namespace too, and that namespace's name.
+async fn install_with_neighbour() -> (Install, String) {
+    let (mut install, neighbour) = (install().await, unique_name());
+    install.add_namespace(&neighbour).await;
+    (install, neighbour)
+}

@@ -11,7 +11,7 @@ use std::ops::Deref;
 use harness::{Caller, MemoryWatch, Receiver, Subscription};
 use serde_json::json;
 
-use crate::{api::served_with, unique_name, world::*};
+use crate::{api::served_with, world::*};
 
 /// A world whose own namespace is the hostile one, and a second namespace with an ordinary subscription.
 struct Neighbours {
@@ -33,8 +33,7 @@ impl Deref for Neighbours {
 
 impl Neighbours {
     async fn new() -> Self {
-        let (mut install, neighbour) = (crate::install().await, unique_name());
-        install.add_namespace(&neighbour).await;
+        let (install, neighbour) = crate::install_with_neighbour().await;
         let ((world, admin), neighbours_receiver) = (served_with(install, &[]).await, Receiver::start().await);
         let [dispatcher_memory, operator_memory] =
             [&world.dispatcher, &world.operator].map(|it| it.watch_family_memory());

@@ -3,7 +3,7 @@
 use harness::{Install, Receiver};
 use serde_json::json;
 
-use crate::{api::*, unique_name, world::*};
+use crate::{api::*, world::*};
 
 pub async fn share(install: &Install, namespace: &str, with: &str) {
     let metadata = json!({"name": namespace, "annotations": {"outboxd.dev/share-with": with}});
@@ -12,8 +12,7 @@ pub async fn share(install: &Install, namespace: &str, with: &str) {
 
 #[tokio::test]
 async fn another_namespaces_events_need_its_consent_which_can_be_withdrawn() {
-    let (mut install, other) = (crate::install().await, unique_name());
-    install.add_namespace(&other).await;
+    let (install, other) = crate::install_with_neighbour().await;
     let world = World::of(install, &[]).await;
     let publish_there = async |number| world.sql(&format!("SELECT outbox.publish('{other}', 't', '{number}')")).await;
     let bystander = Receiver::start().await;
@@ -69,8 +68,7 @@ pub const REFUSE: &str =
 
 #[tokio::test]
 async fn a_withdrawal_applies_while_reconciles_fail_and_the_status_says_that_they_do() {
-    let (mut install, other) = (crate::install().await, unique_name());
-    install.add_namespace(&other).await;
+    let (install, other) = crate::install_with_neighbour().await;
     let world = World::of(install, &[]).await;
     share(&world, &other, &world.namespace).await;
     let hook = world.hook_with(json!({"fromNamespaces": [other, world.namespace]})).await;
@@ -94,8 +92,7 @@ async fn a_withdrawal_applies_while_reconciles_fail_and_the_status_says_that_the
 
 #[tokio::test]
 async fn a_nul_in_a_glob_and_an_immutable_secret_are_reported_and_do_not_keep_a_consent_alive() {
-    let (mut install, other) = (crate::install().await, unique_name());
-    install.add_namespace(&other).await;
+    let (install, other) = crate::install_with_neighbour().await;
     let world = World::of(install, &[]).await;
     share(&world, &other, "*").await;
     let hook = world.hook_with(json!({"fromNamespaces": [other, world.namespace]})).await;
@@ -119,8 +116,7 @@ async fn a_nul_in_a_glob_and_an_immutable_secret_are_reported_and_do_not_keep_a_
 
 #[tokio::test]
 async fn neither_a_replay_nor_a_late_start_reaches_events_from_outside_a_consent() {
-    let (mut install, other) = (crate::install().await, unique_name());
-    install.add_namespace(&other).await;
+    let (install, other) = crate::install_with_neighbour().await;
     let (mut world, admin) = served_with(install, &[]).await;
     let publish = |number: i64| format!("SELECT outbox.publish('{other}', 't', '{number}')");
     world.operator.stop().await;
@@ -148,8 +144,7 @@ async fn neither_a_replay_nor_a_late_start_reaches_events_from_outside_a_consent
 
 #[tokio::test]
 async fn a_late_start_gets_what_was_published_since_a_consent_that_is_younger_than_the_subscription() {
-    let (mut install, other) = (crate::install().await, unique_name());
-    install.add_namespace(&other).await;
+    let (install, other) = crate::install_with_neighbour().await;
     let mut world = World::of(install, &[]).await;
     world.operator.stop().await;
     world.hook().apply(to(&world.receiver, json!({"fromNamespaces": [other, world.namespace]}))).await;
@@ -166,8 +161,7 @@ async fn a_late_start_gets_what_was_published_since_a_consent_that_is_younger_th
 
 #[tokio::test]
 async fn a_consent_that_is_given_again_before_the_status_has_changed_does_not_cover_the_break() {
-    let (mut install, other) = (crate::install().await, unique_name());
-    install.add_namespace(&other).await;
+    let (install, other) = crate::install_with_neighbour().await;
     let mut world = World::of(install, &[]).await;
     share(&world, &other, "*").await;
     world.hook_with(json!({"fromNamespaces": [other, world.namespace]})).await;

@@ -6,7 +6,7 @@ use harness::{Api, Caller, Proxy};
 use serde_json::{Value, json};
 
 use super::*;
-use crate::{unique_name, world::*};
+use crate::world::*;
 
 const RIGHTS: [&str; 8] = [
     "create events",
@@ -125,8 +125,7 @@ async fn every_route_refuses_no_token_a_wrong_namespace_and_too_few_rights() {
 
 #[tokio::test]
 async fn no_id_or_name_reaches_another_namespaces_rows() {
-    let (mut install, other) = (crate::install().await, unique_name());
-    install.add_namespace(&other).await;
+    let (install, other) = crate::install_with_neighbour().await;
     let (world, admin) = served_with(install, &[]).await;
     with_a_failed_delivery(&world).await;
     world.webhook("theirs").in_namespace(&other).set(to(&world.receiver, json!({}))).await;

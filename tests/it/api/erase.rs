@@ -20,8 +20,7 @@ fn markers_in_dump(world: &World) -> usize {
 
 #[tokio::test]
 async fn what_is_erased_is_in_no_dump_although_it_was_echoed_shared_and_quoted() {
-    let (mut install, other) = (crate::install().await, crate::unique_name());
-    install.add_namespace(&other).await;
+    let (install, other) = crate::install_with_neighbour().await;
     let ((world, admin), refusing) = (served_with(install, &[]).await, Receiver::start().await);
     world.receiver.answer(async |request| request.body.clone());
     refusing.answer(async |request| (axum::http::StatusCode::BAD_REQUEST, request.body.clone()));

@@ -4,8 +4,7 @@ use super::*;
 
 #[tokio::test]
 async fn a_list_says_which_namespaces_it_covers() {
-    let (mut install, other) = (crate::install().await, crate::unique_name());
-    install.add_namespace(&other).await;
+    let (install, other) = crate::install_with_neighbour().await;
     let (world, admin) = served_with(install, &[]).await;
     let (own, browser) = (&world.namespace, Browser::start().await);
     world.account("viewer", &["list deliveries", "list events"]).await;
