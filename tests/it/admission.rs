@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::{SERVERS, install};
+use crate::{SERVERS, install, world::merged};
 
 #[tokio::test]
 async fn a_mistake_is_refused_in_words_that_name_the_fix() {
@@ -43,9 +43,7 @@ async fn a_mistake_is_refused_in_words_that_name_the_fix() {
         (json!({"oauth2": oauth2, "headers": [{"name": "Authorization", "value": "x"}]}), "remove it from headers"),
         (json!({"fromNamespaces": ["Team A"]}), "the name of a namespace"),
     ] {
-        let mut spec = json!({"url": "https://example.com/a@b"});
-        spec.as_object_mut().unwrap().extend(fields.as_object().cloned().unwrap());
-        spec.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+        let spec = merged(json!({"url": "https://example.com/a@b"}), fields.clone());
         let refusal = install.webhook("bad").try_apply(spec).await.expect_err(&fields.to_string());
         assert!(refusal.contains(fix), "{fields}: {refusal}");
     }

@@ -95,8 +95,7 @@ async fn a_refused_event_is_found_by_halving_and_fails_alone() {
         let world = world().await;
         world.receiver.answer_by(move |request| if request.numbers().contains(&11) { status } else { 200 });
         let batch = json!({"maxEvents": 32, "maxWait": "200ms"});
-        let mut spec = json!({"batch": batch, "orderBy": order_by, "retry": quickly(3)});
-        spec.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+        let spec = merged(json!({"batch": batch, "retry": quickly(3)}), json!({"orderBy": order_by}));
         let hook = world.hook_with(spec).await;
         world.publish(1..=32).await;
         hook.delivery(json!({"delivered": 31, "failed": 1, "lastFailure": {"statusCode": status}})).await;

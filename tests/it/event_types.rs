@@ -5,10 +5,9 @@ use serde_json::{Value, json};
 use crate::{api::*, world::*};
 
 fn order(fields: Value) -> Value {
-    let mut spec = json!({"type": "order.created", "version": 2, "example": {"total": 1}, "schema": {
+    let spec = json!({"type": "order.created", "version": 2, "example": {"total": 1}, "schema": {
         "type": "object", "required": ["total"], "properties": {"total": {"type": "number"}}}});
-    spec.as_object_mut().unwrap().extend(fields.as_object().cloned().unwrap());
-    spec
+    merged(spec, fields)
 }
 
 #[tokio::test]

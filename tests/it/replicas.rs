@@ -2,25 +2,10 @@
 
 use harness::Receiver;
 use serde_json::json;
-use tokio::sync::watch;
 
 use crate::world::*;
 
 const OWNERS: &str = "SELECT count(DISTINCT owner) FROM outbox.progress";
-
-/// Makes the receiver hold every request from a number on, until the sender is used or dropped.
-fn hold_from(receiver: &Receiver, number: i64) -> watch::Sender<()> {
-    let (release, released) = watch::channel(());
-    receiver.answer(move |request| {
-        let mut released = released.clone();
-        async move {
-            if request.number() >= number {
-                released.changed().await.ok();
-            }
-        }
-    });
-    release
-}
 
 #[tokio::test]
 async fn two_dispatchers_share_the_subscriptions_and_send_nothing_twice() {

@@ -72,8 +72,7 @@ async fn a_marker_planted_in_every_kind_of_secret_is_found_nowhere() {
             ("literal", json!({"url": url})),
             ("token", json!({"url": accepting.url(), "oauth2": oauth2(&url)})),
         ] {
-            let mut spec = common.clone();
-            spec.as_object_mut().unwrap().extend(fields.as_object().cloned().unwrap());
+            let spec = merged(common.clone(), fields);
             let ending = if index == 0 && name != "token" { "delivered" } else { "failed" };
             outcomes.push((install.subscribe(&format!("{name}{index}"), spec).await, json!({"delivery": {ending: 1}})));
         }

@@ -16,10 +16,8 @@ async fn workspace(channels: &[&str]) -> (World, Slack) {
 
 /// A bot's spec whose messages are the event's data, unless `fields` has a template.
 fn bot(fields: Value) -> Value {
-    let mut spec = json!({"botTokenSecretRef": {"name": "slack", "key": "token"}, "template": {"text": "{{ data }}"}});
-    spec.as_object_mut().unwrap().extend(fields.as_object().cloned().unwrap());
-    spec.as_object_mut().unwrap().retain(|_, value| !value.is_null());
-    spec
+    let spec = json!({"botTokenSecretRef": {"name": "slack", "key": "token"}, "template": {"text": "{{ data }}"}});
+    merged(spec, fields)
 }
 
 async fn route(world: &World, spec: Value) -> Subscription<'_> {

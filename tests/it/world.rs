@@ -4,6 +4,7 @@ use std::{ops::Deref, sync::Arc};
 
 use harness::{Install, Process, Receiver, Request, Subscription, eventually};
 use serde_json::{Value, json};
+use tokio::sync::watch;
 
 /// An install with an operator, a dispatcher and a receiver.
 pub struct World {
@@ -47,6 +48,14 @@ pub fn to(receiver: &Receiver, mut fields: Value) -> Value {
     fields
 }
 
+/// An object with these fields as well. A field that is null is left out.
+pub fn merged(mut base: Value, fields: Value) -> Value {
+    let object = base.as_object_mut().unwrap();
+    object.extend(fields.as_object().cloned().unwrap());
+    object.retain(|_, value| !value.is_null());
+    base
+}
+
 pub fn quickly(max_attempts: u32) -> Value {
     json!({"maxAttempts": max_attempts, "initialDelay": "20ms", "backoff": "Fixed"})
 }
@@ -54,6 +63,20 @@ pub fn quickly(max_attempts: u32) -> Value {
 /// A retry that comes only if something makes it due.
 pub fn in_an_hour() -> Value {
     json!({"initialDelay": "1h"})
+}
+
+/// Makes the receiver hold every request from a number on, until the sender is used or dropped.
+pub fn hold_from(receiver: &Receiver, number: i64) -> watch::Sender<()> {
+    let (release, released) = watch::channel(());
+    receiver.answer(move |request| {
+        let mut released = released.clone();
+        async move {
+            if request.number() >= number {
+                released.changed().await.ok();
+            }
+        }
+    });
+    release
 }
 
 pub trait Publish {

@@ -4,7 +4,6 @@ use std::{collections::BTreeSet, process::Command};
 
 use harness::{Caller, Postgres, Proxy, Receiver, eventually, output_of};
 use serde_json::json;
-use tokio::sync::watch;
 
 use super::{install_at, publish_when_up};
 use crate::tenancy::{REFUSE, REFUSE_WRITES};
@@ -12,16 +11,6 @@ use crate::{
     api::{served_with, stream::numbers_in},
     world::*,
 };
-
-/// Makes a receiver keep its requests open until the sender that it returns is dropped.
-fn hold_requests(receiver: &Receiver) -> watch::Sender<()> {
-    let (release, released) = watch::channel(());
-    receiver.answer(move |_| {
-        let mut released = released.clone();
-        async move { drop(released.changed().await) }
-    });
-    release
-}
 
 async fn arrives(receiver: &Receiver, numbers: std::ops::RangeInclusive<i64>) {
     eventually(async || {
@@ -58,7 +47,7 @@ async fn answers_to_requests_from_before_a_restore_are_not_recorded_against_late
     let world = World::of(install_at(&postgres, postgres.client_port()).await, &[]).await;
     let hook = world.hook_with(json!({"maxInFlight": 100, "timeout": "2m", "format": "CloudEvents"})).await;
     hook.delivery(json!({"state": "Idle"})).await;
-    let (backup, held) = (postgres.back_up(), hold_requests(&world.receiver));
+    let (backup, held) = (postgres.back_up(), hold_from(&world.receiver, 1));
     world.publish(1..=80).await;
     world.receiver.receives(80).await;
 
@@ -76,7 +65,7 @@ async fn the_same_holds_for_a_dump_that_is_restored_into_the_running_server() {
     let world = world().await;
     let hook = world.hook_with(json!({"maxInFlight": 100, "timeout": "2m"})).await;
     hook.delivery(json!({"state": "Idle"})).await;
-    let (dump, held) = (world.scratch.path("dump"), hold_requests(&world.receiver));
+    let (dump, held) = (world.scratch.path("dump"), hold_from(&world.receiver, 1));
     output_of(Command::new("pg_dump").args(["--clean", &world.database_url, "--file"]).arg(&dump)).unwrap();
     world.publish(1..=80).await;
     world.receiver.receives(80).await;

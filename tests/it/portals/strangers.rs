@@ -117,8 +117,7 @@ async fn a_mistake_is_a_400_that_names_it_and_stores_nothing() {
         .await;
     let acme = world.customer("acme").await;
     let hook = |fields: Value| {
-        let mut hook = json!({"url": "https://127.0.0.1:1/", "events": ["order.created"]});
-        hook.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+        let hook = merged(json!({"url": "https://127.0.0.1:1/", "events": ["order.created"]}), fields);
         acme.post("/v1/webhooks").json(&hook)
     };
     for (fields, words) in [
