@@ -10,6 +10,11 @@ pub async fn share(install: &Install, namespace: &str, with: &str) {
     install.apply(json!({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata})).await.unwrap();
 }
 
+/// A query that counts the subscriptions whose present filter includes a namespace.
+fn readers_of(namespace: &str) -> String {
+    format!("SELECT count(*) FROM outbox.routes WHERE timeline -> -1 -> 'selection' -> 'namespaces' ? '{namespace}'")
+}
+
 #[tokio::test]
 async fn another_namespaces_events_need_its_consent_which_can_be_withdrawn() {
     let (install, other) = crate::install_with_neighbour().await;
@@ -31,14 +36,7 @@ async fn another_namespaces_events_need_its_consent_which_can_be_withdrawn() {
     hook.patch(json!({"spec": {"matches": [{"cel": "1 +"}]}})).await;
     hook.not_ready("InvalidFilter").await;
     share(&world, &other, "someone").await;
-    world
-        .counts(
-            &format!(
-                "SELECT count(*) FROM outbox.routes WHERE timeline -> -1 -> 'selection' -> 'namespaces' ? '{other}'"
-            ),
-            0,
-        )
-        .await;
+    world.counts(&readers_of(&other), 0).await;
     publish_there(-2).await;
     world.publish(3..=3).await;
 
@@ -62,9 +60,8 @@ async fn only_a_global_namespace_may_read_every_namespace() {
 
 /// Makes every write of a subscription's row fail, and with it every reconcile that has something to store.
 pub const REFUSE_WRITES: &str =
-    "CREATE TRIGGER refuse BEFORE UPDATE ON outbox.subscriptions FOR EACH ROW EXECUTE FUNCTION public.refuse()";
-pub const REFUSE: &str =
-    "CREATE FUNCTION public.refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'not today'; END $$";
+    "CREATE FUNCTION public.refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'not today'; END $$;
+     CREATE TRIGGER refuse BEFORE UPDATE ON outbox.subscriptions FOR EACH ROW EXECUTE FUNCTION public.refuse()";
 
 #[tokio::test]
 async fn a_withdrawal_applies_while_reconciles_fail_and_the_status_says_that_they_do() {
@@ -72,12 +69,10 @@ async fn a_withdrawal_applies_while_reconciles_fail_and_the_status_says_that_the
     let world = World::of(install, &[]).await;
     share(&world, &other, &world.namespace).await;
     let hook = world.hook_with(json!({"fromNamespaces": [other, world.namespace]})).await;
-    world.sql(&format!("SELECT outbox.publish('{other}', 't', '1'); {REFUSE}; {REFUSE_WRITES}")).await;
+    world.sql(&format!("SELECT outbox.publish('{other}', 't', '1'); {REFUSE_WRITES}")).await;
 
     share(&world, &other, "").await;
-    let reading =
-        format!("SELECT count(*) FROM outbox.routes WHERE timeline -> -1 -> 'selection' -> 'namespaces' ? '{other}'");
-    world.counts(&reading, 0).await;
+    world.counts(&readers_of(&other), 0).await;
     world.sql(&format!("SELECT outbox.publish('{other}', 't', '-1')")).await;
     world.publish(2..=2).await;
     hook.drained().await;
@@ -165,7 +160,7 @@ async fn a_consent_that_is_given_again_before_the_status_has_changed_does_not_co
     let mut world = World::of(install, &[]).await;
     share(&world, &other, "*").await;
     world.hook_with(json!({"fromNamespaces": [other, world.namespace]})).await;
-    world.sql(&format!("{REFUSE}; {REFUSE_WRITES}")).await;
+    world.sql(REFUSE_WRITES).await;
     share(&world, &other, "").await;
     world.counts("SELECT count(until) FROM outbox.consents", 1).await;
     world.operator.stop().await;
@@ -175,9 +170,7 @@ async fn a_consent_that_is_given_again_before_the_status_has_changed_does_not_co
 
     share(&world, &other, "*").await;
     world.operator = world.install.operator().await;
-    let reading =
-        format!("SELECT count(*) FROM outbox.routes WHERE timeline -> -1 -> 'selection' -> 'namespaces' ? '{other}'");
-    world.counts(&reading, 1).await;
+    world.counts(&readers_of(&other), 1).await;
     world.sql(&format!("SELECT outbox.publish('{other}', 't', '1')")).await;
     world.hook().drained().await;
     assert_eq!(world.receiver.numbers(), [1]);

@@ -7,7 +7,7 @@ use harness::{Postgres, Receiver, output_of};
 use serde_json::json;
 
 use super::*;
-use crate::world::*;
+use crate::{chart::docs::blocks, world::*};
 
 const EVENTS: &str = "SELECT count(*) FROM outbox.events";
 const BATCH: (&str, &str) = ("content-type", "application/cloudevents-batch+json");
@@ -156,9 +156,8 @@ async fn bad_input_is_refused_with_its_cause_and_stores_nothing() {
     assert_eq!(world.count(EVENTS).await, 0);
 }
 
-fn snippet(language: &str, containing: &str) -> &'static str {
-    let blocks = include_str!("../../../docs/publishing.md").split(&*format!("```{language}\n").leak()).skip(1);
-    blocks.map(|rest| rest.split("```").next().unwrap()).find(|block| block.contains(containing)).unwrap()
+fn snippet(language: &str, containing: &str) -> String {
+    blocks("docs/publishing.md", language).into_iter().find(|block| block.contains(containing)).unwrap()
 }
 
 #[rustfmt::skip]
@@ -177,9 +176,9 @@ async fn place_order(pool: &sqlx::PgPool) -> sqlx::Result<()> {
 async fn the_snippets_of_the_manual_publish() {
     let (world, admin) = served().await;
     world.sql("CREATE TABLE orders (id integer, total integer)").await;
-    assert!(include_str!("publish.rs").contains(snippet("rust", "place_order")));
+    assert!(include_str!("publish.rs").contains(snippet("rust", "place_order").as_str()));
     place_order(&world.database).await.unwrap();
-    Postgres::psql(&world.database_url, &[snippet("sql", "BEGIN")]).unwrap();
+    Postgres::psql(&world.database_url, &[snippet("sql", "BEGIN").as_str()]).unwrap();
     for (program, flag, script) in [
         ("python3", "-c", snippet("python", "psycopg")),
         ("python3", "-c", snippet("python", "sqlalchemy")),
@@ -187,7 +186,7 @@ async fn the_snippets_of_the_manual_publish() {
         ("sh", "-c", snippet("sh", "curl")),
     ] {
         let environment = [("DATABASE_URL", &world.database_url), ("OUTBOXD", &admin.api.url), ("TOKEN", &admin.token)];
-        output_of(Command::new(program).args([flag, script]).envs(environment)).unwrap();
+        output_of(Command::new(program).args([flag, script.as_str()]).envs(environment)).unwrap();
     }
     let orders = r#"namespace = 'shop' AND subject = 'orders/7' AND convert_from(data, 'UTF8')::jsonb = '{"id": 7, "total": 120}'"#;
     assert_eq!(world.count(&format!("{EVENTS} WHERE {orders}")).await, 6);

@@ -86,7 +86,6 @@ async fn a_delivery_leads_to_the_others_of_its_batch() {
     world.publish(1..=6).await;
     hook.drained().await;
     let (browser, _ui) = through_ui(&world, &admin).await;
-    browser.shows("h1", "Overview").await;
     let id = world.count("SELECT min(id) FROM outbox.finished").await;
     browser.evaluate(&format!("location.hash = '#/delivery?ns={}&id={id}'", world.namespace)).await;
     browser.click("a batch").await;

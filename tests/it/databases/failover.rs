@@ -6,9 +6,9 @@ use harness::{Caller, Postgres, Proxy, Receiver, eventually, output_of};
 use serde_json::json;
 
 use super::{install_at, publish_when_up};
-use crate::tenancy::{REFUSE, REFUSE_WRITES};
 use crate::{
     api::{served_with, stream::numbers_in},
+    tenancy::REFUSE_WRITES,
     world::*,
 };
 
@@ -156,7 +156,7 @@ async fn so_does_an_edit_whose_reconciles_failed_after_the_failover() {
     let mut postgres = Postgres::start();
     let mut world = World::of(install_at(&postgres, postgres.client_port()).await, &[]).await;
     world.hook_with(json!({"matches": [{"types": ["order"]}]})).await;
-    world.sql(&format!("{REFUSE}; {REFUSE_WRITES}")).await;
+    world.sql(REFUSE_WRITES).await;
     let backup = postgres.back_up();
     world.sql("DROP TRIGGER refuse ON outbox.subscriptions").await;
     world.hook().edit(json!({"matches": [{"types": ["order", "refund"]}]})).await;

@@ -41,8 +41,7 @@ async fn stalled_uploads_and_idle_streams_use_up_only_their_own_namespaces_share
     assert_eq!(streams.len(), 256);
     let (mut uploads, data) = (Vec::new(), "x".repeat(1_000_000));
     eventually(async || {
-        uploads.extend(clients::stalled_uploads(&pair.admin, 1).await);
-        uploads.push(clients::stalled_uploads(&pair.admin, 1).await.remove(0));
+        uploads.extend(clients::stalled_uploads(&pair.admin, 2).await);
         let batch = vec![serde_json::json!({"data": data}); 8];
         let status = answer(pair.admin.post("/events").json(&batch)).await.0;
         (status == 503).then_some(()).ok_or(status)

@@ -1,9 +1,6 @@
 //! Templates, filters and schemas that exceed a limit fail alone.
 
-use harness::{
-    hostile::{self, Case},
-    output_of,
-};
+use harness::hostile::{self, Case};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
@@ -212,8 +209,7 @@ async fn a_child_that_is_killed_costs_no_event_and_none_has_a_secret_or_outlives
     let children = pair.dispatcher.children();
     pair.world.dispatcher.kill();
     for child in children {
-        let state =
-            || output_of(std::process::Command::new("cat").arg(format!("/proc/{child}/stat"))).unwrap_or_default();
+        let state = || std::fs::read_to_string(format!("/proc/{child}/stat")).unwrap_or_default();
         harness::eventually(async || (state().is_empty() || state().contains(") Z ")).then_some(()).ok_or(state()))
             .await;
     }

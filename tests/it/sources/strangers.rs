@@ -78,11 +78,7 @@ async fn a_flood_writes_almost_nothing_and_keeps_no_sender_out() {
     // The stalled uploads are refused too, each at its own time, so only the guesses have a fixed count.
     source.shows(json!({"accepted": 2})).await;
     let counted = "SELECT coalesce(sum(count), 0)::bigint FROM outbox.source_refusals WHERE cause = 'WrongSecret'";
-    harness::eventually(async || match world.count(counted).await {
-        count if count == FLOOD as i64 => Ok(()),
-        count => Err(count),
-    })
-    .await;
+    world.counts(counted, FLOOD as i64).await;
     assert!(world.count("SELECT count(*) FROM writes").await < 50);
     let raised = "SELECT count(*) FROM outbox.events WHERE type = 'outboxd.source.refused'";
     assert!((1..=2).contains(&world.count(raised).await), "one event for each cause");
