@@ -12,7 +12,7 @@ fn traced() -> String {
 }
 
 #[tokio::test]
-async fn metrics_and_events_tell_the_story() {
+async fn metrics_count_each_outcome_and_kubernetes_events_show_the_state() {
     let world = world().await;
     world.receiver.answer_by(|request| [200, 400, 503][request.number() as usize - 1]);
     let hook = world.hook_with(json!({"retry": {"initialDelay": "1h", "onStatus": [503]}, "orderBy": "All"})).await;

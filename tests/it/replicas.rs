@@ -26,7 +26,7 @@ async fn two_dispatchers_share_the_subscriptions_and_send_nothing_twice() {
 }
 
 #[tokio::test]
-async fn kill_9_in_the_middle_of_a_batch_loses_nothing_and_repeats_only_what_was_not_recorded() {
+async fn kill_9_in_the_middle_of_a_backlog_loses_nothing_and_repeats_only_what_was_not_recorded() {
     let mut world = world().await;
     let held = hold_from(&world.receiver, 700);
     world.hook_with(json!({"timeout": "1m"})).await;

@@ -61,7 +61,7 @@ async fn answers_to_requests_from_before_a_restore_are_not_recorded_against_late
 }
 
 #[tokio::test]
-async fn the_same_holds_for_a_dump_that_is_restored_into_the_running_server() {
+async fn answers_from_before_a_dump_is_restored_into_the_running_server_are_not_recorded_against_later_events() {
     let world = world().await;
     let hook = world.hook_with(json!({"maxInFlight": 100, "timeout": "2m"})).await;
     hook.delivery(json!({"state": "Idle"})).await;
@@ -128,7 +128,7 @@ async fn a_primary_that_turns_read_only_is_left_for_the_one_that_its_address_now
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn so_is_one_that_still_takes_writes() {
+async fn a_primary_that_still_takes_writes_is_left_for_the_one_that_its_address_now_leads_to() {
     follows_the_address(false).await;
 }
 
@@ -152,7 +152,7 @@ async fn an_edit_that_a_failover_has_lost_still_covers_every_later_event() {
 }
 
 #[tokio::test]
-async fn so_does_an_edit_whose_reconciles_failed_after_the_failover() {
+async fn a_lost_edit_whose_reconciles_fail_after_the_failover_still_covers_every_later_event() {
     let mut postgres = Postgres::start();
     let mut world = World::of(install_at(&postgres, postgres.client_port()).await, &[]).await;
     world.hook_with(json!({"matches": [{"types": ["order"]}]})).await;
@@ -175,7 +175,7 @@ async fn so_does_an_edit_whose_reconciles_failed_after_the_failover() {
 }
 
 #[tokio::test]
-async fn so_does_a_namespaces_consent() {
+async fn a_consent_that_a_failover_has_lost_still_covers_every_later_event() {
     let (mut postgres, other) = (Postgres::start(), crate::unique_name());
     let mut install = install_at(&postgres, postgres.client_port()).await;
     install.add_namespace(&other).await;

@@ -43,7 +43,7 @@ async fn try_route(customer: &Customer, (route, body): (&str, &str), [id, delive
 }
 
 #[tokio::test]
-async fn every_route_as_another_customer_of_another_portal_read_only_expired_and_revoked() {
+async fn no_route_lets_a_foreign_read_only_expired_or_revoked_token_do_more_than_it_may() {
     let world = portal_with(json!({})).await;
     world.resource("WebhookPortal", "partners").set(spec_with(json!({}))).await;
     let ((acme, path), (_second, elsewhere)) = (world.acme().await, world.portal_dispatcher(&[]).await);
