@@ -155,7 +155,9 @@ async fn explain_shows_other_namespaces_to_who_may_see_them_and_tells_tests_and_
     .await;
     world.publish_with(r#"'odd', '"\ud800"', id => 'odd'"#).await;
     let page = eventually(async || {
-        Some(ok(admin.get("/deliveries?event_id=odd")).await).filter(|it| it["total"] == 1).ok_or("it")
+        Some(ok(admin.get("/deliveries?event_id=odd")).await)
+            .filter(|it| it["total"] == 1)
+            .ok_or("a delivery of the event odd")
     });
     says(&world, &admin, &format!("deliveries {}", page.await["rows"][0]["id"]), 0, r#""\ud800""#).await;
 }

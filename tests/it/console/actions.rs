@@ -18,6 +18,7 @@ async fn a_dialog_does_what_it_counted_while_more_happens() {
     browser.shows(".notice", "Degraded").await;
     world.hook().delivery(json!({"delivered": 3, "failed": 2})).await;
 
+    // The browser's clock is now two hours behind, and a replay must not go by it.
     browser.evaluate("(Date.now = (now => () => now() - 7_200_000)(Date.now), 0)").await;
     browser.click("Replay").await;
     browser.type_in("since", &format!("{}1h30m", Browser::SELECT_ALL)).await;

@@ -10,8 +10,8 @@ use serde_json::json;
 use super::{install_at, publish_when_up};
 use crate::{OUTBOXD, SERVERS, api::*, unique_name, world::*};
 
-/// Waits until `rounds` times as many statements as a dispatcher has connections for deliveries have begun to wait on the
-/// server. No more than `most` may wait at once.
+/// Waits until `rounds * most` of the dispatcher's statements have begun to wait on the server. No more than `most` may wait
+/// at once.
 async fn waits_stay_within(postgres: &Postgres, install: &Install, most: usize, rounds: usize) {
     let waiting = format!(
         "SELECT pid || ' ' || query_start FROM pg_stat_activity WHERE datname = '{}' AND application_name = 'outboxd-dispatcher'
@@ -154,6 +154,7 @@ async fn the_cost_of_a_delivery_stays_flat_while_a_transaction_stays_open() {
                 ))
                 .await;
             sent += 2 * EVENTS as usize;
+            // `Receiver::receives` looks every 50 ms, which is too slow for this many commits.
             let arrived = async {
                 while world.receiver.requests().len() < sent {
                     tokio::time::sleep(Duration::from_millis(2)).await;

@@ -199,6 +199,7 @@ async fn a_child_that_is_killed_costs_no_event_and_none_has_a_secret_or_outlives
         let children = pair.dispatcher.children();
         assert!(!children.is_empty());
         for child in children {
+            // A child is not dumpable, so without CAP_SYS_PTRACE this cannot be read and the check sees nothing.
             let environment = std::fs::read_to_string(format!("/proc/{child}/environ")).unwrap_or_default();
             assert!(!environment.contains("DATABASE_URL"));
             if number < 3 {

@@ -88,6 +88,8 @@ async fn costly_specs_in_one_namespace_do_not_keep_another_from_becoming_ready()
 
 #[tokio::test]
 async fn requests_that_hang_in_one_namespace_are_bounded_and_leave_room_for_another() {
+    // The first request of each of five subscriptions, and three quarters of the 2,048 further ones.
+    const MOST_OPEN: usize = 5 + 1536;
     let pair = Neighbours::new().await;
     pair.receiver.hang();
     for index in 0..5 {
@@ -95,8 +97,8 @@ async fn requests_that_hang_in_one_namespace_are_bounded_and_leave_room_for_anot
         pair.subscribe(&format!("hook{index}"), to(&pair.receiver, spec)).await;
     }
     pair.publish(1..=1000).await;
-    pair.receiver.receives(1536 + 5).await;
+    pair.receiver.receives(MOST_OPEN).await;
     pair.neighbour_gets(200, "'1'").await;
-    assert_eq!(pair.receiver.most_open(), 1536 + 5);
+    assert_eq!(pair.receiver.most_open(), MOST_OPEN);
     pair.assert_unharmed().await;
 }

@@ -99,7 +99,8 @@ async fn no_route_lets_a_foreign_read_only_expired_or_revoked_token_do_more_than
     assert_eq!(ok(other.post(&format!("{own}/replay")).json(&json!({"since": "1h"}))).await["replayed"], 0);
     assert_eq!((ok(acme.get(&path)).await, world.receiver.requests().len()), (before, 1));
 
-    // The table is right: the owner may do all of it. The last route finds the endpoint deleted by the one before.
+    // The table is right: the owner may do all of it. The last route is left out, since the one before it has
+    // deleted the endpoint.
     for route in &ROUTES[..ROUTES.len() - 1] {
         let (status, body) = try_route(&acme, *route, [id, &delivery]).await;
         assert!((200..300).contains(&status) && !body.contains("partners"), "{route:?}: {body}");
