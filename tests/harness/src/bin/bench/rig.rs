@@ -2,6 +2,7 @@
 
 use std::{
     ops::Deref,
+    sync::atomic::{AtomicU32, Ordering},
     time::{Duration, Instant},
 };
 
@@ -45,7 +46,9 @@ impl Rig {
     }
 
     pub async fn with(servers: &Servers, counter: Counter) -> Self {
-        let name = format!("shop{:04x}", rand::random::<u16>());
+        // A rig's role and namespace outlast it, so no name may come twice.
+        static NEXT: AtomicU32 = AtomicU32::new(0);
+        let name = format!("shop{:04}", NEXT.fetch_add(1, Ordering::Relaxed));
         let install = Install::create(servers, &name).await;
         // With a grant of its own, the owner publishes at the cost that an application's role does.
         install.sql(&format!("SELECT outbox.grant_publisher('{name}', '{name}')")).await;
