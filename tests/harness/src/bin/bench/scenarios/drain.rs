@@ -164,7 +164,8 @@ impl Bench {
     /// It has a snapshot and an event of its own, so it holds back vacuum and leaves a gap in the numbers.
     pub(super) async fn open_transaction(&mut self) -> anyhow::Result<()> {
         let (plain, rig) = (self.plain_drain().await?, Rig::new(&self.servers).await?);
-        rig.add_subscriptions(1, json!({"format": "Data"})).await;
+        let _operator = rig.operator().await;
+        let subscription = rig.subscribe("hook", json!({"url": rig.counter.url})).await;
         let mut open = rig.database.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ").await?;
         sqlx::query("SELECT outbox.publish($1, 'never', '1')").bind(&rig.namespace).execute(&mut *open).await?;
         rig.publish("order.created", 3 * EVENTS).await;
@@ -177,6 +178,8 @@ impl Bench {
             Goal::RatioAtLeast(0.7),
         );
 
+        // The drain has its baseline's format, but the counter finds an event's number only in bare data.
+        subscription.edit(json!({"format": "Data"})).await;
         let _dispatcher = rig.dispatcher(&[]).await;
         let [_, p99] = rig.own_latencies().await?;
         self.table.row("  then commit to receipt, p99", p99, " ms", None, Goal::AtMost(100.0));
