@@ -36,6 +36,7 @@ impl Bench {
     pub(super) async fn publish(&mut self) -> anyhow::Result<()> {
         let rig = Rig::new(&self.servers).await?;
         let plain = self.publish_by_sql(&rig, "publish(), 16 clients").await?;
+        drop(rig);
 
         let rig = Rig::new(&self.servers).await?;
         let (_dispatcher, api) = rig.api_dispatcher(&[]).await;
