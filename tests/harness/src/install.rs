@@ -221,11 +221,13 @@ impl Install {
 
     /// Waits for a key of a Secret, and returns its value.
     pub async fn secret_value(&self, name: &str, key: &str) -> String {
-        let secret = eventually(async || self.api("v1", "Secret", &self.namespace).get(name).await).await;
-        String::from_utf8(
-            BASE64_STANDARD.decode(secret.data["data"][key].as_str().unwrap_or_default()).unwrap_or_default(),
-        )
-        .unwrap_or_default()
+        let encoded = eventually(async || {
+            let secret =
+                self.api("v1", "Secret", &self.namespace).get(name).await.map_err(|error| error.to_string())?;
+            secret.data["data"][key].as_str().map(str::to_owned).ok_or(format!("the key {key} in the Secret {name}"))
+        })
+        .await;
+        String::from_utf8(BASE64_STANDARD.decode(encoded).expect("a Secret holds base64")).expect("the value is text")
     }
 
     pub async fn delete_secret(&self, name: &str) {
