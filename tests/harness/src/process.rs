@@ -23,17 +23,17 @@ use rustix::process::{Pid, Signal, kill_process};
 use crate::wait::eventually;
 
 /// A shell that runs a script if this process dies without dropping it, as it does when it exits with servers in statics.
-struct Undertaker(Child);
+struct Cleanup(Child);
 
-impl Undertaker {
-    fn hire(script: &str, argument: impl AsRef<OsStr>) -> Self {
+impl Cleanup {
+    fn spawn(script: &str, argument: impl AsRef<OsStr>) -> Self {
         let mut shell = Command::new("sh");
-        shell.args(["-c", &format!("read _; {script}"), "undertaker"]).arg(argument).process_group(0);
+        shell.args(["-c", &format!("read _; {script}"), "cleanup"]).arg(argument).process_group(0);
         Self(shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().expect("sh runs"))
     }
 }
 
-impl Drop for Undertaker {
+impl Drop for Cleanup {
     fn drop(&mut self) {
         self.0.kill().and_then(|()| self.0.wait()).ok();
     }
@@ -42,7 +42,7 @@ impl Drop for Undertaker {
 /// A temporary directory.
 pub struct Scratch {
     directory: tempfile::TempDir,
-    _undertaker: Undertaker,
+    _cleanup: Cleanup,
 }
 
 impl Scratch {
@@ -51,7 +51,7 @@ impl Scratch {
         let directory =
             tempfile::Builder::new().prefix("outboxd-").permissions(Permissions::from_mode(0o711)).tempdir();
         let directory = directory.expect("a temporary directory can be made");
-        Self { _undertaker: Undertaker::hire(r#"sleep 2; rm -rf "$1""#, directory.path()), directory }
+        Self { _cleanup: Cleanup::spawn(r#"sleep 2; rm -rf "$1""#, directory.path()), directory }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -90,7 +90,7 @@ pub struct Process {
     child: Child,
     log: PathBuf,
     final_signal: Signal,
-    undertaker: Option<Undertaker>,
+    cleanup: Option<Cleanup>,
     /// Where it serves its probes and metrics, if it is outboxd.
     pub metrics_port: u16,
 }
@@ -120,8 +120,8 @@ impl Process {
         // In a group of its own, Ctrl-C does not reach it before it is stopped in order.
         let child = command.stdout(file()).stderr(file()).process_group(0).spawn();
         let child = child.unwrap_or_else(|error| panic!("could not run {:?}: {error}", command.get_program()));
-        let undertaker = Some(Undertaker::hire(&format!("kill -{} $1", final_signal.as_raw()), child.id().to_string()));
-        Self { child, log: log.to_owned(), final_signal, undertaker, metrics_port: 0 }
+        let cleanup = Some(Cleanup::spawn(&format!("kill -{} $1", final_signal.as_raw()), child.id().to_string()));
+        Self { child, log: log.to_owned(), final_signal, cleanup, metrics_port: 0 }
     }
 
     pub fn id(&self) -> u32 {
@@ -147,7 +147,7 @@ impl Process {
 
     pub fn has_exited(&mut self) -> Option<ExitStatus> {
         // Once it is reaped, its id may go to a stranger.
-        self.child.try_wait().ok().flatten().inspect(|_| self.undertaker = None)
+        self.child.try_wait().ok().flatten().inspect(|_| self.cleanup = None)
     }
 
     pub fn freeze(&mut self) {
@@ -190,7 +190,7 @@ impl Process {
     pub fn kill(&mut self) {
         self.signal(self.final_signal);
         self.child.wait().ok();
-        self.undertaker = None;
+        self.cleanup = None;
     }
 
     /// The status and body of a GET to its metrics port.

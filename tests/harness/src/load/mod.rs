@@ -1,16 +1,16 @@
 //! A steady stream of numbered events to several subscriptions, for runs in which things break or are upgraded.
 
+mod destination;
 mod publisher;
 mod report;
-mod witness;
 
 use std::time::Instant;
 
 use serde_json::json;
 
 use self::{
+    destination::{Addressee, Destination, Order, Secrets},
     publisher::CUSTOMERS,
-    witness::{Addressee, Order, Secrets, Witness},
 };
 pub use self::{publisher::Publisher, report::Report};
 use crate::{Install, eventually};
@@ -21,7 +21,7 @@ const PORTAL: &str = "customers";
 /// The subscriptions, the customers' endpoints, and the receivers of both.
 #[derive(Default)]
 pub struct Load {
-    witnesses: Vec<Witness>,
+    destinations: Vec<Destination>,
     secrets: Secrets,
 }
 
@@ -40,12 +40,12 @@ impl Load {
             ("batched-in-line", Order::Total, true),
         ];
         for (name, order, is_batched) in kinds.into_iter().filter(|(.., is_batched)| with_batches || !is_batched) {
-            let witness = Witness::start(name, order, is_batched, load.secrets.clone()).await;
-            let mut spec = witness.spec();
+            let destination = Destination::start(name, order, is_batched, load.secrets.clone()).await;
+            let mut spec = destination.spec();
             (spec["url"], spec["signing"]) =
-                (witness.url().into(), json!({"secretRef": {"name": SECRET, "key": "secret"}}));
+                (destination.url().into(), json!({"secretRef": {"name": SECRET, "key": "secret"}}));
             install.subscribe(name, spec).await;
-            load.witnesses.push(witness);
+            load.destinations.push(destination);
         }
         load
     }
@@ -56,14 +56,14 @@ impl Load {
         let secret = format!("whsec_{}", Install::random_key());
         self.secrets.lock().unwrap().push(secret.clone());
         for customer in 0..CUSTOMERS {
-            let mut witness = Witness::start(PORTAL, Order::BySubject, false, self.secrets.clone()).await;
-            let mut spec = witness.spec();
+            let mut destination = Destination::start(PORTAL, Order::BySubject, false, self.secrets.clone()).await;
+            let mut spec = destination.spec();
             spec["allowHttp"] = true.into();
             install.resource("WebhookPortal", PORTAL).set(spec).await;
             let holder = listeners.customer(PORTAL, &format!("customer{customer}"), json!({})).await;
-            holder.add_endpoint(&witness.url(), json!({"secret": secret})).await;
-            witness.addressee = Some(Addressee { customer, added_after: committed() });
-            self.witnesses.push(witness);
+            holder.add_endpoint(&destination.url(), json!({"secret": secret})).await;
+            destination.addressee = Some(Addressee { customer, added_after: committed() });
+            self.destinations.push(destination);
         }
         dispatcher.stop().await;
     }
@@ -73,17 +73,20 @@ impl Load {
         let secret = format!("whsec_{}", Install::random_key());
         self.secrets.lock().unwrap().push(secret.clone());
         install.secret(SECRET, json!({"secret": secret})).await;
-        for witness in self.witnesses.iter().filter(|witness| witness.addressee.is_none()) {
-            eventually(async || witness.has_seen(&secret).then_some(()).ok_or("a signature by the new secret")).await;
+        for destination in self.destinations.iter().filter(|destination| destination.addressee.is_none()) {
+            eventually(async || destination.has_seen(&secret).then_some(()).ok_or("a signature by the new secret"))
+                .await;
         }
     }
 
     /// Waits until every subscription has had an event that is not yet committed now.
     pub async fn flows(&self, publisher: &Publisher) {
         let committed = publisher.committed();
-        for witness in &self.witnesses {
+        for destination in &self.destinations {
             let has_caught_up = async || {
-                (witness.highest() > committed).then_some(()).ok_or(format!("{} to pass {committed}", witness.name))
+                (destination.highest() > committed)
+                    .then_some(())
+                    .ok_or(format!("{} to pass {committed}", destination.name))
             };
             eventually(has_caught_up).await;
         }
@@ -92,39 +95,40 @@ impl Load {
     /// How many deliveries would be sent twice if every dispatcher died now: those not on record yet, and those under way.
     pub async fn in_flight(&self, install: &Install) -> usize {
         let mut in_flight = 0;
-        for witness in &self.witnesses {
-            let (recorded, held) = (recorded(install, witness).await, held_events(install).await);
-            in_flight += witness.accepted_of(&held).saturating_sub(recorded) + witness.most_in_flight();
+        for destination in &self.destinations {
+            let (recorded, held) = (recorded(install, destination).await, held_events(install).await);
+            in_flight += destination.accepted_of(&held).saturating_sub(recorded) + destination.most_in_flight();
         }
         in_flight
     }
 
-    /// Waits until all is delivered, and compares what arrived with the events that the database holds. `blows` are the
-    /// faults and their times.
-    pub async fn judge(&self, install: &Install, blows: &[(Instant, String)], report: &mut Report) {
+    /// Waits until all is delivered, and compares what arrived with the events that the database holds. `disruptions` are
+    /// the faults or the steps of an upgrade, with their times.
+    pub async fn judge(&self, install: &Install, disruptions: &[(Instant, String)], report: &mut Report) {
         let held = held_events(install).await;
         report.rolled_back = report.published - held.len() as i64;
-        for witness in self.witnesses.iter().filter(|witness| witness.addressee.is_none()) {
-            let subscription = install.webhook(witness.name);
+        for destination in self.destinations.iter().filter(|destination| destination.addressee.is_none()) {
+            let subscription = install.webhook(destination.name);
             subscription.drained().await;
             let status =
-                subscription.delivery(json!({"pending": 0, "delivered": recorded(install, witness).await})).await;
+                subscription.delivery(json!({"pending": 0, "delivered": recorded(install, destination).await})).await;
             report.wrong_statuses +=
-                usize::from(status["delivered"] != witness.accepted_of(&held) || status["failed"] != 0);
+                usize::from(status["delivered"] != destination.accepted_of(&held) || status["failed"] != 0);
         }
-        let endpoints: Vec<&Witness> = self.witnesses.iter().filter(|witness| witness.addressee.is_some()).collect();
+        let endpoints: Vec<&Destination> =
+            self.destinations.iter().filter(|destination| destination.addressee.is_some()).collect();
         if !endpoints.is_empty() {
             install.resource("WebhookPortal", PORTAL).drained().await;
             let mut delivered = 0;
-            for witness in &endpoints {
-                delivered += recorded(install, witness).await;
+            for destination in &endpoints {
+                delivered += recorded(install, destination).await;
             }
             let portal = install.resource("WebhookPortal", PORTAL);
             let status = portal.delivery(json!({"pending": 0, "delivered": delivered})).await;
-            let accepted: usize = endpoints.iter().map(|witness| witness.accepted_of(&held)).sum();
+            let accepted: usize = endpoints.iter().map(|destination| destination.accepted_of(&held)).sum();
             report.wrong_statuses += usize::from(delivered != accepted || status["failed"] != 0);
         }
-        self.witnesses.iter().for_each(|witness| witness.testify(&held, blows, report));
+        self.destinations.iter().for_each(|destination| destination.add_to_report(&held, disruptions, report));
     }
 }
 
@@ -135,12 +139,12 @@ async fn held_events(install: &Install) -> Vec<i64> {
     eventually(async || numbers().fetch_all(&install.database).await).await
 }
 
-/// How many deliveries to a witness are on record.
-async fn recorded(install: &Install, witness: &Witness) -> usize {
-    let (sql, name) = match witness.addressee {
+/// How many deliveries to a destination are on record.
+async fn recorded(install: &Install, destination: &Destination) -> usize {
+    let (sql, name) = match destination.addressee {
         None => (
             "SELECT delivered FROM outbox.progress JOIN outbox.routes USING (id) WHERE name = $1",
-            witness.name.to_owned(),
+            destination.name.to_owned(),
         ),
         Some(Addressee { customer, .. }) => (
             "SELECT delivered FROM outbox.progress JOIN outbox.endpoints USING (id) WHERE customer = $1::text::bytea",

@@ -29,7 +29,7 @@ pub enum Order {
     Total,
 }
 
-/// The customer whose endpoint a witness is.
+/// The customer whose endpoint a destination is.
 #[derive(Clone, Copy)]
 pub struct Addressee {
     pub customer: i64,
@@ -37,7 +37,7 @@ pub struct Addressee {
     pub added_after: i64,
 }
 
-pub struct Witness {
+pub struct Destination {
     pub name: &'static str,
     pub addressee: Option<Addressee>,
     order: Order,
@@ -46,10 +46,10 @@ pub struct Witness {
     bad_signatures: Arc<Mutex<usize>>,
 }
 
-impl Witness {
+impl Destination {
     /// It takes up to 20 ms to answer, and turns the first try of every 47th event away.
     pub async fn start(name: &'static str, order: Order, is_batched: bool, secrets: Secrets) -> Self {
-        let witness = Self {
+        let destination = Self {
             name,
             addressee: None,
             order,
@@ -57,8 +57,8 @@ impl Witness {
             receiver: Receiver::start().await,
             bad_signatures: Arc::default(),
         };
-        let (bad_signatures, refused) = (witness.bad_signatures.clone(), Mutex::new(HashSet::new()));
-        witness.receiver.answer(move |request| {
+        let (bad_signatures, refused) = (destination.bad_signatures.clone(), Mutex::new(HashSet::new()));
+        destination.receiver.answer(move |request| {
             let is_signed = secrets.lock().unwrap().iter().rev().any(|secret| request.is_signed_by(secret));
             *bad_signatures.lock().unwrap() += usize::from(!is_signed);
             let numbers = request.numbers();
@@ -70,7 +70,7 @@ impl Witness {
                 if refuses { refusal } else { StatusCode::OK }
             }
         });
-        witness
+        destination
     }
 
     pub fn url(&self) -> String {
@@ -115,7 +115,7 @@ impl Witness {
         self.receiver.requests().last().is_some_and(|request| request.is_signed_by(secret))
     }
 
-    pub fn testify(&self, held: &[i64], blows: &[(Instant, String)], report: &mut Report) {
+    pub fn add_to_report(&self, held: &[i64], disruptions: &[(Instant, String)], report: &mut Report) {
         let (accepted, mut seen, mut last_of_key) = (self.receiver.accepted(), HashSet::new(), HashMap::new());
         for number in accepted.iter().flat_map(|request| request.numbers()) {
             let key = if self.order == Order::BySubject { number % SUBJECTS } else { 0 };
@@ -134,8 +134,8 @@ impl Witness {
         report.deliveries += seen.len();
         report.bad_signatures += *self.bad_signatures.lock().unwrap();
         for pair in self.receiver.requests().windows(2) {
-            let (gap, blow) = (pair[1].at - pair[0].at, blows.iter().rfind(|(at, _)| *at < pair[1].at));
-            if let Some((_, fault)) = blow.filter(|_| gap > report.longest_gap.0) {
+            let (gap, disruption) = (pair[1].at - pair[0].at, disruptions.iter().rfind(|(at, _)| *at < pair[1].at));
+            if let Some((_, fault)) = disruption.filter(|_| gap > report.longest_gap.0) {
                 report.longest_gap = (gap, fault.clone());
             }
         }

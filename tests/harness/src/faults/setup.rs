@@ -1,4 +1,4 @@
-//! An install with two of everything, on servers of its own, and the faults that can befall it.
+//! An install with two of everything, on servers of its own, and the faults to inject into it.
 
 use std::{path::Path, sync::Arc, time::Duration};
 
@@ -61,7 +61,7 @@ impl Fault {
     }
 }
 
-pub struct Stage {
+pub struct Setup {
     dispatchers: [Process; 2],
     operators: [Process; 2],
     pub install: Install,
@@ -73,8 +73,8 @@ pub struct Stage {
     cluster: Arc<Cluster>,
 }
 
-impl Stage {
-    pub async fn set(outboxd: &Path) -> Self {
+impl Setup {
+    pub async fn start(outboxd: &Path) -> Self {
         let Servers { postgres: primary, cluster, .. } = Servers::start(outboxd);
         primary.create_database(NAME);
         let (standby, proxy) = (primary.synchronous_standby(), Proxy::to(primary.client_port()).await);
@@ -89,7 +89,7 @@ impl Stage {
     }
 
     /// Returns when the fault is over. `victim` is one of the two dispatchers.
-    pub async fn inflict(&mut self, fault: Fault, victim: usize, publisher: &Publisher, report: &mut Report) {
+    pub async fn inject(&mut self, fault: Fault, victim: usize, publisher: &Publisher, report: &mut Report) {
         match fault {
             KillDispatcher => {
                 self.dispatchers[victim].kill();
