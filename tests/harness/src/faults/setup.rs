@@ -6,7 +6,7 @@ use tokio::{task::block_in_place, time::sleep};
 
 use crate::{
     Cluster, Install, Postgres, Process, Proxy, REACH_CUSTOMERS, Servers, eventually,
-    load::{Load, Publisher, Report},
+    load::{Load, PER_COMMIT, Publisher, Report},
     output_of,
 };
 
@@ -184,11 +184,14 @@ impl Setup {
             self.standby.promote();
         });
         // What the standby has not seen delivered is sent again. So is a commit whose answer the publisher did not get.
+        let destinations = self.load.destination_count();
+        let state = format!(
+            "SELECT max(id::bigint),
+                 (SELECT count(*) FROM outbox.pending) + {destinations} * (SELECT count(*) + {PER_COMMIT} FROM outbox.inbox)
+             FROM outbox.events WHERE type IN ('rare', 'usual')"
+        );
         let state =
-            "SELECT max(id::bigint), (SELECT count(*) FROM outbox.pending) + 4 * (SELECT count(*) + 4 FROM outbox.inbox)
-            FROM outbox.events WHERE type IN ('rare', 'usual')";
-        let state =
-            block_in_place(|| Postgres::psql(&self.standby.direct_url(NAME, NAME), &[state])).expect("it can be read");
+            block_in_place(|| Postgres::psql(&self.standby.direct_url(NAME, NAME), &[&state])).expect("it can be read");
         let (last, repeats) = state.split_once('|').expect("there are two columns");
         report.rolled_back_by_lag += publisher.committed() - last.parse::<i64>().expect("a number");
         report.in_flight += repeats.parse::<usize>().expect("a number");

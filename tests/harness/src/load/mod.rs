@@ -12,7 +12,10 @@ use self::{
     destination::{Addressee, Destination, Order, Secrets},
     publisher::CUSTOMERS,
 };
-pub use self::{publisher::Publisher, report::Report};
+pub use self::{
+    publisher::{PER_COMMIT, Publisher},
+    report::Report,
+};
 use crate::{Install, eventually};
 
 const SECRET: &str = "signing";
@@ -90,6 +93,11 @@ impl Load {
             };
             eventually(has_caught_up).await;
         }
+    }
+
+    /// No event has more deliveries than this.
+    pub fn destination_count(&self) -> usize {
+        self.destinations.len()
     }
 
     /// How many deliveries would be sent twice if every dispatcher died now: those not on record yet, and those under way.

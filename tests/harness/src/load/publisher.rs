@@ -13,7 +13,7 @@ pub const SUBJECTS: i64 = 16;
 pub const CUSTOMERS: i64 = 2;
 /// Every so many events, one has the type `rare`.
 pub const RARE: i64 = 10;
-const PER_COMMIT: i64 = 4;
+pub const PER_COMMIT: i64 = 4;
 const PAUSE: Duration = Duration::from_millis(80);
 const LONG_PAUSE: Duration = Duration::from_millis(500);
 const DEADLINE: Duration = Duration::from_secs(3);
