@@ -14,10 +14,12 @@ const NAME: &str = "faults";
 /// Longer than a dispatcher's lease, and than the operator's.
 const PAST_LEASE: Duration = Duration::from_secs(13);
 const PAST_LEADERSHIP: Duration = Duration::from_secs(18);
+/// Long enough that a waiting statement times out twice.
+const LOCKED_FOR: Duration = Duration::from_secs(18);
 const BRIEFLY: Duration = Duration::from_secs(3);
 /// How many events a lagging standby lacks, at least.
 const LAG: i64 = 60;
-/// What `docs/install.md` allows two dispatchers that serve no API, and two operators.
+/// What `docs/database.md` allows two dispatchers that serve no API, and two operators.
 const CONNECTIONS: i64 = 2 * 14 + 2 * 4;
 
 #[derive(Clone, Copy, Debug)]
@@ -209,12 +211,13 @@ impl Setup {
         };
         let _locks = eventually(lock).await;
         let (started, mut most) = (tokio::time::Instant::now(), 0);
-        while started.elapsed() < PAST_LEADERSHIP {
+        while started.elapsed() < LOCKED_FOR {
             let count = "SELECT count(*) FROM pg_stat_activity WHERE application_name LIKE 'outboxd-%'";
             let count = block_in_place(|| Postgres::psql(&self.primary.direct_url("postgres", "postgres"), &[count]));
             most = most.max(count.expect("the server answers").parse().expect("a number"));
             sleep(Duration::from_millis(500)).await;
         }
+        assert!(most > 0, "outboxd's connections are recognised by their application_name");
         most
     }
 }
