@@ -61,7 +61,7 @@ impl Cluster {
         cluster.kubeconfig = cluster.kubeconfig_for(None, port);
         cluster.resume();
         cluster.apply_crds(outboxd);
-        // kubectl has remembered the kinds from before.
+        // kubectl cached the kinds before the CRDs existed, and `api-resources` makes it read them again.
         wait::blocking(|| cluster.kubectl(&["api-resources"]).and_then(|_| cluster.kubectl(&["get", "outboxd"])));
         cluster
     }

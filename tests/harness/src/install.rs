@@ -100,7 +100,7 @@ impl Install {
         install
     }
 
-    /// For processes that start afterwards too.
+    /// Uses another database from now on, for its own queries and for processes that start afterwards.
     pub fn move_to(&mut self, database_url: String) {
         (self.database, self.database_url) = (pool(&database_url), database_url);
     }
@@ -113,7 +113,7 @@ impl Install {
         self.dispatcher_url = Some(self.database_url.replacen(&format!("//{owner}:"), &format!("//{role}:"), 1));
     }
 
-    /// For processes that start afterwards.
+    /// Has processes that start afterwards run another build of outboxd.
     pub fn switch_to(&mut self, outboxd: &Path) {
         outboxd.clone_into(&mut self.outboxd);
     }

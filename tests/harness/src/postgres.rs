@@ -145,7 +145,8 @@ impl Postgres {
         self.resume();
     }
 
-    /// Starts a copy of the server, for which its commits wait from then on. So do the copy's, for a standby of its own.
+    /// Starts a standby, which the server's commits wait for from then on. The standby inherits that setting, so once it
+    /// is promoted, it commits nothing until it has a standby of its own.
     pub fn synchronous_standby(&self) -> Self {
         self.set("synchronous_standby_names", "*");
         let mut standby = self.copy(&["--write-recovery-conf"]);

@@ -13,7 +13,7 @@ enum State {
     Open,
     Cut,
     Stalled,
-    /// Connections that see this state stall for good.
+    /// The connections that were open before stall, and new ones work.
     Lost,
 }
 
@@ -47,7 +47,7 @@ impl Proxy {
         self.state.send_replace(State::Stalled);
     }
 
-    /// Stalls the open connections for good, as a NAT does that has forgotten them. New connections work.
+    /// Stalls the open connections until `restore`, as a NAT does that has forgotten them. New connections work.
     pub fn lose_connections(&self) {
         self.state.send_replace(State::Lost);
     }

@@ -123,6 +123,7 @@ impl Setup {
                 block_in_place(|| self.primary.set("default_transaction_read_only", "on"));
                 // It stays up, with the connections that it has, until all is well again.
                 let _fenced = self.promote();
+                // The harness's own pool would go on using the old primary.
                 self.install.move_to(self.install.database_url.clone());
                 self.load.flows(publisher).await;
             }

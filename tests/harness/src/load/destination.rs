@@ -63,7 +63,7 @@ impl Destination {
             *bad_signatures.lock().unwrap() += usize::from(!is_signed);
             let numbers = request.numbers();
             let refuses = numbers.iter().any(|number| number % 47 == 0 && refused.lock().unwrap().insert(*number));
-            // A 400 has a batch halved.
+            // A 500 makes outboxd retry a batch, and a 400 makes it halve the batch.
             let refusal = if numbers[0] % 2 == 0 { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::BAD_REQUEST };
             async move {
                 tokio::time::sleep(Duration::from_millis(numbers[0].unsigned_abs() * 7 % 21)).await;

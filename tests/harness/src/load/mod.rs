@@ -53,7 +53,7 @@ impl Load {
         load
     }
 
-    /// Adds a portal, and an endpoint for each customer. `committed` says how far the publisher has come.
+    /// Adds a portal, and an endpoint for each customer. `committed` gives the last event that may have been committed.
     pub async fn add_customers(&mut self, install: &Install, committed: impl Fn() -> i64) {
         let (mut dispatcher, listeners) = install.portal_dispatcher(&[]).await;
         let secret = format!("whsec_{}", Install::random_key());
@@ -71,7 +71,7 @@ impl Load {
         dispatcher.stop().await;
     }
 
-    /// Returns when every subscription's receiver gets requests that are signed with the new one.
+    /// Changes the signing secret, and waits until every subscription's receiver gets requests signed with the new one.
     pub async fn rotate_secret(&self, install: &Install) {
         let secret = format!("whsec_{}", Install::random_key());
         self.secrets.lock().unwrap().push(secret.clone());
@@ -82,7 +82,7 @@ impl Load {
         }
     }
 
-    /// Waits until every subscription has had an event that is not yet committed now.
+    /// Waits until every destination has accepted an event that was committed after this call began.
     pub async fn flows(&self, publisher: &Publisher) {
         let committed = publisher.committed();
         for destination in &self.destinations {

@@ -62,7 +62,7 @@ pub async fn run(release: &Path, outboxd: &Path) -> Report {
         install.switch_to(next);
         block_in_place(|| servers.cluster.apply_crds(next));
         let started = Pods::start(&install, &receivers).await;
-        // An admin may run it too, and the older one must change nothing.
+        // An admin may also run `migrate`. The release's must accept the newer schema.
         block_in_place(|| output_of(&mut install.command(&["migrate"]))).expect("migrating again does no harm");
         eventually(async || (install.count(OWNERS).await == 2).then_some(()).ok_or("both versions to hold leases"))
             .await;

@@ -57,7 +57,7 @@ impl Bench {
             .await;
         let [_, alone] = rig.own_latencies().await?;
 
-        // With the breaker off they hang for the whole run, 32 requests each, and their time-outs keep coming.
+        // With the breaker off they keep as many requests open as the dispatcher allows one namespace, for the whole run.
         let hanging = Receiver::start().await;
         hanging.hang();
         for index in 0..100 {
