@@ -14,6 +14,9 @@ A component's ServiceAccount, Deployment and PodDisruptionBudget. Takes a dict:
 {{- $own := get $values .component }}
 {{- $name := printf "outboxd-%s" .component }}
 {{- $selector := include "outboxd.selector" .component }}
+{{- if kindIs "invalid" $values.watchNamespaces }}
+{{- fail "watchNamespaces is null; list the namespaces, or set it to [] to serve every namespace" }}
+{{- end }}
 {{- $tls := $values.database.tls }}
 {{- if and (not $values.database.existingSecret) (or $tls.mode $tls.caSecret) }}
 {{- fail "database.tls needs database.existingSecret: the trial database has no TLS" }}

@@ -1,4 +1,7 @@
 {{- $policy := .Values.networkPolicy }}
+{{- if and $policy.strict (not $policy.enabled) }}
+{{- fail "networkPolicy.strict needs networkPolicy.enabled" }}
+{{- end }}
 {{- if $policy.enabled }}
 {{- range $component := list "operator" "dispatcher" }}
 {{- $listeners := list (list 9090 $policy.metricsFrom) }}

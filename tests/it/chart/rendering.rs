@@ -24,6 +24,8 @@ fn mistaken_values_are_refused_by_name() {
         ("dispatcher.retain=week", "retain"),
         ("dispatcher.allowNetworks={example.com}", "allowNetworks"),
         ("watchNamespaces={Shop}", "watchNamespaces"),
+        ("watchNamespaces=null", "watchNamespaces is null"),
+        ("networkPolicy.strict=true", "needs networkPolicy.enabled"),
         ("database.tls.caSecret=ca", "needs database.existingSecret"),
         ("database.dispatcherSecret=own", "needs database.existingSecret"),
         ("networkPolicy.enabled=true,networkPolicy.strict=true", "databaseEgress"),
@@ -32,6 +34,13 @@ fn mistaken_values_are_refused_by_name() {
         let error = template(&["--set", setting]).expect_err(setting).to_string();
         assert!(error.contains(hint), "{setting}: {error}");
     }
+}
+
+#[test]
+fn a_null_list_or_map_renders_as_an_empty_one() {
+    let fields = ["extraEnv", "extraVolumes", "extraVolumeMounts", "podLabels", "podAnnotations"];
+    let nulls = fields.map(|field| format!("operator.{field}=null,dispatcher.{field}=null")).join(",");
+    assert_eq!(template(&["--set", &nulls]).unwrap(), template(&[]).unwrap());
 }
 
 #[test]
