@@ -20,6 +20,7 @@ archive() {
 }
 
 chart() {
+  [[ ${1##*/} != *:* ]] || { echo "$1 has a tag; give only the repository, since the chart adds its version" >&2 && exit 1; }
   cp -R charts/outboxd "$out/chart"
   sed -i "s|^  repository: .*|  repository: $1|" "$out/chart/values.yaml"
   helm package "$out/chart" --destination "$out" >/dev/null
