@@ -85,6 +85,7 @@ impl Bench {
         // The Events that tell of the last subscriptions are written in the background.
         tokio::time::sleep(Duration::from_secs(10)).await;
         let (writes_before, used_before) = (writes(rig)?, used());
+        anyhow::ensure!(writes_before > 0.0, "the API server's metrics show no writes, so they cannot be counted");
         tokio::time::sleep(LENGTH).await;
         let share = 100.0 * used().saturating_sub(used_before).div_duration_f64(LENGTH);
         self.table.row(
@@ -105,7 +106,7 @@ impl Bench {
     }
 
     pub(super) async fn crowd(&mut self) -> anyhow::Result<()> {
-        let rig = Rig::new(&self.servers).await?;
+        let (plain, rig) = (self.plain_drain().await?, Rig::new(&self.servers).await?);
         let (operator, mut dispatcher) = (rig.operator().await, rig.dispatcher(&[]).await);
         let [applied, ready] = apply(&rig, 0..SUBSCRIPTIONS).await?;
         let applying = Some(("kubectl apply", applied));
@@ -113,17 +114,16 @@ impl Bench {
 
         let idle_mib = resident_mib(&dispatcher);
 
-        // The first events change the states, which the second find written.
         let publish = async |count: usize, types: usize| {
             let each = format!("outbox.publish('{}', 'type.' || n % {types}, '{}')", rig.namespace, rig.payload);
             rig.sql(&format!("SELECT count({each}) FROM generate_series(1, {count}) n")).await;
         };
+        // A first event for each makes them Healthy, so that the drain does not pay for writing that change of state.
         publish(BUSY, BUSY).await;
         rig.counter.take(BUSY).await;
         for number in 0..BUSY {
             rig.webhook(&format!("hook{number}")).shows(json!({"delivery": {"state": "Healthy"}, "hint": null})).await;
         }
-        let plain = self.plain_drain().await?;
         rig.settle()?;
         publish(2 * EVENTS, BUSY).await;
         let rate = rig.delivery_rate(2 * EVENTS).await;

@@ -90,6 +90,8 @@ impl Bench {
         self.table.row("  idle: of a core, with the database", share, "%", None, Goal::AtMost(2.0));
         self.table.row("  the dispatcher's peak memory", peak_mib(&dispatcher), " MiB", None, Goal::AtMost(256.0));
 
+        // The drain has its baseline's format. Until now the counter needed bare data, to find each event's number.
+        rig.resource("WebhookPortal", PORTAL).edit(json!({"format": "CloudEvents"})).await;
         publish(&rig, TYPES[0], 2 * EVENTS, BUSY).await;
         let rate = rig.delivery_rate(2 * EVENTS).await;
         self.table.row(
