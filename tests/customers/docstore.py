@@ -3,6 +3,7 @@
 import json
 import os
 import time
+import urllib.error
 import urllib.request
 import uuid
 
@@ -23,12 +24,22 @@ def listed():
     return json.load(call("GET", "/subscriptions", 200))["subscriptions"]
 
 
+def refusal_of(body):
+    try:
+        call("POST", "/subscriptions", 400, body)
+    except urllib.error.HTTPError as error:
+        assert error.code == 400, error.code
+        return error.read().decode()
+
+
 def first_event(stream):
     return next(json.loads(line[5:]) for line in stream if line.startswith(b"data:"))
 
 
 config = {"url": HOOK, "secret": "ci-secret"}
 asked = {"repo": "acme/handbook", "event_types": [TYPE], "backend": "webhook", "config": config}
+assert "repo has a line break" in refusal_of({**asked, "repo": "a\nb"})
+assert "an item of event_types is empty" in refusal_of({**asked, "event_types": [""]})
 made = json.load(call("POST", "/subscriptions", 201, asked))
 assert asked.items() <= made.items() and uuid.UUID(made["id"]) and made["created_at"], made
 assert (made["created_by"], made["failure_count"]) == ("ci@example.com", 0), made

@@ -125,24 +125,3 @@ pub async fn repo_events(
     let repo = rest.strip_suffix("/-/events").ok_or_else(|| Problem::not_found("there is no such route"))?;
     stream::stream(service, follower, Params(StreamQuery { repo: Some(repo.to_owned()), ..query }), headers).await
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_error_names_the_field_as_the_request_does() {
-        let error_of = |repo: &str, type_: &str| {
-            let new = NewSubscription {
-                repo: Some(repo.to_owned()),
-                event_types: Some(vec![type_.to_owned()]),
-                backend: BACKEND.to_owned(),
-                config: serde_json::json!({"url": "https://example.com"}),
-            };
-            changes_for(new).err().unwrap_or_default()
-        };
-        assert_eq!(error_of("", "commit.*"), "");
-        assert!(error_of("a\nb", "*").starts_with("repo has a line break"));
-        assert_eq!(error_of("a", ""), "an item of event_types is empty");
-    }
-}
