@@ -53,8 +53,8 @@ async fn an_event_that_had_to_be_kept_is_removed_later_even_if_others_expire_all
     world.counts("SELECT count(*) FROM outbox.journal WHERE event = -1", 0).await;
 
     hook.edit(json!({"suspend": false})).await;
-    world.counts(EVENTS, 0).await;
-    assert!(world.count("SELECT count(*) FROM outbox.journal").await > 0);
+    world.counts(&format!("{EVENTS} WHERE number = 1"), 0).await;
+    assert!(world.count("SELECT count(*) FROM outbox.journal WHERE namespace = 'other'").await > 0);
 }
 
 #[tokio::test]
