@@ -145,11 +145,13 @@ async fn no_attempt_fails_across_restarts(program: &'static str) {
         }
         futures::future::join_all(servers.iter().map(|(.., hook)| hook.drained())).await;
     }
-    // Two things fail curl too, and so may cost an attempt. A stopping server can accept a connection and close it unread.
-    // And a stopping Hypercorn abandons the requests on an HTTP/2 connection when one more arrives there.
+    // Three things fail curl too, and so may cost an attempt. A stopping server can accept a connection and close it unread.
+    // A stopping Hypercorn abandons the requests on an HTTP/2 connection when one more arrives there. And it answers 500 to a
+    // request that is still open when it exits.
     let avoidable = "SELECT name, s.error FROM outbox.setbacks s JOIN outbox.finished h ON h.id = s.delivery
                      JOIN outbox.routes r ON r.id = h.subscription
-                     WHERE s.error NOT LIKE 'the connection was closed before a reply%' AND name NOT LIKE 'python3-%-2'";
+                     WHERE s.error NOT LIKE 'the connection was closed before a reply%' AND name NOT LIKE 'python3-%-2'
+                         AND NOT (name LIKE 'python3-%' AND s.status_code IS NOT DISTINCT FROM 500)";
     assert_eq!(harness::Postgres::psql(&world.database_url, &[avoidable]).unwrap(), "");
     for (server, protocol, hook) in &servers {
         hook.delivery(json!({"pending": 0, "failed": 0})).await;
