@@ -6,10 +6,15 @@ use crate::postgres::{Client, query};
 impl Database {
     /// Takes the lock that keeps two runs of `outboxd dev` from undoing each other's work. It lasts as long as the returned
     /// connection. Returns None if another has it.
+    ///
+    /// The lock belongs to a transaction that stays open, because a pooler would keep a session's lock after the client has gone.
     pub async fn lock_for_dev(&self) -> Result<Option<Client>> {
         let mut client = self.connect_directly().await?;
+        client.script("BEGIN ISOLATION LEVEL READ COMMITTED").await?;
         let taken =
-            client.rows(&query("SELECT WHERE pg_try_advisory_lock(hashtextextended('outboxd dev', 0))")).await?;
+            client.rows(&query("SELECT WHERE pg_try_advisory_xact_lock(hashtextextended('outboxd dev', 0))")).await?;
+        // Coming last, this also ends the snapshot of the query above, which would hold vacuum back.
+        client.script("SET LOCAL idle_in_transaction_session_timeout = 0").await?;
         Ok((!taken.is_empty()).then_some(client))
     }
 }

@@ -96,6 +96,9 @@ async fn an_example_delivers_a_signed_event_and_shows_it_in_the_console_and_agai
     laptop.says(&dev, "status", 0, "whs/billing Healthy").await;
     refused(Caller { token: "0".repeat(32), ..dev.admin.clone() }.get("/events"), 401, "not valid").await;
     assert!(run(laptop.command("dev -f manifests --port 0 --public-port 0"), 1).await.contains("stop that one first"));
+    let holders = "SELECT state, backend_xmin, backend_xid FROM pg_locks JOIN pg_stat_activity USING (pid)
+        WHERE locktype = 'advisory' AND datname = current_database()";
+    assert_eq!(laptop.sql(holders), "idle in transaction||");
 
     let browser = Browser::start().await;
     browser.open(dev.process.log().lines().find_map(|line| line.strip_prefix("The console: ")).unwrap()).await;
