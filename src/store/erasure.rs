@@ -11,6 +11,8 @@ const SCAN: i32 = 50_000;
 /// statement erases only from a few stretches of event numbers.
 const STRETCH: i64 = 256;
 const STRETCHES_AT_ONCE: usize = 16;
+/// The most events that are erased under one hold of the routing lock.
+const EVENTS_AT_ONCE: usize = 500;
 /// How many bundles of the history one statement writes anew. Their subscriptions cannot record results meanwhile.
 const BUNDLES_AT_ONCE: usize = 32;
 /// A mask and bits that every fingerprint has.
@@ -102,21 +104,28 @@ impl Connection {
         locked.commit().await?;
         while self.prune_discarded().await? {}
 
-        let mut events = 0;
-        loop {
-            // The inbox comes first, so that an event which is routed between the two scans is found by the second.
-            let mut candidates = self.scan_inbox(namespace, 0).await?.candidates;
-            candidates.extend(self.scan_journal(namespace, 0, ANY_FINGERPRINT).await?.candidates);
-            if candidates.is_empty() {
-                break;
-            }
-            events += self.erase_events(&candidates).await?.len();
-        }
+        let events = self.erase_all_events(namespace).await?;
         self.run(query("DELETE FROM outbox.seen_types WHERE namespace = $1").bind(namespace)).await?;
         self.run(query("DELETE FROM outbox.consents WHERE $1 IN (reader, source)").bind(namespace)).await?;
         self.run(query("DELETE FROM outbox.event_types WHERE namespace = $1").bind(namespace)).await?;
         self.run(query("DELETE FROM outbox.unready_event_types WHERE namespace = $1").bind(namespace)).await?;
         Ok((subscriptions.len(), events))
+    }
+
+    /// The inbox comes first, so that an event which is routed meanwhile is found in the journal.
+    async fn erase_all_events(&mut self, namespace: &str) -> Result<usize> {
+        let (mut erased, mut after_event, mut after_seq) = (0, Some(0), Some(0));
+        while let Some(after) = after_event {
+            let scanned = self.scan_inbox(namespace, after).await?;
+            erased += self.erase_events(&scanned.candidates).await?.len();
+            after_event = scanned.next_after;
+        }
+        while let Some(after) = after_seq {
+            let scanned = self.scan_journal(namespace, after, ANY_FINGERPRINT).await?;
+            erased += self.erase_events(&scanned.candidates).await?.len();
+            after_seq = scanned.next_after;
+        }
+        Ok(erased)
     }
 
     /// Erases events, and returns the numbers of those that it found. One that was routed after it was found in the inbox is
@@ -127,7 +136,9 @@ impl Connection {
         for some in stretches.chunks(STRETCHES_AT_ONCE) {
             let some = some.concat();
             self.erase_from_history_bundles(&some).await?;
-            erased.extend(self.erase_at_once(&some).await?);
+            for few in some.chunks(EVENTS_AT_ONCE) {
+                erased.extend(self.erase_at_once(few).await?);
+            }
         }
         Ok(erased)
     }
