@@ -24,29 +24,15 @@ struct Cursor {
     pass_started_at: Instant,
     /// How long a row may outlive its retention: a tenth of that, or an hour if that is shorter.
     grace: Duration,
-    /// Whether the cursor has come to a row that is overdue by more than `grace`, since it last had nothing to do.
-    is_late: bool,
 }
 
 impl Cursor {
     fn new(age: Duration) -> Self {
-        let grace = (age / 10).min(Duration::from_secs(3600));
-        Self { after: 0, pass_started_at: Instant::now(), grace, is_late: false }
-    }
-
-    /// Moves the cursor past a page. Returns whether the next row is due too.
-    fn advance(&mut self, PrunedPage { last_seq, next_overdue }: PrunedPage) -> bool {
-        self.after = last_seq.unwrap_or(self.after);
-        match next_overdue {
-            Some(overdue) => self.is_late |= overdue > self.grace,
-            None => self.note_caught_up(),
-        }
-        next_overdue.is_some()
+        Self { after: 0, pass_started_at: Instant::now(), grace: (age / 10).min(Duration::from_secs(3600)) }
     }
 
     /// Returns to the start once in each `grace`, so that the rows which had to be kept are checked again.
     fn note_caught_up(&mut self) {
-        self.is_late = false;
         if self.pass_started_at.elapsed() > self.grace {
             self.restart();
         }
@@ -54,6 +40,30 @@ impl Cursor {
 
     fn restart(&mut self) {
         (self.after, self.pass_started_at) = (0, Instant::now());
+    }
+}
+
+/// The pruning of what expires at one age, which follows the journal.
+struct Expiry {
+    age: Duration,
+    cursor: Cursor,
+    /// Whether the cursor has come to a row that is overdue by more than its `grace`, since it last had nothing to do.
+    is_late: bool,
+}
+
+impl Expiry {
+    fn new(age: Duration) -> Self {
+        Self { age, cursor: Cursor::new(age), is_late: false }
+    }
+
+    /// Moves the cursor past a page. Returns whether the next row is due too.
+    fn advance(&mut self, PrunedPage { last_seq, next_overdue }: PrunedPage) -> bool {
+        self.cursor.after = last_seq.unwrap_or(self.cursor.after);
+        self.is_late = next_overdue.is_some_and(|overdue| self.is_late || overdue > self.cursor.grace);
+        if next_overdue.is_none() {
+            self.cursor.note_caught_up();
+        }
+        next_overdue.is_some()
     }
 }
 
@@ -73,16 +83,14 @@ struct Count {
 
 struct Pruner {
     retention: Retention,
-    /// One cursor through the journal for each age at which something expires.
-    by_age: Vec<(Duration, Cursor)>,
+    by_age: Vec<Expiry>,
     /// The cursor through the history, for removing the delivered rows in excess of `Retention::delivered_rows`.
     by_count: Cursor,
     last_count: Option<Count>,
 }
 
 pub async fn run(database: &Database, retention: Retention) {
-    let ages = [retention.events].into_iter().chain(retention.undelivered);
-    let by_age = ages.map(|age| (age, Cursor::new(age))).collect();
+    let by_age = [retention.events].into_iter().chain(retention.undelivered).map(Expiry::new).collect();
     let mut pruner = Pruner { retention, by_age, by_count: Cursor::new(Duration::from_secs(600)), last_count: None };
     let shortest = retention.undelivered.map_or(retention.events, |undelivered| undelivered.min(retention.events));
     let idle_pause = (shortest / 10).clamp(Duration::from_secs(2), Duration::from_secs(10));
@@ -92,7 +100,7 @@ pub async fn run(database: &Database, retention: Retention) {
         let pause = match async { pruner.run_once(&mut database.connect().await?).await }.await {
             // Pausing for as long as the work took limits pruning to half of one connection's time. On a busy server that
             // can be too little to keep up with the publishers.
-            Ok(true) if pruner.by_age.iter().any(|(_, cursor)| cursor.is_late) => continue,
+            Ok(true) if pruner.by_age.iter().any(|expiry| expiry.is_late) => continue,
             Ok(true) => started.elapsed(),
             Ok(false) => idle_pause,
             Err(error) => {
@@ -119,32 +127,39 @@ impl Pruner {
         Ok(self.last_count.insert(count).rows)
     }
 
+    /// Removes some of the records in excess of `Retention::delivered_rows`. Returns whether it can remove more.
+    async fn prune_by_count(&mut self, connection: &mut Connection) -> store::Result<bool> {
+        let excess = self.count_delivered(connection).await? - self.retention.delivered_rows;
+        let mut rows_left = excess.min(PER_COUNT);
+        while rows_left > 0 {
+            let (last_event, removed) = connection.prune_delivered(self.by_count.after, rows_left).await?;
+            if removed == 0 {
+                // Any rows that are still to be removed lie before the cursor. If it is at the start, there are none: the
+                // count is too high, as it is after someone has emptied the history by hand.
+                let has_skipped = self.by_count.after > 0;
+                self.by_count.restart();
+                return Ok(has_skipped);
+            }
+            self.by_count.after = last_event;
+            rows_left -= i64::from(removed);
+        }
+        Ok(excess > PER_COUNT)
+    }
+
     /// Runs one round of each kind of pruning. Returns whether any of them has more to do.
     async fn run_once(&mut self, connection: &mut Connection) -> store::Result<bool> {
-        let Retention { events, delivered_rows, undelivered } = self.retention;
+        let Retention { events, undelivered, .. } = self.retention;
         let mut has_more = connection.prune_discarded().await? | connection.prune_auxiliary_tables(events).await?;
-        for (age, cursor) in &mut self.by_age {
+        for expiry in &mut self.by_age {
             let mut batches = 0;
             while batches < BATCHES_PER_ROUND
-                && cursor.advance(connection.prune_journal(cursor.after, *age, events, undelivered).await?)
+                && expiry.advance(connection.prune_journal(expiry.cursor.after, expiry.age, events, undelivered).await?)
             {
                 batches += 1;
             }
             has_more |= batches == BATCHES_PER_ROUND;
         }
-        let excess = self.count_delivered(connection).await? - delivered_rows;
-        let mut rows_left = excess.min(PER_COUNT);
-        while rows_left > 0 {
-            let (last_event, removed) = connection.prune_delivered(self.by_count.after, rows_left).await?;
-            if removed == 0 {
-                // The rows that are still to be removed must lie before the cursor.
-                self.by_count.restart();
-                break;
-            }
-            self.by_count.after = last_event;
-            rows_left -= i64::from(removed);
-        }
-        has_more |= excess > PER_COUNT;
+        has_more |= self.prune_by_count(connection).await?;
         if !has_more {
             self.by_count.note_caught_up();
             connection.forget_deleted(events).await?;
@@ -158,11 +173,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_cursor_that_has_fallen_behind_is_late_until_it_has_caught_up() {
-        let mut cursor = Cursor::new(Duration::from_secs(1000));
+    fn pruning_that_has_fallen_behind_is_late_until_it_has_caught_up() {
+        let mut expiry = Expiry::new(Duration::from_secs(1000));
         let mut step = |last_seq, overdue: Option<u64>| {
-            let has_more = cursor.advance(PrunedPage { last_seq, next_overdue: overdue.map(Duration::from_secs) });
-            (has_more, cursor.is_late, cursor.after)
+            let has_more = expiry.advance(PrunedPage { last_seq, next_overdue: overdue.map(Duration::from_secs) });
+            (has_more, expiry.is_late, expiry.cursor.after)
         };
         assert_eq!(step(Some(500), Some(100)), (true, false, 500));
         assert_eq!(step(Some(1000), Some(101)), (true, true, 1000));

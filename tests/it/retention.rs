@@ -1,6 +1,8 @@
 //! What is removed, and what never is.
 
-use harness::{Postgres, Receiver, output_of};
+use std::time::Duration;
+
+use harness::{Postgres, Receiver, output_of, throughout};
 use serde_json::json;
 
 use crate::world::*;
@@ -84,6 +86,26 @@ async fn retain_rows_keeps_the_newest_delivered_rows() {
     assert!(world.count("SELECT min(event) FROM outbox.finished").await > 2000);
     hook.delivery(json!({"delivered": 2700})).await;
     world.assert_counters().await;
+}
+
+#[tokio::test]
+async fn pruning_rests_when_the_history_has_been_emptied_by_hand() {
+    const DELETES: &str = "SELECT last_value FROM deletes";
+    let world = World::of(crate::install().await, &["--retain=20s", "--retain-rows=100"]).await;
+    let hook = world.hook_with(json!({})).await;
+    // This is what a TRUNCATE leaves: a count of rows that are gone.
+    world.sql("UPDATE outbox.progress SET retained = 100000").await;
+    world.publish(1..=1).await;
+    hook.drained().await;
+    world.sql("CREATE SEQUENCE deletes").await;
+    world
+        .sql("CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM nextval('public.deletes'); RETURN NULL; END $$")
+        .await;
+    world.sql("CREATE TRIGGER note AFTER DELETE ON outbox.history EXECUTE FUNCTION note()").await;
+
+    world.counts("SELECT least(last_value, 3) FROM deletes", 3).await;
+    let before = world.count(DELETES).await;
+    throughout(Duration::from_secs(1), async || assert!(world.count(DELETES).await < before + 10)).await;
 }
 
 #[tokio::test]

@@ -1,7 +1,8 @@
 -- Removing what is no longer needed, a batch at a time, while the counters stay equal to the rows.
 --
--- Pruning removes a subscription's records before it locks its `progress` row, while erasing and purging do the reverse. So pruning
--- waits for a lock for less than the second after which PostgreSQL would abort either side, and comes back later.
+-- Pruning removes a subscription's records before it locks its `progress` row, so that recording, which needs that row, waits for it
+-- only briefly. Erasing and purging take the two locks in the other order. So pruning waits for a lock for less than the second after
+-- which PostgreSQL would abort either side, and comes back later.
 
 -- Removes the deliveries of some events: the delivered ones that finished before `delivered_before`, and the pending
 -- and failed ones created before `undelivered_before`. Returns the subscriptions that lost an undelivered one. Erasing
