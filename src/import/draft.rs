@@ -1,6 +1,6 @@
 //! Builds up one imported subscription, together with the credentials that go into its Secret.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::{HeaderName, HeaderValue, header::AUTHORIZATION};
@@ -22,6 +22,8 @@ use crate::{
 const MASKS: [&str; 4] = ["__redacted__", "[redacted]", "<redacted>", "redacted"];
 /// The most globs that one list in a `matches` entry may hold.
 pub const GLOBS_PER_LIST: usize = 64;
+/// Where the Secret keeps the value of an Authorization header.
+const AUTHORIZATION_KEY: &str = "header-authorization";
 /// The warning for an entry that has both a login in its URL and an Authorization header.
 pub const LOGIN_REPLACED: &str = "its Authorization header is sent in place of the user name and password in its URL";
 
@@ -40,8 +42,6 @@ pub struct Draft {
     pub spec: Value,
     /// The Secret's values, by key. A value whose `lack` is set is missing, and the user has to supply it.
     pub secrets: BTreeMap<String, Text>,
-    /// Whether its URL had a user name or password, which became a header.
-    has_login: bool,
 }
 
 /// What identifies a subscription from one import to the next.
@@ -120,7 +120,6 @@ impl Draft {
             annotations: BTreeMap::new(),
             spec: json!({}),
             secrets: BTreeMap::new(),
-            has_login: false,
         }
     }
 
@@ -176,7 +175,6 @@ impl Draft {
             }
             context.warn(&text.path, "its user name and password become an Authorization header");
             self.add_header(context, "Authorization", Text::literal(text.path.clone(), &basic));
-            self.has_login = true;
         }
         url.set_fragment(None);
         if is_private(&url) {
@@ -190,14 +188,29 @@ impl Draft {
         Ok(())
     }
 
-    /// Adds a header whose value is kept in the Secret. It replaces an earlier header with the same key in the Secret.
+    /// Adds a header whose value is kept in the Secret.
     fn add_header(&mut self, context: &Context, name: &str, value: Text) {
-        let key =
+        let mut key =
             format!("header-{}", name.to_lowercase().replace(|c: char| !c.is_ascii_alphanumeric() && c != '_', "-"));
+        // Names such as `x.id` and `x-id` come to the same key.
+        if self.secrets.contains_key(&key) {
+            key = format!("{key}.{}", self.secrets.len());
+        }
         let header = json!({"name": name, "secretRef": self.secret(context, &key, value)});
-        let others =
-            self.spec["headers"].as_array().into_iter().flatten().filter(|other| other["secretRef"]["key"] != *key);
-        self.spec["headers"] = others.cloned().chain([header]).collect();
+        match self.spec["headers"].as_array_mut() {
+            Some(headers) => headers.push(header),
+            None => self.spec["headers"] = json!([header]),
+        }
+    }
+
+    /// Removes the header that `set_url` has made of a login, if there is one.
+    fn drop_login(&mut self, context: &Context) {
+        if self.secrets.remove(AUTHORIZATION_KEY).is_some()
+            && let Some(headers) = self.spec["headers"].as_array_mut()
+        {
+            headers.retain(|header| header["secretRef"]["key"] != AUTHORIZATION_KEY);
+            context.warn(&self.path, LOGIN_REPLACED);
+        }
     }
 
     /// Adds the headers that can carry over, and warns of the rest. Any header may be a credential, so all of their
@@ -217,8 +230,8 @@ impl Draft {
                     context.warn(&value.path, "outboxd sets this header itself, so it does not carry over")
                 }
                 Some(parsed) => {
-                    if self.has_login && parsed == AUTHORIZATION {
-                        context.warn(&self.path, LOGIN_REPLACED);
+                    if parsed == AUTHORIZATION {
+                        self.drop_login(context);
                     }
                     self.add_header(context, name, value.clone());
                 }
@@ -260,13 +273,15 @@ impl Draft {
 /// Takes the mapping under `key` as a list of header names and values. Of names that differ only in case, the last counts.
 pub fn headers(entry: &mut Section, key: &str) -> Result<Vec<(String, Text)>> {
     let mut section = entry.section(key)?;
-    let mut headers: Vec<(String, Text)> = Vec::new();
-    for key in section.keys() {
+    let (mut headers, mut seen) = (Vec::new(), HashSet::new());
+    for key in section.keys().into_iter().rev() {
         let empty = Text::literal(section.path_of(&key), "");
         let (name, value) = (section.context.variables.expand(&key).value, section.text(&key)?.unwrap_or(empty));
-        headers.retain(|(earlier, _)| !earlier.eq_ignore_ascii_case(&name));
-        headers.push((name, value));
+        if seen.insert(name.to_ascii_lowercase()) {
+            headers.push((name, value));
+        }
     }
+    headers.reverse();
     Ok(headers)
 }
 

@@ -93,6 +93,16 @@ fn of_headers_that_differ_only_in_case_the_last_counts() {
 }
 
 #[test]
+fn headers_that_differ_only_in_punctuation_each_keep_their_value() {
+    let rows =
+        r#"[{"url": "https://a.example", "events": ["a"], "secret": "s", "headers": {"x-id": "1", "x.id": "2"}}]"#;
+    let [secret, subscription] = &run(System::Sloppy, rows).unwrap().manifests[..] else { panic!() };
+    let headers = subscription["spec"]["headers"].as_array().unwrap().iter();
+    let sent = headers.map(|it| json!([it["name"], secret["stringData"][it["secretRef"]["key"].as_str().unwrap()]]));
+    assert_eq!(json!(Vec::from_iter(sent)), json!([["x-id", "1"], ["x.id", "2"]]));
+}
+
+#[test]
 fn an_authorization_header_wins_over_a_login_in_the_url_with_a_warning() {
     const WARNING: &str = "[0]: its Authorization header is sent in place of the user name and password";
     for name in ["Authorization", "authorization"] {
