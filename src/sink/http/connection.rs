@@ -20,7 +20,7 @@ use hyper::{
 };
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite},
     time::Instant,
 };
 use tower::BoxError;
@@ -60,10 +60,15 @@ enum Protocol {
 /// An idle HTTP/1 connection without hyper's buffers, which are most of its memory.
 pub struct BareConnection {
     stream: Box<dyn Stream>,
-    opened_at: Instant,
+    pub opened_at: Instant,
 }
 
 impl BareConnection {
+    /// Whether the server has neither closed it nor sent anything.
+    pub fn is_usable(&mut self) -> bool {
+        self.stream.read_u8().now_or_never().is_none()
+    }
+
     pub fn into_http(self) -> Option<HttpConnection> {
         Some(HttpConnection { opened_at: self.opened_at, ..HttpConnection::http1(self.stream)? })
     }
@@ -176,7 +181,7 @@ impl HttpConnection {
 
 #[cfg(test)]
 mod tests {
-    use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+    use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
     use super::*;
 

@@ -46,6 +46,21 @@ impl Kept {
         }
     }
 
+    fn is_young(&self, now: Instant) -> bool {
+        let opened_at = match self {
+            Self::Http2(connection) | Self::Http1 { connection, .. } => connection.opened_at,
+            Self::Bare(bare) => bare.opened_at,
+        };
+        now - opened_at < MAX_AGE
+    }
+
+    fn is_usable(&mut self) -> bool {
+        match self {
+            Self::Http2(connection) | Self::Http1 { connection, .. } => connection.is_usable(),
+            Self::Bare(bare) => bare.is_usable(),
+        }
+    }
+
     fn into_usable(self) -> Option<HttpConnection> {
         let mut connection = match self {
             Self::Http2(connection) | Self::Http1 { connection, .. } => connection,
@@ -65,26 +80,22 @@ struct Idle {
 #[derive(Default)]
 pub struct Pool(Arc<Mutex<Idle>>);
 
-fn is_young(connection: &HttpConnection, now: Instant) -> bool {
-    now - connection.opened_at < MAX_AGE
-}
-
 impl Pool {
     /// Returns the most recently used connection that is still usable. An HTTP/2 connection also stays in the pool, for
     /// other requests to share.
     pub fn take(&self, now: Instant) -> Option<HttpConnection> {
+        let mut idle = lock(&self.0);
         loop {
-            let mut idle = lock(&self.0);
             let (last, used_at, _) = idle.connections.last_mut()?;
+            let is_young = last.is_young(now);
             if let Kept::Http2(last) = last
-                && let Some(shared) = last.share().filter(|shared| is_young(shared, now))
+                && let Some(shared) = last.share().filter(|_| is_young)
             {
                 *used_at = now;
                 return Some(shared);
             }
             let (kept, ..) = idle.connections.pop()?;
-            drop(idle);
-            if let Some(connection) = kept.into_usable().filter(|connection| is_young(connection, now)) {
+            if is_young && let Some(connection) = kept.into_usable() {
                 return Some(connection);
             }
         }
@@ -93,16 +104,14 @@ impl Pool {
     /// Returns a connection to the pool, or closes it if the tenant has used up its share of idle connections. Call it
     /// only after the reply has been read to its end.
     pub fn put_back(&self, connection: HttpConnection, tenant: &Tenant) {
-        if connection.is_writing() {
+        let mut idle = lock(&self.0);
+        let is_kept_already = connection.is_http2() && matches!(idle.connections.last(), Some((Kept::Http2(_), ..)));
+        if is_kept_already || connection.is_writing() {
             return;
         }
         let weight = if connection.is_http2() { HTTP2_WEIGHT } else { 1 };
-        let Some(kept) = Kept::new(connection) else { return };
-        let mut idle = lock(&self.0);
-        if matches!((&kept, idle.connections.last()), (Kept::Http2(_), Some((Kept::Http2(_), ..)))) {
-            return;
-        }
         let Some(permit) = IDLE_CONNECTIONS.try_take(tenant, weight) else { return };
+        let Some(kept) = Kept::new(connection) else { return };
         idle.connections.push((kept, Instant::now(), permit));
         if !std::mem::replace(&mut idle.has_sweep_task, true) {
             tokio::spawn(sweep(Arc::downgrade(&self.0)));
@@ -122,10 +131,7 @@ async fn sweep(pool: Weak<Mutex<Idle>>) {
         tokio::time::sleep(SWEEP_INTERVAL).await;
         let Some(pool) = pool.upgrade() else { return };
         let mut idle = lock(&pool);
-        let unexpired = idle.connections.drain(..).filter(|(_, used_at, _)| used_at.elapsed() < IDLE_TIMEOUT);
-        idle.connections = unexpired
-            .filter_map(|(kept, used_at, permit)| Some((Kept::new(kept.into_usable()?)?, used_at, permit)))
-            .collect();
+        idle.connections.retain_mut(|(kept, used_at, _)| used_at.elapsed() < IDLE_TIMEOUT && kept.is_usable());
         if idle.connections.is_empty() {
             *idle = Idle::default();
             return;
