@@ -63,6 +63,17 @@ pub enum Next {
     Suspend,
 }
 
+impl Next {
+    /// How long the delivery waits for its next attempt, or None if it has ended.
+    pub fn retry_in(self) -> Option<Duration> {
+        match self {
+            Self::Done | Self::GiveUp => None,
+            Self::RetryIn(wait) | Self::Pause(wait) => Some(wait),
+            Self::Suspend => Some(Duration::ZERO),
+        }
+    }
+}
+
 /// Decides what to do after an attempt. `attempt` counts from 1 since the last requeue, and `jitter` is a random number
 /// in -1..=1. A delay that the receiver asks for is capped at `maxDelay` or one hour, whichever is longer.
 pub fn next_step(verdict: &Verdict, attempt: i32, policy: &Retry, jitter: f64) -> Next {

@@ -326,84 +326,21 @@ impl SendPolicy {
             next => next,
         };
         let lag = Duration::from_millis(pending.age_ms.max(0).unsigned_abs()) + (now - sent.job.listed_at);
-        let mut observation = Observation { next, lag, error: None, is_new_error: false };
         // An event that could not even be rendered says nothing about the endpoint.
-        if is_current
-            && sent.place != Place::LaterInBatch
-            && (attempt.status.is_some() || attempt.verdict.is_unhealthy())
-        {
-            let is_timing_out = attempt.status.is_none() && sent.took >= common.timeout.0;
-            self.next_after_timeout = is_timing_out.then(|| self.next_after_timeout.unwrap_or(now));
-            self.health.refusal = None;
-            let sole_delivery = (sent.place == Place::Alone).then_some(pending.id);
-            self.breaker.observe(
-                sole_delivery,
-                attempt.verdict.is_unhealthy(),
-                &sent.config.sink.limits().breaker,
-                now,
-            );
+        let has_reached_out = attempt.status.is_some() || attempt.verdict.is_unhealthy();
+        if is_current && has_reached_out && sent.place != Place::LaterInBatch {
+            self.observe_endpoint(&sent, &attempt, now);
         }
-
-        let (duration_ms, status_code) = (millis(sent.took) as i32, attempt.status.map(|status| status as i16));
-        let (delivery, started_at, reply, batch_salt) =
-            (pending.id, sent.started_at, attempt.reply, attempt.batch_salt);
-        let retry_in = match next {
-            Next::Done | Next::GiveUp => None,
-            Next::RetryIn(wait) | Next::Pause(wait) => Some(wait),
-            Next::Suspend => Some(Duration::ZERO),
-        };
+        let config = sent.config.clone();
+        let mut observation = Observation { next, lag, error: None, is_new_error: false };
         if next == Next::Done {
-            (self.health.last_ending, self.health.error) = (Some(Ending::Delivered), None);
-            failed_in_a_row.store(0, Ordering::Relaxed);
-            self.report.memos.extend(sent.memo_key.zip(attempt.memo));
-            self.report.successes.push(Success {
-                delivery,
-                started_at,
-                duration_ms,
-                status_code,
-                reply,
-                batch_salt,
-                id_prefix: attempt.id_prefix,
-                summary: sent.summary,
-            });
+            self.report_success(sent, attempt);
         } else {
-            let error = text::line(&attempt.error, 512);
-            observation.is_new_error = self.note_error(attempt.status, &error, clocks.time);
+            observation.is_new_error = self.report_failure(&sent, attempt, next, clocks);
             observation.error.clone_from(&self.health.error);
-            let (counted, retry_in_ms) =
-                (!matches!(next, Next::Pause(_)) && attempt.verdict != Verdict::Postponed, retry_in.map(millis));
-            self.report.failed_attempts.push(FailedAttempt {
-                delivery,
-                started_at,
-                duration_ms,
-                status_code,
-                error,
-                reply,
-                batch_salt,
-                counted,
-                retry_in_ms,
-            });
         }
-        match next {
-            Next::Pause(pause) if now + pause > self.held_until => {
-                (self.held_until, self.health.paused_until) = (now + pause, clocks.time_in(pause))
-            }
-            Next::Suspend => self.suspend(&sent.config, "the endpoint answered 410 Gone".to_owned(), now),
-            Next::GiveUp => {
-                self.health.last_ending = Some(Ending::Failed);
-                let in_a_row = failed_in_a_row.fetch_add(1, Ordering::Relaxed).saturating_add(1);
-                if common.suspend_after_failures.is_some_and(|limit| in_a_row >= limit) {
-                    failed_in_a_row.store(0, Ordering::Relaxed);
-                    self.suspend(
-                        &sent.config,
-                        format!("deliveries that failed in a row reached suspendAfterFailures ({in_a_row})"),
-                        now,
-                    );
-                }
-            }
-            _ => {}
-        }
-        self.settled.push(Settled { id: delivery, order_key: pending.order_key, retry_in });
+        self.take_step(next, &config, failed_in_a_row, clocks);
+        self.settled.push(Settled { id: pending.id, order_key: pending.order_key, retry_in: next.retry_in() });
         self.note_breaker(now);
         self.mark_unreported(pending.order_key.is_some(), now);
         self.health.next_probe = match self.breaker {
@@ -413,6 +350,69 @@ impl SendPolicy {
             _ => None,
         };
         observation
+    }
+
+    fn observe_endpoint(&mut self, sent: &Sent, attempt: &Attempt, now: Instant) {
+        let is_timing_out = attempt.status.is_none() && sent.took >= sent.config.spec.common().timeout.0;
+        self.next_after_timeout = is_timing_out.then(|| self.next_after_timeout.unwrap_or(now));
+        self.health.refusal = None;
+        let sole_delivery = (sent.place == Place::Alone).then_some(sent.job.pending.id);
+        self.breaker.observe(sole_delivery, attempt.verdict.is_unhealthy(), &sent.config.sink.limits().breaker, now);
+    }
+
+    fn report_success(&mut self, sent: Sent, attempt: Attempt) {
+        (self.health.last_ending, self.health.error) = (Some(Ending::Delivered), None);
+        self.report.memos.extend(sent.memo_key.zip(attempt.memo));
+        self.report.successes.push(Success {
+            delivery: sent.job.pending.id,
+            started_at: sent.started_at,
+            duration_ms: millis(sent.took) as i32,
+            status_code: attempt.status.map(u16::cast_signed),
+            reply: attempt.reply,
+            batch_salt: attempt.batch_salt,
+            id_prefix: attempt.id_prefix,
+            summary: sent.summary,
+        });
+    }
+
+    /// Returns what `note_error` does.
+    fn report_failure(&mut self, sent: &Sent, attempt: Attempt, next: Next, clocks: Now) -> bool {
+        let error = text::line(&attempt.error, 512);
+        let is_new_error = self.note_error(attempt.status, &error, clocks.time);
+        self.report.failed_attempts.push(FailedAttempt {
+            delivery: sent.job.pending.id,
+            started_at: sent.started_at,
+            duration_ms: millis(sent.took) as i32,
+            status_code: attempt.status.map(u16::cast_signed),
+            error,
+            reply: attempt.reply,
+            batch_salt: attempt.batch_salt,
+            counted: !matches!(next, Next::Pause(_)) && attempt.verdict != Verdict::Postponed,
+            retry_in_ms: next.retry_in().map(millis),
+        });
+        is_new_error
+    }
+
+    /// Carries out what a delivery's next step means for the lane and its subscription.
+    fn take_step(&mut self, next: Next, config: &LaneConfig, failed_in_a_row: &AtomicI32, clocks: Now) {
+        let now = clocks.instant;
+        match next {
+            Next::Done => failed_in_a_row.store(0, Ordering::Relaxed),
+            Next::Pause(pause) if now + pause > self.held_until => {
+                (self.held_until, self.health.paused_until) = (now + pause, clocks.time_in(pause))
+            }
+            Next::Suspend => self.suspend(config, "the endpoint answered 410 Gone".to_owned(), now),
+            Next::GiveUp => {
+                self.health.last_ending = Some(Ending::Failed);
+                let in_a_row = failed_in_a_row.fetch_add(1, Ordering::Relaxed).saturating_add(1);
+                if config.spec.common().suspend_after_failures.is_some_and(|limit| in_a_row >= limit) {
+                    failed_in_a_row.store(0, Ordering::Relaxed);
+                    let why = format!("deliveries that failed in a row reached suspendAfterFailures ({in_a_row})");
+                    self.suspend(config, why, now);
+                }
+            }
+            Next::Pause(_) | Next::RetryIn(_) => {}
+        }
     }
 
     /// Puts a failed attempt's error into the status. Returns whether it is worth a warning, which is true only of the
