@@ -4,6 +4,7 @@
 //! so there is nearly always some left for the next. And of those who wait, whoever has used the least goes first: first
 //! among the namespaces, and then among the members of one namespace.
 
+mod last_namespace;
 mod ledger;
 mod threads;
 
@@ -17,7 +18,7 @@ use bytes::Bytes;
 use tokio::sync::oneshot;
 
 use self::ledger::{Grant, Ledger, Ticket};
-pub use self::{ledger::Portion, threads::Threads};
+pub use self::{last_namespace::LastNamespace, ledger::Portion, threads::Threads};
 use crate::runtime::lock;
 
 /// Whom a use is charged to. The default is outboxd itself, which may hold the whole of a pool.

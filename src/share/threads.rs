@@ -12,32 +12,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{FairPool, Portion, Tenant};
+use super::{FairPool, LastNamespace, Portion, Tenant};
 use crate::runtime::lock;
 
 /// While no task waits for a turn, tasks yield only this often. A yield costs a system call, which is much for a short poll.
 const YIELD_INTERVAL: Duration = Duration::from_micros(500);
-/// A namespace counts as alone once no other has asked for a turn for this long.
-const ALONE_AFTER: Duration = Duration::from_secs(5);
-
-/// The namespace that last asked for a turn.
-struct LastNamespace {
-    /// Empty until the first request.
-    name: Arc<str>,
-    /// When it counts as alone, unless another asks before then.
-    alone_at: Instant,
-}
-
-impl LastNamespace {
-    /// Notes a request for a turn, and returns whether its namespace is alone.
-    fn note_request(&mut self, namespace: &Arc<str>, now: Instant) -> bool {
-        if self.name != *namespace {
-            self.alone_at = if self.name.is_empty() { now } else { now + ALONE_AFTER };
-            self.name = namespace.clone();
-        }
-        now >= self.alone_at
-    }
-}
 
 struct YieldTimer {
     due_at: Instant,
@@ -67,11 +46,10 @@ pub struct Threads {
 impl Threads {
     pub fn of_runtime() -> Self {
         let (count, now) = (tokio::runtime::Handle::current().metrics().num_workers(), Instant::now());
-        let last_namespace = LastNamespace { name: Arc::default(), alone_at: now };
         Self {
             beside_others: FairPool::new(count, Portion::THREE_QUARTERS),
             alone: FairPool::new(count, Portion::ALL),
-            state: Arc::new(Mutex::new((last_namespace, YieldTimer { due_at: now }))),
+            state: Arc::new(Mutex::new((LastNamespace::new(now), YieldTimer { due_at: now }))),
         }
     }
 
@@ -125,16 +103,6 @@ mod tests {
             Poll::Pending
         };
         poll_fn(poll).await
-    }
-
-    #[test]
-    fn a_namespace_is_alone_only_while_no_other_has_asked_lately() {
-        let start = Instant::now();
-        let mut last = LastNamespace { name: Arc::default(), alone_at: start };
-        let requests = [("a", 0), ("a", 1), ("b", 2), ("a", 3), ("a", 7), ("a", 8)];
-        let is_alone =
-            requests.map(|(name, second)| last.note_request(&name.into(), start + Duration::from_secs(second)));
-        assert_eq!(is_alone, [true, true, false, false, false, true]);
     }
 
     #[tokio::test]

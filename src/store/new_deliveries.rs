@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Fewer deliveries than this are cheaper as rows.
-const SHORTEST_BUNDLE: usize = 12;
+pub const SHORTEST_BUNDLE: usize = 12;
 /// The table `queue_bundles` enforces this limit.
 const LONGEST_BUNDLE: usize = 512;
 

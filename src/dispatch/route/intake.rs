@@ -47,7 +47,7 @@ pub struct Intake {
     /// The routes that fall behind before this batch.
     left_out: BTreeSet<i64>,
     /// The effort of each of the numbers that the batch has used.
-    pub efforts: Vec<usize>,
+    efforts: Vec<usize>,
 }
 
 /// Whether the events that wait behind this one should not have to wait for its deliveries. Its routes then catch up by
@@ -103,6 +103,10 @@ impl Intake {
         self.batch.mostly_reads_data()
     }
 
+    pub fn has_programs(&self) -> bool {
+        self.batch.tasks().next().is_some()
+    }
+
     /// Returns the routes that stay in the batch for this event, and notes the others.
     fn admit(&mut self, routes: Arc<[Arc<Route>]>, event: &Event, waiting: &Waiting) -> Arc<[Arc<Route>]> {
         let is_burst = is_wide_burst(routes.iter().map(|route| route.effort).sum(), waiting.count_of(&event.namespace));
@@ -132,13 +136,13 @@ impl Intake {
         all
     }
 
-    /// The routes in the result's `unfinished` fall behind, and get nothing of this batch.
-    pub fn finish(self, answers: &Answers) -> Matched {
+    /// Returns the matches and the `efforts`. The routes in `unfinished` fall behind, and get nothing of this batch.
+    pub fn finish(self, answers: &Answers) -> (Matched, Vec<usize>) {
         let mut matched = self.batch.finish(answers, Timestamp::now());
         let mut behind = std::mem::take(&mut matched.unfinished);
         behind.extend(self.left_out.into_iter().map(|id| (id, UNROUTED)));
         matched.forget(|id| behind.contains_key(&id));
-        Matched { unfinished: behind, ..matched }
+        (Matched { unfinished: behind, ..matched }, self.efforts)
     }
 }
 

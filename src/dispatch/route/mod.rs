@@ -4,6 +4,7 @@
 //! or whose filter or fan-out would delay the others, falls behind. It then reads the journal until it has caught up.
 
 mod batch;
+mod batch_size;
 mod catalog;
 mod catch_up;
 #[cfg(test)]

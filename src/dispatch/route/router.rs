@@ -9,9 +9,11 @@ use std::{
 use uuid::Uuid;
 
 use super::{
+    batch_size::{BatchSize, Outcome},
     catalog::Catalog,
     gaps::Gaps,
     intake::{self, Intake, PRELOAD},
+    matched::Matched,
     refusals::{Refusals, Step},
     rounds::Rounds,
     waiting::Waiting,
@@ -23,7 +25,7 @@ use crate::{
     ingest::cloudevents::random_uuid,
     runtime::retrier::Retrier,
     store::{
-        self,
+        self, Connection, RoutingLock,
         discovery::{Preload, Wait, longest_wait},
     },
 };
@@ -31,9 +33,6 @@ use crate::{
 /// How many inbox rows one search reads. It can be large because only numbers and namespaces are read, so even a
 /// million events committed at once delay the discovery of the next event only briefly.
 const DISCOVERY_PAGE: usize = 20_000;
-/// The most events in one batch. An event of another namespace may have to wait for a whole batch, so this bounds its
-/// delay.
-const MAX_BATCH: usize = 500;
 /// A lane is given its new deliveries, and need not list them, if they are no more than this.
 const MAX_HANDED_OVER: usize = 64;
 /// How often an idle router refreshes its catalog. Otherwise edits would pile up, and all would have to be compiled
@@ -53,11 +52,19 @@ struct Router<'a> {
     preloaded: Vec<Event>,
     last_work: Instant,
     wakeups: Wakeups,
-    batch_size: usize,
+    batch_size: BatchSize,
     /// Whether filters read most of the last batch's data. The next batch's is then read at once, and not in a second query.
     expects_data_filters: bool,
     /// The latest change that this router has made itself or has notified the feed of.
     last_change: i64,
+}
+
+/// What the database has made of a batch.
+struct Written {
+    /// The seq of the last change.
+    change: i64,
+    /// The new deliveries of each subscription whose lane need not list them.
+    handed_over: BTreeMap<i64, NewlyQueued>,
 }
 
 pub async fn run(dispatcher: Arc<Dispatcher>, storage: Arc<Storage>) {
@@ -91,7 +98,7 @@ async fn route(
         preloaded: Vec::new(),
         last_work: Instant::now(),
         wakeups: Wakeups::default(),
-        batch_size: MAX_BATCH,
+        batch_size: BatchSize::new(Instant::now()),
         expects_data_filters: false,
         last_change: 0,
     };
@@ -178,13 +185,14 @@ impl Router<'_> {
     /// Routes the next batch. If the database refuses it, the batch size is halved on each call until the event at
     /// fault is alone and can be repaired, retried or skipped.
     async fn route_next(&mut self, refusals: &mut Refusals) -> store::Result<()> {
-        let next = self.waiting.peek(self.batch_size);
+        self.batch_size.note_waiting(self.waiting.namespaces(), Instant::now());
+        let next = self.waiting.peek(self.batch_size.events());
         let error = match self.route_batch(&next).await {
             Err(error) if error.is_about_a_row() => error,
             other => return other,
         };
         let [(namespace, number)] = &next[..] else {
-            self.batch_size = next.len() / 2;
+            self.batch_size.note_refused(next.len());
             return Ok(());
         };
         let repair = async { self.storage.control.connect().await?.repair_text(*number).await };
@@ -204,83 +212,99 @@ impl Router<'_> {
         Ok(())
     }
 
-    /// Matches the events before taking the routing lock, to keep the lock short. They are matched again under the lock
-    /// only if a route has changed in the meantime. The sandbox is not asked again then, so a changed route that needs
-    /// it falls behind.
+    /// Matches the events before taking the routing lock, to keep the lock short.
     async fn route_batch(&mut self, next: &[(String, i64)]) -> store::Result<()> {
-        let Self { dispatcher, storage, origin, catalog, waiting, .. } = self;
-        let connection = &mut storage.control.connect().await?;
-        if self.last_change > catalog.seen {
-            catalog.refresh(connection).await?;
+        let connection = &mut self.storage.control.connect().await?;
+        if self.last_change > self.catalog.seen {
+            self.catalog.refresh(connection).await?;
         }
         let numbers: Vec<i64> = next.iter().map(|(_, number)| *number).collect();
         let events = match std::mem::take(&mut self.preloaded) {
             preloaded if !preloaded.is_empty() => preloaded,
             _ => intake::read_events(connection, &numbers, self.expects_data_filters).await?,
         };
-        let mut intake = Intake::take(connection, catalog, waiting, &numbers, events).await?;
+        let intake = Intake::take(connection, &mut self.catalog, &self.waiting, &numbers, events).await?;
         self.expects_data_filters = intake.mostly_reads_data();
-        let (answers, mut efforts) = (intake.ask().await, std::mem::take(&mut intake.efforts));
-        let mut matched = intake.finish(&answers);
-        let (started, mut listed) = (Instant::now(), BTreeMap::new());
-        let change = if let Some(deliveries) = matched.plain_deliveries().filter(|_| catalog.newly_seen.is_empty())
-            && let Some(queued) = connection.route(*origin, catalog.seen, &matched.events, &deliveries).await?
-        {
-            listed =
-                queued.first_id.map_or(listed, |first_id| deliveries.as_listed(first_id, queued.at, MAX_HANDED_OVER));
-            catalog.seen = queued.last_change;
-            queued.last_change
-        } else {
-            let mut locked = connection.lock_routing().await?;
-            if catalog.refresh(&mut locked).await? {
-                dispatcher.news.notify_one();
-                let numbers = &numbers[..efforts.len()];
-                let events = intake::read_events(&mut locked, numbers, false).await?;
-                let mut intake = Intake::take(&mut locked, catalog, waiting, numbers, events).await?;
-                efforts = std::mem::take(&mut intake.efforts);
-                matched = intake.finish(&answers);
-            }
-            let head = locked.add_to_journal(&matched.events).await?;
-            locked.note_types(std::mem::take(&mut catalog.newly_seen)).await?;
-            let behind: Vec<i64> = matched.unfinished.keys().copied().collect();
-            if !behind.is_empty() {
-                locked.set_behind(&behind, Some(head)).await?;
-                locked.mark_edited(&behind).await?;
-            }
-            matched.write(&mut locked, Some(*origin)).await?;
-            let change = locked.last_change().await?;
-            locked.commit().await?;
-            if !behind.is_empty() {
-                dispatcher.news.notify_one();
-            }
-            change
-        };
+        let (has_programs, answers) = (intake.has_programs(), intake.ask().await);
+        let (mut matched, mut efforts) = intake.finish(&answers);
 
-        let taken = efforts.len();
+        let written = match self.write_at_once(connection, &matched).await? {
+            Some(written) => written,
+            None => {
+                let mut locked = connection.lock_routing().await?;
+                // The sandbox is not asked again under the lock, so a changed route that needs it falls behind.
+                if self.catalog.refresh(&mut locked).await? {
+                    self.dispatcher.news.notify_one();
+                    let numbers = &numbers[..efforts.len()];
+                    let events = intake::read_events(&mut locked, numbers, false).await?;
+                    let intake = Intake::take(&mut locked, &mut self.catalog, &self.waiting, numbers, events).await?;
+                    (matched, efforts) = intake.finish(&answers);
+                }
+                self.write_in_steps(locked, &mut matched).await?
+            }
+        };
+        let (taken, recipients) = (efforts.len(), matched.recipients().count());
         self.waiting.remove(&next[..taken], &efforts);
+        self.batch_size.note_routed(Outcome { offered: next.len(), taken, recipients, has_programs });
+        self.tell_readers(matched, written);
+        Ok(())
+    }
+
+    /// Writes a batch in one statement. Returns None if it needs more than its deliveries, or if a route may have changed.
+    async fn write_at_once(
+        &mut self,
+        connection: &mut Connection,
+        matched: &Matched,
+    ) -> store::Result<Option<Written>> {
+        let Some(deliveries) = matched.plain_deliveries().filter(|_| self.catalog.newly_seen.is_empty()) else {
+            return Ok(None);
+        };
+        let since = Instant::now();
+        let Some(queued) = connection.route(self.origin, self.catalog.seen, &matched.events, &deliveries).await? else {
+            return Ok(None);
+        };
+        self.catalog.seen = queued.last_change;
+        let listed = queued.first_id.into_iter().flat_map(|id| deliveries.as_listed(id, queued.at, MAX_HANDED_OVER));
+        let handed_over = listed.map(|(id, deliveries)| (id, NewlyQueued { since, deliveries })).collect();
+        Ok(Some(Written { change: queued.last_change, handed_over }))
+    }
+
+    async fn write_in_steps(&mut self, mut locked: RoutingLock<'_>, matched: &mut Matched) -> store::Result<Written> {
+        let head = locked.add_to_journal(&matched.events).await?;
+        locked.note_types(std::mem::take(&mut self.catalog.newly_seen)).await?;
+        let behind: Vec<i64> = matched.unfinished.keys().copied().collect();
+        if !behind.is_empty() {
+            locked.set_behind(&behind, Some(head)).await?;
+            locked.mark_edited(&behind).await?;
+        }
+        matched.write(&mut locked, Some(self.origin)).await?;
+        let change = locked.last_change().await?;
+        locked.commit().await?;
+        if !behind.is_empty() {
+            self.dispatcher.news.notify_one();
+        }
+        Ok(Written { change, handed_over: BTreeMap::new() })
+    }
+
+    /// Tells this replica's portals, feed and lanes of a batch that has been written.
+    fn tell_readers(&mut self, matched: Matched, Written { change, mut handed_over }: Written) {
+        let Dispatcher { journal_news, news, leases, routed, .. } = self.dispatcher;
         for (subscription, count, event) in matched.recipients() {
             let expects_more = self.waiting.count_of(&event.namespace) > 0;
             if self.wakeups.add(subscription, count, expects_more) > count || expects_more {
-                listed.remove(&subscription);
+                handed_over.remove(&subscription);
             }
         }
-        dispatcher
-            .journal_news
-            .tell(matched.events.chunk_by(|a, b| a.namespace == b.namespace).map(|run| &*run[0].namespace));
+        journal_news.tell(matched.events.chunk_by(|a, b| a.namespace == b.namespace).map(|run| &*run[0].namespace));
         // More changes than this batch can have made mean that someone else has made one.
         if change > self.last_change + i64::from(!matched.hits.is_empty()) {
-            dispatcher.news.notify_one();
+            news.notify_one();
         }
-        storage.event_cache.offer(matched.events);
+        self.storage.event_cache.offer(matched.events);
         for id in self.wakeups.take_due(self.waiting.is_empty(), Instant::now()) {
-            dispatcher
-                .leases
-                .wake_with(id, listed.remove(&id).map(|deliveries| NewlyQueued { since: started, deliveries }));
+            leases.wake_with(id, handed_over.remove(&id));
         }
-        dispatcher.routed.send_replace(Routed { origin: Some(*origin), change });
+        routed.send_replace(Routed { origin: Some(self.origin), change });
         self.last_change = change;
-        self.batch_size =
-            if taken < numbers.len() { taken + taken / 4 + 1 } else { (self.batch_size * 2).min(MAX_BATCH) };
-        Ok(())
     }
 }

@@ -41,6 +41,10 @@ impl Waiting {
         self.queues.get(namespace).map_or(0, |queue| queue.events)
     }
 
+    pub fn namespaces(&self) -> impl Iterator<Item = &str> {
+        self.queues.keys().map(String::as_str)
+    }
+
     pub fn is_full(&self) -> bool {
         self.runs >= MAX_RUNS
     }

@@ -4,13 +4,14 @@ use std::collections::HashSet;
 
 use jiff::Timestamp;
 
+use super::PAGE;
 use crate::{
     dispatch::route::{
         batch::note_error,
         matched::{Hit, Matched},
     },
     portal::audience::{self, FilterAt},
-    store::{self, Database, RoutingLock},
+    store::{self, Database, RoutingLock, new_deliveries::SHORTEST_BUNDLE},
 };
 
 /// A turn ends with the event that brings it to this many deliveries, since it holds the routing lock while it queues them.
@@ -43,6 +44,22 @@ pub async fn address(database: &Database, matched: &mut Matched) -> store::Resul
     Ok(())
 }
 
+/// How many pages to read in the turn after the one that `address` has made `matched` of.
+pub fn pages_after(matched: &Matched) -> usize {
+    let is_plain_portal = |hit: &Hit| hit.customer_from.is_some() && !hit.route.has_programs && !hit.route.reads_data;
+    if !matched.hits.first().is_some_and(is_plain_portal) || !matched.unfinished.is_empty() {
+        return 1;
+    }
+    let endpoints = matched.hits.chunk_by(|one, next| one.subscription == next.subscription).count();
+    pages_for(matched.events.len(), matched.hits.len(), endpoints)
+}
+
+/// A backlog is read in as many pages as a turn can queue, if that gives its endpoints enough deliveries each for bundles.
+fn pages_for(events: usize, deliveries: usize, endpoints: usize) -> usize {
+    let makes_bundles = events >= PAGE && endpoints * SHORTEST_BUNDLE <= MAX_DELIVERIES;
+    if makes_bundles { (MAX_DELIVERIES * events / deliveries.max(events) / PAGE).max(1) } else { 1 }
+}
+
 /// Has the endpoints leased that are about to get deliveries, and drops the hits of those that have been removed meanwhile.
 pub async fn wake(locked: &mut RoutingLock<'_>, matched: &mut Matched) -> store::Result<()> {
     let mut ids: Vec<i64> =
@@ -53,4 +70,19 @@ pub async fn wake(locked: &mut RoutingLock<'_>, matched: &mut Matched) -> store:
         matched.hits.retain(|hit| existing.contains(&hit.subscription));
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_backlog_for_a_few_endpoints_is_read_in_several_pages() {
+        assert_eq!(pages_for(500, 500, 100), 4);
+        assert_eq!(pages_for(2000, 10, 1), 4, "a namespace may hold no more pages");
+        assert_eq!(pages_for(500, 1000, 100), 2, "each event has two deliveries");
+        assert_eq!(pages_for(500, 2050, 100), 1);
+        assert_eq!(pages_for(500, 500, 500), 1, "an announcement makes no bundles");
+        assert_eq!(pages_for(20, 20, 5), 1, "a stream is no backlog");
+    }
 }

@@ -36,6 +36,8 @@ pub struct Member {
     timeline_bytes: usize,
     /// The seq up to which its events have been routed.
     pub position: i64,
+    /// How many pages it reads in its next turn. Only a portal reads more than one.
+    pub pages: usize,
     /// Whether its filter is so slow that it would hold up the others of a turn.
     pub is_slow: bool,
     /// When matching for it last took longer than the router allows.
@@ -53,6 +55,7 @@ impl Member {
             route: Arc::new(route),
             tenant,
             position,
+            pages: 1,
             is_slow: false,
             costly_at: None,
             idle_until: None,

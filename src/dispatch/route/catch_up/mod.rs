@@ -28,6 +28,8 @@ use crate::{
 
 /// How often a route that this release does not understand is read again.
 const REREAD: Duration = Duration::from_secs(5);
+/// How many entries of the journal make a page.
+const PAGE: usize = 500;
 /// The most pages of events, each with up to 2 MiB of data, that are in memory at once.
 const PAGES: usize = 16;
 

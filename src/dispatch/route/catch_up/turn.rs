@@ -9,7 +9,7 @@ use std::{
 use jiff::Timestamp;
 
 use super::{
-    CatchUp, fan_out,
+    CatchUp, PAGE, fan_out,
     member::{Exit, Member, POLL},
 };
 use crate::{
@@ -22,7 +22,6 @@ use crate::{
     store::{self, Connection, RoutingLock, changes::FROM_BACKLOG},
 };
 
-const PAGE: usize = 500;
 /// A page ends at this effort. It is less than the router's, which may have to wait for the page to be written.
 const PAGE_EFFORT: usize = 1000;
 /// A turn asks the sandbox no more after this long, provided that it has made some progress.
@@ -47,16 +46,18 @@ struct Page {
     is_last: bool,
 }
 
-/// The first member leads: the page starts at its position. Members are changed only once the result is committed.
+/// The first member leads: the page starts at its position. Members move on only once the result is committed.
 /// Returns whether it queued any delivery.
 pub async fn run(catch_up: &CatchUp, cohort: &mut [Member]) -> Result<bool, Error> {
     let tenant = cohort[0].tenant.clone();
-    let (_page_permit, database) = (catch_up.pages.take(&tenant, 1).await, catch_up.database.for_tenant(&tenant));
+    let (_page_permit, database) =
+        (catch_up.pages.take(&tenant, cohort[0].pages).await, catch_up.database.for_tenant(&tenant));
     let page = read_page(&mut database.connect().await?, cohort).await?;
     let answers = ask(&page.batch, cohort).await?;
     let (now, mut matched) = (Instant::now(), page.batch.finish(&answers, Timestamp::now()));
 
     fan_out::address(&database, &mut matched).await?;
+    cohort[0].pages = fan_out::pages_after(&matched);
     // The router asks a slow namespace's programs nothing, so it would only send such a member back.
     let is_slow = |member: &Member| member.route.has_programs && sandbox::is_slow(&tenant.namespace);
     let mut steps = BTreeMap::new();
@@ -97,7 +98,7 @@ async fn read_page(connection: &mut Connection, cohort: &[Member]) -> store::Res
     let leader = &cohort[0];
     // No more entries are read than can be expected to fit.
     let sharing = cohort.iter().filter(|member| member.position == leader.position).count();
-    let most = PAGE.min(2 * PAGE_EFFORT / sharing);
+    let most = leader.pages * PAGE.min(2 * PAGE_EFFORT / sharing);
     let entries = connection.journal_after(leader.position, &leader.sources, most).await?;
     let mut page = Page { batch: Batch::default(), through: leader.position, is_last: entries.len() < most };
     if entries.is_empty() {
@@ -108,7 +109,7 @@ async fn read_page(connection: &mut Connection, cohort: &[Member]) -> store::Res
         connection.events_without_data(&numbers).await?.into_iter().map(|event| (event.number, event)).collect();
     let mut effort = 0;
     for entry in entries {
-        if page.batch.is_full() || effort >= PAGE_EFFORT {
+        if page.batch.is_full() || effort >= leader.pages * PAGE_EFFORT {
             page.is_last = false;
             break;
         }
