@@ -137,7 +137,9 @@ BEGIN
     -- A bundle is made of slices of the arguments, which fit only if every delivery was found. Fewer than eight are cheaper as rows.
     -- Only ids above the last bundle's can be bundled, since bundles must not overlap. So a test delivery, which is `repeated` and
     -- overtakes the backlog, would keep the whole backlog out of bundles if it were in one.
-    IF as_rows = total AND total >= 8 AND cardinality(array_remove(types, NULL)) = total AND for_lane = '' AND NOT any_repeats THEN
+    IF as_rows = total AND total >= 8 AND for_lane = '' AND NOT any_repeats
+        AND cardinality(types) = total AND array_position(types, NULL) IS NULL
+    THEN
         SELECT width_bucket(coalesce(max(b.last_id), 0), record_successes.ids) INTO as_rows
         FROM outbox.history_bundles b WHERE subscription = for_subscription;
         as_rows := CASE WHEN total - as_rows >= 8 THEN as_rows ELSE total END;
