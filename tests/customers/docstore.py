@@ -57,3 +57,6 @@ call("POST", f"/subscriptions/{made['id']}/resume", 204)
 assert "suspended_at" not in listed()[0] and listed()[0]["failure_count"] == 0, listed()
 call("DELETE", f"/subscriptions/{made['id']}", 204)
 assert listed() == []
+
+for_every_repo = json.load(call("POST", "/subscriptions", 201, {**asked, "repo": "", "event_types": ["commit.*"]}))
+call("DELETE", f"/subscriptions/{for_every_repo['id']}", 204)

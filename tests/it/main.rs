@@ -46,25 +46,13 @@ mod tls;
 mod upgrade;
 mod world;
 
-use std::{
-    path::Path,
-    sync::{
-        LazyLock,
-        atomic::{AtomicU32, Ordering},
-    },
-};
+use std::{path::Path, sync::LazyLock};
 
-use harness::{Install, Servers};
+use harness::{Install, Servers, unique_name};
 
 const OUTBOXD: &str = env!("CARGO_BIN_EXE_outboxd");
 
 static SERVERS: LazyLock<Servers> = LazyLock::new(|| Servers::start(Path::new(OUTBOXD)));
-
-/// A name that suits a namespace, a database and a role.
-fn unique_name() -> String {
-    static NEXT: AtomicU32 = AtomicU32::new(0);
-    format!("shop{}", NEXT.fetch_add(1, Ordering::Relaxed))
-}
 
 /// A migrated database and a namespace, with nothing running yet.
 async fn install() -> Install {

@@ -46,6 +46,12 @@ impl Servers {
     }
 }
 
+/// A name that suits a namespace, a database and a role, and that this process has not used yet.
+pub fn unique_name() -> String {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    format!("shop{}", NEXT.fetch_add(1, Ordering::Relaxed))
+}
+
 pub struct Install {
     /// The namespace for subscriptions and events. It is also the install namespace.
     pub namespace: String,

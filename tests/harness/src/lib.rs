@@ -27,7 +27,7 @@ pub use self::{
     api::{Api, Caller},
     browser::Browser,
     cluster::Cluster,
-    install::{Install, Servers, pool},
+    install::{Install, Servers, pool, unique_name},
     minio::Minio,
     mysql::Mysql,
     portal::{Customer, Listeners, REACH_CUSTOMERS},

@@ -2,11 +2,10 @@
 
 use std::{
     ops::Deref,
-    sync::atomic::{AtomicU32, Ordering},
     time::{Duration, Instant},
 };
 
-use harness::{Install, Postgres, Process, Servers, eventually_within};
+use harness::{Install, Postgres, Process, Servers, eventually_within, unique_name};
 use serde_json::{Value, json};
 
 use crate::{counter::Counter, sender::Sender};
@@ -46,9 +45,7 @@ impl Rig {
     }
 
     pub async fn with(servers: &Servers, counter: Counter) -> Self {
-        // A rig's role and namespace outlast it, so no name may come twice.
-        static NEXT: AtomicU32 = AtomicU32::new(0);
-        let name = format!("shop{:04}", NEXT.fetch_add(1, Ordering::Relaxed));
+        let name = unique_name();
         let install = Install::create(servers, &name).await;
         // With a grant of its own, the owner publishes at the cost that an application's role does.
         install.sql(&format!("SELECT outbox.grant_publisher('{name}', '{name}')")).await;
