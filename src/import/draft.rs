@@ -273,14 +273,13 @@ impl Draft {
 /// Takes the mapping under `key` as a list of header names and values. Of names that differ only in case, the last counts.
 pub fn headers(entry: &mut Section, key: &str) -> Result<Vec<(String, Text)>> {
     let mut section = entry.section(key)?;
-    let (mut headers, mut seen) = (Vec::new(), HashSet::new());
-    for key in section.keys().into_iter().rev() {
+    let mut headers = Vec::new();
+    for key in section.keys() {
         let empty = Text::literal(section.path_of(&key), "");
-        let (name, value) = (section.context.variables.expand(&key).value, section.text(&key)?.unwrap_or(empty));
-        if seen.insert(name.to_ascii_lowercase()) {
-            headers.push((name, value));
-        }
+        headers.push((section.context.variables.expand(&key).value, section.text(&key)?.unwrap_or(empty)));
     }
+    let mut seen = HashSet::new();
+    let mut headers: Vec<_> = headers.into_iter().rev().filter(|(name, _)| seen.insert(name.to_lowercase())).collect();
     headers.reverse();
     Ok(headers)
 }
