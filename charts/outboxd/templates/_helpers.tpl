@@ -23,6 +23,13 @@ labels:
   {{- include "outboxd.labels" $root | nindent 2 }}
 {{- end }}
 
+{{/* The same with more labels, which win over the common ones. Takes (list ROOT NAME LABELS). */}}
+{{- define "outboxd.metadataWith" -}}
+{{- $metadata := include "outboxd.metadata" (initial .) | fromYaml -}}
+{{- range $key, $value := last . }}{{ $_ := set $metadata.labels $key $value }}{{ end -}}
+{{ toYaml $metadata }}
+{{- end }}
+
 {{/* The annotations of an object that outlives the release. */}}
 {{- define "outboxd.keep" -}}
 helm.sh/resource-policy: keep

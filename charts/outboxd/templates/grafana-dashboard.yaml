@@ -2,10 +2,7 @@
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  {{- include "outboxd.metadata" (list . "outboxd-dashboard") | nindent 2 }}
-    {{- with .Values.grafanaDashboard.labels }}
-    {{- toYaml . | nindent 4 }}
-    {{- end }}
+  {{- include "outboxd.metadataWith" (list . "outboxd-dashboard" .Values.grafanaDashboard.labels) | nindent 2 }}
   {{- with .Values.grafanaDashboard.annotations }}
   annotations:
     {{- toYaml . | nindent 4 }}

@@ -14,10 +14,7 @@
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
-  {{- include "outboxd.metadata" (list . "outboxd") | nindent 2 }}
-    {{- with $own.labels }}
-    {{- toYaml . | nindent 4 }}
-    {{- end }}
+  {{- include "outboxd.metadataWith" (list . "outboxd" $own.labels) | nindent 2 }}
 spec:
   {{- toYaml $alerts | nindent 2 }}
 {{- end }}

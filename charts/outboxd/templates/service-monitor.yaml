@@ -17,10 +17,7 @@ spec:
 apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
 metadata:
-  {{- include "outboxd.metadata" (list . "outboxd") | nindent 2 }}
-    {{- with .Values.serviceMonitor.labels }}
-    {{- toYaml . | nindent 4 }}
-    {{- end }}
+  {{- include "outboxd.metadataWith" (list . "outboxd" .Values.serviceMonitor.labels) | nindent 2 }}
 spec:
   selector:
     matchLabels:

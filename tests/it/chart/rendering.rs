@@ -44,6 +44,16 @@ fn a_null_list_or_map_renders_as_an_empty_one() {
 }
 
 #[test]
+fn an_objects_own_label_replaces_the_common_one() {
+    let own = ["serviceMonitor", "prometheusRule", "grafanaDashboard"]
+        .map(|object| format!("{object}.enabled=true,{object}.labels.team=own"));
+    let render = |common| template(&["--set", &own.join(","), "--set", common]).unwrap();
+    let (same_key, other_key) = (render("commonLabels.team=common"), render("commonLabels.owner=common"));
+    assert_eq!(same_key.matches("team: own").count(), 3);
+    assert_eq!(same_key.matches("team: common").count(), other_key.matches("owner: common").count() - 3);
+}
+
+#[test]
 fn every_flag_has_a_value() {
     // A key is never put on a command line, and a pod knows its namespace.
     let not_for_pods = ["--sealing-key", "--install-namespace"];
