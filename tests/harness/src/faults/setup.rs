@@ -13,7 +13,6 @@ use crate::{
 const NAME: &str = "faults";
 /// Longer than a dispatcher's lease, and than the operator's.
 const PAST_LEASE: Duration = Duration::from_secs(13);
-const PAST_LEADERSHIP: Duration = Duration::from_secs(18);
 /// Long enough that a waiting statement times out twice.
 const LOCKED_FOR: Duration = Duration::from_secs(18);
 const BRIEFLY: Duration = Duration::from_secs(3);
@@ -97,7 +96,11 @@ impl Setup {
                 self.dispatchers[victim].kill();
                 self.dispatchers[victim] = self.install.dispatcher(&[REACH_CUSTOMERS]).await;
             }
-            FreezeDispatcher => freeze(&mut self.dispatchers[victim], PAST_LEASE).await,
+            FreezeDispatcher => {
+                self.dispatchers[victim].freeze();
+                sleep(PAST_LEASE).await;
+                self.dispatchers[victim].thaw();
+            }
             // Each is followed by work that only a leader can do.
             KillOperator => {
                 let leader = self.leader().await;
@@ -107,7 +110,10 @@ impl Setup {
             }
             FreezeOperator => {
                 let leader = self.leader().await;
-                freeze(&mut self.operators[leader], PAST_LEADERSHIP).await;
+                self.operators[leader].freeze();
+                self.load.rotate_secret(&self.install).await;
+                // The thawed operator must get in nobody's way.
+                self.operators[leader].thaw();
                 self.load.rotate_secret(&self.install).await;
             }
             CrashDatabase => block_in_place(|| {
@@ -221,10 +227,4 @@ impl Setup {
         assert!(most > 0, "outboxd's connections are recognised by their application_name");
         most
     }
-}
-
-async fn freeze(process: &mut Process, length: Duration) {
-    process.freeze();
-    sleep(length).await;
-    process.thaw();
 }

@@ -56,10 +56,10 @@ impl Load {
     /// Adds a portal, and an endpoint for each customer. `committed` gives the last event that may have been committed.
     pub async fn add_customers(&mut self, install: &Install, committed: impl Fn() -> i64) {
         let (mut dispatcher, listeners) = install.portal_dispatcher(&[]).await;
-        let secret = format!("whsec_{}", Install::random_key());
-        self.secrets.lock().unwrap().push(secret.clone());
         for customer in 0..CUSTOMERS {
-            let mut destination = Destination::start(PORTAL, Order::BySubject, false, self.secrets.clone()).await;
+            let secret = format!("whsec_{}", Install::random_key());
+            let own_secret = Secrets::new(vec![secret.clone()].into());
+            let mut destination = Destination::start(PORTAL, Order::BySubject, false, own_secret).await;
             let mut spec = destination.spec();
             spec["allowHttp"] = true.into();
             install.resource("WebhookPortal", PORTAL).set(spec).await;

@@ -123,6 +123,7 @@ impl Fixture {
             install.webhook(&fixture.name(name)).delivery(expected).await;
             let first =
                 fixture.requests(receivers.webhooks.requests(), name).into_iter().find(|request| request.number() == 1);
+            assert_eq!(first.is_none(), matches!(name, "pending" | "held"), "whether {name} has sent nothing");
             fixture.webhook_ids.extend(first.map(|request| (name.to_owned(), request.header("webhook-id").to_owned())));
             if name != "rotating" {
                 let secret = install.secret_value(&fixture.name(&format!("{name}-signing")), "secret").await;
