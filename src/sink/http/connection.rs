@@ -186,6 +186,18 @@ mod tests {
     use super::*;
 
     #[tokio::test]
+    async fn a_bare_connection_is_usable_until_it_is_closed_or_gets_bytes() {
+        let [(mut written, mut writer), (mut closed, closer)] = [(); 2].map(|()| {
+            let (near, far) = tokio::io::duplex(1024);
+            (HttpConnection::http1(Box::new(near)).unwrap().into_bare().unwrap(), far)
+        });
+        assert!(written.is_usable() && closed.is_usable());
+        writer.write_all(b"H").await.unwrap();
+        drop(closer);
+        assert!(!written.is_usable() && !closed.is_usable());
+    }
+
+    #[tokio::test]
     async fn a_receiver_that_answers_before_it_reads_gets_the_whole_body() {
         for header in ["content-length: 0", "content-length: 0\r\nconnection: close"] {
             let (near, far) = tokio::io::duplex(1024);
