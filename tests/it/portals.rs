@@ -298,3 +298,31 @@ async fn a_stream_has_only_the_customers_offered_events_and_ends_with_its_token(
     assert_eq!(numbers_in(&rest.unwrap()), [0; 0]);
     refused(acme.get("/v1/webhooks"), 401, "not valid").await;
 }
+
+#[tokio::test]
+async fn a_backlog_for_many_endpoints_is_bundled_and_each_event_arrives_once_at_its_own() {
+    const CUSTOMERS: i64 = 50;
+    const EVENTS: i64 = 3000;
+    let world = portal_with(json!({})).await;
+    for number in 0..CUSTOMERS {
+        let url = format!("{}?{number}", world.receiver.url());
+        world.customer(&format!("c{number}")).await.add_endpoint(&url, json!({})).await;
+    }
+    // Without the portal for a while, the whole backlog is in the journal by the time that it reads any.
+    world.portal().delete().await;
+    world.counts("SELECT count(deleted_at) FROM outbox.subscriptions WHERE kind = 'WebhookPortal'", 1).await;
+    let data = format!("n::text, extensions => jsonb_build_object('customer', 'c' || n % {CUSTOMERS})");
+    world.publish_series("order.created", 1, EVENTS, &data).await;
+    world.counts("SELECT count(*) FROM outbox.inbox", 0).await;
+    world.portal().set(spec_with(json!({"suspend": true}))).await;
+    world.counts("SELECT count(*) FROM outbox.pending", EVENTS).await;
+    assert!(world.count("SELECT count(*) FROM outbox.queue_bundled").await > EVENTS / 2);
+
+    world.portal().set(spec_with(json!({"suspend": false}))).await;
+    world.counts("SELECT count(*) FROM outbox.finished", EVENTS).await;
+    let requests = world.receiver.requests();
+    assert!(requests.iter().all(|it| it.uri.query() == Some(&(it.number() % CUSTOMERS).to_string())));
+    let mut arrived = numbers(&requests);
+    arrived.sort_unstable();
+    assert_eq!(arrived, all(1..=EVENTS));
+}

@@ -79,7 +79,7 @@ mod tests {
     #[test]
     fn only_a_backlog_for_a_few_endpoints_is_read_in_several_pages() {
         assert_eq!(pages_for(500, 500, 100), 4);
-        assert_eq!(pages_for(2000, 10, 1), 4, "a namespace may hold no more pages");
+        assert_eq!(pages_for(2000, 10, 1), 4, "any of the next events may have a delivery");
         assert_eq!(pages_for(500, 1000, 100), 2, "each event has two deliveries");
         assert_eq!(pages_for(500, 2050, 100), 1);
         assert_eq!(pages_for(500, 500, 500), 1, "an announcement makes no bundles");

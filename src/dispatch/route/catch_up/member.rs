@@ -36,7 +36,7 @@ pub struct Member {
     timeline_bytes: usize,
     /// The seq up to which its events have been routed.
     pub position: i64,
-    /// How many pages it reads in its next turn. Only a portal reads more than one.
+    /// How many pages it wants to read in its next turn. Only a portal wants more than one.
     pub pages: usize,
     /// Whether its filter is so slow that it would hold up the others of a turn.
     pub is_slow: bool,

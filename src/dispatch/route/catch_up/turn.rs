@@ -50,9 +50,12 @@ struct Page {
 /// Returns whether it queued any delivery.
 pub async fn run(catch_up: &CatchUp, cohort: &mut [Member]) -> Result<bool, Error> {
     let tenant = cohort[0].tenant.clone();
-    let (_page_permit, database) =
-        (catch_up.pages.take(&tenant, cohort[0].pages).await, catch_up.database.for_tenant(&tenant));
-    let page = read_page(&mut database.connect().await?, cohort).await?;
+    let _page_permit = catch_up.pages.take(&tenant, 1).await;
+    // A wait for several pages could last for as long as other namespaces keep taking single ones.
+    let further_pages = catch_up.pages.try_take(&tenant, cohort[0].pages - 1);
+    let pages = if further_pages.is_some() { cohort[0].pages } else { 1 };
+    let database = catch_up.database.for_tenant(&tenant);
+    let page = read_page(&mut database.connect().await?, cohort, pages).await?;
     let answers = ask(&page.batch, cohort).await?;
     let (now, mut matched) = (Instant::now(), page.batch.finish(&answers, Timestamp::now()));
 
@@ -94,11 +97,11 @@ struct Step {
     rejoins: bool,
 }
 
-async fn read_page(connection: &mut Connection, cohort: &[Member]) -> store::Result<Page> {
+async fn read_page(connection: &mut Connection, cohort: &[Member], pages: usize) -> store::Result<Page> {
     let leader = &cohort[0];
     // No more entries are read than can be expected to fit.
     let sharing = cohort.iter().filter(|member| member.position == leader.position).count();
-    let most = leader.pages * PAGE.min(2 * PAGE_EFFORT / sharing);
+    let most = pages * PAGE.min(2 * PAGE_EFFORT / sharing);
     let entries = connection.journal_after(leader.position, &leader.sources, most).await?;
     let mut page = Page { batch: Batch::default(), through: leader.position, is_last: entries.len() < most };
     if entries.is_empty() {
@@ -109,7 +112,7 @@ async fn read_page(connection: &mut Connection, cohort: &[Member]) -> store::Res
         connection.events_without_data(&numbers).await?.into_iter().map(|event| (event.number, event)).collect();
     let mut effort = 0;
     for entry in entries {
-        if page.batch.is_full() || effort >= leader.pages * PAGE_EFFORT {
+        if page.batch.is_full() || effort >= pages * PAGE_EFFORT {
             page.is_last = false;
             break;
         }
